@@ -1,0 +1,3 @@
+from catweights.cli.main import main
+
+main()

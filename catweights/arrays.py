@@ -1,0 +1,45 @@
+"""Array types, unit conversions and a guarded division."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Record = dict[str, Any]
+"""Plain data that JSON can hold."""
+
+ARCMIN = math.radians(1 / 60)
+"""One arcminute in radians."""
+SQUARE_DEGREE = math.radians(1) ** 2
+"""One square degree in steradians."""
+
+
+def ratio(top: Array | float, bottom: Array | float) -> Array:
+    """Return top / bottom, with 0 where bottom is 0."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    quotient = np.zeros(top.shape)
+    np.divide(top, bottom, out=quotient, where=bottom != 0)
+    return quotient
+
+
+def midpoints(edges: Array) -> Array:
+    """Return the n centres of n + 1 bin edges."""
+    return np.asarray((edges[1:] + edges[:-1]) / 2)
+
+
+def subdivide(edges: Array, widest: float) -> Array:
+    """Cut each bin into equal parts no wider than `widest`, keeping every given edge."""
+    parts = np.maximum(np.ceil(np.diff(edges) / widest - 1e-6), 1).astype(int)
+    starts = [
+        np.linspace(low, high, count, endpoint=False)
+        for low, high, count in zip(edges[:-1], edges[1:], parts, strict=True)
+    ]
+    return np.concatenate([*starts, edges[-1:]])
+
+
+def bin_index(edges: Array, values: Array) -> Array:
+    """Return the bin [low, high) of each value, or -1 for one outside the edges or NaN."""
+    index = np.searchsorted(edges, values, side="right") - 1
+    return np.where(index < len(edges) - 1, index, -1)

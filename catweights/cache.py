@@ -1,0 +1,50 @@
+"""A disk cache of arrays, keyed by everything that they were computed from."""
+
+import hashlib
+import io
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from catweights.arrays import Array
+from catweights.errors import InputError
+from catweights.output import atomic_output
+
+
+def cache_folder() -> Path:
+    """Return $CATWEIGHTS_CACHE, or the catweights folder in the user's cache."""
+    if chosen := os.environ.get("CATWEIGHTS_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "catweights"
+
+
+def cache_key(*inputs: object) -> str:
+    """Return a digest of JSON-able inputs."""
+    return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def load(entry: str) -> dict[str, Array] | None:
+    """Return a stored entry, or None if it is missing or damaged."""
+    try:
+        content = (cache_folder() / entry).read_bytes()
+    except OSError:
+        return None
+    if content[:32] != _seal(entry, content[32:]):
+        return None
+    with np.load(io.BytesIO(content[32:]), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def store(entry: str, arrays: dict[str, Array]) -> None:
+    """Store an entry. A cache that cannot be written costs time and nothing else."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    with suppress(InputError), atomic_output(cache_folder() / entry, overwrite=True) as stream:
+        stream.write(_seal(entry, buffer.getvalue()) + buffer.getvalue())
+
+
+def _seal(entry: str, payload: bytes) -> bytes:
+    return hashlib.sha256(entry.encode() + payload).digest()

@@ -1,0 +1,1 @@
+"""Reading catalogues and n(z) files, and writing annotated FITS."""

@@ -1,0 +1,82 @@
+"""Reading a config, and wording what is wrong with one."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from catweights import limits
+from catweights.config import Config
+from catweights.errors import InputError, did_you_mean
+from catweights.output import PathLike
+from catweights.reading import open_text
+
+ConfigLike = Config | Mapping[str, Any] | PathLike
+_KEYS = {
+    section: list(field.annotation.model_fields)
+    for section, field in Config.model_fields.items()
+    if field.annotation is not None
+}
+
+
+def load_config(source: ConfigLike) -> Config:
+    """Return a validated config from a TOML file, or from nested dicts with the same keys.
+
+    Relative paths start from the file's folder, or for dicts from the working folder.
+    """
+    if isinstance(source, Config):
+        return source
+    if isinstance(source, Mapping):
+        label, folder, content = "config", Path(), dict(source)
+    else:
+        label, folder, content = str(source), Path(source).parent, _read_toml(Path(source))
+    try:
+        return Config.model_validate(content, context={"folder": folder})
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing; the misspelling is the cause.
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(f"{label}: {_describe(first)}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    with open_text(path) as stream:
+        text = stream.read(limits.CONFIG_BYTES + 1)
+    if len(text) > limits.CONFIG_BYTES:
+        raise InputError(f"{path} is over 1 MB, so it is not a config. Give the TOML file.")
+    try:
+        return tomllib.loads(text.rstrip("\x1a"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1][:80] if number else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
+            "quotes, paths forward slashes, and numbers a decimal point."
+        ) from None
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    section, key, *_ = *map(str, problem["loc"]), "", ""
+    place = f"[{section}] {key}".strip() if section else "the config"
+    if problem["type"] == "extra_forbidden":
+        return _unknown(section, key)
+    if problem["type"] == "missing" and len(problem["loc"]) <= 2:
+        return f"{place} is missing. Add it; `catweights init` writes an example."
+    if problem["type"] == "value_error":
+        reason = str(problem["ctx"]["error"])
+        return f"{place}: {reason}{'' if reason[-1] in '.?' else '.'}"
+    if problem["type"] in ("too_long", "string_too_long"):
+        return f"{place} is above the limit of {problem['ctx']['max_length']} in length. Shorten it."
+    reason = problem["msg"].replace("Input", "it").replace("Tuple", "it").replace("tuple", "list")
+    return f"{place} cannot be {str(problem['input'])[:60]!r}: {reason}."
+
+
+def _unknown(section: str, key: str) -> str:
+    homes = [f"[{name}]" for name, keys in _KEYS.items() if (key or section) in keys]
+    if homes:
+        return f"the key {key or section!r} is out of place. Move it under {' or '.join(homes)}."
+    if not key:
+        return f"unknown section {section!r}. {did_you_mean(section, _KEYS)}"
+    return f"unknown key {key!r} in [{section}]. {did_you_mean(key, _KEYS[section])}"

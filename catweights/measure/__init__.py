@@ -1,0 +1,1 @@
+"""Pair counts, estimators and the check."""

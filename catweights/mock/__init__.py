@@ -1,0 +1,1 @@
+"""Simulated catalogues with known truth."""

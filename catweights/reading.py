@@ -1,0 +1,111 @@
+"""Opening users' files: globs, gzip and text encodings, with errors that name the file."""
+
+import codecs
+import glob
+import gzip
+import io
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, TextIO, cast
+
+from catweights.errors import InputError
+from catweights.output import PathLike
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def expand_paths(patterns: Iterable[PathLike]) -> list[Path]:
+    """Expand globs in sorted order, dropping repeats. A name that matches nothing is kept."""
+    paths: dict[Path, Path] = {}
+    for pattern in map(Path, patterns):
+        for path in _matches(pattern.expanduser()) or [pattern]:
+            paths.setdefault(path.resolve(), path)
+    return list(paths.values())
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # The part that exists is literal, so brackets in a folder's name are not a pattern.
+    literal = next(path for path in (pattern, *pattern.parents) if path.exists())
+    if literal == pattern:
+        return [pattern]
+    found = glob.glob(str(pattern.relative_to(literal)), root_dir=literal)  # noqa: PTH207
+    return [literal / name for name in sorted(found)]
+
+
+@contextmanager
+def read_errors(path: Path) -> Iterator[None]:
+    """Turn a failure to read `path` into an InputError."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+def open_bytes(path: Path) -> BinaryIO:
+    """Open a file for reading, through gzip if its content is gzipped."""
+    with read_errors(path):
+        with path.open("rb") as stream:
+            zipped = stream.read(2) == b"\x1f\x8b"
+        return cast(BinaryIO, gzip.open(path)) if zipped else path.open("rb")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Return the start of a file, after any gzip."""
+    with open_bytes(path) as stream, read_errors(path):
+        return stream.read(count)
+
+
+def file_crc(path: Path) -> int:
+    """Return the CRC-32 of a file's bytes."""
+    crc = 0
+    with read_errors(path), path.open("rb") as stream:
+        while block := stream.read(2**22):
+            crc = zlib.crc32(block, crc)
+    return crc
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open a text file in the encoding that it marks, or else as UTF-8 or Windows-1252."""
+    encoding = _encoding(path)
+    with read_errors(path), open_bytes(path) as stream:
+        try:
+            yield io.TextIOWrapper(stream, encoding, errors="catweights-legacy")
+        except UnicodeError:
+            raise InputError(f"{path} is not valid {encoding}. Save it as UTF-8.") from None
+
+
+def _encoding(path: Path) -> str:
+    start = first_bytes(path, 4096)
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" not in start:
+        return "utf-8"
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes) and b"\0\0\0" not in start:
+            return encoding
+    raise InputError(
+        f"{path} is neither text nor FITS, Parquet or HDF5. Check the path, or convert the file."
+    )
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError) or not error.encoding.startswith("utf-8"):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error("catweights-legacy", _as_windows_1252)

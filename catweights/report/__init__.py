@@ -1,0 +1,1 @@
+"""Terminal summaries, figures and HTML pages."""

@@ -1,0 +1,1 @@
+"""Spectra, covariances and correlation functions of a survey."""

@@ -1,0 +1,65 @@
+"""Redshift distributions, held as histograms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincc
+
+from catweights.arrays import Array, Record, midpoints, subdivide
+from catweights.theory.cosmology import Universe
+
+_MODEL_BIN_WIDTH = 0.005
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Galaxies spread evenly within each of n redshift bins: edges (n + 1,), counts (n,)."""
+
+    edges: Array
+    counts: Array
+
+    @property
+    def total(self) -> float:
+        """The sum of the counts."""
+        return float(self.counts.sum())
+
+    @property
+    def mean(self) -> float:
+        """The mean redshift."""
+        return float(midpoints(self.edges) @ self.counts / self.total)
+
+    @property
+    def density(self) -> Array:
+        """Counts per unit redshift in each bin."""
+        return np.asarray(self.counts / np.diff(self.edges))
+
+    def rebinned(self, edges: Array) -> "Distribution":
+        """Return the same galaxies in other bins."""
+        below = np.concatenate([[0], np.cumsum(self.counts)])
+        return Distribution(edges, np.diff(np.interp(edges, self.edges, below)))
+
+    def scaled_to(self, total: float) -> "Distribution":
+        """Return the same shape with another total."""
+        return Distribution(self.edges, self.counts * (total / self.total))
+
+    def to_record(self) -> Record:
+        """Return plain data."""
+        return {"edges": self.edges.tolist(), "counts": self.counts.tolist()}
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Distribution":
+        """Invert `to_record`."""
+        return cls(np.array(record["edges"]), np.array(record["counts"]))
+
+
+def analytic_sources(z0: float, z_range: tuple[float, float]) -> Distribution:
+    """Return n(z) ∝ z² exp(-z / z0) within the range, with a total of 1."""
+    edges = subdivide(np.array(z_range), _MODEL_BIN_WIDTH)
+    return Distribution(edges, -np.diff(gammaincc(3, edges / z0))).scaled_to(1)
+
+
+def from_volume_density(edges: Array, nbar: Array, universe: Universe) -> Distribution:
+    """Return galaxies per steradian for a comoving density nbar (n,) in h³/Mpc³."""
+    fine = subdivide(edges, _MODEL_BIN_WIDTH)
+    volume = np.diff(universe.distance(fine) ** 3) / 3
+    return Distribution(fine, volume * nbar[np.searchsorted(edges, midpoints(fine)) - 1])

@@ -1,0 +1,1 @@
+"""The compression algebra, and the table of weights that it yields."""

@@ -1,0 +1,92 @@
+"""Designing the weight table of a survey."""
+
+import numpy as np
+
+from catweights.arrays import Record
+from catweights.config import WeightSettings
+from catweights.errors import InputError
+from catweights.messages import log
+from catweights.theory.cosmology import camb_version
+from catweights.theory.derivatives import Response
+from catweights.theory.spectra import Projection
+from catweights.theory.survey import Survey
+from catweights.version import __version__
+from catweights.weights.compression import explain_degeneracy
+from catweights.weights.information import Information
+from catweights.weights.recipes import make_weight
+from catweights.weights.table import WeightTable
+
+THINNEST_SLICE = 100.0
+"""The depth in Mpc/h below which the Limber approximation misleads."""
+_SMALLEST_EFFICIENCY = 1e-12
+
+
+def design_table(survey: Survey, settings: WeightSettings, inputs: Record) -> WeightTable:
+    """Return the weight table. `inputs` is stored with it, as a record of its origin."""
+    check_model(Projection(survey))
+    response = Response(survey, settings.parameters, settings.sigma8_response)
+    information = Information(response, settings)
+    if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
+        if settings.route == "moped":
+            raise InputError(
+                f"In one probe, {explain_degeneracy(degenerate)} MOPED has no second vector to "
+                'find. Set [weights] probes = "joint", or drop one of the parameters.'
+            )
+        log.warning(
+            "In one probe, %s Their columns are redundant; fit w(θ) and γ_t together.",
+            explain_degeneracy(degenerate),
+        )
+    ell = information.best_ell() if settings.ell == "auto" else settings.ell
+    blocks = information.weights_at(ell).T.reshape(len(settings.parameters), -1, survey.slices)
+    sources = [None, *range(len(survey.sources))]
+    weights = tuple(
+        make_weight(survey, parameter, source, block, settings.recipe)
+        for parameter, parameter_blocks in zip(settings.parameters, blocks, strict=True)
+        for source, block in zip(sources, parameter_blocks, strict=True)
+    )
+    provenance = {
+        "versions": {"catweights": __version__, "camb": camb_version()},
+        "settings": settings.model_dump(mode="json"),
+        "ell": ell,
+        "survey": survey.to_record(),
+        "forecast": information.summary(ell),
+        "inputs": inputs,
+    }
+    return WeightTable(survey.z_edges, weights, settings.interpolation, provenance)
+
+
+def check_model(projection: Projection) -> None:
+    """Refuse a survey without a signal, and warn where the model cannot describe it."""
+    survey = projection.survey
+    if np.any(projection.bias <= 0):
+        raise InputError(
+            f"The bias is not positive at z = {projection.z[projection.bias.argmin()]:.2f}. "
+            "Mend [lenses] bias_coefficients."
+        )
+    lensed = projection.efficiency @ projection.lenses / projection.lenses.sum()
+    if lensed.max() < _SMALLEST_EFFICIENCY:
+        raise InputError(
+            f"No sources lie behind the lenses, which start at z = {survey.z_edges[0]:g}. "
+            "Check the [sources] n(z), or choose a deeper nz_bin."
+        )
+    for source, efficiency in zip(survey.sources, lensed, strict=True):
+        if efficiency < _SMALLEST_EFFICIENCY:
+            log.warning(
+                "Source bin %d lies wholly in front of the lenses. It has no lensing signal, and "
+                "its column only cancels noise in the other bins.",
+                source.number,
+            )
+    warn_of_thin_slices(projection)
+
+
+def warn_of_thin_slices(projection: Projection) -> None:
+    """Warn if a slice is too thin for the Limber approximation."""
+    thinnest = np.diff(projection.universe.distance(projection.survey.z_edges)).min()
+    if thinnest < THINNEST_SLICE:
+        log.warning(
+            "The thinnest slice is %.0f Mpc/h deep. Below %.0f Mpc/h, the Limber model without "
+            "redshift-space distortions fails at low ℓ and promises gains that are not there. "
+            "Widen [lenses] z_edges.",
+            thinnest,
+            THINNEST_SLICE,
+        )

@@ -1,0 +1,111 @@
+"""Forecast errors with and without weights, and the choice of the effective multipole."""
+
+import numpy as np
+
+from catweights.arrays import Array, Record
+from catweights.config import WeightSettings
+from catweights.theory.derivatives import Response
+from catweights.theory.statistics import multipole_bands, wide_statistics
+from catweights.weights.compression import degenerate_parameters, marginal_errors
+from catweights.weights.recipes import galaxy_weights
+from catweights.weights.tomography import by_statistic, spectra_of
+
+RECIPES = ("unweighted", "literal", "equivalent")
+_AUTO_CANDIDATES = 32
+
+
+class Information:
+    """The Fisher information of a survey over the configured range of multipoles."""
+
+    def __init__(self, response: Response, settings: WeightSettings) -> None:
+        self._response, self._settings = response, settings
+        self._survey = response.fiducial.survey
+        ell, self._modes = multipole_bands(settings.ell_range, self._survey.area)
+        self._spectra = spectra_of(response, ell)
+        self._full = self._spectra.fisher(self._modes)
+        self._full_errors = marginal_errors(self._full, settings.parameters)
+
+    def weights_at(self, ell: float, probes: str | None = None, route: str | None = None) -> Array:
+        """Return the slice weights (data, parameters) at one multipole."""
+        spectra = spectra_of(self._response, np.array([ell]))
+        weights = spectra.weights(probes or self._settings.probes, route or self._settings.route)
+        return np.asarray(weights[0])
+
+    def share_kept(self, ell: float) -> float:
+        """Return the share of the information that one multipole's weights keep.
+
+        For p parameters it is the p-th root of the ratio of the Fisher determinants.
+        """
+        kept = np.linalg.det(np.linalg.solve(self._full, self._compressed_fisher(ell)))
+        return float(max(kept, 0) ** (1 / len(self._full)))
+
+    def best_ell(self) -> float:
+        """Return the multipole whose weights keep the most information."""
+        low, high = self._settings.ell_range
+        candidates = np.unique(np.round(np.geomspace(max(low, 10), high, _AUTO_CANDIDATES)))
+        return float(max(candidates, key=self.share_kept))
+
+    def degenerate_in_one_probe(self) -> list[str]:
+        """Return the parameters that clustering alone or lensing alone cannot tell apart."""
+        names = self._settings.parameters
+        found = {
+            name
+            for probe in ("gg", "gk")
+            for name in degenerate_parameters(
+                self._spectra.of_probe(probe).fisher(self._modes), names
+            )
+        }
+        return [name for name in names if name in found]
+
+    def summary(self, ell: float) -> Record:
+        """Return the forecast that `weights` prints and the weight table stores."""
+        names = self._settings.parameters
+        compressed = self._compressed_fisher(ell)
+        return {
+            "share_kept": self.share_kept(ell),
+            "marginalised": {
+                "tomographic": self._full_errors.tolist(),
+                "compressed": marginal_errors(compressed, names).tolist(),
+            },
+            "errors": {name: self._errors(index, ell) for index, name in enumerate(names)},
+        }
+
+    def _compressed_fisher(self, ell: float) -> Array:
+        weights = by_statistic(self.weights_at(ell), self._survey.slices)
+        return self._spectra.fisher(self._modes, weights)
+
+    def _errors(self, index: int, ell: float) -> Record:
+        """Return one parameter's errors, the others fixed, by analysis and by recipe."""
+        separate = self.weights_at(ell, "separate", "matrix")[:, index]
+        configured = self.weights_at(ell, route="matrix")[:, index]
+        probes = {"lensing": "gk", "within_slices": "gg", "all_pairs": "gg", "joint": "joint"}
+        rows = {}
+        for row, probe in probes.items():
+            spectra = self._spectra.of_probe(probe)
+            fishers = {"tomographic": spectra.fisher(self._modes)}
+            for recipe in RECIPES:
+                values = self._galaxy_weights(configured if row == "joint" else separate, recipe)
+                if row == "all_pairs":
+                    fishers[recipe] = self._all_pairs_fisher(values[0])
+                else:
+                    weights = self._as_slice_weights(values)[self._spectra.entries(probe)]
+                    fishers[recipe] = spectra.fisher(self._modes, weights)
+            rows[row] = {key: float(each[index, index] ** -0.5) for key, each in fishers.items()}
+        return rows
+
+    def _galaxy_weights(self, slice_weights: Array, recipe: str) -> Array:
+        blocks = slice_weights.reshape(-1, self._survey.slices)
+        shares = self._survey.shares
+        return np.array(
+            [galaxy_weights(block, shares, recipe, row == 0) for row, block in enumerate(blocks)]
+        )
+
+    def _as_slice_weights(self, values: Array) -> Array:
+        effective = values * self._survey.shares
+        effective[0] *= np.abs(effective[0])
+        return by_statistic(effective.reshape(-1, 1), self._survey.slices)
+
+    def _all_pairs_fisher(self, roots: Array) -> Array:
+        projection = self._response.fiducial
+        wide = wide_statistics(projection, [(roots[projection.slice_of], None)])
+        return spectra_of(self._response, self._spectra.ell, wide).fisher(self._modes)

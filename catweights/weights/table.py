@@ -1,0 +1,130 @@
+"""The weight table: galaxy weights against redshift. Evaluating it needs only numpy."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from catweights.arrays import Array, Record, bin_index, midpoints
+
+
+@dataclass(frozen=True)
+class Weight:
+    """One parameter's weight for one probe.
+
+    Attributes:
+        source: the source bin's index for lensing, or None for clustering.
+        column: the catalogue column's name.
+        slice_weights: C⁻¹ ∂μ/∂θ of each slice, with C for one mode, (slices,).
+        values: the galaxy weight at each slice's midpoint: ±√|w_gg| or w_gκ, of order one.
+        slopes: its derivative in redshift there.
+        scale: the recipe's w_gg is scale x value x |value|, and its w_gκ is scale x value.
+    """
+
+    parameter: str
+    source: int | None
+    column: str
+    slice_weights: Array
+    values: Array
+    slopes: Array
+    scale: float
+
+    @property
+    def sign_column(self) -> str | None:
+        """The column that holds the sign of w_gg, where that changes with redshift."""
+        if self.source is None and np.any(self.values < 0):
+            return self.column.replace("WEIGHT_", "SIGN_", 1)
+        return None
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """The signs that the weight takes. Galaxies of each sign are counted as one sample."""
+        return tuple(sign for sign in (1, -1) if np.any(sign * self.values > 0))
+
+    @property
+    def statistic(self) -> str:
+        """The measurement's name: w_theta, gamma_t, or gamma_t_s2 among several source bins."""
+        suffix = self.column[len(f"WEIGHT_GK_{self.parameter}") :].lower()
+        return "w_theta" if self.source is None else "gamma_t" + suffix
+
+
+@dataclass(frozen=True, eq=False)
+class WeightTable:
+    """Redshift weights for a survey.
+
+    Attributes:
+        z_edges: the slices' edges, (slices + 1,).
+        provenance: the settings, survey, versions and forecast that the weights came from.
+    """
+
+    z_edges: Array
+    weights: tuple[Weight, ...]
+    interpolation: str
+    provenance: Record
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns that annotating appends, in order."""
+        pairs = ((weight.column, weight.sign_column) for weight in self.weights)
+        return [name for pair in pairs for name in pair if name]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Sixteen hexadecimal digits that differ between tables with different columns."""
+        numbers = [self.z_edges, *(np.r_[w.values, w.slopes, w.scale] for w in self.weights)]
+        # Nine digits, so that rounding on another machine does not make another table.
+        digits = [f"{number:.8e}" for number in np.concatenate(numbers)]
+        text = " ".join([self.interpolation, *self.columns, *digits])
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def evaluate(self, z: ArrayLike) -> dict[str, Array]:
+        """Return the catalogue columns at these redshifts.
+
+        A redshift that is masked, NaN or outside [z_edges[0], z_edges[-1]) gets weight 0.
+        """
+        redshifts = np.ma.filled(z.astype(float), np.nan) if np.ma.isMaskedArray(z) else z  # type: ignore[union-attr]
+        columns = {}
+        for weight, values in zip(self.weights, self.signed(np.asarray(redshifts)), strict=True):
+            columns[weight.column] = np.abs(values) if weight.source is None else values
+            if weight.sign_column:
+                columns[weight.sign_column] = np.sign(values)
+        return columns
+
+    def signed(self, z: Array) -> list[Array]:
+        """Return each weight at these redshifts, with the sign of w_gg on its root."""
+        knots, cubics = self._pieces
+        z = np.asarray(z, float)
+        piece = bin_index(knots, z)
+        offset = np.where(piece < 0, 0, z - knots.take(piece))
+        results = []
+        for cubic in cubics:
+            value = cubic[0].take(piece)
+            for coefficient in cubic[1:]:
+                value *= offset
+                value += coefficient.take(piece)
+            results.append(value)
+        return results
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, list[Array]]:
+        """Return knots, and for each weight its polynomials: (highest power first, pieces + 1).
+
+        The extra last piece is zero, and serves the index -1.
+        """
+        if self.interpolation == "step":
+            return self.z_edges, [np.append(weight.values, 0)[None] for weight in self.weights]
+        centres = midpoints(self.z_edges)
+        width = np.diff(centres)
+        cubics = []
+        for weight in self.weights:
+            left, right = weight.slopes[:-1], weight.slopes[1:]
+            secant = np.diff(weight.values) / width
+            cubic = np.zeros((4, len(centres) + 2))
+            cubic[0, 1:-2] = (left + right - 2 * secant) / width**2
+            cubic[1, 1:-2] = (3 * secant - 2 * left - right) / width
+            cubic[2, 1:-2] = left
+            cubic[3, :-1] = np.r_[weight.values[0], weight.values]
+            cubics.append(cubic)
+        return np.r_[self.z_edges[0], centres, self.z_edges[-1]], cubics
