@@ -11,7 +11,7 @@ import numpy as np
 
 from catweights.arrays import Array
 from catweights.errors import InputError
-from catweights.output import atomic_output
+from catweights.output import write_bytes
 
 
 def cache_folder() -> Path:
@@ -42,8 +42,8 @@ def store(entry: str, arrays: dict[str, Array]) -> None:
     """Store an entry. A cache that cannot be written costs time and nothing else."""
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    with suppress(InputError), atomic_output(cache_folder() / entry, overwrite=True) as stream:
-        stream.write(_seal(entry, buffer.getvalue()) + buffer.getvalue())
+    with suppress(InputError, OSError):
+        write_bytes(cache_folder() / entry, _seal(entry, buffer.getvalue()) + buffer.getvalue())
 
 
 def _seal(entry: str, payload: bytes) -> bytes:

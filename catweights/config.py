@@ -80,14 +80,14 @@ class Section(BaseModel):
 class Cosmology(Section):
     """A flat cosmology. omega_m includes baryons and neutrinos; m_nu is in eV."""
 
-    omega_m: Number = Field(0.3, ge=0.05, le=0.98)
-    omega_b: Number = Field(0.044, ge=0.005, le=0.2)
-    h: Number = Field(0.7, ge=0.3, le=1.2)
-    sigma8: Number = Field(0.8, ge=0.3, le=1.6)
-    n_s: Number = Field(0.95, ge=0.5, le=1.5)
-    m_nu: Number = Field(0.0, ge=0, le=3)
-    w0: Number = Field(-1.0, ge=-3, le=-0.3)
-    wa: Number = Field(0.0, ge=-3, le=3)
+    omega_m: Number = Field(default=0.3, ge=0.05, le=0.98)
+    omega_b: Number = Field(default=0.044, ge=0.005, le=0.2)
+    h: Number = Field(default=0.7, ge=0.3, le=1.2)
+    sigma8: Number = Field(default=0.8, ge=0.3, le=1.6)
+    n_s: Number = Field(default=0.95, ge=0.5, le=1.5)
+    m_nu: Number = Field(default=0.0, ge=0, le=3)
+    w0: Number = Field(default=-1.0, ge=-3, le=-0.3)
+    wa: Number = Field(default=0.0, ge=-3, le=3)
     nonlinear: Literal["takahashi", "mead2016", "mead2020", "mead2020_feedback", "linear"] = (
         "takahashi"
     )
@@ -106,7 +106,7 @@ class Cosmology(Section):
 class SurveySettings(Section):
     """The footprint."""
 
-    area_deg2: Positive | None = Field(None, le=41253)
+    area_deg2: Positive | None = Field(default=None, le=41253)
 
 
 class SampleSettings(Section):
@@ -125,7 +125,7 @@ class SampleSettings(Section):
     nz: File | None = None
     nz_hdu: Seed | str | None = None
     nz_bin: Annotated[tuple[Count, ...], Listed, AfterValidator(_distinct)] = Field(
-        (), max_length=limits.SOURCE_BINS
+        default=(), max_length=limits.SOURCE_BINS
     )
     nz_z: Literal["lower", "centre"] | None = None
     nz_values: Literal["counts", "density", "nbar"] | None = None
@@ -157,12 +157,12 @@ class LensSettings(SampleSettings):
     random_z: str | None = None
     random_weight: Formula = "1"
     random_select: Formula | None = None
-    nbar: Positive | None = Field(None, le=10)
+    nbar: Positive | None = Field(default=None, le=10)
     density_deg2: Positive | None = None
-    bias: Positive | None = Field(None, le=50)
+    bias: Positive | None = Field(default=None, le=50)
     bias_model: Literal["growth", "constant", "polynomial", "table"] = "growth"
     bias_z_pivot: Redshift | None = None
-    bias_coefficients: tuple[Number, ...] = Field((), max_length=limits.TAYLOR_ORDER)
+    bias_coefficients: tuple[Number, ...] = Field(default=(), max_length=limits.TAYLOR_ORDER)
     bias_table: tuple[tuple[Redshift, Positive], ...] = ()
 
     @model_validator(mode="after")
@@ -194,7 +194,7 @@ class SourceSettings(SampleSettings):
 
     presets: ClassVar[dict[str, Record]] = presets.SOURCES
 
-    z0: Positive | None = Field(None, ge=0.01, le=5)
+    z0: Positive | None = Field(default=None, ge=0.01, le=5)
     z_range: Annotated[tuple[Redshift, Redshift], Increasing] | None = None
     density_arcmin2: Annotated[tuple[Positive, ...], Listed] = ()
     sigma_e: Annotated[tuple[Annotated[Positive, Field(le=1)], ...], Listed] = ()
@@ -231,7 +231,15 @@ class SourceSettings(SampleSettings):
             raise ValueError("several source bins need nz = FILE")
         if self.bin and not self.nz_bin:
             raise ValueError("the shapes are split into bins. Name those to use with nz_bin")
-        for key in ("density_arcmin2", "sigma_e", "c1", "c2", "m", "response", "selection_response"):
+        for key in (
+            "density_arcmin2",
+            "sigma_e",
+            "c1",
+            "c2",
+            "m",
+            "response",
+            "selection_response",
+        ):
             if len(getattr(self, key)) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
         if len(self.bins) > 1 and len(self.density_arcmin2) == 1:
@@ -246,7 +254,7 @@ class WeightSettings(Section):
         tuple[Annotated[str, AfterValidator(_known_parameter)], ...],
         Listed,
         AfterValidator(_distinct),
-    ] = Field(("sigma8",), min_length=1)
+    ] = Field(default=("sigma8",), min_length=1)
     probes: Literal["joint", "separate"] = "joint"
     ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = 200.0
     ell_range: Annotated[
@@ -266,14 +274,14 @@ class MeasureSettings(Section):
         5.0,
         100.0,
     )
-    bins: Count = Field(6, le=limits.ANGULAR_BINS)
-    patches: Count = Field(40, le=limits.PATCHES)
+    bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
+    patches: Count = Field(default=40, le=limits.PATCHES)
     seed: Seed = 0
-    angle_slop: Number = Field(0.04, ge=0, le=0.1)
-    random_splits: Count = Field(1, le=100)
+    angle_slop: Number = Field(default=0.04, ge=0, le=0.1)
+    random_splits: Count = Field(default=1, le=100)
     low_memory: bool = False
     threads: Count | None = None
-    false_alarm: Positive = Field(0.01, lt=1)
+    false_alarm: Positive = Field(default=0.01, lt=1)
 
     @model_validator(mode="after")
     def _enough_patches(self) -> Self:

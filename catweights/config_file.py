@@ -68,7 +68,9 @@ def _describe(problem: Mapping[str, Any]) -> str:
         reason = str(problem["ctx"]["error"])
         return f"{place}: {reason}{'' if reason[-1] in '.?' else '.'}"
     if problem["type"] in ("too_long", "string_too_long"):
-        return f"{place} is above the limit of {problem['ctx']['max_length']} in length. Shorten it."
+        return (
+            f"{place} is above the limit of {problem['ctx']['max_length']} in length. Shorten it."
+        )
     reason = problem["msg"].replace("Input", "it").replace("Tuple", "it").replace("tuple", "list")
     return f"{place} cannot be {str(problem['input'])[:60]!r}: {reason}."
 

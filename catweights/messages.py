@@ -2,30 +2,40 @@
 
 import logging
 import sys
+import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 log = logging.getLogger("catweights")
-Item = TypeVar("Item")
 _SECONDS_BETWEEN_LINES = 10
 
 
-def track(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:
-    """Yield the items, showing a bar on a terminal and an occasional line in a log file."""
-    if log.isEnabledFor(logging.INFO) and sys.stdout.isatty():
-        from rich.markup import escape
-        from rich.progress import track as progress_bar
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with each amount of work done.
 
-        yield from progress_bar(items, escape(label), total=total, transient=True)
+    A long step shows a bar on a terminal, and otherwise logs an occasional line.
+    """
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if log.isEnabledFor(logging.INFO) and sys.stdout.isatty() and on_main_thread:
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        with Progress(transient=True) as bar:
+            task = bar.add_task(escape(label), total=total)
+            yield lambda amount: bar.advance(task, amount)
         return
-    shown = time.monotonic()
-    for done, item in enumerate(items):
+    done, shown = 0, time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal done, shown
+        done += amount
         if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
-            log.info("%s: %d%%", label, 100 * done // total)
+            log.info("%s: %d%%", label, 100 * done // max(total, 1))
             shown = time.monotonic()
-        yield item
+
+    yield advance
 
 
 @contextmanager

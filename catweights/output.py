@@ -12,7 +12,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from catweights.arrays import Record
 from catweights.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -89,13 +88,18 @@ def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
     _sync_folder(target.parent)
 
 
+def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = True) -> None:
+    """Write a small file atomically."""
+    with atomic_output(path, overwrite=overwrite) as stream:
+        stream.write(content)
+
+
 def write_text(path: PathLike, text: str, *, overwrite: bool = True) -> None:
     """Write UTF-8 text atomically."""
-    with atomic_output(path, overwrite=overwrite) as stream:
-        stream.write(text.encode(errors="backslashreplace"))
+    write_bytes(path, text.encode(errors="backslashreplace"), overwrite=overwrite)
 
 
-def write_json(path: PathLike, record: Record) -> None:
+def write_json(path: PathLike, record: object) -> None:
     """Write strict JSON atomically."""
     write_text(path, json.dumps(record, indent=1, allow_nan=False) + "\n")
 

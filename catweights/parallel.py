@@ -10,6 +10,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+class SharedError(InputError):
+    """An error that every rank raises alike, so that none is left waiting."""
+
+
 def launched_communicator() -> Any:
     """Return MPI's world communicator if a launcher started several ranks, else None."""
     sizes = [os.environ.get(name, "") for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")]
@@ -49,9 +53,17 @@ class Team:
         outcomes = self._comm.allgather((result, failure))
         for _, message in outcomes:
             if message is not None:
-                raise InputError(message)
+                raise SharedError(message)
         return [cast(Result, result) for result, _ in outcomes]
 
     def first(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and return its result to every rank."""
         return cast(Result, self.each(lambda: None if self.rank else work())[0])
+
+    def total(self, work: Callable[[], dict[str, Result]]) -> dict[str, Result]:
+        """Run `work` on every rank, and return the sum over ranks of each array that it gives."""
+        own: dict[str, Result] = {}
+        self.each(lambda: own.update(work()))
+        if self.size == 1:
+            return own
+        return {name: self._comm.allreduce(values) for name, values in own.items()}

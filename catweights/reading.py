@@ -53,12 +53,16 @@ def read_errors(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
+def is_gzipped(path: Path) -> bool:
+    """Return whether a file's content is gzipped, whatever its name."""
+    with read_errors(path), path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
 def open_bytes(path: Path) -> BinaryIO:
-    """Open a file for reading, through gzip if its content is gzipped."""
+    """Open a file for reading, through gzip if it is gzipped."""
     with read_errors(path):
-        with path.open("rb") as stream:
-            zipped = stream.read(2) == b"\x1f\x8b"
-        return cast(BinaryIO, gzip.open(path)) if zipped else path.open("rb")
+        return cast(BinaryIO, gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
 def first_bytes(path: Path, count: int) -> bytes:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from catweights.arrays import Array, Record, bin_index, midpoints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Weight:
     """One parameter's weight for one probe.
 
@@ -84,7 +84,7 @@ class WeightTable:
 
         A redshift that is masked, NaN or outside [z_edges[0], z_edges[-1]) gets weight 0.
         """
-        redshifts = np.ma.filled(z.astype(float), np.nan) if np.ma.isMaskedArray(z) else z  # type: ignore[union-attr]
+        redshifts = np.ma.filled(np.ma.asarray(z, float), np.nan) if hasattr(z, "mask") else z
         columns = {}
         for weight, values in zip(self.weights, self.signed(np.asarray(redshifts)), strict=True):
             columns[weight.column] = np.abs(values) if weight.source is None else values
@@ -106,6 +106,12 @@ class WeightTable:
                 value += coefficient.take(piece)
             results.append(value)
         return results
+
+    def lens_redshifts(self, quantiles: Array) -> Array:
+        """Return the redshifts at these quantiles of the lens n(z) that the table was made for."""
+        nz = self.provenance["survey"]["lenses_per_sr"]
+        below = np.cumsum([0, *nz["counts"]])
+        return np.asarray(np.interp(quantiles * below[-1], below, nz["edges"]))
 
     @cached_property
     def _pieces(self) -> tuple[Array, list[Array]]:

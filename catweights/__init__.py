@@ -1,0 +1,74 @@
+"""Optimal redshift weights for galaxy clustering and galaxy-galaxy lensing.
+
+The method is that of Ruggeri & Blake, arXiv:2006.11297. The names in `__all__` are the public
+interface, and everything in the submodules may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from catweights.errors import InputError
+from catweights.version import __version__
+
+if TYPE_CHECKING:
+    from catweights.analysis import export, fit, forecast
+    from catweights.catalogs.batch import annotate
+    from catweights.catalogs.suggest import suggest_config
+    from catweights.catalogs.table_file import read_weights, write_weights
+    from catweights.config_file import load_config
+    from catweights.inference.results import check_measurement
+    from catweights.mock.making import make_mock
+    from catweights.pipeline import check_run, demo, measure_catalogs, measure_run, run
+    from catweights.weighting import compute_weights, weights_per_ell
+    from catweights.weights.compression import compress
+    from catweights.weights.table import WeightTable
+
+__all__ = [
+    "InputError",
+    "WeightTable",
+    "__version__",
+    "annotate",
+    "check_measurement",
+    "check_run",
+    "compress",
+    "compute_weights",
+    "demo",
+    "export",
+    "fit",
+    "forecast",
+    "load_config",
+    "make_mock",
+    "measure_catalogs",
+    "measure_run",
+    "read_weights",
+    "run",
+    "suggest_config",
+    "weights_per_ell",
+    "write_weights",
+]
+
+# Each name loads on first use, so that annotating never waits for CAMB or TreeCorr.
+_MODULES = {
+    "analysis": ("export", "fit", "forecast"),
+    "catalogs.batch": ("annotate",),
+    "catalogs.suggest": ("suggest_config",),
+    "catalogs.table_file": ("read_weights", "write_weights"),
+    "config_file": ("load_config",),
+    "inference.results": ("check_measurement",),
+    "mock.making": ("make_mock",),
+    "pipeline": ("check_run", "demo", "measure_catalogs", "measure_run", "run"),
+    "weighting": ("compute_weights", "weights_per_ell"),
+    "weights.compression": ("compress",),
+    "weights.table": ("WeightTable",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"catweights.{module}"), name)
+    raise AttributeError(f"module 'catweights' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,198 @@
+"""Annotating one catalogue."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from catweights.arrays import Array
+from catweights.catalogs import stamp
+from catweights.catalogs.fits.append import Extension
+from catweights.catalogs.fits.catalog import FitsCatalog
+from catweights.catalogs.fits.layout import FitsFile
+from catweights.catalogs.fits.writer import SOURCE_KEY, NewValues, source_digest, write_extended
+from catweights.catalogs.formats import open_catalog
+from catweights.errors import InputError
+from catweights.messages import log
+from catweights.output import atomic_output, make_folder, refuse_existing, scratch_file
+from catweights.reading import is_gzipped
+from catweights.weights.table import WeightTable
+
+
+@dataclass(frozen=True)
+class Task:
+    """One catalogue to annotate. With a `draw_seed`, redshifts are drawn instead of read."""
+
+    source: Path
+    target: Path
+    z_column: str = "Z"
+    hdu: int | str | None = None
+    draw_seed: int | None = None
+    overwrite: bool = False
+    skip_finished: bool = True
+
+    @property
+    def in_place(self) -> bool:
+        """Whether the output replaces the input."""
+        return self.source == self.target
+
+
+@dataclass
+class Annotated:
+    """What happened to one catalogue.
+
+    Attributes:
+        outside: rows with weight 0 because their redshift is outside the table's range.
+        invalid: rows with weight 0 because their redshift is undefined or infinite.
+        skipped: whether the output was already finished; the counts are then 0.
+    """
+
+    source: Path
+    target: Path
+    rows: int = 0
+    outside: int = 0
+    invalid: int = 0
+    skipped: bool = False
+
+    def __str__(self) -> str:
+        if self.skipped:
+            return f"{self.target}: already annotated with this weight table, skipped"
+        return (
+            f"{self.source} -> {self.target}: {self.rows:,} rows; weight 0 for {self.outside:,} "
+            f"outside the redshift range and {self.invalid:,} with no valid redshift"
+        )
+
+
+def annotate_file(table: WeightTable, task: Task) -> Annotated:
+    """Write a copy of a catalogue with the table's columns appended."""
+    if not (task.overwrite or task.in_place or task.skip_finished):
+        refuse_existing(task.target)
+    with _open_as_fits(task) as catalog:
+        annotation = _Annotation(table, task, catalog)
+        if task.skip_finished and annotation.is_finished():
+            return Annotated(task.source, task.target, skipped=True)
+        extension = annotation.plan()
+        zipped = is_gzipped(task.source) if task.in_place else task.target.suffix.lower() == ".gz"
+        if task.in_place and task.source.stat().st_nlink > 1:
+            log.warning("%s has other hard links, which keep the old content.", task.source)
+        with atomic_output(task.target, overwrite=task.overwrite or task.in_place) as stream:
+            write_extended(catalog.file, extension, annotation.start_pass, stream, zipped)
+    result = annotation.result
+    if result.rows and result.outside + result.invalid == result.rows:
+        log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)
+    return result
+
+
+@contextmanager
+def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
+    with ExitStack() as stack:
+        catalog = stack.enter_context(open_catalog(task.source, task.hdu, task.z_column))
+        if isinstance(catalog, FitsCatalog):
+            yield catalog
+            return
+        if task.in_place:
+            raise InputError(
+                f"{task.source} is not FITS, so it cannot be changed in place. Use -o."
+            )
+        from catweights.catalogs.convert import write_as_fits
+
+        if task.draw_seed is None:
+            catalog.find(task.z_column, "--z-col")
+        make_folder(task.target.parent)
+        try:
+            path, stream = stack.enter_context(scratch_file(task.target))
+            write_as_fits(catalog, stream)
+        except OSError as error:
+            raise InputError(f"Could not write beside {task.target}: {error.strerror}.") from None
+        file = stack.enter_context(FitsFile(path))
+        yield FitsCatalog(file, file.hdus[1], catalog.label)
+
+
+class _Annotation:
+    """A weight table applied to one open FITS table."""
+
+    def __init__(self, table: WeightTable, task: Task, catalog: FitsCatalog) -> None:
+        self._table, self._task, self._catalog = table, task, catalog
+        self._names = stamp.added_names(table, task.draw_seed)
+        self._own = stamp.own_columns(catalog.hdu, catalog.label)
+        self.result = Annotated(task.source, task.target)
+        self._z_column = stamp.DRAWN_REDSHIFT
+        if task.draw_seed is None:
+            self._z_column = catalog.find(task.z_column, "--z-col")
+            # Drawn redshifts that are read again have become the user's own.
+            self._own = [column for column in self._own if column.name != self._z_column]
+            self._decode_z = catalog.decoder(self._z_column)
+
+    def plan(self) -> Extension:
+        """Return the output table's layout, or refuse to replace columns."""
+        hdu, label = self._catalog.hdu, self._catalog.label
+        wanted = {name.upper() for name in self._names}
+        for column in hdu.columns:
+            if column.name.upper() in wanted and column not in self._own:
+                raise InputError(
+                    f"{label} already has a column {column.name!r} that catweights did not write, "
+                    "and will not replace. Rename it first."
+                )
+        if self._own and not self._task.overwrite:
+            raise InputError(
+                f"{label} already has catweights columns ({self._own[0].name}). "
+                "Pass --overwrite to replace them."
+            )
+        try:
+            unstamped = replace(hdu, header=stamp.without_stamp(hdu.header))
+            extension = Extension(unstamped, self._names, self._own)
+        except ValueError as error:
+            raise InputError(f"{label} cannot take more columns: {error}. Mend it first.") from None
+        stamp.stamp(extension.header, self._table, self._z_column, self._task.draw_seed)
+        return extension
+
+    def start_pass(self) -> NewValues:
+        """Return the function that gives the new columns of successive blocks of raw rows."""
+        self.result = result = Annotated(self._task.source, self._task.target)
+        seed = self._task.draw_seed
+        generator = None if seed is None else np.random.default_rng(seed)
+        low, high = self._table.z_edges[[0, -1]]
+
+        def new_values(rows: Array) -> list[Array]:
+            if generator is None:
+                z = self._catalog.numbers(self._decode_z(rows), self._z_column)
+            else:
+                z = self._table.lens_redshifts(generator.random(len(rows)))
+            invalid = len(z) - int(np.count_nonzero(np.isfinite(z)))
+            result.rows += len(z)
+            result.invalid += invalid
+            result.outside += len(z) - invalid - int(np.count_nonzero((z >= low) & (z < high)))
+            return [z] * (generator is not None) + list(self._table.evaluate(z).values())
+
+        return new_values
+
+    def is_finished(self) -> bool:
+        """Return whether the target already is this input with these columns."""
+        if self._task.in_place:
+            return self._has_our_columns(self._catalog)
+        with suppress(InputError), FitsFile(self._task.target) as file:
+            hdu = next((hdu for hdu in file.hdus if hdu.index == self._catalog.hdu.index), None)
+            return (
+                hdu is not None
+                and hdu.header.text(SOURCE_KEY)
+                == source_digest(self._catalog.file, self._catalog.hdu)
+                and self._has_our_columns(FitsCatalog(file, hdu))
+            )
+        return False
+
+    def _has_our_columns(self, output: FitsCatalog) -> bool:
+        """Compare values as well as cards, since other tools edit rows and keep the header."""
+        seed = self._task.draw_seed
+        stamped = stamp.is_stamped_with(output.hdu.header, self._table, self._z_column, seed)
+        if not stamped or not set(self._names) <= set(output.names):
+            return False
+        expected_crc = found_crc = 0
+        new_values = self.start_pass()
+        for rows in self._catalog.file.row_blocks(self._catalog.hdu):
+            expected_crc = zlib.crc32(np.column_stack(new_values(rows)).data, expected_crc)
+        for block in output.blocks(self._names):
+            found_crc = zlib.crc32(np.column_stack(list(block.values())).data, found_crc)
+        return expected_crc == found_crc

@@ -1,0 +1,143 @@
+"""What every catalogue offers, whatever its format: named columns, read in blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from catweights.arrays import Array
+from catweights.errors import InputError, did_you_mean
+
+BLOCK_ROWS = 2**16
+
+
+def matching(name: str, names: Iterable[str]) -> list[str]:
+    """Return the names that mean `name`: exact matches, or else those in another letter case."""
+    similar = [each for each in names if each.lower() == name.lower()]
+    return [each for each in similar if each == name] or similar
+
+
+def filled(values: Any) -> Array:
+    """Return a plain array, with NaN for masked numbers and text as str."""
+    array = np.asarray(values)
+    if array.dtype.kind == "S":
+        array = np.strings.decode(array, "utf-8", "replace")
+    mask = np.asarray(getattr(values, "mask", False))
+    if mask.dtype == bool and mask.any():
+        return np.where(mask, "" if array.dtype.kind == "U" else np.nan, array)
+    return array
+
+
+class Catalog(ABC):
+    """A table that may be larger than memory.
+
+    Attributes:
+        label: how messages name it.
+        names: its columns.
+        rows: its length.
+    """
+
+    label: str
+    names: list[str]
+    rows: int
+
+    @abstractmethod
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        """Yield successive rows of exactly named columns, masked where undefined."""
+
+    def blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        """Yield successive rows of exactly named columns, with NaN where undefined."""
+        for block in self.raw_blocks(list(dict.fromkeys(names))):
+            yield {name: filled(values) for name, values in block.items()}
+
+    def read(self, names: Sequence[str]) -> dict[str, Array]:
+        """Return exactly named columns whole. The table must have rows."""
+        blocks = list(self.blocks(names))
+        return {name: np.concatenate([block[name] for block in blocks]) for name in names}
+
+    def unit(self, name: str) -> str:
+        """Return a column's stated unit, or an empty string."""
+        return ""
+
+    def remarks(self) -> list[str]:
+        """Return the comments and metadata that a FITS copy should keep."""
+        return []
+
+    def has(self, name: str) -> bool:
+        """Return whether there is such a column, in any letter case."""
+        return bool(matching(name, self.names))
+
+    def find(self, name: str, key: str) -> str:
+        """Return a column's exact name. `key` is the setting that asked for it."""
+        found = matching(name, self.names)
+        if not found:
+            raise InputError(
+                f"{self.label} has no column {name!r}. {did_you_mean(name, self.names)} "
+                f"Name the right one with {key}."
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"{self.label} has several columns that could be {name!r}: {', '.join(found)}. "
+                f"Give the exact name with {key}."
+            )
+        return found[0]
+
+    def numbers(self, values: Array, name: str) -> Array:
+        """Return a column's block as float64, or refuse text and vectors."""
+        if values.ndim != 1:
+            raise InputError(
+                f"{self.label}: {name!r} holds several values in a row. Choose a column of numbers."
+            )
+        if values.dtype.kind not in "biuf" and len(values):
+            odd = next((value for value in values if not _is_number(value)), values[0])
+            raise InputError(
+                f"{self.label}: {name!r} holds text such as {str(odd)!r}. "
+                "Choose a column of numbers, or mend those rows."
+            )
+        return values.astype(float, copy=False)
+
+    def close(self) -> None:  # noqa: B027
+        """Release the file."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value or 0)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+class ArrayCatalog(Catalog):
+    """Columns in memory: a dict of arrays, a structured array, a Table or a DataFrame."""
+
+    def __init__(self, table: Any, label: str) -> None:
+        self.label = label
+        self._table = table
+        fields = getattr(getattr(table, "dtype", None), "names", None)
+        if not fields and not hasattr(table, "keys"):
+            raise InputError(f"{label} must be a path, a dict of columns or a structured array.")
+        self.names = [str(name) for name in fields or table.keys()]
+        lengths = {len(table[name]) for name in self.names}
+        if len(lengths) != 1:
+            raise InputError(f"{label} needs columns of one length, but has {sorted(lengths)}.")
+        self.rows = lengths.pop()
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        for start in range(0, max(self.rows, 1), BLOCK_ROWS):
+            rows = slice(start, start + BLOCK_ROWS)
+            columns = {name: self._table[name] for name in names}
+            yield {name: getattr(each, "values", each)[rows] for name, each in columns.items()}
+
+    def unit(self, name: str) -> str:
+        return str(getattr(self._table[name], "unit", None) or "")
+
+    def remarks(self) -> list[str]:
+        return [f"{key}: {value}" for key, value in getattr(self._table, "meta", {}).items()]

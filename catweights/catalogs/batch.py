@@ -1,0 +1,139 @@
+"""Annotating many catalogues, on threads or MPI ranks, where one failure spares the rest."""
+
+import os
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from catweights.catalogs.annotation import Annotated, Task, annotate_file
+from catweights.catalogs.table_file import read_weights
+from catweights.errors import InputError
+from catweights.messages import log
+from catweights.output import PathLike
+from catweights.parallel import SharedError, Team
+from catweights.reading import expand_paths
+from catweights.weights.table import WeightTable
+
+_FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
+_OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".tsv", ".txt")
+
+
+def annotate(
+    weights: WeightTable | PathLike,
+    catalogs: PathLike | Iterable[PathLike],
+    output: PathLike | None = None,
+    *,
+    z_col: str = "Z",
+    hdu: int | str | None = None,
+    overwrite: bool = False,
+    in_place: bool = False,
+    draw_z_seed: int | None = None,
+    jobs: int = 1,
+    comm: Any = None,
+) -> list[Annotated]:
+    """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
+
+    Args:
+        weights: the table, or its file.
+        catalogs: paths or globs.
+        output: a file for one catalogue, or a folder. Finished files in a folder are skipped.
+        z_col: the redshift column.
+        hdu: the table's FITS HDU or HDF5 path; by default the one with the redshift column.
+        overwrite: replace existing outputs, and columns from an earlier annotation.
+        in_place: replace each FITS catalogue instead of writing to `output`.
+        draw_z_seed: for randoms without redshifts, draw them from the lens n(z) with this seed.
+        jobs: how many files to work on at once.
+        comm: an mpi4py communicator whose ranks share the files.
+
+    Raises:
+        InputError: naming each bad file, once all the good ones are done.
+    """
+    table = weights if isinstance(weights, WeightTable) else read_weights(weights)
+    patterns = [catalogs] if isinstance(catalogs, str | os.PathLike) else list(catalogs)
+    sources = expand_paths(patterns)
+    if not sources or in_place == (output is not None):
+        raise InputError("Give one or more catalogues, and either -o OUT or --in-place.")
+    targets, one_file = sources, False
+    if output is not None:
+        is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
+        was_glob = sources[0] != Path(patterns[0]).expanduser()
+        one_file = len(sources) == 1 and not is_folder and not (was_glob and not _is_fits(output))
+        targets = [Path(output)] if one_file else names_in_folder(sources, Path(output))
+        protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
+        refuse_replacing(protected, targets)
+    tasks = [
+        Task(source, target, z_col, hdu, draw_z_seed, overwrite, not (one_file or overwrite))
+        for source, target in zip(sources, targets, strict=True)
+    ]
+    return annotate_all(table, tasks, jobs, Team(comm))
+
+
+def annotate_all(
+    table: WeightTable, tasks: Sequence[Task], jobs: int, team: Team
+) -> list[Annotated]:
+    """Carry out the tasks, and then raise for any that failed."""
+
+    def attempt(index: int) -> tuple[int, Annotated | str]:
+        try:
+            result = annotate_file(table, tasks[index])
+        except InputError as error:
+            return index, str(error)
+        if team.size == 1:
+            log.info("%s", result)
+        return index, result
+
+    def attempt_share() -> list[tuple[int, Annotated | str]]:
+        share = team.share(range(len(tasks)))
+        if jobs <= 1:
+            return [attempt(index) for index in share]
+        with ThreadPoolExecutor(jobs) as pool:
+            return list(pool.map(attempt, share))
+
+    by_index = dict(outcome for share in team.each(attempt_share) for outcome in share)
+    outcomes = [by_index[index] for index in range(len(tasks))]
+    finished = [outcome for outcome in outcomes if isinstance(outcome, Annotated)]
+    for result in finished if team.size > 1 and team.rank == 0 else ():
+        log.info("%s", result)
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+        tally = f"{len(failures)} of {len(tasks)} files failed, and the others are done:"
+        raise SharedError("\n  ".join([tally] * (len(tasks) > 1) + failures))
+    return finished
+
+
+def names_in_folder(sources: Sequence[Path], folder: Path) -> list[Path]:
+    """Return each catalogue's output in a folder: its own name, ending as FITS."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
+    claimed: dict[Path, Path] = {}
+    for source in sources:
+        name = source.name if _is_fits(source) else Path(source.name.removesuffix(".gz")).stem
+        target = folder / (name if _is_fits(source) else name + ".fits")
+        if claimed.setdefault(target, source) != source:
+            raise InputError(
+                f"{claimed[target]} and {source} would both become {target}. "
+                "Rename one, or link it under another name."
+            )
+    return list(claimed)
+
+
+def refuse_replacing(inputs: Iterable[Path], targets: Iterable[Path]) -> None:
+    """Raise if an output is one of the inputs under any name, or is not named as FITS."""
+    identities = {_identity(path) for path in inputs if path.exists()}
+    for target in targets:
+        if target.exists() and _identity(target) in identities:
+            raise InputError(
+                f"The output {target} is also an input. Choose another output; to change a "
+                "catalogue itself, use `catweights annotate --in-place`."
+            )
+        if target.name.lower().endswith(_OTHER_ENDINGS):
+            raise InputError(f"The output is FITS, so {target} is a misleading name. Use .fits.")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _is_fits(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(_FITS_ENDINGS)

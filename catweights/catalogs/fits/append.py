@@ -1,0 +1,97 @@
+"""Planning a table with more columns: its new header, and how each row is rebuilt."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from catweights.arrays import Array
+from catweights.catalogs.fits.columns import Column
+from catweights.catalogs.fits.header import Header, keyword
+from catweights.catalogs.fits.layout import Hdu
+
+_COLUMN_KEYWORD = re.compile(
+    r"(T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL|DISP|DIM|BCOL|COMM|UCD|UTYP|DESC|[DL]MIN|[DL]MAX"
+    r"|CTYP|CUNI|CRVL|CDLT|CRPX|CROT|RPOS))(\d+)"
+)
+_ASCII_WIDTH = 25
+
+
+class Extension:
+    """A table without the columns in `dropped`, and with new float64 columns at its end.
+
+    Attributes:
+        header: the new header, which the caller may add cards to.
+    """
+
+    def __init__(self, hdu: Hdu, names: Sequence[str], dropped: Sequence[Column]) -> None:
+        self.hdu = hdu
+        self._kept = _kept_ranges(hdu.row_bytes, dropped)
+        self._kept_bytes = sum(stop - start for start, stop in self._kept)
+        self._field_bytes = _ASCII_WIDTH if hdu.is_ascii else 8
+        self._row_bytes = self._kept_bytes + len(names) * self._field_bytes
+        self.header = self._without(dropped)
+        self._declare(names, first_number=len(hdu.columns) - len(dropped) + 1)
+
+    def rebuild(self, rows: Array, values: Sequence[Array]) -> Array:
+        """Return raw rows (n, old width) with the values appended: (n, new width)."""
+        rebuilt = np.empty((len(rows), self._row_bytes), np.uint8)
+        position = 0
+        for start, stop in self._kept:
+            rebuilt[:, position : position + stop - start] = rows[:, start:stop]
+            position += stop - start
+        for column in values:
+            field = rebuilt[:, position : position + self._field_bytes]
+            if self.hdu.is_ascii:
+                text = b"".join(b"%25.16E" % value for value in column)
+                field[:] = np.frombuffer(text, np.uint8).reshape(field.shape)
+            else:
+                field.view(">f8")[:, 0] = column
+            position += self._field_bytes
+        return rebuilt
+
+    def _without(self, dropped: Sequence[Column]) -> Header:
+        kept = [column for column in self.hdu.columns if column not in dropped]
+        numbers = {column.number: index + 1 for index, column in enumerate(kept)}
+        gone = {column.number for column in dropped}
+        cards = []
+        for card in self.hdu.header.cards:
+            match = _COLUMN_KEYWORD.fullmatch(keyword(card))
+            if match and int(match[2]) in gone:
+                continue
+            if match and numbers.get(int(match[2]), int(match[2])) != int(match[2]):
+                card = f"{match[1]}{numbers[int(match[2])]}".ljust(8).encode() + card[8:]
+            cards.append(card)
+        header = Header(cards)
+        for column in kept if self.hdu.is_ascii else ():
+            if shift := sum(other.width for other in dropped if other.offset < column.offset):
+                header.set_count(f"TBCOL{numbers[column.number]}", column.offset - shift + 1)
+        return header
+
+    def _declare(self, names: Sequence[str], first_number: int) -> None:
+        last_number = first_number + len(names) - 1
+        if last_number > 999:
+            raise ValueError("a FITS table cannot hold more than 999 columns")
+        for card in self.header.cards:
+            match = _COLUMN_KEYWORD.fullmatch(keyword(card))
+            if match and first_number <= int(match[2]) <= last_number:
+                raise ValueError(f"its stray card {match[0]} would apply to a new column")
+        for index, name in enumerate(names):
+            number = first_number + index
+            self.header.set(f"TTYPE{number}", name)
+            self.header.set(f"TFORM{number}", f"D{_ASCII_WIDTH}.16" if self.hdu.is_ascii else "D")
+            if self.hdu.is_ascii:
+                self.header.set(f"TBCOL{number}", self._kept_bytes + index * _ASCII_WIDTH + 1)
+        self.header.set_count("TFIELDS", last_number)
+        self.header.set_count("NAXIS1", self._row_bytes)
+        if "THEAP" in self.header and self.header.count("THEAP"):
+            growth = (self._row_bytes - self.hdu.row_bytes) * self.hdu.rows
+            self.header.set_count("THEAP", self.header.count("THEAP") + growth)
+
+
+def _kept_ranges(row_bytes: int, dropped: Sequence[Column]) -> list[tuple[int, int]]:
+    ranges, start = [], 0
+    for column in sorted(dropped, key=lambda column: column.offset):
+        ranges.append((start, column.offset))
+        start = column.offset + column.width
+    return [*ranges, (start, row_bytes)]

@@ -1,0 +1,110 @@
+"""A FITS table as a catalogue."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from catweights import limits
+from catweights.arrays import Array
+from catweights.catalogs.base import Catalog, matching
+from catweights.catalogs.fits.columns import Decoder
+from catweights.catalogs.fits.layout import FitsFile, Hdu
+from catweights.errors import InputError
+from catweights.messages import log
+
+
+class FitsCatalog(Catalog):
+    """One table of an open FITS file, which it closes when done."""
+
+    def __init__(self, file: FitsFile, hdu: Hdu, label: str | None = None) -> None:
+        self.file, self.hdu = file, hdu
+        self.label = label or str(file.path)
+        if hdu.header.text("ZTABLE") == "True":
+            raise InputError(
+                f"{self.label}: HDU {hdu.index} is a tile-compressed table, which cannot be "
+                "streamed. Unpack it first with funpack."
+            )
+        try:
+            self.names = [column.name for column in hdu.columns]
+            self.rows = hdu.rows
+        except ValueError as error:
+            raise InputError(
+                f"{self.label}: the header of HDU {hdu.index} is damaged: {error}. "
+                "Copy the file again, or mend the header."
+            ) from None
+        if hdu.row_bytes > limits.ROW_BYTES:
+            raise InputError(
+                f"{self.label}: its rows of {hdu.row_bytes:,} bytes are above the limit of "
+                f"{limits.ROW_BYTES:,}. Store one galaxy in each row."
+            )
+
+    @classmethod
+    def open(cls, path: Path, hdu: int | str | None, wanted: str) -> "FitsCatalog":
+        """Open the chosen HDU, or else the first table that has the wanted column."""
+        file = FitsFile(path)
+        try:
+            return cls(file, choose_table(file, hdu, wanted))
+        except BaseException:
+            file.close()
+            raise
+
+    def decoder(self, name: str) -> Callable[[Array], Array]:
+        """Return the function that takes an exactly named column out of raw rows."""
+
+        def refusal(error: ValueError) -> InputError:
+            return InputError(
+                f"{self.label}: cannot read the column {name!r}: {error}. "
+                "Choose a column with one number in each row."
+            )
+
+        try:
+            decoder = Decoder(self.hdu.header, self.hdu.columns[self.names.index(name)])
+        except ValueError as error:
+            raise refusal(error) from None
+
+        def decode(rows: Array) -> Array:
+            try:
+                return decoder(rows)
+            except ValueError as error:
+                raise refusal(error) from None
+
+        return decode
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        decoders = {name: self.decoder(name) for name in names}
+        for rows in self.file.row_blocks(self.hdu):
+            yield {name: decode(rows) for name, decode in decoders.items()}
+
+    def unit(self, name: str) -> str:
+        return self.hdu.header.text(f"TUNIT{self.names.index(name) + 1}")
+
+    def close(self) -> None:
+        self.file.close()
+
+
+def choose_table(file: FitsFile, choice: int | str | None, wanted: str) -> Hdu:
+    """Return the table with this number or name, or else the first with the wanted column."""
+    tables = [hdu for hdu in file.hdus if hdu.is_table]
+    if not tables:
+        raise InputError(f"{file.path} holds no table, only images or groups. Give a catalogue.")
+    if choice is not None:
+        for hdu in tables:
+            if str(choice).lower() in (str(hdu.index), hdu.name.lower()):
+                return hdu
+        raise InputError(
+            f"{file.path} has no table in HDU {choice!r}. Choose one of: {list_hdus(tables)}."
+        )
+    suitable = [hdu for hdu in tables if matching(wanted, hdu.names)]
+    if len(suitable) > 1:
+        log.warning(
+            "%s: several tables have a column %r (%s). Using the first; --hdu, or the config "
+            "key hdu, chooses another.",
+            file.path,
+            wanted,
+            list_hdus(suitable),
+        )
+    return suitable[0] if suitable else max(tables, key=lambda hdu: hdu.data_size)
+
+
+def list_hdus(hdus: Sequence[Hdu]) -> str:
+    """Return the HDUs' numbers and names, for a message."""
+    return ", ".join(f"{hdu.index} {hdu.name}".strip() for hdu in hdus)

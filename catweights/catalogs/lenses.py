@@ -1,0 +1,133 @@
+"""The lens and random samples of a config, and their tally in redshift."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from catweights.arrays import Array, bin_index, midpoints, subdivide
+from catweights.catalogs.base import Catalog
+from catweights.catalogs.expressions import Expression
+from catweights.catalogs.footprint import Footprint
+from catweights.catalogs.formats import open_catalog
+from catweights.catalogs.samples import Rows, Sample
+from catweights.catalogs.stamp import DRAWN_REDSHIFT
+from catweights.config import LensSettings
+from catweights.errors import InputError
+from catweights.messages import log
+from catweights.theory.distributions import Distribution
+
+_HISTOGRAM_BIN = 0.01
+
+
+def _in_slices(settings: LensSettings) -> Callable[[Rows], Array]:
+    return lambda rows: bin_index(np.array(settings.z_edges), rows["z"]) >= 0
+
+
+def lens_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
+    """Return the lenses inside the slices. `marker` is a column that only their table has."""
+    values, wanted = {"z": settings.z}, _in_slices(settings)
+    return Sample("[lenses]", "", inputs, settings, marker or settings.z, values, wanted)
+
+
+def random_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
+    """Return the randoms inside the slices, or all of them if they have no redshifts."""
+    ra = settings.random_ra or settings.ra
+    z_names, selections = set(), set()
+    for source in inputs:
+        with open_catalog(source, settings.random_hdu, marker or ra) as catalog:
+            z_names.add(settings.random_z or _redshift_column(catalog, settings))
+            selections.add(settings.random_select or _inherited_selection(catalog, settings))
+    if len(z_names) > 1 or len(selections) > 1:
+        raise InputError(
+            "The files in [lenses] randoms do not all have the same redshift and selection "
+            "columns. Give files of one form, or name the columns with random_z and random_select."
+        )
+    own = {
+        "hdu": settings.random_hdu,
+        "ra": ra,
+        "dec": settings.random_dec or settings.dec,
+        "weight": settings.random_weight,
+        "select": selections.pop(),
+    }
+    sample = replace(
+        lens_sample(settings, inputs), prefix="random_", settings=settings.model_copy(update=own)
+    )
+    if z := z_names.pop():
+        return replace(sample, marker=marker or z, values={"z": z})
+    return replace(
+        sample, marker=marker or ra, values={}, wanted=lambda rows: np.ones(len(rows["ra"]), bool)
+    )
+
+
+def _redshift_column(catalog: Catalog, settings: LensSettings) -> str | None:
+    return next((name for name in (settings.z, "Z", DRAWN_REDSHIFT) if catalog.has(name)), None)
+
+
+def _inherited_selection(catalog: Catalog, settings: LensSettings) -> str | None:
+    """Return the lenses' selection if it applies: a cut on position must reach the randoms."""
+    if settings.select is None:
+        return None
+    try:
+        Expression(settings.select, catalog, "[lenses] select")
+    except InputError:
+        log.warning(
+            "The randoms lack the columns of [lenses] select, so all are used. If it changes the "
+            'footprint, set random_select to match; random_select = "1" says that it does not.'
+        )
+        return None
+    log.info("[lenses] select applies to the randoms too; random_select sets another.")
+    return settings.select
+
+
+class Census:
+    """The footprint and the survey-weighted n(z) of lenses or randoms, gathered block by block."""
+
+    def __init__(self, sample: Sample, z_edges: tuple[float, ...]) -> None:
+        self._sample = sample
+        self._z_edges = np.array(z_edges)
+        self._fine = subdivide(self._z_edges, _HISTOGRAM_BIN)
+        self._sums = np.zeros((2, len(self._fine) - 1))
+        self.footprint = Footprint()
+
+    @classmethod
+    def of(cls, sample: Sample, z_edges: tuple[float, ...]) -> "Census":
+        """Read a whole sample, and refuse it if a slice is empty."""
+        census = cls(sample, z_edges)
+        for rows in sample.blocks():
+            census.footprint.add(rows)
+            if "z" in rows:
+                index = bin_index(census._fine, rows["z"])
+                for power, sums in enumerate(census._sums, 1):
+                    sums += np.bincount(index, rows["weight"] ** power, len(sums))
+        census._require_galaxies()
+        return census
+
+    @property
+    def nz(self) -> Distribution:
+        """The sum of the survey weights against redshift."""
+        return Distribution(self._fine, self._sums[0])
+
+    @property
+    def inverse_counts(self) -> Array:
+        """Σw² / (Σw)² of each slice, which is 1 / N for equal weights."""
+        total, squares = self._by_slice()
+        return np.asarray(squares / total**2)
+
+    def _by_slice(self) -> list[Array]:
+        index = bin_index(self._z_edges, midpoints(self._fine))
+        return [np.bincount(index, sums) for sums in self._sums]
+
+    def _require_galaxies(self) -> None:
+        sample = self._sample
+        if "z" not in sample.values:
+            if not self.footprint.rows:
+                raise InputError(f"{sample.label} has no usable rows. Check [lenses] randoms.")
+            return
+        for index in np.flatnonzero(self._by_slice()[0] == 0):
+            low, high = self._z_edges[index : index + 2]
+            raise InputError(
+                f"{sample.label}: the slice {low:g} ≤ z < {high:g} is empty. Change [lenses] "
+                f"z_edges, or check that {sample.values['z']!r} is the redshift."
+            )

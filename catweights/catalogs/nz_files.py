@@ -1,0 +1,240 @@
+"""Reading n(z) from two-point FITS files, sacc files, nbar tables and plain columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from catweights import limits
+from catweights.arrays import Array, midpoints
+from catweights.catalogs.base import Catalog
+from catweights.catalogs.fits.catalog import FitsCatalog, choose_table, list_hdus
+from catweights.catalogs.fits.layout import FitsFile, Hdu
+from catweights.catalogs.formats import file_format, open_catalog
+from catweights.catalogs.nz_columns import Roles, assign_roles
+from catweights.catalogs.text import TextCatalog
+from catweights.config import SampleSettings
+from catweights.errors import InputError
+from catweights.messages import log
+
+_SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
+_TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}
+_NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
+
+
+@dataclass(frozen=True)
+class NzTable:
+    """One sample's n(z) as a file gives it.
+
+    Attributes:
+        edges: (n + 1,).
+        values: (n,).
+        meaning: "counts" in each bin, "density" per unit redshift, "nbar" per comoving volume,
+            or None if the file does not say.
+        stated: any of area_deg2, density_arcmin2 and sigma_e that the file gives.
+    """
+
+    edges: Array
+    values: Array
+    meaning: str | None
+    stated: dict[str, float] = field(default_factory=dict)
+
+
+def read_nz(settings: SampleSettings, section: str) -> list[NzTable]:
+    """Return the n(z) of each bin that a config's [lenses] or [sources] section asks for."""
+    assert settings.nz is not None
+    return _Reader(settings.nz, settings, section).read()
+
+
+def count_nz(path: Path) -> tuple[str | None, int]:
+    """Return an HDU to name, if the file needs one, and the number of source bins in it."""
+    hdu = None
+    if file_format(path) == "fits":
+        with FitsFile(path) as file:
+            names = [each.name for each in _nz_tables(file)]
+        if len(names) > 1 and "NZ_SOURCE" not in names and not _SACC_TRACER.match(names[0]):
+            hdu = names[0]
+    settings = SampleSettings(nz=path, nz_hdu=hdu, nz_z="centre", nz_bin=(1,))
+    reader = _Reader(path, settings, "sources")
+    reader.read()
+    return hdu, reader.bins_found
+
+
+def _nz_tables(file: FitsFile) -> list[Hdu]:
+    return [hdu for hdu in file.hdus if hdu.is_table and assign_roles(hdu.names).redshifts]
+
+
+@dataclass
+class _Reader:
+    path: Path
+    settings: SampleSettings
+    section: str
+    bins_found: int = 1
+
+    def read(self) -> list[NzTable]:
+        if file_format(self.path) == "fits":
+            with FitsFile(self.path) as file:
+                return self.from_fits(file)
+        with open_catalog(self.path, self.settings.nz_hdu, "z") as catalog:
+            return self.from_columns(catalog, self.settings.nz_bin)
+
+    def from_fits(self, file: FitsFile) -> list[NzTable]:
+        tracers = {
+            match[1]: hdu for hdu in file.hdus if (match := _SACC_TRACER.fullmatch(hdu.name))
+        }
+        if tracers:
+            return [
+                self.from_columns(FitsCatalog(file, hdu), (1,), is_sacc=True)[0]
+                for hdu in self._choose_tracers(tracers)
+            ]
+        return self.from_columns(FitsCatalog(file, self._choose_hdu(file)), self.settings.nz_bin)
+
+    def _choose_tracers(self, tracers: dict[str, Hdu]) -> list[Hdu]:
+        prefix = self.settings.nz_hdu
+        if prefix in tracers and len(self.settings.nz_bin) <= 1:
+            return [tracers[str(prefix)]]
+        pattern = _TRACER_NAMES[self.section] if prefix is None else f"^{re.escape(str(prefix))}"
+        names = [name for name in tracers if re.search(pattern, name, re.IGNORECASE)]
+        if not names:
+            raise InputError(
+                f"{self.path}: name the tracer with [{self.section}] nz_hdu, from: "
+                f"{', '.join(tracers)}."
+            )
+        names.sort(key=lambda name: (len(name), name))
+        chosen = [names[number - 1] for number in self._bins(self.settings.nz_bin, names)]
+        log.info("%s: using the tracers %s for the %s.", self.path, ", ".join(chosen), self.section)
+        return [tracers[name] for name in chosen]
+
+    def _choose_hdu(self, file: FitsFile) -> Hdu:
+        if self.settings.nz_hdu is not None:
+            return choose_table(file, self.settings.nz_hdu, "z")
+        tables = _nz_tables(file)
+        usual = "NZ_LENS" if self.section == "lenses" else "NZ_SOURCE"
+        others = {"NZ_LENS", "NZ_SOURCE"} - {usual}
+        candidates = [hdu for hdu in tables if hdu.name.upper() == usual] or tables
+        if not candidates:
+            raise InputError(
+                f"{self.path} holds no n(z): no table has a redshift column. "
+                f"Give another file as [{self.section}] nz."
+            )
+        if len(candidates) > 1 or candidates[0].name.upper() in others:
+            raise InputError(
+                f"{self.path} has no {usual}. Choose the n(z) with [{self.section}] nz_hdu, "
+                f"from: {list_hdus(candidates)}."
+            )
+        return candidates[0]
+
+    def _bins(self, wanted: Sequence[int], available: Sequence[str]) -> Sequence[int]:
+        self.bins_found = len(available)
+        if not wanted and len(available) == 1:
+            return (1,)
+        if not wanted or max(wanted) > len(available):
+            raise InputError(
+                f"{self.path} holds {len(available)} n(z) ({', '.join(available[:12])}). Set "
+                f"[{self.section}] nz_bin to a number from 1 to {len(available)}."
+            )
+        return wanted
+
+    def from_columns(
+        self, catalog: Catalog, wanted: Sequence[int], is_sacc: bool = False
+    ) -> list[NzTable]:
+        if not 2 <= catalog.rows <= limits.NZ_ROWS or len(catalog.names) < 2:
+            raise self._not_nz(f"it has {catalog.rows:,} rows of {len(catalog.names)} columns")
+        roles = assign_roles(catalog.names)
+        if not roles.redshifts:
+            roles = assign_roles(catalog.names, self._read(catalog, catalog.names[:3]))
+            log.info(
+                "%s does not name its columns: taking %s as redshift.",
+                self.path,
+                ", ".join(roles.redshifts.values()),
+            )
+        if is_sacc:
+            roles = Roles({"centre": "z"}, ["nz"], "density")
+        if not roles.values:
+            raise self._not_nz("it has no column beside the redshifts")
+        redshifts = self._read(catalog, list(roles.redshifts.values()))
+        # A file of one bin may still be, say, a survey's bin 5.
+        alone = len(roles.values) == 1 and len(wanted) == 1
+        order = slice(None, None, -1 if np.diff(next(iter(redshifts.values())))[0] < 0 else 1)
+        edges = self._edges(
+            {role: redshifts[name][order] for role, name in roles.redshifts.items()}
+        )
+        tables = []
+        for number in (1,) if alone else self._bins(wanted, roles.values):
+            name = roles.values[number - 1]
+            values = self._read(catalog, [name])[name][order]
+            meaning, stated = self.settings.nz_values or roles.meaning, _stated(catalog, name)
+            if meaning == "nbar" and roles.volume and "area_deg2" in stated:
+                # The survey's own volumes turn nbar back into counts, whatever its cosmology.
+                values = values * self._read(catalog, [roles.volume])[roles.volume][order]
+                meaning = "counts"
+            if values.max() <= 0 or -values[values < 0].sum() > 0.1 * values.sum():
+                raise self._not_nz(f"its column {name!r} is zero or largely negative")
+            tables.append(NzTable(edges, values, meaning, stated))
+        return tables
+
+    def _read(self, catalog: Catalog, names: Sequence[str]) -> dict[str, Array]:
+        columns = {name: catalog.numbers(each, name) for name, each in catalog.read(names).items()}
+        for name, values in columns.items():
+            if not np.isfinite(values).all():
+                row = np.flatnonzero(~np.isfinite(values))[0] + 1
+                raise self._not_nz(f"row {row} of {name!r} is empty or not finite")
+        return columns
+
+    def _edges(self, columns: dict[str, Array]) -> Array:
+        for z in columns.values():
+            if np.any(np.diff(z) <= 0) or z[0] < -0.1 or z[-1] > 100:
+                raise self._not_nz("its redshifts are not a rising grid, so it may be a catalogue")
+        if {"lower", "upper"} <= set(columns):
+            lower, upper = columns["lower"], columns["upper"]
+            if np.all(np.abs(lower[1:] - upper[:-1]) < 0.05 * (upper - lower)[1:]):
+                return np.append(lower, upper[-1]).clip(0)
+            if np.any(lower[1:] - upper[:-1] > 0.05 * (upper - lower)[1:]):
+                raise self._not_nz("its bins have gaps; add the missing rows with zeros")
+            # Some files give overlapping bins; only their centres are usable.
+            columns = {"centre": columns.get("centre", (lower + upper) / 2)}
+        role: str = next(
+            role for role in ("centre", "lower", "upper", "unknown") if role in columns
+        )
+        z = columns[role]
+        if len(columns) == 1:
+            role = self.settings.nz_z or (self._guess_role(z) if role == "unknown" else role)
+        before, after = 2 * z[0] - z[1], 2 * z[-1] - z[-2]
+        edges = {"lower": np.r_[z, after], "upper": np.r_[before, z]}
+        return np.asarray(edges.get(role, midpoints(np.r_[before, z, after]))).clip(0)
+
+    def _guess_role(self, z: Array) -> str:
+        role = "lower" if z[0] == 0 else "centre"
+        log.warning(
+            "%s does not say whether z is a bin's lower edge or its centre. Assuming %s, since it "
+            'starts at %g; [%s] nz_z = "lower" or "centre" settles it.',
+            self.path,
+            "lower edges" if role == "lower" else "centres",
+            z[0],
+            self.section,
+        )
+        return role
+
+    def _not_nz(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.path} is not a usable n(z): {reason}. Mend it, or give another file as "
+            f"[{self.section}] nz."
+        )
+
+
+def _stated(catalog: Catalog, column: str) -> dict[str, float]:
+    """Return the normalisation that a two-point header or an nbar table's comments give."""
+    if isinstance(catalog, FitsCatalog) and (match := re.fullmatch(r"BIN(\d+)", column.upper())):
+        keys = {"density_arcmin2": f"NGAL_{match[1]}", "sigma_e": f"SIG_E_{match[1]}"}
+        texts = {name: catalog.hdu.header.text(key) for name, key in keys.items()}
+        numbers = {name: text for name, text in texts.items() if re.fullmatch(_NUMBER, text)}
+        return {name: float(text) for name, text in numbers.items() if float(text) > 0}
+    if isinstance(catalog, TextCatalog):
+        comments = "\n".join(catalog.remarks()).lower()
+        # BOSS: "effective area (deg^2), ...: 6.8E+03 ..."; DESI: "effective area is 5.4e3 ...".
+        for name in ("effective area", "area"):
+            if match := re.search(rf"{name}(?: is|.*?:)\s*({_NUMBER})", comments):
+                return {"area_deg2": float(match[1])} if float(match[1]) > 0 else {}
+    return {}

@@ -1,0 +1,65 @@
+"""The header cards that say which columns catweights added, and from what."""
+
+import re
+
+from catweights.catalogs.fits.columns import Column
+from catweights.catalogs.fits.header import Header, keyword
+from catweights.catalogs.fits.layout import Hdu
+from catweights.errors import require_format
+from catweights.version import __version__
+from catweights.weights.table import WeightTable
+
+FORMAT = 1
+DRAWN_REDSHIFT = "Z_DRAWN"
+_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|SRC|ZMIN|ZMAX|ELL|RCP|INT|PRB|[CS]\d+)")
+
+
+def without_stamp(header: Header) -> Header:
+    """Return the header less the cards of an earlier annotation."""
+    return Header(card for card in header.cards if not _OUR_KEYWORD.fullmatch(keyword(card)))
+
+
+def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -> None:
+    """Record the table, the redshift column, any seed of drawn redshifts, and the columns."""
+    settings = table.provenance["settings"]
+    header.set("CATWFMT", FORMAT, "catweights annotation format")
+    header.set("CATWVER", __version__, "catweights version (arXiv:2006.11297)")
+    header.set("CATWID", table.fingerprint, "fingerprint of the weight table")
+    header.set("CATWZCOL", z_column, "redshift column")
+    if seed is not None:
+        header.set("CATWSEED", seed, "seed of the drawn redshifts")
+    header.set("CATWZMIN", float(table.z_edges[0]), "weights are 0 below this redshift")
+    header.set("CATWZMAX", float(table.z_edges[-1]), "and from this one on")
+    header.set("CATWELL", float(table.provenance["ell"]), "effective multipole")
+    header.set("CATWRCP", settings["recipe"], "recipe")
+    header.set("CATWINT", table.interpolation, "interpolation")
+    header.set("CATWPRB", settings["probes"], "probes")
+    scales = {weight.column: weight for weight in table.weights}
+    for number, name in enumerate(added_names(table, seed), 1):
+        header.set(f"CATWC{number}", name, "column added by catweights")
+        if weight := scales.get(name):
+            meaning = (
+                "w_gg = scale * column**2" if weight.source is None else "w_gk = scale * column"
+            )
+            header.set(f"CATWS{number}", float(weight.scale), meaning)
+
+
+def added_names(table: WeightTable, seed: int | None) -> list[str]:
+    """Return the columns that an annotation appends."""
+    return [DRAWN_REDSHIFT] * (seed is not None) + table.columns
+
+
+def own_columns(hdu: Hdu, label: str) -> list[Column]:
+    """Return the columns that an earlier annotation added and that are still there."""
+    if "CATWFMT" not in hdu.header:
+        return []
+    require_format(hdu.header.number("CATWFMT"), FORMAT, label)
+    names = {hdu.header.text(f"CATWC{number}") for number in range(1, 1000)} - {""}
+    return [column for column in hdu.columns if column.name in names and column.code == "D"]
+
+
+def is_stamped_with(header: Header, table: WeightTable, z_column: str, seed: int | None) -> bool:
+    """Return whether a header records this same annotation."""
+    expected = Header([])
+    stamp(expected, table, z_column, seed)
+    return all(header.text(key) == expected.text(key) for key in ("CATWID", "CATWZCOL", "CATWSEED"))

@@ -1,0 +1,62 @@
+"""The weight table as a FITS file."""
+
+import numpy as np
+
+from catweights.catalogs.fits.archive import Archive, read_archive, write_archive
+from catweights.errors import InputError
+from catweights.output import PathLike
+from catweights.weights.table import Weight, WeightTable
+
+FORMAT = 1
+_KIND = "weight table"
+_ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
+_SCALARS = ("parameter", "source", "column", "scale")
+
+
+def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a weight table, with everything that it was made from."""
+    edges = {"Z_LOW": table.z_edges[:-1], "Z_HIGH": table.z_edges[1:]}
+    tables = {
+        name: edges | {weight.column: getattr(weight, field) for weight in table.weights}
+        for field, name in _ARRAYS.items()
+    }
+    record = {
+        "interpolation": table.interpolation,
+        "weights": [{key: getattr(weight, key) for key in _SCALARS} for weight in table.weights],
+        "provenance": table.provenance,
+    }
+    settings, versions = table.provenance["settings"], table.provenance["versions"]
+    cosmology = table.provenance["survey"]["cosmology"]
+    cards = {
+        "CATWID": (table.fingerprint, "fingerprint, repeated in annotated catalogues"),
+        "CATWVER": versions["catweights"],
+        "CAMBVER": versions["camb"],
+        "ELL": (table.provenance["ell"], "effective multipole"),
+        "RECIPE": settings["recipe"],
+        "PROBES": settings["probes"],
+        "INTERP": table.interpolation,
+        **{key.upper().replace("NONLINEAR", "NONLIN"): value for key, value in cosmology.items()},
+    }
+    write_archive(path, Archive(record, tables, {}), _KIND, FORMAT, cards, overwrite=overwrite)
+
+
+def read_weights(path: PathLike) -> WeightTable:
+    """Read a weight table."""
+    archive = read_archive(path, _KIND, FORMAT, "catweights weights")
+    try:
+        slices = archive.tables[_ARRAYS["values"]]
+        weights = tuple(
+            Weight(
+                **entry
+                | {key: archive.tables[name][entry["column"]] for key, name in _ARRAYS.items()}
+            )
+            for entry in archive.record["weights"]
+        )
+        z_edges = np.append(slices["Z_LOW"], slices["Z_HIGH"][-1])
+    except KeyError as error:
+        raise InputError(
+            f"{path} lacks {error}. Make it again with `catweights weights`."
+        ) from None
+    return WeightTable(
+        z_edges, weights, archive.record["interpolation"], archive.record["provenance"]
+    )

@@ -1,0 +1,39 @@
+"""The entry point: it turns outcomes into exit statuses, also under MPI."""
+
+import os
+import signal
+import sys
+import traceback
+
+from catweights.cli.commands import app
+from catweights.cli.terminal import attach, say
+from catweights.errors import InputError
+from catweights.parallel import SharedError, launched_communicator
+
+BAD_INPUT = 2
+
+
+def main() -> None:
+    """Run the command line."""
+    # The matrices here are small, and idle BLAS threads would take cores from TreeCorr and I/O.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A batch system's time limit then unwinds like an error, which removes temporary files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    comm = None
+    try:
+        comm = launched_communicator()
+        attach(comm.rank if comm else 0)
+        app(obj=comm, prog_name="catweights")
+    except (InputError, OSError) as error:
+        everywhere = isinstance(error, SharedError)
+        if not (comm and comm.rank and everywhere):
+            say(f"error: {error}", to_errors=True)
+        if comm and not everywhere:
+            comm.Abort(BAD_INPUT)
+        sys.exit(BAD_INPUT)
+    except Exception:
+        if not comm:
+            raise
+        # The other ranks would wait for this one for ever.
+        say(f"error on rank {comm.rank}:\n{traceback.format_exc()}", to_errors=True)
+        comm.Abort(1)

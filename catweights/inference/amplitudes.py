@@ -1,0 +1,150 @@
+"""Models and χ² fits in σ8 and the bias coefficients."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from catweights.arrays import Array, ratio
+from catweights.theory.spectra import Projection
+from catweights.theory.statistics import Statistics
+
+CAMB_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
+_MOST_STEPS = 200
+_SETTLED_CHI2 = 1e-8
+
+
+@dataclass(frozen=True)
+class AmplitudeModel:
+    """A model of θ = (σ8, c₀, c₁, ...), where b(z) = Σ cₙ basisₙ(z).
+
+    It is a sum of fixed templates, so any linear map of the data applies to those just once.
+
+    Attributes:
+        sigma8_nodes: where the templates were computed. One node means a pure σ8² scaling.
+        terms: the coefficients that multiply each template, with -1 for none, (terms, 2).
+        templates: divided by σ8², (nodes, terms, ...).
+    """
+
+    sigma8_nodes: Array
+    terms: Array
+    templates: Array
+
+    def mapped(self, linear: Callable[[Array], Array]) -> "AmplitudeModel":
+        """Return the model of linearly transformed data. The map acts on the trailing axes."""
+        return replace(self, templates=linear(self.templates))
+
+    def features(self, theta: Array) -> Array:
+        """Return each template's factor for parameters (..., 1 + coefficients)."""
+        sigma8, nodes = theta[..., 0], self.sigma8_nodes
+        blend = np.ones((*sigma8.shape, 1))
+        if len(nodes) > 1:
+            blend = CubicSpline(nodes, np.eye(len(nodes)))(np.clip(abs(sigma8), *nodes[[0, -1]]))
+        padded = np.concatenate([theta[..., 1:], np.ones_like(theta[..., :1])], axis=-1)
+        bias = padded[..., self.terms].prod(axis=-1) * sigma8[..., None] ** 2
+        return np.asarray(blend[..., :, None] * bias[..., None, :]).reshape(*sigma8.shape, -1)
+
+    def predict(self, theta: Array) -> Array:
+        """Return the model for parameters (..., 1 + coefficients)."""
+        stacked = self.templates.reshape(-1, *self.templates.shape[2:])
+        return np.tensordot(self.features(theta), stacked, 1)
+
+
+def amplitude_model(
+    projection: Projection,
+    statistics: Statistics,
+    ell: Array,
+    sigma8_response: str = "scaling",
+    basis: Array | None = None,
+    frozen_z: float | None = None,
+) -> AmplitudeModel:
+    """Return the model of some statistics, with data axes (ℓ, statistics).
+
+    `basis` (coefficients, nodes) defaults to the survey's own bias model. With `frozen_z`, the
+    matter power is taken at that one redshift, as in a plain wide-bin analysis.
+    """
+    survey = projection.survey
+    basis = survey.bias.basis(projection.z, projection.universe) if basis is None else basis
+    kernels, is_lensing = statistics.kernels(projection), statistics.is_lensing[:, None]
+    terms = {(index, -1): kernels * is_lensing * shape for index, shape in enumerate(basis)}
+    for a, b in itertools.combinations_with_replacement(range(len(basis)), 2):
+        if np.any(product := basis[a] * basis[b] * (1 + (a != b))):
+            terms[a, b] = kernels * ~is_lensing * product
+    factors = CAMB_SIGMA8_FACTORS if sigma8_response == "camb" else (1.0,)
+    nodes = survey.cosmology.sigma8 * np.array(factors)
+    templates = []
+    for sigma8 in nodes:
+        shifted = Projection(survey.with_value("sigma8", float(sigma8)))
+        matter = shifted.matter(ell)
+        if frozen_z is not None:
+            distances = shifted.universe.distance(np.append(shifted.z, frozen_z))
+            matter = (
+                shifted.matter(ell, np.array([frozen_z])) * (distances[-1] / distances[:-1]) ** 2
+            )
+        templates.append([matter @ kernel.T / sigma8**2 for kernel in terms.values()])
+    return AmplitudeModel(nodes, np.array(list(terms)), np.array(templates))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Best fits to r data vectors.
+
+    Attributes:
+        best: all the parameters, (r, 1 + coefficients).
+        fisher: the curvature in the free ones, (r, free, free).
+        converged: whether each fit found a minimum, (r,).
+    """
+
+    best: Array
+    chi2: Array
+    fisher: Array
+    converged: Array
+
+
+class Likelihood:
+    """χ² for a model and data vectors (r, ...) that are already whitened."""
+
+    def __init__(self, model: AmplitudeModel, data: Array) -> None:
+        self._model = model
+        templates = model.templates.reshape(np.prod(model.templates.shape[:2]), -1)
+        flat = data.reshape(len(data), -1)
+        # Only the part of the data that the templates span depends on the parameters.
+        span, self._reduced = np.linalg.qr(templates.T)
+        self._data = flat @ span
+        self._rest = ((flat - self._data @ span.T) ** 2).sum(axis=1)
+
+    def _predict(self, theta: Array) -> Array:
+        return np.asarray(self._model.features(theta) @ self._reduced.T)
+
+    def chi2(self, theta: Array) -> Array:
+        """Return χ² for parameters (..., r or 1, 1 + coefficients)."""
+        return np.asarray(((self._data - self._predict(theta)) ** 2).sum(axis=-1) + self._rest)
+
+    def _jacobian(self, theta: Array, free: Sequence[int]) -> Array:
+        steps = 1e-5 * np.eye(theta.shape[-1])[list(free)]
+        around = theta[:, None, :]
+        return np.asarray((self._predict(around + steps) - self._predict(around - steps)) / 2e-5)
+
+    def minimise(self, start: Array, free: Sequence[int]) -> Solution:
+        """Fit every data vector at once, by Gauss-Newton steps that shrink when they overshoot."""
+        theta = np.tile(start.astype(float), (len(self._data), 1))
+        chi2, length = self.chi2(theta), np.ones(len(theta))
+        for _ in range(_MOST_STEPS):
+            jacobian = self._jacobian(theta, free)
+            fisher = jacobian @ jacobian.swapaxes(1, 2)
+            gradient = np.einsum("rfd,rd->rf", jacobian, self._data - self._predict(theta))
+            scale = np.sqrt(np.einsum("rff->rf", fisher))
+            inverse = np.linalg.pinv(ratio(fisher, scale[:, :, None] * scale[:, None, :]), 1e-12)
+            step = ratio(np.einsum("rfg,rg->rf", inverse, ratio(gradient, scale)), scale)
+            converged = (gradient * step).sum(axis=1) < _SETTLED_CHI2 * np.maximum(chi2, 1)
+            trial = theta.copy()
+            trial[:, free] += length[:, None] * step
+            better = (trial_chi2 := self.chi2(trial)) <= chi2
+            theta[better], chi2[better] = trial[better], trial_chi2[better]
+            length = np.where(better, np.minimum(2 * length, 1), length / 4)
+            if converged.all():
+                break
+        theta[:, 0] = abs(theta[:, 0])
+        return Solution(theta, chi2, fisher, converged)

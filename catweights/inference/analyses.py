@@ -1,0 +1,173 @@
+"""The data vectors that a measurement offers, each with its model and its covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catweights.arrays import ARCMIN, Array
+from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
+from catweights.measure.estimators import Clustering, Lensing
+from catweights.measure.measurement import Measurement
+from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
+from catweights.theory.distributions import Distribution
+from catweights.theory.spectra import Projection
+from catweights.theory.statistics import (
+    Statistics,
+    slice_statistics,
+    unweighted_statistics,
+    wide_statistics,
+)
+from catweights.theory.survey import Survey
+from catweights.weights.table import Weight
+
+# A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
+_NEW_SHAPE_FRACTION = 0.05
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Some statistics and their resampled measurement: (1 + patches, statistics, bins)."""
+
+    statistics: Statistics
+    samples: Array
+
+    def mixed(self, coefficients: Array) -> "Vector":
+        """Return combinations of the statistics, one for each row of the coefficients."""
+        return Vector(self.statistics.mixed(coefficients), coefficients @ self.samples)
+
+
+class Analyses:
+    """A measurement beside the theory of the catalogues that were measured.
+
+    The theory takes its cosmology, bias and source n(z) from the weight table, and the lens n(z),
+    the area and the noise from the catalogues themselves.
+    """
+
+    def __init__(self, measurement: Measurement) -> None:
+        self.measurement = measurement
+        self.table = measurement.table
+        self.clustering = Clustering(measurement)
+        self.lensing = [Lensing(measurement, index) for index in range(measurement.source_bins)]
+        self._probes: list[Clustering | Lensing] = [self.clustering, *self.lensing]
+        self.bins = AngularBins(measurement.theta_edges)
+        # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
+        area = measurement.record["area_sr"]
+        self._completeness = self.clustering.pair_fraction() * area / self.bins.areas
+        self.survey = self._measured_survey()
+        self.projection = Projection(self.survey)
+        self.fiducial = np.array([self.survey.cosmology.sigma8, *self.survey.bias.coefficients])
+
+    def uncompressed(self) -> Vector:
+        """w(θ) of each slice, then γ_t of each by source bin."""
+        samples = np.concatenate([each.slices() for each in self._probes], 1)
+        return self._measured_part(slice_statistics(self.projection), samples)
+
+    def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
+        """The slices summed with the weights, each sum normalised by its absolute weight."""
+        rows = []
+        for weight in weights or self._distinct_weights():
+            effective = weight.values * self.survey.shares
+            effective = effective * abs(effective) if weight.source is None else effective
+            blocks = np.zeros((1 + len(self.lensing), self.survey.slices))
+            blocks[0 if weight.source is None else 1 + weight.source] = effective
+            rows.append(blocks.ravel() / abs(effective).sum())
+        return self.uncompressed().mixed(np.array(rows))
+
+    def weighted_wide(self, weights: Sequence[Weight] | None = None) -> Vector:
+        """The wide bin with each of the weights."""
+        return self.wide_samples([(each, None) for each in weights or self._distinct_weights()])
+
+    def wide_samples(self, parts: Sequence[tuple[Weight, int | None]]) -> Vector:
+        """The wide bin for each (weight, sign), where a sign keeps those galaxies alone."""
+        profiles, samples = [], []
+        for weight, sign in parts:
+            signed = self.table.signed(self.projection.z)[self.table.weights.index(weight)]
+            profiles.append(
+                (signed if sign is None else np.maximum(sign * signed, 0), weight.source)
+            )
+            estimates = self.clustering if weight.source is None else self.lensing[weight.source]
+            samples.append(estimates.wide(weight, sign))
+        return Vector(wide_statistics(self.projection, profiles), np.stack(samples, 1))
+
+    def unweighted_wide(self) -> Vector:
+        """The wide bin without redshift weights."""
+        samples = np.stack([each.unweighted() for each in self._probes], 1)
+        return self._measured_part(unweighted_statistics(self.projection), samples)
+
+    def model(
+        self, statistics: Statistics, sigma8_response: str, integral_constraint: bool = True
+    ) -> AmplitudeModel:
+        """Return the bin-averaged model, with data axes (statistics, bins)."""
+
+        def correlate(spectra: Array) -> Array:
+            lowered = ~statistics.is_lensing * integral_constraint
+            offset = footprint_mean(spectra, self.survey.area) * lowered
+            return np.asarray(
+                self.bins.correlate(spectra, statistics.is_lensing) - offset[..., None]
+            )
+
+        model = amplitude_model(self.projection, statistics, MULTIPOLES, sigma8_response)
+        return model.mapped(correlate)
+
+    def self_pair_offset(self, statistics: Statistics) -> Array:
+        """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (statistics, 1)."""
+        noise = self.projection.noise(statistics.profiles)[tuple(statistics.pairs.T)]
+        return np.asarray(-(statistics.mixing @ noise)[:, None] / self.survey.area)
+
+    def prediction(self, statistics: Statistics) -> Array:
+        """Return what the measurement should be in the fiducial model: (statistics, bins)."""
+        model = self.model(statistics, "scaling").predict(self.fiducial)
+        return np.asarray(model + self.self_pair_offset(statistics))
+
+    def gaussian_covariance(self, statistics: Statistics, theta: Array | None = None) -> Array:
+        """Return the analytic covariance (n, n) at θ = (σ8, bias), by default the fiducial one."""
+        survey = self.survey
+        if theta is not None:
+            # Rounded, so that nearby fits share one CAMB run.
+            sigma8 = round(float(np.clip(theta[0], 0.4, 1.5)), 2)
+            survey = survey.with_value("sigma8", sigma8).with_value("bias", float(theta[1]))
+        matrix = self.bins.covariance(Projection(survey), statistics)
+        overlap = np.where(
+            statistics.is_lensing, self.measurement.record.get("source_overlap", 1), 1
+        )
+        # Probes share modes only where both were observed.
+        shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
+        edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
+        return np.asarray(
+            (matrix / shared / edges).reshape(len(overlap) * len(self.bins.areas), -1)
+        )
+
+    def _measured_part(self, statistics: Statistics, samples: Array) -> Vector:
+        return Vector(statistics.mixed(np.eye(len(statistics.mixing))[: samples.shape[1]]), samples)
+
+    def _distinct_weights(self) -> list[Weight]:
+        kept: list[Weight] = []
+        root = np.sqrt(self.survey.shares)
+        for weight in self.measurement.weights:
+            earlier = [each.values * root for each in kept if each.source == weight.source]
+            shape = residual = weight.values * root
+            if earlier:
+                residual = shape - np.linalg.lstsq(np.transpose(earlier), shape)[0] @ earlier
+            if np.linalg.norm(residual) > _NEW_SHAPE_FRACTION * np.linalg.norm(shape):
+                kept.append(weight)
+        return kept
+
+    def _measured_survey(self) -> Survey:
+        record = self.measurement.record
+        survey, area = Survey.from_record(self.table.provenance["survey"]), record["area_sr"]
+        nz = Distribution.from_record(record["lens_nz"])
+        inverse_counts = np.add(*(record[name]["inverse_counts"] for name in ("lenses", "randoms")))
+        sources = list(survey.sources)
+        for index, estimates in enumerate(self.lensing):
+            covered = self.bins.areas * self._completeness * record["source_overlap"]
+            density = np.median(estimates.sources_per_random() / covered) * ARCMIN**2
+            sigma_e = np.sqrt(record["sources"][index]["variance"])
+            sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
+        return replace(
+            survey,
+            area=area,
+            lenses=nz.scaled_to(nz.total / area),
+            shot_noise=area * inverse_counts,
+            sources=tuple(sources),
+        )

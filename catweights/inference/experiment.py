@@ -1,0 +1,121 @@
+"""The paper's experiment: weighted, uncompressed and wide-bin fits to Gaussian realisations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from catweights.arrays import Array, Record
+from catweights.config import WeightSettings
+from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
+from catweights.inference.realisations import Bands, draw_realisations
+from catweights.messages import log
+from catweights.theory.derivatives import Response
+from catweights.theory.statistics import (
+    Statistics,
+    multipole_bands,
+    slice_statistics,
+    unweighted_statistics,
+)
+from catweights.theory.survey import Survey
+from catweights.weights.compression import marginal_errors
+from catweights.weights.tomography import Spectra, spectra_of
+
+PROBES = ("gg", "gk", "joint")
+AMPLITUDES = ("sigma8", "bias")
+
+
+class Experiment:
+    """A survey's realisations, in slices and in one wide bin.
+
+    Attributes:
+        spectra, wide_spectra: the truth, with derivatives in σ8 and the bias.
+        slices, wide: the realisations and their models. The first is the truth without noise.
+        truth: σ8 and the bias coefficients.
+        middle: the redshift at which a plain wide-bin model is evaluated.
+    """
+
+    def __init__(self, survey: Survey, settings: WeightSettings, count: int, seed: int) -> None:
+        self.survey, self.settings = survey, settings
+        self.response = Response(survey, AMPLITUDES, settings.sigma8_response)
+        self.projection = self.response.fiducial
+        self.ell, self.modes = multipole_bands(settings.ell_range, survey.area)
+        self.truth = np.array([survey.cosmology.sigma8, *survey.bias.coefficients])
+        self.middle = float(survey.z_edges[[0, -1]].mean())
+        generator = np.random.default_rng(seed)
+
+        def realise(statistics: Statistics) -> tuple[Spectra, Bands]:
+            spectra = spectra_of(self.response, self.ell, statistics)
+            covariance = self.band_covariance(spectra)
+            noisy = draw_realisations(spectra.mean, covariance, count, generator)
+            data = np.concatenate([spectra.mean[None], noisy])
+            return spectra, Bands(self.model(statistics), data, covariance)
+
+        self.spectra, self.slices = realise(slice_statistics(self.projection))
+        self.wide_spectra, self.wide = realise(unweighted_statistics(self.projection))
+
+    def band_covariance(self, spectra: Spectra) -> Array:
+        """Return the covariance of each band: (ℓ, n, n)."""
+        return np.asarray(spectra.covariance / self.modes[:, None, None])
+
+    def model(
+        self, statistics: Statistics, basis: Array | None = None, frozen_z: float | None = None
+    ) -> AmplitudeModel:
+        """Return the model of some statistics in these bands."""
+        response = self.settings.sigma8_response
+        return amplitude_model(self.projection, statistics, self.ell, response, basis, frozen_z)
+
+    def frozen_wide(self) -> tuple[Bands, Array]:
+        """Return the wide bin with a model that ignores evolution, and that model's truth."""
+        statistics, flat = (
+            unweighted_statistics(self.projection),
+            np.ones((1, len(self.projection.z))),
+        )
+        bias = self.survey.bias.at(np.array([self.middle]), self.projection.universe)
+        model = self.model(statistics, flat, self.middle)
+        return replace(self.wide, model=model), np.append(self.truth[0], bias)
+
+    def fits(self) -> list[Record]:
+        """Return σ8 alone from each probe, then σ8 with the bias from both, in each analysis."""
+        records = []
+        for probe, count in [*((probe, 1) for probe in PROBES), ("joint", 2)]:
+            slices = self.slices.entries(self.spectra.entries(probe))
+            part = self.spectra.of_probe(probe)
+            part = replace(
+                part, parameters=AMPLITUDES[:count], derivatives=part.derivatives[..., :count]
+            )
+            wide = self.wide.entries(self.wide_spectra.entries(probe)), self.truth
+            analyses = {
+                "weighted": (
+                    slices.compressed(part.weights(route=self.settings.route)),
+                    self.truth,
+                ),
+                "uncompressed": (slices, self.truth),
+                "wide": wide if count == 1 else self.frozen_wide(),
+            }
+            for analysis, (bands, start) in analyses.items():
+                names = list(AMPLITUDES[:count])
+                record = {"parameters": names, "probes": probe, "analysis": analysis}
+                records.append(record | summarise_fits(bands, start, names))
+        return records
+
+
+def summarise_fits(bands: Bands, start: Array, names: list[str]) -> Record:
+    """Fit the leading parameters, and return the fits' mean and scatter beside Fisher's error."""
+    solution = bands.fit(start, range(len(names)))
+    best = solution.best[1:][solution.converged[1:], : len(names)]
+    if failed := len(solution.best) - 1 - len(best):
+        log.warning(
+            "%d fits of %s found no minimum and are left out: the signal is too weak for "
+            "Gaussian errors.",
+            failed,
+            " and ".join(names),
+        )
+    if len(best) < 2:
+        best = solution.best[1:, : len(names)]
+    return {
+        "mean": best.mean(axis=0).tolist(),
+        "std": best.std(axis=0, ddof=1).tolist(),
+        "fisher": marginal_errors(solution.fisher[0], names).tolist(),
+        "truth": start[: len(names)].tolist(),
+        "noiseless": solution.best[0, : len(names)].tolist(),
+    }

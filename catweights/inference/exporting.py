@@ -1,0 +1,191 @@
+"""Writing a measurement as ECSV tables and sacc files, for other likelihood codes."""
+
+import io
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from catweights.arrays import Array, Record, midpoints, subdivide
+from catweights.errors import InputError, import_extra
+from catweights.inference.analyses import Analyses, Vector
+from catweights.inference.fitting import SPARE_PATCHES
+from catweights.measure import jackknife
+from catweights.messages import log
+from catweights.output import refuse_existing, write_bytes
+from catweights.theory.distributions import Distribution
+from catweights.version import __version__
+
+FORMAT = 1
+_TRACER_STEP = 0.001
+
+
+@dataclass(frozen=True)
+class _DataSet:
+    """A data vector to write.
+
+    Attributes:
+        samples: for each statistic, the lens sample's name and the source bin's index or None.
+        profiles: each named sample's weight on the tracer grid. Empty where no n(z) predicts it.
+    """
+
+    name: str
+    vector: Vector
+    samples: list[tuple[str, int | None]]
+    profiles: dict[str, Array]
+
+
+class Exporter:
+    """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
+
+    def __init__(self, analyses: Analyses, covariance: str) -> None:
+        if covariance not in ("auto", "jackknife", "analytic"):
+            raise InputError(f"The covariance is auto, jackknife or analytic, not {covariance!r}.")
+        self._analyses, self._covariance = analyses, covariance
+        self._edges = analyses.measurement.theta_edges
+        self._lenses = _sampled(analyses.survey.lenses, analyses.survey.z_edges)
+        self._sources = {f"source_{s.number}": _sampled(s.nz) for s in analyses.survey.sources}
+
+    def write(self, folder: Path, with_sacc: bool, overwrite: bool) -> list[Path]:
+        """Write every file, and return their paths."""
+        sacc = import_extra("sacc", "sacc", "Writing sacc files") if with_sacc else None
+        files: dict[Path, bytes] = {}
+        for data in self._data_sets():
+            matrix, kind = self._covariance_of(data)
+            meta = {
+                "format": FORMAT,
+                "catweights": __version__,
+                "weight_table": self._analyses.table.fingerprint,
+                "covariance": kind,
+            }
+            tables = {data.name: self._data_table(data, matrix)}
+            if data.profiles:
+                tables[f"{data.name}_nz"] = self._nz_table(data)
+            for name, table in tables.items():
+                table.meta, text = meta, io.StringIO()
+                table.write(text, format="ascii.ecsv")
+                files[folder / f"{name}.ecsv"] = text.getvalue().encode()
+            if sacc and data.profiles:
+                content = self._to_sacc(sacc, data, matrix, meta)
+                files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
+        for path in () if overwrite else files:
+            refuse_existing(path)
+        for path, content in files.items():
+            write_bytes(path, content)
+        return list(files)
+
+    def _data_sets(self) -> Iterator[_DataSet]:
+        analyses, z = self._analyses, self._lenses[0]
+        edges, weights = analyses.survey.z_edges, analyses.measurement.weights
+        top_hats = {
+            f"lens_{index + 1}": (z >= edges[index]) & (z < edges[index + 1])
+            for index in range(len(edges) - 1)
+        }
+        sources = [None, *range(len(analyses.lensing))]
+        samples = [(name, source) for source in sources for name in top_hats]
+        yield _DataSet("slices", analyses.uncompressed(), samples, top_hats)
+        signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
+        for parameter in dict.fromkeys(weight.parameter for weight in weights):
+            own = [weight for weight in weights if weight.parameter == parameter]
+            samples = [(weight.column.lower(), weight.source) for weight in own]
+            yield _DataSet(f"compressed_{parameter}", analyses.compressed(own), samples, {})
+            # A tracer's n(z) cannot be negative, so each sign of a weight is a sample of its own.
+            parts = {
+                weight.column.lower() + "_negative" * (sign < 0): (weight, sign)
+                for weight in own
+                for sign in weight.signs
+            }
+            yield _DataSet(
+                f"wide_{parameter}",
+                analyses.wide_samples(list(parts.values())),
+                [(name, weight.source) for name, (weight, _) in parts.items()],
+                {name: np.maximum(sign * signed[each], 0) for name, (each, sign) in parts.items()},
+            )
+
+    def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
+        samples = data.vector.samples
+        patches = min([len(samples) - 1, *(each.patches for each in self._analyses.lensing)])
+        enough = patches >= samples[0].size + SPARE_PATCHES
+        if self._covariance != "analytic" and enough:
+            return jackknife.covariance(samples), f"jackknife of {patches} patches"
+        shortage = f"{patches} patches are too few for the {samples[0].size} numbers in {data.name}"
+        if self._covariance == "jackknife":
+            raise InputError(f"{shortage}. Raise [measure] patches, or use --covariance auto.")
+        if self._covariance == "auto":
+            log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
+        return self._analyses.gaussian_covariance(data.vector.statistics), "analytic Gaussian"
+
+    def _points(self, data: _DataSet) -> Iterator[Record]:
+        sources = list(self._sources)
+        for (lens, source), values in zip(data.samples, data.vector.samples[0], strict=True):
+            for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
+                yield {
+                    "statistic": "w_theta" if source is None else "gamma_t",
+                    "tracer_1": lens if source is None else sources[source],
+                    "tracer_2": lens,
+                    "theta": 2 / 3 * (high**3 - low**3) / (high**2 - low**2),
+                    "theta_min": low,
+                    "theta_max": high,
+                    "value": value,
+                }
+
+    def _data_table(self, data: _DataSet, matrix: Array) -> Table:
+        units = dict.fromkeys(("theta", "theta_min", "theta_max"), "arcmin")
+        table = Table(list(self._points(data)), units=units)
+        table["error"] = np.sqrt(np.diag(matrix))
+        table["model"] = self._analyses.prediction(data.vector.statistics).ravel()
+        table["covariance"] = matrix
+        return table
+
+    def _tracers(self, data: _DataSet) -> dict[str, tuple[Array, Array]]:
+        z, density = self._lenses
+        lenses = {name: (z, density * profile) for name, profile in data.profiles.items()}
+        tracers = lenses | (self._sources if self._analyses.lensing else {})
+        return {name: (z, nz / np.trapezoid(nz, z)) for name, (z, nz) in tracers.items()}
+
+    def _nz_table(self, data: _DataSet) -> Table:
+        rows = [
+            (name, *point)
+            for name, columns in self._tracers(data).items()
+            for point in zip(*columns, strict=True)
+        ]
+        return Table(rows=rows, names=("tracer", "z", "nz"))
+
+    def _to_sacc(self, sacc: Any, data: _DataSet, matrix: Array, meta: Record) -> Any:
+        result = sacc.Sacc()
+        result.metadata.update(meta)
+        survey, universe = self._analyses.survey, self._analyses.projection.universe
+        for name, (z, nz) in self._tracers(data).items():
+            if name in self._sources:
+                result.add_tracer("NZ", name, z, nz, quantity="galaxy_shear")
+            else:
+                bias = {"bias": survey.bias.at(z, universe)}
+                result.add_tracer("NZ", name, z, nz, quantity="galaxy_density", extra_columns=bias)
+        kinds = {"w_theta": "galaxy_density_xi", "gamma_t": "galaxy_shearDensity_xi_t"}
+        for point in self._points(data):
+            tags = {key: point[key] for key in ("theta", "theta_min", "theta_max")}
+            pair = point["tracer_1"], point["tracer_2"]
+            result.add_data_point(kinds[point["statistic"]], pair, point["value"], **tags)
+        result.add_covariance(matrix)
+        return result
+
+
+def _sampled(nz: Distribution, breaks: Array | None = None) -> tuple[Array, Array]:
+    """Return z and dN/dz on a fine grid that falls to zero at both ends."""
+    outer = nz.edges[[0, -1]] if breaks is None else breaks
+    step = max(_TRACER_STEP, (outer[-1] - outer[0]) / 2000)
+    padded = np.unique(np.r_[max(outer[0] - 2 * step, 0), outer, outer[-1] + 2 * step])
+    fine = nz.rebinned(subdivide(padded, step))
+    return midpoints(fine.edges), fine.density
+
+
+def _as_bytes(content: Any) -> bytes:
+    # sacc writes only to a named file, and not atomically.
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "draft.fits"
+        content.save_fits(str(draft))
+        return draft.read_bytes()

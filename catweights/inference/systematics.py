@@ -1,0 +1,112 @@
+"""The amplitude systematic of a wide bin, and the paper's two remedies for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from catweights.arrays import Array, Record, midpoints
+from catweights.config import TAYLOR_PARAMETERS
+from catweights.inference.experiment import AMPLITUDES, Experiment, summarise_fits
+from catweights.inference.realisations import Bands
+from catweights.theory.bias import Bias
+from catweights.theory.derivatives import Response
+from catweights.theory.statistics import slice_statistics
+from catweights.weights.tomography import spectra_of
+
+_MOST_ITERATIONS = 20
+_SETTLED_SIGMA = 1e-3
+
+
+def effective_biases(experiment: Experiment) -> Record:
+    """Return the constant bias that a wide bin's C_gg, and its C_gκ, imply at each multipole.
+
+    Fitting one bias to both multiplies σ8 by b_gκ / b_gg.
+    """
+    bands, start = experiment.frozen_wide()
+    truth, unbiased = experiment.wide_spectra.mean, bands.model.predict(np.array([start[0], 1.0]))
+    b_gg = np.sqrt(truth[:, 0] / unbiased[:, 0])
+    b_gk = truth[:, 1:].sum(axis=1) / unbiased[:, 1:].sum(axis=1)
+    return {
+        "z": experiment.middle,
+        "ell": experiment.ell.tolist(),
+        "b_gg": b_gg.tolist(),
+        "b_gk": b_gk.tolist(),
+        "sigma8_implied": (start[0] * b_gk / b_gg).tolist(),
+    }
+
+
+def weighted_with(experiment: Experiment, bias: Bias, parameters: tuple[str, ...]) -> Bands:
+    """Return the realisations as compressed and modelled by one who assumes this bias."""
+    survey = replace(experiment.survey, bias=bias)
+    response = Response(survey, parameters, experiment.settings.sigma8_response)
+    projection = experiment.projection
+    basis = bias.basis(projection.z, projection.universe)
+    bands = replace(experiment.slices, model=experiment.model(slice_statistics(projection), basis))
+    return bands.compressed(spectra_of(response, experiment.ell).weights())
+
+
+def _one_realisation(bands: Bands, index: int) -> Bands:
+    return replace(bands, data=bands.data[index : index + 1])
+
+
+def narrow_slices(experiment: Experiment, realisation: int = 0) -> Record:
+    """Fit a bias in each slice, then weight and fit with that b(z). Realisation 0 is noiseless."""
+    projection, edges = experiment.projection, experiment.survey.z_edges
+    statistics = slice_statistics(projection)
+    bands = replace(experiment.slices, model=experiment.model(statistics, statistics.profiles))
+    start = np.r_[experiment.truth[0], np.full(len(edges) - 1, experiment.truth[1])]
+    solution = _one_realisation(bands, realisation).fit(start, range(len(start)))
+    fitted = solution.best[0, 1:]
+    # Continue the trend into the outer half-slices, where a flat b(z) would shift the amplitude.
+    centres = statistics.profiles @ (projection.lenses * projection.z)
+    centres /= statistics.profiles @ projection.lenses
+    slopes = np.gradient(fitted, centres) if len(fitted) > 1 else np.zeros(1)
+    ends = fitted[[0, -1]] + slopes[[0, -1]] * (edges[[0, -1]] - centres[[0, -1]])
+    rows = zip(np.r_[edges[0], centres, edges[-1]], np.r_[ends[0], fitted, ends[1]], strict=True)
+    bias = Bias.tabulated(tuple(rows), experiment.survey.bias.pivot)
+    weighted = weighted_with(experiment, bias, AMPLITUDES)
+    return {
+        "z": centres.tolist(),
+        "bias": fitted.tolist(),
+        "bias_error": np.sqrt(np.diag(np.linalg.inv(solution.fisher[0])))[1:].tolist(),
+        "fit": summarise_fits(weighted, np.r_[start[0], bias.coefficients], list(AMPLITUDES)),
+    }
+
+
+def iterate_taylor(experiment: Experiment, order: int = 2, realisation: int = 0) -> Record:
+    """From a constant bias, alternate weights and a fit of σ8 and Taylor coefficients."""
+    order = min(order, experiment.survey.slices - 1)
+    names = (*AMPLITUDES, *TAYLOR_PARAMETERS[:order])
+    theta: Array = np.r_[experiment.truth[:2], np.zeros(order)]
+    history, settled = [theta.tolist()], False
+    while not settled and len(history) <= _MOST_ITERATIONS:
+        bias = Bias("polynomial", experiment.survey.bias.pivot, tuple(theta[1:]))
+        bands = weighted_with(experiment, bias, names)
+        solution = _one_realisation(bands, realisation).fit(theta, range(len(names)))
+        change = solution.best[0] - theta
+        settled = bool(change @ solution.fisher[0] @ change < _SETTLED_SIGMA**2)
+        theta = solution.best[0]
+        history.append(theta.tolist())
+    return {
+        "parameters": list(names),
+        "pivot": bias.pivot,
+        "history": history,
+        "converged": settled,
+        "fit": {
+            key: values
+            for key, values in summarise_fits(bands, theta, list(names)).items()
+            if key != "truth"
+        },
+    }
+
+
+def systematics(experiment: Experiment) -> Record:
+    """Return the effective biases, the true b(z), and the outcome of both remedies."""
+    z = midpoints(np.linspace(experiment.survey.z_edges[0], experiment.survey.z_edges[-1], 51))
+    true_bias = experiment.survey.bias.at(z, experiment.projection.universe)
+    return {
+        "effective_bias": effective_biases(experiment),
+        "true_bias": {"z": z.tolist(), "bias": true_bias.tolist()},
+        "narrow_slices": narrow_slices(experiment),
+        "iteration": iterate_taylor(experiment),
+    }

@@ -1,0 +1,142 @@
+"""The DD, DR and RR sums of the wide bin and of every pair of slices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from catweights.arrays import Array, bin_index
+from catweights.catalogs.samples import Rows
+from catweights.config import MeasureSettings
+from catweights.measure.channels import Channel, channels_of
+from catweights.measure.counts import Counter, Forest, Tree, carrying_tree
+from catweights.measure.patches import Patches
+from catweights.measure.schedule import Count, run_counts
+from catweights.parallel import Team
+from catweights.weights.table import WeightTable
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One traversal of the trees, carrying up to two channels.
+
+    The wide bin takes its weights from the files' columns. The slices take theirs from the table,
+    which is what lets the check compare the two.
+    """
+
+    table: WeightTable
+    sliced: bool
+    channels: Sequence[Channel]
+
+    @property
+    def groups(self) -> int:
+        return len(self.table.z_edges) - 1 if self.sliced else 1
+
+    def identity(self, patches: Patches) -> list[object]:
+        signs = [channel.sign for channel in self.channels]
+        if not self.sliced:
+            return [patches.identity(channel.weight.column for channel in self.channels), signs]
+        curves = [np.r_[each.weight.values, each.weight.slopes].tolist() for each in self.channels]
+        return [patches.identity(["z"]), self.table.z_edges.tolist(), curves, signs]
+
+    def trees(self, rows: Rows, splits: int) -> list[tuple[int, int, Tree]]:
+        """Return (split, group, tree) for each non-empty part of a patch."""
+        if self.sliced:
+            group, signed = bin_index(self.table.z_edges, rows["z"]), self.table.signed(rows["z"])
+        else:
+            group = np.zeros(len(rows["z"]))
+            signed = [rows[weight.column] for weight in self.table.weights]
+        carried = [channel.part(signed[channel.index]) for channel in self.channels]
+        split = (rows["lot"] * splits).astype(int)
+        parts = (
+            (a, b, carrying_tree(rows, rows["weight"] * ((split == a) & (group == b)), carried))
+            for a, b in np.ndindex(splits, self.groups)
+        )
+        return [part for part in parts if part[2] is not None]
+
+
+def count_clustering(
+    table: WeightTable,
+    lenses: Patches,
+    randoms: Patches,
+    counter: Counter,
+    settings: MeasureSettings,
+    team: Team,
+) -> dict[str, Array]:
+    """Return the sums over ordered pairs, each (3 for DD, DR, RR; 2; patches; ...).
+
+    The remaining axes are (channels, 1, 1, bins) for "WIDE_PAIRS", and (1 + channels, slices,
+    slices, bins) for "SLICE_PAIRS", where the first entry has no redshift weights.
+    """
+    channels = [channel for channel in channels_of(table) if channel.weight.source is None]
+    couples = [channels[start : start + 2] for start in range(0, len(channels), 2)]
+
+    def run(sliced: bool, carried: Sequence[Channel]) -> Array:
+        return _run_pass(_Pass(table, sliced, carried), lenses, randoms, counter, settings, team)
+
+    wide = [run(False, couple)[:, :, :, 1:] for couple in couples]
+    if table.interpolation == "step":
+        # Weights that are constant in each slice need no counts of their own.
+        steps = np.array([each.part(each.weight.values) for each in channels])
+        factors = np.vstack([np.ones(steps.shape[1]), steps])
+        slices = [run(True, []) * (factors[:, :, None] * factors[:, None, :])[..., None]]
+    else:
+        slices = [run(True, couple)[:, :, :, min(n, 1) :] for n, couple in enumerate(couples)]
+    return {"WIDE_PAIRS": np.concatenate(wide, 3), "SLICE_PAIRS": np.concatenate(slices, 3)}
+
+
+def _run_pass(
+    plan: _Pass,
+    lenses: Patches,
+    randoms: Patches,
+    counter: Counter,
+    settings: MeasureSettings,
+    team: Team,
+) -> Array:
+    splits = settings.random_splits
+    data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
+    whole = Forest(lambda patch: plan.trees(randoms.load(patch), 1))
+    split = whole if splits == 1 else Forest(lambda patch: plan.trees(randoms.load(patch), splits))
+    counts = [
+        _count(plan, (lenses, data), (lenses, data), counter, 1),
+        _count(plan, (lenses, data), (randoms, whole), counter, 1),
+        _count(plan, (randoms, split), (randoms, split), counter, splits),
+    ]
+    label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
+    transient = list({data, whole, split}) if settings.low_memory else []
+    dd, dr, rr = run_counts(label, counts, len(lenses.centres), transient, team)
+    # A pair of randoms falls within one split with probability 1 / splits.
+    return np.array([dd + dd.swapaxes(-2, -3), dr, splits * (rr + rr.swapaxes(-2, -3))])
+
+
+def _count(
+    plan: _Pass,
+    first: tuple[Patches, Forest],
+    second: tuple[Patches, Forest],
+    counter: Counter,
+    splits: int,
+) -> Count:
+    is_auto = first[1] is second[1]
+    shape = (1 + len(plan.channels), plan.groups, plan.groups, counter.bins)
+
+    def partners(patch: int) -> Array:
+        near = first[0].near(second[0], patch, counter.reach)
+        return near[near <= patch] if is_auto else near
+
+    def between(partner: int, patch: int) -> Array:
+        sums = np.zeros(shape)
+        for split, group, tree in first[1][partner]:
+            for other_split, other_group, other in second[1][patch]:
+                repeated = is_auto and partner == patch and other_group < group
+                if split == other_split and not repeated:
+                    sums[:, group, other_group] += counter.pairs(tree, other, len(plan.channels))
+        return sums
+
+    identity = [
+        counter.identity,
+        plan.identity(first[0]),
+        plan.identity(second[0]),
+        is_auto,
+        splits,
+    ]
+    return Count(identity, shape, partners, between)

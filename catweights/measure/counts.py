@@ -1,0 +1,151 @@
+"""Pair sums between two patches. The only module that knows TreeCorr."""
+
+import os
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import treecorr
+
+from catweights.arrays import ARCMIN, Array
+from catweights.catalogs.samples import Rows
+from catweights.config import MeasureSettings
+
+Tree = Any
+# With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
+# A patch needs only enough to keep the threads busy.
+_FEWEST_TOP_LEVELS = 4
+_CENTRE_POINTS = 50_000
+
+
+def theta_edges(settings: MeasureSettings) -> Array:
+    """Return the edges of the logarithmic bins in arcminutes. They are chords, as in TreeCorr."""
+    return np.geomspace(*settings.theta_arcmin, settings.bins + 1)
+
+
+def default_threads(ranks: int) -> int:
+    """Return $OMP_NUM_THREADS, or else every available core unless MPI ranks share them."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdigit() and int(asked):
+        return int(asked)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 if ranks > 1 else cores or 1
+
+
+def patch_centres(positions: Array, count: int, seed: int) -> Array:
+    """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
+    ra, dec = positions[:_CENTRE_POINTS].T
+    # One thread, since the order of a parallel sum would change the last digits from run to run.
+    catalog = treecorr.Catalog(
+        ra=ra,
+        dec=dec,
+        ra_units="deg",
+        dec_units="deg",
+        npatch=count,
+        rng=np.random.default_rng(seed),
+        config={"num_threads": 1, "verbose": 0},
+    )
+    return np.asarray(catalog.patch_centers)
+
+
+def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
+    """Return a TreeCorr catalogue of the rows with weight > 0, or None if there are none.
+
+    Weights must not be signed: TreeCorr skips a cell whose weights cancel.
+    """
+    keep = weight > 0
+    if not keep.any():
+        return None
+    return treecorr.Catalog(
+        ra=rows["ra"][keep],
+        dec=rows["dec"][keep],
+        ra_units="deg",
+        dec_units="deg",
+        w=weight[keep],
+        **{name: column[keep] for name, column in values.items()},
+    )
+
+
+def carrying_tree(rows: Rows, weight: Array, carried: Sequence[Array]) -> Tree | None:
+    """Return a tree whose pair sums also come weighted by each of up to two carried columns.
+
+    They ride as one complex field z, since z z* ± z z separates their products again.
+    """
+    if not carried:
+        return make_tree(rows, weight)
+    return make_tree(rows, weight, z1=carried[0], z2=carried[-1] * (len(carried) - 1))
+
+
+class Counter:
+    """Counts pairs in exact bins.
+
+    Attributes:
+        reach: the largest separation, as a chord.
+        identity: what the sums depend on beside the catalogues, for a cache key.
+    """
+
+    def __init__(self, settings: MeasureSettings, threads: int) -> None:
+        self.bins = settings.bins
+        self.reach = settings.theta_arcmin[1] * ARCMIN
+        self.angle_slop = settings.angle_slop
+        self.identity = [version("treecorr"), settings.theta_arcmin, settings.bins]
+        self._options = {"num_threads": threads, "corr_only": True}
+        levels = _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
+        binning = {
+            "min_sep": settings.theta_arcmin[0],
+            "max_sep": settings.theta_arcmin[1],
+            "nbins": settings.bins,
+            "sep_units": "arcmin",
+            "bin_slop": 0,
+            "min_top": levels,
+            "max_top": levels,
+            "verbose": 0,
+        }
+        self._plain = treecorr.NNCorrelation(binning, angle_slop=1)
+        self._carrying = treecorr.ZZCorrelation(binning, angle_slop=1)
+        self._shear = treecorr.NGCorrelation(binning, angle_slop=settings.angle_slop)
+
+    def pairs(self, first: Tree, second: Tree, carried: int) -> Array:
+        """Return Σww', then the same times each carried column's product: (1 + carried, bins).
+
+        A tree paired with itself counts each pair once.
+        """
+        sums = self._process(self._carrying if carried else self._plain, first, second)
+        if not carried:
+            return np.array([sums.weight])
+        products = [(sums.xip + sums.xim) / 2, (sums.xip - sums.xim) / 2]
+        return np.array([sums.weight, *products[:carried]])
+
+    def shears(self, lenses: Tree, sources: Tree) -> Array:
+        """Return Σww'γ_t, Σww'γ_× and Σww': (3, bins)."""
+        sums = self._process(self._shear, lenses, sources)
+        return np.array([sums.raw_xi, sums.raw_xi_im, sums.weight])
+
+    def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:
+        correlation.clear()
+        if first is second:
+            correlation.process_auto(first, **self._options)
+        else:
+            correlation.process_cross(first, second, **self._options)
+        return correlation
+
+
+class Forest:
+    """Each patch's trees, built when first needed and kept until released."""
+
+    def __init__(self, build: Callable[[int], Any]) -> None:
+        self._build = build
+        self._trees: dict[int, Any] = {}
+        self._used: set[int] = set()
+
+    def __getitem__(self, patch: int) -> Any:
+        if patch not in self._trees:
+            self._trees[patch] = self._build(patch)
+        self._used.add(patch)
+        return self._trees[patch]
+
+    def release_idle(self) -> None:
+        """Drop the trees that were not used since the last call."""
+        self._trees = {patch: self._trees[patch] for patch in self._used}
+        self._used = set()

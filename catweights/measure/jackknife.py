@@ -1,0 +1,63 @@
+"""Jackknife samples and their statistics.
+
+A resampled array has the whole survey first on its leading axis, then each patch left out.
+"""
+
+import numpy as np
+from scipy.stats import f as f_distribution
+
+from catweights.arrays import Array
+
+
+def resample(sums: Array) -> Array:
+    """Turn (2, patches, ...) sums within and across patches into (1 + patches, ...).
+
+    Pairs across a left-out patch's border keep TreeCorr's "match" weight.
+    """
+    within, across = sums
+    patches = len(within)
+    total = within.sum(axis=0) + across.sum(axis=0) / 2
+    lost = within + across * patches / (2 + np.sqrt(2) * (patches - 1))
+    kept = total - lost
+    # What only rounding leaves of a sample that lay wholly in one patch is nothing.
+    return np.concatenate([total[None], np.where(abs(kept) > 1e-12 * abs(total), kept, 0)])
+
+
+def resample_products(first: Array, second: Array) -> Array:
+    """Return the resampled weight of all pairs between totals (patches, ..., n): (..., n, n)."""
+    first, second = first[..., :, None], second[..., None, :]
+    within = first * second
+    across = first * second.sum(axis=0) + first.sum(axis=0) * second - 2 * within
+    return resample(np.array([within, across]))
+
+
+def covariance(samples: Array) -> Array:
+    """Return the covariance (n, n) of resampled values (1 + patches, ...), flattened to n."""
+    deviations = samples[1:].reshape(len(samples) - 1, -1)
+    deviations = deviations - deviations.mean(axis=0)
+    return np.asarray(deviations.T @ deviations * (1 - 1 / len(deviations)))
+
+
+def errors(samples: Array) -> Array:
+    """Return the standard errors of resampled values."""
+    return np.asarray(np.sqrt(len(samples) - 2) * samples[1:].std(axis=0))
+
+
+def null_test(samples: Array, patches: int, floor: Array | float = 0.0) -> tuple[float, float]:
+    """Return χ² against zero and its p-value, for resampled values (1 + patches, bins).
+
+    Hotelling's distribution allows for the noise of a covariance from that many patches.
+    `floor` is an error on each bin that the jackknife cannot see.
+    """
+    bins = samples.shape[1]
+    matrix = covariance(samples) + np.diag(np.broadcast_to(floor, bins) ** 2)
+    scale = np.sqrt(np.diag(matrix))
+    used = scale > 0
+    if not used.any():
+        return 0.0, 1.0
+    values, scale = samples[0, used] / scale[used], scale[used]
+    chi2 = values @ np.linalg.pinv(matrix[np.ix_(used, used)] / np.outer(scale, scale)) @ values
+    bins = len(values)
+    spare = max(patches - bins, 1)
+    statistic = chi2 * spare / (bins * max(patches - 1, 1))
+    return float(chi2), float(f_distribution.sf(statistic, bins, spare))

@@ -1,0 +1,89 @@
+"""The shear sums around lenses and randoms, in the wide bin and in each slice."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from catweights.arrays import Array, bin_index
+from catweights.catalogs.samples import Rows
+from catweights.catalogs.shapes import Calibration
+from catweights.config import MeasureSettings
+from catweights.measure.channels import Channel, channels_of
+from catweights.measure.counts import Counter, Forest, Tree, make_tree
+from catweights.measure.patches import Patches
+from catweights.measure.schedule import Count, run_counts
+from catweights.parallel import Team
+from catweights.weights.table import WeightTable
+
+
+def count_lensing(
+    table: WeightTable,
+    tracers: Sequence[Patches],
+    source: tuple[int, Patches, Calibration],
+    counter: Counter,
+    settings: MeasureSettings,
+    team: Team,
+) -> Array:
+    """Return one source bin's sums around the lenses and around the randoms.
+
+    The axes are (2 tracers; 2; patches; the slices without redshift weights, then this bin's
+    channels by the files' columns; 3 for Σww'γ_t, Σww'γ_× and Σww'; bins).
+    """
+    index, shapes, calibration = source
+    channels = [channel for channel in channels_of(table) if channel.weight.source == index]
+    slices = len(table.z_edges) - 1
+    source_trees = Forest(lambda patch: _shear_tree(shapes.load(patch), calibration))
+    shared = [
+        counter.identity,
+        counter.angle_slop,
+        shapes.identity(["e1", "e2"]),
+        [f"{value:.12e}" for value in (*calibration.offsets, *calibration.factors)],
+    ]
+    transient = [source_trees]
+
+    def count(
+        patches: Patches, identity: object, samples: int, weights: Callable[[Rows], Array]
+    ) -> Count:
+        def build(patch: int) -> list[Tree | None]:
+            rows = patches.load(patch)
+            return [make_tree(rows, rows["weight"] * each) for each in weights(rows)]
+
+        def between(partner: int, patch: int) -> Array:
+            sums = np.zeros((samples, 3, counter.bins))
+            for sample, tree in enumerate(forest[partner]):
+                if tree is not None:
+                    sums[sample] = counter.shears(tree, source_trees[patch])
+            return sums
+
+        forest = Forest(build)
+        transient.extend([forest] * settings.low_memory)
+        return Count(
+            [shared, identity],
+            (samples, 3, counter.bins),
+            lambda patch: patches.near(shapes, patch, counter.reach),
+            between,
+        )
+
+    def in_slices(rows: Rows) -> Array:
+        return np.asarray(bin_index(table.z_edges, rows["z"]) == np.arange(slices)[:, None])
+
+    def in_wide_bin(patches: Patches, channel: Channel) -> Count:
+        column = channel.weight.column
+        identity = [patches.identity([column]), channel.sign]
+        return count(patches, identity, 1, lambda rows: channel.part(rows[column])[None])
+
+    counts = []
+    for patches in tracers:
+        counts.append(
+            count(patches, [patches.identity(["z"]), table.z_edges.tolist()], slices, in_slices)
+        )
+        counts += [in_wide_bin(patches, channel) for channel in channels]
+    sums = run_counts("lens-source pairs", counts, len(shapes.centres), transient, team)
+    each = 1 + len(channels)
+    return np.array([np.concatenate(sums[start : start + each], 2) for start in (0, each)])
+
+
+def _shear_tree(rows: Rows, calibration: Calibration) -> Tree:
+    ellipticities = np.column_stack([rows["e1"], rows["e2"]])
+    g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T
+    return make_tree(rows, rows["weight"], g1=g1, g2=g2)

@@ -1,0 +1,152 @@
+"""From annotated catalogues to a measurement."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from catweights.arrays import ARCMIN, Array, Record
+from catweights.catalogs.inputs import Inputs
+from catweights.catalogs.shapes import Calibration, Shapes
+from catweights.errors import InputError
+from catweights.measure.clustering import count_clustering
+from catweights.measure.counts import Counter, default_threads, patch_centres
+from catweights.measure.lensing import count_lensing
+from catweights.measure.measurement import Measurement
+from catweights.measure.patches import Patches, Sorter
+from catweights.measure.tracers import Tracers, sort_tracers
+from catweights.output import make_folder, scratch_file
+from catweights.parallel import Team
+from catweights.weights.table import WeightTable
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    lenses: Tracers
+    randoms: Tracers
+    sources: list[tuple[int, Patches, Calibration]]
+    record: Record
+
+
+def measure_inputs(inputs: Inputs, table: WeightTable, scratch: Path, team: Team) -> Measurement:
+    """Count the pairs of annotated catalogues.
+
+    With low_memory or MPI, patches wait in files under `scratch`, which every rank must see.
+    """
+    settings = inputs.config.measure
+    counter = Counter(settings, settings.threads or default_threads(team.size))
+    on_disk = settings.low_memory or team.size > 1
+    try:
+        with _patch_folder(scratch if on_disk and team.rank == 0 else None) as folder:
+            ready = team.first(lambda: _sort(inputs, table, folder))
+            tracers = ready.lenses.patches, ready.randoms.patches
+            sums = count_clustering(table, *tracers, counter, settings, team)
+            _require_pairs(sums["SLICE_PAIRS"][2, :, :, 0], "random pairs", inputs)
+            for source in ready.sources:
+                shears = count_lensing(table, tracers, source, counter, settings, team)
+                _require_pairs(shears[0, ..., 2, :], "lens-source pairs", inputs)
+                sums[f"SHEARS{source[0] + 1}"] = shears
+    except OSError as error:
+        raise InputError(
+            f"Could not keep the patches under {scratch}: {error.strerror}. "
+            "Check the free space, quota and permissions there."
+        ) from None
+    sums["SLICE_TOTALS"] = np.array([ready.lenses.slice_totals, ready.randoms.slice_totals])
+    sums["COLUMN_TOTALS"] = np.array([ready.lenses.column_totals, ready.randoms.column_totals])
+    return Measurement(table, sums, ready.record)
+
+
+@contextmanager
+def _patch_folder(scratch: Path | None) -> Iterator[Path | None]:
+    if scratch is None:
+        yield None
+        return
+    make_folder(scratch)
+    # The locked file marks the folder as in use; a folder without one was left by a killed run.
+    with scratch_file(scratch / "patches") as (marker, _):
+        for stale in scratch.glob(".patches.*.catweights-tmp.d"):
+            if not stale.with_suffix("").exists():
+                shutil.rmtree(stale, ignore_errors=True)
+        folder = marker.with_name(marker.name + ".d")
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _sort(inputs: Inputs, table: WeightTable, folder: Path | None) -> _Sorted:
+    config = inputs.config
+    require_same_survey(inputs, table)
+    if "z" not in inputs.randoms.values:
+        raise InputError(
+            f"{inputs.randoms.label} has no redshifts. Name their column with [lenses] random_z, "
+            "or annotate the randoms with --draw-z."
+        )
+    inputs.check_randoms()
+    positions = inputs.random_census.footprint.positions
+    # The centres come from the randoms alone, so that their counts serve other lens catalogues.
+    centres = patch_centres(positions, config.measure.patches, config.measure.seed)
+    lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
+    randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
+    record: Record = {
+        "settings": config.measure.model_dump(mode="json"),
+        "area_sr": inputs.area,
+        "lens_nz": inputs.lens_census.nz.to_record(),
+        "sources": [],
+    }
+    for name, tracers, census in (
+        ("lenses", lenses, inputs.lens_census),
+        ("randoms", randoms, inputs.random_census),
+    ):
+        record[name] = {
+            "rows": tracers.rows,
+            "wrong_rows": tracers.wrong_rows,
+            "inverse_counts": census.inverse_counts.tolist(),
+        }
+    if not inputs.source_inputs:
+        return _Sorted(lenses, randoms, [], record)
+
+    widest = np.degrees(max(lenses.patches.radii.max(), randoms.patches.radii.max()))
+    reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
+    shapes = Shapes(config.sources, inputs.source_inputs)
+    sorters = [Sorter(centres, folder and folder / f"s{n}", reach) for n in config.sources.bins]
+    for index, rows in shapes.blocks():
+        sorters[index].add(rows)
+    calibrations = shapes.calibrations()
+    record["source_overlap"] = inputs.source_overlap(shapes)
+    record["sources"] = [
+        {
+            "offsets": each.offsets.tolist(),
+            "factors": each.factors.tolist(),
+            "variance": each.variance,
+        }
+        for each in calibrations
+    ]
+    sources = [
+        (index, sorter.finish(), calibrations[index]) for index, sorter in enumerate(sorters)
+    ]
+    return _Sorted(lenses, randoms, sources, record)
+
+
+def require_same_survey(inputs: Inputs, table: WeightTable) -> None:
+    """Refuse a weight table made for other slices or source bins than the config's."""
+    config = inputs.config
+    numbers = tuple(source["number"] for source in table.provenance["survey"]["sources"])
+    if tuple(table.z_edges) != config.lenses.z_edges or numbers != config.sources.bins:
+        raise InputError(
+            f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "
+            f"{list(numbers)}, unlike the config. Use the config that made it, or remake it."
+        )
+
+
+def _require_pairs(sums: Array, kind: str, inputs: Inputs) -> None:
+    empty = np.flatnonzero(sums.reshape(-1, sums.shape[-1]).sum(axis=0) == 0)
+    if len(empty):
+        raise InputError(
+            f"Angular bin {empty[0] + 1} of {inputs.config.measure.bins} holds no {kind}. "
+            "Narrow [measure] theta_arcmin to scales that the catalogues sample, or use fewer bins."
+        )

@@ -1,0 +1,97 @@
+"""Annotated lenses or randoms in patches, with their totals and an audit of their columns."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from catweights.arrays import Array, bin_index, ratio
+from catweights.catalogs.formats import open_catalog
+from catweights.catalogs.samples import Rows, Sample
+from catweights.errors import InputError
+from catweights.measure.channels import channels_of
+from catweights.measure.patches import Patches, Sorter
+from catweights.weights.table import WeightTable
+
+_COLUMN_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Tracers:
+    """Lenses or randoms, ready for counting.
+
+    Attributes:
+        patches: with the fields z, lot (uniform in [0, 1)), and each weight's signed column.
+        slice_totals: Σ w u and Σ w u z, where u is 1 and then each channel by the table:
+            (2, patches, 1 + channels, slices).
+        column_totals: Σ w u, where u is each channel by the columns: (patches, channels).
+        wrong_rows: for each weight, the rows whose column is not the table's, up to one scale.
+    """
+
+    patches: Patches
+    slice_totals: Array
+    column_totals: Array
+    wrong_rows: list[int]
+    rows: int
+
+
+def sort_tracers(
+    sample: Sample, table: WeightTable, centres: Array, folder: Path | None
+) -> Tracers:
+    """Read an annotated sample into patches."""
+    for source in sample.inputs:
+        with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
+            for name in (name for name in table.columns if not catalog.has(name)):
+                raise InputError(
+                    f"{catalog.label} has no column {name}. Annotate it with this weight table."
+                )
+
+    def matters(rows: Rows) -> Array:
+        # A weight outside the slices is a mistake, but a user's own measurement would count it.
+        weighted = [rows[weight.column] != 0 for weight in table.weights]
+        return np.asarray(np.any([sample.wanted(rows), *weighted], axis=0))
+
+    values = {**sample.values, **{name: name for name in table.columns}}
+    sorter, lots = Sorter(centres, folder), np.random.default_rng(0)
+    for rows in replace(sample, values=values, wanted=matters).blocks():
+        fields = {name: rows[name] for name in ("ra", "dec", "weight")}
+        fields |= {"z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1)}
+        fields |= {"lot": lots.random(len(rows["z"]))}
+        for weight in table.weights:
+            sign = rows[weight.sign_column] if weight.sign_column else 1
+            fields[weight.column] = rows[weight.column] * sign
+        sorter.add(fields)
+    return _tally(sorter.finish(), table)
+
+
+def _tally(patches: Patches, table: WeightTable) -> Tracers:
+    channels, count = channels_of(table), len(patches.centres)
+    slice_totals = np.zeros((2, count, 1 + len(channels), len(table.z_edges) - 1))
+    column_totals = np.zeros((count, len(channels)))
+    sizes = np.zeros((2, len(table.weights)))
+    for patch in range(count):
+        rows = patches.load(patch)
+        found, expected = _found_and_expected(rows, table)
+        sizes += [abs(found).sum(axis=1), abs(expected).sum(axis=1)]
+        by_table = [
+            np.ones(len(rows["z"])),
+            *(each.part(expected[each.index]) for each in channels),
+        ]
+        bins = bin_index(table.z_edges, rows["z"]) + 1
+        for power, index in np.ndindex(2, len(by_table)):
+            values = rows["weight"] * by_table[index] * rows["z"] ** power
+            slice_totals[power, patch, index] = np.bincount(bins, values, len(table.z_edges))[1:]
+        column_totals[patch] = [rows["weight"] @ each.part(found[each.index]) for each in channels]
+
+    wrong, total = np.zeros(len(table.weights), int), 0
+    for patch in range(count):
+        found, expected = _found_and_expected(patches.load(patch), table)
+        rescaled = found * np.where(sizes[1] > 0, ratio(sizes[1], sizes[0]), 1)[:, None]
+        wrong += (abs(rescaled - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))).sum(axis=1)
+        total += found.shape[1]
+    return Tracers(patches, slice_totals, column_totals, wrong.tolist(), total)
+
+
+def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:
+    found = [rows[weight.column] for weight in table.weights]
+    return np.array(found), np.array(table.signed(rows["z"]))

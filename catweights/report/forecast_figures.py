@@ -1,0 +1,149 @@
+"""The counterparts of the paper's figures, for any survey."""
+
+from typing import Any
+
+import numpy as np
+
+from catweights.arrays import Array, Record, midpoints
+from catweights.inference.experiment import PROBES, Experiment
+from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
+from catweights.weights.table import WeightTable
+from catweights.weights.tomography import spectra_of
+
+_ANALYSES = {"weighted": BLUE, "uncompressed": GREEN, "wide": RED}
+_SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g\kappa}$"}
+
+
+def forecast_figures(
+    experiment: Experiment, table: WeightTable, record: Record
+) -> dict[str, bytes]:
+    """Return the figures by name, in the paper's order."""
+    return {
+        "distributions": distribution_figure(experiment.survey),
+        "spectra": _spectra(experiment),
+        "weights": _slice_weights(experiment, table.provenance["ell"]),
+        "sigma8": _single_fits(record["fits"]),
+        "two_parameter_spectra": _two_parameter_spectra(experiment),
+        "two_parameter_fits": _joint_fits(record["fits"]),
+        "systematics": _systematics(record["systematics"]),
+    }
+
+
+def _weighted_sum(experiment: Experiment, probe: str, parameter: int) -> Array:
+    """Return the compressed spectrum, with each probe's absolute weights summing to 1."""
+    spectra = experiment.spectra.of_probe(probe)
+    weights = spectra.weights()[..., parameter]
+    for kind in np.unique(spectra.is_lensing):
+        own = spectra.is_lensing == kind
+        weights[:, own] /= abs(weights[:, own]).sum(axis=1, keepdims=True)
+    return np.asarray((weights * spectra.mean).sum(axis=1))
+
+
+def _wide_sum(experiment: Experiment, probe: str) -> Array:
+    wide = experiment.wide_spectra.of_probe(probe)
+    return np.asarray(wide.mean @ np.where(wide.is_lensing, 1 / len(experiment.survey.sources), 1))
+
+
+def _spectra(experiment: Experiment) -> bytes:
+    figure, (row,) = canvas(columns=3, height=3.2)
+    for axes, probe in zip(row, PROBES, strict=True):
+        if probe != "joint":
+            slices = experiment.spectra.of_probe(probe).mean
+            axes.plot(experiment.ell, slices, ":", color=GREY, lw=0.9)[0].set_label("slices")
+        axes.loglog(
+            experiment.ell, _weighted_sum(experiment, probe, 0), color=BLUE, label="weighted"
+        )
+        axes.loglog(experiment.ell, _wide_sum(experiment, probe), color=RED, label="wide bin")
+        axes.set(xlabel="ℓ", title=_SPECTRA[probe])
+    row[0].legend(frameon=False)
+    return png(figure)
+
+
+def _slice_weights(experiment: Experiment, ell: float) -> bytes:
+    figure, (row,) = canvas(columns=2, height=3.2)
+    spectra, survey = spectra_of(experiment.response, np.array([ell])), experiment.survey
+    for probes, colour, style in (("joint", RED, "o-"), ("separate", GREEN, "s--")):
+        blocks = spectra.weights(probes)[0, :, 0].reshape(-1, survey.slices)
+        for axes, weights in zip(row, (blocks[:1], blocks[1:]), strict=True):
+            shown = (weights / abs(weights).sum()).T
+            axes.plot(midpoints(survey.z_edges), shown, style, ms=4, color=colour)[0].set_label(
+                probes
+            )
+    for axes, name in zip(row, (r"$w_{gg}$", r"$w_{g\kappa}$"), strict=True):
+        axes.set(xlabel="lens redshift", ylabel=f"{name} of each slice at ℓ = {ell:g}")
+        axes.axhline(0, color=GREY, lw=0.5)
+    row[0].legend(frameon=False)
+    return png(figure)
+
+
+def _draw_fits(axes: Any, fits: list[Record], index: int) -> None:
+    for position, fit in enumerate(fits):
+        mean, colour = fit["mean"][index], _ANALYSES[fit["analysis"]]
+        axes.bar(
+            position,
+            2 * fit["fisher"][index],
+            0.35,
+            mean - fit["fisher"][index],
+            color=colour,
+            alpha=0.2,
+        )
+        axes.errorbar(position, mean, fit["std"][index], fmt="o", capsize=4, color=colour)
+    axes.axhline(fits[0]["truth"][index], color="black", lw=0.8, ls="--")
+    axes.set_xticks(range(len(fits)), [fit["analysis"] for fit in fits], fontsize=9)
+    axes.use_sticky_edges = False
+    axes.margins(0.15)
+
+
+def _single_fits(fits: list[Record]) -> bytes:
+    figure, (row,) = canvas(columns=3, height=3, sharey=True)
+    for axes, probe in zip(row, PROBES, strict=True):
+        _draw_fits(axes, [f for f in fits if f["probes"] == probe and len(f["mean"]) == 1], 0)
+        axes.set_title(_SPECTRA[probe])
+    row[0].set_ylabel(r"$\sigma_8$")
+    return png(figure)
+
+
+def _two_parameter_spectra(experiment: Experiment) -> bytes:
+    figure, ((axes,),) = canvas(height=3)
+    for index, (name, colour, style) in enumerate(
+        ((r"$\sigma_8$", BLUE, "-"), ("the bias", GREEN, "--"))
+    ):
+        values = _weighted_sum(experiment, "joint", index)
+        axes.loglog(experiment.ell, values, style, color=colour, label=f"weighted for {name}")
+    axes.loglog(experiment.ell, _wide_sum(experiment, "joint"), color=RED, label="wide bin")
+    axes.set(xlabel="ℓ", ylabel=_SPECTRA["joint"])
+    axes.legend(frameon=False)
+    return png(figure)
+
+
+def _joint_fits(fits: list[Record]) -> bytes:
+    figure, (row,) = canvas(columns=2, height=3)
+    for index, (axes, name) in enumerate(zip(row, (r"$\sigma_8$", "bias"), strict=True)):
+        _draw_fits(axes, [fit for fit in fits if len(fit["mean"]) == 2], index)
+        axes.set_ylabel(name)
+    return png(figure)
+
+
+def _systematics(found: Record) -> bytes:
+    figure, ((left, right),) = canvas(columns=2)
+    effective, slices, iteration = (
+        found[key] for key in ("effective_bias", "narrow_slices", "iteration")
+    )
+    left.semilogx(effective["ell"], effective["b_gg"], label=r"from $C_{gg}$")
+    left.semilogx(effective["ell"], effective["b_gk"], label=r"from $C_{g\kappa}$")
+    left.set(xlabel="ℓ", ylabel=f"effective bias of a wide bin at z = {effective['z']:.3g}")
+    z = np.array(found["true_bias"]["z"])
+    right.plot(z, found["true_bias"]["bias"], color="black", lw=1, label="truth")
+    right.errorbar(
+        slices["z"], slices["bias"], slices["bias_error"], fmt="o", ms=4, label="narrow slices"
+    )
+    for label, values, style in (
+        ("start", iteration["history"][0], ":"),
+        ("end", iteration["history"][-1], "--"),
+    ):
+        curve = np.polynomial.polynomial.polyval(z - iteration["pivot"], values[1:])
+        right.plot(z, curve, style, color=RED, label=f"iteration, {label}")
+    right.set(xlabel="redshift", ylabel="b(z)")
+    for axes in (left, right):
+        axes.legend(frameon=False, fontsize=9)
+    return png(figure)

@@ -1,0 +1,65 @@
+"""Self-contained HTML pages. Every value is escaped, so users' names stay text."""
+
+import base64
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from catweights.arrays import Record
+from catweights.measure.measurement import Measurement
+from catweights.report import tables
+from catweights.report.plotting import distribution_figure
+from catweights.report.run_figures import comparison_figure, weight_figure
+from catweights.theory.survey import Survey
+from catweights.version import __version__
+from catweights.weights.table import WeightTable
+
+
+def _render(name: str, **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("catweights.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return environment.get_template(name).render(version=__version__, **content)
+
+
+def run_page(measurement: Measurement, results: Record) -> str:
+    """Return report.html."""
+    table = measurement.table
+    return _render(
+        "run.html",
+        results=results,
+        warnings=results["warnings"],
+        check_table=tables.check_table(results),
+        distributions=distribution_figure(Survey.from_record(table.provenance["survey"])),
+        weight_figure=weight_figure(table),
+        weights_table=tables.weights_table(table),
+        comparisons={
+            parameter: comparison_figure(measurement.theta_edges, parameter, checks)
+            for parameter, checks in results["checks"].items()
+        },
+        forecasts=tables.forecast_tables(table),
+        record=measurement.record,
+        provenance=table.provenance,
+    )
+
+
+def forecast_page(table: WeightTable, record: Record, figures: dict[str, bytes]) -> str:
+    """Return forecast.html."""
+    return _render(
+        "forecast.html",
+        warnings=record["warnings"],
+        figures=figures,
+        fits=tables.realisation_table(record),
+        remedies=tables.remedy_table(record),
+        forecasts=[tables.weights_table(table), *tables.forecast_tables(table)],
+    )
+
+
+def fit_page(record: Record, contours: bytes) -> str:
+    """Return fit.html."""
+    table = tables.fit_table(record)
+    return _render("fit.html", warnings=record["warnings"], table=table, contours=contours)

@@ -1,0 +1,68 @@
+"""What the figures share: their canvas, colours, and the picture of n(z)."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from catweights.theory.survey import Survey
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+GREY = "#777777"
+
+
+def canvas(
+    rows: int = 1, columns: int = 1, height: float = 3.4, **layout: Any
+) -> tuple[Figure, Any]:
+    """Return a figure as wide as the page, and its axes as a (rows, columns) array."""
+    figure = Figure(figsize=(9, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **layout)
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+        each.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def plain_log_x(axes: Any) -> None:
+    """Make the x axis logarithmic, labelled 10, 20, 50 rather than in powers."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    steps = (1, 2, 3, 5, 7) if high < 8 * low else (1, 2, 5) if high < 500 * low else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def png(figure: Figure) -> bytes:
+    """Render a figure."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def distribution_figure(survey: Survey) -> bytes:
+    """Draw the lens and source n(z), and the slices' edges."""
+    figure, ((axes,),) = canvas(height=3)
+    lenses = survey.lenses.scaled_to(1)
+    axes.stairs(lenses.density, lenses.edges, fill=True, alpha=0.45, color=BLUE, label="lenses")
+    reach = survey.z_edges[-1]
+    for index, source in enumerate(survey.sources):
+        nz, colour = source.nz, COLOURS[1 + index % 5]
+        axes.stairs(nz.density, nz.edges, lw=1.6, color=colour, label=f"source bin {source.number}")
+        reach = max(reach, nz.edges[1:][np.argmax(np.cumsum(nz.counts) > 0.99)])
+    for edge in survey.z_edges:
+        axes.axvline(edge, color=GREY, lw=0.5, ls=":")
+    axes.set(xlabel="redshift", ylabel="n(z), normalised", xlim=(0, 1.05 * reach), ylim=(0, None))
+    axes.legend(frameon=False)
+    return png(figure)

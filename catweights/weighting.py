@@ -1,0 +1,90 @@
+"""From a config to its weights: the table for catalogues, or weights at each multipole."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from catweights.arrays import Array
+from catweights.catalogs.describe import describe_survey
+from catweights.catalogs.inputs import Inputs
+from catweights.catalogs.table_file import read_weights
+from catweights.config_file import ConfigLike, load_config
+from catweights.errors import InputError
+from catweights.messages import log
+from catweights.theory.derivatives import Response
+from catweights.weights.design import check_model, design_table
+from catweights.weights.table import WeightTable
+from catweights.weights.tomography import spectra_of
+
+
+def compute_weights(config: ConfigLike, *, lenses: Any = None, randoms: Any = None) -> WeightTable:
+    """Return a survey's weight table.
+
+    Args:
+        config: a TOML file, nested dicts with the same keys, or a loaded config.
+        lenses, randoms: files, or columns in memory, in place of the config's catalogues.
+    """
+    return table_for(Inputs(load_config(config), lenses, randoms))
+
+
+def table_for(inputs: Inputs) -> WeightTable:
+    """Design the table for some inputs, or read the one that their config names."""
+    config = inputs.config
+    if config.weights.table:
+        log.info("Using the weight table %s as it is.", config.weights.table)
+        return read_weights(config.weights.table)
+    survey = describe_survey(inputs)
+    named = (*inputs.lens_inputs, *inputs.random_inputs, config.lenses.nz, config.sources.nz)
+    files = [path for path in named if isinstance(path, Path) and path.is_file()]
+    origin = {
+        "config": config.model_dump(mode="json"),
+        "file_bytes": {str(path): path.stat().st_size for path in files},
+    }
+    return design_table(survey, config.weights, origin)
+
+
+@dataclass(frozen=True)
+class SpectrumWeights:
+    """The tomographic spectra and their lossless weights, for n spectra and p parameters.
+
+    The spectra are C_gg of each slice, then C_gκ of each slice for each source bin in turn.
+
+    Attributes:
+        ell: (ℓ,).
+        mean: (ℓ, n).
+        covariance: for one mode, (ℓ, n, n). A band holds (2ℓ + 1) Δℓ f_sky modes.
+        derivatives, weights: (ℓ, n, p).
+    """
+
+    parameters: tuple[str, ...]
+    ell: Array
+    mean: Array
+    covariance: Array
+    derivatives: Array
+    weights: Array
+
+
+def weights_per_ell(
+    config: ConfigLike, ell: ArrayLike, *, lenses: Any = None, randoms: Any = None
+) -> SpectrumWeights:
+    """Return a survey's spectra and slice weights at each multipole. See `compute_weights`."""
+    multipoles = np.atleast_1d(np.asarray(ell, float))
+    if multipoles.ndim != 1 or not np.all((multipoles >= 1) & (multipoles <= 1e6)):
+        raise InputError("ell must be a list of multipoles from 1 to a million.")
+    inputs = Inputs(load_config(config), lenses, randoms)
+    settings = inputs.config.weights
+    response = Response(describe_survey(inputs), settings.parameters, settings.sigma8_response)
+    check_model(response.fiducial)
+    spectra = spectra_of(response, multipoles)
+    weights = spectra.weights(settings.probes, settings.route)
+    return SpectrumWeights(
+        settings.parameters,
+        multipoles,
+        spectra.mean,
+        spectra.covariance,
+        spectra.derivatives,
+        weights,
+    )
