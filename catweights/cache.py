@@ -11,7 +11,7 @@ import numpy as np
 
 from catweights.arrays import Array
 from catweights.errors import InputError
-from catweights.output import write_bytes
+from catweights.output import atomic_output
 
 
 def cache_folder() -> Path:
@@ -42,8 +42,10 @@ def store(entry: str, arrays: dict[str, Array]) -> None:
     """Store an entry. A cache that cannot be written costs time and nothing else."""
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    with suppress(InputError, OSError):
-        write_bytes(cache_folder() / entry, _seal(entry, buffer.getvalue()) + buffer.getvalue())
+    # No sync: the seal catches an entry that a crash has cut short.
+    writing = atomic_output(cache_folder() / entry, overwrite=True, sync=False)
+    with suppress(InputError, OSError), writing as stream:
+        stream.write(_seal(entry, buffer.getvalue()) + buffer.getvalue())
 
 
 def _seal(entry: str, payload: bytes) -> bytes:

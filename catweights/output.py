@@ -59,7 +59,7 @@ def scratch_file(beside: Path) -> Iterator[tuple[Path, BinaryIO]]:
 
 
 @contextmanager
-def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
+def atomic_output(path: PathLike, *, overwrite: bool, sync: bool = True) -> Iterator[BinaryIO]:
     """Yield a stream whose bytes appear at `path`, synced, once the block ends without error.
 
     Symbolic links are followed, and a replaced file keeps its permissions.
@@ -78,14 +78,16 @@ def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
                 _inherit_permissions(target, temporary)
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            if sync:
+                os.fsync(stream.fileno())
             _publish(temporary, target, overwrite)
     except OSError as error:
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. It is unchanged. "
             "Check the free space, quota and permissions there."
         ) from None
-    _sync_folder(target.parent)
+    if sync:
+        _sync_folder(target.parent)
 
 
 def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = True) -> None:

@@ -262,7 +262,7 @@ def mock(
     bias: Annotated[float, Option(help="The true bias at z = 0.45.")] = 2.0,
     nbar: Annotated[float, Option(help="Lenses per (Mpc/h)^3.")] = 1e-4,
     randoms_per_lens: Annotated[float, Option(help="Randoms for each lens.")] = 4,
-    sources: Annotated[int, Option(help="The number of sources.")] = 150_000,
+    sources: Annotated[int, Option(help="The number of sources.")] = 60_000,
     source_bins: Annotated[int, Option(help="The number of source bins.")] = 1,
     sigma_e: Annotated[float, Option(help="Shape noise; low, to stand for a deep survey.")] = 0.02,
     nside: Annotated[int, Option(help="The maps' HEALPix resolution.")] = 512,

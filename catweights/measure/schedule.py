@@ -61,7 +61,8 @@ def run_counts(
         count.entry: stored["sums"] for count, stored in zip(counts, done, strict=True) if stored
     }
     pending = {count.entry: count for count in counts if count.entry not in results}
-    log.info("Counting %s: %d to do, %d from the cache.", label, len(pending), len(results))
+    reused = f" ({len(results)} of {len(results) + len(pending)} counts are cached)"
+    log.info("Counting %s%s.", label, reused if results else "")
 
     def count_share() -> dict[str, Array]:
         totals = {entry: np.zeros((2, patches, *count.shape)) for entry, count in pending.items()}

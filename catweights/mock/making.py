@@ -37,7 +37,7 @@ class MockSettings(Section):
     bias: float = Range(default=2.0, gt=0, le=5)
     nbar: float = Range(default=1e-4, ge=1e-6, le=1e-2)
     randoms_per_lens: float = Range(default=4.0, ge=1, le=100)
-    sources: int = Range(default=150_000, ge=1000, le=10**8)
+    sources: int = Range(default=60_000, ge=1000, le=10**8)
     source_bins: int = Range(default=1, ge=1, le=5)
     sigma_e: float = Range(default=0.02, gt=0, le=1)
     nside: int = Range(default=512, ge=128, le=4096, multiple_of=128)
@@ -72,7 +72,7 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
         output: the folder.
         overwrite: replace an earlier mock there.
         **settings: seed (1); area_deg2 (600); the true sigma8 (0.8) and bias (2.0); the lens
-            density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (150,000)
+            density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (60,000)
             and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
             for a deep survey); and the maps' nside (512).
     """

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.arrays import Array, ratio
 from catweights.errors import import_extra
 from catweights.messages import progress
 from catweights.theory.spectra import Projection
@@ -38,52 +38,63 @@ def _taper(ell: Array, start: float, stop: float) -> Array:
 
 
 def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> Sky:
-    """Simulate independent slices, as the Limber approximation has them.
-
-    The convergence is the slices' fields, each in the proportion C_gκ / C_gg, plus a Gaussian
-    field for the matter outside them.
-    """
-    glass = import_extra("glass", "mock", "Making a mock")
+    """Simulate independent slices, as the Limber approximation has them, and their shear."""
     healpy = import_extra("healpy", "mock", "Making a mock")
     projection, slices, band = Projection(survey), survey.slices, 3 * nside
     ell = np.arange(3.0 * band)
-    coarse = np.unique(np.geomspace(1, ell[-1], 400))
+    coarse = np.geomspace(1, ell[-1], 400)
     tabulated = projection.signal(coarse, slice_statistics(projection).profiles)
     fields = np.apply_along_axis(lambda values: np.interp(ell, coarse, values), 0, tabulated)
     # Galaxies fill their pixels evenly, which smooths both ends of a pair. Undo that beforehand.
     sharpening = np.exp(np.minimum(ell, band) ** 2 * healpy.nside2pixarea(nside) / 12)
     fields *= (sharpening * (ell > 0))[:, None, None]
-    band_limit = _taper(ell, 0.3 * band, band)[:band]
 
+    # The convergence is each slice's field, filtered to have the right C_gκ, plus a Gaussian
+    # field for the rest of the matter.
+    degree, _ = healpy.Alm.getlm(band - 1)
+    convergence = np.zeros((len(survey.sources), len(degree)), complex)
+    rest = fields[:band, slices:, slices:].copy()
     overdensity = np.empty((slices, 12 * nside**2), np.float32)
-    with progress("Simulating the sky", slices + len(survey.sources)) as advance:
-        lognormal = glass.grf.Lognormal()
+    shear = np.empty((len(survey.sources), 2, 12 * nside**2), np.float32)
+    with progress("Simulating the sky", slices + len(shear)) as advance:
         for index in range(slices):
-            target = fields[:, index, index] * _taper(ell, band, 3 * band)
-            gaussian = np.maximum(glass.grf.compute(target, lognormal)[:band], 0) * band_limit
-            gaussian[0] = 0
-            overdensity[index] = next(glass.generate([lognormal], [gaussian], nside, rng=generator))
+            overdensity[index], power = _lognormal(fields[:, index, index], nside, generator)
+            cross = fields[:band, slices:, index]
+            response = ratio(cross, power[:, None])
+            modes = healpy.map2alm(overdensity[index], band - 1, iter=0)
+            convergence += response[degree].T * modes
+            rest -= response[:, :, None] * cross[:, None, :]
             advance(1)
-
-        pivot = fields[min(300, nside)]
-        shares = pivot[slices:, :slices] / np.diag(pivot)[:slices]
-        rest = fields[:band, slices:, slices:] - shares @ fields[:band, :slices, :slices] @ shares.T
-        values, vectors = np.linalg.eigh(rest)
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-        degree, order = healpy.Alm.getlm(band - 1)
-        white = generator.standard_normal((len(shares), len(degree), 2)) @ [1, 1j] / np.sqrt(2)
-        white[:, order == 0] = white[:, order == 0].real * np.sqrt(2)
-        to_shear = (
-            band_limit
-            * np.sqrt(np.maximum((ell + 2) * (ell - 1), 0) / np.maximum(ell * (ell + 1), 1))[:band]
-        )
-        shear = np.empty((len(shares), 2, 12 * nside**2), np.float32)
-        for index, share in enumerate(shares):
-            modes = healpy.map2alm(share.astype(np.float32) @ overdensity, band - 1, iter=0)
-            modes += np.einsum("ms,sm->m", roots[degree, index], white)
-            modes *= to_shear[degree]
+        convergence += _gaussian_modes(rest, degree, generator)
+        spin = np.sqrt(ratio(np.maximum((ell + 2) * (ell - 1), 0), ell * (ell + 1)))
+        convergence *= (spin * _taper(ell, 0.3 * band, band))[degree]
+        for index, modes in enumerate(convergence):
             q, u = healpy.alm2map_spin([modes, np.zeros_like(modes)], nside, 2, band - 1)
-            # HEALPix measures angles from south towards east, TreeCorr from west towards north.
+            # HEALPix's first axis runs north-south, and TreeCorr's east-west.
             shear[index] = -q, u
             advance(1)
     return Sky(survey, nside, overdensity, shear)
+
+
+def _lognormal(spectrum: Array, nside: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Return a map with the spectrum's correlation function at resolved angles, and its own power.
+
+    The spectrum runs to 9 nside, and the power returned to 3 nside.
+    """
+    glass = import_extra("glass", "mock", "Making a mock")
+    transformcl = import_extra("transformcl", "mock", "Making a mock")
+    lognormal, band, ell = glass.grf.Lognormal(), 3 * nside, np.arange(len(spectrum))
+    gaussian = glass.grf.compute(spectrum * _taper(ell, band, len(ell)), lognormal)
+    gaussian = np.maximum(gaussian, 0) * _taper(ell, 0.5 * band, band) * (ell > 0)
+    power = transformcl.corrtocl(np.expm1(transformcl.cltocorr(gaussian)))[:band]
+    return next(glass.generate([lognormal], [gaussian[:band]], nside, rng=generator)), power
+
+
+def _gaussian_modes(spectra: Array, degree: Array, generator: np.random.Generator) -> Array:
+    """Return the harmonic modes (fields, modes) of Gaussian fields with spectra (ℓ, n, n)."""
+    values, vectors = np.linalg.eigh(spectra)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    white = generator.standard_normal((len(degree), roots.shape[1], 2)) @ [1, 1j] / np.sqrt(2)
+    # The modes of order zero come first, and are real.
+    white[: len(spectra)] = white[: len(spectra)].real * np.sqrt(2)
+    return np.array([(roots[degree, row] * white).sum(axis=1) for row in range(roots.shape[1])])
