@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from catweights.arrays import Record
-from catweights.catalogs.annotation import Task
+from catweights.catalogs.annotation import Task, rehearse
 from catweights.catalogs.batch import annotate_all, refuse_replacing
 from catweights.catalogs.inputs import Inputs
 from catweights.catalogs.table_file import read_weights, write_weights
@@ -15,6 +15,7 @@ from catweights.inference.results import check_measurement
 from catweights.measure.measurement import Measurement, write_measurement
 from catweights.measure.measuring import measure_inputs, require_same_survey
 from catweights.messages import collected_warnings, log
+from catweights.mock.making import is_simulated
 from catweights.output import PathLike, write_json, write_text
 from catweights.parallel import Team
 from catweights.reading import file_crc
@@ -120,6 +121,8 @@ def _prepare(inputs: Inputs, folder: RunFolder, overwrite: bool) -> tuple[Weight
     inputs.inspect()
     table = table_for(inputs)
     require_same_survey(inputs, table)
+    for task in tasks:
+        rehearse(table, task)
     claim(folder.manifest, {"weight_table": table.fingerprint}, outputs, overwrite)
     log.info("\n%s\n", weight_summary(table))
     folder.write_manifest(inputs.config, table.fingerprint)
@@ -163,6 +166,7 @@ def _measure(
             kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
             for kind in ("lens", "random", "source")
         }
+        measurement.record["simulated"] = bool(here) and is_simulated(here[0])
         crcs = {str(path.relative_to(folder.path)): file_crc(path) for path in here}
         measurement.record["annotated_crc"] = crcs
         folder.write_manifest(inputs.config, table.fingerprint)

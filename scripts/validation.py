@@ -23,6 +23,7 @@ from catweights.report.tables import ANALYSIS_NAMES, Table
 
 FIDUCIALS = {"the truth": (0.8, 2.0), "a wrong model": (0.92, 1.5)}
 """The (σ8, bias) that the weights are made for. Every mock has σ8 = 0.8 and a bias of 2."""
+PATCHES = 64
 COVARIANCES = ("jackknife", "analytic")
 FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
 
@@ -40,7 +41,8 @@ def validate_sky(settings: MockSettings, sky_number: int, fields: int) -> list[d
             catalogs = observe(sky, field, settings.randoms_per_lens, generator)
             config, output = write_mock(Path(scratch), settings, catalogs), Path(scratch) / "run"
             outcomes.append({key: analyse(config, each, output) for key, each in FIDUCIALS.items()})
-            print(f"sky {sky_number + 1}, field {number}", flush=True)
+            fits = [outcomes[-1]["the truth"][kind]["compressed"]["best"] for kind in COVARIANCES]
+            print(f"sky {sky_number + 1}, field {number}:", *np.round(fits, 3), flush=True)
     return outcomes
 
 
@@ -50,7 +52,7 @@ def analyse(config_path: Path, fiducial: tuple[float, float], output: Path) -> d
     config["cosmology"]["sigma8"], config["lenses"]["bias"] = fiducial
     for section, keys in (("lenses", ("catalog", "randoms")), ("sources", ("catalog", "nz"))):
         config[section] |= {key: config_path.parent / config[section][key] for key in keys}
-    config["measure"]["patches"] = 100
+    config["measure"]["patches"] = PATCHES
     results = catweights.run(config, output, overwrite=True)
     measurement = RunFolder(output).read_measurement()
     checks = results["checks"]["sigma8"]
@@ -103,7 +105,7 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="also write every mock's fits to this file")
     arguments = parser.parse_args()
     settings = MockSettings(
-        seed=arguments.seed, nside=1024, randoms_per_lens=3, sources=30_000, sigma_e=0.01
+        seed=arguments.seed, nside=1024, randoms_per_lens=2, sources=20_000, sigma_e=0.01
     )
     per_sky = len(FIELD_CENTRES)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]

@@ -86,6 +86,15 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
     return result
 
 
+def rehearse(table: WeightTable, task: Task) -> None:
+    """Raise now what the catalogue's header would make `annotate_file` raise later."""
+    with open_catalog(task.source, task.hdu, task.z_column) as catalog:
+        if task.draw_seed is None and not catalog.has(task.z_column):
+            raise InputError(f"[lenses] z must name a column, but {task.z_column!r} is a formula.")
+        if isinstance(catalog, FitsCatalog):
+            _Annotation(table, task, catalog).plan()
+
+
 @contextmanager
 def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
     with ExitStack() as stack:

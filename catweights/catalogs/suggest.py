@@ -40,14 +40,15 @@ def suggest_config(
     Every value that the files do not settle is marked GUESS.
     """
     groups: dict[str, list[Path]] = {"lenses": [], "randoms": [], "shapes": [], "n(z)": []}
-    for path in expand_paths([files] if isinstance(files, str | os.PathLike) else files):
+    paths = expand_paths([files] if isinstance(files, str | os.PathLike) else files)
+    for path in paths:
         kind = _kind(path)
         log.info("%s: taken as %s.", path, kind)
         groups[kind].append(path)
     if not groups["lenses"]:
         raise InputError(
-            "None of the files looks like lenses: a table with positions and a redshift, without "
-            "'ran' as a word or 'rand' in its name. Add the lens catalogue."
+            f"None of {', '.join(map(str, paths))} looks like lenses: a table with positions and a "
+            "redshift, not named as randoms. Add the lens catalogue."
         )
     draft = _Draft(Path(output).resolve().parent)
     top = draft.add_lenses(groups["lenses"], groups["randoms"])

@@ -137,7 +137,10 @@ class Exporter:
         units = dict.fromkeys(("theta", "theta_min", "theta_max"), "arcmin")
         table = Table(list(self._points(data)), units=units)
         table["error"] = np.sqrt(np.diag(matrix))
-        table["model"] = self._analyses.prediction(data.vector.statistics).ravel()
+        analyses, statistics = self._analyses, data.vector.statistics
+        model = analyses.model(statistics, "scaling", integral_constraint=False)
+        table["model"] = model.predict(analyses.fiducial).ravel()
+        table["integral_constraint"] = table["model"] - analyses.prediction(statistics).ravel()
         table["covariance"] = matrix
         return table
 

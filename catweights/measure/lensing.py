@@ -32,7 +32,7 @@ def count_lensing(
     index, shapes, calibration = source
     channels = [channel for channel in channels_of(table) if channel.weight.source == index]
     slices = len(table.z_edges) - 1
-    source_trees = Forest(lambda patch: _shear_tree(shapes.load(patch), calibration))
+    source_trees = Forest(lambda patch: shear_tree(shapes.load(patch), calibration))
     shared = [
         counter.identity,
         counter.angle_slop,
@@ -83,7 +83,8 @@ def count_lensing(
     return np.array([np.concatenate(sums[start : start + each], 2) for start in (0, each)])
 
 
-def _shear_tree(rows: Rows, calibration: Calibration) -> Tree:
+def shear_tree(rows: Rows, calibration: Calibration) -> Tree:
+    """Return a tree of calibrated shears."""
     ellipticities = np.column_stack([rows["e1"], rows["e2"]])
     g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T
     return make_tree(rows, rows["weight"], g1=g1, g2=g2)

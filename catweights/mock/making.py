@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from scipy.special import ndtr
 
 from catweights.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
+from catweights.catalogs.fits.layout import FitsFile
 from catweights.config import Cosmology, Section
 from catweights.errors import InputError
 from catweights.mock.galaxies import Columns, Field, observe
@@ -148,3 +149,9 @@ theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]  # the maps resolve no
 bins = 5
 patches = 64
 """
+
+
+def is_simulated(path: Path) -> bool:
+    """Return whether a FITS file came from a mock."""
+    with FitsFile(path) as file:
+        return any("SIMULATE" in hdu.header for hdu in file.hdus)

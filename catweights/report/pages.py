@@ -38,7 +38,7 @@ def run_page(measurement: Measurement, results: Record) -> str:
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
         comparisons={
-            parameter: comparison_figure(measurement.theta_edges, parameter, checks)
+            parameter: comparison_figure(measurement.theta_edges, checks)
             for parameter, checks in results["checks"].items()
         },
         forecasts=tables.forecast_tables(table),

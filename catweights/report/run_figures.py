@@ -28,7 +28,7 @@ def weight_figure(table: WeightTable) -> bytes:
     return png(figure)
 
 
-def comparison_figure(edges: Array, parameter: str, checks: Record) -> bytes:
+def comparison_figure(edges: Array, checks: Record) -> bytes:
     """Draw one parameter's wide and tomographic measurements, with their residuals below."""
     columns = min(len(checks), 2)
     rows = -(-len(checks) // columns)
@@ -43,7 +43,7 @@ def comparison_figure(edges: Array, parameter: str, checks: Record) -> bytes:
             upper, lower, theta, {key: np.array(value) for key, value in entry.items()}
         )
         name = "w(θ)" if statistic == "w_theta" else r"$\gamma_t(\theta)$"
-        upper.set(ylabel=f"θ × {name}  [arcmin]", title=f"{statistic}, weighted for {parameter}")
+        upper.set(ylabel=f"θ × {name}  [arcmin]", title=str(entry["column"]))
         lower.set(
             xlim=edges[[0, -1]],
             xlabel="θ [arcmin]",

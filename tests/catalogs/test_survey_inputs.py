@@ -1,0 +1,191 @@
+"""n(z) files, survey weights, shear calibrations and areas."""
+
+from collections import deque
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import catweights
+from catweights import InputError
+from catweights.arrays import SQUARE_DEGREE
+from catweights.catalogs.describe import describe_survey
+from catweights.catalogs.footprint import Footprint
+from catweights.catalogs.inputs import Inputs
+from catweights.catalogs.shapes import Shapes
+from tests.helpers import changed, paper_config, scatter, small_config, small_survey, survey_of
+
+EDGES = np.linspace(0, 2, 21)
+LOW, HIGH, MIDDLE = EDGES[:-1], EDGES[1:], EDGES[:-1] + 0.05
+VALUES = np.exp(-(((MIDDLE - 0.95) / 0.2) ** 2))
+FROM_FILE = {"z0": None, "z_range": None}
+
+
+def source_bins(path, **keys):
+    return survey_of(paper_config(sources=FROM_FILE | {"nz": path, **keys})).sources
+
+
+def save(path, header, *columns):
+    np.savetxt(path, np.column_stack(columns), header=header)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "keys", "guessed"),
+    [
+        ("z_mid n", (MIDDLE, VALUES), {}, False),
+        ("binstart, density", (LOW, VALUES), {}, False),
+        ("z_high dndz", (HIGH, VALUES), {}, False),
+        ("", (LOW, HIGH, VALUES), {}, False),
+        ("", (LOW, MIDDLE, HIGH, MIDDLE, VALUES), {"nz_bin": 2}, False),
+        ("", (LOW[2:], VALUES[2:]), {"nz_z": "lower"}, False),
+        ("", (LOW, VALUES), {}, True),
+        ("z nz", (MIDDLE[::-1], VALUES[::-1]), {}, True),
+    ],
+)
+def test_edges_and_centres(tmp_path, caplog, header, columns, keys, guessed):
+    (source,) = source_bins(save(tmp_path / "nz.txt", header, *columns), **keys)
+    assert source.nz.mean == pytest.approx(0.95, abs=1e-5)
+    assert ("nz_z" in caplog.text) == guessed
+
+
+@pytest.mark.parametrize(("name", "mean"), [("counts", 1.25), ("dndz", 1.5)])
+def test_counts_and_density_differ_in_unequal_bins(tmp_path, name, mean):
+    path = save(tmp_path / "nz.txt", f"zlow zhigh {name}", [0, 1], [1, 3], [1, 1])
+    assert source_bins(path)[0].nz.mean == pytest.approx(mean)
+
+
+def test_a_two_point_file_gives_its_own_noise(tmp_path):
+    meta = {"EXTNAME": "NZ_SOURCE", "NGAL_2": 1.5, "SIG_E_2": 0.26}
+    columns = {"Z_LOW": LOW, "Z_MID": MIDDLE, "Z_HIGH": HIGH, "BIN1": MIDDLE, "BIN2": VALUES}
+    Table(columns, meta=meta).write(tmp_path / "nz.fits")
+    (source,) = source_bins(tmp_path / "nz.fits", nz_bin=2, density_arcmin2=None, sigma_e=None)
+    assert (source.density_arcmin2, source.sigma_e, round(source.nz.mean, 5)) == (1.5, 0.26, 0.95)
+    for keys in ({}, {"nz_bin": 3}):
+        with pytest.raises(InputError, match="nz_bin to a number from 1 to 2"):
+            source_bins(tmp_path / "nz.fits", **keys)
+
+
+def test_a_desi_nbar_table_keeps_its_own_volumes_and_area(tmp_path):
+    header = "area is 600square degrees\neffective area is 500square degrees\n"
+    header += "zmid zlow zhigh n(z) Nbin Vol_bin"
+    volume = 1e7 * (1 + MIDDLE)
+    path = save(
+        tmp_path / "nz.txt", header, MIDDLE, LOW, HIGH, 1000 / volume, 0 * LOW + 1000, volume
+    )
+    survey = survey_of(paper_config(lenses={"nbar": None, "nz": path}, survey={"area_deg2": None}))
+    assert survey.area == pytest.approx(500 * SQUARE_DEGREE)
+    np.testing.assert_allclose(survey.area / survey.shot_noise, 1000)
+
+
+def test_lens_tables_say_what_was_assumed(tmp_path, survey, caplog):
+    def noise(values, **keys):
+        path = save(tmp_path / "nz.txt", "", MIDDLE, values + 0 * MIDDLE)
+        return survey_of(paper_config(lenses={"nbar": None, "nz": path, **keys})).shot_noise
+
+    np.testing.assert_allclose(noise(1e-4), survey.shot_noise)
+    assert "Assuming nbar" in caplog.text and "nz_values" in caplog.text
+    np.testing.assert_allclose(noise(500), survey.area / 500)
+    np.testing.assert_allclose(noise(5000, nz_values="density"), survey.area / 500)
+    np.testing.assert_allclose(noise(0.5, density_deg2=10), survey.area / 500)
+    with pytest.raises(InputError, match="density_deg2"):
+        noise(0.5)
+
+
+@pytest.mark.parametrize(
+    ("preset", "lens_weight", "random_weight"), [("boss", 8, 1), ("eboss", 12, 12), ("desi", 7, 7)]
+)
+def test_lens_presets(preset, lens_weight, random_weight):
+    values = {"WEIGHT_SYSTOT": 2, "WEIGHT_CP": 2, "WEIGHT_NOZ": 3, "WEIGHT": 7}
+    rows = small_survey()["lenses"] | {name: np.full(700, value) for name, value in values.items()}
+    inputs = Inputs(catweights.load_config(paper_config(lenses={"preset": preset})), rows, rows)
+    assert set(next(inputs.lenses.blocks())["weight"]) == {lens_weight}
+    assert set(next(inputs.randoms.blocks())["weight"]) == {random_weight}
+
+
+def test_shot_noise_and_selection_over_several_catalogues():
+    parts = [small_survey(seed)["lenses"] for seed in (1, 2)]
+    config = catweights.load_config(small_config(lenses={"nbar": None, "select": "DEC < -29"}))
+    survey = describe_survey(Inputs(config, parts))
+    z, dec, w = (np.concatenate([part[name] for part in parts]) for name in ("Z", "DEC", "W"))
+    total, squares = (
+        np.histogram(z, survey.z_edges, weights=w**n * (dec < -29))[0] for n in (1, 2)
+    )
+    np.testing.assert_allclose(survey.shot_noise, 36 * SQUARE_DEGREE * squares / total**2)
+    np.testing.assert_allclose(survey.shares, total / total.sum())
+    assert Inputs(config, parts, parts).random_census.footprint.positions[:, 1].max() < -29
+
+
+def test_the_area_is_found_despite_holes_and_uneven_depth():
+    generator = np.random.default_rng(0)
+    rows = scatter(generator, 60_000)
+    ra, dec = (rows["RA"] + 180) % 360 - 180, rows["DEC"]
+    unmasked = abs(abs(ra) - 1.73) > 0.346
+    keep = unmasked & ((dec > -30) | (generator.random(len(ra)) < 0.3))
+    footprint = Footprint()
+    footprint.add({"ra": rows["RA"][keep], "dec": dec[keep]})
+    assert footprint.area() / SQUARE_DEGREE == pytest.approx(0.8 * 35.94, rel=0.03)
+
+
+HSC = "i_hsmshaperegauss_"
+PUBLISHED = {
+    "kids-1000": (
+        {
+            "ALPHA_J2000": 10,
+            "DELTA_J2000": 5,
+            "e1": [0.3, 0.1, 9],
+            "e2": [0.1, -0.1, 9],
+            "weight": 1,
+        },
+        {"Z_B": np.array([0.5, 0.31, 0.3], np.float32)},
+        np.array([0.1, 0.1]) / (1 - 0.011),
+    ),
+    "kids-legacy": (
+        {"RAJ2000": 10, "DECJ2000": 5, "e1": 0.3, "e2": 0.1, "weight": 1},
+        {"TOMOBIN": [2, 2, 1]},
+        np.array([0.3, 0.1]) / (1 - 0.016),
+    ),
+    "des-y3": (
+        {"ra": 10, "dec": 5, "e_1": 0.3, "e_2": 0.1, "weight": [1, 3, 1], "R22": 0.6},
+        {"bhat": [1, 1, 2], "R11": [1.0, 0.6, 0]},
+        np.array([0.3, 0.1]) / 0.65 / (1 - 0.0198),
+    ),
+    "hsc-y3": (
+        {"i_ra": 10, "i_dec": 5, HSC + "e1": 0.3, HSC + "e2": 0.1, HSC + "derived_weight": 1}
+        | {HSC + "derived_rms_e": 0.4, HSC + "derived_shear_bias_m": [0.1, 0.3, 5]},
+        {"hsc_y3_zbin": 2, "b_mode_mask": [1, 1, 0]},
+        np.array([0.3, -0.1]) / (2 * 0.84 * 1.2),
+    ),
+}
+
+
+@pytest.mark.parametrize("preset", PUBLISHED)
+def test_shear_presets_select_and_calibrate(preset):
+    columns, bins, first_shear = PUBLISHED[preset]
+    rows = {name: np.broadcast_to(values, 3) for name, values in (columns | bins).items()}
+    config = catweights.load_config(paper_config(sources={"preset": preset, "nz_bin": 2}))
+    shapes = Shapes(config.sources, [rows])
+    ((_, kept),) = shapes.blocks()
+    (calibration,) = shapes.calibrations()
+    assert len(kept["ra"]) == 2
+    shear = ([kept["e1"][0], kept["e2"][0]] - calibration.offsets) * calibration.factors
+    np.testing.assert_allclose(shear, first_shear)
+
+
+def test_additive_bias_and_selection_response():
+    keys = {"c1": 0.02, "c2": "W / 100", "m": 0.25, "response": 0.7, "selection_response": 0.1}
+    rows = small_survey()["sources"]
+    shapes = Shapes(catweights.load_config(small_config(sources=keys)).sources, [rows])
+    deque(shapes.blocks())
+    (calibration,) = shapes.calibrations()
+    squares = (rows["E1"] - 0.02) ** 2 + (rows["E2"] - rows["W"] / 100) ** 2
+    np.testing.assert_allclose(calibration.factors, 1)
+    assert calibration.variance == pytest.approx(rows["W"] ** 2 @ squares / 2 / rows["W"].sum())
+
+
+def test_radians_can_be_declared():
+    rows = small_survey()["lenses"]
+    radians = rows | {name: np.radians(rows[name]) for name in ("RA", "DEC")}
+    config = changed(small_config(), lenses={"units": "radians"})
+    found = next(Inputs(catweights.load_config(config), radians).lenses.blocks())
+    np.testing.assert_allclose(found["dec"], rows["DEC"][(rows["Z"] >= 0.2) & (rows["Z"] < 0.7)])

@@ -1,0 +1,56 @@
+import os
+
+# Test workers share the cores, and spinning OpenMP threads would slow them all.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import logging
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import catweights
+from tests.helpers import PUBLIC, paper_config, survey_of
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["CATWEIGHTS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def notes_are_captured(caplog):
+    caplog.set_level(logging.INFO, "catweights")
+
+
+@pytest.fixture(scope="session")
+def public():
+    """The folder of public survey files, which is no part of the repository."""
+    if not (PUBLIC / "data").is_dir():
+        pytest.skip("the public test data are not here")
+    return PUBLIC
+
+
+@pytest.fixture(scope="session")
+def survey(private_cache):
+    return survey_of(paper_config())
+
+
+@pytest.fixture(scope="session")
+def table(private_cache):
+    return catweights.compute_weights(paper_config())
+
+
+@pytest.fixture(scope="session")
+def table_file(table, tmp_path_factory):
+    path = tmp_path_factory.mktemp("table") / "weights.fits"
+    catweights.write_weights(table, path)
+    return path

@@ -1,0 +1,122 @@
+"""Configs, small simulated catalogues and ways to run the command, for all the tests."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+import catweights
+from catweights.catalogs.describe import describe_survey
+from catweights.catalogs.inputs import Inputs
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = Path(os.environ.get("CATWEIGHTS_TEST_DATA", ROOT.parent / "shared"))
+Z_EDGES = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
+
+
+def paper_config(**changes):
+    """The paper's survey. Each keyword is a section whose keys are replaced, or dropped if None."""
+    config = {
+        "survey": {"area_deg2": 1000},
+        "lenses": {"z_edges": Z_EDGES, "nbar": 1e-4, "bias": 2.0, "bias_z_pivot": 0.45},
+        "sources": {"z0": 1 / 3, "z_range": [0.1, 3.5], "density_arcmin2": 17, "sigma_e": 0.28},
+    }
+    return changed(config, **changes)
+
+
+def changed(config, **changes):
+    merged = {name: config.get(name, {}) | changes.get(name, {}) for name in config | changes}
+    return {
+        name: {key: value for key, value in keys.items() if value is not None}
+        for name, keys in merged.items()
+    }
+
+
+def small_config(**changes):
+    """A config for the catalogues of `small_survey`."""
+    config = paper_config(
+        survey={"area_deg2": 36},
+        lenses={"z_edges": [0.2, 0.35, 0.5, 0.7], "weight": "W", "random_weight": "W"},
+        sources={"weight": "W"},
+        measure={"theta_arcmin": [4, 40], "bins": 3, "patches": 12},
+    )
+    return changed(config, **changes)
+
+
+def survey_of(config):
+    return describe_survey(Inputs(catweights.load_config(config)))
+
+
+def scatter(generator, count):
+    """Uniform positions in a field of 36 deg² that straddles RA = 0."""
+    sines = np.sin(np.radians([-33, -27]))
+    return {
+        "RA": generator.uniform(-3.46, 3.46, count) % 360,
+        "DEC": np.degrees(np.arcsin(generator.uniform(*sines, count))),
+        "W": generator.uniform(0.5, 1.5, count),
+    }
+
+
+def small_survey(seed=0, lenses=700, randoms=1500, sources=1200):
+    """Unclustered catalogues, some of whose redshifts lie outside the slices."""
+    generator = np.random.default_rng(seed)
+    result = {
+        name: scatter(generator, count) | {"Z": generator.uniform(0.18, 0.72, count)}
+        for name, count in (("lenses", lenses), ("randoms", randoms))
+    }
+    e1, e2 = generator.normal(0, 0.25, (2, sources))
+    return result | {"sources": scatter(generator, sources) | {"E1": e1, "E2": e2}}
+
+
+def with_columns(catalogs, table):
+    weighted = {name: catalogs[name] for name in ("lenses", "randoms")}
+    return catalogs | {name: each | table.evaluate(each["Z"]) for name, each in weighted.items()}
+
+
+def with_values(table, clustering, lensing):
+    """A table of one parameter with chosen galaxy weights."""
+    weights = [
+        replace(weight, values=np.array(values, float), slopes=np.zeros(len(values)))
+        for weight, values in zip(table.weights, (clustering, lensing), strict=True)
+    ]
+    return replace(table, weights=tuple(weights))
+
+
+def write_survey(folder, catalogs=None, **changes):
+    """Write catalogues and a config that names them, and return the config's path."""
+    catalogs = catalogs or small_survey()
+    for name, columns in catalogs.items():
+        Table(columns).write(folder / f"{name}_in.fits", overwrite=True)
+    files = small_config(
+        lenses={"catalog": "lenses_in.fits", "randoms": "randoms_in.fits", "nbar": None},
+        sources={"catalog": "sources_in.fits" if "sources" in catalogs else None},
+    )
+    return write_toml(folder / "survey.toml", changed(files, **changes))
+
+
+def write_toml(path, config):
+    lines = []
+    for section, keys in config.items():
+        lines += [
+            f"[{section}]",
+            *(f"{key} = {json.dumps(v, default=str)}" for key, v in keys.items()),
+        ]
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def command(*arguments, launcher=(), **options):
+    """Run catweights in a new process."""
+    line = [*launcher, sys.executable, "-m", "catweights", *arguments]
+    return subprocess.run(
+        list(map(str, line)), capture_output=True, text=True, timeout=300, check=False, **options
+    )
+
+
+def leftovers(folder):
+    return [path.name for path in folder.rglob(".*")]

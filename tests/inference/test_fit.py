@@ -1,0 +1,155 @@
+"""The whole chain on a few simulated fields: fits and exports."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyccl
+import pytest
+import sacc
+from astropy.table import Table
+
+import catweights
+from catweights import InputError
+from catweights.folder import RunFolder
+from catweights.inference import analyses as analyses_module
+from catweights.inference.analyses import Analyses
+from catweights.mock.making import MockSettings
+from scripts import validation
+from tests.helpers import command
+from tests.oracles import ccl_correlation, ccl_cosmology
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """A mock with σ8 = 0.9 and b = 1.7 in two source bins, weighted for the usual model."""
+    folder = tmp_path_factory.mktemp("mock")
+    options = ["--sigma8", 0.9, "--bias", 1.7, "--source-bins", 2, "--sources", 20_000]
+    options += ["--sigma-e", 0.005, "--area-deg2", 500, "--randoms-per-lens", 2]
+    assert command("mock", "-o", folder, *options).returncode == 0
+    config = catweights.load_config(folder / "survey.toml").model_dump()
+    config["cosmology"]["sigma8"], config["lenses"]["bias"] = 0.8, 2.0
+    config["weights"]["parameters"] = ["sigma8", "bias"]
+    config["measure"] |= {"patches": 40, "bins": 3}
+    assert catweights.run(config, folder / "run")["verdict"]["passed"]
+    return folder / "run"
+
+
+@pytest.fixture(scope="module")
+def measurement(run):
+    return RunFolder(run).read_measurement()
+
+
+def test_the_command_recovers_the_truth(run):
+    done = command("fit", run)
+    record = json.loads((run / "fit.json").read_text())
+    assert done.returncode == 0 and record["parameters"] == ["sigma8", "bias"]
+    assert np.all(abs(np.subtract(record["best"], [0.9, 1.7])) < 3 * np.array(record["error"]))
+    assert record["error"][0] < 0.15 and record["p_value"] > 0.001
+    assert "too few" in record["analyses"]["uncompressed"]["refused"]
+    assert "data:image/png" in (run / "fit.html").read_text()
+
+
+def test_compression_keeps_the_error_of_the_slices(measurement):
+    fits = catweights.fit(measurement, covariance="analytic")["analyses"]
+    np.testing.assert_allclose(fits["compressed"]["error"], fits["uncompressed"]["error"], 0.05)
+    assert fits["unweighted_wide"]["error"][1] > 1.2 * fits["compressed"]["error"][1]
+
+
+def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement, monkeypatch):
+    truth = Analyses(measurement)
+    truth.survey = truth.survey.with_value("sigma8", 0.9).with_value("bias", 1.7)
+    truth.projection = analyses_module.Projection(truth.survey)
+    truth.fiducial = np.array([0.9, 1.7])
+    compressed = Analyses.compressed
+
+    def noiseless(self):
+        vector = compressed(self)
+        samples = vector.samples - vector.samples[0] + truth.prediction(vector.statistics)
+        return replace(vector, samples=samples)
+
+    monkeypatch.setattr(Analyses, "compressed", noiseless)
+    np.testing.assert_allclose(catweights.fit(measurement)["best"], [0.9, 1.7], 1e-3)
+
+
+def test_analytic_and_jackknife_errors_agree(measurement):
+    analyses = Analyses(measurement)
+    vector = analyses.uncompressed()
+    analytic = np.diag(analyses.gaussian_covariance(vector.statistics, np.array([0.9, 1.7])))
+    measured = 39 * vector.samples[1:].var(axis=0).ravel()
+    for probe in (slice(0, 15), slice(15, None)):
+        assert np.sqrt(np.mean((measured / analytic)[probe])) == pytest.approx(1, abs=0.2)
+
+
+def test_scale_cuts_and_one_probe(run, measurement, caplog):
+    whole = catweights.fit(measurement, parameters=["sigma8"])
+    cut = catweights.fit(run, parameters=["sigma8"], w_theta=(40, 200))
+    assert cut["dof"] == whole["dof"] - 1 and cut["bins_kept"]["w_theta"] == [False, True, True]
+    alone = catweights.fit(measurement, gamma_t=(0, 1))
+    assert alone["parameters"] == ["sigma8"] and "degenerate" in caplog.text
+    with pytest.raises(InputError, match="degenerate"):
+        catweights.fit(measurement, parameters=["sigma8", "bias"], gamma_t=(0, 1))
+    with pytest.raises(InputError, match="leave no bins"):
+        catweights.fit(measurement, w_theta=(0, 1), gamma_t=(0, 1))
+
+
+def test_too_few_patches_are_refused(measurement, monkeypatch):
+    monkeypatch.setattr("catweights.inference.fitting.SPARE_PATCHES", 35)
+    with pytest.raises(InputError, match="40 patches are too few"):
+        catweights.fit(measurement)
+
+
+@pytest.fixture(scope="module")
+def exported(run):
+    catweights.export(run)
+    return run / "export"
+
+
+@pytest.mark.parametrize("name", ["slices", "wide_sigma8", "wide_bias"])
+def test_pyccl_predicts_a_sacc_file_from_its_tracers(measurement, exported, name):
+    data = sacc.Sacc.load_fits(str(exported / f"{name}.sacc.fits"))
+    plain = Table.read(exported / f"{name}.ecsv")
+    np.testing.assert_array_equal(data.mean, plain["value"])
+    np.testing.assert_array_equal(data.covariance.dense, plain["covariance"])
+    assert any("negative" in tracer for tracer in data.tracers) == (name == "wide_bias")
+    cosmo = ccl_cosmology(Analyses(measurement).survey.cosmology)
+    tracers = {
+        key: pyccl.WeakLensingTracer(cosmo, dndz=(each.z, each.nz))
+        if each.quantity == "galaxy_shear"
+        else pyccl.NumberCountsTracer(
+            cosmo, has_rsd=False, dndz=(each.z, each.nz), bias=(each.z, each.extra_columns["bias"])
+        )
+        for key, each in data.tracers.items()
+    }
+    for kind, code in (("galaxy_density_xi", "NN"), ("galaxy_shearDensity_xi_t", "NG")):
+        for pair in data.get_tracer_combinations(kind)[::2]:
+            rows = data.indices(kind, pair)
+            edges = [
+                *data.get_tag("theta_min", kind, pair),
+                data.get_tag("theta_max", kind, pair)[-1],
+            ]
+            predicted = ccl_correlation(cosmo, *(tracers[each] for each in pair), code, edges)
+            np.testing.assert_allclose(plain["model"][rows], predicted, 0.01)
+
+
+def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported):
+    checks = json.loads((run / "results.json").read_text())["checks"]["sigma8"]
+    plain = Table.read(exported / "wide_sigma8.ecsv")
+    assert plain["value"][:3].tolist() == pytest.approx(checks["w_theta"]["wide"])
+    assert plain["error"][:3].tolist() == pytest.approx(checks["w_theta"]["wide_error"])
+    assert command("export", run).returncode == 2
+
+
+def test_a_few_validation_mocks(monkeypatch):
+    monkeypatch.setenv("CATWEIGHTS_CACHE", "")
+    monkeypatch.setattr(validation, "FIDUCIALS", {"the truth": (0.8, 2.0)})
+    monkeypatch.setattr(validation, "PATCHES", 24)
+    settings = MockSettings(
+        nside=256, area_deg2=600, randoms_per_lens=1, sources=5000, sigma_e=0.003
+    )
+    outcomes = [each["the truth"] for each in validation.validate_sky(settings, 0, 2)]
+    for outcome in outcomes:
+        fit = outcome["analytic"]["compressed"]
+        assert outcome["passed"]
+        assert np.all(abs(np.subtract(fit["best"], [0.8, 2])) < 3 * np.array(fit["error"]))
+    assert "False alarms: 0 of 2" in str(validation.summary("the truth", outcomes))

@@ -1,0 +1,181 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import kstest
+
+import catweights
+from catweights.measure.jackknife import null_test
+from tests import oracles
+from tests.helpers import changed, scatter, small_config, small_survey, with_columns
+
+CONFIG = small_config(measure={"patches": 24})
+
+
+@pytest.fixture(scope="module")
+def table():
+    return catweights.compute_weights(CONFIG)
+
+
+def checked(table, catalogs, config=CONFIG):
+    results = catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
+    return results, *results["checks"]["sigma8"].values()
+
+
+def lensed_survey(strength=lambda z: 1.0, lenses=150):
+    """Noiseless sources, each stretched at right angles to the direction of each nearby lens."""
+    catalogs = small_survey(lenses=lenses, sources=8000)
+    rows, sources = catalogs["lenses"], catalogs["sources"]
+    east = ((sources["RA"] - rows["RA"][:, None] + 180) % 360 - 180) * np.cos(np.radians(30))
+    near = np.hypot(east, sources["DEC"] - rows["DEC"][:, None]) < 0.2
+    across = oracles.away_from(rows, sources) + np.pi / 2
+    shear = 0.01 * (strength(rows["Z"]) * (near * np.exp(2j * across)).T).sum(axis=1)
+    sources["E1"], sources["E2"] = shear.real, shear.imag
+    return catalogs
+
+
+def test_unclustered_catalogues_pass(table):
+    results, clustering, lensing = checked(table, with_columns(small_survey(), table))
+    assert results["verdict"]["passed"] and results["verdict"]["findings"] == []
+    np.testing.assert_allclose(
+        np.add(clustering["tomographic"], clustering["between_slices"]),
+        clustering["wide"],
+        atol=1e-6,
+    )
+    np.testing.assert_allclose(lensing["boost"], 1, atol=0.1)
+
+
+def test_a_tangential_pattern_gives_positive_gamma_t(table):
+    results, _, lensing = checked(table, with_columns(lensed_survey(), table))
+    assert lensing["wide"][0] == pytest.approx(0.01, rel=0.15)
+    assert abs(lensing["gamma_x"][0]) < 0.001 and not results["warnings"]
+
+
+def test_the_shear_convention_is_north_up_and_west_right():
+    lens = {"RA": np.array([10.0]), "DEC": np.array([0.0])}
+    for ra, dec, e1, e2 in ((10, 0.1, 0.1, 0), (10.07, 0.07, 0, 0.1)):
+        source = {"RA": [ra], "DEC": [dec], "E1": np.array([e1]), "E2": np.array([e2]), "W": [1]}
+        assert oracles.mean_shear(lens, source, [1, 10], [1]) == pytest.approx(0.1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flips", "advice"),
+    [({"flip_e2": True}, "one component"), ({"flip_e1": True, "flip_e2": True}, "both components")],
+)
+def test_a_wrong_sign_convention_is_warned_of(tmp_path, flips, advice):
+    from tests.helpers import ROOT
+
+    config = catweights.load_config(ROOT / "data_samples/survey.toml").model_dump()
+    config["sources"] |= flips | {"select": "WEIGHT < 0.9"}
+    config["lenses"]["random_select"] = "RA * 1e6 % 4 < 1"
+    config["measure"] |= {"patches": 16, "theta_arcmin": (15, 50), "bins": 3}
+    assert any(advice in warning for warning in catweights.run(config, tmp_path)["warnings"])
+
+
+def test_a_signal_that_varies_inside_slices_is_allowed_for(table):
+    catalogs = with_columns(lensed_survey(lambda z: 10 * (0.8 - z), lenses=400), table)
+    _, _, lensing = checked(table, catalogs)
+    assert lensing["consistent"]
+    assert lensing["tomographic"][0] == pytest.approx(lensing["wide"][0], rel=0.012)
+
+
+def test_sources_clustered_with_the_lenses_show_in_the_boost(table):
+    catalogs = small_survey()
+    for axis, shift in (("RA", 0), ("DEC", 0.1)):
+        catalogs["sources"][axis][:700] = catalogs["lenses"][axis] + shift
+    boost = checked(table, with_columns(catalogs, table))[2]["boost"]
+    assert boost[0] > 1.3 and boost[2] == pytest.approx(1, abs=0.1)
+
+
+def test_columns_from_another_table_fail(table):
+    other = catweights.compute_weights(changed(CONFIG, weights={"ell": 300}))
+    results, clustering, lensing = checked(table, with_columns(small_survey(), other))
+    assert not any(
+        entry[key] for entry in (clustering, lensing) for key in ("weights_applied", "consistent")
+    )
+    assert "not applied correctly" in results["verdict"]["headline"]
+
+
+def test_unweighted_randoms_fail_where_the_depth_varies(table):
+    catalogs = small_survey(lenses=6000, randoms=12_000)
+    del catalogs["sources"]
+    for name, rows in catalogs.items():
+        deep_enough = (rows["DEC"] > -30) | (rows["Z"] < 0.35)
+        catalogs[name] = {key: values[deep_enough] for key, values in rows.items()}
+    catalogs = with_columns(catalogs, table)
+    assert checked(table, catalogs)[0]["verdict"]["passed"]
+    column = catalogs["randoms"]["WEIGHT_GG_SIGMA8"]
+    column[column > 0] = 1
+    results, clustering = checked(table, catalogs)
+    assert not clustering["weights_applied"]
+    findings = " ".join(results["verdict"]["findings"])
+    assert "randoms" in findings and " lenses and 1" not in findings and "do not add up" in findings
+
+
+def test_signal_between_slices_is_told_apart_and_named(table):
+    catalogs = small_survey(lenses=3000, randoms=9000)
+    del catalogs["sources"]
+    lenses, hosts = catalogs["lenses"], scatter(np.random.default_rng(1), 700)
+    for rows, z, shift in ((slice(0, 700), 0.25, 0), (slice(700, 1400), 0.6, 0.1)):
+        lenses["RA"][rows], lenses["DEC"][rows], lenses["Z"][rows] = (
+            hosts["RA"],
+            hosts["DEC"] + shift,
+            z,
+        )
+    results, clustering = checked(table, with_columns(catalogs, table))
+    assert clustering["weights_applied"] and not clustering["consistent"]
+    assert "signal between slices" in results["verdict"]["headline"]
+    assert "z 0.2-0.35 with z 0.5-0.7 (+" in results["verdict"]["findings"][1]
+    assert clustering["slice_pairs"][0]["peak_arcmin"][0] == 4
+
+
+@settings(max_examples=3)
+@given(st.floats(1e-3, 1e3))
+def test_rescaling_the_columns_changes_no_result(table, scale):
+    catalogs = with_columns(small_survey(), table)
+    _, *expected = checked(table, catalogs)
+    for name in ("lenses", "randoms"):
+        catalogs[name] |= {column: scale * catalogs[name][column] for column in table.columns}
+    for found, entry in zip(checked(table, catalogs)[1:], expected, strict=True):
+        assert found["weights_applied"]
+        for key in ("wide", "wide_error", "p_value"):
+            np.testing.assert_allclose(found[key], entry[key], rtol=1e-3, atol=1e-6)
+
+
+def test_each_source_bin_has_its_column_and_its_check(tmp_path, caplog):
+    z = np.arange(0.025, 2, 0.05)
+    bins = [z < 0.2, (z > 0.3) & (z < 0.6), z > 0.8]
+    np.savetxt(tmp_path / "nz.txt", np.column_stack([z, *bins]))
+    keys = {"z0": None, "z_range": None, "nz": tmp_path / "nz.txt", "nz_bin": [1, 2, 3], "bin": "B"}
+    config = changed(
+        CONFIG, sources=keys | {"density_arcmin2": [5, 5, 5]}, measure={"angle_slop": 0}
+    )
+    table = catweights.compute_weights(config)
+    assert "Source bin 1 lies wholly in front" in caplog.text
+    # Sources in front of a slice hold no signal there, only noise that the other bins share.
+    assert table.weights[1].slice_weights.max() < 0 < table.weights[3].slice_weights.min()
+    catalogs = with_columns(small_survey(sources=3000), table)
+    catalogs["sources"]["B"] = np.arange(3000) % 4
+    results = checked(table, catalogs, config)[0]
+    assert results["verdict"]["passed"]
+    for number in (1, 2, 3):
+        sources = {key: values[number::4] for key, values in catalogs["sources"].items()}
+        around = [
+            oracles.mean_shear(
+                rows,
+                sources,
+                results["theta_edges_arcmin"],
+                rows["W"] * rows[f"WEIGHT_GK_SIGMA8_S{number}"],
+            ).real
+            for rows in (catalogs["lenses"], catalogs["randoms"])
+        ]
+        found = results["checks"]["sigma8"][f"gamma_t_s{number}"]["wide"]
+        np.testing.assert_allclose(found, around[0] - around[1], atol=1e-6)
+
+
+def test_p_values_are_uniform_for_few_patches():
+    patches, p_values = 12, []
+    for values in np.random.default_rng(0).normal(size=(2000, patches, 6)):
+        left_out = (values.sum(axis=0) - values) / (patches - 1)
+        p_values.append(null_test(np.vstack([values.mean(axis=0), left_out]), patches)[1])
+    assert kstest(p_values, "uniform").pvalue > 0.01

@@ -1,0 +1,159 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import catweights
+from tests.helpers import command, leftovers, small_survey, write_survey
+
+RESULT_KEYS = {"wide", "wide_error", "tomographic", "tomographic_error", "p_value", "consistent"}
+
+
+def results_in(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_the_demo_passes_with_a_clear_lensing_signal(tmp_path):
+    done = command("demo", cwd=tmp_path)
+    folder = tmp_path / "catweights-demo"
+    checks = results_in(folder)["checks"]["sigma8"]
+    assert (done.returncode, done.stderr) == (0, "")
+    for entry in (checks["w_theta"], checks["gamma_t"]):
+        assert entry.keys() >= RESULT_KEYS | {"between_slices"} and entry["consistent"]
+    assert checks["gamma_t"]["amplitude"] > 7 * checks["gamma_t"]["amplitude_error"]
+    page = (folder / "report.html").read_text()
+    assert (
+        page.index("Passed") < page.index("<img")
+        and "simulated" in page
+        and "http" not in page[:9000]
+    )
+
+
+def test_the_steps_one_by_one_give_the_result_of_run(tmp_path):
+    config, steps = write_survey(tmp_path), tmp_path / "steps"
+    expected = catweights.run(config, tmp_path / "whole")
+    assert command("weights", config, "-o", steps / "weights.fits").returncode == 0
+    for name in ("lenses", "randoms"):
+        done = command(
+            "annotate",
+            steps / "weights.fits",
+            tmp_path / f"{name}_in.fits",
+            "-o",
+            steps / f"{name}.fits",
+        )
+        assert "outside the redshift range" in done.stdout
+    assert command("measure", config, "-o", steps).returncode == 0
+    assert command("check", steps).returncode == 0
+    assert results_in(steps)["checks"] == expected["checks"]
+
+    with fits.open(steps / "randoms.fits", mode="update") as hdus:
+        hdus[1].data["WEIGHT_GG_SIGMA8"] = 1
+    assert "changed since it was measured" in command("check", steps).stderr
+    assert command("measure", steps).returncode == 0 and not (steps / "results.json").exists()
+    assert command("check", steps).returncode == 3
+    assert "not applied correctly" in (steps / "report.html").read_text()
+
+
+def test_a_rerun_resumes_and_another_run_needs_overwrite(tmp_path, caplog):
+    first = catweights.run(write_survey(tmp_path), tmp_path / "out")
+    assert catweights.run(tmp_path / "survey.toml", tmp_path / "out") == first
+    assert caplog.text.count("skipped") == 2
+    for changes in ({"weights": {"ell": 100}}, {"catalogs": small_survey(seed=1)}):
+        with pytest.raises(catweights.InputError, match="--overwrite"):
+            catweights.run(write_survey(tmp_path, **changes), tmp_path / "out")
+        assert results_in(tmp_path / "out") == first
+    assert catweights.run(tmp_path / "survey.toml", tmp_path / "out", overwrite=True) != first
+
+
+def test_a_run_never_replaces_its_own_input(tmp_path):
+    config = write_survey(tmp_path, lenses={"catalog": "lenses.fits"})
+    (tmp_path / "lenses_in.fits").rename(tmp_path / "lenses.fits")
+    with pytest.raises(catweights.InputError, match="also an input"):
+        catweights.run(config, tmp_path, overwrite=True)
+
+
+def test_several_files_in_several_formats_give_the_result_of_one(tmp_path):
+    catalogs = small_survey()
+    expected = catweights.run(write_survey(tmp_path, catalogs), tmp_path / "one")["checks"][
+        "sigma8"
+    ]
+    for name, rows in catalogs.items():
+        Table(rows)[:300].write(tmp_path / f"{name}_part_a.csv")
+        Table(rows)[300:].write(tmp_path / f"{name}_part_b.fits.gz")
+    lenses = {"catalog": "lenses_part_*", "randoms": ["randoms_part_a.csv", "randoms_part_b*"]}
+    config = write_survey(tmp_path, lenses=lenses, sources={"catalog": "sources_part_?.*"})
+    found = catweights.run(config, tmp_path / "many", jobs=2)["checks"]["sigma8"]
+    assert (tmp_path / "many/lenses/lenses_part_a.fits").exists()
+    for statistic in expected:
+        for key in ("wide", "tomographic", "wide_error"):
+            np.testing.assert_allclose(found[statistic][key], expected[statistic][key], 1e-6)
+
+
+def test_randoms_without_redshifts_and_no_area(tmp_path, caplog):
+    catalogs = small_survey(randoms=4000)
+    del catalogs["randoms"]["Z"], catalogs["sources"]
+    results = catweights.run(
+        write_survey(tmp_path, catalogs, survey={"area_deg2": None}), tmp_path / "out"
+    )
+    assert results["verdict"]["passed"] and list(results["checks"]["sigma8"]) == ["w_theta"]
+    assert "redshifts are drawn" in results["warnings"][0]
+    assert any(f"Area: {area}" in caplog.text for area in (35, 36))
+
+
+def test_a_table_is_reused_for_another_catalogue(tmp_path):
+    first = catweights.run(write_survey(tmp_path), tmp_path / "a")
+    config = write_survey(tmp_path, small_survey(seed=3), weights={"table": "a/weights.fits"})
+    assert catweights.run(config, tmp_path / "b")["weight_table"] == first["weight_table"]
+
+
+def test_users_names_stay_text_in_the_page(tmp_path):
+    name = "<img src=x> & {{7 * 7}} é.fits"
+    config = write_survey(tmp_path, lenses={"catalog": name})
+    (tmp_path / "lenses_in.fits").rename(tmp_path / name)
+    catweights.run(config, tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text()
+    assert "&lt;img src=x&gt; &amp; {{7 * 7}} é.fits" in page and "<img src=x" not in page
+
+
+def test_init_writes_a_config_that_runs(tmp_path):
+    catalogs = small_survey(randoms=3000)
+    catalogs["lenses"]["redshift"] = catalogs["lenses"].pop("Z")
+    write_survey(tmp_path, catalogs)
+    np.savetxt(tmp_path / "nz.txt", [[0.5, 1, 0], [1.0, 2, 1], [1.5, 0, 1]])
+    assert command("init", "*_in.fits", "nz.txt", cwd=tmp_path).returncode == 0
+    text = (tmp_path / "catweights.toml").read_text()
+    assert (
+        'z = "redshift"  # GUESS' in text and "bias = 2.0  # GUESS" in text and "nz_bin = 2" in text
+    )
+    assert (
+        "gamma_t"
+        in catweights.run(tmp_path / "catweights.toml", tmp_path / "out")["checks"]["sigma8"]
+    )
+    assert command("init", "*_in.fits", cwd=tmp_path).returncode == 2
+
+
+def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
+    Table({"Z": [0.3]}).write(tmp_path / "a.fits")
+    for arguments in (["--help"], ["annotate", table_file, tmp_path / "a.fits", "--in-place"]):
+        line = [sys.executable, "-X", "importtime", "-m", "catweights", *arguments]
+        imports = subprocess.run(line, capture_output=True, text=True, check=True).stderr
+        packages = {
+            row.rpartition("|")[2].strip().partition(".")[0] for row in imports.splitlines()
+        }
+        assert "typer" in packages
+        assert not packages & {"camb", "treecorr", "matplotlib", "scipy", "astropy", "pydantic"}
+
+
+def test_bad_input_is_one_message_and_status_2(tmp_path):
+    done = command("run", write_survey(tmp_path, lenses={"z": "ZED"}), "-o", tmp_path / "out")
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1
+    assert "lenses_in.fits has no column 'ZED'" in done.stderr and "[lenses] z" in done.stderr
+    assert not (tmp_path / "out").exists() and leftovers(tmp_path) == []
+
+
+def test_every_public_name_exists():
+    assert all(hasattr(catweights, name) for name in catweights.__all__)

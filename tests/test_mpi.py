@@ -1,0 +1,77 @@
+"""Two real MPI ranks."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import catweights
+from catweights.folder import RunFolder
+from tests.helpers import command, leftovers, write_survey
+
+TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", "2")
+FAILS_ON_RANK_1 = """
+import builtins, os
+from mpi4py import MPI
+from catweights.cli.main import main
+from catweights.measure.counts import Counter
+
+def fail(*_):
+    raise getattr(builtins, os.environ["FAILURE"])("the disk is on fire")
+if MPI.COMM_WORLD.rank == 1:
+    Counter.shears = fail
+main()
+"""
+
+
+def test_ranks_share_files_and_write_identical_ones(table_file, tmp_path):
+    for index in range(3):
+        Table({"Z": np.random.default_rng(index).random(99)}).write(tmp_path / f"in{index}.fits")
+    catweights.annotate(table_file, tmp_path / "in*.fits", tmp_path / "serial")
+    (tmp_path / "in3.fits").write_text("damaged")
+    done = command(
+        "annotate", table_file, "in*.fits", "-o", "ranks", launcher=TWO_RANKS, cwd=tmp_path
+    )
+    assert (done.returncode, done.stdout.count("99 rows"), done.stderr.count("in3.fits")) == (
+        2,
+        3,
+        1,
+    )
+    for path in (tmp_path / "serial").iterdir():
+        assert path.read_bytes() == (tmp_path / "ranks" / path.name).read_bytes()
+
+
+def test_ranks_give_the_serial_measurement(tmp_path):
+    config = write_survey(tmp_path)
+    catweights.run(config, tmp_path / "serial")
+    environment = os.environ | {"CATWEIGHTS_CACHE": str(tmp_path / "cache")}
+    done = command("run", config, "-o", tmp_path / "ranks", launcher=TWO_RANKS, env=environment)
+    assert (done.returncode, done.stdout.count("Passed")) == (0, 1) and "cached" not in done.stdout
+    serial, ranks = (RunFolder(tmp_path / name).read_measurement() for name in ("serial", "ranks"))
+    for name, sums in serial.sums.items():
+        np.testing.assert_allclose(ranks.sums[name], sums, rtol=1e-10, atol=1e-10)
+    assert leftovers(tmp_path / "ranks") == []
+
+
+@pytest.mark.parametrize("failure", ["OSError", "MemoryError"])
+def test_a_failure_on_one_rank_ends_the_job_with_its_message(tmp_path, failure):
+    line = [
+        *TWO_RANKS,
+        sys.executable,
+        "-c",
+        FAILS_ON_RANK_1,
+        "run",
+        write_survey(tmp_path),
+        "-o",
+        "out",
+    ]
+    environment = os.environ | {"CATWEIGHTS_CACHE": str(tmp_path / "cache"), "FAILURE": failure}
+    done = subprocess.run(
+        line, capture_output=True, text=True, timeout=120, env=environment, cwd=tmp_path
+    )
+    assert done.returncode and "rank 1" in done.stderr and "the disk is on fire" in done.stderr
+    assert not (tmp_path / "out/results.json").exists()

@@ -1,0 +1,154 @@
+"""Real survey files and the FITS libraries' own test files. All skip if those are absent."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import fitsio
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import catweights
+from catweights import InputError
+from catweights.catalogs.shapes import Shapes
+from catweights.config import MeasureSettings
+from catweights.measure.counts import Counter, make_tree
+from catweights.measure.lensing import shear_tree
+from tests.catalogs.raw_fits import assert_only_columns_were_added
+from tests.helpers import command, paper_config, survey_of
+from tests.oracles import exact_binning, treecorr_catalog, treecorr_w
+
+TABLES = [
+    ("lenses/2dflens_data.fits", 1, "redshift"),
+    ("lenses/QSO_N_clustering.dat.fits", 1, "Z"),
+    ("lenses/gama_gold_dryrun.fits", 1, "ZGAMA"),
+    ("lenses/test_dr8_gals_with_zred.fit", 1, "ZRED"),
+    ("lenses/zCOSMOS_BRIGHT_v3.5_spec_FLAG34_FLAG134.fits", 1, "Z"),
+    ("sources/a611_galaxies.fits", 1, "e1"),
+    ("fits_format/astropy_ascii.fits", 1, "a"),
+    ("fits_format/astropy_checksum.fits", 1, "ERROR"),
+    ("fits_format/astropy_checksum_false.fits", 1, "ERROR"),
+    ("fits_format/astropy_memtest.fits", 1, "TIME"),
+    ("fits_format/astropy_tb.fits", 1, "c3"),
+    ("fits_format/astropy_theap-gap.fits", 1, "i"),
+    ("fits_format/astropy_zerowidth.fits", 2, "STAXOF"),
+    ("fits_format/cfitsio_testprog.std", 1, "Evalue"),
+    ("fits_format/cfitsio_testprog.std", 3, "Evalue"),
+    ("fits_format/cfitsio_testprog.std", 7, "Fvalue"),
+]
+
+
+def verifier_findings(path):
+    report = subprocess.run(["fitsverify", path], capture_output=True, text=True).stdout
+    counts = re.search(r"found (\d+) warning\(s\) and (\d+) error", report)
+    kinds = {
+        re.sub(r"\d+", "", line) for line in re.findall(r"\*\*\* (?:Warning|Error).{,30}", report)
+    }
+    return np.array(counts.groups(), int), kinds
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "hdu", "z"), TABLES)
+def test_real_tables_are_annotated_losslessly(public, table, tmp_path, caplog, name, hdu, z):
+    source, target = public / "data" / name, tmp_path / "out.fits"
+    catweights.annotate(table, source, target, z_col=z, hdu=hdu)
+    added = assert_only_columns_were_added(source.read_bytes(), target.read_bytes(), hdu)
+    assert ("own checksum" in caplog.text) >= ("false" in name)
+    with fitsio.FITS(target) as file:
+        file[hdu].verify_checksum()
+    if added.shape[1] == 16:
+        with fits.open(source) as hdus:
+            expected = table.evaluate(hdus[hdu].data.field(z))
+        np.testing.assert_allclose(added.view(">f8").T, list(expected.values()), rtol=1e-6)
+    if shutil.which("fitsverify"):
+        (before, old_kinds), (after, new_kinds) = map(verifier_findings, (source, target))
+        assert np.all(after <= before) and new_kinds <= old_kinds
+
+
+def test_every_file_works_or_is_refused_in_every_role(public, table, tmp_path):
+    def works(path, action, *arguments, **options):
+        try:
+            action(*arguments, **options)
+        except InputError as error:
+            assert path.name in str(error)
+            return False
+        return True
+
+    as_nz, config = set(), tmp_path / "c.toml"
+    for path in sorted((public / "data").glob("*/*")):
+        sources = {"z0": None, "z_range": None, "nz": path, "nz_bin": 1}
+        works(path, catweights.annotate, table, path, tmp_path / "out.fits", overwrite=True)
+        if works(path, survey_of, paper_config(sources=sources)):
+            as_nz.add(path.name[:8])
+        started = works(path, catweights.suggest_config, [path], config, overwrite=True)
+        assert started == (path.parent.name == "lenses" and "random" not in path.name)
+        if started:
+            assert len(catweights.compute_weights(config).columns) == 2
+    assert as_nz == {"K1000_TO", "bp_KIDS1", "des_y1_3", "des_y3_s", "nbar_DR1"}
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "means"),
+    [
+        ("bp_KIDS1000_BlindC_with_m_bias.fits", {}, [0.257, 0.403, 0.564, 0.792, 0.984]),
+        ("des_y3_source.nz", {}, [0.336, 0.521, 0.741, 0.936]),
+        ("des_y1_3x2pt_sacc_data.fits", {}, None),
+        ("des_sv_ngmix_3z.fits", {"nz_hdu": "NZ_SKYNET"}, None),
+    ],
+)
+def test_published_mean_redshifts(public, name, keys, means):
+    path = public / "data/nz" / name
+    if "sacc" in name:
+        rows = [fits.getdata(path, f"tracer:NZ:src{index}") for index in range(4)]
+        means = [np.average(each["z"], weights=each["nz"]) for each in rows]
+    elif means is None:
+        rows = fits.getdata(path, keys["nz_hdu"])
+        means = [np.average(rows["Z_MID"], weights=rows[f"BIN{n}"]) for n in (1, 2, 3)]
+    bins = list(range(1, len(means) + 1))
+    sources = {"z0": None, "z_range": None, "nz": path, "nz_bin": bins, "density_arcmin2": bins}
+    found = survey_of(paper_config(sources=sources | keys)).sources
+    np.testing.assert_allclose([source.nz.mean for source in found], means, atol=6e-4)
+
+
+def test_the_boss_table_gives_its_own_counts(public):
+    (path,) = (public / "data/nz").glob("nbar_DR12*")
+    lenses = {"nbar": None, "nz": path, "z_edges": [0.45, 0.55, 0.7]}
+    survey = survey_of(paper_config(lenses=lenses, survey={"area_deg2": None}))
+    z, counts = np.loadtxt(path, usecols=(0, 6)).T
+    expected = np.histogram(z, survey.z_edges, weights=counts)[0]
+    np.testing.assert_allclose(survey.area / survey.shot_noise, expected, 1e-4)
+
+
+def test_text_fits_and_parquet_forms_give_the_same_weights(public):
+    config = catweights.load_config(public / "examples/2dflens.toml").model_dump()
+    expected = catweights.compute_weights(config).weights
+    config["sources"]["nz"] = public / "data/nz/K1000_TOMO5_Nz.asc"
+    config["lenses"]["catalog"] = public / "data/lenses/2dflens_kidss_data.pqt"
+    for found, weight in zip(catweights.compute_weights(config).weights, expected, strict=True):
+        np.testing.assert_allclose(found.slice_weights, weight.slice_weights, 0.005)
+
+
+def test_2dflens_has_right_weights_and_signal_between_slices(public, tmp_path):
+    done = command("run", public / "examples/2dflens.toml", "-o", tmp_path)
+    results = json.loads((tmp_path / "results.json").read_text())
+    (entry,) = results["checks"]["sigma8"].values()
+    assert (done.returncode, entry["weights_applied"], entry["consistent"]) == (3, True, False)
+    assert "signal between slices" in (tmp_path / "report.html").read_text()
+    catalogs = [fitsio.read(tmp_path / f"{name}.fits") for name in ("lenses", "randoms")]
+    weighted = [treecorr_catalog(rows, rows["WEIGHT_GG_SIGMA8"], "Dec") for rows in catalogs]
+    exact = treecorr_w(*weighted, exact_binning(results["theta_edges_arcmin"])).xi
+    assert np.all(abs(exact - entry["wide"]) < 0.001 * np.array(entry["wide_error"]))
+
+
+@pytest.mark.parametrize(("flip", "expected"), [(False, 0.046), (True, -0.009)])
+def test_abell_611_shears_its_background(public, flip, expected):
+    keys = {"ra": "X_WORLD", "dec": "Y_WORLD", "select": "e1 ** 2 + e2 ** 2 < 1", "flip_e2": flip}
+    settings = catweights.load_config(paper_config(sources=keys)).sources
+    shapes = Shapes(settings, [public / "data/sources/a611_galaxies.fits"])
+    ((_, rows),) = shapes.blocks()
+    cluster = make_tree({"ra": np.array([120.2367]), "dec": np.array([36.0567])}, np.ones(1))
+    counter = Counter(MeasureSettings(theta_arcmin=(0.5, 3), bins=1), threads=1)
+    tangential, _, pairs = counter.shears(cluster, shear_tree(rows, *shapes.calibrations()))
+    assert tangential / pairs == pytest.approx(expected, abs=6e-4)

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+from catweights import cache
+from catweights.config import COSMOLOGICAL_PARAMETERS, Cosmology
+from catweights.theory import cosmology
+from catweights.theory.derivatives import Response
+from catweights.theory.spectra import Projection
+from catweights.weights.tomography import spectra_of
+from tests.helpers import paper_config, survey_of
+
+ELL = np.array([20.0, 200, 1000])
+
+
+@pytest.mark.parametrize("name", ["sigma8", *COSMOLOGICAL_PARAMETERS])
+def test_derivatives_converge_when_the_step_is_halved(survey, name):
+    full, half = (
+        spectra_of(Response(survey, [name], "camb", factor), ELL).derivatives for factor in (1, 0.5)
+    )
+    for probe in (slice(0, 5), slice(5, 10)):
+        assert np.abs(full - half)[:, probe].max() < 0.005 * np.abs(half)[:, probe].max()
+
+
+def test_amplitude_derivatives_have_their_closed_forms(survey):
+    spectra = spectra_of(Response(survey, ["sigma8", "bias"]), ELL)
+    np.testing.assert_allclose(spectra.derivatives[..., 0], 2 * spectra.mean / 0.8)
+    np.testing.assert_allclose(spectra.derivatives[..., 1], spectra.mean * np.repeat([2, 1], 5) / 2)
+
+
+def test_a_taylor_coefficient_changes_sign_at_the_pivot(survey):
+    slope = spectra_of(Response(survey, ["bias_1"]), ELL).derivatives[1, :5, 0]
+    assert np.all(slope[:2] < 0) and np.all(slope[3:] > 0)
+
+
+def test_the_true_response_to_sigma8_exceeds_the_scaling_on_small_scales(survey):
+    true, scaled = (
+        spectra_of(Response(survey, ["sigma8"], kind), np.array([10.0, 1000])).derivatives[:, 2, 0]
+        for kind in ("camb", "scaling")
+    )
+    assert true[0] / scaled[0] == pytest.approx(1, abs=0.02)
+    assert true[1] / scaled[1] > 1.3
+
+
+def test_the_observed_nz_stays_fixed_when_the_cosmology_moves(survey):
+    moved = Projection(survey.with_value("omega_m", 0.305))
+    np.testing.assert_array_equal(moved.lenses, Projection(survey).lenses)
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({"bias_model": "constant"}, [2, 2]),
+        ({"bias_model": "polynomial", "bias_coefficients": [1, 10]}, [2.2, 2.6]),
+        ({"bias_model": "table", "bias": None, "bias_table": [[0.2, 1], [0.7, 2]]}, [1.1, 1.9]),
+    ],
+)
+def test_bias_models(keys, expected):
+    survey = survey_of(paper_config(lenses=keys))
+    universe = cosmology.universe(survey.cosmology)
+    np.testing.assert_allclose(survey.bias.at(np.array([0.25, 0.65]), universe), expected)
+
+
+def test_the_spectrum_has_the_sigma8_and_tilt_asked_for_with_neutrinos():
+    universe = cosmology.universe(Cosmology(nonlinear="linear", sigma8=0.9, n_s=0.9, m_nu=0.1))
+    k = np.geomspace(1e-5, 50, 4000)
+    power, x = universe.power(k, np.zeros(1)), 8 * k
+    window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
+    assert np.sqrt(np.trapezoid(k**2 * power * window**2, k) / 2 / np.pi**2) == pytest.approx(
+        0.9, 2e-3
+    )
+    assert np.log(power[100] / power[0]) / np.log(k[100] / k[0]) == pytest.approx(0.9, abs=0.02)
+    # Neutrinos are part of omega_m, so the distances are those without them.
+    far = np.array([2.0])
+    assert universe.distance(far) == pytest.approx(
+        cosmology.universe(Cosmology()).distance(far), 2e-4
+    )
+
+
+def test_camb_results_are_cached_and_a_damaged_entry_is_recomputed(tmp_path, monkeypatch):
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
+    runs, run_camb = [], cosmology._run_camb
+    monkeypatch.setattr(cosmology, "_run_camb", lambda each: runs.append(1) or run_camb(each))
+
+    def power():
+        return cosmology.universe.__wrapped__(Cosmology()).power(np.ones(1), np.zeros(1))
+
+    first = power()
+    assert (power(), len(runs)) == (first, 1)
+    (entry,) = (tmp_path / "camb").iterdir()
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    assert (power(), len(runs)) == (pytest.approx(first), 2)
+    monkeypatch.setattr(cosmology, "camb_version", lambda: "another")
+    assert (power(), len(runs)) == (pytest.approx(first), 3)
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "file"))
+    cache.store("a/b", {"x": np.ones(1)})
+    assert cache.load("a/b") is None
