@@ -47,7 +47,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
     if len(text) > limits.CONFIG_BYTES:
         raise InputError(f"{path} is over 1 MB, so it is not a config. Give the TOML file.")
     try:
-        return tomllib.loads(text.rstrip("\x1a"))
+        # Text pasted from a web page has no-break spaces, which TOML allows only inside quotes.
+        outside_quotes = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda hit: hit[1] or " ", text)
+        return tomllib.loads(outside_quotes.rstrip("\x1a"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1][:80] if number else ""

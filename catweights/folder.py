@@ -108,7 +108,8 @@ class RunFolder:
 
     def remove_results(self) -> None:
         """Remove what would be stale, and misleading, once the catalogues are measured again."""
-        for path in (self.results, self.report, self.measurement):
+        fits = [self.path / f"fit.{ending}" for ending in ("json", "html", "png")]
+        for path in (self.results, self.report, self.measurement, *fits):
             path.unlink(missing_ok=True)
 
     def read_measurement(self) -> Measurement:

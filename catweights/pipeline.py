@@ -8,7 +8,7 @@ from catweights.arrays import Record
 from catweights.catalogs.annotation import Task, rehearse
 from catweights.catalogs.batch import annotate_all, refuse_replacing
 from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.table_file import read_weights, write_weights
+from catweights.catalogs.table_file import as_table, read_weights, write_weights
 from catweights.config_file import ConfigLike, load_config
 from catweights.folder import RunFolder, claim, essentials
 from catweights.inference.results import check_measurement
@@ -94,7 +94,7 @@ def check_run(folder: PathLike) -> Record:
 
 def measure_catalogs(
     config: ConfigLike,
-    weights: WeightTable,
+    weights: WeightTable | PathLike,
     *,
     lenses: Any = None,
     randoms: Any = None,
@@ -107,13 +107,13 @@ def measure_catalogs(
     """
     inputs = Inputs(load_config(config), lenses, randoms, sources)
     with tempfile.TemporaryDirectory() as scratch:
-        return measure_inputs(inputs, weights, Path(scratch), Team())
+        return measure_inputs(inputs, as_table(weights), Path(scratch), Team())
 
 
 def _prepare(inputs: Inputs, folder: RunFolder, overwrite: bool) -> tuple[WeightTable, list[Task]]:
     """Refuse bad input, and only then write the weight table. Returns it with the files to do."""
     config = inputs.config
-    tasks = _annotation_tasks(inputs, folder)
+    tasks = _annotation_tasks(inputs, folder, overwrite)
     outputs = [folder.weights, *(task.target for task in tasks)]
     refuse_replacing([*(task.source for task in tasks), *inputs.source_inputs], outputs)
     outputs += [folder.manifest, folder.measurement, folder.results, folder.report]
@@ -126,12 +126,13 @@ def _prepare(inputs: Inputs, folder: RunFolder, overwrite: bool) -> tuple[Weight
     claim(folder.manifest, {"weight_table": table.fingerprint}, outputs, overwrite)
     log.info("\n%s\n", weight_summary(table))
     folder.write_manifest(inputs.config, table.fingerprint)
-    folder.remove_results()
+    if overwrite:
+        folder.remove_results()
     write_weights(table, folder.weights, overwrite=True)
     return table, tasks
 
 
-def _annotation_tasks(inputs: Inputs, folder: RunFolder) -> list[Task]:
+def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:
     tasks = []
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):
         seed = None if "z" in sample.values else inputs.config.measure.seed
@@ -143,7 +144,7 @@ def _annotation_tasks(inputs: Inputs, folder: RunFolder) -> list[Task]:
                 seed,
             )
         tasks += [
-            Task(source, target, sample.marker, sample.settings.hdu, seed, overwrite=True)
+            Task(source, target, sample.marker, sample.settings.hdu, seed, overwrite, True)
             for source, target in zip(
                 sample.inputs, folder.annotated(kind, sample.inputs), strict=True
             )

@@ -69,6 +69,15 @@ def test_a_rerun_resumes_and_another_run_needs_overwrite(tmp_path, caplog):
     assert catweights.run(tmp_path / "survey.toml", tmp_path / "out", overwrite=True) != first
 
 
+def test_a_rerun_on_moved_galaxies_needs_overwrite(tmp_path):
+    catalogs = small_survey()
+    first = catweights.run(write_survey(tmp_path, catalogs), tmp_path / "out")
+    catalogs["lenses"]["DEC"] += 0.01
+    with pytest.raises(catweights.InputError, match=r"lenses\.fits already exists"):
+        catweights.run(write_survey(tmp_path, catalogs), tmp_path / "out")
+    assert results_in(tmp_path / "out") == first
+
+
 def test_a_run_never_replaces_its_own_input(tmp_path):
     config = write_survey(tmp_path, lenses={"catalog": "lenses.fits"})
     (tmp_path / "lenses_in.fits").rename(tmp_path / "lenses.fits")
@@ -144,7 +153,7 @@ def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
         packages = {
             row.rpartition("|")[2].strip().partition(".")[0] for row in imports.splitlines()
         }
-        assert "typer" in packages
+        assert "click" in packages
         assert not packages & {"camb", "treecorr", "matplotlib", "scipy", "astropy", "pydantic"}
 
 

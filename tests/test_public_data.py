@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+from collections import Counter as Counted
 
 import fitsio
 import numpy as np
@@ -41,12 +42,9 @@ TABLES = [
 
 
 def verifier_findings(path):
-    report = subprocess.run(["fitsverify", path], capture_output=True, text=True).stdout
-    counts = re.search(r"found (\d+) warning\(s\) and (\d+) error", report)
-    kinds = {
-        re.sub(r"\d+", "", line) for line in re.findall(r"\*\*\* (?:Warning|Error).{,30}", report)
-    }
-    return np.array(counts.groups(), int), kinds
+    done = subprocess.run(["fitsverify", path], capture_output=True, text=True)
+    report = re.sub(r"\d+", "", done.stdout + done.stderr)
+    return Counted(re.findall(r"\*\*\* (?:Warning|Error):\s+(.{,19})", report))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -56,15 +54,19 @@ def test_real_tables_are_annotated_losslessly(public, table, tmp_path, caplog, n
     catweights.annotate(table, source, target, z_col=z, hdu=hdu)
     added = assert_only_columns_were_added(source.read_bytes(), target.read_bytes(), hdu)
     assert ("own checksum" in caplog.text) >= ("false" in name)
+    # CFITSIO counts a gap before the heap twice, and so runs off the end of any such file.
+    has_gap = "theap-gap" in name
     with fitsio.FITS(target) as file:
-        file[hdu].verify_checksum()
+        assert file[hdu].get_colnames()[-2:] == table.columns
+        if not has_gap:
+            file[hdu].verify_checksum()
     if added.shape[1] == 16:
         with fits.open(source) as hdus:
             expected = table.evaluate(hdus[hdu].data.field(z))
         np.testing.assert_allclose(added.view(">f8").T, list(expected.values()), rtol=1e-6)
     if shutil.which("fitsverify"):
-        (before, old_kinds), (after, new_kinds) = map(verifier_findings, (source, target))
-        assert np.all(after <= before) and new_kinds <= old_kinds
+        new = verifier_findings(target) - verifier_findings(source)
+        assert list(new) == ["verifying checksums"] * has_gap
 
 
 def test_every_file_works_or_is_refused_in_every_role(public, table, tmp_path):

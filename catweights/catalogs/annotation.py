@@ -1,9 +1,10 @@
 """Annotating one catalogue."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from catweights.catalogs.fits.layout import FitsFile
 from catweights.catalogs.fits.writer import SOURCE_KEY, NewValues, source_digest, write_extended
 from catweights.catalogs.formats import open_catalog
 from catweights.errors import InputError
-from catweights.messages import log
+from catweights.messages import log, progress
 from catweights.output import atomic_output, make_folder, refuse_existing, scratch_file
 from catweights.reading import is_gzipped
 from catweights.weights.table import WeightTable
@@ -24,7 +25,13 @@ from catweights.weights.table import WeightTable
 
 @dataclass(frozen=True)
 class Task:
-    """One catalogue to annotate. With a `draw_seed`, redshifts are drawn instead of read."""
+    """One catalogue to annotate.
+
+    Attributes:
+        draw_seed: if given, redshifts are drawn with it instead of read.
+        overwrite: whether an existing target may be replaced.
+        replace_columns: whether the columns of an earlier annotation may be.
+    """
 
     source: Path
     target: Path
@@ -32,6 +39,7 @@ class Task:
     hdu: int | str | None = None
     draw_seed: int | None = None
     overwrite: bool = False
+    replace_columns: bool = False
     skip_finished: bool = True
 
     @property
@@ -78,8 +86,12 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         zipped = is_gzipped(task.source) if task.in_place else task.target.suffix.lower() == ".gz"
         if task.in_place and task.source.stat().st_nlink > 1:
             log.warning("%s has other hard links, which keep the old content.", task.source)
-        with atomic_output(task.target, overwrite=task.overwrite or task.in_place) as stream:
-            write_extended(catalog.file, extension, annotation.start_pass, stream, zipped)
+        with (
+            atomic_output(task.target, overwrite=task.overwrite or task.in_place) as stream,
+            progress(f"Annotating {task.source}", catalog.rows * (1 + zipped)) as advance,
+        ):
+            start_pass = partial(annotation.start_pass, advance)
+            write_extended(catalog.file, extension, start_pass, stream, zipped)
     result = annotation.result
     if result.rows and result.outside + result.invalid == result.rows:
         log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)
@@ -145,7 +157,7 @@ class _Annotation:
                     f"{label} already has a column {column.name!r} that catweights did not write, "
                     "and will not replace. Rename it first."
                 )
-        if self._own and not self._task.overwrite:
+        if self._own and not self._task.replace_columns:
             raise InputError(
                 f"{label} already has catweights columns ({self._own[0].name}). "
                 "Pass --overwrite to replace them."
@@ -158,7 +170,7 @@ class _Annotation:
         stamp.stamp(extension.header, self._table, self._z_column, self._task.draw_seed)
         return extension
 
-    def start_pass(self) -> NewValues:
+    def start_pass(self, advance: Callable[[int], None] = lambda _: None) -> NewValues:
         """Return the function that gives the new columns of successive blocks of raw rows."""
         self.result = result = Annotated(self._task.source, self._task.target)
         seed = self._task.draw_seed
@@ -171,6 +183,7 @@ class _Annotation:
             else:
                 z = self._table.lens_redshifts(generator.random(len(rows)))
             invalid = len(z) - int(np.count_nonzero(np.isfinite(z)))
+            advance(len(z))
             result.rows += len(z)
             result.invalid += invalid
             result.outside += len(z) - invalid - int(np.count_nonzero((z >= low) & (z < high)))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from catweights.catalogs.annotation import Annotated, Task, annotate_file
-from catweights.catalogs.table_file import read_weights
+from catweights.catalogs.table_file import as_table
 from catweights.errors import InputError
 from catweights.messages import log
 from catweights.output import PathLike
@@ -49,7 +49,7 @@ def annotate(
     Raises:
         InputError: naming each bad file, once all the good ones are done.
     """
-    table = weights if isinstance(weights, WeightTable) else read_weights(weights)
+    table = as_table(weights)
     patterns = [catalogs] if isinstance(catalogs, str | os.PathLike) else list(catalogs)
     sources = expand_paths(patterns)
     if not sources or in_place == (output is not None):
@@ -62,8 +62,9 @@ def annotate(
         targets = [Path(output)] if one_file else names_in_folder(sources, Path(output))
         protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
         refuse_replacing(protected, targets)
+    skip = not (one_file or overwrite)
     tasks = [
-        Task(source, target, z_col, hdu, draw_z_seed, overwrite, not (one_file or overwrite))
+        Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip)
         for source, target in zip(sources, targets, strict=True)
     ]
     return annotate_all(table, tasks, jobs, Team(comm))

@@ -60,3 +60,8 @@ def read_weights(path: PathLike) -> WeightTable:
     return WeightTable(
         z_edges, weights, archive.record["interpolation"], archive.record["provenance"]
     )
+
+
+def as_table(weights: WeightTable | PathLike) -> WeightTable:
+    """Return a table given as itself or as its file."""
+    return weights if isinstance(weights, WeightTable) else read_weights(weights)

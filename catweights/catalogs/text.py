@@ -11,11 +11,18 @@ import numpy as np
 
 from catweights.arrays import Array
 from catweights.catalogs.base import BLOCK_ROWS, Catalog
-from catweights.catalogs.text_layout import SAMPLE_LINES, detect_layout, is_comment, split, tidy
+from catweights.catalogs.text_layout import (
+    SAMPLE_LINES,
+    SPREADSHEET_ERRORS,
+    detect_layout,
+    is_comment,
+    split,
+    tidy,
+)
 from catweights.errors import InputError
 from catweights.reading import open_text
 
-_MISSING = frozenset({"", "--", "na", "n/a", "#n/a", "null", "none", "nan"})
+_MISSING = frozenset({"", "--", "na", "n/a", "null", "none", "nan", *SPREADSHEET_ERRORS})
 _PADDED_INTEGER = re.compile(r"0\d+")
 _BLOCK_CELLS = 2**20
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from catweights.errors import InputError
 
 SAMPLE_LINES = 1000
+SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
@@ -27,7 +28,9 @@ def tidy(line: str) -> str:
 
 def is_comment(line: str) -> bool:
     """Return whether a line is a comment, also one that a spreadsheet has quoted."""
-    return line.lstrip(' \t"').startswith("#") and not line.lstrip().startswith("#N/A")
+    return line.lstrip(' \t"').startswith("#") and not line.lstrip(' \t"').lower().startswith(
+        SPREADSHEET_ERRORS
+    )
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -82,7 +85,7 @@ def detect_layout(lines: Sequence[str], label: str) -> TextLayout:
         raise InputError(f"{label} holds no table of numbers. Check the path.")
     width = Counter(map(len, numeric.values())).most_common(1)[0][0]
     usual = Counter(map(_count_numbers, numeric.values())).most_common(1)[0][0]
-    first = next(index for index, cells in numeric.items() if _is_data(cells, width, usual))
+    first = _first_row(rows, width, usual)
     data = [cells for index, cells in numeric.items() if index >= first]
     names = _find_names(lines[:first], separator, width, data)
     return TextLayout(
@@ -101,12 +104,24 @@ def _plausibility(lines: Sequence[str], separator: str) -> tuple[int, float, int
     return numbers, numbers / max(sum(map(bool, cells)), 1), len(cells)
 
 
-def _is_data(cells: Sequence[str], width: int, usual: int) -> bool:
-    """Tell a row, even a damaged one, from a title that happens to hold a number."""
-    numbers = _count_numbers(cells)
-    if numbers == sum(map(bool, cells)):
-        return True
-    return len(cells) == width and (2 * numbers > usual or _count_numbers(cells[:1]) == 1)
+def _first_row(rows: dict[int, list[str]], width: int, usual: int) -> int:
+    """Return where the data start. A damaged first row must count, so that it is not lost."""
+    counts = {index: _count_numbers(cells) for index, cells in rows.items()}
+    sound = next(index for index, count in counts.items() if count >= usual)
+    headers = [i for i in rows if i < sound and len(rows[i]) == width and _is_header(rows[i])]
+    return next(
+        index
+        for index, cells in rows.items()
+        if index > max(headers, default=-1)
+        and counts[index]
+        and (headers or index == sound or len(cells) == width or counts[index] == len(cells))
+    )
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    """Return whether cells are all names, or a name followed by bin numbers."""
+    numbered = [[str(start + n) for n in range(len(cells) - 1)] for start in (0, 1)]
+    return not _count_numbers(cells[:1] if len(cells) > 2 and cells[1:] in numbered else cells)
 
 
 def _find_names(

@@ -133,6 +133,13 @@ def check_table(results: Record) -> Table:
     return Table("Wide bin against tomographic", header, rows, (note,))
 
 
+def verdict_summary(results: Record) -> str:
+    """Return the comparisons and the verdict as text."""
+    verdict = results["verdict"]
+    findings = [textwrap.fill(finding, 100) for finding in verdict["findings"]]
+    return "\n".join([str(check_table(results)), "", verdict["headline"], *findings])
+
+
 def _with_error(value: float | None, error: float | None, digits: int) -> str:
     return "" if value is None else f"{value:.{digits}f} ± {error:.{digits}f}"
 

@@ -30,6 +30,7 @@ SAVED_OTHERWISE = {
     "padded": CSV.replace(",", " , ").encode(),
     "quoted": ('"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1]).encode(),
     "title": ("Survey release 3,,\n\n" + CSV).encode(),
+    "title with a number": ("Data release 3\n" + CSV.replace(",", " ")).encode(),
     "separator hint": ("sep=,\n" + CSV).encode(),
     "units": CSV.replace("Z\n", "Z\ndeg,deg,\n").encode(),
     "empty rows": CSV.replace("5\n", "5\n,,\n\n").encode(),
@@ -53,6 +54,7 @@ def test_text_gives_the_same_table_however_it_was_saved(tmp_path, content):
         (CSV + "13,4", "line 5"),
         (CSV.replace("10.5,", ""), "line 2"),
         (CSV.replace("0.45", "0.4x"), "text such as '0.4x'"),
+        ("Z,N\nabout 0.3,1\n0.4,2\n0.5,3\n", "text such as 'about 0.3'"),
         ("Z;N\n1;1,234\n2;5,678\n", "decimals or thousands"),
         ("", "no rows"),
         ("\0\1\2\0\0\0\3", "neither text nor"),
@@ -97,6 +99,14 @@ def test_missing_values_identifiers_and_vectors_survive(table, tmp_path, caplog)
         assert rows["N"].tolist() == [None, 999999] and rows[table.columns[0]][1] == 0
     assert first["V"].tolist() == columns["V"] and second["CODE"].tolist() == ["007", "12"]
     assert first["S"][0] == r"\xe9" and "escapes" in caplog.text
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "n/a", ""])
+def test_a_first_row_without_a_value_is_kept(tmp_path, cell):
+    (tmp_path / "a.csv").write_text(f"Z,N\n{cell},1\n0.4,2\n0.5,3\n")
+    np.testing.assert_array_equal(
+        open_catalog(tmp_path / "a.csv").read(["Z"])["Z"], [np.nan, 0.4, 0.5]
+    )
 
 
 def test_hdf5_variants_must_be_named(tmp_path):

@@ -1,0 +1,62 @@
+"""What `catweights measure` counts, written as a TreeCorr user would, at the same accuracy."""
+
+import itertools
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import fitsio
+import numpy as np
+import treecorr
+
+folder = Path(sys.argv[1])
+lenses, randoms, shapes = (
+    fitsio.read(folder / f"{n}.fits") for n in ("lenses", "randoms", "shapes")
+)
+binning = {"min_sep": 5, "max_sep": 100, "nbins": 6, "sep_units": "arcmin", "bin_slop": 0}
+binning |= {"var_method": "jackknife", "cross_patch_weight": "match"}
+
+
+def catalog(rows: Any, **extras: Any) -> Any:
+    return treecorr.Catalog(
+        ra=rows["RA"], dec=rows["DEC"], ra_units="deg", dec_units="deg", **extras
+    )
+
+
+def weighted(column: str | None, low: float = 0, high: float = 1) -> list[Any]:
+    parts = [rows[(rows["Z"] >= low) & (rows["Z"] < high)] for rows in (lenses, randoms)]
+    return [catalog(rows, w=column and rows[column], patch_centers=centres) for rows in parts]
+
+
+def pairs(first: Any, second: Any = None) -> Any:
+    counts = treecorr.NNCorrelation(binning)
+    counts.process(first, second, corr_only=True)
+    return counts
+
+
+def w_theta(data: Any, random: Any) -> Any:
+    return pairs(data).calculateXi(rr=pairs(random), dr=pairs(data, random))[0]
+
+
+def gamma_t(data: Any, random: Any) -> Any:
+    around = [treecorr.NGCorrelation(binning, angle_slop=0.04) for _ in range(2)]
+    for counts, centre in zip(around, (data, random), strict=True):
+        counts.process(centre, sources, corr_only=True)
+    return around[0].calculateXi(rg=around[1])[0]
+
+
+centres = catalog(randoms, npatch=40, rng=np.random.default_rng(0)).patch_centers
+sources = catalog(shapes, g1=shapes["E1"], g2=shapes["E2"], patch_centers=centres)
+wide = {
+    "w_theta": w_theta(*weighted("WEIGHT_GG_SIGMA8")).tolist(),
+    "gamma_t": gamma_t(*weighted("WEIGHT_GK_SIGMA8")).tolist(),
+}
+spans = list(itertools.pairwise([0.2, 0.3, 0.4, 0.5, 0.6, 0.7]))
+slices = [weighted("WEIGHT_GG_SIGMA8", *span) for span in spans]
+for span, pair in zip(spans, slices, strict=True):
+    w_theta(*pair)
+    gamma_t(*weighted(None, *span))
+for (d1, r1), (d2, r2) in itertools.combinations(slices, 2):
+    pairs(d1, d2).calculateXi(rr=pairs(r1, r2), dr=pairs(d1, r2), rd=pairs(r1, d2))
+(folder / "plain.json").write_text(json.dumps(wide))

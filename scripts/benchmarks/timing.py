@@ -1,0 +1,37 @@
+"""The wall time and peak memory of a process."""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+CATWEIGHTS = (sys.executable, "-m", "catweights")
+# A child starts with its parent's peak memory on record, so a small process launches it.
+_LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+sys.exit(status != 0)
+"""
+
+
+@dataclass(frozen=True, order=True)
+class Cost:
+    """What one process took."""
+
+    seconds: float
+    megabytes: float
+
+    def cells(self, reference: "Cost") -> list[str]:
+        """Return the time, its ratio to another's, and the memory."""
+        ratio = self.seconds / reference.seconds
+        return [f"{self.seconds:.2f}", f"{ratio:.2f}", f"{self.megabytes:.0f}"]
+
+
+def timed(*line: object) -> Cost:
+    """Run a command, once earlier writes have reached the disk."""
+    os.sync()
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, line)]
+    return Cost(*map(float, subprocess.check_output(launch).split()))

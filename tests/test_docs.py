@@ -1,0 +1,71 @@
+"""The manual's examples run, and its tables name every key."""
+
+import re
+import shlex
+import shutil
+import tomllib
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import catweights
+from catweights.cli.commands import app
+from catweights.config import Config
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def sample(tmp_path_factory):
+    """The demo's survey, thinned for speed."""
+    folder = shutil.copytree(ROOT / "data_samples", tmp_path_factory.mktemp("docs") / "sample")
+    for name, step in (("lenses", 2), ("randoms", 6), ("shapes", 10)):
+        Table.read(folder / f"{name}.fits")[::step].write(folder / f"{name}.fits", overwrite=True)
+    config = folder / "survey.toml"
+    config.write_text(config.read_text().replace("patches = 64", "patches = 24"))
+    (folder / "docs").symlink_to(ROOT / "docs")
+    return folder
+
+
+@pytest.fixture
+def inside(sample, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(sample, tmp_path / "work", symlinks=True))
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/paper.md"])
+def test_the_commands_run(inside, name):
+    lines = [line for block in blocks(ROOT / name, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("catweights")
+    ]
+    assert commands
+    for arguments in commands:
+        assert not app.main(arguments, standalone_mode=False)
+
+
+def test_the_python_runs_and_the_own_script_gives_wide(inside):
+    wide = catweights.run("survey.toml", "run")["checks"]["sigma8"]["w_theta"]["wide"]
+    names = {}
+    for block in blocks(ROOT / "docs/python.md", "python"):
+        exec(block, names)
+    np.testing.assert_allclose(names["w_theta"], wide, atol=1e-6)
+
+
+def test_the_config_page_is_valid_and_complete():
+    page = ROOT / "docs/config.md"
+    for block in blocks(page, "toml"):
+        catweights.load_config(tomllib.loads(block))
+    keys = {key for field in Config.model_fields.values() for key in field.annotation.model_fields}
+    assert {key for key in keys if f"`{key}`" not in page.read_text()} == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
