@@ -138,8 +138,9 @@ class Fitter:
             theta = solution.best[0]
             if not solution.converged[0] or not 0.02 < theta[0] < 10 or theta[1] <= 0:
                 raise InputError(
-                    f"The {name} fit finds no minimum at positive σ8 and bias: γ_t is too weak or "
-                    "has the wrong sign. Check [sources] flip_e2, or fit sigma8 alone."
+                    f"The {name} fit finds no minimum at positive σ8 and bias: the signal is "
+                    "too weak or has the wrong sign. Look at report.html, and check "
+                    "[sources] flip_e1 and flip_e2."
                 )
         self.likelihoods[name] = likelihood, 1 / inflation
         fisher, dof = solution.fisher[0] / inflation, len(data) - len(free)

@@ -1,6 +1,7 @@
 """The content of results.json: the check, with the fiducial model beside each measurement."""
 
 import numpy as np
+from scipy.stats import t as student_t
 
 from catweights.arrays import Array, Record
 from catweights.inference.analyses import Analyses
@@ -10,6 +11,7 @@ from catweights.messages import log
 from catweights.version import __version__
 
 FORMAT = 1
+_FALSE_DOUBT_CHANCE = 0.002
 
 
 def check_measurement(measurement: Measurement) -> Record:
@@ -26,7 +28,7 @@ def check_measurement(measurement: Measurement) -> Record:
             amplitude, error = _amplitude(entry, model, patches)
             entry["amplitude"], entry["amplitude_error"] = amplitude, error
             if weight.parameter == weights[0].parameter:
-                verdict.warnings.extend(_sign_doubts(weight.statistic, amplitude, error))
+                verdict.warnings.extend(_sign_doubts(weight.statistic, amplitude, error, patches))
     for warning in verdict.warnings:
         log.warning("%s", warning)
     return {
@@ -51,8 +53,13 @@ def _amplitude(entry: Record, model: Array, patches: int) -> tuple[float | None,
     return float(template @ entry["wide"]), float(np.sqrt(variance))
 
 
-def _sign_doubts(statistic: str, amplitude: float | None, error: float | None) -> list[str]:
-    if amplitude is None or error is None or amplitude > min(0.4, 1 - 3 * error):
+def _sign_doubts(
+    statistic: str, amplitude: float | None, error: float | None, patches: int
+) -> list[str]:
+    """One flipped component averages γ_t to zero, and two reverse it."""
+    if amplitude is None or error is None:
+        return []
+    if amplitude > min(0.4, 1 - student_t.isf(_FALSE_DOUBT_CHANCE, patches - 1) * error):
         return []
     mend = (
         "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"

@@ -17,6 +17,9 @@ Tree = Any
 # A patch needs only enough to keep the threads busy.
 _FEWEST_TOP_LEVELS = 4
 _CENTRE_POINTS = 50_000
+# A catalogue would otherwise start a thread on every core, however small it is, and the order of
+# a parallel sum would change the patch centres' last digits from run to run.
+_ONE_THREAD = {"num_threads": 1, "verbose": 0}
 
 
 def theta_edges(settings: MeasureSettings) -> Array:
@@ -36,7 +39,6 @@ def default_threads(ranks: int) -> int:
 def patch_centres(positions: Array, count: int, seed: int) -> Array:
     """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
     ra, dec = positions[:_CENTRE_POINTS].T
-    # One thread, since the order of a parallel sum would change the last digits from run to run.
     catalog = treecorr.Catalog(
         ra=ra,
         dec=dec,
@@ -44,7 +46,7 @@ def patch_centres(positions: Array, count: int, seed: int) -> Array:
         dec_units="deg",
         npatch=count,
         rng=np.random.default_rng(seed),
-        config={"num_threads": 1, "verbose": 0},
+        config=_ONE_THREAD,
     )
     return np.asarray(catalog.patch_centers)
 
@@ -63,6 +65,7 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
         ra_units="deg",
         dec_units="deg",
         w=weight[keep],
+        config=_ONE_THREAD,
         **{name: column[keep] for name, column in values.items()},
     )
 

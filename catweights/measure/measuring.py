@@ -17,7 +17,7 @@ from catweights.measure.counts import Counter, default_threads, patch_centres
 from catweights.measure.lensing import count_lensing
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches, Sorter
-from catweights.measure.tracers import Tracers, sort_tracers
+from catweights.measure.tracers import Tracers, sort_tracers, warn_of_unequal_fields
 from catweights.output import make_folder, scratch_file
 from catweights.parallel import Team
 from catweights.weights.table import WeightTable
@@ -92,6 +92,7 @@ def _sort(inputs: Inputs, table: WeightTable, folder: Path | None) -> _Sorted:
     centres = patch_centres(positions, config.measure.patches, config.measure.seed)
     lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
     randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
+    warn_of_unequal_fields(lenses, randoms)
     record: Record = {
         "settings": config.measure.model_dump(mode="json"),
         "area_sr": inputs.area,

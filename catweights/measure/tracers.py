@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from catweights.arrays import Array, bin_index, ratio
 from catweights.catalogs.formats import open_catalog
@@ -11,6 +12,7 @@ from catweights.catalogs.samples import Rows, Sample
 from catweights.errors import InputError
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
+from catweights.messages import log
 from catweights.weights.table import WeightTable
 
 _COLUMN_TOLERANCE = 1e-5
@@ -95,3 +97,29 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:
     found = [rows[weight.column] for weight in table.weights]
     return np.array(found), np.array(table.signed(rows["z"]))
+
+
+def warn_of_unequal_fields(lenses: Tracers, randoms: Tracers) -> None:
+    """Warn if separate fields, such as the two Galactic caps, differ in lenses per random.
+
+    One normalisation serves them all, so a difference adds a constant to w(θ).
+    """
+    patches = randoms.patches
+    touching = np.zeros((len(patches.centres),) * 2, bool)
+    for patch, row in enumerate(touching):
+        row[patches.near(patches, patch, 0)] = True
+    count, field = connected_components(touching)
+    lens, random = (each.slice_totals[0, :, 0].sum(axis=1) for each in (lenses, randoms))
+    random = random * lens.sum() / random.sum()
+    expected = np.bincount(field, random)
+    density = ratio(np.bincount(field, lens), expected)
+    scatter = np.sum((lens - density[field] * random) ** 2) / max(len(lens) - count, 1)
+    error = ratio(np.sqrt(scatter * np.bincount(field)), expected)
+    if np.any((abs(density - 1) > 0.02 + 4 * error) & (expected > 0)):
+        log.warning(
+            "The %d separate fields have %s times the mean number of lenses per random, which "
+            "adds a constant to w(θ). Give each field randoms in proportion, or rescale them "
+            "with [lenses] random_weight.",
+            count,
+            ", ".join(f"{value:.2f}" for value in density[:10]),
+        )

@@ -173,6 +173,18 @@ def test_each_source_bin_has_its_column_and_its_check(tmp_path, caplog):
         np.testing.assert_allclose(found, around[0] - around[1], atol=1e-6)
 
 
+@pytest.mark.parametrize("randoms", [1500, 3000])
+def test_fields_with_unequal_randoms_are_warned_of(table, caplog, randoms):
+    north, south = (
+        with_columns(each, table) for each in (small_survey(1, randoms=randoms), small_survey())
+    )
+    for rows in north.values():
+        rows["DEC"] *= -1
+    catalogs = {name: [north[name], south[name]] for name in ("lenses", "randoms")}
+    catweights.measure_catalogs(CONFIG, table, **catalogs)
+    assert ("2 separate fields" in caplog.text) == (randoms == 3000)
+
+
 def test_p_values_are_uniform_for_few_patches():
     patches, p_values = 12, []
     for values in np.random.default_rng(0).normal(size=(2000, patches, 6)):
