@@ -59,10 +59,10 @@ def is_gzipped(path: Path) -> bool:
         return stream.read(2) == b"\x1f\x8b"
 
 
-def open_bytes(path: Path) -> BinaryIO:
+def open_bytes(path: Path) -> io.BufferedIOBase:
     """Open a file for reading, through gzip if it is gzipped."""
     with read_errors(path):
-        return cast(BinaryIO, gzip.open(path)) if is_gzipped(path) else path.open("rb")
+        return gzip.open(path) if is_gzipped(path) else path.open("rb")
 
 
 def first_bytes(path: Path, count: int) -> bytes:
@@ -86,7 +86,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
     encoding = _encoding(path)
     with read_errors(path), open_bytes(path) as stream:
         try:
-            yield io.TextIOWrapper(stream, encoding, errors="catweights-legacy")
+            yield io.TextIOWrapper(cast(BinaryIO, stream), encoding, errors="catweights-legacy")
         except UnicodeError:
             raise InputError(f"{path} is not valid {encoding}. Save it as UTF-8.") from None
 

@@ -1,6 +1,5 @@
 """Annotating one catalogue."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from catweights.catalogs import stamp
 from catweights.catalogs.fits.append import Extension
 from catweights.catalogs.fits.catalog import FitsCatalog
 from catweights.catalogs.fits.layout import FitsFile
-from catweights.catalogs.fits.writer import SOURCE_KEY, NewValues, source_digest, write_extended
+from catweights.catalogs.fits.writer import NewValues, is_written, write_extended
 from catweights.catalogs.formats import open_catalog
 from catweights.errors import InputError
 from catweights.messages import log, progress
@@ -80,9 +79,14 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         refuse_existing(task.target)
     with _open_as_fits(task) as catalog:
         annotation = _Annotation(table, task, catalog)
-        if task.skip_finished and annotation.is_finished():
-            return Annotated(task.source, task.target, skipped=True)
         extension = annotation.plan()
+        if task.skip_finished and annotation.is_finished(extension):
+            return Annotated(task.source, task.target, skipped=True)
+        if annotation.own and not task.replace_columns:
+            raise InputError(
+                f"{task.source} already has catweights columns ({annotation.own[0].name}). "
+                "Pass --overwrite to replace them."
+            )
         zipped = is_gzipped(task.source) if task.in_place else task.target.suffix.lower() == ".gz"
         if task.in_place and task.source.stat().st_nlink > 1:
             log.warning("%s has other hard links, which keep the old content.", task.source)
@@ -133,18 +137,18 @@ def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
 
 
 class _Annotation:
-    """A weight table applied to one open FITS table."""
+    """A weight table applied to one open FITS table, whose earlier annotation is `own`."""
 
     def __init__(self, table: WeightTable, task: Task, catalog: FitsCatalog) -> None:
         self._table, self._task, self._catalog = table, task, catalog
         self._names = stamp.added_names(table, task.draw_seed)
-        self._own = stamp.own_columns(catalog.hdu, catalog.label)
+        self.own = stamp.own_columns(catalog.hdu, catalog.label)
         self.result = Annotated(task.source, task.target)
         self._z_column = stamp.DRAWN_REDSHIFT
         if task.draw_seed is None:
             self._z_column = catalog.find(task.z_column, "--z-col")
             # Drawn redshifts that are read again have become the user's own.
-            self._own = [column for column in self._own if column.name != self._z_column]
+            self.own = [column for column in self.own if column.name != self._z_column]
             self._decode_z = catalog.decoder(self._z_column)
 
     def plan(self) -> Extension:
@@ -152,19 +156,14 @@ class _Annotation:
         hdu, label = self._catalog.hdu, self._catalog.label
         wanted = {name.upper() for name in self._names}
         for column in hdu.columns:
-            if column.name.upper() in wanted and column not in self._own:
+            if column.name.upper() in wanted and column not in self.own:
                 raise InputError(
                     f"{label} already has a column {column.name!r} that catweights did not write, "
                     "and will not replace. Rename it first."
                 )
-        if self._own and not self._task.replace_columns:
-            raise InputError(
-                f"{label} already has catweights columns ({self._own[0].name}). "
-                "Pass --overwrite to replace them."
-            )
         try:
             unstamped = replace(hdu, header=stamp.without_stamp(hdu.header))
-            extension = Extension(unstamped, self._names, self._own)
+            extension = Extension(unstamped, self._names, self.own)
         except ValueError as error:
             raise InputError(f"{label} cannot take more columns: {error}. Mend it first.") from None
         stamp.stamp(extension.header, self._table, self._z_column, self._task.draw_seed)
@@ -191,30 +190,8 @@ class _Annotation:
 
         return new_values
 
-    def is_finished(self) -> bool:
+    def is_finished(self, extension: Extension) -> bool:
         """Return whether the target already is this input with these columns."""
-        if self._task.in_place:
-            return self._has_our_columns(self._catalog)
-        with suppress(InputError), FitsFile(self._task.target) as file:
-            hdu = next((hdu for hdu in file.hdus if hdu.index == self._catalog.hdu.index), None)
-            return (
-                hdu is not None
-                and hdu.header.text(SOURCE_KEY)
-                == source_digest(self._catalog.file, self._catalog.hdu)
-                and self._has_our_columns(FitsCatalog(file, hdu))
-            )
+        with suppress(InputError), FitsFile(self._task.target) as target:
+            return is_written(self._catalog.file, extension, self.start_pass(), target, "CATWVER")
         return False
-
-    def _has_our_columns(self, output: FitsCatalog) -> bool:
-        """Compare values as well as cards, since other tools edit rows and keep the header."""
-        seed = self._task.draw_seed
-        stamped = stamp.is_stamped_with(output.hdu.header, self._table, self._z_column, seed)
-        if not stamped or not set(self._names) <= set(output.names):
-            return False
-        expected_crc = found_crc = 0
-        new_values = self.start_pass()
-        for rows in self._catalog.file.row_blocks(self._catalog.hdu):
-            expected_crc = zlib.crc32(np.column_stack(new_values(rows)).data, expected_crc)
-        for block in output.blocks(self._names):
-            found_crc = zlib.crc32(np.column_stack(list(block.values())).data, found_crc)
-        return expected_crc == found_crc

@@ -11,7 +11,7 @@ from catweights.weights.table import WeightTable
 
 FORMAT = 1
 DRAWN_REDSHIFT = "Z_DRAWN"
-_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|SRC|ZMIN|ZMAX|ELL|RCP|INT|PRB|[CS]\d+)")
+_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|[CS]\d+)")
 
 
 def without_stamp(header: Header) -> Header:
@@ -56,10 +56,3 @@ def own_columns(hdu: Hdu, label: str) -> list[Column]:
     require_format(hdu.header.number("CATWFMT"), FORMAT, label)
     names = {hdu.header.text(f"CATWC{number}") for number in range(1, 1000)} - {""}
     return [column for column in hdu.columns if column.name in names and column.code == "D"]
-
-
-def is_stamped_with(header: Header, table: WeightTable, z_column: str, seed: int | None) -> bool:
-    """Return whether a header records this same annotation."""
-    expected = Header([])
-    stamp(expected, table, z_column, seed)
-    return all(header.text(key) == expected.text(key) for key in ("CATWID", "CATWZCOL", "CATWSEED"))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.arrays import Array, Record, bin_index, midpoints
+from catweights.arrays import Array, Record, midpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +96,19 @@ class WeightTable:
         """Return each weight at these redshifts, with the sign of w_gg on its root."""
         knots, cubics = self._pieces
         z = np.asarray(z, float)
-        piece = bin_index(knots, z)
-        offset = np.where(piece < 0, 0, z - knots.take(piece))
+        # For a few knots, comparing with each is several times faster than a binary search.
+        below = np.zeros(z.shape, np.uint8)
+        for knot in knots:
+            below += (z >= knot).view(np.uint8)
+        piece = below.astype(np.intp)
+        offset = np.fmin(np.fmax(z, knots[0]), knots[-1])
+        offset -= np.r_[knots[0], knots].take(piece, mode="clip")
         results = []
         for cubic in cubics:
-            value = cubic[0].take(piece)
+            value = cubic[0].take(piece, mode="clip")
             for coefficient in cubic[1:]:
                 value *= offset
-                value += coefficient.take(piece)
+                value += coefficient.take(piece, mode="clip")
             results.append(value)
         return results
 
@@ -115,22 +120,22 @@ class WeightTable:
 
     @cached_property
     def _pieces(self) -> tuple[Array, list[Array]]:
-        """Return knots, and for each weight its polynomials: (highest power first, pieces + 1).
+        """Return knots, and for each weight its polynomials: (highest power first, knots + 1).
 
-        The extra last piece is zero, and serves the index -1.
+        The first and last pieces lie outside the knots, and are zero.
         """
         if self.interpolation == "step":
-            return self.z_edges, [np.append(weight.values, 0)[None] for weight in self.weights]
+            return self.z_edges, [np.r_[0, weight.values, 0][None] for weight in self.weights]
         centres = midpoints(self.z_edges)
         width = np.diff(centres)
         cubics = []
         for weight in self.weights:
             left, right = weight.slopes[:-1], weight.slopes[1:]
             secant = np.diff(weight.values) / width
-            cubic = np.zeros((4, len(centres) + 2))
-            cubic[0, 1:-2] = (left + right - 2 * secant) / width**2
-            cubic[1, 1:-2] = (3 * secant - 2 * left - right) / width
-            cubic[2, 1:-2] = left
-            cubic[3, :-1] = np.r_[weight.values[0], weight.values]
+            cubic = np.zeros((4, len(centres) + 3))
+            cubic[0, 2:-2] = (left + right - 2 * secant) / width**2
+            cubic[1, 2:-2] = (3 * secant - 2 * left - right) / width
+            cubic[2, 2:-2] = left
+            cubic[3, 1:-1] = np.r_[weight.values[0], weight.values]
             cubics.append(cubic)
         return np.r_[self.z_edges[0], centres, self.z_edges[-1]], cubics

@@ -1,5 +1,6 @@
 """`annotate` beside a plain copy, astropy's Table and fitsio's insert_column."""
 
+import compileall
 import sys
 from pathlib import Path
 
@@ -46,6 +47,8 @@ def compare(folder: Path, rows: int, repeats: int, peers: bool, zipped: bool) ->
     """Return the costs of adding two float64 columns, each through to a synced file."""
     source, target, table = folder / "in.fits", folder / "out.fits", folder / "weights.fits"
     _write_catalog(source, rows)
+    # pip compiles an installed package, and the peers are installed.
+    compileall.compile_dir(Path(catweights.__file__).parent, quiet=1)
     config = Path(__file__).parents[2] / "docs/paper.toml"
     catweights.write_weights(catweights.compute_weights(config), table)
 
@@ -54,8 +57,11 @@ def compare(folder: Path, rows: int, repeats: int, peers: bool, zipped: bool) ->
         return timed(*line)
 
     annotate = (*CATWEIGHTS, "annotate", table)
+    copy = ("sh", "-c", 'cp "$0" "$1" && sync "$1"', source, target)
     lines = {
-        "cp and sync": ("sh", "-c", 'cp "$0" "$1" && sync "$1"', source, target),
+        "cp and sync": copy,
+        # A copy can be much faster into the page cache that deleting the last copy has just freed.
+        "the same, straight after": copy,
         "catweights annotate": (*annotate, source, "-o", target),
     }
     # Taking turns spreads the disk's slow spells over both.

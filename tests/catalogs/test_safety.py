@@ -25,7 +25,7 @@ from catweights.cli.main import main
 rebuild, calls = Extension.rebuild, []
 def rebuild_then_die(*arguments):
     calls.append(1)
-    if len(calls) == 6:
+    if len(calls) == 55:
         os.kill(os.getpid(), int(os.environ["SIGNAL"]))
     return rebuild(*arguments)
 Extension.rebuild = rebuild_then_die

@@ -38,7 +38,11 @@ class Extension:
         rebuilt = np.empty((len(rows), self._row_bytes), np.uint8)
         position = 0
         for start, stop in self._kept:
-            rebuilt[:, position : position + stop - start] = rows[:, start:stop]
+            # As one opaque item a row, the copy is twice as fast as byte by byte.
+            item = f"V{stop - start}"
+            rebuilt[:, position : position + stop - start].view(item)[:] = rows[:, start:stop].view(
+                item
+            )
             position += stop - start
         for column in values:
             field = rebuilt[:, position : position + self._field_bytes]
@@ -94,4 +98,4 @@ def _kept_ranges(row_bytes: int, dropped: Sequence[Column]) -> list[tuple[int, i
     for column in sorted(dropped, key=lambda column: column.offset):
         ranges.append((start, column.offset))
         start = column.offset + column.width
-    return [*ranges, (start, row_bytes)]
+    return [(start, stop) for start, stop in [*ranges, (start, row_bytes)] if stop > start]

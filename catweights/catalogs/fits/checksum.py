@@ -1,9 +1,13 @@
 """The FITS checksum: a ones' complement sum of big-endian 32-bit words."""
 
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
 import numpy as np
 
 from catweights.arrays import Array
 
+Block = TypeVar("Block", bound=bytes | Array)
 ALL_ONES = 0xFFFFFFFF
 _PUNCTUATION = frozenset(range(0x3A, 0x41)) | frozenset(range(0x5B, 0x61))
 
@@ -18,7 +22,7 @@ class Checksum:
 
     def __init__(self) -> None:
         self._total = 0
-        self.size = 0
+        self._size = 0
 
     @property
     def value(self) -> int:
@@ -32,8 +36,14 @@ class Checksum:
         total = int(data[:whole].view(">u4").sum(dtype=np.uint64))
         total += int.from_bytes(data[whole:].tobytes().ljust(4, b"\0"))
         # A block that starts inside a word has its sum rotated, which is a shift in this ring.
-        self._total += total << (8 * (-self.size % 4))
-        self.size += len(data)
+        self._total += total << (8 * (-self._size % 4))
+        self._size += len(data)
+
+    def passing(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Yield the blocks, taking each in on its way."""
+        for block in blocks:
+            self.add(block)
+            yield block
 
 
 def checksum_of(content: bytes) -> int:

@@ -19,7 +19,7 @@ from catweights.errors import InputError
 from catweights.reading import open_bytes, read_errors
 
 BLOCK_BYTES = 2**22
-_MOST_BLOCK_ROWS = 2**16
+_MOST_BLOCK_ROWS = 2**13
 
 
 @dataclass(frozen=True)
@@ -113,15 +113,19 @@ class FitsFile:
         if self._state() != self._opened_as:
             raise InputError(f"{self.path} changed while it was being read. Run again.")
 
-    def read(self, start: int, stop: int, block_bytes: int = BLOCK_BYTES) -> Iterator[bytes]:
+    def read(self, start: int, stop: int) -> Iterator[bytes]:
         """Yield the bytes from start to stop in blocks."""
-        for position in range(start, stop, block_bytes):
-            wanted = min(block_bytes, stop - position)
+        for block in self._blocks(start, stop, BLOCK_BYTES):
+            yield block.tobytes()
+
+    def _blocks(self, start: int, stop: int, size: int) -> Iterator[Array]:
+        buffer = np.empty(max(min(size, stop - start), 0), np.uint8)
+        for position in range(start, stop, size):
+            block = buffer[: stop - position]
             with read_errors(self.path):
                 self._stream.seek(position)
-                block = self._stream.read(wanted)
-            if len(block) < wanted:
-                raise InputError(f"{self.path} shrank while it was being read. Run again.")
+                if self._stream.readinto(block.data) < len(block):
+                    raise InputError(f"{self.path} shrank while it was being read. Run again.")
             yield block
 
     def read_padded(self, hdu: Hdu, start: int) -> Iterator[bytes]:
@@ -130,12 +134,12 @@ class FitsFile:
         yield hdu.fill * (hdu.end - self.size)
 
     def row_blocks(self, hdu: Hdu) -> Iterator[Array]:
-        """Yield a table's rows as bytes, in blocks of shape (n, NAXIS1)."""
+        """Yield a table's rows as bytes, in blocks (n, NAXIS1) that share one buffer."""
         width = max(hdu.row_bytes, 1)
         rows = min(max(BLOCK_BYTES // width, 1), _MOST_BLOCK_ROWS)
         stop = hdu.data_start + hdu.rows * hdu.row_bytes
-        for block in self.read(hdu.data_start, stop, rows * width):
-            yield np.frombuffer(block, np.uint8).reshape(-1, width)
+        for block in self._blocks(hdu.data_start, stop, rows * width):
+            yield block.reshape(-1, width)
 
     def _state(self) -> tuple[int, int]:
         status = os.fstat(self._stream.fileno())

@@ -1,37 +1,21 @@
 """Streaming a FITS file to a new one, with one table extended and all else copied."""
 
 import gzip
-import os
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import BinaryIO
+from functools import reduce
+from typing import Any, BinaryIO
 
 from catweights.arrays import Array
 from catweights.catalogs.fits.append import Extension
 from catweights.catalogs.fits.checksum import ALL_ONES, Checksum, checksum_of, encode, fold
-from catweights.catalogs.fits.header import padding
+from catweights.catalogs.fits.header import Header, keyword, padding
 from catweights.catalogs.fits.layout import FitsFile, Hdu
+from catweights.catalogs.fits.write_behind import write_behind
 from catweights.messages import log
 
-Block = bytes | Array
 NewValues = Callable[[Array], Sequence[Array]]
-SOURCE_KEY = "CATWSRC"
-_BLOCKS_IN_FLIGHT = 3
-_WRITEBACK_BYTES = 2**25
 _GZIP_LEVEL = 3
-
-
-def source_digest(source: FitsFile, hdu: Hdu, datasum: int | None = None) -> str:
-    """Return what tells this input from another: its headers and the sum of its table."""
-    if datasum is None:
-        total = Checksum()
-        for block in source.read_padded(hdu, hdu.data_start):
-            total.add(block)
-        datasum = total.value
-    return f"{zlib.crc32(b''.join(each.raw_header for each in source.hdus)):08x}{datasum:08x}"
 
 
 def write_extended(
@@ -41,75 +25,102 @@ def write_extended(
     stream: BinaryIO,
     zipped: bool,
 ) -> None:
-    """Write `source` with the extended table, holding only a few blocks in memory.
+    """Write `source` with the extended table, holding a few blocks in memory.
 
     `start_pass` returns the function that gives the new columns for successive blocks of raw
     rows. Gzipped output takes two passes, since its header cannot be mended afterwards.
     """
-    hdu = extension.hdu
-    old, new = Checksum(), Checksum()
+    hdu, total = extension.hdu, Checksum()
 
     def header() -> bytes:
-        extension.header.set(SOURCE_KEY, source_digest(source, hdu, old.value), "input digest")
-        extension.header.set("DATASUM", str(new.value), "data unit checksum")
+        extension.header.set("DATASUM", str(total.value), "data unit checksum")
         extension.header.set("CHECKSUM", "0" * 16, "HDU checksum")
-        total = fold(checksum_of(extension.header.to_bytes()) + new.value)
-        extension.header.set("CHECKSUM", encode(total), "HDU checksum")
+        whole = fold(checksum_of(extension.header.to_bytes()) + total.value)
+        extension.header.set("CHECKSUM", encode(whole), "HDU checksum")
         return extension.header.to_bytes()
 
-    def whole_file(table: Iterable[Block]) -> Iterator[Block]:
+    def whole_file(table: Iterable[Any]) -> Iterator[Any]:
         for each in source.hdus:
             if each.index == hdu.index:
                 yield header()
                 yield from table
             else:
-                yield from _copy(source, each)
+                yield each.raw_header
+                yield from _verified(source, each, source.read_padded(each, each.data_start))
         yield from source.read(source.hdus[-1].end, source.size)
 
-    table = _table_data(source, extension, start_pass(), old, new)
     if zipped:
-        deque(table, maxlen=0)
+        for block in _table_data(source, extension, start_pass(), verify=False):
+            total.add(block)
         with gzip.GzipFile("", "wb", _GZIP_LEVEL, stream, mtime=0) as packed:
-            again = _table_data(source, extension, start_pass(), Checksum(), Checksum())
-            _write_behind(whole_file(again), packed.write, stream)
+            write_behind(
+                whole_file(_table_data(source, extension, start_pass())), packed.write, stream
+            )
     else:
-        _write_behind(whole_file(table), stream.write, stream)
+        table = total.passing(_table_data(source, extension, start_pass()))
+        write_behind(whole_file(table), stream.write, stream)
         stream.seek(hdu.data_start - len(hdu.raw_header))
         stream.write(header())
     source.require_unchanged()
-    _verify(source, hdu, old.value)
+
+
+def is_written(
+    source: FitsFile, extension: Extension, new_values: NewValues, target: FitsFile, ignored: str
+) -> bool:
+    """Return whether `target` is what would be written, but for one card and the cards' order."""
+
+    def cards(header: Header) -> set[bytes]:
+        return {
+            card for card in header.cards if keyword(card) not in ("CHECKSUM", "DATASUM", ignored)
+        }
+
+    def crc(blocks: Iterable[Any]) -> int:
+        return reduce(lambda value, block: zlib.crc32(block, value), blocks, 0)
+
+    if len(source.hdus) != len(target.hdus):
+        return False
+    for old, new in zip(source.hdus, target.hdus, strict=True):
+        header, data = old.header, source.read_padded(old, old.data_start)
+        if old.index == extension.hdu.index:
+            header, data = extension.header, _table_data(source, extension, new_values, False)
+        if cards(header) != cards(new.header):
+            return False
+        if crc(data) != crc(target.read_padded(new, new.data_start)):
+            return False
+    return True
 
 
 def _table_data(
-    source: FitsFile, extension: Extension, new_values: NewValues, old: Checksum, new: Checksum
-) -> Iterator[Block]:
+    source: FitsFile, extension: Extension, new_values: NewValues, verify: bool = True
+) -> Iterator[Any]:
+    """Yield the new table's rows, heap and padding."""
     hdu = extension.hdu
-    for rows in source.row_blocks(hdu):
-        rebuilt = extension.rebuild(rows, new_values(rows)).reshape(-1)
-        old.add(rows)
-        new.add(rebuilt)
-        yield rebuilt
-    data_end = hdu.data_start + hdu.data_size
-    for heap in source.read(hdu.data_start + hdu.rows * hdu.row_bytes, data_end):
-        old.add(heap)
-        new.add(heap)
-        yield heap
-    old.add(b"".join(source.read_padded(hdu, data_end)))
-    fill = hdu.fill * padding(new.size)
-    new.add(fill)
-    yield fill
+    rows_end, data_end = hdu.data_start + hdu.rows * hdu.row_bytes, hdu.data_start + hdu.data_size
+    verify = verify and _has_checksums(hdu)
+    total, size = Checksum(), data_end - rows_end
+    rows, heap = source.row_blocks(hdu), source.read(rows_end, data_end)
+    for block in total.passing(rows) if verify else rows:
+        rebuilt = extension.rebuild(block, new_values(block))
+        size += rebuilt.size
+        yield rebuilt.reshape(-1)
+    yield from total.passing(heap)
+    yield hdu.fill * padding(size)
+    if verify:
+        total.add(b"".join(source.read_padded(hdu, data_end)))
+        _warn_if_wrong(source, hdu, total.value)
 
 
-def _copy(source: FitsFile, hdu: Hdu) -> Iterator[Block]:
-    yield hdu.raw_header
+def _verified(source: FitsFile, hdu: Hdu, blocks: Iterable[bytes]) -> Iterator[bytes]:
     total = Checksum()
-    for block in source.read_padded(hdu, hdu.data_start):
-        total.add(block)
-        yield block
-    _verify(source, hdu, total.value)
+    yield from total.passing(blocks)
+    _warn_if_wrong(source, hdu, total.value)
 
 
-def _verify(source: FitsFile, hdu: Hdu, datasum: int) -> None:
+def _has_checksums(hdu: Hdu) -> bool:
+    return bool(hdu.header.text("DATASUM") or hdu.header.text("CHECKSUM"))
+
+
+def _warn_if_wrong(source: FitsFile, hdu: Hdu, datasum: int) -> None:
     wrong = []
     stated = hdu.header.text("DATASUM")
     if stated and not (stated.isdigit() and int(stated) == datasum):
@@ -124,26 +135,3 @@ def _verify(source: FitsFile, hdu: Hdu, datasum: int) -> None:
             hdu.index,
             ", ".join(wrong),
         )
-
-
-def _write_behind(blocks: Iterable[Block], write: Callable[..., int], stream: BinaryIO) -> None:
-    """Write on a second thread, so that building the next block overlaps the last one's I/O."""
-    flushed = 0
-
-    def write_one(block: Block) -> None:
-        nonlocal flushed
-        write(block)
-        # This hint starts the disk now, which leaves little for the final sync to wait for.
-        if hasattr(os, "posix_fadvise") and (size := stream.tell() - flushed) > _WRITEBACK_BYTES:
-            with suppress(OSError):
-                os.posix_fadvise(stream.fileno(), flushed, size, os.POSIX_FADV_DONTNEED)
-            flushed += size
-
-    pending: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(1) as writer:
-        for block in blocks:
-            pending.append(writer.submit(write_one, block))
-            if len(pending) > _BLOCKS_IN_FLIGHT:
-                pending.popleft().result()
-        for future in pending:
-            future.result()
