@@ -277,7 +277,7 @@ class MeasureSettings(Section):
     bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
     patches: Count = Field(default=40, le=limits.PATCHES)
     seed: Seed = 0
-    angle_slop: Number = Field(default=0.04, ge=0, le=0.1)
+    angle_slop: Number = Field(default=0.025, ge=0, le=0.1)
     random_splits: Count = Field(default=1, le=100)
     low_memory: bool = False
     threads: Count | None = None

@@ -40,7 +40,7 @@ def w_theta(data: Any, random: Any) -> Any:
 
 
 def gamma_t(data: Any, random: Any) -> Any:
-    around = [treecorr.NGCorrelation(binning, angle_slop=0.04) for _ in range(2)]
+    around = [treecorr.NGCorrelation(binning, angle_slop=0.025) for _ in range(2)]
     for counts, centre in zip(around, (data, random), strict=True):
         counts.process(centre, sources, corr_only=True)
     return around[0].calculateXi(rg=around[1])[0]
