@@ -70,6 +70,8 @@ def summary(label: str, outcomes: list[dict[str, Any]]) -> Table:
     for kind in COVARIANCES:
         for name, title in ANALYSIS_NAMES.items():
             fits = [each[kind][name] for each in outcomes if "best" in each[kind][name]]
+            if len(fits) < 2:
+                continue
             best, error = (np.array([fit[key] for fit in fits]) for key in ("best", "error"))
             quoted = error.mean(axis=0)
             columns = {

@@ -111,7 +111,9 @@ def test_pyccl_predicts_a_sacc_file_from_its_tracers(measurement, exported, name
     plain = Table.read(exported / f"{name}.ecsv")
     np.testing.assert_array_equal(data.mean, plain["value"])
     np.testing.assert_array_equal(data.covariance.dense, plain["covariance"])
-    assert any("negative" in tracer for tracer in data.tracers) == (name == "wide_bias")
+    signed = [w for w in measurement.weights if f"wide_{w.parameter}" == name and min(w.values) < 0]
+    assert sum("negative" in tracer for tracer in data.tracers) == len(signed)
+    assert signed or name != "wide_bias"
     cosmo = ccl_cosmology(Analyses(measurement).survey.cosmology)
     tracers = {
         key: pyccl.WeakLensingTracer(cosmo, dndz=(each.z, each.nz))

@@ -49,10 +49,12 @@ def test_the_fits_are_unbiased_and_scatter_as_fisher_says(record):
 
 
 def test_a_wide_bin_shifts_sigma8_as_its_two_biases_imply(record):
-    fit, effective = record["fits"][-1], record["systematics"]["effective_bias"]
+    fit = record["fits"][-1]
     assert (fit["analysis"], fit["parameters"]) == ("wide", ["sigma8", "bias"])
     np.testing.assert_allclose(fit["noiseless"], [0.730, 2.35], 0.002)
-    assert np.median(effective["sigma8_implied"]) == pytest.approx(0.73, abs=0.005)
+    one_band = catweights.forecast(paper_config(weights={"ell_range": [300, 310]}), realisations=2)
+    (implied,) = one_band["systematics"]["effective_bias"]["sigma8_implied"]
+    assert one_band["fits"][-1]["noiseless"][0] == pytest.approx(implied, 1e-5)
 
 
 def test_the_page_holds_every_figure(folder):
