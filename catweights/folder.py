@@ -82,7 +82,7 @@ class RunFolder:
 
     def annotated(self, kind: str, sources: Sequence[Path]) -> list[Path]:
         """Return where the annotated "lenses" or "randoms" go: one file, or a folder of several."""
-        if len(sources) == 1:
+        if len(sources) <= 1:
             return [self.path / f"{kind}.fits"]
         return names_in_folder(sources, self.path / kind)
 

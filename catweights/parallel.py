@@ -16,7 +16,10 @@ class SharedError(InputError):
 
 def launched_communicator() -> Any:
     """Return MPI's world communicator if a launcher started several ranks, else None."""
-    sizes = [os.environ.get(name, "") for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")]
+    names = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
+    if "PMIX_RANK" in os.environ:
+        names.append("SLURM_STEP_NUM_TASKS")
+    sizes = [os.environ.get(name, "") for name in names]
     expected = max((int(size) for size in sizes if size.isdigit()), default=0)
     if expected == 1 or (expected == 0 and "PMIX_RANK" not in os.environ):
         return None

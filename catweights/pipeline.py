@@ -57,10 +57,9 @@ def run(
 def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Record:
     """Do `run` on the bundled simulated survey."""
     package = Path(__file__).parent
-    places = (package / "data_samples/survey.toml", package.parent / "data_samples/survey.toml")
-    return run(
-        next((path for path in places if path.exists()), places[0]), output, overwrite=overwrite
-    )
+    # A wheel holds the sample inside the package, and a checkout beside it.
+    home = package if (package / "data_samples").is_dir() else package.parent
+    return run(home / "data_samples/survey.toml", output, overwrite=overwrite)
 
 
 def measure_run(
@@ -74,11 +73,8 @@ def measure_run(
     place, team = RunFolder(Path(folder)), Team(comm)
     with collected_warnings() as warnings:
         inputs = Inputs(place.read_config() if config is None else load_config(config))
-        table = read_weights(
-            place.weights
-            if place.weights.exists()
-            else inputs.config.weights.table or place.weights
-        )
+        named = inputs.config.weights.table
+        table = read_weights(named if named and not place.weights.exists() else place.weights)
         return _measure(inputs, table, place, team, warnings)
 
 

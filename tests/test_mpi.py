@@ -11,6 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.folder import RunFolder
+from catweights.parallel import launched_communicator
 from tests.helpers import command, leftovers, write_survey
 
 TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", "2")
@@ -26,6 +27,16 @@ if MPI.COMM_WORLD.rank == 1:
     Counter.shears = fail
 main()
 """
+
+
+def test_a_single_slurm_task_needs_no_mpi(monkeypatch):
+    monkeypatch.setenv("PMIX_RANK", "0")
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "1")
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
+    assert launched_communicator() is None
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    with pytest.raises(catweights.InputError, match="'mpi' extra"):
+        launched_communicator()
 
 
 def test_ranks_share_files_and_write_identical_ones(table_file, tmp_path):

@@ -39,7 +39,9 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
         header.set(f"CATWC{number}", name, "column added by catweights")
         if weight := scales.get(name):
             meaning = (
-                "w_gg = scale * column**2" if weight.source is None else "w_gk = scale * column"
+                "w_gg = scale * sign * column**2"
+                if weight.source is None
+                else "w_gk = scale * column"
             )
             header.set(f"CATWS{number}", float(weight.scale), meaning)
 
