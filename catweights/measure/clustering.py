@@ -52,7 +52,7 @@ class _Pass:
             (a, b, carrying_tree(rows, rows["weight"] * ((split == a) & (group == b)), carried))
             for a, b in np.ndindex(splits, self.groups)
         )
-        return [part for part in parts if part[2] is not None]
+        return [(a, b, tree) for a, b, tree in parts if tree is not None]
 
 
 def count_clustering(

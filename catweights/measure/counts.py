@@ -12,7 +12,6 @@ from catweights.arrays import ARCMIN, Array
 from catweights.catalogs.samples import Rows
 from catweights.config import MeasureSettings
 
-Tree = Any
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy.
 _FEWEST_TOP_LEVELS = 4
@@ -20,6 +19,19 @@ _CENTRE_POINTS = 50_000
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.
 _ONE_THREAD = {"num_threads": 1, "verbose": 0}
+
+
+class Tree:
+    """Owns a TreeCorr catalogue, and frees its memory as soon as it is dropped."""
+
+    def __init__(self, catalog: Any) -> None:
+        self.catalog = catalog
+
+    def __del__(self) -> None:
+        # The catalogue and its cache of fields are each a reference cycle. Left to the garbage
+        # collector, which cannot see their size, gigabytes of dead trees would pile up.
+        self.catalog.clear_cache()
+        vars(self.catalog).clear()
 
 
 def theta_edges(settings: MeasureSettings) -> Array:
@@ -52,14 +64,14 @@ def patch_centres(positions: Array, count: int, seed: int) -> Array:
 
 
 def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
-    """Return a TreeCorr catalogue of the rows with weight > 0, or None if there are none.
+    """Return a tree of the rows with weight > 0, or None if there are none.
 
     Weights must not be signed: TreeCorr skips a cell whose weights cancel.
     """
     keep = weight > 0
     if not keep.any():
         return None
-    return treecorr.Catalog(
+    catalog = treecorr.Catalog(
         ra=rows["ra"][keep],
         dec=rows["dec"][keep],
         ra_units="deg",
@@ -68,6 +80,7 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
         config=_ONE_THREAD,
         **{name: column[keep] for name, column in values.items()},
     )
+    return Tree(catalog)
 
 
 def carrying_tree(rows: Rows, weight: Array, carried: Sequence[Array]) -> Tree | None:
@@ -128,9 +141,9 @@ class Counter:
     def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:
         correlation.clear()
         if first is second:
-            correlation.process_auto(first, **self._options)
+            correlation.process_auto(first.catalog, **self._options)
         else:
-            correlation.process_cross(first, second, **self._options)
+            correlation.process_cross(first.catalog, second.catalog, **self._options)
         return correlation
 
 

@@ -83,8 +83,8 @@ def count_lensing(
     return np.array([np.concatenate(sums[start : start + each], 2) for start in (0, each)])
 
 
-def shear_tree(rows: Rows, calibration: Calibration) -> Tree:
-    """Return a tree of calibrated shears."""
+def shear_tree(rows: Rows, calibration: Calibration) -> Tree | None:
+    """Return a tree of calibrated shears, or None for an empty patch."""
     ellipticities = np.column_stack([rows["e1"], rows["e2"]])
     g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T
     return make_tree(rows, rows["weight"], g1=g1, g2=g2)

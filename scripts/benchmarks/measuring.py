@@ -1,6 +1,7 @@
 """`measure` beside a plain TreeCorr script, and its memory with many sources."""
 
 import json
+import logging
 import os
 import sys
 from pathlib import Path
@@ -72,6 +73,8 @@ def compare(folder: Path, scale: float) -> Table:
     script = Path(__file__).with_name("plain_treecorr.py")
     costs = {"plain TreeCorr script": timed(sys.executable, script, survey.folder)}
     costs["catweights measure"] = timed(*survey.measure)
+    # The shapes are pure noise, which the check would warn of.
+    logging.getLogger("catweights").setLevel(logging.ERROR)
     ours = catweights.check_run(survey.folder)["checks"]["sigma8"]
     offsets = {
         name: np.max(abs(np.subtract(values, ours[name]["wide"])) / ours[name]["wide_error"])

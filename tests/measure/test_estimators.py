@@ -1,5 +1,9 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
+import treecorr
 
 import catweights
 from catweights.measure import jackknife
@@ -183,6 +187,29 @@ def test_low_memory_gives_the_same_sums(tmp_path, monkeypatch):
     frugal = measured(small_config(measure={"low_memory": True}))[0]
     for name, sums in usual.sums.items():
         np.testing.assert_allclose(frugal.sums[name], sums, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("low_memory", [False, True])
+def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_path, monkeypatch):
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
+    alive, most_source_trees = weakref.WeakValueDictionary(), 0
+    process = treecorr.NGCorrelation.process_cross
+
+    def watched(correlation, lenses, sources, **options):
+        nonlocal most_source_trees
+        process(correlation, lenses, sources, **options)
+        alive.update({id(each): each for each in (lenses, sources, lenses.field, sources.field)})
+        source_trees = sum(isinstance(each, treecorr.GField) for each in alive.values())
+        most_source_trees = max(most_source_trees, source_trees)
+
+    monkeypatch.setattr(treecorr.NGCorrelation, "process_cross", watched)
+    gc.disable()
+    try:
+        measured(small_config(measure={"low_memory": low_memory}))
+        left = len(alive)
+    finally:
+        gc.enable()
+    assert 0 < most_source_trees <= 2 and left == 0
 
 
 class TestCache:
