@@ -1,0 +1,116 @@
+"""Everything that a program outside the project can lean on, as nested dicts."""
+
+import inspect
+import json
+from pathlib import Path
+
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+
+import catweights
+from catweights.cli.commands import app
+from tests.helpers import paper_config, small_survey, write_survey
+
+
+def _signature(function):
+    described = {}
+    for position, each in enumerate(inspect.signature(function).parameters.values()):
+        default = "required" if each.default is each.empty else repr(each.default)
+        is_positional = each.kind is each.POSITIONAL_OR_KEYWORD
+        described[each.name] = f"{position if is_positional else each.kind.name}: {default}"
+    return described
+
+
+def functions():
+    found = {name: getattr(catweights, name) for name in catweights.__all__}
+    found["WeightTable.evaluate"] = catweights.WeightTable.evaluate
+    plain = ("InputError", "__version__")
+    return {name: {} if name in plain else _signature(each) for name, each in found.items()}
+
+
+def commands():
+    def flags(command):
+        described = {}
+        for position, each in enumerate(command.params):
+            is_flag = each.param_type_name == "option"
+            default = each.default if isinstance(each.default, int | float | str) else None
+            for name in each.opts if is_flag else [f"argument {position}"]:
+                need = "required" if each.required else f"default {default or None}"
+                described[name] = {f"takes {each.nargs}": {}, need: {}}
+                described[name] |= {choice: {} for choice in getattr(each.type, "choices", ())}
+        return described
+
+    return {name: flags(command) for name, command in app.commands.items()}
+
+
+def config_keys():
+    return catweights.load_config(paper_config()).model_dump(mode="json")
+
+
+def _merge(first, second):
+    return {key: _merge(first.get(key, {}), second.get(key, {})) for key in first | second}
+
+
+def _keys(value):
+    if isinstance(value, dict):
+        return {key: _keys(each) for key, each in value.items() if not Path(key).is_absolute()}
+    merged = {}
+    for each in value if isinstance(value, list) else ():
+        merged = _merge(merged, _keys(each))
+    return merged
+
+
+def _names_in(path):
+    if path.suffix == ".json":
+        return _keys(json.loads(path.read_text()))
+    if path.suffix == ".ecsv":
+        table = Table.read(path)
+        texts = {name: set(table[name]) for name in table.colnames if table[name].dtype.kind == "U"}
+        columns = {name: {text: {} for text in texts.get(name, ())} for name in table.colnames}
+        return columns | {"meta": _keys(dict(table.meta))}
+    if path.name.endswith(".sacc.fits"):
+        content = sacc.Sacc.load_fits(str(path))
+        names = [*content.tracers, *content.get_data_types(), *content.metadata]
+        return {name: {} for name in [*names, *content.data[0].tags]}
+    if path.suffix == ".fits":
+        with fits.open(path) as hdus:
+            return {hdu.name: _names_in_hdu(hdu) for hdu in hdus}
+    return {}
+
+
+def _names_in_hdu(hdu):
+    if hdu.name == "RECORD":
+        return _keys(json.loads(hdu.data.tobytes()))
+    names = [key for key in hdu.header if key.startswith("CATW")]
+    names += hdu.columns.names if isinstance(hdu, fits.BinTableHDU) else [f"{len(hdu.shape)} axes"]
+    return {name: {} for name in names}
+
+
+def outputs(folder):
+    """Run every command that writes, and return each file with the names inside it."""
+    made = folder / "made"
+    catweights.make_mock(made / "mock", nside=128, area_deg2=50, sources=1000)
+    catweights.forecast(paper_config(), made / "forecast", realisations=20)
+    catalogs = small_survey()
+    # Companions of the lenses give w(θ) a signal, without which nothing can be fitted.
+    catalogs["lenses"]["RA"][:250] = catalogs["lenses"]["RA"][250:500]
+    catalogs["lenses"]["DEC"][:250] = catalogs["lenses"]["DEC"][250:500] + 0.1
+    catalogs["lenses"]["Z"][:250] = catalogs["lenses"]["Z"][250:500]
+    config = write_survey(folder, catalogs, weights={"parameters": ["sigma8", "bias"]})
+    catweights.run(config, made / "run")
+    catweights.fit(made / "run", gamma_t=(0, 1), sigma8_response="scaling")
+    catweights.export(made / "run")
+    files = sorted(path for path in made.rglob("*") if path.is_file())
+    return {str(path.relative_to(made)): _names_in(path) for path in files}
+
+
+def missing(released, present, path=()):
+    """Return whatever was released and has since been removed, renamed or changed."""
+    if not isinstance(released, dict):
+        return [] if released == present else [(*path, f"{released} is now {present}")]
+    gone = [(*path, key) for key in released if key not in present]
+    kept = (key for key in released if key in present)
+    return gone + [
+        each for key in kept for each in missing(released[key], present[key], (*path, key))
+    ]
