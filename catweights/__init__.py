@@ -7,7 +7,7 @@ interface, and everything in the submodules may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from catweights.errors import InputError
+from catweights.base.errors import InputError
 from catweights.version import __version__
 
 if TYPE_CHECKING:

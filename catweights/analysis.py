@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from catweights import limits
-from catweights.arrays import Record
+from catweights.base import limits
+from catweights.base.arrays import Record
+from catweights.base.errors import InputError
+from catweights.base.messages import collected_warnings, log
+from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.catalogs.describe import describe_survey
 from catweights.catalogs.inputs import Inputs
 from catweights.config_file import ConfigLike, load_config
-from catweights.errors import InputError
 from catweights.folder import RunFolder, claim, essentials
 from catweights.inference.analyses import Analyses
 from catweights.inference.experiment import Experiment
@@ -19,8 +21,6 @@ from catweights.inference.exporting import Exporter
 from catweights.inference.fitting import FitSettings, Fitter
 from catweights.inference.systematics import systematics
 from catweights.measure.measurement import Measurement
-from catweights.messages import collected_warnings, log
-from catweights.output import PathLike, write_bytes, write_json, write_text
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import fit_page, forecast_page
 from catweights.report.run_figures import contour_figure

@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from catweights import limits
+from catweights.base import limits
+from catweights.base.errors import InputError, did_you_mean
+from catweights.base.output import PathLike
+from catweights.base.reading import open_text
 from catweights.config import Config
-from catweights.errors import InputError, did_you_mean
-from catweights.output import PathLike
-from catweights.reading import open_text
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
 _KEYS = {

@@ -4,7 +4,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from catweights.arrays import Record
+from catweights.base.arrays import Record
+from catweights.base.messages import collected_warnings, log
+from catweights.base.output import PathLike, write_json, write_text
+from catweights.base.parallel import Team
+from catweights.base.reading import file_crc
 from catweights.catalogs.annotation import Task, rehearse
 from catweights.catalogs.batch import annotate_all, refuse_replacing
 from catweights.catalogs.inputs import Inputs
@@ -14,11 +18,7 @@ from catweights.folder import RunFolder, claim, essentials
 from catweights.inference.results import check_measurement
 from catweights.measure.measurement import Measurement, write_measurement
 from catweights.measure.measuring import measure_inputs, require_same_survey
-from catweights.messages import collected_warnings, log
 from catweights.mock.making import is_simulated
-from catweights.output import PathLike, write_json, write_text
-from catweights.parallel import Team
-from catweights.reading import file_crc
 from catweights.report.pages import run_page
 from catweights.report.tables import weight_summary
 from catweights.weighting import table_for

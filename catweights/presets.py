@@ -1,6 +1,6 @@
 """Column names, weights and calibrations of public surveys, as defaults for config keys."""
 
-from catweights.arrays import Record
+from catweights.base.arrays import Record
 
 _EBOSS_WEIGHT = "WEIGHT_SYSTOT * WEIGHT_CP * WEIGHT_NOZ"
 _HSC = "i_hsmshaperegauss_"

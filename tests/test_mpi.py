@@ -10,8 +10,8 @@ import pytest
 from astropy.table import Table
 
 import catweights
+from catweights.base.parallel import launched_communicator
 from catweights.folder import RunFolder
-from catweights.parallel import launched_communicator
 from tests.helpers import command, leftovers, write_survey
 
 TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", "2")

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log, progress
+from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
+from catweights.base.reading import is_gzipped
 from catweights.catalogs import stamp
 from catweights.catalogs.fits.append import Extension
 from catweights.catalogs.fits.catalog import FitsCatalog
 from catweights.catalogs.fits.layout import FitsFile
 from catweights.catalogs.fits.writer import NewValues, is_written, write_extended
 from catweights.catalogs.formats import open_catalog
-from catweights.errors import InputError
-from catweights.messages import log, progress
-from catweights.output import atomic_output, make_folder, refuse_existing, scratch_file
-from catweights.reading import is_gzipped
 from catweights.weights.table import WeightTable
 
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from catweights.arrays import Array
-from catweights.errors import InputError, did_you_mean
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError, did_you_mean
 
 BLOCK_ROWS = 2**16
 

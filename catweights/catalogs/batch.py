@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.base.output import PathLike
+from catweights.base.parallel import SharedError, Team
+from catweights.base.reading import expand_paths
 from catweights.catalogs.annotation import Annotated, Task, annotate_file
 from catweights.catalogs.table_file import as_table
-from catweights.errors import InputError
-from catweights.messages import log
-from catweights.output import PathLike
-from catweights.parallel import SharedError, Team
-from catweights.reading import expand_paths
 from catweights.weights.table import WeightTable
 
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")

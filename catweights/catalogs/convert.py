@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.base import Catalog
 from catweights.catalogs.fits.header import padding, printable
-from catweights.errors import InputError
-from catweights.messages import log
 
 _CODES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D", "c8": "C", "c16": "M"}
 _WIDENED = {"i1": "i2", "f2": "f4", "u2": "i4", "u4": "i8"}

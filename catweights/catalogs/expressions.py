@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from catweights import limits
-from catweights.arrays import Array
+from catweights.base import limits
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.catalogs.base import Catalog
-from catweights.errors import InputError
 
 Block = Mapping[str, Array]
 _Term = Callable[[Block], Any]

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from catweights.arrays import Array
-from catweights.errors import InputError
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 
 _MOST_POINTS = 200_000
 _NEIGHBOURS = 16

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from catweights.base.errors import InputError, import_extra
+from catweights.base.reading import first_bytes, open_text
 from catweights.catalogs.base import BLOCK_ROWS, ArrayCatalog, Catalog, matching
 from catweights.catalogs.fits.catalog import FitsCatalog
 from catweights.catalogs.text import TextCatalog
 from catweights.catalogs.text_layout import tidy
-from catweights.errors import InputError, import_extra
-from catweights.reading import first_bytes, open_text
 
 _SIGNATURES = {b"SIMPLE ": "fits", b"PAR1": "parquet", b"\x89HDF": "hdf5"}
 

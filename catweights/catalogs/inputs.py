@@ -5,14 +5,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from catweights.arrays import SQUARE_DEGREE
+from catweights.base.arrays import SQUARE_DEGREE
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.footprint import Footprint
 from catweights.catalogs.lenses import Census, lens_sample, random_sample
 from catweights.catalogs.samples import Sample, as_inputs
 from catweights.catalogs.shapes import Shapes
 from catweights.config import Config
-from catweights.errors import InputError
-from catweights.messages import log
 
 
 class Inputs:

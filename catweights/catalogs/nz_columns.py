@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 
 _REDSHIFT_NAMES = {
     "lower": r"z(low|lo|lower|min|left|start)|bin(start|low|min)",

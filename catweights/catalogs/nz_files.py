@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights import limits
-from catweights.arrays import Array, midpoints
+from catweights.base import limits
+from catweights.base.arrays import Array, midpoints
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.base import Catalog
 from catweights.catalogs.fits.catalog import FitsCatalog, choose_table, list_hdus
 from catweights.catalogs.fits.layout import FitsFile, Hdu
@@ -16,8 +18,6 @@ from catweights.catalogs.formats import file_format, open_catalog
 from catweights.catalogs.nz_columns import Roles, assign_roles
 from catweights.catalogs.text import TextCatalog
 from catweights.config import SampleSettings
-from catweights.errors import InputError
-from catweights.messages import log
 
 _SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
 _TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}

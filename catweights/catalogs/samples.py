@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import progress
+from catweights.base.reading import expand_paths
 from catweights.catalogs.base import Catalog
 from catweights.catalogs.expressions import Expression
 from catweights.catalogs.formats import open_catalog
 from catweights.config import SampleSettings
-from catweights.errors import InputError
-from catweights.messages import progress
-from catweights.reading import expand_paths
 
 Rows = dict[str, Array]
 

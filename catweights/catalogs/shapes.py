@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from catweights import presets
-from catweights.arrays import Array
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.footprint import Footprint
 from catweights.catalogs.samples import Rows, Sample
 from catweights.config import SourceSettings
-from catweights.errors import InputError
-from catweights.messages import log
 
 _AVERAGED = ("response", "selection_response", "m")
 _LARGEST_RMS = 2.0

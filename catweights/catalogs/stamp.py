@@ -2,10 +2,10 @@
 
 import re
 
+from catweights.base.errors import require_format
 from catweights.catalogs.fits.columns import Column
 from catweights.catalogs.fits.header import Header, keyword
 from catweights.catalogs.fits.layout import Hdu
-from catweights.errors import require_format
 from catweights.version import __version__
 from catweights.weights.table import WeightTable
 

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from catweights import presets
-from catweights.arrays import SQUARE_DEGREE, Array
+from catweights.base.arrays import SQUARE_DEGREE, Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.base.output import PathLike, write_text
+from catweights.base.reading import expand_paths
 from catweights.catalogs.base import Catalog, matching
 from catweights.catalogs.fits.header import printable
 from catweights.catalogs.footprint import Footprint
 from catweights.catalogs.formats import open_catalog
 from catweights.catalogs.nz_files import count_nz
-from catweights.errors import InputError
-from catweights.messages import log
-from catweights.output import PathLike, write_text
-from catweights.reading import expand_paths
 
 _CANDIDATES = {
     "ra": ("RA", "ALPHA_J2000", "RAJ2000", "i_ra", "RA_DEG", "TARGET_RA", "X_WORLD"),

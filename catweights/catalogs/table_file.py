@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from catweights.base.errors import InputError
+from catweights.base.output import PathLike
 from catweights.catalogs.fits.archive import Archive, read_archive, write_archive
-from catweights.errors import InputError
-from catweights.output import PathLike
 from catweights.weights.table import Weight, WeightTable
 
 FORMAT = 1

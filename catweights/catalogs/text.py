@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.reading import open_text
 from catweights.catalogs.base import BLOCK_ROWS, Catalog
 from catweights.catalogs.text_layout import (
     SAMPLE_LINES,
@@ -19,8 +21,6 @@ from catweights.catalogs.text_layout import (
     split,
     tidy,
 )
-from catweights.errors import InputError
-from catweights.reading import open_text
 
 _MISSING = frozenset({"", "--", "na", "n/a", "null", "none", "nan", *SPREADSHEET_ERRORS})
 _PADDED_INTEGER = re.compile(r"0\d+")

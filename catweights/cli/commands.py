@@ -8,10 +8,10 @@ import click
 from click import argument, option
 
 import catweights
-from catweights.errors import InputError
-from catweights.messages import log
-from catweights.output import refuse_existing
-from catweights.parallel import Team
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.base.output import refuse_existing
+from catweights.base.parallel import Team
 
 CHECK_FAILED = 3
 PATH = click.Path(path_type=Path, readable=False)

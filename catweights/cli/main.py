@@ -5,10 +5,10 @@ import signal
 import sys
 import traceback
 
+from catweights.base.errors import InputError
+from catweights.base.parallel import SharedError, launched_communicator
 from catweights.cli.commands import app
 from catweights.cli.terminal import attach, say
-from catweights.errors import InputError
-from catweights.parallel import SharedError, launched_communicator
 
 BAD_INPUT = 2
 

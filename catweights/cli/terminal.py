@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from catweights.messages import log
+from catweights.base.messages import log
 
 
 class _Handler(logging.Handler):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from catweights.arrays import Array, ratio
+from catweights.base.arrays import Array, ratio
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import Statistics
 

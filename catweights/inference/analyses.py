@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from catweights.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.measurement import Measurement

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.arrays import Array, Record
+from catweights.base.arrays import Array, Record
+from catweights.base.messages import log
 from catweights.config import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations
-from catweights.messages import log
 from catweights.theory.derivatives import Response
 from catweights.theory.statistics import (
     Statistics,

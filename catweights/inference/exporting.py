@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from catweights.arrays import Array, Record, midpoints, subdivide
-from catweights.errors import InputError, import_extra
+from catweights.base.arrays import Array, Record, midpoints, subdivide
+from catweights.base.errors import InputError, import_extra
+from catweights.base.messages import log
+from catweights.base.output import refuse_existing, write_bytes
 from catweights.inference.analyses import Analyses, Vector
 from catweights.inference.fitting import SPARE_PATCHES
 from catweights.measure import jackknife
-from catweights.messages import log
-from catweights.output import refuse_existing, write_bytes
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
 

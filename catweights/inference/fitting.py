@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2 as chi2_distribution
 
-from catweights.arrays import ARCMIN, Array, Record
-from catweights.errors import InputError
+from catweights.base.arrays import ARCMIN, Array, Record
+from catweights.base.errors import InputError
+from catweights.base.messages import collected_warnings, log
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.analyses import Analyses, Vector
 from catweights.inference.experiment import AMPLITUDES
 from catweights.measure import jackknife
 from catweights.measure.check import judge
-from catweights.messages import collected_warnings, log
 from catweights.weights.compression import cholesky, explain_degeneracy, marginal_errors
 from catweights.weights.design import warn_of_thin_slices
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.inference.amplitudes import AmplitudeModel, Likelihood, Solution
 from catweights.weights.compression import cholesky, transposed
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.stats import t as student_t
 
-from catweights.arrays import Array, Record
+from catweights.base.arrays import Array, Record
+from catweights.base.messages import log
 from catweights.inference.analyses import Analyses
 from catweights.measure.check import judge
 from catweights.measure.measurement import Measurement
-from catweights.messages import log
 from catweights.version import __version__
 
 FORMAT = 1

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, Record, midpoints
 from catweights.config import TAYLOR_PARAMETERS
 from catweights.inference.experiment import AMPLITUDES, Experiment, summarise_fits
 from catweights.inference.realisations import Bands

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array, Record, ratio
+from catweights.base.arrays import Array, Record, ratio
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.jackknife import covariance, errors, null_test
 from catweights.measure.measurement import Measurement

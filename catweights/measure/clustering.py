@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array, bin_index
+from catweights.base.arrays import Array, bin_index
+from catweights.base.parallel import Team
 from catweights.catalogs.samples import Rows
 from catweights.config import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counts import Counter, Forest, Tree, carrying_tree
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
-from catweights.parallel import Team
 from catweights.weights.table import WeightTable
 
 

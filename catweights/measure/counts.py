@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import treecorr
 
-from catweights.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.catalogs.samples import Rows
 from catweights.config import MeasureSettings
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from catweights.arrays import Array, ratio
+from catweights.base.arrays import Array, ratio
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.jackknife import resample, resample_products
 from catweights.measure.measurement import Measurement

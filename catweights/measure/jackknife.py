@@ -6,7 +6,7 @@ A resampled array has the whole survey first on its leading axis, then each patc
 import numpy as np
 from scipy.stats import f as f_distribution
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 
 
 def resample(sums: Array) -> Array:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from catweights.arrays import Array, bin_index
+from catweights.base.arrays import Array, bin_index
+from catweights.base.parallel import Team
 from catweights.catalogs.samples import Rows
 from catweights.catalogs.shapes import Calibration
 from catweights.config import MeasureSettings
@@ -12,7 +13,6 @@ from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counts import Counter, Forest, Tree, make_tree
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
-from catweights.parallel import Team
 from catweights.weights.table import WeightTable
 
 

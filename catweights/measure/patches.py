@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.catalogs.footprint import unit_vectors
 from catweights.catalogs.samples import Rows
 

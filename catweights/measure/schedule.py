@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights import cache
-from catweights.arrays import Array
+from catweights.base import cache
+from catweights.base.arrays import Array
+from catweights.base.messages import log, progress
+from catweights.base.parallel import Team
 from catweights.measure.counts import Forest
-from catweights.messages import log, progress
-from catweights.parallel import Team
 
 _COUNT_VERSION = 1
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from catweights.arrays import Array, bin_index, ratio
+from catweights.base.arrays import Array, bin_index, ratio
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.formats import open_catalog
 from catweights.catalogs.samples import Rows, Sample
-from catweights.errors import InputError
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
-from catweights.messages import log
 from catweights.weights.table import WeightTable
 
 _COLUMN_TOLERANCE = 1e-5

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import ARCMIN, Array
-from catweights.errors import import_extra
+from catweights.base.arrays import ARCMIN, Array
+from catweights.base.errors import import_extra
 from catweights.mock.sky import Sky
 
 Columns = dict[str, Array]

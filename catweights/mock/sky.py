@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array, ratio
-from catweights.errors import import_extra
-from catweights.messages import progress
+from catweights.base.arrays import Array, ratio
+from catweights.base.errors import import_extra
+from catweights.base.messages import progress
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import slice_statistics
 from catweights.theory.survey import Survey

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from catweights.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, Record, midpoints
 from catweights.inference.experiment import PROBES, Experiment
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from catweights.arrays import Record
+from catweights.base.arrays import Record
 from catweights.measure.measurement import Measurement
 from catweights.report import tables
 from catweights.report.plotting import distribution_figure

@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 from itertools import pairwise
 
-from catweights.arrays import SQUARE_DEGREE, Record
+from catweights.base.arrays import SQUARE_DEGREE, Record
 from catweights.theory.survey import Survey
 from catweights.weights.table import WeightTable
 

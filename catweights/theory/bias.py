@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.theory.cosmology import Universe
 
 

@@ -5,7 +5,7 @@ from scipy.fft import fht
 from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
-from catweights.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import Statistics
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline, RectBivariateSpline
 
-from catweights import cache, limits
-from catweights.arrays import Array
+from catweights.base import cache, limits
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.config import Cosmology
-from catweights.errors import InputError
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import Statistics
 from catweights.theory.survey import Survey

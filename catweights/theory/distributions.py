@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincc
 
-from catweights.arrays import Array, Record, midpoints, subdivide
+from catweights.base.arrays import Array, Record, midpoints, subdivide
 from catweights.theory.cosmology import Universe
 
 _MODEL_BIN_WIDTH = 0.005

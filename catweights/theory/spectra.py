@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from catweights.arrays import Array, bin_index, midpoints, ratio, subdivide
+from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.theory.cosmology import HUBBLE_DISTANCE, universe
 from catweights.theory.survey import Survey
 

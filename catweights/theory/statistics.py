@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from catweights.arrays import Array, ratio
+from catweights.base.arrays import Array, ratio
 from catweights.theory.spectra import Projection
 
 

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from catweights.arrays import ARCMIN, Array, Record
+from catweights.base.arrays import ARCMIN, Array, Record
 from catweights.config import TAYLOR_PARAMETERS, Cosmology
 from catweights.theory.bias import Bias
 from catweights.theory.distributions import Distribution

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.arrays import Array, ratio
-from catweights.errors import InputError
+from catweights.base.arrays import Array, ratio
+from catweights.base.errors import InputError
 
 _DEGENERATE_EIGENVALUE = 1e-10
 

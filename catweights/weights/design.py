@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from catweights.arrays import Record
+from catweights.base.arrays import Record
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.config import WeightSettings
-from catweights.errors import InputError
-from catweights.messages import log
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.spectra import Projection

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from catweights.arrays import Array, Record
+from catweights.base.arrays import Array, Record
 from catweights.config import WeightSettings
 from catweights.theory.derivatives import Response
 from catweights.theory.statistics import multipole_bands, wide_statistics

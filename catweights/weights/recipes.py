@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from catweights.arrays import Array, midpoints
+from catweights.base.arrays import Array, midpoints
 from catweights.theory.survey import Survey
 from catweights.weights.table import Weight
 

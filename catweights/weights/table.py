@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, Record, midpoints
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.theory.derivatives import Response
 from catweights.theory.statistics import Statistics, slice_statistics
 from catweights.weights.compression import fisher_matrix, optimal_weights

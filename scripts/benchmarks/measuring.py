@@ -10,7 +10,7 @@ import fitsio
 import numpy as np
 
 import catweights
-from catweights.arrays import SQUARE_DEGREE
+from catweights.base.arrays import SQUARE_DEGREE
 from catweights.mock.galaxies import Field
 from catweights.report.tables import Table
 from scripts.benchmarks.timing import CATWEIGHTS, timed

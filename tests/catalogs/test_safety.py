@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.output import atomic_output
+from catweights.base.output import atomic_output
 from tests.helpers import command, leftovers
 
 KILLED_PART_WAY = """

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.arrays import SQUARE_DEGREE
+from catweights.base.arrays import SQUARE_DEGREE
 from catweights.catalogs.describe import describe_survey
 from catweights.catalogs.footprint import Footprint
 from catweights.catalogs.inputs import Inputs

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from catweights import cache
+from catweights.base import cache
 from catweights.config import COSMOLOGICAL_PARAMETERS, Cosmology
 from catweights.theory import cosmology
 from catweights.theory.derivatives import Response

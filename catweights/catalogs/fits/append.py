@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 from catweights.catalogs.fits.columns import Column
 from catweights.catalogs.fits.header import Header, keyword
 from catweights.catalogs.fits.layout import Hdu

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.arrays import Array, Record
+from catweights.base.arrays import Array, Record
+from catweights.base.errors import InputError, require_format
+from catweights.base.output import PathLike, write_bytes
 from catweights.catalogs.fits.catalog import FitsCatalog
 from catweights.catalogs.fits.checksum import checksum_of
 from catweights.catalogs.fits.layout import FitsFile, Hdu
-from catweights.errors import InputError, require_format
-from catweights.output import PathLike, write_bytes
 
 
 @dataclass(frozen=True)

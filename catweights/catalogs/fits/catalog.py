@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from catweights import limits
-from catweights.arrays import Array
+from catweights.base import limits
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.catalogs.base import Catalog, matching
 from catweights.catalogs.fits.columns import Decoder
 from catweights.catalogs.fits.layout import FitsFile, Hdu
-from catweights.errors import InputError
-from catweights.messages import log
 
 
 class FitsCatalog(Catalog):

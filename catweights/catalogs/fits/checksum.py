@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from catweights.arrays import Array
+from catweights.base.arrays import Array
 
 Block = TypeVar("Block", bound=bytes | Array)
 ALL_ONES = 0xFFFFFFFF

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
-from catweights.errors import InputError
-from catweights.output import PathLike
+from catweights.base.errors import InputError
+from catweights.base.output import PathLike
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

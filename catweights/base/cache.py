@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.arrays import Array
-from catweights.errors import InputError
-from catweights.output import atomic_output
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.output import atomic_output
 
 
 def cache_folder() -> Path:

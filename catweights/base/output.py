@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from catweights.errors import InputError
+from catweights.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _SUFFIX = ".catweights-tmp"

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from catweights.errors import InputError, import_extra
+from catweights.base.errors import InputError, import_extra
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, messages, safe files, the cache and MPI."""
