@@ -12,16 +12,16 @@ from catweights.version import __version__
 
 if TYPE_CHECKING:
     from catweights.analysis import export, fit, forecast
-    from catweights.catalogs.batch import annotate
-    from catweights.catalogs.suggest import suggest_config
-    from catweights.catalogs.table_file import read_weights, write_weights
+    from catweights.annotation.batch import annotate
     from catweights.config_file import load_config
     from catweights.inference.results import check_measurement
     from catweights.mock.making import make_mock
     from catweights.pipeline import check_run, demo, measure_catalogs, measure_run, run
+    from catweights.survey.suggest import suggest_config
     from catweights.weighting import compute_weights, weights_per_ell
     from catweights.weights.compression import compress
     from catweights.weights.table import WeightTable
+    from catweights.weights.table_file import read_weights, write_weights
 
 __all__ = [
     "InputError",
@@ -50,9 +50,9 @@ __all__ = [
 # Each name loads on first use, so that annotating never waits for CAMB or TreeCorr.
 _MODULES = {
     "analysis": ("export", "fit", "forecast"),
-    "catalogs.batch": ("annotate",),
-    "catalogs.suggest": ("suggest_config",),
-    "catalogs.table_file": ("read_weights", "write_weights"),
+    "annotation.batch": ("annotate",),
+    "survey.suggest": ("suggest_config",),
+    "weights.table_file": ("read_weights", "write_weights"),
     "config_file": ("load_config",),
     "inference.results": ("check_measurement",),
     "mock.making": ("make_mock",),

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from catweights.annotation.batch import names_in_folder
 from catweights.base.arrays import Record
 from catweights.base.errors import InputError, require_format
 from catweights.base.output import write_json
 from catweights.base.reading import file_crc, read_errors
-from catweights.catalogs.batch import names_in_folder
-from catweights.catalogs.table_file import read_weights
 from catweights.config import Config
 from catweights.config_file import load_config
 from catweights.measure.measurement import Measurement, read_measurement
+from catweights.weights.table_file import read_weights
 
 FORMAT = 1
 _RESOURCE_KEYS = {"threads", "low_memory"}

@@ -4,15 +4,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from catweights.annotation.batch import annotate_all, refuse_replacing
+from catweights.annotation.task import Task, rehearse
 from catweights.base.arrays import Record
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.parallel import Team
 from catweights.base.reading import file_crc
-from catweights.catalogs.annotation import Task, rehearse
-from catweights.catalogs.batch import annotate_all, refuse_replacing
-from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.table_file import as_table, read_weights, write_weights
 from catweights.config_file import ConfigLike, load_config
 from catweights.folder import RunFolder, claim, essentials
 from catweights.inference.results import check_measurement
@@ -21,8 +19,10 @@ from catweights.measure.measuring import measure_inputs, require_same_survey
 from catweights.mock.making import is_simulated
 from catweights.report.pages import run_page
 from catweights.report.tables import weight_summary
+from catweights.survey.inputs import Inputs
 from catweights.weighting import table_for
 from catweights.weights.table import WeightTable
+from catweights.weights.table_file import as_table, read_weights, write_weights
 
 
 def run(

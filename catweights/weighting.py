@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.describe import describe_survey
-from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.table_file import read_weights
 from catweights.config_file import ConfigLike, load_config
+from catweights.survey.describe import describe_survey
+from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
 from catweights.weights.design import check_model, design_table
 from catweights.weights.table import WeightTable
+from catweights.weights.table_file import read_weights
 from catweights.weights.tomography import spectra_of
 
 

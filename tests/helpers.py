@@ -11,8 +11,8 @@ import numpy as np
 from astropy.table import Table
 
 import catweights
-from catweights.catalogs.describe import describe_survey
-from catweights.catalogs.inputs import Inputs
+from catweights.survey.describe import describe_survey
+from catweights.survey.inputs import Inputs
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = Path(os.environ.get("CATWEIGHTS_TEST_DATA", ROOT.parent / "shared"))

@@ -13,10 +13,10 @@ from astropy.io import fits
 
 import catweights
 from catweights import InputError
-from catweights.catalogs.shapes import Shapes
 from catweights.config import MeasureSettings
 from catweights.measure.counts import Counter, make_tree
 from catweights.measure.lensing import shear_tree
+from catweights.survey.shapes import Shapes
 from tests.catalogs.raw_fits import assert_only_columns_were_added
 from tests.helpers import command, paper_config, survey_of
 from tests.oracles import exact_binning, treecorr_catalog, treecorr_w

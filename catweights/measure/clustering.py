@@ -7,12 +7,12 @@ import numpy as np
 
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
-from catweights.catalogs.samples import Rows
 from catweights.config import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counts import Counter, Forest, Tree, carrying_tree
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
+from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
 
 

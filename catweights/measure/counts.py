@@ -9,8 +9,8 @@ import numpy as np
 import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.catalogs.samples import Rows
 from catweights.config import MeasureSettings
+from catweights.survey.samples import Rows
 
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy.

@@ -6,13 +6,13 @@ import numpy as np
 
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
-from catweights.catalogs.samples import Rows
-from catweights.catalogs.shapes import Calibration
 from catweights.config import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counts import Counter, Forest, Tree, make_tree
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
+from catweights.survey.samples import Rows
+from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
 
 

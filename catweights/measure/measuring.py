@@ -12,14 +12,14 @@ from catweights.base.arrays import ARCMIN, Array, Record
 from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Team
-from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.shapes import Calibration, Shapes
 from catweights.measure.clustering import count_clustering
 from catweights.measure.counts import Counter, default_threads, patch_centres
 from catweights.measure.lensing import count_lensing
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches, Sorter
 from catweights.measure.tracers import Tracers, sort_tracers, warn_of_unequal_fields
+from catweights.survey.inputs import Inputs
+from catweights.survey.shapes import Calibration, Shapes
 from catweights.weights.table import WeightTable
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from catweights.base.arrays import Array
-from catweights.catalogs.footprint import unit_vectors
-from catweights.catalogs.samples import Rows
+from catweights.survey.footprint import unit_vectors
+from catweights.survey.samples import Rows
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.formats import open_catalog
-from catweights.catalogs.samples import Rows, Sample
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
+from catweights.survey.samples import Rows, Sample
+from catweights.tables.formats import open_catalog
 from catweights.weights.table import WeightTable
 
 _COLUMN_TOLERANCE = 1e-5

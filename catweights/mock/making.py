@@ -13,10 +13,10 @@ from scipy.special import ndtr
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing, write_bytes, write_json, write_text
-from catweights.catalogs.fits.layout import FitsFile
 from catweights.config import Cosmology, Section
 from catweights.mock.galaxies import Columns, Field, observe
 from catweights.mock.sky import simulate_sky, smallest_reliable_arcmin
+from catweights.tables.fits.layout import FitsFile
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density

@@ -9,10 +9,10 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.catalogs import formats, text
-from catweights.catalogs.base import ArrayCatalog
-from catweights.catalogs.expressions import Expression
-from catweights.catalogs.formats import open_catalog
+from catweights.tables import formats, text
+from catweights.tables.catalog import ArrayCatalog
+from catweights.tables.expressions import Expression
+from catweights.tables.formats import open_catalog
 
 CSV = "RA,DEC,Z\n10.5,-1.25,0.25\n11.5,2.5,0.45\n12,3,0.65\n"
 COLUMNS = {"RA": [10.5, 11.5, 12], "DEC": [-1.25, 2.5, 3], "Z": [0.25, 0.45, 0.65]}

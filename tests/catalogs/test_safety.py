@@ -19,7 +19,7 @@ from tests.helpers import command, leftovers
 
 KILLED_PART_WAY = """
 import os, sys
-from catweights.catalogs.fits.append import Extension
+from catweights.annotation.extension import Extension
 from catweights.cli.main import main
 
 rebuild, calls = Extension.rebuild, []
@@ -78,7 +78,7 @@ def test_a_failed_sync_keeps_the_old_file(table, tmp_path, monkeypatch):
 
 
 def test_an_input_edited_meanwhile_is_not_replaced(table, tmp_path, monkeypatch):
-    from catweights.catalogs.fits.append import Extension
+    from catweights.annotation.extension import Extension
 
     path, rebuild = write_catalog(tmp_path / "a.fits"), Extension.rebuild
 

@@ -9,10 +9,10 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.catalogs.describe import describe_survey
-from catweights.catalogs.footprint import Footprint
-from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.shapes import Shapes
+from catweights.survey.describe import describe_survey
+from catweights.survey.footprint import Footprint
+from catweights.survey.inputs import Inputs
+from catweights.survey.shapes import Shapes
 from tests.helpers import changed, paper_config, scatter, small_config, small_survey, survey_of
 
 EDGES = np.linspace(0, 2, 21)

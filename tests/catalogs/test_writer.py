@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import catweights
 from catweights import InputError, annotate
-from catweights.catalogs.fits import layout
+from catweights.tables.fits import layout
 from tests.catalogs.raw_fits import (
     WIDTHS,
     as_rows,

@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from catweights.annotation.task import Annotated, Task, annotate_file
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
 from catweights.base.parallel import SharedError, Team
 from catweights.base.reading import expand_paths
-from catweights.catalogs.annotation import Annotated, Task, annotate_file
-from catweights.catalogs.table_file import as_table
 from catweights.weights.table import WeightTable
+from catweights.weights.table_file import as_table
 
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 _OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".tsv", ".txt")

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from catweights.annotation.stamp import DRAWN_REDSHIFT
 from catweights.base.arrays import Array, bin_index, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.base import Catalog
-from catweights.catalogs.expressions import Expression
-from catweights.catalogs.footprint import Footprint
-from catweights.catalogs.formats import open_catalog
-from catweights.catalogs.samples import Rows, Sample
-from catweights.catalogs.stamp import DRAWN_REDSHIFT
 from catweights.config import LensSettings
+from catweights.survey.footprint import Footprint
+from catweights.survey.samples import Rows, Sample
+from catweights.tables.catalog import Catalog
+from catweights.tables.expressions import Expression
+from catweights.tables.formats import open_catalog
 from catweights.theory.distributions import Distribution
 
 _HISTOGRAM_BIN = 0.01

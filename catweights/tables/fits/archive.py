@@ -10,9 +10,9 @@ import numpy as np
 from catweights.base.arrays import Array, Record
 from catweights.base.errors import InputError, require_format
 from catweights.base.output import PathLike, write_bytes
-from catweights.catalogs.fits.catalog import FitsCatalog
-from catweights.catalogs.fits.checksum import checksum_of
-from catweights.catalogs.fits.layout import FitsFile, Hdu
+from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.fits.checksum import checksum_of
+from catweights.tables.fits.layout import FitsFile, Hdu
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import re
 
 from catweights.base.errors import require_format
-from catweights.catalogs.fits.columns import Column
-from catweights.catalogs.fits.header import Header, keyword
-from catweights.catalogs.fits.layout import Hdu
+from catweights.tables.fits.columns import Column
+from catweights.tables.fits.header import Header, keyword
+from catweights.tables.fits.layout import Hdu
 from catweights.version import __version__
 from catweights.weights.table import WeightTable
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.catalogs.fits.header import Header
+from catweights.tables.fits.header import Header
 
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _BITS = {"X": 1, "L": 8, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128} | {

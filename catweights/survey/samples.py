@@ -11,10 +11,10 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import progress
 from catweights.base.reading import expand_paths
-from catweights.catalogs.base import Catalog
-from catweights.catalogs.expressions import Expression
-from catweights.catalogs.formats import open_catalog
 from catweights.config import SampleSettings
+from catweights.tables.catalog import Catalog
+from catweights.tables.expressions import Expression
+from catweights.tables.formats import open_catalog
 
 Rows = dict[str, Array]
 

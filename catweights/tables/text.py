@@ -12,8 +12,8 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.reading import open_text
-from catweights.catalogs.base import BLOCK_ROWS, Catalog
-from catweights.catalogs.text_layout import (
+from catweights.tables.catalog import BLOCK_ROWS, Catalog
+from catweights.tables.text_layout import (
     SAMPLE_LINES,
     SPREADSHEET_ERRORS,
     detect_layout,

@@ -10,8 +10,8 @@ from astropy.io import fits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.base import Catalog
-from catweights.catalogs.fits.header import padding, printable
+from catweights.tables.catalog import Catalog
+from catweights.tables.fits.header import padding, printable
 
 _CODES = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D", "c8": "C", "c16": "M"}
 _WIDENED = {"i1": "i2", "f2": "f4", "u2": "i4", "u4": "i8"}

@@ -11,7 +11,7 @@ import numpy as np
 from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.catalogs.base import Catalog
+from catweights.tables.catalog import Catalog
 
 Block = Mapping[str, Array]
 _Term = Callable[[Block], Any]

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
+from catweights.annotation import stamp
+from catweights.annotation.extension import Extension
+from catweights.annotation.writer import NewValues, is_written, write_extended
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
 from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
 from catweights.base.reading import is_gzipped
-from catweights.catalogs import stamp
-from catweights.catalogs.fits.append import Extension
-from catweights.catalogs.fits.catalog import FitsCatalog
-from catweights.catalogs.fits.layout import FitsFile
-from catweights.catalogs.fits.writer import NewValues, is_written, write_extended
-from catweights.catalogs.formats import open_catalog
+from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.fits.layout import FitsFile
+from catweights.tables.formats import open_catalog
 from catweights.weights.table import WeightTable
 
 
@@ -122,7 +122,7 @@ def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
             raise InputError(
                 f"{task.source} is not FITS, so it cannot be changed in place. Use -o."
             )
-        from catweights.catalogs.convert import write_as_fits
+        from catweights.tables.convert import write_as_fits
 
         if task.draw_seed is None:
             catalog.find(task.z_column, "--z-col")

@@ -7,9 +7,9 @@ from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.base import Catalog, matching
-from catweights.catalogs.fits.columns import Decoder
-from catweights.catalogs.fits.layout import FitsFile, Hdu
+from catweights.tables.catalog import Catalog, matching
+from catweights.tables.fits.columns import Decoder
+from catweights.tables.fits.layout import FitsFile, Hdu
 
 
 class FitsCatalog(Catalog):

@@ -10,9 +10,9 @@ from catweights import presets
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.footprint import Footprint
-from catweights.catalogs.samples import Rows, Sample
 from catweights.config import SourceSettings
+from catweights.survey.footprint import Footprint
+from catweights.survey.samples import Rows, Sample
 
 _AVERAGED = ("response", "selection_response", "m")
 _LARGEST_RMS = 2.0

@@ -8,9 +8,9 @@ from catweights.base.arrays import SQUARE_DEGREE, Array, Record, subdivide
 from catweights.base.errors import InputError
 from catweights.base.limits import REDSHIFT
 from catweights.base.messages import log
-from catweights.catalogs.inputs import Inputs
-from catweights.catalogs.nz_files import NzTable, read_nz
 from catweights.config import Config, LensSettings, SourceSettings
+from catweights.survey.inputs import Inputs
+from catweights.survey.nz_files import NzTable, read_nz
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density

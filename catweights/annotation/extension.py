@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.catalogs.fits.columns import Column
-from catweights.catalogs.fits.header import Header, keyword
-from catweights.catalogs.fits.layout import Hdu
+from catweights.tables.fits.columns import Column
+from catweights.tables.fits.header import Header, keyword
+from catweights.tables.fits.layout import Hdu
 
 _COLUMN_KEYWORD = re.compile(
     r"(T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL|DISP|DIM|BCOL|COMM|UCD|UTYP|DESC|[DL]MIN|[DL]MAX"

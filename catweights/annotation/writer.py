@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, BinaryIO
 
+from catweights.annotation.extension import Extension
+from catweights.annotation.write_behind import write_behind
 from catweights.base.arrays import Array
 from catweights.base.messages import log
-from catweights.catalogs.fits.append import Extension
-from catweights.catalogs.fits.checksum import ALL_ONES, Checksum, checksum_of, encode, fold
-from catweights.catalogs.fits.header import Header, keyword, padding
-from catweights.catalogs.fits.layout import FitsFile, Hdu
-from catweights.catalogs.fits.write_behind import write_behind
+from catweights.tables.fits.checksum import ALL_ONES, Checksum, checksum_of, encode, fold
+from catweights.tables.fits.header import Header, keyword, padding
+from catweights.tables.fits.layout import FitsFile, Hdu
 
 NewValues = Callable[[Array], Sequence[Array]]
 _GZIP_LEVEL = 3

@@ -11,13 +11,13 @@ from catweights.base import limits
 from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.base import Catalog
-from catweights.catalogs.fits.catalog import FitsCatalog, choose_table, list_hdus
-from catweights.catalogs.fits.layout import FitsFile, Hdu
-from catweights.catalogs.formats import file_format, open_catalog
-from catweights.catalogs.nz_columns import Roles, assign_roles
-from catweights.catalogs.text import TextCatalog
 from catweights.config import SampleSettings
+from catweights.survey.nz_columns import Roles, assign_roles
+from catweights.tables.catalog import Catalog
+from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus
+from catweights.tables.fits.layout import FitsFile, Hdu
+from catweights.tables.formats import file_format, open_catalog
+from catweights.tables.text import TextCatalog
 
 _SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
 _TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}

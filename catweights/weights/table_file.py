@@ -4,7 +4,7 @@ import numpy as np
 
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
-from catweights.catalogs.fits.archive import Archive, read_archive, write_archive
+from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import Weight, WeightTable
 
 FORMAT = 1

@@ -14,11 +14,11 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike, write_text
 from catweights.base.reading import expand_paths
-from catweights.catalogs.base import Catalog, matching
-from catweights.catalogs.fits.header import printable
-from catweights.catalogs.footprint import Footprint
-from catweights.catalogs.formats import open_catalog
-from catweights.catalogs.nz_files import count_nz
+from catweights.survey.footprint import Footprint
+from catweights.survey.nz_files import count_nz
+from catweights.tables.catalog import Catalog, matching
+from catweights.tables.fits.header import printable
+from catweights.tables.formats import open_catalog
 
 _CANDIDATES = {
     "ra": ("RA", "ALPHA_J2000", "RAJ2000", "i_ra", "RA_DEG", "TARGET_RA", "X_WORLD"),

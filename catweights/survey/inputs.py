@@ -8,11 +8,11 @@ from typing import Any
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.catalogs.footprint import Footprint
-from catweights.catalogs.lenses import Census, lens_sample, random_sample
-from catweights.catalogs.samples import Sample, as_inputs
-from catweights.catalogs.shapes import Shapes
 from catweights.config import Config
+from catweights.survey.footprint import Footprint
+from catweights.survey.lenses import Census, lens_sample, random_sample
+from catweights.survey.samples import Sample, as_inputs
+from catweights.survey.shapes import Shapes
 
 
 class Inputs:

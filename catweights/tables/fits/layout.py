@@ -15,8 +15,8 @@ from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.reading import open_bytes, read_errors
-from catweights.catalogs.fits.columns import Column, parse_columns
-from catweights.catalogs.fits.header import BLOCK, CARD, Header, keyword, padding
+from catweights.tables.fits.columns import Column, parse_columns
+from catweights.tables.fits.header import BLOCK, CARD, Header, keyword, padding
 
 BLOCK_BYTES = 2**22
 _MOST_BLOCK_ROWS = 2**13

@@ -10,10 +10,10 @@ import numpy as np
 
 from catweights.base.errors import InputError, import_extra
 from catweights.base.reading import first_bytes, open_text
-from catweights.catalogs.base import BLOCK_ROWS, ArrayCatalog, Catalog, matching
-from catweights.catalogs.fits.catalog import FitsCatalog
-from catweights.catalogs.text import TextCatalog
-from catweights.catalogs.text_layout import tidy
+from catweights.tables.catalog import BLOCK_ROWS, ArrayCatalog, Catalog, matching
+from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.text import TextCatalog
+from catweights.tables.text_layout import tidy
 
 _SIGNATURES = {b"SIMPLE ": "fits", b"PAR1": "parquet", b"\x89HDF": "hdf5"}
 

@@ -1,0 +1,1 @@
+"""Appending weight columns to files."""

@@ -1,1 +1,0 @@
-"""Reading catalogues and n(z) files, and writing annotated FITS."""

@@ -1,0 +1,1 @@
+"""What the columns mean: lenses, randoms, shapes, n(z) and the footprint."""
