@@ -11,14 +11,14 @@ from catweights.base.errors import InputError
 from catweights.version import __version__
 
 if TYPE_CHECKING:
-    from catweights.analysis import export, fit, forecast
     from catweights.annotation.batch import annotate
-    from catweights.config_file import load_config
+    from catweights.config.loading import load_config
     from catweights.inference.results import check_measurement
     from catweights.mock.making import make_mock
-    from catweights.pipeline import check_run, demo, measure_catalogs, measure_run, run
+    from catweights.steps.fit import export, fit, forecast
+    from catweights.steps.run import check_run, demo, measure_catalogs, measure_run, run
+    from catweights.steps.weights import compute_weights, weights_per_ell
     from catweights.survey.suggest import suggest_config
-    from catweights.weighting import compute_weights, weights_per_ell
     from catweights.weights.compression import compress
     from catweights.weights.table import WeightTable
     from catweights.weights.table_file import read_weights, write_weights
@@ -49,15 +49,15 @@ __all__ = [
 
 # Each name loads on first use, so that annotating never waits for CAMB or TreeCorr.
 _MODULES = {
-    "analysis": ("export", "fit", "forecast"),
+    "steps.fit": ("export", "fit", "forecast"),
     "annotation.batch": ("annotate",),
     "survey.suggest": ("suggest_config",),
     "weights.table_file": ("read_weights", "write_weights"),
-    "config_file": ("load_config",),
+    "config.loading": ("load_config",),
     "inference.results": ("check_measurement",),
     "mock.making": ("make_mock",),
-    "pipeline": ("check_run", "demo", "measure_catalogs", "measure_run", "run"),
-    "weighting": ("compute_weights", "weights_per_ell"),
+    "steps.run": ("check_run", "demo", "measure_catalogs", "measure_run", "run"),
+    "steps.weights": ("compute_weights", "weights_per_ell"),
     "weights.compression": ("compress",),
     "weights.table": ("WeightTable",),
 }

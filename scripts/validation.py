@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 import catweights
-from catweights.folder import RunFolder
 from catweights.mock.galaxies import Field, observe
 from catweights.mock.making import MockSettings, write_mock
 from catweights.mock.sky import simulate_sky
 from catweights.report.tables import ANALYSIS_NAMES, Table
+from catweights.steps.folder import RunFolder
 
 FIDUCIALS = {"the truth": (0.8, 2.0), "a wrong model": (0.92, 1.5)}
 """The (σ8, bias) that the weights are made for. Every mock has σ8 = 0.8 and a bias of 2."""

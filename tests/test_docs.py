@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.cli.commands import app
-from catweights.config import Config
+from catweights.config.whole import Config
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.base.parallel import launched_communicator
-from catweights.folder import RunFolder
+from catweights.steps.folder import RunFolder
 from tests.helpers import command, leftovers, write_survey
 
 TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", "2")

@@ -13,7 +13,7 @@ from astropy.io import fits
 
 import catweights
 from catweights import InputError
-from catweights.config import MeasureSettings
+from catweights.config.whole import MeasureSettings
 from catweights.measure.counts import Counter, make_tree
 from catweights.measure.lensing import shear_tree
 from catweights.survey.shapes import Shapes

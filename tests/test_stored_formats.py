@@ -11,7 +11,7 @@ import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.folder import RunFolder
+from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
-from catweights.config import MeasureSettings
+from catweights.config.whole import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counts import Counter, Forest, Tree, carrying_tree
 from catweights.measure.patches import Patches

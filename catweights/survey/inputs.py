@@ -8,7 +8,7 @@ from typing import Any
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config import Config
+from catweights.config.whole import Config
 from catweights.survey.footprint import Footprint
 from catweights.survey.lenses import Census, lens_sample, random_sample
 from catweights.survey.samples import Sample, as_inputs

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from catweights import presets
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config import SourceSettings
+from catweights.config.whole import SourceSettings, presets
 from catweights.survey.footprint import Footprint
 from catweights.survey.samples import Rows, Sample
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights import presets
 from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike, write_text
 from catweights.base.reading import expand_paths
+from catweights.config import presets
 from catweights.survey.footprint import Footprint
 from catweights.survey.nz_files import count_nz
 from catweights.tables.catalog import Catalog, matching

@@ -11,10 +11,10 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.folder import RunFolder
 from catweights.inference import analyses as analyses_module
 from catweights.inference.analyses import Analyses
 from catweights.mock.making import MockSettings
+from catweights.steps.folder import RunFolder
 from scripts import validation
 from tests.helpers import command
 from tests.oracles import ccl_correlation, ccl_cosmology

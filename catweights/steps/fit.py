@@ -11,8 +11,7 @@ from catweights.base.arrays import Record
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
-from catweights.config_file import ConfigLike, load_config
-from catweights.folder import RunFolder, claim, essentials
+from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.analyses import Analyses
 from catweights.inference.experiment import Experiment
 from catweights.inference.exporting import Exporter
@@ -22,6 +21,7 @@ from catweights.measure.measurement import Measurement
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import fit_page, forecast_page
 from catweights.report.run_figures import contour_figure
+from catweights.steps.folder import RunFolder, claim, essentials
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table

@@ -12,7 +12,7 @@ from catweights.base import limits
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
 from catweights.base.reading import open_text
-from catweights.config import Config
+from catweights.config.whole import Config
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
 _KEYS = {

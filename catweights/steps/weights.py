@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config_file import ConfigLike, load_config
+from catweights.config.loading import ConfigLike, load_config
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response

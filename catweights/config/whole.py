@@ -15,10 +15,10 @@ from pydantic import (
     model_validator,
 )
 
-from catweights import presets
 from catweights.base import limits
 from catweights.base.arrays import Record
 from catweights.base.errors import did_you_mean
+from catweights.config import presets
 
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))

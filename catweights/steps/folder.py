@@ -10,8 +10,8 @@ from catweights.base.arrays import Record
 from catweights.base.errors import InputError, require_format
 from catweights.base.output import write_json
 from catweights.base.reading import file_crc, read_errors
-from catweights.config import Config
-from catweights.config_file import load_config
+from catweights.config.loading import load_config
+from catweights.config.whole import Config
 from catweights.measure.measurement import Measurement, read_measurement
 from catweights.weights.table_file import read_weights
 

@@ -11,16 +11,16 @@ from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.parallel import Team
 from catweights.base.reading import file_crc
-from catweights.config_file import ConfigLike, load_config
-from catweights.folder import RunFolder, claim, essentials
+from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.results import check_measurement
 from catweights.measure.measurement import Measurement, write_measurement
 from catweights.measure.measuring import measure_inputs, require_same_survey
 from catweights.mock.making import is_simulated
 from catweights.report.pages import run_page
 from catweights.report.tables import weight_summary
+from catweights.steps.folder import RunFolder, claim, essentials
+from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
-from catweights.weighting import table_for
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import as_table, read_weights, write_weights
 
@@ -56,7 +56,7 @@ def run(
 
 def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Record:
     """Do `run` on the bundled simulated survey."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     # A wheel holds the sample inside the package, and a checkout beside it.
     home = package if (package / "data_samples").is_dir() else package.parent
     return run(home / "data_samples/survey.toml", output, overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""The config's sections and keys, with their defaults and ranges. See docs/config.md."""

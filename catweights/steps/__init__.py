@@ -1,0 +1,1 @@
+"""One module for each command, named for it, and the run's folder."""
