@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from catweights.annotation.batch import annotate
     from catweights.config.loading import load_config
     from catweights.inference.results import check_measurement
-    from catweights.mock.making import make_mock
+    from catweights.mock.files import make_mock
     from catweights.steps.fit import export, fit, forecast
     from catweights.steps.run import check_run, demo, measure_catalogs, measure_run, run
     from catweights.steps.weights import compute_weights, weights_per_ell
@@ -55,7 +55,7 @@ _MODULES = {
     "weights.table_file": ("read_weights", "write_weights"),
     "config.loading": ("load_config",),
     "inference.results": ("check_measurement",),
-    "mock.making": ("make_mock",),
+    "mock.files": ("make_mock",),
     "steps.run": ("check_run", "demo", "measure_catalogs", "measure_run", "run"),
     "steps.weights": ("compute_weights", "weights_per_ell"),
     "weights.compression": ("compress",),

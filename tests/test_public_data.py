@@ -14,8 +14,8 @@ from astropy.io import fits
 import catweights
 from catweights import InputError
 from catweights.config.whole import MeasureSettings
-from catweights.measure.counts import Counter, make_tree
 from catweights.measure.lensing import shear_tree
+from catweights.measure.trees import Counter, make_tree
 from catweights.survey.shapes import Shapes
 from tests.catalogs.raw_fits import assert_only_columns_were_added
 from tests.helpers import command, paper_config, survey_of

@@ -10,13 +10,13 @@ from catweights.config.whole import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations
 from catweights.theory.derivatives import Response
+from catweights.theory.description import Survey
 from catweights.theory.statistics import (
     Statistics,
     multipole_bands,
     slice_statistics,
     unweighted_statistics,
 )
-from catweights.theory.survey import Survey
 from catweights.weights.compression import marginal_errors
 from catweights.weights.tomography import Spectra, spectra_of
 

@@ -14,8 +14,8 @@ from catweights.base.arrays import Array, Record, midpoints, subdivide
 from catweights.base.errors import InputError, import_extra
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
-from catweights.inference.analyses import Analyses, Vector
 from catweights.inference.fitting import SPARE_PATCHES
+from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__

@@ -10,8 +10,8 @@ from catweights.base.arrays import ARCMIN, Array, Record
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
-from catweights.inference.analyses import Analyses, Vector
 from catweights.inference.experiment import AMPLITUDES
+from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
 from catweights.measure.check import judge
 from catweights.weights.compression import cholesky, explain_degeneracy, marginal_errors

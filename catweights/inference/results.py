@@ -5,7 +5,7 @@ from scipy.stats import t as student_t
 
 from catweights.base.arrays import Array, Record
 from catweights.base.messages import log
-from catweights.inference.analyses import Analyses
+from catweights.inference.vectors import Analyses
 from catweights.measure.check import judge
 from catweights.measure.measurement import Measurement
 from catweights.version import __version__

@@ -10,7 +10,7 @@ from catweights.base import cache
 from catweights.base.arrays import Array
 from catweights.base.messages import log, progress
 from catweights.base.parallel import Team
-from catweights.measure.counts import Forest
+from catweights.measure.trees import Forest
 
 _COUNT_VERSION = 1
 

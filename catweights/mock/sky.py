@@ -7,9 +7,9 @@ import numpy as np
 from catweights.base.arrays import Array, ratio
 from catweights.base.errors import import_extra
 from catweights.base.messages import progress
+from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import slice_statistics
-from catweights.theory.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from catweights.measure.measurement import Measurement
 from catweights.report import tables
 from catweights.report.plotting import distribution_figure
 from catweights.report.run_figures import comparison_figure, weight_figure
-from catweights.theory.survey import Survey
+from catweights.theory.description import Survey
 from catweights.version import __version__
 from catweights.weights.table import WeightTable
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from catweights.base.arrays import SQUARE_DEGREE, Record
-from catweights.theory.survey import Survey
+from catweights.theory.description import Survey
 from catweights.weights.table import WeightTable
 
 ANALYSIS_NAMES = {

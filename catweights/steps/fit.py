@@ -12,11 +12,11 @@ from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.config.loading import ConfigLike, load_config
-from catweights.inference.analyses import Analyses
 from catweights.inference.experiment import Experiment
 from catweights.inference.exporting import Exporter
 from catweights.inference.fitting import FitSettings, Fitter
 from catweights.inference.systematics import systematics
+from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import fit_page, forecast_page

@@ -13,9 +13,9 @@ from catweights.base.parallel import Team
 from catweights.base.reading import file_crc
 from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.results import check_measurement
+from catweights.measure.counting import measure_inputs, require_same_survey
 from catweights.measure.measurement import Measurement, write_measurement
-from catweights.measure.measuring import measure_inputs, require_same_survey
-from catweights.mock.making import is_simulated
+from catweights.mock.files import is_simulated
 from catweights.report.pages import run_page
 from catweights.report.tables import weight_summary
 from catweights.steps.folder import RunFolder, claim, essentials

@@ -13,8 +13,8 @@ from catweights.survey.inputs import Inputs
 from catweights.survey.nz_files import NzTable, read_nz
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
+from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
-from catweights.theory.survey import SourceBin, Survey
 
 
 def describe_survey(inputs: Inputs) -> Survey:

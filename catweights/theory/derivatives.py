@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from catweights.base.arrays import Array
+from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import Statistics
-from catweights.theory.survey import Survey
 
 # The spectra are quadratic in the bias coefficients, so any step is exact for those.
 _BIAS_STEP = 0.1

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.theory.cosmology import HUBBLE_DISTANCE, universe
-from catweights.theory.survey import Survey
+from catweights.theory.description import Survey
 
 _LENS_CELL = 0.01
 _SOURCE_CELL = 0.005

@@ -8,8 +8,8 @@ from catweights.base.messages import log
 from catweights.config.whole import WeightSettings
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
+from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
-from catweights.theory.survey import Survey
 from catweights.version import __version__
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.information import Information

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from catweights.base.arrays import Array, midpoints
-from catweights.theory.survey import Survey
+from catweights.theory.description import Survey
 from catweights.weights.table import Weight
 
 

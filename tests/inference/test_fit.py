@@ -11,9 +11,9 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.inference import analyses as analyses_module
-from catweights.inference.analyses import Analyses
-from catweights.mock.making import MockSettings
+from catweights.inference import vectors as analyses_module
+from catweights.inference.vectors import Analyses
+from catweights.mock.files import MockSettings
 from catweights.steps.folder import RunFolder
 from scripts import validation
 from tests.helpers import command

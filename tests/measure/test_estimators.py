@@ -7,8 +7,8 @@ import treecorr
 
 import catweights
 from catweights.measure import jackknife
-from catweights.measure.counts import Counter, patch_centres
 from catweights.measure.estimators import Clustering, Lensing
+from catweights.measure.trees import Counter, patch_centres
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
 
@@ -130,7 +130,7 @@ def test_the_tomographic_result_is_the_slices_weighted_by_their_pairs():
 def test_the_jackknife_is_treecorrs(monkeypatch):
     centres = []
     monkeypatch.setattr(
-        "catweights.measure.measuring.patch_centres",
+        "catweights.measure.counting.patch_centres",
         lambda *arguments: centres.append(patch_centres(*arguments)) or centres[0],
     )
     measurement, catalogs = measured(EXACT)

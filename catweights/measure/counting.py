@@ -13,11 +13,11 @@ from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Team
 from catweights.measure.clustering import count_clustering
-from catweights.measure.counts import Counter, default_threads, patch_centres
 from catweights.measure.lensing import count_lensing
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches, Sorter
 from catweights.measure.tracers import Tracers, sort_tracers, warn_of_unequal_fields
+from catweights.measure.trees import Counter, default_threads, patch_centres
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Calibration, Shapes
 from catweights.weights.table import WeightTable

@@ -10,6 +10,7 @@ from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
+from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import (
@@ -18,7 +19,6 @@ from catweights.theory.statistics import (
     unweighted_statistics,
     wide_statistics,
 )
-from catweights.theory.survey import Survey
 from catweights.weights.table import Weight
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.

@@ -19,8 +19,8 @@ from catweights.mock.sky import simulate_sky, smallest_reliable_arcmin
 from catweights.tables.fits.layout import FitsFile
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
+from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
-from catweights.theory.survey import SourceBin, Survey
 
 FORMAT = 1
 CONFIG_NAME = "survey.toml"
