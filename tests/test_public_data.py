@@ -17,7 +17,7 @@ from catweights.config.whole import MeasureSettings
 from catweights.measure.lensing import shear_tree
 from catweights.measure.trees import Counter, make_tree
 from catweights.survey.shapes import Shapes
-from tests.catalogs.raw_fits import assert_only_columns_were_added
+from tests.annotation.raw_fits import assert_only_columns_were_added
 from tests.helpers import command, paper_config, survey_of
 from tests.oracles import exact_binning, treecorr_catalog, treecorr_w
 

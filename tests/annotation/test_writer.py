@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import catweights
 from catweights import InputError, annotate
 from catweights.tables.fits import layout
-from tests.catalogs.raw_fits import (
+from tests.annotation.raw_fits import (
     WIDTHS,
     as_rows,
     assert_only_columns_were_added,
