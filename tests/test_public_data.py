@@ -13,7 +13,7 @@ from astropy.io import fits
 
 import catweights
 from catweights import InputError
-from catweights.config.whole import MeasureSettings
+from catweights.config.analysis import MeasureSettings
 from catweights.measure.lensing import shear_tree
 from catweights.measure.trees import Counter, make_tree
 from catweights.survey.shapes import Shapes

@@ -6,7 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, Record
 from catweights.base.messages import log
-from catweights.config.whole import WeightSettings
+from catweights.config.analysis import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations
 from catweights.theory.derivatives import Response

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.arrays import Array, Record, midpoints
-from catweights.config.whole import TAYLOR_PARAMETERS
+from catweights.config.model import TAYLOR_PARAMETERS
 from catweights.inference.experiment import AMPLITUDES, Experiment, summarise_fits
 from catweights.inference.realisations import Bands
 from catweights.theory.bias import Bias

@@ -6,7 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
-from catweights.config.whole import MeasureSettings
+from catweights.config.analysis import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from catweights.base.arrays import Array, Record
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
-from catweights.config.whole import MeasureSettings
+from catweights.config.analysis import MeasureSettings
 from catweights.measure.trees import theta_edges
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import Weight, WeightTable

@@ -9,7 +9,7 @@ import numpy as np
 import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.config.whole import MeasureSettings
+from catweights.config.analysis import MeasureSettings
 from catweights.survey.samples import Rows
 
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.

@@ -13,7 +13,8 @@ from scipy.special import ndtr
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing, write_bytes, write_json, write_text
-from catweights.config.whole import Cosmology, Section
+from catweights.config.fields import Section
+from catweights.config.model import Cosmology
 from catweights.mock.galaxies import Columns, Field, observe
 from catweights.mock.sky import simulate_sky, smallest_reliable_arcmin
 from catweights.tables.fits.layout import FitsFile

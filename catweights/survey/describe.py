@@ -8,7 +8,8 @@ from catweights.base.arrays import SQUARE_DEGREE, Array, Record, subdivide
 from catweights.base.errors import InputError
 from catweights.base.limits import REDSHIFT
 from catweights.base.messages import log
-from catweights.config.whole import Config, LensSettings, SourceSettings
+from catweights.config.samples import LensSettings, SourceSettings
+from catweights.config.whole import Config
 from catweights.survey.inputs import Inputs
 from catweights.survey.nz_files import NzTable, read_nz
 from catweights.theory.bias import Bias

@@ -10,7 +10,7 @@ from catweights.annotation.stamp import DRAWN_REDSHIFT
 from catweights.base.arrays import Array, bin_index, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.whole import LensSettings
+from catweights.config.samples import LensSettings
 from catweights.survey.footprint import Footprint
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog

@@ -11,7 +11,7 @@ from catweights.base import limits
 from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.whole import SampleSettings
+from catweights.config.samples import SampleSettings
 from catweights.survey.nz_columns import Roles, assign_roles
 from catweights.tables.catalog import Catalog
 from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus

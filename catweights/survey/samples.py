@@ -11,7 +11,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import progress
 from catweights.base.reading import expand_paths
-from catweights.config.whole import SampleSettings
+from catweights.config.samples import SampleSettings
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog

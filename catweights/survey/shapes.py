@@ -9,7 +9,8 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.whole import SourceSettings, presets
+from catweights.config import presets
+from catweights.config.samples import SourceSettings
 from catweights.survey.footprint import Footprint
 from catweights.survey.samples import Rows, Sample
 

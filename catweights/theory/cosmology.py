@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 from catweights.base import cache, limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.config.whole import Cosmology
+from catweights.config.model import Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array, Record
-from catweights.config.whole import TAYLOR_PARAMETERS, Cosmology
+from catweights.config.model import TAYLOR_PARAMETERS, Cosmology
 from catweights.theory.bias import Bias
 from catweights.theory.distributions import Distribution
 

@@ -5,7 +5,7 @@ import numpy as np
 from catweights.base.arrays import Record
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.whole import WeightSettings
+from catweights.config.analysis import WeightSettings
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey

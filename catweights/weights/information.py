@@ -3,7 +3,7 @@
 import numpy as np
 
 from catweights.base.arrays import Array, Record
-from catweights.config.whole import WeightSettings
+from catweights.config.analysis import WeightSettings
 from catweights.theory.derivatives import Response
 from catweights.theory.statistics import multipole_bands, wide_statistics
 from catweights.weights.compression import degenerate_parameters, marginal_errors

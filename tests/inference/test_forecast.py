@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.config.whole import WeightSettings
+from catweights.config.analysis import WeightSettings
 from catweights.inference.experiment import Experiment, summarise_fits
 from catweights.inference.systematics import iterate_taylor, narrow_slices
 from catweights.theory.bias import Bias

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from catweights.base import cache
-from catweights.config.whole import COSMOLOGICAL_PARAMETERS, Cosmology
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Cosmology
 from catweights.theory import cosmology
 from catweights.theory.derivatives import Response
 from catweights.theory.spectra import Projection

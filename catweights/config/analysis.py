@@ -1,0 +1,69 @@
+"""What is done with the survey: [weights] and [measure]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    model_validator,
+)
+
+from catweights.base import limits
+from catweights.config.fields import (
+    Count,
+    Distinct,
+    File,
+    Increasing,
+    Listed,
+    Number,
+    Positive,
+    Section,
+    Seed,
+)
+from catweights.config.model import known_parameter
+
+
+class WeightSettings(Section):
+    """What the weights are optimal for, and how they become galaxy weights."""
+
+    parameters: Annotated[
+        tuple[Annotated[str, AfterValidator(known_parameter)], ...],
+        Listed,
+        Distinct,
+    ] = Field(default=("sigma8",), min_length=1)
+    probes: Literal["joint", "separate"] = "joint"
+    ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = 200.0
+    ell_range: Annotated[
+        tuple[Annotated[Number, Field(ge=0)], Annotated[Number, Field(ge=10, le=1e5)]], Increasing
+    ] = (0.0, 1000.0)
+    recipe: Literal["equivalent", "literal"] = "equivalent"
+    interpolation: Literal["smooth", "step"] = "smooth"
+    route: Literal["matrix", "moped"] = "matrix"
+    sigma8_response: Literal["scaling", "camb"] = "scaling"
+    table: File | None = None
+
+
+class MeasureSettings(Section):
+    """Angular bins, jackknife patches and the accuracy of the pair counts."""
+
+    theta_arcmin: Annotated[tuple[Positive, Annotated[Positive, Field(le=3600)]], Increasing] = (
+        5.0,
+        100.0,
+    )
+    bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
+    patches: Count = Field(default=40, le=limits.PATCHES)
+    seed: Seed = 0
+    angle_slop: Number = Field(default=0.025, ge=0, le=0.1)
+    random_splits: Count = Field(default=1, le=100)
+    low_memory: bool = False
+    threads: Count | None = None
+    false_alarm: Positive = Field(default=0.01, lt=1)
+
+    @model_validator(mode="after")
+    def _enough_patches(self) -> Self:
+        if self.patches < self.bins + 3:
+            raise ValueError(
+                f"{self.patches} patches cannot give a covariance for {self.bins} bins. "
+                f"Set patches to {self.bins + 3} at least, and better {4 * self.bins + 8}"
+            )
+        return self

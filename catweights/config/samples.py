@@ -1,0 +1,171 @@
+"""The survey: [survey], [lenses] and [sources]."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from catweights.base import limits
+from catweights.base.arrays import Record
+from catweights.base.errors import did_you_mean
+from catweights.config import presets
+from catweights.config.fields import (
+    Count,
+    Distinct,
+    File,
+    Files,
+    Formula,
+    Increasing,
+    Listed,
+    Number,
+    Positive,
+    Redshift,
+    Section,
+    Seed,
+)
+
+
+class SurveySettings(Section):
+    """The footprint."""
+
+    area_deg2: Positive | None = Field(default=None, le=41253)
+
+
+class SampleSettings(Section):
+    """The keys that lenses and sources share: their catalogues and their n(z) file."""
+
+    presets: ClassVar[dict[str, Record]]
+
+    preset: str | None = None
+    catalog: Files = ()
+    hdu: Seed | str | None = None
+    ra: str = "RA"
+    dec: str = "DEC"
+    units: Literal["degrees", "radians"] | None = None
+    weight: Formula = "1"
+    select: Formula | None = None
+    nz: File | None = None
+    nz_hdu: Seed | str | None = None
+    nz_bin: Annotated[tuple[Count, ...], Listed, Distinct] = Field(
+        default=(), max_length=limits.SOURCE_BINS
+    )
+    nz_z: Literal["lower", "centre"] | None = None
+    nz_values: Literal["counts", "density", "nbar"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(given.get("preset"), str):
+            return given
+        name = given["preset"].lower().replace("_", "-")
+        if name not in cls.presets:
+            raise ValueError(f"there is no preset {name!r}. {did_you_mean(name, cls.presets)}")
+        return {**cls.presets[name], **given, "preset": name}
+
+
+class LensSettings(SampleSettings):
+    """The lenses, their randoms, their slices and their bias."""
+
+    presets: ClassVar[dict[str, Record]] = presets.LENSES
+
+    z: str = "Z"
+    z_edges: Annotated[tuple[Redshift, ...], Increasing] = Field(
+        min_length=2, max_length=limits.SLICES + 1
+    )
+    randoms: Files = ()
+    random_hdu: Seed | str | None = None
+    random_ra: str | None = None
+    random_dec: str | None = None
+    random_z: str | None = None
+    random_weight: Formula = "1"
+    random_select: Formula | None = None
+    nbar: Positive | None = Field(default=None, le=10)
+    density_deg2: Positive | None = None
+    bias: Positive | None = Field(default=None, le=50)
+    bias_model: Literal["growth", "constant", "polynomial", "table"] = "growth"
+    bias_z_pivot: Redshift | None = None
+    bias_coefficients: tuple[Number, ...] = Field(default=(), max_length=limits.TAYLOR_ORDER)
+    bias_table: tuple[tuple[Redshift, Positive], ...] = ()
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if self.nbar is not None and self.nz is not None:
+            raise ValueError("nbar and nz both give the lens n(z). Keep one")
+        if len(self.nz_bin) > 1:
+            raise ValueError("nz_bin must be a single bin for lenses")
+        if bool(self.bias_coefficients) != (self.bias_model == "polynomial"):
+            raise ValueError('bias_coefficients and bias_model = "polynomial" go together')
+        if bool(self.bias_table) != (self.bias_model == "table"):
+            raise ValueError('bias_table and bias_model = "table" go together')
+        if self.bias_table:
+            self._check_bias_table()
+        elif self.bias is None:
+            raise ValueError("bias is missing. Give the lenses' linear bias, as in bias = 2.0")
+        return self
+
+    def _check_bias_table(self) -> None:
+        z = tuple(row[0] for row in self.bias_table)
+        if self.bias is not None:
+            raise ValueError("bias and bias_table both give the amplitude. Remove bias")
+        if sorted(set(z)) != list(z) or z[0] > self.z_edges[0] or z[-1] < self.z_edges[-1]:
+            raise ValueError("bias_table must hold [z, b] pairs in rising z that span z_edges")
+
+
+class SourceSettings(SampleSettings):
+    """The source bins and, if γ_t is to be measured, their shapes."""
+
+    presets: ClassVar[dict[str, Record]] = presets.SOURCES
+
+    z0: Positive | None = Field(default=None, ge=0.01, le=5)
+    z_range: Annotated[tuple[Redshift, Redshift], Increasing] | None = None
+    density_arcmin2: Annotated[tuple[Positive, ...], Listed] = ()
+    sigma_e: Annotated[tuple[Annotated[Positive, Field(le=1)], ...], Listed] = ()
+    e1: Formula = "E1"
+    e2: Formula = "E2"
+    flip_e1: bool = False
+    flip_e2: bool = False
+    bin: Formula | None = None
+    bin_edges: Annotated[tuple[Number, ...], Increasing] = ()
+    c1: Annotated[tuple[Formula, ...], Listed] = ("0",)
+    c2: Annotated[tuple[Formula, ...], Listed] = ("0",)
+    m: Annotated[tuple[Formula, ...], Listed] = ()
+    response: Annotated[tuple[Formula, ...], Listed] = ("1",)
+    selection_response: Annotated[tuple[Formula, ...], Listed] = ()
+    subtract_mean: bool = False
+
+    @property
+    def bins(self) -> tuple[int, ...]:
+        """The numbers of the source bins in use, counted from 1."""
+        return self.nz_bin or (1,)
+
+    def for_bin(self, key: str, index: int) -> Any:
+        """Return a per-bin key's value for the index-th bin in use, or None if it is not set."""
+        values = getattr(self, key)
+        return values[index % len(values)] if values else None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.nz is None) == (self.z0 is None):
+            raise ValueError("give the source n(z) once: either nz = FILE, or z0 with z_range")
+        if (self.z0 is None) != (self.z_range is None):
+            raise ValueError("z0 and z_range go together, as in z0 = 0.33, z_range = [0.1, 3.5]")
+        if self.nz is None and len(self.bins) > 1:
+            raise ValueError("several source bins need nz = FILE")
+        if self.bin and not self.nz_bin:
+            raise ValueError("the shapes are split into bins. Name those to use with nz_bin")
+        for key in (
+            "density_arcmin2",
+            "sigma_e",
+            "c1",
+            "c2",
+            "m",
+            "response",
+            "selection_response",
+        ):
+            if len(getattr(self, key)) not in (0, 1, len(self.bins)):
+                raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
+        if len(self.bins) > 1 and len(self.density_arcmin2) == 1:
+            raise ValueError("density_arcmin2 needs one value for each entry of nz_bin")
+        return self
