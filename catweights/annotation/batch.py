@@ -4,70 +4,16 @@ import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 from catweights.annotation.task import Annotated, Task, annotate_file
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
 from catweights.base.parallel import SharedError, Team
-from catweights.base.reading import expand_paths
 from catweights.weights.table import WeightTable
-from catweights.weights.table_file import as_table
 
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 _OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".tsv", ".txt")
-
-
-def annotate(
-    weights: WeightTable | PathLike,
-    catalogs: PathLike | Iterable[PathLike],
-    output: PathLike | None = None,
-    *,
-    z_col: str = "Z",
-    hdu: int | str | None = None,
-    overwrite: bool = False,
-    in_place: bool = False,
-    draw_z_seed: int | None = None,
-    jobs: int = 1,
-    comm: Any = None,
-) -> list[Annotated]:
-    """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
-
-    Args:
-        weights: the table, or its file.
-        catalogs: paths or globs.
-        output: a file for one catalogue, or a folder. Finished files in a folder are skipped.
-        z_col: the redshift column.
-        hdu: the table's FITS HDU or HDF5 path; by default the one with the redshift column.
-        overwrite: replace existing outputs, and columns from an earlier annotation.
-        in_place: replace each FITS catalogue instead of writing to `output`.
-        draw_z_seed: for randoms without redshifts, draw them from the lens n(z) with this seed.
-        jobs: how many files to work on at once.
-        comm: an mpi4py communicator whose ranks share the files.
-
-    Raises:
-        InputError: naming each bad file, once all the good ones are done.
-    """
-    table = as_table(weights)
-    patterns = [catalogs] if isinstance(catalogs, str | os.PathLike) else list(catalogs)
-    sources = expand_paths(patterns)
-    if not sources or in_place == (output is not None):
-        raise InputError("Give one or more catalogues, and either -o OUT or --in-place.")
-    targets, one_file = sources, False
-    if output is not None:
-        is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
-        was_glob = sources[0] != Path(patterns[0]).expanduser()
-        one_file = len(sources) == 1 and not is_folder and not (was_glob and not _is_fits(output))
-        targets = [Path(output)] if one_file else names_in_folder(sources, Path(output))
-        protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
-        refuse_replacing(protected, targets)
-    skip = not (one_file or overwrite)
-    tasks = [
-        Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip)
-        for source, target in zip(sources, targets, strict=True)
-    ]
-    return annotate_all(table, tasks, jobs, Team(comm))
 
 
 def annotate_all(
@@ -108,8 +54,8 @@ def names_in_folder(sources: Sequence[Path], folder: Path) -> list[Path]:
         raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
     claimed: dict[Path, Path] = {}
     for source in sources:
-        name = source.name if _is_fits(source) else Path(source.name.removesuffix(".gz")).stem
-        target = folder / (name if _is_fits(source) else name + ".fits")
+        name = source.name if is_named_fits(source) else Path(source.name.removesuffix(".gz")).stem
+        target = folder / (name if is_named_fits(source) else name + ".fits")
         if claimed.setdefault(target, source) != source:
             raise InputError(
                 f"{claimed[target]} and {source} would both become {target}. "
@@ -136,5 +82,6 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _is_fits(path: PathLike) -> bool:
+def is_named_fits(path: PathLike) -> bool:
+    """Return whether a file's name ends as FITS files' names do."""
     return os.fspath(path).lower().endswith(_FITS_ENDINGS)

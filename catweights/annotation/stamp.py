@@ -7,10 +7,9 @@ from catweights.tables.fits.columns import Column
 from catweights.tables.fits.header import Header, keyword
 from catweights.tables.fits.layout import Hdu
 from catweights.version import __version__
-from catweights.weights.table import WeightTable
+from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 FORMAT = 1
-DRAWN_REDSHIFT = "Z_DRAWN"
 _OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|[CS]\d+)")
 
 

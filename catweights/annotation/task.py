@@ -19,7 +19,7 @@ from catweights.base.reading import is_gzipped
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import open_catalog
-from catweights.weights.table import WeightTable
+from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class _Annotation:
         self._names = stamp.added_names(table, task.draw_seed)
         self.own = stamp.own_columns(catalog.hdu, catalog.label)
         self.result = Annotated(task.source, task.target)
-        self._z_column = stamp.DRAWN_REDSHIFT
+        self._z_column = DRAWN_REDSHIFT
         if task.draw_seed is None:
             self._z_column = catalog.find(task.z_column, "--z-col")
             # Drawn redshifts that are read again have become the user's own.

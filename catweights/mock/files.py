@@ -7,16 +7,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from pydantic import Field as Range
-from pydantic import ValidationError
 from scipy.special import ndtr
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
-from catweights.base.errors import InputError
-from catweights.base.output import PathLike, refuse_existing, write_bytes, write_json, write_text
+from catweights.base.output import write_bytes, write_json, write_text
 from catweights.config.fields import Section
 from catweights.config.model import Cosmology
-from catweights.mock.galaxies import Columns, Field, observe
-from catweights.mock.sky import simulate_sky, smallest_reliable_arcmin
+from catweights.mock.galaxies import Columns
+from catweights.mock.sky import smallest_reliable_arcmin
 from catweights.tables.fits.layout import FitsFile
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
@@ -25,7 +23,14 @@ from catweights.theory.distributions import Distribution, analytic_sources, from
 
 FORMAT = 1
 CONFIG_NAME = "survey.toml"
-_NAMES = ("lenses.fits", "randoms.fits", "shapes.fits", "sources_nz.txt", "truth.json", CONFIG_NAME)
+FILE_NAMES = (
+    "lenses.fits",
+    "randoms.fits",
+    "shapes.fits",
+    "sources_nz.txt",
+    "truth.json",
+    CONFIG_NAME,
+)
 _Z_EDGES = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7])
 _PIVOT = 0.45
 
@@ -65,32 +70,6 @@ def _photometric_bins(count: int) -> list[Distribution]:
     return [
         Distribution(nz.edges, nz.counts * each).scaled_to(1) for each in np.diff(below, axis=0)
     ]
-
-
-def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -> Path:
-    """Write simulated lenses, randoms and shapes, and return the path of a config that runs them.
-
-    Args:
-        output: the folder.
-        overwrite: replace an earlier mock there.
-        **settings: seed (1); area_deg2 (600); the true sigma8 (0.8) and bias (2.0); the lens
-            density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (60,000)
-            and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
-            for a deep survey); and the maps' nside (512).
-    """
-    try:
-        chosen = MockSettings.model_validate(settings)
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"mock: {first['loc'][0]} = {first['input']!r}: {first['msg']}.") from None
-    folder = Path(output)
-    for name in () if overwrite else _NAMES:
-        refuse_existing(folder / name)
-    generator, survey = np.random.default_rng(chosen.seed), chosen.survey()
-    sky = simulate_sky(survey, chosen.nside, generator)
-    return write_mock(
-        folder, chosen, observe(sky, Field(survey.area), chosen.randoms_per_lens, generator)
-    )
 
 
 def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns]) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 from catweights.annotation.batch import names_in_folder
 from catweights.base.arrays import Record
 from catweights.base.errors import InputError, require_format
-from catweights.base.output import write_json
+from catweights.base.output import PathLike, write_json
 from catweights.base.reading import file_crc, read_errors
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
@@ -127,3 +127,8 @@ class RunFolder:
                     "Run `catweights measure` again."
                 )
         return measurement
+
+
+def as_measurement(run: PathLike | Measurement) -> Measurement:
+    """Return a measurement given as itself or as its run's folder."""
+    return run if isinstance(run, Measurement) else RunFolder(Path(run)).read_measurement()

@@ -1,4 +1,4 @@
-"""From a config to its weights: the table for catalogues, or weights at each multipole."""
+"""`weights`: from a config to the table for catalogues, or to weights at each multipole."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from catweights.annotation.stamp import DRAWN_REDSHIFT
 from catweights.base.arrays import Array, bin_index, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
@@ -17,6 +16,7 @@ from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
 from catweights.theory.distributions import Distribution
+from catweights.weights.table import DRAWN_REDSHIFT
 
 _HISTOGRAM_BIN = 0.01
 

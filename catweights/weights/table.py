@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from catweights.base.arrays import Array, Record, midpoints
 
+DRAWN_REDSHIFT = "Z_DRAWN"
+"""The column of redshifts drawn from a table's lens n(z)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Weight:

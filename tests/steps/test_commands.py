@@ -1,4 +1,5 @@
 import json
+import pkgutil
 import subprocess
 import sys
 
@@ -166,3 +167,8 @@ def test_bad_input_is_one_message_and_status_2(tmp_path):
 
 def test_every_public_name_exists():
     assert all(hasattr(catweights, name) for name in catweights.__all__)
+
+
+def test_no_package_shadows_a_public_function():
+    packages = {each.name for each in pkgutil.iter_modules(catweights.__path__)}
+    assert not packages & set(catweights.__all__)

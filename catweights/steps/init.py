@@ -1,4 +1,4 @@
-"""Writing a first config from what some files hold."""
+"""`init`: a first config from what some files hold."""
 
 import json
 import os

@@ -1,0 +1,22 @@
+# The public interface: the one list that type checkers, `__all__` and lazy loading share.
+from .base.errors import InputError as InputError
+from .config.loading import load_config as load_config
+from .inference.results import check_measurement as check_measurement
+from .steps.annotate import annotate as annotate
+from .steps.check import check_run as check_run
+from .steps.demo import demo as demo
+from .steps.export import export as export
+from .steps.fit import fit as fit
+from .steps.forecast import forecast as forecast
+from .steps.init import suggest_config as suggest_config
+from .steps.measure import measure_catalogs as measure_catalogs
+from .steps.measure import measure_run as measure_run
+from .steps.mock import make_mock as make_mock
+from .steps.run import run as run
+from .steps.weights import compute_weights as compute_weights
+from .steps.weights import weights_per_ell as weights_per_ell
+from .version import __version__ as __version__
+from .weights.compression import compress as compress
+from .weights.table import WeightTable as WeightTable
+from .weights.table_file import read_weights as read_weights
+from .weights.table_file import write_weights as write_weights

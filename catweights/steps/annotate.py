@@ -1,0 +1,73 @@
+"""`annotate`: appending a weight table's columns to catalogues."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from catweights.annotation.batch import (
+    annotate_all,
+    is_named_fits,
+    names_in_folder,
+    refuse_replacing,
+)
+from catweights.annotation.task import Annotated, Task
+from catweights.base.errors import InputError
+from catweights.base.output import PathLike
+from catweights.base.parallel import Team
+from catweights.base.reading import expand_paths
+from catweights.weights.table import WeightTable
+from catweights.weights.table_file import as_table
+
+
+def annotate(
+    weights: WeightTable | PathLike,
+    catalogs: PathLike | Iterable[PathLike],
+    output: PathLike | None = None,
+    *,
+    z_col: str = "Z",
+    hdu: int | str | None = None,
+    overwrite: bool = False,
+    in_place: bool = False,
+    draw_z_seed: int | None = None,
+    jobs: int = 1,
+    comm: Any = None,
+) -> list[Annotated]:
+    """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
+
+    Args:
+        weights: the table, or its file.
+        catalogs: paths or globs.
+        output: a file for one catalogue, or a folder. Finished files in a folder are skipped.
+        z_col: the redshift column.
+        hdu: the table's FITS HDU or HDF5 path; by default the one with the redshift column.
+        overwrite: replace existing outputs, and columns from an earlier annotation.
+        in_place: replace each FITS catalogue instead of writing to `output`.
+        draw_z_seed: for randoms without redshifts, draw them from the lens n(z) with this seed.
+        jobs: how many files to work on at once.
+        comm: an mpi4py communicator whose ranks share the files.
+
+    Raises:
+        InputError: naming each bad file, once all the good ones are done.
+    """
+    table = as_table(weights)
+    patterns = [catalogs] if isinstance(catalogs, str | os.PathLike) else list(catalogs)
+    sources = expand_paths(patterns)
+    if not sources or in_place == (output is not None):
+        raise InputError("Give one or more catalogues, and either -o OUT or --in-place.")
+    targets, one_file = sources, False
+    if output is not None:
+        is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
+        was_glob = sources[0] != Path(patterns[0]).expanduser()
+        one_file = (
+            len(sources) == 1 and not is_folder and not (was_glob and not is_named_fits(output))
+        )
+        targets = [Path(output)] if one_file else names_in_folder(sources, Path(output))
+        protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
+        refuse_replacing(protected, targets)
+    skip = not (one_file or overwrite)
+    tasks = [
+        Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip)
+        for source, target in zip(sources, targets, strict=True)
+    ]
+    return annotate_all(table, tasks, jobs, Team(comm))

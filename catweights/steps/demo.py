@@ -1,0 +1,15 @@
+"""`demo`: a run on the bundled simulated survey."""
+
+from pathlib import Path
+
+from catweights.base.arrays import Record
+from catweights.base.output import PathLike
+from catweights.steps.run import run
+
+
+def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Record:
+    """Do `run` on the bundled simulated survey."""
+    package = Path(__file__).parents[1]
+    # A wheel holds the sample inside the package, and a checkout beside it.
+    home = package if (package / "data_samples").is_dir() else package.parent
+    return run(home / "data_samples/survey.toml", output, overwrite=overwrite)

@@ -1,0 +1,38 @@
+"""`export`: a measurement as files for other likelihood codes."""
+
+import importlib.util
+import os
+from pathlib import Path
+
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.base.output import PathLike
+from catweights.inference.exporting import Exporter
+from catweights.inference.vectors import Analyses
+from catweights.measure.measurement import Measurement
+from catweights.steps.folder import as_measurement
+
+
+def export(
+    run: PathLike | Measurement,
+    output: PathLike | None = None,
+    *,
+    covariance: str = "auto",
+    sacc: bool | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write data, covariances and effective n(z) as ECSV and sacc, and return the files.
+
+    Args:
+        run: a finished run's folder, or a measurement.
+        output: the folder to write; by default `export` inside the run's.
+        covariance: "jackknife", "analytic", or "auto" for the former where the patches suffice.
+        sacc: whether to write sacc files; by default, if sacc is installed.
+        overwrite: replace an earlier export.
+    """
+    if output is None and not isinstance(run, str | os.PathLike):
+        raise InputError("Give an output folder to export a measurement to.")
+    folder = Path(run) / "export" if output is None else Path(output)  # type: ignore[arg-type]
+    if sacc is None and not (sacc := importlib.util.find_spec("sacc") is not None):
+        log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
+    return Exporter(Analyses(as_measurement(run)), covariance).write(folder, bool(sacc), overwrite)

@@ -1,0 +1,66 @@
+"""`forecast`: the paper's experiment for a survey, with its page."""
+
+from pathlib import Path
+from typing import Any
+
+from catweights.base import limits
+from catweights.base.arrays import Record
+from catweights.base.errors import InputError
+from catweights.base.messages import collected_warnings
+from catweights.base.output import PathLike, write_bytes, write_json, write_text
+from catweights.config.loading import ConfigLike, load_config
+from catweights.inference.experiment import Experiment
+from catweights.inference.systematics import systematics
+from catweights.report.forecast_figures import forecast_figures
+from catweights.report.pages import forecast_page
+from catweights.steps.folder import claim, essentials
+from catweights.survey.describe import describe_survey
+from catweights.survey.inputs import Inputs
+from catweights.weights.design import design_table
+
+FORMAT = 1
+
+
+def forecast(
+    config: ConfigLike,
+    output: PathLike | None = None,
+    *,
+    realisations: int = 1000,
+    seed: int = 0,
+    overwrite: bool = False,
+    lenses: Any = None,
+    randoms: Any = None,
+) -> Record:
+    """Do the paper's experiment for a survey, and return what forecast.json holds.
+
+    With an output folder, also write forecast.json, forecast.html and the figures there.
+    `lenses` and `randoms` are as for `compute_weights`.
+    """
+    if not 2 <= realisations <= limits.REALISATIONS or seed < 0:
+        raise InputError(
+            f"Give from 2 to {limits.REALISATIONS:,} realisations, and a seed of 0 or more."
+        )
+    inputs = Inputs(load_config(config), lenses, randoms)
+    request = {"config": essentials(inputs.config), "realisations": realisations, "seed": seed}
+    folder = None if output is None else Path(output)
+    if folder:
+        claim(folder / "forecast.json", request, folder.glob("forecast.*"), overwrite)
+    with collected_warnings() as warnings:
+        survey, settings = describe_survey(inputs), inputs.config.weights
+        table = design_table(survey, settings, {})
+        experiment = Experiment(survey, settings, realisations, seed)
+        record = {
+            "format": FORMAT,
+            "fits": experiment.fits(),
+            "systematics": systematics(experiment),
+            "weights": table.provenance["forecast"],
+            "warnings": warnings,
+            **request,
+        }
+    if folder:
+        figures = forecast_figures(experiment, table, record)
+        write_json(folder / "forecast.json", record)
+        write_text(folder / "forecast.html", forecast_page(table, record, figures))
+        for name, picture in figures.items():
+            write_bytes(folder / f"forecast_{name}.png", picture)
+    return record

@@ -1,0 +1,38 @@
+"""`mock`: a simulated survey with known truth."""
+
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from catweights.base.errors import InputError
+from catweights.base.output import PathLike, refuse_existing
+from catweights.mock.files import FILE_NAMES, MockSettings, write_mock
+from catweights.mock.galaxies import Field, observe
+from catweights.mock.sky import simulate_sky
+
+
+def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -> Path:
+    """Write simulated lenses, randoms and shapes, and return the path of a config that runs them.
+
+    Args:
+        output: the folder.
+        overwrite: replace an earlier mock there.
+        **settings: seed (1); area_deg2 (600); the true sigma8 (0.8) and bias (2.0); the lens
+            density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (60,000)
+            and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
+            for a deep survey); and the maps' nside (512).
+    """
+    try:
+        chosen = MockSettings.model_validate(settings)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"mock: {first['loc'][0]} = {first['input']!r}: {first['msg']}.") from None
+    folder = Path(output)
+    for name in () if overwrite else FILE_NAMES:
+        refuse_existing(folder / name)
+    generator, survey = np.random.default_rng(chosen.seed), chosen.survey()
+    sky = simulate_sky(survey, chosen.nside, generator)
+    return write_mock(
+        folder, chosen, observe(sky, Field(survey.area), chosen.randoms_per_lens, generator)
+    )
