@@ -20,7 +20,6 @@ def without_stamp(header: Header) -> Header:
 
 def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -> None:
     """Record the table, the redshift column, any seed of drawn redshifts, and the columns."""
-    settings = table.provenance["settings"]
     header.set("CATWFMT", FORMAT, "catweights annotation format")
     header.set("CATWVER", __version__, "catweights version (arXiv:2006.11297)")
     header.set("CATWID", table.fingerprint, "fingerprint of the weight table")
@@ -29,10 +28,10 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
         header.set("CATWSEED", seed, "seed of the drawn redshifts")
     header.set("CATWZMIN", float(table.z_edges[0]), "weights are 0 below this redshift")
     header.set("CATWZMAX", float(table.z_edges[-1]), "and from this one on")
-    header.set("CATWELL", float(table.provenance["ell"]), "effective multipole")
-    header.set("CATWRCP", settings["recipe"], "recipe")
+    header.set("CATWELL", table.ell, "effective multipole")
+    header.set("CATWRCP", table.recipe, "recipe")
     header.set("CATWINT", table.interpolation, "interpolation")
-    header.set("CATWPRB", settings["probes"], "probes")
+    header.set("CATWPRB", table.probes, "probes")
     scales = {weight.column: weight for weight in table.weights}
     for number, name in enumerate(added_names(table, seed), 1):
         header.set(f"CATWC{number}", name, "column added by catweights")

@@ -1,14 +1,22 @@
 """Array types, unit conversions and a guarded division."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Record = dict[str, Any]
-"""Plain data that JSON can hold."""
+
+class _StoredAsLists:
+    """Tells pydantic to read an array from nested lists."""
+
+    def __get_pydantic_core_schema__(self, *_: object) -> object:
+        from pydantic_core import core_schema
+
+        return core_schema.no_info_plain_validator_function(np.asarray)
+
+
+Array = Annotated[NDArray[Any], _StoredAsLists()]
 
 ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""

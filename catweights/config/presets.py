@@ -1,17 +1,18 @@
 """Column names, weights and calibrations of public surveys, as defaults for config keys."""
 
-from catweights.base.arrays import Record
+Preset = dict[str, str | bool | list[float]]
+"""Config keys and their values."""
 
 _EBOSS_WEIGHT = "WEIGHT_SYSTOT * WEIGHT_CP * WEIGHT_NOZ"
 _HSC = "i_hsmshaperegauss_"
 
-LENSES: dict[str, Record] = {
+LENSES: dict[str, Preset] = {
     "boss": {"weight": "WEIGHT_SYSTOT * (WEIGHT_CP + WEIGHT_NOZ - 1)", "random_weight": "1"},
     "eboss": {"weight": _EBOSS_WEIGHT, "random_weight": _EBOSS_WEIGHT},
     "desi": {"weight": "WEIGHT", "random_weight": "WEIGHT"},
 }
 
-SOURCES: dict[str, Record] = {
+SOURCES: dict[str, Preset] = {
     "kids-1000": {
         "ra": "ALPHA_J2000",
         "dec": "DELTA_J2000",

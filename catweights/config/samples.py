@@ -8,7 +8,6 @@ from pydantic import (
 )
 
 from catweights.base import limits
-from catweights.base.arrays import Record
 from catweights.base.errors import did_you_mean
 from catweights.config import presets
 from catweights.config.fields import (
@@ -25,6 +24,7 @@ from catweights.config.fields import (
     Section,
     Seed,
 )
+from catweights.config.presets import Preset
 
 
 class SurveySettings(Section):
@@ -36,7 +36,7 @@ class SurveySettings(Section):
 class SampleSettings(Section):
     """The keys that lenses and sources share: their catalogues and their n(z) file."""
 
-    presets: ClassVar[dict[str, Record]]
+    presets: ClassVar[dict[str, Preset]]
 
     preset: str | None = None
     catalog: Files = ()
@@ -68,7 +68,7 @@ class SampleSettings(Section):
 class LensSettings(SampleSettings):
     """The lenses, their randoms, their slices and their bias."""
 
-    presets: ClassVar[dict[str, Record]] = presets.LENSES
+    presets: ClassVar[dict[str, Preset]] = presets.LENSES
 
     z: str = "Z"
     z_edges: Annotated[tuple[Redshift, ...], Increasing] = Field(
@@ -116,7 +116,7 @@ class LensSettings(SampleSettings):
 class SourceSettings(SampleSettings):
     """The source bins and, if γ_t is to be measured, their shapes."""
 
-    presets: ClassVar[dict[str, Record]] = presets.SOURCES
+    presets: ClassVar[dict[str, Preset]] = presets.SOURCES
 
     z0: Positive | None = Field(default=None, ge=0.01, le=5)
     z_range: Annotated[tuple[Redshift, Redshift], Increasing] | None = None

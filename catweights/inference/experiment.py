@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record
+from catweights.base.arrays import Array
 from catweights.base.messages import log
+from catweights.base.records import Record
 from catweights.config.analysis import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from catweights.base.arrays import Array, Record, midpoints, subdivide
+from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.errors import InputError, import_extra
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
+from catweights.base.records import Record
 from catweights.inference.fitting import SPARE_PATCHES
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife

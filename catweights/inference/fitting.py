@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2 as chi2_distribution
 
-from catweights.base.arrays import ARCMIN, Array, Record
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
+from catweights.base.records import Record
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.experiment import AMPLITUDES
 from catweights.inference.vectors import Analyses, Vector

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.stats import t as student_t
 
-from catweights.base.arrays import Array, Record
+from catweights.base.arrays import Array
 from catweights.base.messages import log
+from catweights.base.records import Record
 from catweights.inference.vectors import Analyses
 from catweights.measure.check import judge
 from catweights.measure.measurement import Measurement
@@ -36,7 +37,7 @@ def check_measurement(measurement: Measurement) -> Record:
         "catweights": __version__,
         "weight_table": measurement.table.fingerprint,
         "verdict": verdict.to_record(),
-        "warnings": list(dict.fromkeys(measurement.record.get("warnings", []) + verdict.warnings)),
+        "warnings": list(dict.fromkeys([*measurement.facts.warnings, *verdict.warnings])),
         "theta_edges_arcmin": measurement.theta_edges.tolist(),
         "patches": measurement.settings.patches,
         "checks": verdict.checks,

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, midpoints
+from catweights.base.records import Record
 from catweights.config.model import TAYLOR_PARAMETERS
 from catweights.inference.experiment import AMPLITUDES, Experiment, summarise_fits
 from catweights.inference.realisations import Bands

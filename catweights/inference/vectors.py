@@ -11,7 +11,6 @@ from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
 from catweights.theory.description import Survey
-from catweights.theory.distributions import Distribution
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import (
     Statistics,
@@ -19,6 +18,7 @@ from catweights.theory.statistics import (
     unweighted_statistics,
     wide_statistics,
 )
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
@@ -52,7 +52,7 @@ class Analyses:
         self._probes: list[Clustering | Lensing] = [self.clustering, *self.lensing]
         self.bins = AngularBins(measurement.theta_edges)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
-        area = measurement.record["area_sr"]
+        area = measurement.facts.area
         self._completeness = self.clustering.pair_fraction() * area / self.bins.areas
         self.survey = self._measured_survey()
         self.projection = Projection(self.survey)
@@ -128,9 +128,7 @@ class Analyses:
             sigma8 = round(float(np.clip(theta[0], 0.4, 1.5)), 2)
             survey = survey.with_value("sigma8", sigma8).with_value("bias", float(theta[1]))
         matrix = self.bins.covariance(Projection(survey), statistics)
-        overlap = np.where(
-            statistics.is_lensing, self.measurement.record.get("source_overlap", 1), 1
-        )
+        overlap = np.where(statistics.is_lensing, self.measurement.facts.source_overlap, 1)
         # Probes share modes only where both were observed.
         shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
         edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
@@ -154,15 +152,14 @@ class Analyses:
         return kept
 
     def _measured_survey(self) -> Survey:
-        record = self.measurement.record
-        survey, area = Survey.from_record(self.table.provenance["survey"]), record["area_sr"]
-        nz = Distribution.from_record(record["lens_nz"])
-        inverse_counts = np.add(*(record[name]["inverse_counts"] for name in ("lenses", "randoms")))
+        facts = self.measurement.facts
+        survey, area, nz = provenance_of(self.table).survey, facts.area, facts.lens_nz
+        inverse_counts = facts.lenses.inverse_counts + facts.randoms.inverse_counts
         sources = list(survey.sources)
         for index, estimates in enumerate(self.lensing):
-            covered = self.bins.areas * self._completeness * record["source_overlap"]
+            covered = self.bins.areas * self._completeness * facts.source_overlap
             density = np.median(estimates.sources_per_random() / covered) * ARCMIN**2
-            sigma_e = np.sqrt(record["sources"][index]["variance"])
+            sigma_e = np.sqrt(facts.sources[index].variance)
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
         return replace(
             survey,

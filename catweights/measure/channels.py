@@ -1,6 +1,6 @@
 """Splitting signed weights into non-negative channels, each of which is an ordinary sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class Channel:
     """The galaxies where the table's index-th weight has one sign."""
 
     index: int
-    weight: Weight
+    weight: Weight = field(compare=False)
     sign: int
 
     def part(self, signed: Array) -> Array:

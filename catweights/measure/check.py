@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record, ratio
+from catweights.base.arrays import Array, ratio
+from catweights.base.records import Record
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.jackknife import covariance, errors, null_test
 from catweights.measure.measurement import Measurement
+from catweights.measure.sums import TRACERS
 from catweights.weights.table import Weight
 
 # In units of the wide bin's error. Different trees project shears slightly differently, and
@@ -143,9 +145,10 @@ class _Examiner:
         return entry
 
     def compare_redshift_distributions(self) -> None:
-        totals = self._measurement.sums["SLICE_TOTALS"][:, 0, :, 0].sum(axis=1)
+        sums = self._measurement.sums
+        totals = np.array([sums.totals[each].by_table[None].sum(axis=0) for each in TRACERS])
         lenses, randoms = totals / totals.sum(axis=1, keepdims=True)
-        noise = np.sqrt(self._measurement.record["lenses"]["inverse_counts"])
+        noise = np.sqrt(self._measurement.facts.lenses.inverse_counts)
         if np.any(abs(randoms / lenses - 1) > 0.25 + 4 * noise):
             self._verdict.warnings.append(
                 f"The slices hold shares {np.round(lenses, 2).tolist()} of the lenses but "
@@ -174,11 +177,11 @@ class _Examiner:
 
     def _audit_columns(self, weight: Weight) -> bool:
         index = self._measurement.table.weights.index(weight)
-        tallies = {name: self._measurement.record[name] for name in ("lenses", "randoms")}
+        facts = self._measurement.facts
         faults = [
-            f"{tally['wrong_rows'][index]:,} of {tally['rows']:,} {name}"
-            for name, tally in tallies.items()
-            if tally["wrong_rows"][index]
+            f"{tally.wrong_rows[index]:,} of {tally.rows:,} {name}"
+            for name, tally in (("lenses", facts.lenses), ("randoms", facts.randoms))
+            if tally.wrong_rows[index]
         ]
         if faults:
             self._verdict.findings.append(

@@ -11,6 +11,7 @@ from catweights.config.analysis import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
+from catweights.measure.sums import ClusteringSums, Pairs, Weighting
 from catweights.measure.trees import Counter, Forest, Tree, carrying_tree
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
@@ -62,27 +63,27 @@ def count_clustering(
     counter: Counter,
     settings: MeasureSettings,
     team: Team,
-) -> dict[str, Array]:
-    """Return the sums over ordered pairs, each (3 for DD, DR, RR; 2; patches; ...).
-
-    The remaining axes are (channels, 1, 1, bins) for "WIDE_PAIRS", and (1 + channels, slices,
-    slices, bins) for "SLICE_PAIRS", where the first entry has no redshift weights.
-    """
+) -> ClusteringSums:
+    """Return the sums over ordered pairs."""
     channels = [channel for channel in channels_of(table) if channel.weight.source is None]
     couples = [channels[start : start + 2] for start in range(0, len(channels), 2)]
 
-    def run(sliced: bool, carried: Sequence[Channel]) -> Array:
+    def run(sliced: bool, carried: Sequence[Channel]) -> list[Pairs]:
         return _run_pass(_Pass(table, sliced, carried), lenses, randoms, counter, settings, team)
 
-    wide = [run(False, couple)[:, :, :, 1:] for couple in couples]
+    wide: dict[Channel, Pairs] = {}
+    slices: dict[Weighting, Pairs] = {}
+    for couple in couples:
+        _, *weighted = run(False, couple)
+        wide |= zip(couple, weighted, strict=True)
     if table.interpolation == "step":
         # Weights that are constant in each slice need no counts of their own.
-        steps = np.array([each.part(each.weight.values) for each in channels])
-        factors = np.vstack([np.ones(steps.shape[1]), steps])
-        slices = [run(True, []) * (factors[:, :, None] * factors[:, None, :])[..., None]]
+        (slices[None],) = run(True, [])
+        slices |= {each: slices[None].weighted(each.part(each.weight.values)) for each in channels}
     else:
-        slices = [run(True, couple)[:, :, :, min(n, 1) :] for n, couple in enumerate(couples)]
-    return {"WIDE_PAIRS": np.concatenate(wide, 3), "SLICE_PAIRS": np.concatenate(slices, 3)}
+        for couple in couples:
+            slices |= zip([None, *couple], run(True, couple), strict=True)
+    return ClusteringSums(wide, slices)
 
 
 def _run_pass(
@@ -92,7 +93,8 @@ def _run_pass(
     counter: Counter,
     settings: MeasureSettings,
     team: Team,
-) -> Array:
+) -> list[Pairs]:
+    """Return the pairs without redshift weights, then with each channel's."""
     splits = settings.random_splits
     data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
     whole = Forest(lambda patch: plan.trees(randoms.load(patch), 1))
@@ -105,8 +107,14 @@ def _run_pass(
     label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
     transient = list({data, whole, split}) if settings.low_memory else []
     dd, dr, rr = run_counts(label, counts, len(lenses.centres), transient, team)
+    dd = dd.map(_in_both_orders)
     # A pair of randoms falls within one split with probability 1 / splits.
-    return np.array([dd + dd.swapaxes(-2, -3), dr, splits * (rr + rr.swapaxes(-2, -3))])
+    rr = rr.map(lambda sums: splits * _in_both_orders(sums))
+    return list(map(Pairs, dd.split(), dr.split(), rr.split()))
+
+
+def _in_both_orders(sums: Array) -> Array:
+    return np.asarray(sums + sums.swapaxes(-2, -3))
 
 
 def _count(

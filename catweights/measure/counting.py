@@ -3,23 +3,25 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN, Array, Record
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Team
 from catweights.measure.clustering import count_clustering
 from catweights.measure.lensing import count_lensing
-from catweights.measure.measurement import Measurement
+from catweights.measure.measurement import Facts, Measurement, Tally
 from catweights.measure.patches import Patches, Sorter
+from catweights.measure.sums import TRACERS, Sums
 from catweights.measure.tracers import Tracers, sort_tracers, warn_of_unequal_fields
 from catweights.measure.trees import Counter, default_threads, patch_centres
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Calibration, Shapes
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
@@ -28,7 +30,7 @@ class _Sorted:
     lenses: Tracers
     randoms: Tracers
     sources: list[tuple[int, Patches, Calibration]]
-    record: Record
+    facts: Facts
 
 
 def measure_inputs(inputs: Inputs, table: WeightTable, scratch: Path, team: Team) -> Measurement:
@@ -42,21 +44,21 @@ def measure_inputs(inputs: Inputs, table: WeightTable, scratch: Path, team: Team
     try:
         with _patch_folder(scratch if on_disk and team.rank == 0 else None) as folder:
             ready = team.first(lambda: _sort(inputs, table, folder))
-            tracers = ready.lenses.patches, ready.randoms.patches
-            sums = count_clustering(table, *tracers, counter, settings, team)
-            _require_pairs(sums["SLICE_PAIRS"][2, :, :, 0], "random pairs", inputs)
+            lenses, randoms = ready.lenses.patches, ready.randoms.patches
+            clustering = count_clustering(table, lenses, randoms, counter, settings, team)
+            _require_pairs(clustering.slices[None].rr.total, "random pairs", inputs)
+            tracers, lensing = dict(zip(TRACERS, (lenses, randoms), strict=True)), []
             for source in ready.sources:
-                shears = count_lensing(table, tracers, source, counter, settings, team)
-                _require_pairs(shears[0, ..., 2, :], "lens-source pairs", inputs)
-                sums[f"SHEARS{source[0] + 1}"] = shears
+                around = count_lensing(table, tracers, source, counter, settings, team)
+                _require_pairs(around["lenses"].slices.weight.total, "lens-source pairs", inputs)
+                lensing.append(around)
     except OSError as error:
         raise InputError(
             f"Could not keep the patches under {scratch}: {error.strerror}. "
             "Check the free space, quota and permissions there."
         ) from None
-    sums["SLICE_TOTALS"] = np.array([ready.lenses.slice_totals, ready.randoms.slice_totals])
-    sums["COLUMN_TOTALS"] = np.array([ready.lenses.column_totals, ready.randoms.column_totals])
-    return Measurement(table, sums, ready.record)
+    totals = dict(zip(TRACERS, (ready.lenses.totals, ready.randoms.totals), strict=True))
+    return Measurement(table, Sums(clustering, tuple(lensing), totals), ready.facts)
 
 
 @contextmanager
@@ -93,23 +95,15 @@ def _sort(inputs: Inputs, table: WeightTable, folder: Path | None) -> _Sorted:
     lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
     randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
     warn_of_unequal_fields(lenses, randoms)
-    record: Record = {
-        "settings": config.measure.model_dump(mode="json"),
-        "area_sr": inputs.area,
-        "lens_nz": inputs.lens_census.nz.to_record(),
-        "sources": [],
-    }
-    for name, tracers, census in (
-        ("lenses", lenses, inputs.lens_census),
-        ("randoms", randoms, inputs.random_census),
-    ):
-        record[name] = {
-            "rows": tracers.rows,
-            "wrong_rows": tracers.wrong_rows,
-            "inverse_counts": census.inverse_counts.tolist(),
-        }
+    facts = Facts(
+        config.measure,
+        inputs.lens_census.nz,
+        Tally(lenses.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
+        Tally(randoms.rows, randoms.wrong_rows, inputs.random_census.inverse_counts),
+        inputs.area,
+    )
     if not inputs.source_inputs:
-        return _Sorted(lenses, randoms, [], record)
+        return _Sorted(lenses, randoms, [], facts)
 
     widest = np.degrees(max(lenses.patches.radii.max(), randoms.patches.radii.max()))
     reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
@@ -118,25 +112,18 @@ def _sort(inputs: Inputs, table: WeightTable, folder: Path | None) -> _Sorted:
     for index, rows in shapes.blocks():
         sorters[index].add(rows)
     calibrations = shapes.calibrations()
-    record["source_overlap"] = inputs.source_overlap(shapes)
-    record["sources"] = [
-        {
-            "offsets": each.offsets.tolist(),
-            "factors": each.factors.tolist(),
-            "variance": each.variance,
-        }
-        for each in calibrations
-    ]
+    overlap = inputs.source_overlap(shapes)
+    facts = replace(facts, sources=tuple(calibrations), source_overlap=overlap)
     sources = [
         (index, sorter.finish(), calibrations[index]) for index, sorter in enumerate(sorters)
     ]
-    return _Sorted(lenses, randoms, sources, record)
+    return _Sorted(lenses, randoms, sources, facts)
 
 
 def require_same_survey(inputs: Inputs, table: WeightTable) -> None:
     """Refuse a weight table made for other slices or source bins than the config's."""
     config = inputs.config
-    numbers = tuple(source["number"] for source in table.provenance["survey"]["sources"])
+    numbers = tuple(source.number for source in provenance_of(table).survey.sources)
     if tuple(table.z_edges) != config.lenses.z_edges or numbers != config.sources.bins:
         raise InputError(
             f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "

@@ -1,89 +1,156 @@
 """w(θ) and γ_t(θ) from pair sums. Every estimate is resampled: (1 + patches, ..., bins)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.channels import Channel, channels_of
+from catweights.measure.channels import Channel
 from catweights.measure.jackknife import resample, resample_products
 from catweights.measure.measurement import Measurement
+from catweights.measure.sums import TRACERS, Pairs, ShearSums, Totals
 from catweights.weights.table import Weight
 
 
 class _LandySzalay:
-    """The estimator between groups, each normalised by its own totals.
+    """The estimator between groups, each normalised by its totals (patches, groups).
 
     Attributes:
-        excess: DD - DR - RD + RR in units of random pairs, (1 + patches, channels, n, n, bins).
+        excess: DD - DR - RD + RR in units of random pairs, (1 + patches, groups, groups, bins).
         randoms: RR, of the same shape.
         density: the lens pairs for each random pair, with one bin.
         possible: the weight of all random pairs at any separation, with one bin.
     """
 
-    def __init__(self, sums: Array, totals: Array) -> None:
-        dd, dr, self.randoms = map(resample, sums)
-        lenses, randoms = totals
+    def __init__(self, pairs: Pairs, lenses: Array, randoms: Array) -> None:
+        self.randoms = resample(pairs.rr)
         all_dd, all_dr, self.possible = (
             resample_products(*pair)[..., None]
             for pair in ((lenses, lenses), (lenses, randoms), (randoms, randoms))
         )
-        mixed = ratio(dr, all_dr)
-        normalised = ratio(dd, all_dd) - mixed - mixed.swapaxes(-2, -3)
+        mixed = ratio(resample(pairs.dr), all_dr)
+        normalised = ratio(resample(pairs.dd), all_dd) - mixed - mixed.swapaxes(-2, -3)
         self.excess = normalised * self.possible + self.randoms
         self.density = ratio(all_dd, self.possible)
+
+
+def _within_groups(values: Array) -> Array:
+    """Return the diagonal of (1 + patches, groups, groups, bins): (1 + patches, groups, bins)."""
+    return np.asarray(np.einsum("jggb->jgb", values))
+
+
+def _all_groups(values: Array) -> Array:
+    """Sum (1 + patches, ..., bins) over the groups in between."""
+    return np.asarray(values.reshape(len(values), -1, values.shape[-1]).sum(axis=1))
+
+
+def _signs(channels: Iterable[Channel], weight: Weight, only: int | None) -> dict[Channel, int]:
+    """Return a weight's channels with their signs, or the only one asked for with 1."""
+    own = [channel for channel in channels if channel.weight is weight]
+    return {each: 1 if only else each.sign for each in own if only in (None, each.sign)}
+
+
+def _combine(
+    signs: Mapping[Channel, int], parts: Callable[[Channel], tuple[Array, Array]]
+) -> Array:
+    """Return the signed sum of the channels' numerators over the sum of their denominators."""
+    tops, bottoms = zip(*(map(_all_groups, parts(channel)) for channel in signs), strict=True)
+    return ratio(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
 
 
 class Clustering:
     """The estimates of w(θ)."""
 
     def __init__(self, measurement: Measurement) -> None:
-        self._channels = [c for c in channels_of(measurement.table) if c.weight.source is None]
-        count = len(self._channels)
-        sums = measurement.sums
-        totals = sums["SLICE_TOTALS"][:, 0, :, : 1 + count]
-        self._wide = _LandySzalay(sums["WIDE_PAIRS"], sums["COLUMN_TOTALS"][..., :count, None])
-        self._slices = _LandySzalay(sums["SLICE_PAIRS"], totals)
-        self._merged = _LandySzalay(
-            sums["SLICE_PAIRS"].sum(axis=(-2, -3), keepdims=True), totals.sum(-1, keepdims=True)
-        )
+        sums = measurement.sums.clustering
+        totals = [measurement.sums.totals[tracer] for tracer in TRACERS]
+        self._wide = {
+            channel: _LandySzalay(pairs, *(each.by_column[channel][:, None] for each in totals))
+            for channel, pairs in sums.wide.items()
+        }
+        self._slices, self._merged = {}, {}
+        for weighting, pairs in sums.slices.items():
+            by_slice = [each.by_table[weighting] for each in totals]
+            self._slices[weighting] = _LandySzalay(pairs, *by_slice)
+            self._merged[weighting] = _LandySzalay(
+                pairs.merged(), *(each.sum(axis=1, keepdims=True) for each in by_slice)
+            )
 
     def wide(self, weight: Weight, sign: int | None = None) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
-        return self._combine(self._wide.excess, self._wide.randoms, weight, sign)
+        signs, wide = _signs(self._wide, weight, sign), self._wide
+        return _combine(signs, lambda each: (wide[each].excess, wide[each].randoms))
 
     def parts(self, weight: Weight) -> Array:
         """The wide bin rebuilt from every pair of slices, weighted by the table."""
-        return self._combine(self._merged.excess[:, 1:], self._merged.randoms[:, 1:], weight)
+        signs, merged = _signs(self._wide, weight, None), self._merged
+        return _combine(signs, lambda each: (merged[each].excess, merged[each].randoms))
 
     def tomographic(self, weight: Weight) -> Array:
         """The slices alone, weighted by the table, in the wide bin's normalisation."""
-        rescaled = self._slices.excess * ratio(self._slices.density, self._merged.density)
-        within = np.einsum("jcssb->jcb", rescaled)[:, 1:, None, None]
-        return self._combine(within, self._merged.randoms[:, 1:], weight)
+
+        def within(channel: Channel) -> tuple[Array, Array]:
+            slices, merged = self._slices[channel], self._merged[channel]
+            rescaled = slices.excess * ratio(slices.density, merged.density)
+            return _within_groups(rescaled), merged.randoms
+
+        return _combine(_signs(self._wide, weight, None), within)
 
     def between_slices(self) -> Array:
         """w(θ) between each two slices, without redshift weights: (..., slices, slices, bins)."""
-        return ratio(self._slices.excess[:, 0], self._slices.randoms[:, 0])
+        return ratio(self._slices[None].excess, self._slices[None].randoms)
 
     def slices(self) -> Array:
         """w(θ) of each slice, without redshift weights: (..., slices, bins)."""
-        return np.asarray(np.einsum("jssb->jsb", self.between_slices()))
+        return _within_groups(self.between_slices())
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
-        return ratio(self._merged.excess[:, 0, 0, 0], self._merged.randoms[:, 0, 0, 0])
+        return _all_groups(ratio(self._merged[None].excess, self._merged[None].randoms))
 
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each angular bin, not resampled."""
-        return np.asarray(self._merged.randoms[0, 0, 0, 0] / self._merged.possible[0, 0, 0, 0])
+        merged = self._merged[None]
+        return np.asarray(_all_groups(ratio(merged.randoms, merged.possible))[0])
 
-    def _combine(
-        self, excess: Array, randoms: Array, weight: Weight, sign: int | None = None
-    ) -> Array:
-        signs = _signs(self._channels, weight, sign)
-        top = np.einsum("c,jcb->jb", signs, excess[:, :, 0, 0])
-        return ratio(top, np.einsum("c,jcb->jb", abs(signs), randoms[:, :, 0, 0]))
+
+class _Around:
+    """One source bin's mean shear around the lenses, or around the randoms.
+
+    Attributes:
+        shear, pairs: Σww'γ_t and Σww' of each slice, (1 + patches, slices, bins).
+    """
+
+    def __init__(self, sums: ShearSums, totals: Totals) -> None:
+        self._wide, self._totals = sums.wide, totals
+        self.shear, self.pairs = resample(sums.slices.tangential), resample(sums.slices.weight)
+        self.weight = totals.by_table[None].sum(axis=0)
+
+    def wide(self, weight: Weight, sign: int | None, cross: bool) -> Array:
+        def parts(channel: Channel) -> tuple[Array, Array]:
+            sums = self._wide[channel]
+            return resample(sums.cross if cross else sums.tangential), resample(sums.weight)
+
+        return _combine(_signs(self._wide, weight, sign), parts)
+
+    def tomographic(self, weight: Weight) -> Array:
+        totals = self._totals
+        mean_z = totals.redshifts[None].sum(axis=0) / self.weight
+        slope = np.zeros_like(self.shear)
+        if len(mean_z) > 1:
+            slope = np.gradient(ratio(self.shear, self.pairs), mean_z, axis=1)
+
+        def parts(channel: Channel) -> tuple[Array, Array]:
+            mean = totals.by_table[channel].sum(axis=0) / self.weight
+            shift = totals.redshifts[channel].sum(axis=0) / self.weight - mean * mean_z
+            return mean @ self.shear + shift @ (slope * self.pairs), mean @ self.pairs
+
+        return _combine(_signs(self._wide, weight, None), parts)
+
+    def sources_per_galaxy(self, weight: Weight) -> Array:
+        channels = _signs(self._wide, weight, None)
+        pairs = sum(self._wide[each].weight.total.sum(axis=0) for each in channels)
+        return ratio(pairs, sum(self._totals.by_column[each].sum() for each in channels))
 
 
 class Lensing:
@@ -94,21 +161,13 @@ class Lensing:
     """
 
     def __init__(self, measurement: Measurement, source: int) -> None:
-        self._all_channels = channels_of(measurement.table)
-        self._channels = [c for c in self._all_channels if c.weight.source == source]
-        self._totals = measurement.sums["SLICE_TOTALS"].sum(axis=2)
-        self._column_totals = measurement.sums["COLUMN_TOTALS"].sum(axis=1)
-        sums = measurement.sums[f"SHEARS{source + 1}"]
-        self.patches = int(np.count_nonzero(sums[0, 0, :, :, 2].sum(axis=(1, 2))))
-        slices = self._totals.shape[-1]
-        resampled = np.array([resample(each) for each in sums])
-        self._slices, self._wide = resampled[:, :, :slices], resampled[:, :, slices:]
+        sums, totals = measurement.sums.lensing[source], measurement.sums.totals
+        self._lenses, self._randoms = (_Around(sums[each], totals[each]) for each in TRACERS)
+        self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
 
     def wide(self, weight: Weight, sign: int | None = None, cross: bool = False) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
-        signs = _signs(self._channels, weight, sign)
-        top = np.einsum("c,tjcb->tjb", signs, self._wide[..., int(cross), :])
-        return _less_randoms(top, np.einsum("c,tjcb->tjb", abs(signs), self._wide[..., 2, :]))
+        return self._less_randoms(lambda around: around.wide(weight, sign, cross))
 
     def tomographic(self, weight: Weight) -> Array:
         """The slices, combined by the table's weights and their measured pair counts.
@@ -116,46 +175,25 @@ class Lensing:
         A smooth weight shifts a slice's mean redshift, and so its signal. The slope between
         neighbouring slices allows for that.
         """
-        signs = _signs(self._all_channels, weight)
-        shear, pairs = self._slices[..., 0, :], self._slices[..., 2, :]
-        tops, bottoms = [], []
-        for tracer, (totals, moments) in enumerate(self._totals):
-            mean_z, mean = moments[0] / totals[0], signs @ totals[1:] / totals[0]
-            shift = signs @ moments[1:] / totals[0] - mean * mean_z
-            top = mean @ shear[tracer]
-            if len(mean_z) > 1:
-                slope = np.gradient(ratio(shear[tracer], pairs[tracer]), mean_z, axis=1)
-                top = top + shift @ (slope * pairs[tracer])
-            tops.append(top)
-            bottoms.append(abs(signs) @ totals[1:] / totals[0] @ pairs[tracer])
-        return _less_randoms(np.array(tops), np.array(bottoms))
+        return self._less_randoms(lambda around: around.tomographic(weight))
 
     def slices(self) -> Array:
         """γ_t of each slice, without redshift weights: (..., slices, bins)."""
-        return _less_randoms(self._slices[..., 0, :], self._slices[..., 2, :])
+        return self._less_randoms(lambda around: ratio(around.shear, around.pairs))
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
-        merged = self._slices.sum(axis=2)
-        return _less_randoms(merged[..., 0, :], merged[..., 2, :])
+        return self._less_randoms(
+            lambda around: ratio(_all_groups(around.shear), _all_groups(around.pairs))
+        )
 
     def boost(self, weight: Weight) -> Array:
         """The sources around a lens over those around a random, not resampled."""
-        own = abs(_signs(self._channels, weight))
-        totals = self._column_totals @ abs(_signs(self._all_channels, weight))
-        return ratio(*ratio(own @ self._wide[:, 0, :, 2], totals[:, None]))
+        return ratio(*(each.sources_per_galaxy(weight) for each in (self._lenses, self._randoms)))
 
     def sources_per_random(self) -> Array:
         """The source weight in each annulus around a random, not resampled."""
-        return np.asarray(self._slices[1, 0, :, 2].sum(axis=0) / self._totals[1, 0, 0].sum())
+        return np.asarray(_all_groups(self._randoms.pairs)[0] / self._randoms.weight.sum())
 
-
-def _signs(channels: Sequence[Channel], weight: Weight, only: int | None = None) -> Array:
-    """Return each channel's sign in a weight's sum, or 1 for the only channel asked for."""
-    signs = np.array([channel.sign * (channel.weight is weight) for channel in channels])
-    return signs if only is None else np.asarray(signs == only, int)
-
-
-def _less_randoms(shears: Array, pairs: Array) -> Array:
-    around_lenses, around_randoms = ratio(shears, pairs)
-    return np.asarray(around_lenses - around_randoms)
+    def _less_randoms(self, estimate: Callable[[_Around], Array]) -> Array:
+        return np.asarray(estimate(self._lenses) - estimate(self._randoms))

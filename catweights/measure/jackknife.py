@@ -7,28 +7,26 @@ import numpy as np
 from scipy.stats import f as f_distribution
 
 from catweights.base.arrays import Array
+from catweights.measure.sums import ByPatch
 
 
-def resample(sums: Array) -> Array:
-    """Turn (2, patches, ...) sums within and across patches into (1 + patches, ...).
+def resample(sums: ByPatch) -> Array:
+    """Return the sums of the survey, and without each patch: (1 + patches, ...).
 
     Pairs across a left-out patch's border keep TreeCorr's "match" weight.
     """
-    within, across = sums
-    patches = len(within)
-    total = within.sum(axis=0) + across.sum(axis=0) / 2
-    lost = within + across * patches / (2 + np.sqrt(2) * (patches - 1))
-    kept = total - lost
+    patches, total = len(sums.within), sums.total
+    kept = total - (sums.within + sums.across * patches / (2 + np.sqrt(2) * (patches - 1)))
     # What only rounding leaves of a sample that lay wholly in one patch is nothing.
     return np.concatenate([total[None], np.where(abs(kept) > 1e-12 * abs(total), kept, 0)])
 
 
 def resample_products(first: Array, second: Array) -> Array:
-    """Return the resampled weight of all pairs between totals (patches, ..., n): (..., n, n)."""
-    first, second = first[..., :, None], second[..., None, :]
+    """Return the resampled weight of all pairs between totals (patches, n): (..., n, n)."""
+    first, second = first[:, :, None], second[:, None, :]
     within = first * second
     across = first * second.sum(axis=0) + first.sum(axis=0) * second - 2 * within
-    return resample(np.array([within, across]))
+    return resample(ByPatch(within, across))
 
 
 def covariance(samples: Array) -> Array:

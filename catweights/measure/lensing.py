@@ -1,6 +1,6 @@
 """The shear sums around lenses and randoms, in the wide bin and in each slice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from catweights.config.analysis import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
+from catweights.measure.sums import Shears, ShearSums, Tracer
 from catweights.measure.trees import Counter, Forest, Tree, make_tree
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
@@ -18,17 +19,13 @@ from catweights.weights.table import WeightTable
 
 def count_lensing(
     table: WeightTable,
-    tracers: Sequence[Patches],
+    tracers: Mapping[Tracer, Patches],
     source: tuple[int, Patches, Calibration],
     counter: Counter,
     settings: MeasureSettings,
     team: Team,
-) -> Array:
-    """Return one source bin's sums around the lenses and around the randoms.
-
-    The axes are (2 tracers; 2; patches; the slices without redshift weights, then this bin's
-    channels by the files' columns; 3 for Σww'γ_t, Σww'γ_× and Σww'; bins).
-    """
+) -> dict[Tracer, ShearSums]:
+    """Return one source bin's sums around the lenses and around the randoms."""
     index, shapes, calibration = source
     channels = [channel for channel in channels_of(table) if channel.weight.source == index]
     slices = len(table.z_edges) - 1
@@ -49,17 +46,17 @@ def count_lensing(
             return [make_tree(rows, rows["weight"] * each) for each in weights(rows)]
 
         def between(partner: int, patch: int) -> Array:
-            sums = np.zeros((samples, 3, counter.bins))
+            sums = np.zeros((3, samples, counter.bins))
             for sample, tree in enumerate(forest[partner]):
                 if tree is not None:
-                    sums[sample] = counter.shears(tree, source_trees[patch])
+                    sums[:, sample] = counter.shears(tree, source_trees[patch])
             return sums
 
         forest = Forest(build)
         transient.extend([forest] * settings.low_memory)
         return Count(
             [shared, identity],
-            (samples, 3, counter.bins),
+            (3, samples, counter.bins),
             lambda patch: patches.near(shapes, patch, counter.reach),
             between,
         )
@@ -73,14 +70,17 @@ def count_lensing(
         return count(patches, identity, 1, lambda rows: channel.part(rows[column])[None])
 
     counts = []
-    for patches in tracers:
+    for patches in tracers.values():
         counts.append(
             count(patches, [patches.identity(["z"]), table.z_edges.tolist()], slices, in_slices)
         )
         counts += [in_wide_bin(patches, channel) for channel in channels]
     sums = run_counts("lens-source pairs", counts, len(shapes.centres), transient, team)
-    each = 1 + len(channels)
-    return np.array([np.concatenate(sums[start : start + each], 2) for start in (0, each)])
+    shears = (Shears(*each.split()) for each in sums)
+    return {
+        tracer: ShearSums(slices=next(shears), wide={channel: next(shears) for channel in channels})
+        for tracer in tracers
+    }
 
 
 def shear_tree(rows: Rows, calibration: Calibration) -> Tree | None:

@@ -1,17 +1,61 @@
 """A finished set of pair sums, and its file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from catweights.base.arrays import Array, Record
+from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
+from catweights.base.records import from_record, to_record
 from catweights.config.analysis import MeasureSettings
+from catweights.measure.channels import channels_of
+from catweights.measure.images import from_images, to_images
+from catweights.measure.sums import Sums
 from catweights.measure.trees import theta_edges
+from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
+from catweights.theory.distributions import Distribution
 from catweights.weights.table import Weight, WeightTable
 
 FORMAT = 1
 _KIND = "measurement"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The lenses or randoms that were counted.
+
+    Attributes:
+        wrong_rows: for each weight, the rows whose column is not the table's.
+        inverse_counts: Σw² / (Σw)² of each slice.
+    """
+
+    rows: int
+    wrong_rows: list[int]
+    inverse_counts: Array
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What was learnt about the catalogues while they were counted.
+
+    Attributes:
+        area: that the randoms cover, in steradians.
+        source_overlap: the share of it that has sources.
+        files: the "lens", "random" and "source" files that the config named.
+        annotated_crc: of each annotated file in the run's folder.
+    """
+
+    settings: MeasureSettings
+    lens_nz: Distribution
+    lenses: Tally
+    randoms: Tally
+    area: float = field(metadata={"alias": "area_sr"})
+    sources: tuple[Calibration, ...] = ()
+    source_overlap: float = 1.0
+    warnings: tuple[str, ...] = ()
+    files: dict[str, list[str]] = field(default_factory=dict)
+    simulated: bool = False
+    annotated_crc: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +66,13 @@ class Measurement:
     """
 
     table: WeightTable
-    sums: dict[str, Array]
-    record: Record
+    sums: Sums
+    facts: Facts
 
     @property
     def settings(self) -> MeasureSettings:
         """The settings that it was counted with."""
-        return MeasureSettings(**self.record["settings"])
+        return self.facts.settings
 
     @property
     def theta_edges(self) -> Array:
@@ -38,7 +82,7 @@ class Measurement:
     @property
     def source_bins(self) -> int:
         """The number of source bins measured, which is 0 without shapes."""
-        return len(self.record["sources"])
+        return len(self.facts.sources)
 
     @property
     def weights(self) -> list[Weight]:
@@ -50,8 +94,9 @@ class Measurement:
 def write_measurement(measurement: Measurement, path: PathLike) -> None:
     """Write the sums and their record."""
     cards = {"CATWID": (measurement.table.fingerprint, "fingerprint of the weight table")}
-    record = {**measurement.record, "fingerprint": measurement.table.fingerprint}
-    write_archive(path, Archive(record, {}, measurement.sums), _KIND, FORMAT, cards, overwrite=True)
+    record = {**to_record(measurement.facts), "fingerprint": measurement.table.fingerprint}
+    archive = Archive(record, {}, to_images(measurement.sums))
+    write_archive(path, archive, _KIND, FORMAT, cards, overwrite=True)
 
 
 def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
@@ -62,4 +107,6 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
             f"{path} was measured with another weight table than the one beside it. "
             "Run `catweights measure` again."
         )
-    return Measurement(table, archive.images, archive.record)
+    facts = from_record(Facts, archive.record)
+    sums = from_images(archive.images, channels_of(table), len(facts.sources))
+    return Measurement(table, sums, facts)

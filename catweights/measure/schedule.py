@@ -10,9 +10,10 @@ from catweights.base import cache
 from catweights.base.arrays import Array
 from catweights.base.messages import log, progress
 from catweights.base.parallel import Team
+from catweights.measure.sums import ByPatch
 from catweights.measure.trees import Forest
 
-_COUNT_VERSION = 1
+_COUNT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,11 @@ class Count:
 
 def run_counts(
     label: str, counts: Sequence[Count], patches: int, transient: Sequence[Forest], team: Team
-) -> list[Array]:
-    """Return each count as (2, patches, ...): pairs within each patch, and across its border.
+) -> list[ByPatch]:
+    """Return each count's sums.
 
-    That is all a jackknife needs. All counts advance together, so that a patch's trees are built
-    once for all of them; those in `transient` are dropped as soon as they lie idle.
+    All counts advance together, so that a patch's trees are built once for all of them; those in
+    `transient` are dropped as soon as they lie idle.
     """
     done = team.first(lambda: [cache.load(count.entry) for count in counts])
     results = {
@@ -70,7 +71,7 @@ def run_counts(
         with progress(f"Counting {label}", len(share)) as advance:
             for patch in share:
                 for entry, count in pending.items():
-                    _add_part(totals[entry], patch, **count.part(patch))
+                    _add_part(ByPatch(*totals[entry]), patch, **count.part(patch))
                 for forest in transient:
                     forest.release_idle()
                 advance(1)
@@ -84,11 +85,11 @@ def run_counts(
             shutil.rmtree(cache.cache_folder() / f"{entry}.parts", ignore_errors=True)
 
     team.first(store)
-    return [results[count.entry] for count in counts]
+    return [ByPatch(*results[count.entry]) for count in counts]
 
 
-def _add_part(totals: Array, patch: int, partners: Array, sums: Array) -> None:
+def _add_part(totals: ByPatch, patch: int, partners: Array, sums: Array) -> None:
     own = partners == patch
-    totals[0, patch] += sums[own].sum(axis=0)
-    totals[1, patch] += sums[~own].sum(axis=0)
-    totals[1, partners[~own]] += sums[~own]
+    totals.within[patch] += sums[own].sum(axis=0)
+    totals.across[patch] += sums[~own].sum(axis=0)
+    totals.across[partners[~own]] += sums[~own]

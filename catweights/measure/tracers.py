@@ -11,6 +11,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
+from catweights.measure.sums import Totals
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.formats import open_catalog
 from catweights.weights.table import WeightTable
@@ -24,15 +25,11 @@ class Tracers:
 
     Attributes:
         patches: with the fields z, lot (uniform in [0, 1)), and each weight's signed column.
-        slice_totals: Σ w u and Σ w u z, where u is 1 and then each channel by the table:
-            (2, patches, 1 + channels, slices).
-        column_totals: Σ w u, where u is each channel by the columns: (patches, channels).
         wrong_rows: for each weight, the rows whose column is not the table's, up to one scale.
     """
 
     patches: Patches
-    slice_totals: Array
-    column_totals: Array
+    totals: Totals
     wrong_rows: list[int]
     rows: int
 
@@ -68,22 +65,24 @@ def sort_tracers(
 
 def _tally(patches: Patches, table: WeightTable) -> Tracers:
     channels, count = channels_of(table), len(patches.centres)
-    slice_totals = np.zeros((2, count, 1 + len(channels), len(table.z_edges) - 1))
-    column_totals = np.zeros((count, len(channels)))
+    shape = (count, len(table.z_edges) - 1)
+    totals = Totals(
+        {each: np.zeros(shape) for each in (None, *channels)},
+        {each: np.zeros(shape) for each in (None, *channels)},
+        {each: np.zeros(count) for each in channels},
+    )
     sizes = np.zeros((2, len(table.weights)))
     for patch in range(count):
         rows = patches.load(patch)
         found, expected = _found_and_expected(rows, table)
         sizes += [abs(found).sum(axis=1), abs(expected).sum(axis=1)]
-        by_table = [
-            np.ones(len(rows["z"])),
-            *(each.part(expected[each.index]) for each in channels),
-        ]
         bins = bin_index(table.z_edges, rows["z"]) + 1
-        for power, index in np.ndindex(2, len(by_table)):
-            values = rows["weight"] * by_table[index] * rows["z"] ** power
-            slice_totals[power, patch, index] = np.bincount(bins, values, len(table.z_edges))[1:]
-        column_totals[patch] = [rows["weight"] @ each.part(found[each.index]) for each in channels]
+        for each in (None, *channels):
+            weight = rows["weight"] * (each.part(expected[each.index]) if each else 1)
+            for sums, values in ((totals.by_table, weight), (totals.redshifts, weight * rows["z"])):
+                sums[each][patch] = np.bincount(bins, values, len(table.z_edges))[1:]
+        for each in channels:
+            totals.by_column[each][patch] = rows["weight"] @ each.part(found[each.index])
 
     wrong, total = np.zeros(len(table.weights), int), 0
     for patch in range(count):
@@ -91,7 +90,7 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
         rescaled = found * np.where(sizes[1] > 0, ratio(sizes[1], sizes[0]), 1)[:, None]
         wrong += (abs(rescaled - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))).sum(axis=1)
         total += found.shape[1]
-    return Tracers(patches, slice_totals, column_totals, wrong.tolist(), total)
+    return Tracers(patches, totals, wrong.tolist(), total)
 
 
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:
@@ -109,7 +108,7 @@ def warn_of_unequal_fields(lenses: Tracers, randoms: Tracers) -> None:
     for patch, row in enumerate(touching):
         row[patches.near(patches, patch, 0)] = True
     count, field = connected_components(touching)
-    lens, random = (each.slice_totals[0, :, 0].sum(axis=1) for each in (lenses, randoms))
+    lens, random = (each.totals.by_table[None].sum(axis=1) for each in (lenses, randoms))
     random = random * lens.sum() / random.sum()
     expected = np.bincount(field, random)
     density = ratio(np.bincount(field, lens), expected)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, midpoints
+from catweights.base.records import Record
 from catweights.inference.experiment import PROBES, Experiment
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable
@@ -21,7 +22,7 @@ def forecast_figures(
     return {
         "distributions": distribution_figure(experiment.survey),
         "spectra": _spectra(experiment),
-        "weights": _slice_weights(experiment, table.provenance["ell"]),
+        "weights": _slice_weights(experiment, table.ell),
         "sigma8": _single_fits(record["fits"]),
         "two_parameter_spectra": _two_parameter_spectra(experiment),
         "two_parameter_fits": _joint_fits(record["fits"]),

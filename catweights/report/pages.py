@@ -5,13 +5,13 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from catweights.base.arrays import Record
+from catweights.base.records import Record
 from catweights.measure.measurement import Measurement
 from catweights.report import tables
 from catweights.report.plotting import distribution_figure
 from catweights.report.run_figures import comparison_figure, weight_figure
-from catweights.theory.description import Survey
 from catweights.version import __version__
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
@@ -28,13 +28,13 @@ def _render(name: str, **content: Any) -> str:
 
 def run_page(measurement: Measurement, results: Record) -> str:
     """Return report.html."""
-    table = measurement.table
+    table, provenance = measurement.table, provenance_of(measurement.table)
     return _render(
         "run.html",
         results=results,
         warnings=results["warnings"],
         check_table=tables.check_table(results),
-        distributions=distribution_figure(Survey.from_record(table.provenance["survey"])),
+        distributions=distribution_figure(provenance.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
         comparisons={
@@ -42,8 +42,8 @@ def run_page(measurement: Measurement, results: Record) -> str:
             for parameter, checks in results["checks"].items()
         },
         forecasts=tables.forecast_tables(table),
-        record=measurement.record,
-        provenance=table.provenance,
+        facts=measurement.facts,
+        provenance=provenance,
     )
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record, midpoints, ratio
+from catweights.base.arrays import Array, midpoints, ratio
+from catweights.base.records import Record
 from catweights.inference.fitting import Fitter
 from catweights.report.plotting import BLUE, COLOURS, GREEN, GREY, RED, canvas, plain_log_x, png
 from catweights.report.tables import ANALYSIS_NAMES

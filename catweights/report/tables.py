@@ -4,8 +4,9 @@ import textwrap
 from dataclasses import dataclass
 from itertools import pairwise
 
-from catweights.base.arrays import SQUARE_DEGREE, Record
-from catweights.theory.description import Survey
+from catweights.base.arrays import SQUARE_DEGREE
+from catweights.base.records import Record
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 ANALYSIS_NAMES = {
@@ -48,13 +49,12 @@ class Table:
 
 def weights_table(table: WeightTable) -> Table:
     """Return each column's value in the middle of each slice."""
-    survey, settings = Survey.from_record(table.provenance["survey"]), table.provenance["settings"]
-    edges = table.z_edges
+    survey, edges = provenance_of(table).survey, table.z_edges
     rows = [["share of the lenses", *(f"{share:.3f}" for share in survey.shares)]]
     rows += [[each.column, *(f"{value:.3f}" for value in each.values)] for each in table.weights]
     return Table(
-        f"Galaxy weights at ℓ = {table.provenance['ell']:g} ({settings['recipe']} recipe, "
-        f"{settings['probes']} probes, {table.interpolation} in redshift, "
+        f"Galaxy weights at ℓ = {table.ell:g} ({table.recipe} recipe, "
+        f"{table.probes} probes, {table.interpolation} in redshift, "
         f"{survey.area / SQUARE_DEGREE:.5g} deg²)",
         ["z", *(f"{low:g}-{high:g}" for low, high in pairwise(edges))],
         rows,
@@ -68,27 +68,28 @@ def weights_table(table: WeightTable) -> Table:
 
 def forecast_tables(table: WeightTable) -> list[Table]:
     """Return the Fisher errors with and without weights, and what they imply."""
-    forecast, settings = table.provenance["forecast"], table.provenance["settings"]
-    low, high = settings["ell_range"]
+    provenance = provenance_of(table)
+    forecast, settings = provenance.forecast, provenance.settings
+    low, high = settings.ell_range
     tables = [
         Table(
             f"Forecast error on {name} alone, from {low:g} < ℓ < {high:g}",
             ["", *rows["lensing"]],
             [[_FORECAST_ROWS[row], *(f"{e:#.4g}" for e in rows[row].values())] for row in rows],
-            _where_weights_help(rows, settings["recipe"]),
+            _where_weights_help(rows, settings.recipe),
         )
-        for name, rows in forecast["errors"].items()
+        for name, rows in forecast.errors.items()
     ]
     share = (
-        f"Weights at ℓ = {table.provenance['ell']:g} keep {forecast['share_kept']:.1%} of the "
+        f"Weights at ℓ = {table.ell:g} keep {forecast.share_kept:.1%} of the "
         "information over this range."
     )
-    rows = [[key, *(f"{e:#.4g}" for e in each)] for key, each in forecast["marginalised"].items()]
-    header = ["", *settings["parameters"]]
+    rows = [[key, *(f"{e:#.4g}" for e in each)] for key, each in forecast.marginalised.items()]
+    header = ["", *settings.parameters]
     return [*tables, Table("Both probes, all parameters free", header, rows, (share, MODEL_LIMITS))]
 
 
-def _where_weights_help(rows: Record, recipe: str) -> tuple[str, ...]:
+def _where_weights_help(rows: dict[str, dict[str, float]], recipe: str) -> tuple[str, ...]:
     notes = []
     for row in ("lensing", "within_slices", "all_pairs"):
         gain = 1 - rows[row][recipe] / rows[row]["unweighted"]

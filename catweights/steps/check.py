@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from catweights.base.arrays import Record
 from catweights.base.output import PathLike, write_json, write_text
+from catweights.base.records import Record
 from catweights.inference.results import check_measurement
 from catweights.report.pages import run_page
 from catweights.steps.folder import RunFolder

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from catweights.base.arrays import Record
 from catweights.base.output import PathLike
+from catweights.base.records import Record
 from catweights.steps.run import run
 
 

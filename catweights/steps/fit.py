@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from catweights.base.arrays import Record
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
+from catweights.base.records import Record
 from catweights.inference.fitting import FitSettings, Fitter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement

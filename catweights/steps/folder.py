@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from catweights.annotation.batch import names_in_folder
-from catweights.base.arrays import Record
 from catweights.base.errors import InputError, require_format
 from catweights.base.output import PathLike, write_json
 from catweights.base.reading import file_crc, read_errors
+from catweights.base.records import Record
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.measure.measurement import Measurement, read_measurement
@@ -120,7 +120,7 @@ class RunFolder:
                 "`catweights measure` with it as the output first."
             )
         measurement = read_measurement(self.measurement, read_weights(self.weights))
-        for name, crc in measurement.record["annotated_crc"].items():
+        for name, crc in measurement.facts.annotated_crc.items():
             if (self.path / name).exists() and file_crc(self.path / name) != crc:
                 raise InputError(
                     f"{self.path / name} has changed since it was measured. "

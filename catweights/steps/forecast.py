@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from catweights.base import limits
-from catweights.base.arrays import Record
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
+from catweights.base.records import Record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.experiment import Experiment
 from catweights.inference.systematics import systematics
@@ -17,6 +17,7 @@ from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
+from catweights.weights.provenance import Origin
 
 FORMAT = 1
 
@@ -47,7 +48,7 @@ def forecast(
         claim(folder / "forecast.json", request, folder.glob("forecast.*"), overwrite)
     with collected_warnings() as warnings:
         survey, settings = describe_survey(inputs), inputs.config.weights
-        table = design_table(survey, settings, {})
+        table = design_table(survey, settings, Origin())
         experiment = Experiment(survey, settings, realisations, seed)
         record = {
             "format": FORMAT,

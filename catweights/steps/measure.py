@@ -1,6 +1,7 @@
 """`measure`: counting the pairs of annotated catalogues."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from catweights.base.parallel import Team
 from catweights.base.reading import file_crc
 from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.counting import measure_inputs
-from catweights.measure.measurement import Measurement, write_measurement
+from catweights.measure.measurement import Facts, Measurement, write_measurement
 from catweights.mock.files import is_simulated
 from catweights.steps.folder import RunFolder
 from catweights.survey.inputs import Inputs
@@ -62,20 +63,22 @@ def measure_into(
     annotated = inputs.annotated(lenses, randoms, table.columns[0]) if here else inputs
     measurement = measure_inputs(annotated, table, folder.path, team)
 
-    def save() -> None:
-        measurement.record["warnings"] = warnings
-        measurement.record["files"] = {
-            kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
-            for kind in ("lens", "random", "source")
-        }
-        measurement.record["simulated"] = bool(here) and is_simulated(here[0])
-        crcs = {str(path.relative_to(folder.path)): file_crc(path) for path in here}
-        measurement.record["annotated_crc"] = crcs
+    def save() -> Facts:
+        facts = replace(
+            measurement.facts,
+            warnings=tuple(warnings),
+            files={
+                kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
+                for kind in ("lens", "random", "source")
+            },
+            simulated=bool(here) and is_simulated(here[0]),
+            annotated_crc={str(path.relative_to(folder.path)): file_crc(path) for path in here},
+        )
         folder.write_manifest(inputs.config, table.fingerprint)
         folder.remove_results()
         if not folder.weights.exists():
             write_weights(table, folder.weights)
-        write_measurement(measurement, folder.measurement)
+        write_measurement(replace(measurement, facts=facts), folder.measurement)
+        return facts
 
-    team.first(save)
-    return measurement
+    return replace(measurement, facts=team.first(save))

@@ -5,10 +5,10 @@ from typing import Any
 
 from catweights.annotation.batch import annotate_all, refuse_replacing
 from catweights.annotation.task import Task, rehearse
-from catweights.base.arrays import Record
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Team
+from catweights.base.records import Record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.counting import require_same_survey
 from catweights.report.tables import weight_summary

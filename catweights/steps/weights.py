@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
 from catweights.weights.design import check_model, design_table
+from catweights.weights.provenance import Origin
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import read_weights
 from catweights.weights.tomography import spectra_of
@@ -39,10 +41,8 @@ def table_for(inputs: Inputs) -> WeightTable:
     survey = describe_survey(inputs)
     named = (*inputs.lens_inputs, *inputs.random_inputs, config.lenses.nz, config.sources.nz)
     files = [path for path in named if isinstance(path, Path) and path.is_file()]
-    origin = {
-        "config": config.model_dump(mode="json"),
-        "file_bytes": {str(path): path.stat().st_size for path in files},
-    }
+    sizes = {str(path): path.stat().st_size for path in files}
+    origin = Origin(to_record(config), sizes)
     return design_table(survey, config.weights, origin)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import SQUARE_DEGREE, Array, Record, subdivide
+from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.limits import REDSHIFT
 from catweights.base.messages import log
@@ -160,10 +160,10 @@ def _source_bin(
     settings: SourceSettings, index: int, nz: Distribution, stated: dict[str, float]
 ) -> SourceBin:
     number = settings.bins[index]
-    noise: Record = {}
+    noise: dict[str, float] = {}
     for key in ("density_arcmin2", "sigma_e"):
-        noise[key] = settings.for_bin(key, index) or stated.get(key)
-        if noise[key] is None:
+        noise[key] = settings.for_bin(key, index) or stated.get(key, 0)
+        if not noise[key]:
             raise InputError(
                 f"[sources] {key} is missing. Give the sources per square arcminute as "
                 "density_arcmin2, and the shape noise per component as sigma_e."

@@ -1,10 +1,8 @@
 """Everything that the theory needs to know about a survey."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from catweights.base.arrays import ARCMIN, Array, Record
+from catweights.base.arrays import ARCMIN, Array
 from catweights.config.model import TAYLOR_PARAMETERS, Cosmology
 from catweights.theory.bias import Bias
 from catweights.theory.distributions import Distribution
@@ -39,10 +37,10 @@ class Survey:
     """
 
     cosmology: Cosmology
-    area: float
+    area: float = field(metadata={"alias": "area_sr"})
     z_edges: Array
-    lenses: Distribution
-    shot_noise: Array
+    lenses: Distribution = field(metadata={"alias": "lenses_per_sr"})
+    shot_noise: Array = field(metadata={"alias": "shot_noise_sr"})
     bias: Bias
     sources: tuple[SourceBin, ...]
 
@@ -72,33 +70,3 @@ class Survey:
             value if name == parameter else self.value(name) for name in _BIAS_PARAMETERS[:count]
         )
         return replace(self, bias=replace(self.bias, coefficients=coefficients))
-
-    def to_record(self) -> Record:
-        """Return plain data."""
-        return {
-            "cosmology": self.cosmology.model_dump(),
-            "area_sr": self.area,
-            "z_edges": self.z_edges.tolist(),
-            "lenses_per_sr": self.lenses.to_record(),
-            "shot_noise_sr": self.shot_noise.tolist(),
-            "bias": asdict(self.bias),
-            "sources": [{**vars(source), "nz": source.nz.to_record()} for source in self.sources],
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> "Survey":
-        """Invert `to_record`."""
-        bias = record["bias"]
-        rows = tuple((z, value) for z, value in bias["table"])
-        return cls(
-            cosmology=Cosmology(**record["cosmology"]),
-            area=record["area_sr"],
-            z_edges=np.array(record["z_edges"]),
-            lenses=Distribution.from_record(record["lenses_per_sr"]),
-            shot_noise=np.array(record["shot_noise_sr"]),
-            bias=Bias(bias["model"], bias["pivot"], tuple(bias["coefficients"]), rows),
-            sources=tuple(
-                SourceBin(**{**source, "nz": Distribution.from_record(source["nz"])})
-                for source in record["sources"]
-            ),
-        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincc
 
-from catweights.base.arrays import Array, Record, midpoints, subdivide
+from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.theory.cosmology import Universe
 
 _MODEL_BIN_WIDTH = 0.005
@@ -41,15 +41,6 @@ class Distribution:
     def scaled_to(self, total: float) -> "Distribution":
         """Return the same shape with another total."""
         return Distribution(self.edges, self.counts * (total / self.total))
-
-    def to_record(self) -> Record:
-        """Return plain data."""
-        return {"edges": self.edges.tolist(), "counts": self.counts.tolist()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> "Distribution":
-        """Invert `to_record`."""
-        return cls(np.array(record["edges"]), np.array(record["counts"]))
 
 
 def analytic_sources(z0: float, z_range: tuple[float, float]) -> Distribution:

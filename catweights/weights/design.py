@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from catweights.base.arrays import Record
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.records import to_record
 from catweights.config.analysis import WeightSettings
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
@@ -13,6 +13,7 @@ from catweights.theory.spectra import Projection
 from catweights.version import __version__
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.information import Information
+from catweights.weights.provenance import Origin, Provenance, Versions
 from catweights.weights.recipes import make_weight
 from catweights.weights.table import WeightTable
 
@@ -21,7 +22,7 @@ THINNEST_SLICE = 100.0
 _SMALLEST_EFFICIENCY = 1e-12
 
 
-def design_table(survey: Survey, settings: WeightSettings, inputs: Record) -> WeightTable:
+def design_table(survey: Survey, settings: WeightSettings, inputs: Origin) -> WeightTable:
     """Return the weight table. `inputs` is stored with it, as a record of its origin."""
     check_model(Projection(survey))
     response = Response(survey, settings.parameters, settings.sigma8_response)
@@ -44,15 +45,9 @@ def design_table(survey: Survey, settings: WeightSettings, inputs: Record) -> We
         for parameter, parameter_blocks in zip(settings.parameters, blocks, strict=True)
         for source, block in zip(sources, parameter_blocks, strict=True)
     )
-    provenance = {
-        "versions": {"catweights": __version__, "camb": camb_version()},
-        "settings": settings.model_dump(mode="json"),
-        "ell": ell,
-        "survey": survey.to_record(),
-        "forecast": information.summary(ell),
-        "inputs": inputs,
-    }
-    return WeightTable(survey.z_edges, weights, settings.interpolation, provenance)
+    versions, gain = Versions(__version__, camb_version()), information.gain(ell)
+    provenance = Provenance(versions, settings, ell, survey, gain, inputs)
+    return WeightTable(survey.z_edges, weights, settings.interpolation, to_record(provenance))
 
 
 def check_model(projection: Projection) -> None:

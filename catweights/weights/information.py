@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record
+from catweights.base.arrays import Array
 from catweights.config.analysis import WeightSettings
 from catweights.theory.derivatives import Response
 from catweights.theory.statistics import multipole_bands, wide_statistics
 from catweights.weights.compression import degenerate_parameters, marginal_errors
+from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
 from catweights.weights.tomography import by_statistic, spectra_of
 
@@ -57,24 +58,21 @@ class Information:
         }
         return [name for name in names if name in found]
 
-    def summary(self, ell: float) -> Record:
+    def gain(self, ell: float) -> Gain:
         """Return the forecast that `weights` prints and the weight table stores."""
         names = self._settings.parameters
-        compressed = self._compressed_fisher(ell)
-        return {
-            "share_kept": self.share_kept(ell),
-            "marginalised": {
-                "tomographic": self._full_errors.tolist(),
-                "compressed": marginal_errors(compressed, names).tolist(),
-            },
-            "errors": {name: self._errors(index, ell) for index, name in enumerate(names)},
-        }
+        compressed = marginal_errors(self._compressed_fisher(ell), names)
+        return Gain(
+            self.share_kept(ell),
+            {"tomographic": self._full_errors, "compressed": compressed},
+            {name: self._errors(index, ell) for index, name in enumerate(names)},
+        )
 
     def _compressed_fisher(self, ell: float) -> Array:
         weights = by_statistic(self.weights_at(ell), self._survey.slices)
         return self._spectra.fisher(self._modes, weights)
 
-    def _errors(self, index: int, ell: float) -> Record:
+    def _errors(self, index: int, ell: float) -> dict[str, dict[str, float]]:
         """Return one parameter's errors, the others fixed, by analysis and by recipe."""
         separate = self.weights_at(ell, "separate", "matrix")[:, index]
         configured = self.weights_at(ell, route="matrix")[:, index]

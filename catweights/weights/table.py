@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.base.arrays import Array, Record, midpoints
+from catweights.base.arrays import Array, midpoints
+from catweights.base.records import Record
 
 DRAWN_REDSHIFT = "Z_DRAWN"
 """The column of redshifts drawn from a table's lens n(z)."""
@@ -72,6 +73,21 @@ class WeightTable:
         """The names of the columns that annotating appends, in order."""
         pairs = ((weight.column, weight.sign_column) for weight in self.weights)
         return [name for pair in pairs for name in pair if name]
+
+    @property
+    def ell(self) -> float:
+        """The effective multipole."""
+        return float(self.provenance["ell"])
+
+    @property
+    def recipe(self) -> str:
+        """How slice weights became galaxy weights."""
+        return str(self.provenance["settings"]["recipe"])
+
+    @property
+    def probes(self) -> str:
+        """Whether the probes were weighted jointly or separately."""
+        return str(self.provenance["settings"]["probes"])
 
     @cached_property
     def fingerprint(self) -> str:

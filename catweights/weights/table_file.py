@@ -25,15 +25,15 @@ def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False
         "weights": [{key: getattr(weight, key) for key in _SCALARS} for weight in table.weights],
         "provenance": table.provenance,
     }
-    settings, versions = table.provenance["settings"], table.provenance["versions"]
+    versions = table.provenance["versions"]
     cosmology = table.provenance["survey"]["cosmology"]
     cards = {
         "CATWID": (table.fingerprint, "fingerprint, repeated in annotated catalogues"),
         "CATWVER": versions["catweights"],
         "CAMBVER": versions["camb"],
-        "ELL": (table.provenance["ell"], "effective multipole"),
-        "RECIPE": settings["recipe"],
-        "PROBES": settings["probes"],
+        "ELL": (table.ell, "effective multipole"),
+        "RECIPE": table.recipe,
+        "PROBES": table.probes,
         "INTERP": table.interpolation,
         **{key.upper().replace("NONLINEAR", "NONLIN"): value for key, value in cosmology.items()},
     }

@@ -11,6 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.base.parallel import launched_communicator
+from catweights.measure.images import to_images
 from catweights.steps.folder import RunFolder
 from tests.helpers import command, leftovers, write_survey
 
@@ -63,8 +64,8 @@ def test_ranks_give_the_serial_measurement(tmp_path):
     done = command("run", config, "-o", tmp_path / "ranks", launcher=TWO_RANKS, env=environment)
     assert (done.returncode, done.stdout.count("Passed")) == (0, 1) and "cached" not in done.stdout
     serial, ranks = (RunFolder(tmp_path / name).read_measurement() for name in ("serial", "ranks"))
-    for name, sums in serial.sums.items():
-        np.testing.assert_allclose(ranks.sums[name], sums, rtol=1e-10, atol=1e-10)
+    for name, sums in to_images(serial.sums).items():
+        np.testing.assert_allclose(to_images(ranks.sums)[name], sums, rtol=1e-10, atol=1e-10)
     assert leftovers(tmp_path / "ranks") == []
 
 

@@ -6,8 +6,9 @@ import pytest
 import treecorr
 
 import catweights
-from catweights.measure import jackknife
 from catweights.measure.estimators import Clustering, Lensing
+from catweights.measure.images import to_images
+from catweights.measure.sums import ByPatch
 from catweights.measure.trees import Counter, patch_centres
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
@@ -87,7 +88,7 @@ def test_slice_sums_match_brute_force_and_add_up_to_the_wide_bin():
     measurement, catalogs = measured(STEPS)
     lenses, randoms, _ = catalogs.values()
     slices, wide = (
-        np.array([jackknife.resample(each)[0] for each in measurement.sums[name]])
+        np.array([ByPatch(*each).total for each in to_images(measurement.sums)[name]])
         for name in ("SLICE_PAIRS", "WIDE_PAIRS")
     )
     for kind, (first, second) in enumerate(
@@ -103,7 +104,7 @@ def test_slice_sums_match_brute_force_and_add_up_to_the_wide_bin():
     clustering, lensing = (weight.values for weight in measurement.table.weights)
     summed = np.einsum("i,j,kijb->kb", clustering, clustering, slices[:, 0])
     np.testing.assert_allclose(wide[:, 0, 0, 0], summed, 1e-6)
-    shears = measurement.sums["SHEARS1"].sum(axis=(1, 2))
+    shears = to_images(measurement.sums)["SHEARS1"].sum(axis=(1, 2))
     summed = np.einsum("i,tikb->tkb", lensing, shears[:, :3])
     np.testing.assert_allclose(shears[:, 3], summed, rtol=1e-5, atol=1e-4)
 
@@ -174,7 +175,7 @@ def test_split_randoms_estimate_the_same_random_pairs():
         measured(changed(EXACT, measure={"random_splits": count}), catalogs=catalogs)[0]
         for count in (1, 4)
     )
-    pairs = [jackknife.resample(each.sums["WIDE_PAIRS"][2])[0].ravel() for each in (whole, split)]
+    pairs = [each.sums.clustering.slices[None].merged().rr.total.ravel() for each in (whole, split)]
     assert np.all(abs(pairs[1] / pairs[0] - 1) < 4 * np.sqrt(6 / pairs[0])) and np.all(
         pairs[0] != pairs[1]
     )
@@ -185,8 +186,8 @@ def test_low_memory_gives_the_same_sums(tmp_path, monkeypatch):
     usual = measured(small_config())[0]
     monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
     frugal = measured(small_config(measure={"low_memory": True}))[0]
-    for name, sums in usual.sums.items():
-        np.testing.assert_allclose(frugal.sums[name], sums, rtol=1e-12, atol=1e-12)
+    for name, sums in to_images(usual.sums).items():
+        np.testing.assert_allclose(to_images(frugal.sums)[name], sums, rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("low_memory", [False, True])
@@ -239,8 +240,8 @@ class TestCache:
         self.limit = None
         resumed, rest = self.work()
         assert rest < 0.6 * everything and self.work()[1] == 0
-        for name, sums in expected.sums.items():
-            np.testing.assert_array_equal(resumed.sums[name], sums)
+        for name, sums in to_images(expected.sums).items():
+            np.testing.assert_array_equal(to_images(resumed.sums)[name], sums)
 
     def test_other_lenses_reuse_the_random_counts_and_nothing_else(self):
         everything = self.work()[1]

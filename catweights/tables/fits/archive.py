@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import Array, Record
+from catweights.base.arrays import Array
 from catweights.base.errors import InputError, require_format
 from catweights.base.output import PathLike, write_bytes
+from catweights.base.records import Record
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.checksum import checksum_of
 from catweights.tables.fits.layout import FitsFile, Hdu

@@ -1,0 +1,44 @@
+"""Between the dataclasses used inside and the plain data of files and public results."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+Record = dict[str, Any]
+"""Plain data that JSON can hold."""
+Content = TypeVar("Content")
+
+
+def to_record(content: object) -> Record:
+    """Return a dataclass or a config as plain data. A field's `alias` is its key."""
+    return cast(Record, _plain(content))
+
+
+def from_record(kind: type[Content], record: Record) -> Content:
+    """Invert `to_record`. Keys that the dataclass lacks are ignored."""
+    return cast(Content, _adapter(cast(Any, kind)).validate_python(record))
+
+
+@cache
+def _adapter(kind: Any) -> Any:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(kind)
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {
+            each.metadata.get("alias", each.name): _plain(getattr(value, each.name))
+            for each in fields(value)
+        }
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
