@@ -1,8 +1,8 @@
 # The public interface: the one list that type checkers, `__all__` and lazy loading share.
 from .base.errors import InputError as InputError
 from .config.loading import load_config as load_config
-from .inference.results import check_measurement as check_measurement
 from .steps.annotate import annotate as annotate
+from .steps.check import check_measurement as check_measurement
 from .steps.check import check_run as check_run
 from .steps.demo import demo as demo
 from .steps.export import export as export

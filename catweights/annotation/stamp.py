@@ -19,7 +19,7 @@ def without_stamp(header: Header) -> Header:
 
 
 def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -> None:
-    """Record the table, the redshift column, any seed of drawn redshifts, and the columns."""
+    """Note the table, the redshift column, any seed of drawn redshifts, and the columns."""
     header.set("CATWFMT", FORMAT, "catweights annotation format")
     header.set("CATWVER", __version__, "catweights version (arXiv:2006.11297)")
     header.set("CATWID", table.fingerprint, "fingerprint of the weight table")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from catweights.base.errors import InputError
+from catweights.base.records import to_record
 
 PathLike = str | os.PathLike[str]
 _SUFFIX = ".catweights-tmp"
@@ -102,8 +103,8 @@ def write_text(path: PathLike, text: str, *, overwrite: bool = True) -> None:
 
 
 def write_json(path: PathLike, record: object) -> None:
-    """Write strict JSON atomically."""
-    write_text(path, json.dumps(record, indent=1, allow_nan=False) + "\n")
+    """Write a dataclass or plain data as strict JSON, atomically."""
+    write_text(path, json.dumps(to_record(record), indent=1, allow_nan=False) + "\n")
 
 
 def _publish(temporary: Path, target: Path, overwrite: bool) -> None:

@@ -12,6 +12,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing
 from catweights.base.parallel import Team
+from catweights.base.records import Record, from_record
 
 CHECK_FAILED = 3
 PATH = click.Path(path_type=Path, readable=False)
@@ -39,11 +40,13 @@ def _once(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return Team(_communicator()).first(lambda: function(*arguments, **options))
 
 
-def _conclude(results: dict[str, Any], folder: Path) -> None:
+def _conclude(record: Record, folder: Path) -> None:
+    from catweights.inference.results import Results
     from catweights.report.tables import verdict_summary
 
+    results = from_record(Results, record)
     log.info("\n%s\nReport: %s", verdict_summary(results), folder / "report.html")
-    if not results["verdict"]["passed"]:
+    if not results.verdict.passed:
         raise click.exceptions.Exit(CHECK_FAILED)
 
 
@@ -161,11 +164,12 @@ def check(first: Path, output: Path | None) -> None:
 )
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
     """Fit sigma8 and the bias to a finished run."""
+    from catweights.inference.fitting import Fits
     from catweights.report.tables import fit_table
 
     names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folder, parameters=names, **options)
-    log.info("%s\nContours: %s", fit_table(record), folder / "fit.html")
+    log.info("%s\nContours: %s", fit_table(from_record(Fits, record)), folder / "fit.html")
 
 
 @app.command()
@@ -187,11 +191,12 @@ def export(folder: Path, **options: Any) -> None:
 @_overwrite
 def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
+    from catweights.inference.forecast import Forecast
     from catweights.report.tables import realisation_table, remedy_table
 
-    record = _once(catweights.forecast, config, output, **options)
+    result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
     page = output / "forecast.html"
-    log.info("\n%s\n\n%s\n\nFigures: %s", realisation_table(record), remedy_table(record), page)
+    log.info("\n%s\n\n%s\n\nFigures: %s", realisation_table(result), remedy_table(result), page)
 
 
 @app.command()

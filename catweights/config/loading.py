@@ -41,7 +41,7 @@ def load_config(source: ConfigLike) -> Config:
         raise InputError(f"{label}: {_describe(first)}") from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, object]:
     with open_text(path) as stream:
         text = stream.read(limits.CONFIG_BYTES + 1)
     if len(text) > limits.CONFIG_BYTES:

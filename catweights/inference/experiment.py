@@ -1,12 +1,11 @@
 """The paper's experiment: weighted, uncompressed and wide-bin fits to Gaussian realisations."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import log
-from catweights.base.records import Record
 from catweights.config.analysis import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations
@@ -23,6 +22,26 @@ from catweights.weights.tomography import Spectra, spectra_of
 
 PROBES = ("gg", "gk", "joint")
 AMPLITUDES = ("sigma8", "bias")
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The mean and scatter of fits to realisations, Fisher's error and the noiseless fit."""
+
+    mean: Array
+    std: Array
+    fisher: Array
+    noiseless: Array
+    truth: Array
+
+
+@dataclass(frozen=True)
+class Trial(Scatter):
+    """The fits of some parameters to some probes in one analysis."""
+
+    parameters: list[str]
+    probes: str
+    analysis: str
 
 
 class Experiment:
@@ -75,9 +94,9 @@ class Experiment:
         model = self.model(statistics, flat, self.middle)
         return replace(self.wide, model=model), np.append(self.truth[0], bias)
 
-    def fits(self) -> list[Record]:
+    def fits(self) -> list[Trial]:
         """Return σ8 alone from each probe, then σ8 with the bias from both, in each analysis."""
-        records = []
+        trials = []
         for probe, count in [*((probe, 1) for probe in PROBES), ("joint", 2)]:
             slices = self.slices.entries(self.spectra.entries(probe))
             part = self.spectra.of_probe(probe)
@@ -95,12 +114,12 @@ class Experiment:
             }
             for analysis, (bands, start) in analyses.items():
                 names = list(AMPLITUDES[:count])
-                record = {"parameters": names, "probes": probe, "analysis": analysis}
-                records.append(record | summarise_fits(bands, start, names))
-        return records
+                scatter = vars(summarise_fits(bands, start, names))
+                trials.append(Trial(**scatter, parameters=names, probes=probe, analysis=analysis))
+        return trials
 
 
-def summarise_fits(bands: Bands, start: Array, names: list[str]) -> Record:
+def summarise_fits(bands: Bands, start: Array, names: list[str]) -> Scatter:
     """Fit the leading parameters, and return the fits' mean and scatter beside Fisher's error."""
     solution = bands.fit(start, range(len(names)))
     best = solution.best[1:][solution.converged[1:], : len(names)]
@@ -113,10 +132,10 @@ def summarise_fits(bands: Bands, start: Array, names: list[str]) -> Record:
         )
     if len(best) < 2:
         best = solution.best[1:, : len(names)]
-    return {
-        "mean": best.mean(axis=0).tolist(),
-        "std": best.std(axis=0, ddof=1).tolist(),
-        "fisher": marginal_errors(solution.fisher[0], names).tolist(),
-        "truth": start[: len(names)].tolist(),
-        "noiseless": solution.best[0, : len(names)].tolist(),
-    }
+    return Scatter(
+        mean=best.mean(axis=0),
+        std=best.std(axis=0, ddof=1),
+        fisher=marginal_errors(solution.fisher[0], names),
+        noiseless=solution.best[0, : len(names)],
+        truth=start[: len(names)],
+    )

@@ -14,7 +14,7 @@ from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.errors import InputError, import_extra
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
-from catweights.base.records import Record
+from catweights.base.records import to_record
 from catweights.inference.fitting import SPARE_PATCHES
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
@@ -40,6 +40,29 @@ class _DataSet:
     profiles: dict[str, Array]
 
 
+@dataclass(frozen=True)
+class _Point:
+    """One row of a data table. Angles are in arcminutes."""
+
+    statistic: str
+    tracer_1: str
+    tracer_2: str
+    theta: float
+    theta_min: float
+    theta_max: float
+    value: float
+
+
+@dataclass(frozen=True)
+class _Metadata:
+    """What every file says of itself."""
+
+    format: int
+    catweights: str
+    weight_table: str
+    covariance: str
+
+
 class Exporter:
     """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
 
@@ -57,17 +80,12 @@ class Exporter:
         files: dict[Path, bytes] = {}
         for data in self._data_sets():
             matrix, kind = self._covariance_of(data)
-            meta = {
-                "format": FORMAT,
-                "catweights": __version__,
-                "weight_table": self._analyses.table.fingerprint,
-                "covariance": kind,
-            }
+            meta = _Metadata(FORMAT, __version__, self._analyses.table.fingerprint, kind)
             tables = {data.name: self._data_table(data, matrix)}
             if data.profiles:
                 tables[f"{data.name}_nz"] = self._nz_table(data)
             for name, table in tables.items():
-                table.meta, text = meta, io.StringIO()
+                table.meta, text = to_record(meta), io.StringIO()
                 table.write(text, format="ascii.ecsv")
                 files[folder / f"{name}.ecsv"] = text.getvalue().encode()
             if sacc and data.profiles:
@@ -120,23 +138,23 @@ class Exporter:
             log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
         return self._analyses.gaussian_covariance(data.vector.statistics), "analytic Gaussian"
 
-    def _points(self, data: _DataSet) -> Iterator[Record]:
+    def _points(self, data: _DataSet) -> Iterator[_Point]:
         sources = list(self._sources)
         for (lens, source), values in zip(data.samples, data.vector.samples[0], strict=True):
             for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
-                yield {
-                    "statistic": "w_theta" if source is None else "gamma_t",
-                    "tracer_1": lens if source is None else sources[source],
-                    "tracer_2": lens,
-                    "theta": 2 / 3 * (high**3 - low**3) / (high**2 - low**2),
-                    "theta_min": low,
-                    "theta_max": high,
-                    "value": value,
-                }
+                yield _Point(
+                    statistic="w_theta" if source is None else "gamma_t",
+                    tracer_1=lens if source is None else sources[source],
+                    tracer_2=lens,
+                    theta=2 / 3 * (high**3 - low**3) / (high**2 - low**2),
+                    theta_min=low,
+                    theta_max=high,
+                    value=value,
+                )
 
     def _data_table(self, data: _DataSet, matrix: Array) -> Table:
         units = dict.fromkeys(("theta", "theta_min", "theta_max"), "arcmin")
-        table = Table(list(self._points(data)), units=units)
+        table = Table(list(map(to_record, self._points(data))), units=units)
         table["error"] = np.sqrt(np.diag(matrix))
         analyses, statistics = self._analyses, data.vector.statistics
         model = analyses.model(statistics, "scaling", integral_constraint=False)
@@ -159,9 +177,9 @@ class Exporter:
         ]
         return Table(rows=rows, names=("tracer", "z", "nz"))
 
-    def _to_sacc(self, sacc: Any, data: _DataSet, matrix: Array, meta: Record) -> Any:
+    def _to_sacc(self, sacc: Any, data: _DataSet, matrix: Array, meta: _Metadata) -> Any:
         result = sacc.Sacc()
-        result.metadata.update(meta)
+        result.metadata.update(to_record(meta))
         survey, universe = self._analyses.survey, self._analyses.projection.universe
         for name, (z, nz) in self._tracers(data).items():
             if name in self._sources:
@@ -171,9 +189,9 @@ class Exporter:
                 result.add_tracer("NZ", name, z, nz, quantity="galaxy_density", extra_columns=bias)
         kinds = {"w_theta": "galaxy_density_xi", "gamma_t": "galaxy_shearDensity_xi_t"}
         for point in self._points(data):
-            tags = {key: point[key] for key in ("theta", "theta_min", "theta_max")}
-            pair = point["tracer_1"], point["tracer_2"]
-            result.add_data_point(kinds[point["statistic"]], pair, point["value"], **tags)
+            tags = {key: getattr(point, key) for key in ("theta", "theta_min", "theta_max")}
+            pair = point.tracer_1, point.tracer_2
+            result.add_data_point(kinds[point.statistic], pair, point.value, **tags)
         result.add_covariance(matrix)
         return result
 

@@ -9,12 +9,11 @@ from scipy.stats import chi2 as chi2_distribution
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
-from catweights.base.records import Record
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.experiment import AMPLITUDES
+from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
-from catweights.measure.check import judge
 from catweights.weights.compression import cholesky, explain_degeneracy, marginal_errors
 from catweights.weights.design import warn_of_thin_slices
 
@@ -36,6 +35,44 @@ class FitSettings:
     w_theta_range: Range = None
     gamma_t_range: Range = None
     sigma8_response: str = "camb"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One analysis's best parameters, their errors and covariance, and the goodness of fit."""
+
+    best: Array
+    error: Array
+    covariance: Array
+    chi2: float
+    dof: int
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why an analysis could not be fitted."""
+
+    refused: str
+
+
+@dataclass(frozen=True)
+class Fits(Fit):
+    """What fit.json holds: the compressed fit, beside the other analyses and the options."""
+
+    format: int
+    parameters: list[str]
+    data_covariance: str
+    sigma8_response: str
+    bias_z_pivot: float
+    bins_kept: dict[str, Array]
+    analyses: dict[str, Fit | Refusal]
+    warnings: list[str]
+
+    @property
+    def fitted(self) -> dict[str, Fit]:
+        """The analyses that were not refused."""
+        return {name: each for name, each in self.analyses.items() if isinstance(each, Fit)}
 
 
 class Fitter:
@@ -63,11 +100,12 @@ class Fitter:
         self.parameters = self._choose_parameters()
         self.likelihoods: dict[str, tuple[Likelihood, float]] = {}
 
-    def fit_all(self) -> Record:
-        """Return what fit.json holds. The compressed analysis is the result."""
+    def fit_all(self) -> Fits:
+        """Fit every analysis. The compressed analysis is the result."""
         analyses = self._analyses
         with collected_warnings() as warnings:
-            fits = {"compressed": self._fit("compressed", analyses.compressed())}
+            result = self._fit("compressed", analyses.compressed())
+            fits: dict[str, Fit | Refusal] = {"compressed": result}
             others = {
                 "uncompressed": analyses.uncompressed(),
                 "weighted_wide": analyses.weighted_wide(),
@@ -77,21 +115,19 @@ class Fitter:
                 try:
                     fits[name] = self._fit(name, vector)
                 except InputError as error:
-                    fits[name] = {"refused": str(error)}
-            self._warn(fits["compressed"])
-        return {
-            "format": FORMAT,
-            "parameters": self.parameters,
-            **fits["compressed"],
-            "data_covariance": self._settings.covariance,
-            "sigma8_response": self._settings.sigma8_response,
-            "bias_z_pivot": analyses.survey.bias.pivot,
-            "bins_kept": dict(
-                zip(("w_theta", "gamma_t"), np.array(self._kept).tolist(), strict=True)
-            ),
-            "analyses": fits,
-            "warnings": warnings,
-        }
+                    fits[name] = Refusal(str(error))
+            self._warn(result)
+        return Fits(
+            **vars(result),
+            format=FORMAT,
+            parameters=self.parameters,
+            data_covariance=self._settings.covariance,
+            sigma8_response=self._settings.sigma8_response,
+            bias_z_pivot=analyses.survey.bias.pivot,
+            bins_kept=dict(zip(("w_theta", "gamma_t"), self._kept, strict=True)),
+            analyses=fits,
+            warnings=warnings,
+        )
 
     def _within(self, limits: Range) -> Array:
         edges = self._analyses.measurement.theta_edges
@@ -118,7 +154,7 @@ class Fitter:
             )
         return list(AMPLITUDES[: len(set(asked))])
 
-    def _fit(self, name: str, vector: Vector) -> Record:
+    def _fit(self, name: str, vector: Vector) -> Fit:
         analyses, statistics = self._analyses, vector.statistics
         keep = np.where(statistics.is_lensing[:, None], self._kept[1], self._kept[0])
         data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
@@ -145,14 +181,14 @@ class Fitter:
                 )
         self.likelihoods[name] = likelihood, 1 / inflation
         fisher, dof = solution.fisher[0] / inflation, len(data) - len(free)
-        return {
-            "best": theta[free].tolist(),
-            "error": marginal_errors(fisher, self.parameters).tolist(),
-            "covariance": np.linalg.inv(fisher).tolist(),
-            "chi2": float(solution.chi2[0]),
-            "dof": dof,
-            "p_value": float(chi2_distribution.sf(solution.chi2[0], dof)) if dof else 1.0,
-        }
+        return Fit(
+            best=theta[free],
+            error=marginal_errors(fisher, self.parameters),
+            covariance=np.linalg.inv(fisher),
+            chi2=float(solution.chi2[0]),
+            dof=dof,
+            p_value=float(chi2_distribution.sf(solution.chi2[0], dof)) if dof else 1.0,
+        )
 
     def _jackknife(self, name: str, samples: Array) -> tuple[Array, float]:
         """Return the covariance with an unbiased inverse, and the factor on parameter variances.
@@ -175,19 +211,19 @@ class Fitter:
         inflation = (1 + b * (size - free)) / (1 + a + b * (free + 1))
         return jackknife.covariance(samples) * (patches - 1) / (spare - 2), float(inflation)
 
-    def _warn(self, result: Record) -> None:
+    def _warn(self, result: Fit) -> None:
         analyses = self._analyses
         projection, kept = analyses.projection, self._kept[0] | self._kept[1]
         edges = analyses.measurement.theta_edges * ARCMIN
         z = analyses.survey.z_edges
         depths = np.diff(projection.universe.distance(z))
         distances = projection.universe.distance((z[1:] + z[:-1]) / 2)
-        verdict = judge(analyses.measurement).to_record()
+        verdict = results_of(analyses).verdict
         low, high = analyses.fiducial[0] * np.array(CAMB_SIGMA8_FACTORS)[[0, -1]]
         smallest = edges[:-1][kept].min() * distances[0]
         doubts = {
-            f"The check did not pass, so the wide-bin fits are unreliable. {verdict['headline']}": (
-                not verdict["passed"]
+            f"The check did not pass, so the wide-bin fits are unreliable. {verdict.headline}": (
+                not verdict.passed
             ),
             f"The fit reaches down to {smallest:.2g} Mpc/h in the nearest slice. Linear bias is "
             f"unreliable below about {_LINEAR_BIAS_SCALE:g} Mpc/h: cut scales with --w-theta and "
@@ -198,12 +234,12 @@ class Fitter:
             and np.any(edges[1:][self._kept[0]].max() * distances > depths / 4),
             "The lenses reach beyond z = 0.8, where their magnification, which the model lacks, "
             "can be several percent of γ_t.": self._kept[1].any() and z[-1] > 0.8,
-            f"The model fits poorly (p = {result['p_value']:.1g}), so the errors are too small.": (
-                result["p_value"] < 0.005
+            f"The model fits poorly (p = {result.p_value:.1g}), so the errors are too small.": (
+                result.p_value < 0.005
             ),
             f"σ8 is outside {low:.2f}-{high:.2f}, the range in which the spectrum was computed. "
             "Make the weights again with [cosmology] sigma8 nearer the fit.": (
-                not low <= result["best"][0] <= high
+                not low <= result.best[0] <= high
             ),
         }
         for message in (message for message, applies in doubts.items() if applies):

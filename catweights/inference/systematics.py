@@ -1,13 +1,12 @@
 """The amplitude systematic of a wide bin, and the paper's two remedies for it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints
-from catweights.base.records import Record
 from catweights.config.model import TAYLOR_PARAMETERS
-from catweights.inference.experiment import AMPLITUDES, Experiment, summarise_fits
+from catweights.inference.experiment import AMPLITUDES, Experiment, Scatter, summarise_fits
 from catweights.inference.realisations import Bands
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
@@ -18,7 +17,55 @@ _MOST_ITERATIONS = 20
 _SETTLED_SIGMA = 1e-3
 
 
-def effective_biases(experiment: Experiment) -> Record:
+@dataclass(frozen=True)
+class EffectiveBias:
+    """The bias at `z` that each probe of a wide bin implies, and so σ8, at each multipole."""
+
+    z: float
+    ell: Array
+    b_gg: Array
+    b_gk: Array
+    sigma8_implied: Array
+
+
+@dataclass(frozen=True)
+class BiasCurve:
+    """b(z) at some redshifts."""
+
+    z: Array
+    bias: Array
+
+
+@dataclass(frozen=True)
+class NarrowSlices(BiasCurve):
+    """The bias fitted in each slice, and the fits that assume it."""
+
+    bias_error: Array
+    fit: Scatter
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """σ8 and the Taylor coefficients of b(z) in each round, (rounds, parameters)."""
+
+    parameters: list[str]
+    pivot: float
+    history: Array
+    converged: bool
+    fit: Scatter
+
+
+@dataclass(frozen=True)
+class Systematics:
+    """The effective biases, the true b(z), and the outcome of both remedies."""
+
+    effective_bias: EffectiveBias
+    true_bias: BiasCurve
+    narrow_slices: NarrowSlices
+    iteration: Iteration
+
+
+def effective_biases(experiment: Experiment) -> EffectiveBias:
     """Return the constant bias that a wide bin's C_gg, and its C_gκ, imply at each multipole.
 
     Fitting one bias to both multiplies σ8 by b_gκ / b_gg.
@@ -27,13 +74,7 @@ def effective_biases(experiment: Experiment) -> Record:
     truth, unbiased = experiment.wide_spectra.mean, bands.model.predict(np.array([start[0], 1.0]))
     b_gg = np.sqrt(truth[:, 0] / unbiased[:, 0])
     b_gk = truth[:, 1:].sum(axis=1) / unbiased[:, 1:].sum(axis=1)
-    return {
-        "z": experiment.middle,
-        "ell": experiment.ell.tolist(),
-        "b_gg": b_gg.tolist(),
-        "b_gk": b_gk.tolist(),
-        "sigma8_implied": (start[0] * b_gk / b_gg).tolist(),
-    }
+    return EffectiveBias(experiment.middle, experiment.ell, b_gg, b_gk, start[0] * b_gk / b_gg)
 
 
 def weighted_with(experiment: Experiment, bias: Bias, parameters: tuple[str, ...]) -> Bands:
@@ -50,7 +91,7 @@ def _one_realisation(bands: Bands, index: int) -> Bands:
     return replace(bands, data=bands.data[index : index + 1])
 
 
-def narrow_slices(experiment: Experiment, realisation: int = 0) -> Record:
+def narrow_slices(experiment: Experiment, realisation: int = 0) -> NarrowSlices:
     """Fit a bias in each slice, then weight and fit with that b(z). Realisation 0 is noiseless."""
     projection, edges = experiment.projection, experiment.survey.z_edges
     statistics = slice_statistics(projection)
@@ -66,15 +107,12 @@ def narrow_slices(experiment: Experiment, realisation: int = 0) -> Record:
     rows = zip(np.r_[edges[0], centres, edges[-1]], np.r_[ends[0], fitted, ends[1]], strict=True)
     bias = Bias.tabulated(tuple(rows), experiment.survey.bias.pivot)
     weighted = weighted_with(experiment, bias, AMPLITUDES)
-    return {
-        "z": centres.tolist(),
-        "bias": fitted.tolist(),
-        "bias_error": np.sqrt(np.diag(np.linalg.inv(solution.fisher[0])))[1:].tolist(),
-        "fit": summarise_fits(weighted, np.r_[start[0], bias.coefficients], list(AMPLITUDES)),
-    }
+    errors = np.sqrt(np.diag(np.linalg.inv(solution.fisher[0])))[1:]
+    fit = summarise_fits(weighted, np.r_[start[0], bias.coefficients], list(AMPLITUDES))
+    return NarrowSlices(centres, fitted, errors, fit)
 
 
-def iterate_taylor(experiment: Experiment, order: int = 2, realisation: int = 0) -> Record:
+def iterate_taylor(experiment: Experiment, order: int = 2, realisation: int = 0) -> Iteration:
     """From a constant bias, alternate weights and a fit of σ8 and Taylor coefficients."""
     order = min(order, experiment.survey.slices - 1)
     names = (*AMPLITUDES, *TAYLOR_PARAMETERS[:order])
@@ -88,26 +126,25 @@ def iterate_taylor(experiment: Experiment, order: int = 2, realisation: int = 0)
         settled = bool(change @ solution.fisher[0] @ change < _SETTLED_SIGMA**2)
         theta = solution.best[0]
         history.append(theta.tolist())
-    return {
-        "parameters": list(names),
-        "pivot": bias.pivot,
-        "history": history,
-        "converged": settled,
-        "fit": {
-            key: values
-            for key, values in summarise_fits(bands, theta, list(names)).items()
-            if key != "truth"
-        },
-    }
+    fit = replace(summarise_fits(bands, theta, list(names)), truth=_true_taylor(experiment, order))
+    return Iteration(list(names), bias.pivot, np.array(history), settled, fit)
 
 
-def systematics(experiment: Experiment) -> Record:
+def _true_taylor(experiment: Experiment, order: int) -> Array:
+    """Return the true σ8, and the coefficients of the polynomial nearest to the true b(z)."""
+    projection = experiment.projection
+    offsets = projection.z - experiment.survey.bias.pivot
+    coefficients = np.polynomial.polynomial.polyfit(offsets, projection.bias, order)
+    return np.append(experiment.truth[0], coefficients)
+
+
+def systematics(experiment: Experiment) -> Systematics:
     """Return the effective biases, the true b(z), and the outcome of both remedies."""
     z = midpoints(np.linspace(experiment.survey.z_edges[0], experiment.survey.z_edges[-1], 51))
     true_bias = experiment.survey.bias.at(z, experiment.projection.universe)
-    return {
-        "effective_bias": effective_biases(experiment),
-        "true_bias": {"z": z.tolist(), "bias": true_bias.tolist()},
-        "narrow_slices": narrow_slices(experiment),
-        "iteration": iterate_taylor(experiment),
-    }
+    return Systematics(
+        effective_biases(experiment),
+        BiasCurve(z, true_bias),
+        narrow_slices(experiment),
+        iterate_taylor(experiment),
+    )

@@ -1,12 +1,21 @@
 """Judging whether the weighted wide bin agrees with the slices, and if not, why."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import t as student_t
 
 from catweights.base.arrays import Array, ratio
-from catweights.base.records import Record
+from catweights.measure.comparison import (
+    Checks,
+    ClusteringComparison,
+    Comparison,
+    LensingComparison,
+    SlicePair,
+    Verdict,
+)
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.jackknife import covariance, errors, null_test
 from catweights.measure.measurement import Measurement
@@ -18,6 +27,7 @@ from catweights.weights.table import Weight
 _COUNTING_FLOOR = 0.05
 _PARTS_TOLERANCE = 0.01
 _MOST_PAIRS_NAMED = 5
+_FALSE_DOUBT_CHANCE = 0.002
 _CAUSES = (
     "Likely causes: redshift errors, which correlate neighbouring slices; angular systematics, "
     "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
@@ -27,122 +37,113 @@ _CAUSES = (
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The outcome of the check.
+class Judgement:
+    """The check's outcome. Warnings are doubts that do not fail it."""
 
-    Attributes:
-        checks: the results by parameter and statistic, as in results.json.
-        findings: a sentence or two on each failure.
-        warnings: doubts that do not fail the check.
-    """
-
-    checks: dict[str, dict[str, Record]]
-    threshold: float
-    findings: list[str]
+    checks: Checks
+    verdict: Verdict
     warnings: list[str]
 
-    def to_record(self) -> Record:
-        """Return the verdict as it stands in results.json."""
-        entries = [entry for group in self.checks.values() for entry in group.values()]
-        passed = all(entry["consistent"] for entry in entries)
-        if passed:
-            headline = "Passed: the weighted wide bin agrees with the tomographic result."
-        elif not all(entry["weights_applied"] for entry in entries):
-            headline = "Failed: the weights were not applied correctly."
-        elif all(group["w_theta"]["consistent"] for group in self.checks.values()):
-            headline = (
-                "Failed: the weights were applied correctly, but γ_t differs from its slices."
-            )
-        else:
-            headline = (
-                "Failed: the weights were applied correctly, but the data have signal between "
-                "slices."
-            )
-        return {
-            "passed": passed,
-            "headline": headline,
-            "findings": self.findings,
-            "p_threshold": self.threshold,
-        }
 
-
-def judge(measurement: Measurement) -> Verdict:
-    """Compare the wide bin with the slices for every measured weight."""
+def judge(measurement: Measurement, models: Sequence[Array]) -> Judgement:
+    """Compare the wide bin with the slices, given each measured weight's fiducial model."""
     clustering = Clustering(measurement)
     lensing = [Lensing(measurement, source) for source in range(measurement.source_bins)]
-    weights = measurement.weights
-    verdict = Verdict({}, measurement.settings.false_alarm / len(weights), [], [])
-    examiner = _Examiner(measurement, verdict)
-    for weight in weights:
-        entry = (
-            examiner.clustering(weight, clustering)
+    examiner = _Examiner(measurement)
+    checks: Checks = {}
+    for weight, model in zip(measurement.weights, models, strict=True):
+        checks.setdefault(weight.parameter, {})[weight.statistic] = (
+            examiner.clustering(weight, clustering, model)
             if weight.source is None
-            else examiner.lensing(weight, lensing[weight.source])
+            else examiner.lensing(weight, lensing[weight.source], model)
         )
-        verdict.checks.setdefault(weight.parameter, {})[weight.statistic] = entry
     examiner.compare_redshift_distributions()
-    return verdict
+    passed = all(entry.consistent for group in checks.values() for entry in group.values())
+    verdict = Verdict(passed, _headline(checks), examiner.findings, examiner.threshold)
+    return Judgement(checks, verdict, examiner.warnings)
+
+
+def _headline(checks: Checks) -> str:
+    failed = [
+        entry for group in checks.values() for entry in group.values() if not entry.consistent
+    ]
+    if not failed:
+        return "Passed: the weighted wide bin agrees with the tomographic result."
+    if not all(entry.weights_applied for entry in failed):
+        return "Failed: the weights were not applied correctly."
+    if all(isinstance(entry, LensingComparison) for entry in failed):
+        return "Failed: the weights were applied correctly, but γ_t differs from its slices."
+    return "Failed: the weights were applied correctly, but the data have signal between slices."
 
 
 class _Examiner:
-    def __init__(self, measurement: Measurement, verdict: Verdict) -> None:
-        self._measurement, self._verdict = measurement, verdict
+    def __init__(self, measurement: Measurement) -> None:
+        self._measurement = measurement
         self._theta, self._z = measurement.theta_edges, measurement.table.z_edges
         self._patches = measurement.settings.patches
-        self._causes_given = False
+        self.threshold = measurement.settings.false_alarm / len(measurement.weights)
+        self.findings: list[str] = []
+        self.warnings: list[str] = []
 
-    def clustering(self, weight: Weight, estimates: Clustering) -> Record:
+    def clustering(
+        self, weight: Weight, estimates: Clustering, model: Array
+    ) -> ClusteringComparison:
         wide, parts = estimates.wide(weight), estimates.parts(weight)
         tomographic = estimates.tomographic(weight)
-        entry = self._compare(weight, wide, tomographic, self._patches)
-        entry["between_slices"] = (parts - tomographic)[0].tolist()
-        entry["slice_pairs"] = self._correlated_slices(estimates.between_slices())
+        entry = self._compare(weight, wide, tomographic, self._patches, model)
+        entry = replace(entry, between_slices=(parts - tomographic)[0])
+        pairs = self._correlated_slices(estimates.between_slices())
         tolerance = _PARTS_TOLERANCE * errors(wide) + 1e-6 * (1 + abs(wide[0]))
         if np.any(abs(wide - parts)[0] > tolerance):
-            entry["weights_applied"] = entry["consistent"] = False
-            self._verdict.findings.append(
+            entry = replace(entry, weights_applied=False, consistent=False)
+            self.findings.append(
                 f"w(θ) for {weight.parameter}: the pairs within and between slices do not add up "
                 f"to the wide bin, which is off by up to "
                 f"{ratio(abs(wide - parts)[0], errors(wide)).max():.2g}σ."
             )
-        elif entry["weights_applied"] and not entry["consistent"]:
-            self._verdict.findings.append(
+        elif entry.weights_applied and not entry.consistent:
+            self.findings.append(
                 f"w(θ) for {weight.parameter}: the pairs within and between slices add up to the "
                 f"wide bin, but those between slices are not noise {self._evidence(entry)}."
             )
-            if not self._causes_given:
-                self._verdict.findings.extend([*self._name_slices(entry["slice_pairs"]), _CAUSES])
-                self._causes_given = True
-        return entry
+            if _CAUSES not in self.findings:
+                self.findings += [*self._name_slices(pairs), _CAUSES]
+        return ClusteringComparison(**vars(entry), slice_pairs=pairs)
 
-    def lensing(self, weight: Weight, estimates: Lensing) -> Record:
+    def lensing(self, weight: Weight, estimates: Lensing, model: Array) -> LensingComparison:
         wide, cross = estimates.wide(weight), estimates.wide(weight, cross=True)
-        entry = self._compare(weight, wide, estimates.tomographic(weight), estimates.patches)
-        entry |= {
-            "between_slices": [0.0] * wide.shape[1],
-            "gamma_x": cross[0].tolist(),
-            "gamma_x_error": errors(cross).tolist(),
-            "gamma_x_p_value": null_test(cross, estimates.patches)[1],
-            "boost": estimates.boost(weight).tolist(),
-        }
+        patches = estimates.patches
+        entry = self._compare(weight, wide, estimates.tomographic(weight), patches, model)
+        _, cross_p_value = null_test(cross, patches)
+        amplitude, error = _amplitude(entry, patches)
         name = f"{weight.statistic} for {weight.parameter}"
-        if entry["weights_applied"] and not entry["consistent"]:
-            self._verdict.findings.append(
+        if entry.weights_applied and not entry.consistent:
+            self.findings.append(
                 f"{name}: the columns are right, but the wide bin differs from the slices "
                 f"{self._evidence(entry)}. The signal changes within a slice more than the "
                 'slices resolve: use thinner slices, or interpolation = "step".'
             )
-        if entry["gamma_x_p_value"] < self._verdict.threshold:
-            self._verdict.warnings.append(
-                f"{name}: the null test γ_× fails (p = {entry['gamma_x_p_value']:.1g}). Check "
+        if cross_p_value < self.threshold:
+            self.warnings.append(
+                f"{name}: the null test γ_× fails (p = {cross_p_value:.1g}). Check "
                 "that [sources] e1 and e2 are not swapped, and look for shear systematics."
             )
-        if estimates.patches < wide.shape[1] + 3:
-            self._verdict.warnings.append(
-                f"{name}: only {estimates.patches} patches hold sources, too few for its errors "
+        if patches < wide.shape[1] + 3:
+            self.warnings.append(
+                f"{name}: only {patches} patches hold sources, too few for its errors "
                 "and p-values. Raise [measure] patches."
             )
-        return entry
+        if weight.parameter == self._measurement.weights[0].parameter:
+            self.warnings += _sign_doubts(weight.statistic, amplitude, error, patches)
+        return LensingComparison(
+            **vars(entry),
+            gamma_x=cross[0],
+            gamma_x_error=errors(cross),
+            gamma_x_p_value=cross_p_value,
+            boost=estimates.boost(weight),
+            amplitude=amplitude,
+            amplitude_error=error,
+        )
 
     def compare_redshift_distributions(self) -> None:
         sums = self._measurement.sums
@@ -150,30 +151,34 @@ class _Examiner:
         lenses, randoms = totals / totals.sum(axis=1, keepdims=True)
         noise = np.sqrt(self._measurement.facts.lenses.inverse_counts)
         if np.any(abs(randoms / lenses - 1) > 0.25 + 4 * noise):
-            self._verdict.warnings.append(
+            self.warnings.append(
                 f"The slices hold shares {np.round(lenses, 2).tolist()} of the lenses but "
                 f"{np.round(randoms, 2).tolist()} of the randoms. Randoms should follow the "
                 "lenses' n(z); check [lenses] random_z, weight and random_weight."
             )
 
-    def _compare(self, weight: Weight, wide: Array, tomographic: Array, patches: int) -> Record:
+    def _compare(
+        self, weight: Weight, wide: Array, tomographic: Array, patches: int, model: Array
+    ) -> Comparison:
         difference, floor = wide - tomographic, _COUNTING_FLOOR * errors(wide)
         chi2, p_value = null_test(difference, patches, floor)
         applied = self._audit_columns(weight)
-        return {
-            "column": weight.column,
-            "wide": wide[0].tolist(),
-            "wide_error": errors(wide).tolist(),
-            "tomographic": tomographic[0].tolist(),
-            "tomographic_error": errors(tomographic).tolist(),
-            "difference_error": np.hypot(errors(difference), floor).tolist(),
-            "chi2": chi2,
-            "p_value": p_value,
-            "consistent": applied and p_value >= self._verdict.threshold,
-            "weights_applied": applied,
-            "wide_covariance": covariance(wide).tolist(),
-            "tomographic_covariance": covariance(tomographic).tolist(),
-        }
+        return Comparison(
+            column=weight.column,
+            wide=wide[0],
+            wide_error=errors(wide),
+            wide_covariance=covariance(wide),
+            tomographic=tomographic[0],
+            tomographic_error=errors(tomographic),
+            tomographic_covariance=covariance(tomographic),
+            between_slices=np.zeros_like(model),
+            difference_error=np.hypot(errors(difference), floor),
+            model=model,
+            chi2=chi2,
+            p_value=p_value,
+            weights_applied=applied,
+            consistent=applied and p_value >= self.threshold,
+        )
 
     def _audit_columns(self, weight: Weight) -> bool:
         index = self._measurement.table.weights.index(weight)
@@ -184,45 +189,69 @@ class _Examiner:
             if tally.wrong_rows[index]
         ]
         if faults:
-            self._verdict.findings.append(
+            self.findings.append(
                 f"{weight.column} is not the weight table's value for {' and '.join(faults)}. "
                 "Annotate lenses and randoms again from this table, with --overwrite."
             )
         return not faults
 
-    def _correlated_slices(self, between: Array) -> list[Record]:
+    def _correlated_slices(self, between: Array) -> list[SlicePair]:
         """Return every pair of slices with its test against zero, the most significant first."""
         pairs = []
         for first, second in itertools.combinations(range(len(self._z) - 1), 2):
             samples = between[:, first, second]
             pulls = ratio(samples[0], errors(samples))
             peak = int(abs(pulls).argmax())
-            pairs.append(
-                {
-                    "z_ranges": [self._z[index : index + 2].tolist() for index in (first, second)],
-                    "p_value": null_test(samples, self._patches)[1],
-                    "peak_arcmin": self._theta[peak : peak + 2].tolist(),
-                    "peak_sigma": float(pulls[peak]),
-                }
-            )
-        return sorted(pairs, key=lambda pair: pair["p_value"])
+            spans = np.array([self._z[index : index + 2] for index in (first, second)])
+            _, p_value = null_test(samples, self._patches)
+            pairs.append(SlicePair(spans, p_value, self._theta[peak : peak + 2], pulls[peak]))
+        return sorted(pairs, key=lambda pair: pair.p_value)
 
-    def _evidence(self, entry: Record) -> str:
-        pulls = ratio(np.subtract(entry["wide"], entry["tomographic"]), entry["difference_error"])
+    def _evidence(self, entry: Comparison) -> str:
+        pulls = entry.pulls
         shown = np.flatnonzero(abs(pulls) >= min(2.5, abs(pulls).max()))
         scales = ", ".join(
             f"{pulls[bin]:+.1f}σ at {self._theta[bin]:.3g}-{self._theta[bin + 1]:.3g}′"
             for bin in shown[:6]
         )
-        test = f"χ² = {entry['chi2']:.1f} for {len(pulls)} bins, p = {entry['p_value']:.1g}"
+        test = f"χ² = {entry.chi2:.1f} for {len(pulls)} bins, p = {entry.p_value:.1g}"
         return f"({test}; {scales})"
 
     @staticmethod
-    def _name_slices(pairs: list[Record]) -> list[str]:
-        named = [pair for pair in pairs[:_MOST_PAIRS_NAMED] if pair["p_value"] < 0.05] or pairs[:1]
+    def _name_slices(pairs: list[SlicePair]) -> list[str]:
+        named = [pair for pair in pairs[:_MOST_PAIRS_NAMED] if pair.p_value < 0.05] or pairs[:1]
         texts = [
-            " with ".join("z {:g}-{:g}".format(*span) for span in pair["z_ranges"])
-            + " ({:+.1f}σ at {:.3g}-{:.3g}′)".format(pair["peak_sigma"], *pair["peak_arcmin"])
+            " with ".join("z {:g}-{:g}".format(*span) for span in pair.z_ranges)
+            + " ({:+.1f}σ at {:.3g}-{:.3g}′)".format(pair.peak_sigma, *pair.peak_arcmin)
             for pair in named
         ]
         return [f"The slices that correlate most: {'; '.join(texts)}."] * bool(texts)
+
+
+def _amplitude(entry: Comparison, patches: int) -> tuple[float | None, float | None]:
+    """Return γ_t over the model, and its error. Diagonal weights keep it free of jackknife bias."""
+    model, errors = entry.model, entry.wide_error
+    if not np.any(model) or not np.all(errors > 0) or patches < 3:
+        return None, None
+    template = model / errors**2 / np.sum((model / errors) ** 2)
+    variance = template @ entry.wide_covariance @ template
+    return float(template @ entry.wide), float(np.sqrt(variance))
+
+
+def _sign_doubts(
+    statistic: str, amplitude: float | None, error: float | None, patches: int
+) -> list[str]:
+    """One flipped component averages γ_t to zero, and two reverse it."""
+    if amplitude is None or error is None:
+        return []
+    if amplitude > min(0.4, 1 - student_t.isf(_FALSE_DOUBT_CHANCE, patches - 1) * error):
+        return []
+    mend = (
+        "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"
+        if amplitude < -0.4
+        else "one component may have the wrong sign: reverse [sources] flip_e2, or else flip_e1"
+    )
+    return [
+        f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model. Check the sign "
+        f"convention; {mend}."
+    ]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints
-from catweights.base.records import Record
-from catweights.inference.experiment import PROBES, Experiment
+from catweights.inference.experiment import PROBES, Experiment, Trial
+from catweights.inference.forecast import Forecast
+from catweights.inference.systematics import Systematics
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable
 from catweights.weights.tomography import spectra_of
@@ -16,17 +17,17 @@ _SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g
 
 
 def forecast_figures(
-    experiment: Experiment, table: WeightTable, record: Record
+    experiment: Experiment, table: WeightTable, forecast: Forecast
 ) -> dict[str, bytes]:
     """Return the figures by name, in the paper's order."""
     return {
         "distributions": distribution_figure(experiment.survey),
         "spectra": _spectra(experiment),
         "weights": _slice_weights(experiment, table.ell),
-        "sigma8": _single_fits(record["fits"]),
+        "sigma8": _single_fits(forecast.fits),
         "two_parameter_spectra": _two_parameter_spectra(experiment),
-        "two_parameter_fits": _joint_fits(record["fits"]),
-        "systematics": _systematics(record["systematics"]),
+        "two_parameter_fits": _joint_fits(forecast.fits),
+        "systematics": _systematics(forecast.systematics),
     }
 
 
@@ -77,28 +78,28 @@ def _slice_weights(experiment: Experiment, ell: float) -> bytes:
     return png(figure)
 
 
-def _draw_fits(axes: Any, fits: list[Record], index: int) -> None:
+def _draw_fits(axes: Any, fits: list[Trial], index: int) -> None:
     for position, fit in enumerate(fits):
-        mean, colour = fit["mean"][index], _ANALYSES[fit["analysis"]]
+        mean, colour = fit.mean[index], _ANALYSES[fit.analysis]
         axes.bar(
             position,
-            2 * fit["fisher"][index],
+            2 * fit.fisher[index],
             0.35,
-            mean - fit["fisher"][index],
+            mean - fit.fisher[index],
             color=colour,
             alpha=0.2,
         )
-        axes.errorbar(position, mean, fit["std"][index], fmt="o", capsize=4, color=colour)
-    axes.axhline(fits[0]["truth"][index], color="black", lw=0.8, ls="--")
-    axes.set_xticks(range(len(fits)), [fit["analysis"] for fit in fits], fontsize=9)
+        axes.errorbar(position, mean, fit.std[index], fmt="o", capsize=4, color=colour)
+    axes.axhline(fits[0].truth[index], color="black", lw=0.8, ls="--")
+    axes.set_xticks(range(len(fits)), [fit.analysis for fit in fits], fontsize=9)
     axes.use_sticky_edges = False
     axes.margins(0.15)
 
 
-def _single_fits(fits: list[Record]) -> bytes:
+def _single_fits(fits: list[Trial]) -> bytes:
     figure, (row,) = canvas(columns=3, height=3, sharey=True)
     for axes, probe in zip(row, PROBES, strict=True):
-        _draw_fits(axes, [f for f in fits if f["probes"] == probe and len(f["mean"]) == 1], 0)
+        _draw_fits(axes, [f for f in fits if f.probes == probe and len(f.mean) == 1], 0)
         axes.set_title(_SPECTRA[probe])
     row[0].set_ylabel(r"$\sigma_8$")
     return png(figure)
@@ -117,32 +118,28 @@ def _two_parameter_spectra(experiment: Experiment) -> bytes:
     return png(figure)
 
 
-def _joint_fits(fits: list[Record]) -> bytes:
+def _joint_fits(fits: list[Trial]) -> bytes:
     figure, (row,) = canvas(columns=2, height=3)
     for index, (axes, name) in enumerate(zip(row, (r"$\sigma_8$", "bias"), strict=True)):
-        _draw_fits(axes, [fit for fit in fits if len(fit["mean"]) == 2], index)
+        _draw_fits(axes, [fit for fit in fits if len(fit.mean) == 2], index)
         axes.set_ylabel(name)
     return png(figure)
 
 
-def _systematics(found: Record) -> bytes:
+def _systematics(found: Systematics) -> bytes:
     figure, ((left, right),) = canvas(columns=2)
-    effective, slices, iteration = (
-        found[key] for key in ("effective_bias", "narrow_slices", "iteration")
-    )
-    left.semilogx(effective["ell"], effective["b_gg"], label=r"from $C_{gg}$")
-    left.semilogx(effective["ell"], effective["b_gk"], label=r"from $C_{g\kappa}$")
-    left.set(xlabel="ℓ", ylabel=f"effective bias of a wide bin at z = {effective['z']:.3g}")
-    z = np.array(found["true_bias"]["z"])
-    right.plot(z, found["true_bias"]["bias"], color="black", lw=1, label="truth")
-    right.errorbar(
-        slices["z"], slices["bias"], slices["bias_error"], fmt="o", ms=4, label="narrow slices"
-    )
+    effective, slices, iteration = found.effective_bias, found.narrow_slices, found.iteration
+    left.semilogx(effective.ell, effective.b_gg, label=r"from $C_{gg}$")
+    left.semilogx(effective.ell, effective.b_gk, label=r"from $C_{g\kappa}$")
+    left.set(xlabel="ℓ", ylabel=f"effective bias of a wide bin at z = {effective.z:.3g}")
+    z = found.true_bias.z
+    right.plot(z, found.true_bias.bias, color="black", lw=1, label="truth")
+    right.errorbar(slices.z, slices.bias, slices.bias_error, fmt="o", ms=4, label="narrow slices")
     for label, values, style in (
-        ("start", iteration["history"][0], ":"),
-        ("end", iteration["history"][-1], "--"),
+        ("start", iteration.history[0], ":"),
+        ("end", iteration.history[-1], "--"),
     ):
-        curve = np.polynomial.polynomial.polyval(z - iteration["pivot"], values[1:])
+        curve = np.polynomial.polynomial.polyval(z - iteration.pivot, values[1:])
         right.plot(z, curve, style, color=RED, label=f"iteration, {label}")
     right.set(xlabel="redshift", ylabel="b(z)")
     for axes in (left, right):

@@ -5,7 +5,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from catweights.base.records import Record
+from catweights.inference.fitting import Fits
+from catweights.inference.forecast import Forecast
+from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
 from catweights.report import tables
 from catweights.report.plotting import distribution_figure
@@ -26,20 +28,20 @@ def _render(name: str, **content: Any) -> str:
     return environment.get_template(name).render(version=__version__, **content)
 
 
-def run_page(measurement: Measurement, results: Record) -> str:
+def run_page(measurement: Measurement, results: Results) -> str:
     """Return report.html."""
     table, provenance = measurement.table, provenance_of(measurement.table)
     return _render(
         "run.html",
         results=results,
-        warnings=results["warnings"],
+        warnings=results.warnings,
         check_table=tables.check_table(results),
         distributions=distribution_figure(provenance.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
         comparisons={
             parameter: comparison_figure(measurement.theta_edges, checks)
-            for parameter, checks in results["checks"].items()
+            for parameter, checks in results.checks.items()
         },
         forecasts=tables.forecast_tables(table),
         facts=measurement.facts,
@@ -47,19 +49,19 @@ def run_page(measurement: Measurement, results: Record) -> str:
     )
 
 
-def forecast_page(table: WeightTable, record: Record, figures: dict[str, bytes]) -> str:
+def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, bytes]) -> str:
     """Return forecast.html."""
     return _render(
         "forecast.html",
-        warnings=record["warnings"],
+        warnings=forecast.warnings,
         figures=figures,
-        fits=tables.realisation_table(record),
-        remedies=tables.remedy_table(record),
+        fits=tables.realisation_table(forecast),
+        remedies=tables.remedy_table(forecast),
         forecasts=[tables.weights_table(table), *tables.forecast_tables(table)],
     )
 
 
-def fit_page(record: Record, contours: bytes) -> str:
+def fit_page(fits: Fits, contours: bytes) -> str:
     """Return fit.html."""
-    table = tables.fit_table(record)
-    return _render("fit.html", warnings=record["warnings"], table=table, contours=contours)
+    table = tables.fit_table(fits)
+    return _render("fit.html", warnings=fits.warnings, table=table, contours=contours)

@@ -1,12 +1,13 @@
 """The figures of a run's report and of its fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.base.records import Record
-from catweights.inference.fitting import Fitter
+from catweights.inference.fitting import Fits, Fitter
+from catweights.measure.comparison import Comparison, LensingComparison
 from catweights.report.plotting import BLUE, COLOURS, GREEN, GREY, RED, canvas, plain_log_x, png
 from catweights.report.tables import ANALYSIS_NAMES
 from catweights.weights.table import WeightTable
@@ -29,7 +30,7 @@ def weight_figure(table: WeightTable) -> bytes:
     return png(figure)
 
 
-def comparison_figure(edges: Array, checks: Record) -> bytes:
+def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
     """Draw one parameter's wide and tomographic measurements, with their residuals below."""
     columns = min(len(checks), 2)
     rows = -(-len(checks) // columns)
@@ -40,11 +41,9 @@ def comparison_figure(edges: Array, checks: Record) -> bytes:
     ]
     theta = np.sqrt(edges[1:] * edges[:-1])
     for (upper, lower), (statistic, entry) in zip(panels, checks.items(), strict=False):
-        _draw_comparison(
-            upper, lower, theta, {key: np.array(value) for key, value in entry.items()}
-        )
+        _draw_comparison(upper, lower, theta, entry)
         name = "w(θ)" if statistic == "w_theta" else r"$\gamma_t(\theta)$"
-        upper.set(ylabel=f"θ × {name}  [arcmin]", title=str(entry["column"]))
+        upper.set(ylabel=f"θ × {name}  [arcmin]", title=entry.column)
         lower.set(
             xlim=edges[[0, -1]],
             xlabel="θ [arcmin]",
@@ -56,35 +55,38 @@ def comparison_figure(edges: Array, checks: Record) -> bytes:
     return png(figure)
 
 
-def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: dict[str, Array]) -> None:
+def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) -> None:
     step = (theta[1] / theta[0]) ** 0.09 if len(theta) > 1 else 1.02
-    series = [("wide", "wide bin", BLUE, "o", -1), ("tomographic", "tomographic", RED, "s", 0)]
-    series += [("gamma_x", r"$\gamma_\times$ (null test)", GREY, "x", 1)] * ("gamma_x" in entry)
-    upper.plot(theta, theta * entry["model"], color="black", lw=1, label="fiducial model")
-    for key, label, colour, marker, shift in series:
-        values, errors = theta * entry[key], theta * entry[f"{key}_error"]
-        upper.errorbar(
-            theta * step**shift, values, errors, fmt=marker, ms=4, color=colour, label=label
-        )
+    series = [
+        (entry.wide, entry.wide_error, "wide bin", BLUE, "o"),
+        (entry.tomographic, entry.tomographic_error, "tomographic", RED, "s"),
+    ]
+    if isinstance(entry, LensingComparison):
+        label = r"$\gamma_\times$ (null test)"
+        series.append((entry.gamma_x, entry.gamma_x_error, label, GREY, "x"))
+    upper.plot(theta, theta * entry.model, color="black", lw=1, label="fiducial model")
+    for shift, (values, errors, label, colour, marker) in enumerate(series, -1):
+        look = {"fmt": marker, "ms": 4, "color": colour, "label": label}
+        upper.errorbar(theta * step**shift, theta * values, theta * errors, **look)
     upper.axhline(0, color=GREY, lw=0.5)
     upper.legend(frameon=False, fontsize=8)
-    pulls = ratio(entry["wide"] - entry["tomographic"], entry["difference_error"])
+    pulls = entry.pulls
     lower.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     lower.axhline(0, color=GREY, lw=0.5)
     lower.plot(theta, pulls, "o", ms=4, color=BLUE)
-    if "gamma_x" not in entry:
-        between = ratio(entry["between_slices"], entry["difference_error"])
+    if not isinstance(entry, LensingComparison):
+        between = ratio(entry.between_slices, entry.difference_error)
         lower.plot(theta, between, color=GREEN, lw=1, label="pairs between slices")
         lower.legend(frameon=False, fontsize=8)
     reach = max(3.5, 1.2 * abs(pulls).max())
     lower.set_ylim(-reach, reach)
 
 
-def contour_figure(fitter: Fitter, record: Record) -> bytes:
+def contour_figure(fitter: Fitter, result: Fits) -> bytes:
     """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
     figure, ((axes,),) = canvas(height=5)
-    fits = [record["analyses"][name] for name in fitter.likelihoods]
-    best, errors = (np.array([fit[key] for fit in fits]) for key in ("best", "error"))
+    fits = list(result.fitted.values())
+    best, errors = np.array([fit.best for fit in fits]), np.array([fit.error for fit in fits])
     lows = np.maximum((best - 3 * errors).min(axis=0), 0.05 * best[0])
     ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 240).T
     grid = np.meshgrid(*ranges)
@@ -92,13 +94,13 @@ def contour_figure(fitter: Fitter, record: Record) -> bytes:
     theta[..., : len(grid)] = np.stack(grid, axis=-1)
     styles = zip(fitter.likelihoods.items(), fits, COLOURS, ("-", "--", "-", ":"), strict=False)
     for (name, (likelihood, factor)), fit, colour, style in styles:
-        excess = factor * (likelihood.chi2(theta[..., None, :])[..., 0] - fit["chi2"])
+        excess = factor * (likelihood.chi2(theta[..., None, :])[..., 0] - fit.chi2)
         look = {"color": colour, "ls": style, "label": ANALYSIS_NAMES[name]}
         if len(grid) == 1:
             axes.plot(grid[0], np.exp(-excess / 2), **look)
             continue
         axes.contour(*grid, excess, _ONE_AND_TWO_SIGMA, colors=colour, linestyles=style)
-        axes.plot(*fit["best"], marker="o", ms=3, **look)
+        axes.plot(*fit.best, marker="o", ms=3, **look)
         if name == "compressed":
             axes.contourf(
                 *grid, excess, (-1, *_ONE_AND_TWO_SIGMA), colors=[colour + "55", colour + "22"]
@@ -107,7 +109,7 @@ def contour_figure(fitter: Fitter, record: Record) -> bytes:
         axes.axvline(fitter.fiducial[0], color="black", lw=0.8, label="fiducial")
     else:
         axes.plot(*fitter.fiducial[:2], "k+", ms=10, label="fiducial")
-    vertical = f"bias at z = {record['bias_z_pivot']:g}" if len(grid) > 1 else "relative likelihood"
+    vertical = f"bias at z = {result.bias_z_pivot:g}" if len(grid) > 1 else "relative likelihood"
     axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
     axes.legend(frameon=False)
     return png(figure)

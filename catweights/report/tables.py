@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.base.records import Record
+from catweights.inference.fitting import Fits, Refusal
+from catweights.inference.forecast import Forecast
+from catweights.inference.results import Results
+from catweights.measure.comparison import Comparison, LensingComparison
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
@@ -109,91 +112,95 @@ def weight_summary(table: WeightTable) -> str:
     return "\n\n".join(map(str, [weights_table(table), *forecast_tables(table)]))
 
 
-def check_table(results: Record) -> Table:
+def check_table(results: Results) -> Table:
     """Return one row for each comparison."""
     rows = [
         [
             f"{statistic}, {parameter}",
-            "yes" if entry["weights_applied"] else "NO",
-            f"{entry['chi2']:.1f} / {len(entry['wide'])}",
-            f"{entry['p_value']:.2g}",
-            "yes" if entry["consistent"] else "NO",
-            _with_error(entry.get("amplitude"), entry.get("amplitude_error"), 2),
-            f"{entry['gamma_x_p_value']:.2g}" if "gamma_x" in entry else "",
+            "yes" if entry.weights_applied else "NO",
+            f"{entry.chi2:.1f} / {len(entry.wide)}",
+            f"{entry.p_value:.2g}",
+            "yes" if entry.consistent else "NO",
+            *_lensing_cells(entry),
         ]
-        for parameter, group in results["checks"].items()
+        for parameter, group in results.checks.items()
         for statistic, entry in group.items()
     ]
     header = ["", "weights applied", "χ² / bins", "p", "consistent", "signal / model", "p of γ_×"]
     if not any(row[-1] for row in rows):
         header, rows = header[:-2], [row[:-2] for row in rows]
     note = (
-        f"A comparison fails below p = {results['verdict']['p_threshold']:.2g}, by the jackknife "
-        f"covariance of the difference over {results['patches']} patches."
+        f"A comparison fails below p = {results.verdict.p_threshold:.2g}, by the jackknife "
+        f"covariance of the difference over {results.patches} patches."
     )
     return Table("Wide bin against tomographic", header, rows, (note,))
 
 
-def verdict_summary(results: Record) -> str:
+def _lensing_cells(entry: Comparison) -> list[str]:
+    if not isinstance(entry, LensingComparison):
+        return ["", ""]
+    return [_with_error(entry.amplitude, entry.amplitude_error, 2), f"{entry.gamma_x_p_value:.2g}"]
+
+
+def verdict_summary(results: Results) -> str:
     """Return the comparisons and the verdict as text."""
-    verdict = results["verdict"]
-    findings = [textwrap.fill(finding, 100) for finding in verdict["findings"]]
-    return "\n".join([str(check_table(results)), "", verdict["headline"], *findings])
+    verdict = results.verdict
+    findings = [textwrap.fill(finding, 100) for finding in verdict.findings]
+    return "\n".join([str(check_table(results)), "", verdict.headline, *findings])
 
 
 def _with_error(value: float | None, error: float | None, digits: int) -> str:
     return "" if value is None else f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def realisation_table(record: Record) -> Table:
+def realisation_table(forecast: Forecast) -> Table:
     """Return the fits to the realisations beside the Fisher errors."""
     rows = [
         [
-            name + (f", with {fit['parameters'][1 - index]}" if len(fit["mean"]) > 1 else " alone"),
-            fit["probes"],
-            fit["analysis"],
-            *(f"{fit[key][index]:.4f}" for key in ("truth", "mean", "std", "fisher")),
+            name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
+            fit.probes,
+            fit.analysis,
+            *(f"{each[index]:.4f}" for each in (fit.truth, fit.mean, fit.std, fit.fisher)),
         ]
-        for fit in record["fits"]
-        for index, name in enumerate(fit["parameters"])
+        for fit in forecast.fits
+        for index, name in enumerate(fit.parameters)
     ]
     header = ["parameter", "probes", "analysis", "truth", "mean", "scatter", "Fisher"]
-    return Table(f"Fits to {record['realisations']:,} Gaussian realisations", header, rows)
+    return Table(f"Fits to {forecast.realisations:,} Gaussian realisations", header, rows)
 
 
-def remedy_table(record: Record) -> Table:
+def remedy_table(forecast: Forecast) -> Table:
     """Return σ8 from a plain wide bin, and after each remedy."""
-    found = record["systematics"]
-    iteration = found["iteration"]
-    outcome = "converged" if iteration["converged"] else "not converged"
+    found = forecast.systematics
+    iteration = found.iteration
+    outcome = "converged" if iteration.converged else "not converged"
     fits = {
-        "wide bin, evolution ignored": record["fits"][-1],
-        "weights from b(z) fitted in narrow slices": found["narrow_slices"]["fit"],
-        f"Taylor b(z), {outcome} in {len(iteration['history']) - 1} rounds": iteration["fit"],
+        "wide bin, evolution ignored": forecast.fits[-1],
+        "weights from b(z) fitted in narrow slices": found.narrow_slices.fit,
+        f"Taylor b(z), {outcome} in {len(iteration.history) - 1} rounds": iteration.fit,
     }
     rows = [
-        [name, *(_with_error(fit["mean"][index], fit["std"][index], 3) for index in (0, 1))]
+        [name, *(_with_error(fit.mean[index], fit.std[index], 3) for index in (0, 1))]
         for name, fit in fits.items()
     ]
-    title = f"The bias systematic and its remedies (true σ8 = {record['fits'][0]['truth'][0]:g})"
+    title = f"The bias systematic and its remedies (true σ8 = {forecast.fits[0].truth[0]:g})"
     return Table(title, ["", "sigma8", "bias"], rows)
 
 
-def fit_table(record: Record) -> Table:
+def fit_table(fits: Fits) -> Table:
     """Return each analysis's best fit."""
-    done = {name: fit for name, fit in record["analyses"].items() if "best" in fit}
     rows = [
         [
             ANALYSIS_NAMES[name],
-            *(_with_error(*pair, 3) for pair in zip(fit["best"], fit["error"], strict=True)),
-            f"{fit['chi2']:.1f} / {fit['dof']}",
+            *(_with_error(*pair, 3) for pair in zip(fit.best, fit.error, strict=True)),
+            f"{fit.chi2:.1f} / {fit.dof}",
         ]
-        for name, fit in done.items()
+        for name, fit in fits.fitted.items()
     ]
-    refusals = [fit["refused"] for name, fit in record["analyses"].items() if name not in done]
+    refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
     return Table(
-        f"Fit with the {record['data_covariance']} covariance; the first row is the result",
-        ["", *record["parameters"], "χ² / dof"],
+        f"Fit with the {fits.data_covariance} covariance; the first row is the result",
+        ["", *fits.parameters, "χ² / dof"],
         rows,
         (*refusals, MODEL_LIMITS),
     )

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+from catweights.base.messages import log
 from catweights.base.output import PathLike, write_json, write_text
-from catweights.base.records import Record
-from catweights.inference.results import check_measurement
+from catweights.base.records import Record, to_record
+from catweights.inference.results import Results, results_of
+from catweights.inference.vectors import Analyses
+from catweights.measure.measurement import Measurement
 from catweights.report.pages import run_page
 from catweights.steps.folder import RunFolder
 
@@ -13,7 +16,20 @@ def check_run(folder: PathLike) -> Record:
     """Judge a folder's measurement, write results.json and report.html, and return the former."""
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
-    results = check_measurement(measurement)
+    results = _judged(measurement)
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))
+    return to_record(results)
+
+
+def check_measurement(measurement: Measurement) -> Record:
+    """Compare the weighted wide bin with the slices, and return what results.json holds."""
+    return to_record(_judged(measurement))
+
+
+def _judged(measurement: Measurement) -> Results:
+    results = results_of(Analyses(measurement))
+    for warning in results.warnings:
+        if warning not in measurement.facts.warnings:
+            log.warning("%s", warning)
     return results

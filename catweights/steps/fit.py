@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
-from catweights.base.records import Record
+from catweights.base.records import Record, to_record
 from catweights.inference.fitting import FitSettings, Fitter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
@@ -33,10 +33,10 @@ def fit(
     """
     settings = FitSettings(parameters, covariance, w_theta, gamma_t, sigma8_response)
     fitter = Fitter(Analyses(as_measurement(run)), settings)
-    record = fitter.fit_all()
+    fits = fitter.fit_all()
     if not isinstance(run, Measurement):
-        picture = contour_figure(fitter, record)
-        write_json(Path(run) / "fit.json", record)
-        write_text(Path(run) / "fit.html", fit_page(record, picture))
+        picture = contour_figure(fitter, fits)
+        write_json(Path(run) / "fit.json", fits)
+        write_text(Path(run) / "fit.html", fit_page(fits, picture))
         write_bytes(Path(run) / "fit.png", picture)
-    return record
+    return to_record(fits)

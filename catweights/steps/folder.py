@@ -87,7 +87,7 @@ class RunFolder:
         return names_in_folder(sources, self.path / kind)
 
     def write_manifest(self, config: Config, fingerprint: str) -> None:
-        """Record what the run is made from."""
+        """Note what the run is made from."""
         record = {
             "format": FORMAT,
             "config": essentials(config),

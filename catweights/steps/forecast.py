@@ -7,9 +7,10 @@ from catweights.base import limits
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
-from catweights.base.records import Record
+from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.experiment import Experiment
+from catweights.inference.forecast import FORMAT, Forecast
 from catweights.inference.systematics import systematics
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
@@ -17,9 +18,7 @@ from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
-from catweights.weights.provenance import Origin
-
-FORMAT = 1
+from catweights.weights.provenance import Origin, provenance_of
 
 
 def forecast(
@@ -50,18 +49,20 @@ def forecast(
         survey, settings = describe_survey(inputs), inputs.config.weights
         table = design_table(survey, settings, Origin())
         experiment = Experiment(survey, settings, realisations, seed)
-        record = {
-            "format": FORMAT,
-            "fits": experiment.fits(),
-            "systematics": systematics(experiment),
-            "weights": table.provenance["forecast"],
-            "warnings": warnings,
-            **request,
-        }
+        result = Forecast(
+            FORMAT,
+            experiment.fits(),
+            systematics(experiment),
+            provenance_of(table).forecast,
+            warnings,
+            essentials(inputs.config),
+            realisations,
+            seed,
+        )
     if folder:
-        figures = forecast_figures(experiment, table, record)
-        write_json(folder / "forecast.json", record)
-        write_text(folder / "forecast.html", forecast_page(table, record, figures))
+        figures = forecast_figures(experiment, table, result)
+        write_json(folder / "forecast.json", result)
+        write_text(folder / "forecast.html", forecast_page(table, result, figures))
         for name, picture in figures.items():
             write_bytes(folder / f"forecast_{name}.png", picture)
-    return record
+    return to_record(result)

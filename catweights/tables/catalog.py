@@ -43,7 +43,7 @@ class Catalog(ABC):
     rows: int
 
     @abstractmethod
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         """Yield successive rows of exactly named columns, masked where undefined."""
 
     def blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
@@ -130,7 +130,7 @@ class ArrayCatalog(Catalog):
             raise InputError(f"{label} needs columns of one length, but has {sorted(lengths)}.")
         self.rows = lengths.pop()
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         for start in range(0, max(self.rows, 1), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
             columns = {name: self._table[name] for name in names}

@@ -51,7 +51,7 @@ class _Field:
     def declaration(self, unit: str) -> Any:
         count = math.prod(self._shape)
         axes = self._shape[::-1]
-        extras: dict[str, Any] = {"bzero": _UNSIGNED_OFFSET} if self._kind == "u8" else {}
+        extras: dict[str, int | str] = {"bzero": _UNSIGNED_OFFSET} if self._kind == "u8" else {}
         if self._has_gaps and self._stored[0] in "iu":
             if not self._nulls:
                 raise self._refusal("missing values beside every possible marker")

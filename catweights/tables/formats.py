@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from catweights.base.arrays import Array
 from catweights.base.errors import InputError, import_extra
 from catweights.base.reading import first_bytes, open_text
 from catweights.tables.catalog import BLOCK_ROWS, ArrayCatalog, Catalog, matching
@@ -83,7 +84,7 @@ class ParquetCatalog(Catalog):
         self.names = self._file.schema_arrow.names
         self.rows = self._file.metadata.num_rows
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         with _library_errors(self.label, "Parquet"):
             batches = self._file.iter_batches(BLOCK_ROWS, columns=list(names))
             for batch in batches if self.rows else [self._file.read(list(names))]:
@@ -141,7 +142,7 @@ class Hdf5Catalog(Catalog):
     def find(self, name: str, key: str) -> str:
         return name if self._is_full_path(name) else super().find(name, key)
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         with _library_errors(self.label, "HDF5"):
             for start in range(0, max(self.rows, 1), BLOCK_ROWS):
                 block = {name: self._dataset(name)[start : start + BLOCK_ROWS] for name in names}

@@ -84,22 +84,22 @@ def test_weights_from_a_wrong_bias_cost_precision_but_add_no_bias(survey):
         )
         for each in (survey, wrong)
     )
-    assert wrong_fit["std"][0] > 1.1 * right_fit["std"][0]
-    assert wrong_fit["noiseless"][0] == pytest.approx(0.8, abs=1e-6)
-    assert wrong_fit["mean"][0] == pytest.approx(0.8, abs=3 * wrong_fit["std"][0] / np.sqrt(2000))
+    assert wrong_fit.std[0] > 1.1 * right_fit.std[0]
+    assert wrong_fit.noiseless[0] == pytest.approx(0.8, abs=1e-6)
+    assert wrong_fit.mean[0] == pytest.approx(0.8, abs=3 * wrong_fit.std[0] / np.sqrt(2000))
 
 
 def test_both_remedies_recover_a_bias_unlike_the_fiducial_one():
     experiment = Experiment(survey_of(paper_config(lenses=CURVED)), WeightSettings(), 20, seed=0)
     exact, noisy = (iterate_taylor(experiment, realisation=index) for index in (0, 1))
-    assert exact["converged"] and noisy["converged"] and exact["history"][0][2:] == [0, 0]
-    np.testing.assert_allclose(exact["history"][-1], [0.8, 1.7, 1.5, 4.0], 1e-4)
-    pulls = np.subtract(noisy["history"][-1], [0.8, 1.7, 1.5, 4.0]) / noisy["fit"]["fisher"]
+    assert exact.converged and noisy.converged and not exact.history[0, 2:].any()
+    np.testing.assert_allclose(exact.history[-1], [0.8, 1.7, 1.5, 4.0], 1e-4)
+    pulls = np.subtract(noisy.history[-1], [0.8, 1.7, 1.5, 4.0]) / noisy.fit.fisher
     assert 0.01 < abs(pulls).max() < 3.5
     slices = narrow_slices(experiment)
-    offsets = np.array(slices["z"]) - 0.45
-    np.testing.assert_allclose(slices["bias"], 1.7 + 1.5 * offsets + 4 * offsets**2, 0.01)
-    assert slices["fit"]["noiseless"][0] == pytest.approx(0.8, abs=0.002)
+    offsets = np.array(slices.z) - 0.45
+    np.testing.assert_allclose(slices.bias, 1.7 + 1.5 * offsets + 4 * offsets**2, 0.01)
+    assert slices.fit.noiseless[0] == pytest.approx(0.8, abs=0.002)
 
 
 def test_the_true_response_to_sigma8_carries_through():

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,7 +33,13 @@ class Archive:
 
 
 def write_archive(
-    path: PathLike, archive: Archive, kind: str, version: int, cards: Record, *, overwrite: bool
+    path: PathLike,
+    archive: Archive,
+    kind: str,
+    version: int,
+    cards: Mapping[str, object],
+    *,
+    overwrite: bool,
 ) -> None:
     """Write an archive atomically. `cards` go in the primary header, for people to read."""
     from astropy.io import fits

@@ -1,0 +1,73 @@
+"""The outcome of the check, as results.json holds it. Arrays have one entry for each bin."""
+
+from dataclasses import dataclass
+
+from catweights.base.arrays import Array, ratio
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One weighted wide bin against its slices."""
+
+    column: str
+    wide: Array
+    wide_error: Array
+    wide_covariance: Array
+    tomographic: Array
+    tomographic_error: Array
+    tomographic_covariance: Array
+    between_slices: Array
+    difference_error: Array
+    model: Array
+    chi2: float
+    p_value: float
+    weights_applied: bool
+    consistent: bool
+
+    @property
+    def pulls(self) -> Array:
+        """The difference between the two in each bin, in its own errors."""
+        return ratio(self.wide - self.tomographic, self.difference_error)
+
+
+@dataclass(frozen=True)
+class SlicePair:
+    """The correlation between two slices, and the scale where it is strongest."""
+
+    z_ranges: Array
+    p_value: float
+    peak_arcmin: Array
+    peak_sigma: float
+
+
+@dataclass(frozen=True)
+class ClusteringComparison(Comparison):
+    """w(θ), with every pair of slices, the most significant first."""
+
+    slice_pairs: list[SlicePair]
+
+
+@dataclass(frozen=True)
+class LensingComparison(Comparison):
+    """γ_t, with its null test, its boost, and its amplitude over the model's."""
+
+    gamma_x: Array
+    gamma_x_error: Array
+    gamma_x_p_value: float
+    boost: Array
+    amplitude: float | None
+    amplitude_error: float | None
+
+
+Checks = dict[str, dict[str, ClusteringComparison | LensingComparison]]
+"""The comparisons by parameter and statistic."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether every comparison passed, with a sentence or two on each failure."""
+
+    passed: bool
+    headline: str
+    findings: list[str]
+    p_threshold: float
