@@ -1,0 +1,28 @@
+"""The import contract in pyproject.toml can fail."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize(
+    ("module", "line", "contract"),
+    [
+        ("tables/catalog.py", "import catweights.theory.bias", "tables/ knows no cosmology"),
+        ("weights/design.py", "import camb", "knows CAMB"),
+        ("inference/fitting.py", "import treecorr", "knows TreeCorr"),
+    ],
+)
+def test_a_forbidden_import_breaks_the_contract(tmp_path, module, line, contract):
+    package = shutil.copytree(ROOT / "catweights", tmp_path / "catweights")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    with (package / module).open("a") as source:
+        source.write(line + "\n")
+    linter = Path(sys.executable).with_name("lint-imports")
+    done = subprocess.run([linter], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 1 and f"{contract} BROKEN" in done.stdout
