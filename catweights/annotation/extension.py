@@ -1,6 +1,5 @@
 """Planning a table with more columns: its new header, and how each row is rebuilt."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,12 +7,9 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.tables.fits.columns import Column
 from catweights.tables.fits.header import Header, keyword
+from catweights.tables.fits.keywords import COLUMN_KEYWORD, renumbered
 from catweights.tables.fits.layout import Hdu
 
-_COLUMN_KEYWORD = re.compile(
-    r"(T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL|DISP|DIM|BCOL|COMM|UCD|UTYP|DESC|[DL]MIN|[DL]MAX"
-    r"|CTYP|CUNI|CRVL|CDLT|CRPX|CROT|RPOS))(\d+)"
-)
 _ASCII_WIDTH = 25
 
 
@@ -57,15 +53,15 @@ class Extension:
     def _without(self, dropped: Sequence[Column]) -> Header:
         kept = [column for column in self.hdu.columns if column not in dropped]
         numbers = {column.number: index + 1 for index, column in enumerate(kept)}
-        gone = {column.number for column in dropped}
-        cards = []
+        changes = numbers | dict.fromkeys(column.number for column in dropped)
+        cards: list[bytes] = []
+        key: str | None = ""
         for card in self.hdu.header.cards:
-            match = _COLUMN_KEYWORD.fullmatch(keyword(card))
-            if match and int(match[2]) in gone:
-                continue
-            if match and numbers.get(int(match[2]), int(match[2])) != int(match[2]):
-                card = f"{match[1]}{numbers[int(match[2])]}".ljust(8).encode() + card[8:]
-            cards.append(card)
+            # The rest of a long value goes wherever its first card goes.
+            if key is not None or keyword(card) != "CONTINUE":
+                key = renumbered(keyword(card), changes)
+            if key is not None:
+                cards.append(card if key == keyword(card) else key.ljust(8).encode() + card[8:])
         header = Header(cards)
         for column in kept if self.hdu.is_ascii else ():
             if shift := sum(other.width for other in dropped if other.offset < column.offset):
@@ -77,8 +73,8 @@ class Extension:
         if last_number > 999:
             raise ValueError("a FITS table cannot hold more than 999 columns")
         for card in self.header.cards:
-            match = _COLUMN_KEYWORD.fullmatch(keyword(card))
-            if match and first_number <= int(match[2]) <= last_number:
+            match = COLUMN_KEYWORD.fullmatch(keyword(card))
+            if match and first_number <= int(match[1]) <= last_number:
                 raise ValueError(f"its stray card {match[0]} would apply to a new column")
         for index, name in enumerate(names):
             number = first_number + index

@@ -12,6 +12,8 @@ _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8
 _BITS = {"X": 1, "L": 8, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128} | {
     code: 8 * np.dtype(dtype).itemsize for code, dtype in _NUMBERS.items()
 }
+# An exponent starts with E or D, or with its sign alone.
+_EXPONENT = re.compile(rb"(?<=[\d.])(D|(?=[-+]))")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ def parse_columns(header: Header) -> list[Column]:
     return columns
 
 
+def _cut_at_nul(field: Array) -> Array:
+    """Blank whatever follows a NUL, which ends a string."""
+    return np.asarray(field * np.logical_and.accumulate(field != 0, axis=1))
+
+
 class Decoder:
     """Turns one column of raw rows into native values, with NaN for undefined numbers."""
 
@@ -63,14 +70,17 @@ class Decoder:
         self._zero = header.number(f"TZERO{number}", 0)
         self._null = header.text(f"TNULL{number}")
         decimals = re.search(r"\.(\d+)", header.text(f"TFORM{number}"))
-        self._implied_decimals = int(decimals[1]) if decimals else 0
+        self._implied_decimals = int(decimals[1]) if decimals and column.code != "I" else 0
+        # A blank integer is 0, unless TNULL is blank too. A blank real is taken as undefined.
+        is_zero = column.code == "I" and (self._null or f"TNULL{number}" not in header)
+        self._blank = b"0" if is_zero else b"nan"
 
     def __call__(self, rows: Array) -> Array:
         """Decode rows of shape (n, NAXIS1) into (n,), or (n, repeat) for a vector column."""
         column = self._column
         field = rows[:, column.offset : column.offset + column.width]
         if column.code == "A":
-            return np.strings.strip(np.strings.decode(self._strings(field), "latin-1"))
+            return np.strings.strip(np.strings.decode(self._strings(_cut_at_nul(field)), "latin-1"))
         if self._is_ascii:
             return np.asarray(self._parse(self._strings(field)) * self._scale + self._zero)
         if column.code == "L":
@@ -99,7 +109,8 @@ class Decoder:
 
     def _parse(self, fields: Array) -> Array:
         text: Array = np.strings.strip(fields)
-        text = np.where((text == b"") | (text == self._null.encode()), b"nan", text)
-        values = np.array([float(field.upper().replace(b"D", b"E")) for field in text])
+        null = np.where(text == b"", self._blank, b"nan")
+        text = np.where((text == b"") | (text == self._null.encode()), null, text)
+        values = np.array([float(_EXPONENT.sub(b"E", field.upper())) for field in text])
         implied = np.strings.find(text, b".") < 0
         return np.where(implied, values / 10.0**self._implied_decimals, values)
