@@ -10,9 +10,10 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
 from catweights.base.parallel import SharedError, Team
+from catweights.base.reading import without_compression
 from catweights.weights.table import WeightTable
 
-_FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
+_FITS_ENDINGS = (".fits", ".fit", ".fts")
 _OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".tsv", ".txt")
 
 
@@ -54,8 +55,10 @@ def names_in_folder(sources: Sequence[Path], folder: Path) -> list[Path]:
         raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
     claimed: dict[Path, Path] = {}
     for source in sources:
-        name = source.name if is_named_fits(source) else Path(source.name.removesuffix(".gz")).stem
-        target = folder / (name if is_named_fits(source) else name + ".fits")
+        plain = without_compression(source.name)
+        # Writing bz2 or xz takes many times longer than all else, so only gzip is kept.
+        name = source.name if source.suffix.lower() == ".gz" else plain
+        target = folder / (name if is_named_fits(source) else Path(plain).stem + ".fits")
         if claimed.setdefault(target, source) != source:
             raise InputError(
                 f"{claimed[target]} and {source} would both become {target}. "
@@ -84,4 +87,4 @@ def _identity(path: Path) -> tuple[int, int]:
 
 def is_named_fits(path: PathLike) -> bool:
     """Return whether a file's name ends as FITS files' names do."""
-    return os.fspath(path).lower().endswith(_FITS_ENDINGS)
+    return without_compression(os.fspath(path)).lower().endswith(_FITS_ENDINGS)

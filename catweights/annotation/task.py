@@ -15,7 +15,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
 from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
-from catweights.base.reading import is_gzipped
+from catweights.base.reading import COMPRESSIONS, compression_of
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import open_catalog
@@ -87,15 +87,19 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
                 f"{task.source} already has catweights columns ({annotation.own[0].name}). "
                 "Pass --overwrite to replace them."
             )
-        zipped = is_gzipped(task.source) if task.in_place else task.target.suffix.lower() == ".gz"
+        ending = task.target.suffix.lower()
+        named = ending if ending in COMPRESSIONS else None
+        compression = compression_of(task.source) if task.in_place else named
         if task.in_place and task.source.stat().st_nlink > 1:
             log.warning("%s has other hard links, which keep the old content.", task.source)
         with (
             atomic_output(task.target, overwrite=task.overwrite or task.in_place) as stream,
-            progress(f"Annotating {task.source}", catalog.rows * (1 + zipped)) as advance,
+            progress(
+                f"Annotating {task.source}", catalog.rows * (1 + bool(compression))
+            ) as advance,
         ):
             start_pass = partial(annotation.start_pass, advance)
-            write_extended(catalog.file, extension, start_pass, stream, zipped)
+            write_extended(catalog.file, extension, start_pass, stream, compression)
     result = annotation.result
     if result.rows and result.outside + result.invalid == result.rows:
         log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)

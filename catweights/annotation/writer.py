@@ -1,6 +1,9 @@
 """Streaming a FITS file to a new one, with one table extended and all else copied."""
 
+import bz2
 import gzip
+import io
+import lzma
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
@@ -23,12 +26,12 @@ def write_extended(
     extension: Extension,
     start_pass: Callable[[], NewValues],
     stream: BinaryIO,
-    zipped: bool,
+    compression: str | None,
 ) -> None:
     """Write `source` with the extended table, holding a few blocks in memory.
 
     `start_pass` returns the function that gives the new columns for successive blocks of raw
-    rows. Gzipped output takes two passes, since its header cannot be mended afterwards.
+    rows. Compressed output takes two passes, since its header cannot be mended afterwards.
     """
     hdu, total = extension.hdu, Checksum()
 
@@ -49,10 +52,10 @@ def write_extended(
                 yield from _verified(source, each, source.read_padded(each, each.data_start))
         yield from source.read(source.hdus[-1].end, source.size)
 
-    if zipped:
+    if compression:
         for block in _table_data(source, extension, start_pass(), verify=False):
             total.add(block)
-        with gzip.GzipFile("", "wb", _GZIP_LEVEL, stream, mtime=0) as packed:
+        with _packing(stream, compression) as packed:
             write_behind(
                 whole_file(_table_data(source, extension, start_pass())), packed.write, stream
             )
@@ -62,6 +65,14 @@ def write_extended(
         stream.seek(hdu.data_start - len(hdu.raw_header))
         stream.write(header())
     source.require_unchanged()
+
+
+def _packing(stream: BinaryIO, compression: str) -> io.BufferedIOBase:
+    if compression == ".bz2":
+        return bz2.BZ2File(stream, "wb")
+    if compression == ".xz":
+        return lzma.LZMAFile(stream, "wb", preset=1)
+    return gzip.GzipFile("", "wb", _GZIP_LEVEL, stream, mtime=0)
 
 
 def is_written(

@@ -1,9 +1,12 @@
-"""Opening users' files: globs, gzip and text encodings, with errors that name the file."""
+"""Opening users' files: globs, compression and text encodings, with errors that name the file."""
 
+import bz2
 import codecs
 import glob
 import gzip
 import io
+import lzma
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +16,8 @@ from typing import BinaryIO, TextIO, cast
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
 
+COMPRESSIONS = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY&SY", ".xz": rb"\xfd7zXZ\x00"}
+"""Each compression's usual ending, and the pattern of its first bytes."""
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,26 +52,40 @@ def read_errors(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def is_gzipped(path: Path) -> bool:
-    """Return whether a file's content is gzipped, whatever its name."""
+def compression_of(path: Path) -> str | None:
+    """Return ".gz", ".bz2", ".xz" or None by a file's content, whatever its name."""
     with read_errors(path), path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
+        start = stream.read(10)
+    return next((name for name, mark in COMPRESSIONS.items() if re.match(mark, start)), None)
+
+
+def without_compression(name: str) -> str:
+    """Return a file's name less any ending such as .gz."""
+    ending = Path(name).suffix
+    return name.removesuffix(ending) if ending.lower() in COMPRESSIONS else name
 
 
 def open_bytes(path: Path) -> io.BufferedIOBase:
-    """Open a file for reading, through gzip if it is gzipped."""
+    """Open a file for reading, and unpack it on the way if it is compressed."""
     with read_errors(path):
-        return gzip.open(path) if is_gzipped(path) else path.open("rb")
+        match compression_of(path):
+            case ".gz":
+                return gzip.open(path)
+            case ".bz2":
+                return bz2.open(path)
+            case ".xz":
+                return lzma.open(path)
+        return path.open("rb")
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    """Return the start of a file, after any gzip."""
+    """Return the start of a file, unpacked."""
     with open_bytes(path) as stream, read_errors(path):
         return stream.read(count)
 
@@ -102,7 +121,8 @@ def _encoding(path: Path) -> str:
         if high_bytes.count(0) > 0.8 * len(high_bytes) and b"\0\0\0" not in start:
             return encoding
     raise InputError(
-        f"{path} is neither text nor FITS, Parquet or HDF5. Check the path, or convert the file."
+        f"{path} is neither text nor FITS, Parquet, HDF5 or numpy. "
+        "Check the path, or convert the file."
     )
 
 

@@ -1,6 +1,7 @@
-"""Finding the HDUs of a FITS file, plain or gzipped, and streaming their bytes."""
+"""Finding the HDUs of a FITS file, plain or compressed, and streaming their bytes."""
 
 import gzip
+import io
 import math
 import os
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from catweights.tables.fits.header import BLOCK, CARD, Header, keyword, padding
 
 BLOCK_BYTES = 2**22
 _MOST_BLOCK_ROWS = 2**13
+_REMEMBERED_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,9 @@ class Hdu:
         return parse_columns(self.header)
 
 
+_layouts: dict[tuple[int, ...], tuple[list[Hdu], int]] = {}
+
+
 class FitsFile:
     """An open FITS file whose sizes have been checked against its length.
 
@@ -92,8 +97,7 @@ class FitsFile:
         try:
             self._opened_as = self._state()
             with read_errors(path):
-                self.hdus = list(self._scan())
-                self.size = self._stream.seek(0, os.SEEK_END)
+                self.hdus, self.size = self._layout()
         except BaseException:
             self.close()
             raise
@@ -145,6 +149,19 @@ class FitsFile:
         status = os.fstat(self._stream.fileno())
         return status.st_size, status.st_mtime_ns
 
+    def _layout(self) -> tuple[list[Hdu], int]:
+        """Scan the file. That unpacks all of a compressed one, so a large one is scanned once."""
+        status = os.fstat(self._stream.fileno())
+        key = (status.st_dev, status.st_ino, status.st_ctime_ns, *self._opened_as)
+        layout = _layouts.get(key) or (list(self._scan()), self._stream.seek(0, os.SEEK_END))
+        if self._is_compressed and status.st_size > _REMEMBERED_BYTES:
+            _layouts[key] = layout
+        return layout
+
+    @property
+    def _is_compressed(self) -> bool:
+        return not isinstance(self._stream, io.BufferedReader)
+
     def _scan(self) -> Iterator[Hdu]:
         position, index = 0, 0
         while True:
@@ -172,10 +189,11 @@ class FitsFile:
             position, index = hdu.end, index + 1
 
     def _reaches(self, position: int) -> bool:
-        if not isinstance(self._stream, gzip.GzipFile):
+        if not self._is_compressed:
             return position <= self._opened_as[0]
         # Deflate cannot expand by more than about 1032, which refuses absurd sizes at once.
-        return position <= 1040 * self._opened_as[0] and self._stream.seek(position) == position
+        most = 1040 * self._opened_as[0] if isinstance(self._stream, gzip.GzipFile) else 2**62
+        return position <= most and self._stream.seek(position) == position
 
     def _read_header(self, block: bytes) -> tuple[bytes, Header]:
         blocks: list[bytes] = []
