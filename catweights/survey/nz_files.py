@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from catweights.tables.catalog import Catalog
 from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus
 from catweights.tables.fits.layout import FitsFile, Hdu
 from catweights.tables.formats import file_format, open_catalog
+from catweights.tables.hdf5 import attribute_by_path
 from catweights.tables.text import TextCatalog
 
 _SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
 _TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}
+_Place = TypeVar("_Place")
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 
 
@@ -66,6 +69,14 @@ def _nz_tables(file: FitsFile) -> list[Hdu]:
     return [hdu for hdu in file.hdus if hdu.is_table and assign_roles(hdu.names).redshifts]
 
 
+def _hdf5_tracers(path: Path) -> dict[str, str]:
+    """Return where each n(z) tracer of a sacc file is, by its name."""
+    names = attribute_by_path(path, "EXTNAME")
+    return {
+        match[1]: place for place, name in names.items() if (match := _SACC_TRACER.fullmatch(name))
+    }
+
+
 @dataclass
 class _Reader:
     path: Path
@@ -77,6 +88,12 @@ class _Reader:
         if file_format(self.path) == "fits":
             with FitsFile(self.path) as file:
                 return self.from_fits(file)
+        if file_format(self.path) == "hdf5" and (tracers := _hdf5_tracers(self.path)):
+            tables = []
+            for place in self._choose_tracers(tracers):
+                with open_catalog(self.path, place) as catalog:
+                    tables += self.from_columns(catalog, (1,), is_sacc=True)
+            return tables
         with open_catalog(self.path, self.settings.nz_hdu, "z") as catalog:
             return self.from_columns(catalog, self.settings.nz_bin)
 
@@ -91,7 +108,7 @@ class _Reader:
             ]
         return self.from_columns(FitsCatalog(file, self._choose_hdu(file)), self.settings.nz_bin)
 
-    def _choose_tracers(self, tracers: dict[str, Hdu]) -> list[Hdu]:
+    def _choose_tracers(self, tracers: dict[str, _Place]) -> list[_Place]:
         prefix = self.settings.nz_hdu
         if prefix in tracers and len(self.settings.nz_bin) <= 1:
             return [tracers[str(prefix)]]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -141,3 +142,17 @@ class ArrayCatalog(Catalog):
 
     def remarks(self) -> list[str]:
         return [f"{key}: {value}" for key, value in getattr(self._table, "meta", {}).items()]
+
+
+@contextmanager
+def library_errors(label: object, kind: str) -> Iterator[None]:
+    """Turn a reading library's complaint about a file into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, IndexError, NotImplementedError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{label} is truncated or is not valid {kind} ({reason}). Copy or save it again."
+        ) from None

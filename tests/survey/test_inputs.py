@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 import pytest
+import sacc
 from astropy.table import Table
 
 import catweights
@@ -64,6 +65,16 @@ def test_a_two_point_file_gives_its_own_noise(tmp_path):
     for keys in ({}, {"nz_bin": 3}):
         with pytest.raises(InputError, match="nz_bin to a number from 1 to 2"):
             source_bins(tmp_path / "nz.fits", **keys)
+
+
+@pytest.mark.parametrize("container", ["fits", "hdf5"])
+def test_sacc_tracers_in_either_container(tmp_path, container):
+    content = sacc.Sacc()
+    for name, values in (("lens_0", MIDDLE), ("source_0", MIDDLE), ("source_1", VALUES)):
+        content.add_tracer("NZ", name, MIDDLE, values)
+    getattr(content, f"save_{container}")(str(tmp_path / f"a.{container}"))
+    (source,) = source_bins(tmp_path / f"a.{container}", nz_bin=2)
+    assert source.nz.mean == pytest.approx(0.95, abs=1e-5)
 
 
 def test_a_desi_nbar_table_keeps_its_own_volumes_and_area(tmp_path):

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.tables import formats, text
+from catweights.tables import hdf5, parquet, text
 from catweights.tables.catalog import ArrayCatalog
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
@@ -69,8 +69,8 @@ def test_damaged_or_ambiguous_text_is_refused(table, tmp_path, content, message)
 
 @pytest.mark.parametrize("ending", ["csv", "ecsv", "parquet", "hdf5"])
 def test_other_formats_become_fits_with_every_column(table, tmp_path, monkeypatch, ending):
-    monkeypatch.setattr(formats, "BLOCK_ROWS", 2)
-    monkeypatch.setattr(text, "BLOCK_ROWS", 2)
+    for module in (hdf5, parquet, text):
+        monkeypatch.setattr(module, "BLOCK_ROWS", 2)
     columns = COLUMNS | {
         "NAME": ["a", "b c", "longest, last"],
         "ID": np.array([1, 2, 2**64 - 1], np.uint64),

@@ -1,0 +1,103 @@
+"""HDF5 files as catalogues."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError, import_extra
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors, matching
+
+
+class Hdf5Catalog(Catalog):
+    """A compound dataset, or a group of datasets of one length, in an HDF5 file.
+
+    A dataset of that length elsewhere in the file can be named by its full path.
+    """
+
+    def __init__(self, path: Path, choice: int | str | None, wanted: str) -> None:
+        self.label = str(path)
+        self._h5py = import_extra("h5py", "hdf5", f"Reading {path}")
+        with library_errors(path, "HDF5"):
+            self._file = self._h5py.File(path, "r")
+            self._node = self._choose(choice, wanted)
+        self.names = self._columns(self._node)
+        lengths = {len(self._dataset(name)) for name in self.names}
+        if len(lengths) != 1:
+            raise InputError(
+                f"{path}: {self._node.name} does not hold columns of one length. "
+                "Name the table's group with --hdu, or the config key hdu."
+            )
+        self.rows = lengths.pop()
+
+    def has(self, name: str) -> bool:
+        return super().has(name) or self._is_full_path(name)
+
+    def find(self, name: str, key: str) -> str:
+        return name if self._is_full_path(name) else super().find(name, key)
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        with library_errors(self.label, "HDF5"):
+            for start in range(0, max(self.rows, 1), BLOCK_ROWS):
+                block = {name: self._dataset(name)[start : start + BLOCK_ROWS] for name in names}
+                yield {
+                    name: values.astype(bytes) if values.dtype == object else values
+                    for name, values in block.items()
+                }
+
+    def unit(self, name: str) -> str:
+        attributes = getattr(self._dataset(name), "attrs", {})
+        unit = attributes.get("unit", attributes.get("units", ""))
+        return unit.decode() if isinstance(unit, bytes) else str(unit)
+
+    def remarks(self) -> list[str]:
+        return [f"{key}: {value}" for key, value in self._node.attrs.items()]
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _is_full_path(self, name: str) -> bool:
+        return "/" in name and getattr(self._file.get(name), "shape", ())[:1] == (self.rows,)
+
+    def _dataset(self, name: str) -> Any:
+        if name not in self.names:
+            return self._file[name]
+        is_group = isinstance(self._node, self._h5py.Group)
+        return self._node[name] if is_group else self._node.fields(name)
+
+    def _columns(self, node: Any) -> list[str]:
+        if not isinstance(node, self._h5py.Group):
+            return list(node.dtype.names or ())
+        return [
+            name
+            for name, child in node.items()
+            if isinstance(child, self._h5py.Dataset) and child.shape and not child.dtype.names
+        ]
+
+    def _choose(self, choice: int | str | None, wanted: str) -> Any:
+        paths = ["/"]
+        self._file.visit(paths.append)
+        tables = [path for path in paths if self._columns(self._file[path])]
+        if choice is not None and str(choice) in self._file:
+            return self._file[str(choice)]
+        suitable = [path for path in tables if matching(wanted, self._columns(self._file[path]))]
+        # Shear files hold several variants of one table, and the first is rarely the right one.
+        if choice is None and len(suitable or tables) == 1:
+            return self._file[(suitable or tables)[0]]
+        raise InputError(
+            f"{self.label}: choose the table with --hdu, or the config key hdu, from: "
+            f"{', '.join(suitable or tables) or 'none'}."
+        )
+
+
+def attribute_by_path(path: Path, key: str) -> dict[str, str]:
+    """Return an attribute of every group and dataset in a file, empty where it is not set."""
+    h5py = import_extra("h5py", "hdf5", f"Reading {path}")
+    with library_errors(path, "HDF5"), h5py.File(path, "r") as file:
+        places: list[str] = []
+        file.visit(places.append)
+        values = {place: file[place].attrs.get(key, "") for place in places}
+    return {
+        place: each.decode() if isinstance(each, bytes) else str(each)
+        for place, each in values.items()
+    }

@@ -1,0 +1,98 @@
+"""Parquet files and datasets as catalogues."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError, import_extra
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors
+
+
+class ParquetCatalog(Catalog):
+    """A Parquet file, or a folder of them with any key=value subfolders, read in batches."""
+
+    def __init__(self, path: Path) -> None:
+        self.label = str(path)
+        self._arrow = import_extra("pyarrow", "parquet", f"Reading {path}")
+        self._parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
+        with library_errors(path, "Parquet"):
+            self._parts = self._find_parts(path) if path.is_dir() else {path: {}}
+            footers = [self._parquet.read_metadata(part) for part in self._parts]
+            self._schema = self._unify([each.schema.to_arrow_schema() for each in footers])
+        self.names = self._schema.names
+        self.rows = sum(each.num_rows for each in footers)
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        with library_errors(self.label, "Parquet"):
+            for batch in self._batches(names) if self.rows else [self._schema.empty_table()]:
+                yield {name: self._to_numpy(batch[name], name) for name in names}
+
+    def unit(self, name: str) -> str:
+        metadata = self._schema.field(name).metadata or {}
+        return str(metadata.get(b"unit", b"").decode(errors="replace"))
+
+    def _find_parts(self, folder: Path) -> dict[Path, dict[str, object]]:
+        """Return each file, in natural order, with the columns that its folders' names give."""
+        datasets = import_extra("pyarrow.dataset", "parquet", f"Reading {folder}")
+        fragments = datasets.dataset(folder, partitioning="hive").get_fragments()
+        parts = {
+            Path(each.path): datasets.get_partition_keys(each.partition_expression)
+            for each in fragments
+        }
+        return {path: parts[path] for path in sorted(parts, key=_natural_order)}
+
+    def _unify(self, schemas: Sequence[Any]) -> Any:
+        paths, first = list(self._parts), schemas[0]
+        for path, schema in zip(paths, schemas, strict=True):
+            if odd := set(schema.names) ^ set(first.names):
+                raise InputError(
+                    f"{path} and {paths[0]} differ in the columns {', '.join(sorted(odd))}. "
+                    "Give a folder whose files all have the same columns."
+                )
+        keys = self._arrow.Table.from_pylist(list(self._parts.values())).schema
+        if len(schemas) == 1 and not keys.names:
+            return first
+        return self._arrow.unify_schemas([*schemas, keys], promote_options="permissive")
+
+    def _batches(self, names: Sequence[str]) -> Iterator[Mapping[str, Any]]:
+        for path, keys in self._parts.items():
+            with self._parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
+                stored = [name for name in names if name in file.schema_arrow.names]
+                for batch in file.iter_batches(BLOCK_ROWS, columns=stored):
+                    yield {
+                        name: (
+                            batch.column(name)
+                            if name in stored
+                            else self._arrow.repeat(keys.get(name), batch.num_rows)
+                        ).cast(self._schema.field(name).type)
+                        for name in names
+                    }
+
+    def _to_numpy(self, column: Any, name: str) -> Any:
+        types = self._arrow.types
+        if types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        if types.is_nested(column.type):
+            lengths = set(column.value_lengths().to_pylist()) if "list" in str(column.type) else ()
+            if len(lengths) != 1 or None in lengths:
+                raise InputError(
+                    f"{self.label}: the column {name!r} holds nested or ragged values, which "
+                    "have no plain FITS form. Drop or flatten it first."
+                )
+            values = self._to_numpy(column.flatten(), name)
+            return values.reshape(len(column), -1, *values.shape[1:])
+        if types.is_integer(column.type) or types.is_floating(column.type):
+            values = np.asarray(column.fill_null(0) if column.null_count else column)
+        elif types.is_boolean(column.type):
+            values = np.asarray(column.fill_null(False))
+        else:
+            return np.array(column.cast("string").fill_null("").to_pylist(), str)
+        return np.ma.masked_array(values, np.asarray(column.is_null()))
+
+
+def _natural_order(path: Path) -> list[str]:
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]

@@ -1,0 +1,88 @@
+"""Compressed files, numpy files and Parquet datasets."""
+
+import bz2
+import gzip
+import lzma
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from astropy.table import Table
+
+from catweights import InputError, annotate
+from catweights.tables import numpy_files
+from catweights.tables.formats import open_catalog
+
+ROWS = Table({"ID": np.arange(12), "Z": np.linspace(0.2, 0.69, 12)})
+PACKERS = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
+
+
+@pytest.mark.parametrize("ending", PACKERS)
+@pytest.mark.parametrize("form", ["fits", "csv", "npy"])
+def test_compressed_files_are_annotated_like_plain_ones(table, tmp_path, form, ending):
+    plain = tmp_path / f"a.{form}"
+    np.save(plain, ROWS.as_array()) if form == "npy" else ROWS.write(plain)
+    packed = tmp_path / f"b.{form}{ending}"
+    packed.write_bytes(PACKERS[ending].compress(plain.read_bytes()))
+    first, second = annotate(table, [plain, packed], tmp_path / "out")
+    assert second.target.name == "b.fits" + ".gz" * (form + ending == "fits.gz")
+    assert Table.read(first.target).pformat() == Table.read(second.target).pformat()
+    packed.write_bytes(packed.read_bytes()[: packed.stat().st_size * 3 // 4])
+    with pytest.raises(InputError, match="truncated"):
+        annotate(table, packed, tmp_path / "c.fits")
+
+
+@pytest.mark.parametrize("ending", PACKERS)
+def test_a_file_annotated_in_place_keeps_its_compression(table, tmp_path, ending):
+    ROWS.write(tmp_path / "a.fits")
+    packed = tmp_path / "b.fits"
+    packed.write_bytes(PACKERS[ending].compress((tmp_path / "a.fits").read_bytes()))
+    annotate(table, [tmp_path / "a.fits", packed], in_place=True)
+    assert PACKERS[ending].decompress(packed.read_bytes()) == (tmp_path / "a.fits").read_bytes()
+
+
+GRID = np.column_stack([ROWS["ID"], ROWS["Z"]])
+
+
+@pytest.mark.parametrize(
+    ("save", "name"),
+    [
+        (lambda file: np.save(file, ROWS.as_array()), "Z"),
+        (lambda file: np.save(file, GRID), "col2"),
+        (lambda file: np.save(file, np.asfortranarray(GRID)), "col2"),
+        (lambda file: np.savez(file, ID=GRID, Z=ROWS["Z"], area=3.0), "Z"),
+        (lambda file: np.savez_compressed(file, rows=ROWS.as_array()), "Z"),
+    ],
+)
+def test_numpy_files_stream(tmp_path, monkeypatch, save, name):
+    monkeypatch.setattr(numpy_files, "BLOCK_ROWS", 5)
+    with (tmp_path / "a").open("wb") as file:
+        save(file)
+    with open_catalog(tmp_path / "a") as catalog:
+        assert [len(block[name]) for block in catalog.blocks([name])] == [5, 5, 2]
+        assert catalog.read([name])[name].tolist() == ROWS["Z"].tolist()
+
+
+def test_pickles_and_ragged_archives_are_refused(tmp_path):
+    np.save(tmp_path / "a.npy", {"Z": [0.3]})
+    np.savez(tmp_path / "b.npz", Z=np.array([0.3, None]))
+    np.savez(tmp_path / "c.npz", Z=[0.3, 0.4], edges=[1, 2, 3])
+    for name, message in (("a.npy", "pickled"), ("b.npz", "pickled"), ("c.npz", "one length")):
+        with pytest.raises(InputError, match=message):
+            open_catalog(tmp_path / name)
+
+
+def test_a_parquet_dataset_is_one_table_in_natural_order(table, tmp_path):
+    for index, row in enumerate(ROWS):
+        folder = tmp_path / f"set/field={index // 6}"
+        folder.mkdir(parents=True, exist_ok=True)
+        part = {"ID": pa.array([index], "int32" if index else "int8"), "Z": [row["Z"]]}
+        pq.write_table(pa.table(part), folder / f"part-{index}.parquet")
+    (tmp_path / "set/_SUCCESS").touch()
+    annotate(table, tmp_path / "set", tmp_path / "out.fits")
+    rows = Table.read(tmp_path / "out.fits")
+    assert rows["ID"].tolist() == list(range(12)) and rows["field"].tolist() == [0] * 6 + [1] * 6
+    pq.write_table(pa.table({"ID": [1]}), folder / "part-99.parquet")
+    with pytest.raises(InputError, match="differ in the columns Z"):
+        open_catalog(tmp_path / "set")
