@@ -1,8 +1,10 @@
 """Streaming the usable rows of a set of catalogues, checked as they pass."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from catweights.config.samples import SampleSettings
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
+from catweights.tables.sexagesimal import parse_angles
 
 Rows = dict[str, Array]
 
@@ -86,10 +89,45 @@ class Sample:
         with progress(f"Reading {catalog.label}", catalog.rows) as advance:
             for block in catalog.blocks(names or catalog.names[:1]):
                 count = len(next(iter(block.values())))
-                rows = {key: formula.numbers(block, count) for key, formula in formulas.items()}
+                rows = {
+                    key: self._numbers(catalog, key, formula.evaluate(block, count))
+                    for key, formula in formulas.items()
+                }
                 keep = selection.holds(block, count) & (rows["weight"] != 0) & self.wanted(rows)
                 advance(count)
                 yield {key: values[keep] for key, values in rows.items()}
+
+    def _numbers(self, catalog: Catalog, key: str, values: Array) -> Array:
+        if key not in ("ra", "dec") or values.dtype.kind != "U" or values.ndim != 1:
+            return catalog.numbers(values, self._texts[key])
+        angles, units = self._angles(catalog, key, values)
+        in_hours = units == "h"
+        if key == "ra" and np.any(units == "") and self._bare_ra_is_in_hours:
+            in_hours |= units == ""
+        return np.where(in_hours, 15 * angles, angles)
+
+    def _angles(self, catalog: Catalog, key: str, cells: Array) -> tuple[Array, Array]:
+        try:
+            return parse_angles(cells)
+        except ValueError as error:
+            raise InputError(
+                f"{catalog.label}: {self._texts[key]} holds {str(error)!r}, which is neither a "
+                f"number nor an angle such as -00:12:30.5. Mend such rows, or {self._key(key)}."
+            ) from None
+
+    @cached_property
+    def _bare_ra_is_in_hours(self) -> bool:
+        """Whether 10:20:30 is in hours, as it is unless a row's first field is too large for it."""
+        for source in self.inputs:
+            with open_catalog(source, self.settings.hdu, self.marker) as catalog:
+                formula = Expression(self.settings.ra, catalog, self._key("ra"))
+                for block in catalog.blocks(formula.columns):
+                    cells = formula.evaluate(block, 0)
+                    if cells.dtype.kind == "U":
+                        bare = cells[np.strings.find(np.strings.replace(cells, " ", ":"), ":") > 0]
+                        if np.any(self._angles(catalog, "ra", bare)[1] == "d"):
+                            return False
+        return True
 
     @property
     def _texts(self) -> dict[str, str]:
@@ -105,7 +143,8 @@ class Sample:
             if catalog.has(name)
         }
         for name, unit in stated.items():
-            if unit.startswith(("rad", "h", "arc", "pix")):
+            is_other = unit.startswith(("rad", "h", "arc", "pix"))
+            if is_other and not _holds_text(catalog, catalog.find(name, "")):
                 raise InputError(
                     f"{catalog.label}: {name} is in {unit!r}, not degrees. Set {self.section} "
                     'units = "radians" if that fits, or convert it, as in ra = "RA * 15".'
@@ -126,3 +165,9 @@ class Sample:
         refuse("dec", abs(rows["dec"]) > 90, "which is not a declination in degrees")
         refuse("ra", abs(rows["ra"] - 90) > 450, "which is not a right ascension in degrees")
         refuse("weight", rows["weight"] < 0, "but survey weights cannot be negative")
+
+
+def _holds_text(catalog: Catalog, name: str) -> bool:
+    return any(
+        block[name].dtype.kind == "U" for block in itertools.islice(catalog.blocks([name]), 1)
+    )

@@ -67,13 +67,14 @@ class Expression:
 
     def numbers(self, block: Block, rows: int) -> Array:
         """Evaluate it as float64 numbers: (rows,)."""
-        return self._catalog.numbers(self._evaluate(block, rows), self._text)
+        return self._catalog.numbers(self.evaluate(block, rows), self._text)
 
     def holds(self, block: Block, rows: int) -> Array:
         """Evaluate it as a selection: true where it is neither zero nor undefined."""
         return _truth(self.numbers(block, rows))
 
-    def _evaluate(self, block: Block, rows: int) -> Array:
+    def evaluate(self, block: Block, rows: int) -> Array:
+        """Evaluate it, to numbers or to text: (rows,)."""
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self._term(block))
