@@ -1,18 +1,22 @@
 """Opening a catalogue by what the file holds, whatever its name."""
 
+import itertools
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from catweights.base.errors import InputError
 from catweights.base.reading import compression_of, first_bytes, open_text, without_compression
-from catweights.tables.catalog import ArrayCatalog, Catalog, library_errors
+from catweights.tables.astronomy import read_table, recognise
+from catweights.tables.catalog import ArrayCatalog, Catalog
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.hdf5 import Hdf5Catalog
 from catweights.tables.numpy_files import NumpyCatalog
 from catweights.tables.parquet import ParquetCatalog
 from catweights.tables.text import TextCatalog
-from catweights.tables.text_layout import tidy
+from catweights.tables.text_cells import tidy
+from catweights.tables.text_layout import SAMPLE_LINES
 
 _SIGNATURES = {
     b"SIMPLE ": "fits",
@@ -58,11 +62,11 @@ def open_catalog(source: Any, hdu: int | str | None = None, wanted: str = "RA") 
             return Hdf5Catalog(path, hdu, wanted)
         case "numpy":
             return NumpyCatalog(path, hdu)
-    with open_text(path) as stream, library_errors(path, "ECSV"):
-        if "%ECSV" in stream.read(40):
-            from astropy.table import Table
-
-            stream.seek(0)
-            lines = [tidy(line) for line in stream if line.strip()]
-            return ArrayCatalog(Table.read(lines, format="ascii.ecsv"), str(path))
-    return TextCatalog(path)
+    with open_text(path) as stream:
+        start = [tidy(line) for line in itertools.islice(stream, SAMPLE_LINES)]
+    # Whoever names a column by its number has counted the cells of the plain text.
+    is_numbered = bool(re.fullmatch(r"col\d+", wanted, re.IGNORECASE))
+    declared = recognise(path, start)
+    if declared and not (is_numbered and declared == "CDS" and not any(wanted in s for s in start)):
+        return read_table(path, declared, hdu, wanted)
+    return TextCatalog(path, start, wanted)

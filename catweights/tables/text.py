@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,10 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.reading import open_text
-from catweights.tables.catalog import BLOCK_ROWS, Catalog
-from catweights.tables.text_layout import (
-    SAMPLE_LINES,
-    SPREADSHEET_ERRORS,
-    detect_layout,
-    is_comment,
-    split,
-    tidy,
-)
+from catweights.tables.astronomy import sextractor_columns
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, matching
+from catweights.tables.text_cells import SPREADSHEET_ERRORS, has_open_quote, is_comment, split, tidy
+from catweights.tables.text_layout import detect_layout
 
 _MISSING = frozenset({"", "--", "na", "n/a", "null", "none", "nan", *SPREADSHEET_ERRORS})
 _PADDED_INTEGER = re.compile(r"0\d+")
@@ -30,12 +26,19 @@ _BLOCK_CELLS = 2**20
 class TextCatalog(Catalog):
     """A delimited table, read in blocks. Empty cells are undefined."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, start: Sequence[str], wanted: str) -> None:
+        """`start` is the file's first lines, and `wanted` a column that its header has."""
         self.label = str(path)
         self._path = path
-        with open_text(path) as stream:
-            start = [tidy(line) for line in itertools.islice(stream, SAMPLE_LINES)]
-        self.layout = detect_layout(start, self.label)
+        self.layout = layout = detect_layout(start, self.label, wanted)
+        self._units: dict[str, str] = {}
+        has_own_header = any(not is_comment(line) for line in self._lines_naming(wanted))
+        is_numbered = re.fullmatch(r"col\d+", wanted, re.IGNORECASE)
+        if layout.first_line < len(start) and not is_numbered:
+            numbered = sextractor_columns(path, layout.preamble, start[layout.first_line])
+            if numbered and not has_own_header:
+                self._units = numbered
+                self.layout = replace(layout, separator=" ", names=list(numbered), has_header=True)
         self.names = self.layout.names
         self._types: dict[str, type] = {}
 
@@ -49,8 +52,25 @@ class TextCatalog(Catalog):
         for block in self._cell_blocks(names):
             yield {name: self._convert(cells, self._types[name]) for name, cells in block.items()}
 
+    def unit(self, name: str) -> str:
+        return self._units.get(name, "")
+
+    def find(self, name: str, key: str) -> str:
+        lines = self._lines_naming(name)
+        if lines and not self.layout.has_header and not self.has(name):
+            raise InputError(
+                f"{self.label}: {lines[-1][:60]!r} looks like the header, but the rows split into "
+                f"{len(self.names)} cells, which it does not name one by one. If cells hold "
+                "spaces, quote them or separate the columns with commas or tabs."
+            )
+        return super().find(name, key)
+
     def remarks(self) -> list[str]:
         return self.layout.preamble
+
+    def _lines_naming(self, name: str) -> list[str]:
+        lines = self.layout.preamble
+        return [line for line in lines if matching(name, re.split(r"[\s,;|#]+", line))]
 
     def _settle_types(self, names: Sequence[str]) -> None:
         """Find the narrowest type that holds every cell, so that all blocks agree."""
@@ -103,19 +123,23 @@ class TextCatalog(Catalog):
                 return
 
     def _rows(self) -> Iterator[list[str]]:
-        width = len(self.names)
+        width, separator = len(self.names), self.layout.separator
         with open_text(self._path) as stream:
             lines = itertools.islice(enumerate(map(tidy, stream), 1), self.layout.first_line, None)
             for number, line in lines:
                 if "#" in line and is_comment(line):
                     continue
                 # A quoted cell may run over several lines.
-                while line.count('"') % 2 and len(line) < 10_000 and (more := next(lines, None)):
+                while (
+                    has_open_quote(line, separator)
+                    and len(line) < 10_000
+                    and (more := next(lines, None))
+                ):
                     line += "\n" + more[1]
-                cells = split(line, self.layout.separator)
+                cells = split(line, separator)
                 if not any(cells) or cells == self.names:
                     continue
-                if len(cells) < width or any(cells[width:]) or line.count('"') % 2:
+                if len(cells) < width or any(cells[width:]) or has_open_quote(line, separator):
                     raise InputError(
                         f"{self.label}, line {number}: {line[:60]!r} is not a row of {width} "
                         "cells. Mend or remove the line; the file may be truncated."
