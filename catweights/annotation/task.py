@@ -16,10 +16,14 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
 from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
 from catweights.base.reading import COMPRESSIONS, compression_of
+from catweights.base.streams import stream
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import open_catalog
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
+
+_Streams = Callable[[int], "np.random.Generator"]
+_draws = partial(stream, "drawn redshifts")
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         extension = annotation.plan()
         if task.skip_finished and annotation.is_finished(extension):
             return Annotated(task.source, task.target, skipped=True)
+        is_outdated = task.skip_finished and annotation.has_format_1_draws(extension)
         if annotation.own and not task.replace_columns:
             raise InputError(
                 f"{task.source} already has catweights columns ({annotation.own[0].name}). "
@@ -93,13 +98,15 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         if task.in_place and task.source.stat().st_nlink > 1:
             log.warning("%s has other hard links, which keep the old content.", task.source)
         with (
-            atomic_output(task.target, overwrite=task.overwrite or task.in_place) as stream,
+            atomic_output(
+                task.target, overwrite=task.overwrite or task.in_place or is_outdated
+            ) as output,
             progress(
                 f"Annotating {task.source}", catalog.rows * (1 + bool(compression))
             ) as advance,
         ):
             start_pass = partial(annotation.start_pass, advance)
-            write_extended(catalog.file, extension, start_pass, stream, compression)
+            write_extended(catalog.file, extension, start_pass, output, compression)
     result = annotation.result
     if result.rows and result.outside + result.invalid == result.rows:
         log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)
@@ -132,8 +139,8 @@ def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
             catalog.find(task.z_column, "--z-col")
         make_folder(task.target.parent)
         try:
-            path, stream = stack.enter_context(scratch_file(task.target))
-            write_as_fits(catalog, stream)
+            path, output = stack.enter_context(scratch_file(task.target))
+            write_as_fits(catalog, output)
         except OSError as error:
             raise InputError(f"Could not write beside {task.target}: {error.strerror}.") from None
         file = stack.enter_context(FitsFile(path))
@@ -173,11 +180,13 @@ class _Annotation:
         stamp.stamp(extension.header, self._table, self._z_column, self._task.draw_seed)
         return extension
 
-    def start_pass(self, advance: Callable[[int], None] = lambda _: None) -> NewValues:
+    def start_pass(
+        self, advance: Callable[[int], None] = lambda _: None, streams: _Streams = _draws
+    ) -> NewValues:
         """Return the function that gives the new columns of successive blocks of raw rows."""
         self.result = result = Annotated(self._task.source, self._task.target)
         seed = self._task.draw_seed
-        generator = None if seed is None else np.random.default_rng(seed)
+        generator = None if seed is None else streams(seed)
         low, high = self._table.z_edges[[0, -1]]
 
         def new_values(rows: Array) -> list[Array]:
@@ -194,8 +203,17 @@ class _Annotation:
 
         return new_values
 
-    def is_finished(self, extension: Extension) -> bool:
+    def is_finished(self, extension: Extension, streams: _Streams = _draws) -> bool:
         """Return whether the target already is this input with these columns."""
         with suppress(InputError), FitsFile(self._task.target) as target:
-            return is_written(self._catalog.file, extension, self.start_pass(), target, "CATWVER")
+            new_values = self.start_pass(streams=streams)
+            return is_written(self._catalog.file, extension, new_values, target, "CATWVER")
         return False
+
+    def has_format_1_draws(self, extension: Extension) -> bool:
+        """Return whether the target is finished, but for redshifts drawn as version 0.1.0 did.
+
+        Those can follow the positions of randoms made with the same seed, so they are redrawn.
+        """
+        is_drawn = self._task.draw_seed is not None
+        return is_drawn and self.is_finished(extension, np.random.default_rng)

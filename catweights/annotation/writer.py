@@ -93,7 +93,7 @@ def is_written(
     for old, new in zip(source.hdus, target.hdus, strict=True):
         header, data = old.header, source.read_padded(old, old.data_start)
         if old.index == extension.hdu.index:
-            header, data = extension.header, _table_data(source, extension, new_values, False)
+            header, data = extension.header, _table_data(source, extension, new_values)
         if cards(header) != cards(new.header):
             return False
         if crc(data) != crc(target.read_padded(new, new.data_start)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import log
+from catweights.base.streams import stream
 from catweights.config.analysis import WeightSettings
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.inference.realisations import Bands, draw_realisations
@@ -61,17 +62,18 @@ class Experiment:
         self.ell, self.modes = multipole_bands(settings.ell_range, survey.area)
         self.truth = np.array([survey.cosmology.sigma8, *survey.bias.coefficients])
         self.middle = float(survey.z_edges[[0, -1]].mean())
-        generator = np.random.default_rng(seed)
 
-        def realise(statistics: Statistics) -> tuple[Spectra, Bands]:
+        def realise(name: str, statistics: Statistics) -> tuple[Spectra, Bands]:
             spectra = spectra_of(self.response, self.ell, statistics)
             covariance = self.band_covariance(spectra)
-            noisy = draw_realisations(spectra.mean, covariance, count, generator)
+            noisy = draw_realisations(
+                spectra.mean, covariance, count, stream(f"{name} spectra", seed)
+            )
             data = np.concatenate([spectra.mean[None], noisy])
             return spectra, Bands(self.model(statistics), data, covariance)
 
-        self.spectra, self.slices = realise(slice_statistics(self.projection))
-        self.wide_spectra, self.wide = realise(unweighted_statistics(self.projection))
+        self.spectra, self.slices = realise("sliced", slice_statistics(self.projection))
+        self.wide_spectra, self.wide = realise("wide", unweighted_statistics(self.projection))
 
     def band_covariance(self, spectra: Spectra) -> Array:
         """Return the covariance of each band: (ℓ, n, n)."""

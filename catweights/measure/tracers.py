@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.streams import stream
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
 from catweights.measure.sums import Totals
@@ -51,7 +52,7 @@ def sort_tracers(
         return np.asarray(np.any([sample.wanted(rows), *weighted], axis=0))
 
     values = {**sample.values, **{name: name for name in table.columns}}
-    sorter, lots = Sorter(centres, folder), np.random.default_rng(0)
+    sorter, lots = Sorter(centres, folder), stream("random splits")
     for rows in replace(sample, values=values, wanted=matters).blocks():
         fields = {name: rows[name] for name in ("ra", "dec", "weight")}
         fields |= {"z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1)}

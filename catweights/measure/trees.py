@@ -9,6 +9,7 @@ import numpy as np
 import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
+from catweights.base.streams import stream
 from catweights.config.analysis import MeasureSettings
 from catweights.survey.samples import Rows
 
@@ -57,7 +58,7 @@ def patch_centres(positions: Array, count: int, seed: int) -> Array:
         ra_units="deg",
         dec_units="deg",
         npatch=count,
-        rng=np.random.default_rng(seed),
+        rng=stream("patch centres", seed),
         config=_ONE_THREAD,
     )
     return np.asarray(catalog.patch_centers)

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-import numpy as np
 from pydantic import ValidationError
 
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing
+from catweights.base.streams import stream
 from catweights.mock.files import FILE_NAMES, MockSettings, write_mock
 from catweights.mock.galaxies import Field, observe
 from catweights.mock.sky import simulate_sky
@@ -31,8 +31,8 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
     folder = Path(output)
     for name in () if overwrite else FILE_NAMES:
         refuse_existing(folder / name)
-    generator, survey = np.random.default_rng(chosen.seed), chosen.survey()
-    sky = simulate_sky(survey, chosen.nside, generator)
-    return write_mock(
-        folder, chosen, observe(sky, Field(survey.area), chosen.randoms_per_lens, generator)
-    )
+    survey = chosen.survey()
+    sky = simulate_sky(survey, chosen.nside, stream("mock sky", chosen.seed))
+    generator = stream("mock galaxies", chosen.seed)
+    catalogs = observe(sky, Field(survey.area), chosen.randoms_per_lens, generator)
+    return write_mock(folder, chosen, catalogs)

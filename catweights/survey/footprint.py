@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
+from catweights.base.streams import stream
 
 _MOST_POINTS = 200_000
 _NEIGHBOURS = 16
@@ -23,7 +24,7 @@ class Footprint:
 
     def __init__(self) -> None:
         self.rows = 0
-        self._generator = np.random.default_rng(0)
+        self._generator = stream("footprint subset")
         self._kept = np.zeros((0, 3))
         self._threshold = 1.0
 
