@@ -38,6 +38,8 @@ def annotate_all(
         with ThreadPoolExecutor(jobs) as pool:
             return list(pool.map(attempt, share))
 
+    places = [(task.source.resolve(), task.target.resolve()) for task in tasks]
+    team.require_same(table.fingerprint, places, tasks)
     by_index = dict(outcome for share in team.each(attempt_share) for outcome in share)
     outcomes = [by_index[index] for index in range(len(tasks))]
     finished = [outcome for outcome in outcomes if isinstance(outcome, Annotated)]

@@ -32,6 +32,15 @@ def launched_communicator() -> Any:
     return world if world.size > 1 else None
 
 
+def ranks_with_the_same(request: object, comm: Any) -> Any:
+    """Return the communicator of the ranks that were given this request, or None if it is alone."""
+    if comm is None:
+        return None
+    requests = comm.allgather(request)
+    group = comm.Split(requests.index(request), comm.rank)
+    return group if group.size > 1 else None
+
+
 class Team:
     """The ranks of an mpi4py communicator, or a single process when it is None."""
 
@@ -43,6 +52,15 @@ class Team:
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
         """Return this rank's part of the items."""
         return items[self.rank :: self.size]
+
+    def require_same(self, *request: object) -> None:
+        """Raise on every rank unless all were asked for the same work."""
+        requests = self.each(lambda: repr(request))
+        if odd := [rank for rank, each in enumerate(requests) if each != requests[0]]:
+            raise SharedError(
+                f"MPI ranks 0 and {odd[0]} were given different work. Ranks that share a "
+                "communicator share one job; for separate jobs, pass no communicator."
+            )
 
     def each(self, work: Callable[[], Result]) -> list[Result]:
         """Run `work` on every rank, and return all the results to all of them."""

@@ -6,7 +6,7 @@ import sys
 import traceback
 
 from catweights.base.errors import InputError
-from catweights.base.parallel import SharedError, launched_communicator
+from catweights.base.parallel import SharedError, launched_communicator, ranks_with_the_same
 from catweights.cli.commands import app
 from catweights.cli.terminal import attach, say
 
@@ -19,21 +19,23 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A batch system's time limit then unwinds like an error, which removes temporary files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    comm = None
+    world = comm = None
     try:
-        comm = launched_communicator()
+        world = launched_communicator()
+        # In a task farm each rank has its own command, and must not leave it to rank 0.
+        comm = ranks_with_the_same((sys.argv[1:], os.path.realpath(os.curdir)), world)
         attach(comm.rank if comm else 0)
         app(obj=comm, prog_name="catweights")
     except (InputError, OSError) as error:
         everywhere = isinstance(error, SharedError)
-        if not (comm and comm.rank and everywhere):
+        if not (everywhere and comm and comm.rank):
             say(f"error: {error}", to_errors=True)
-        if comm and not everywhere:
-            comm.Abort(BAD_INPUT)
+        if world and comm and not everywhere:
+            world.Abort(BAD_INPUT)
         sys.exit(BAD_INPUT)
     except Exception:
-        if not comm:
+        if not world:
             raise
         # The other ranks would wait for this one for ever.
-        say(f"error on rank {comm.rank}:\n{traceback.format_exc()}", to_errors=True)
-        comm.Abort(1)
+        say(f"error on rank {world.rank}:\n{traceback.format_exc()}", to_errors=True)
+        world.Abort(1)

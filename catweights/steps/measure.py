@@ -30,6 +30,7 @@ def measure_run(
     place, team = RunFolder(Path(folder)), Team(comm)
     with collected_warnings() as warnings:
         inputs = Inputs(place.read_config() if config is None else load_config(config))
+        team.require_same(inputs.config, place.path.resolve())
         named = inputs.config.weights.table
         table = read_weights(named if named and not place.weights.exists() else place.weights)
         return measure_into(inputs, table, place, team, warnings)

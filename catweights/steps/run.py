@@ -43,7 +43,8 @@ def run(
     """
     folder, team = RunFolder(Path(output)), Team(comm)
     with collected_warnings() as warnings:
-        inputs = Inputs(team.first(lambda: load_config(config)))
+        inputs = Inputs(team.each(lambda: load_config(config))[team.rank])
+        team.require_same(inputs.config, folder.path.resolve(), overwrite)
         table, tasks = team.first(lambda: _prepare(inputs, folder, overwrite))
         annotate_all(table, tasks, jobs, team)
         measure_into(inputs, table, folder, team, warnings)

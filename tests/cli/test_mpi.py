@@ -87,3 +87,23 @@ def test_a_failure_on_one_rank_ends_the_job_with_its_message(tmp_path, failure):
     )
     assert done.returncode and "rank 1" in done.stderr and "the disk is on fire" in done.stderr
     assert not (tmp_path / "out/results.json").exists()
+
+
+def test_ranks_with_different_commands_all_do_their_work(table_file, tmp_path):
+    line = [TWO_RANKS[0]]
+    for name, ranks in (("a", 1), ("b", 2)):
+        Table({"Z": [0.3]}).write(tmp_path / f"{name}.fits")
+        line += ["-n", str(ranks), sys.executable, "-m", "catweights", "annotate", table_file]
+        line += [f"{name}.fits", "-o", f"{name}_out.fits", ":"]
+    done = subprocess.run(line[:-1], capture_output=True, text=True, timeout=120, cwd=tmp_path)
+    assert (done.returncode, done.stdout.count("1 rows")) == (0, 2)
+    assert len(list(tmp_path.glob("*_out.fits"))) == 2
+
+
+def test_ranks_that_share_a_communicator_must_share_the_job(table_file, tmp_path):
+    script = "import catweights, sys; from mpi4py.MPI import COMM_WORLD as world\n"
+    script += "catweights.annotate(sys.argv[1], 'a.fits', f'{world.rank}.fits', comm=world)"
+    Table({"Z": [0.3]}).write(tmp_path / "a.fits")
+    line = [*TWO_RANKS, sys.executable, "-c", script, table_file]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=120, cwd=tmp_path)
+    assert done.returncode and "different work" in done.stderr
