@@ -73,6 +73,15 @@ def small_survey(seed=0, lenses=700, randoms=1500, sources=1200):
     return result | {"sources": scatter(generator, sources) | {"E1": e1, "E2": e2}}
 
 
+def clustered_survey():
+    """The small survey with companions for some lenses, so that w(θ) can be fitted."""
+    catalogs = small_survey()
+    catalogs["lenses"]["RA"][:250] = catalogs["lenses"]["RA"][250:500]
+    catalogs["lenses"]["DEC"][:250] = catalogs["lenses"]["DEC"][250:500] + 0.1
+    catalogs["lenses"]["Z"][:250] = catalogs["lenses"]["Z"][250:500]
+    return catalogs
+
+
 def with_columns(catalogs, table):
     weighted = {name: catalogs[name] for name in ("lenses", "randoms")}
     return catalogs | {name: each | table.evaluate(each["Z"]) for name, each in weighted.items()}

@@ -78,7 +78,7 @@ class Exporter:
         """Write every file, and return their paths."""
         sacc = import_extra("sacc", "sacc", "Writing sacc files") if with_sacc else None
         files: dict[Path, bytes] = {}
-        for data in self._data_sets():
+        for data in (each for each in self._data_sets() if each.vector.has_pairs.any()):
             matrix, kind = self._covariance_of(data)
             meta = _Metadata(FORMAT, __version__, self._analyses.table.fingerprint, kind)
             tables = {data.name: self._data_table(data, matrix)}
@@ -126,7 +126,8 @@ class Exporter:
             )
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
-        samples = data.vector.samples
+        kept = data.vector.has_pairs.ravel()
+        samples = data.vector.samples[:, data.vector.has_pairs]
         patches = min([len(samples) - 1, *(each.patches for each in self._analyses.lensing)])
         enough = patches >= samples[0].size + SPARE_PATCHES
         if self._covariance != "analytic" and enough:
@@ -136,12 +137,15 @@ class Exporter:
             raise InputError(f"{shortage}. Raise [measure] patches, or use --covariance auto.")
         if self._covariance == "auto":
             log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
-        return self._analyses.gaussian_covariance(data.vector.statistics), "analytic Gaussian"
+        whole = self._analyses.gaussian_covariance(data.vector.statistics)
+        return whole[np.ix_(kept, kept)], "analytic Gaussian"
 
     def _points(self, data: _DataSet) -> Iterator[_Point]:
         sources = list(self._sources)
         for (lens, source), values in zip(data.samples, data.vector.samples[0], strict=True):
             for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
+                if np.isnan(value):
+                    continue
                 yield _Point(
                     statistic="w_theta" if source is None else "gamma_t",
                     tracer_1=lens if source is None else sources[source],
@@ -158,8 +162,10 @@ class Exporter:
         table["error"] = np.sqrt(np.diag(matrix))
         analyses, statistics = self._analyses, data.vector.statistics
         model = analyses.model(statistics, "scaling", integral_constraint=False)
-        table["model"] = model.predict(analyses.fiducial).ravel()
-        table["integral_constraint"] = table["model"] - analyses.prediction(statistics).ravel()
+        table["model"] = model.predict(analyses.fiducial)[data.vector.has_pairs]
+        table["integral_constraint"] = (
+            table["model"] - analyses.prediction(statistics)[data.vector.has_pairs]
+        )
         table["covariance"] = matrix
         return table
 

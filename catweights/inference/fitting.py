@@ -96,7 +96,9 @@ class Fitter:
         self._kept = [
             self._within(each) for each in (settings.w_theta_range, settings.gamma_t_range)
         ]
-        self._kept[1] &= bool(analyses.lensing)
+        compressed = analyses.compressed()
+        for kept, is_lensing in zip(self._kept, (False, True), strict=True):
+            kept &= compressed.has_pairs[compressed.statistics.is_lensing == is_lensing].any(axis=0)
         self.parameters = self._choose_parameters()
         self.likelihoods: dict[str, tuple[Likelihood, float]] = {}
 
@@ -138,7 +140,9 @@ class Fitter:
         probes = sum(bool(kept.any()) for kept in self._kept)
         if not probes:
             edges = np.round(self._analyses.measurement.theta_edges, 2).tolist()
-            raise InputError(f"The scale cuts leave no bins. Widen them; the edges are {edges}′.")
+            raise InputError(
+                f"The scale cuts leave no bins with pairs. Widen them; the edges are {edges}′."
+            )
         asked = self._settings.parameters
         if asked is None:
             if probes == 1:
@@ -157,6 +161,12 @@ class Fitter:
     def _fit(self, name: str, vector: Vector) -> Fit:
         analyses, statistics = self._analyses, vector.statistics
         keep = np.where(statistics.is_lensing[:, None], self._kept[1], self._kept[0])
+        keep = keep & vector.has_pairs
+        if len(np.unique(statistics.is_lensing[keep.any(axis=1)])) < len(self.parameters):
+            raise InputError(
+                f"Too few bins have pairs in every slice for the {name} fit. Use larger angles, "
+                "wider bins or thicker slices."
+            )
         data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
         model = analyses.model(statistics, self._settings.sigma8_response)
         free, theta, inflation = range(len(self.parameters)), analyses.fiducial, 1.0

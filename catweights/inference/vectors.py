@@ -8,6 +8,7 @@ import numpy as np
 from catweights.base.arrays import ARCMIN, Array
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
 from catweights.measure.estimators import Clustering, Lensing
+from catweights.measure.jackknife import has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
 from catweights.theory.description import Survey
@@ -32,9 +33,16 @@ class Vector:
     statistics: Statistics
     samples: Array
 
+    @property
+    def has_pairs(self) -> Array:
+        """Where there is a measurement, (statistics, bins). The samples are NaN elsewhere."""
+        return has_pairs(self.samples)
+
     def mixed(self, coefficients: Array) -> "Vector":
         """Return combinations of the statistics, one for each row of the coefficients."""
-        return Vector(self.statistics.mixed(coefficients), coefficients @ self.samples)
+        incomplete = (coefficients != 0) @ ~self.has_pairs
+        samples = np.where(incomplete, np.nan, coefficients @ np.nan_to_num(self.samples))
+        return Vector(self.statistics.mixed(coefficients), samples)
 
 
 class Analyses:
@@ -53,7 +61,8 @@ class Analyses:
         self.bins = AngularBins(measurement.theta_edges)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
         area = measurement.facts.area
-        self._completeness = self.clustering.pair_fraction() * area / self.bins.areas
+        completeness = self.clustering.pair_fraction() * area / self.bins.areas
+        self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
         self.projection = Projection(self.survey)
         self.fiducial = np.array([self.survey.cosmology.sigma8, *self.survey.bias.coefficients])
@@ -158,7 +167,8 @@ class Analyses:
         sources = list(survey.sources)
         for index, estimates in enumerate(self.lensing):
             covered = self.bins.areas * self._completeness * facts.source_overlap
-            density = np.median(estimates.sources_per_random() / covered) * ARCMIN**2
+            densities = estimates.sources_per_random() / covered * ARCMIN**2
+            density = np.median(densities[densities > 0])
             sigma_e = np.sqrt(facts.sources[index].variance)
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
         return replace(

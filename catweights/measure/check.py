@@ -17,7 +17,7 @@ from catweights.measure.comparison import (
     Verdict,
 )
 from catweights.measure.estimators import Clustering, Lensing
-from catweights.measure.jackknife import covariance, errors, null_test
+from catweights.measure.jackknife import covariance, errors, has_pairs, null_test
 from catweights.measure.measurement import Measurement
 from catweights.measure.sums import TRACERS
 from catweights.weights.table import Weight
@@ -76,6 +76,12 @@ def _headline(checks: Checks) -> str:
     return "Failed: the weights were applied correctly, but the data have signal between slices."
 
 
+def _where_measured(*estimates: Array) -> tuple[Array, Array]:
+    """Return the bins with pairs, and the estimates with 0 ± 0 elsewhere, which tests pass over."""
+    measured = has_pairs(*estimates)
+    return measured, np.where(measured, estimates, 0)
+
+
 class _Examiner:
     def __init__(self, measurement: Measurement) -> None:
         self._measurement = measurement
@@ -88,11 +94,12 @@ class _Examiner:
     def clustering(
         self, weight: Weight, estimates: Clustering, model: Array
     ) -> ClusteringComparison:
-        wide, parts = estimates.wide(weight), estimates.parts(weight)
-        tomographic = estimates.tomographic(weight)
-        entry = self._compare(weight, wide, tomographic, self._patches, model)
+        measured, (wide, parts, tomographic) = _where_measured(
+            estimates.wide(weight), estimates.parts(weight), estimates.tomographic(weight)
+        )
+        entry = self._compare(weight, wide, tomographic, self._patches, model, measured)
         entry = replace(entry, between_slices=(parts - tomographic)[0])
-        pairs = self._correlated_slices(estimates.between_slices())
+        pairs = self._correlated_slices(np.nan_to_num(estimates.between_slices()))
         tolerance = _PARTS_TOLERANCE * errors(wide) + 1e-6 * (1 + abs(wide[0]))
         if np.any(abs(wide - parts)[0] > tolerance):
             entry = replace(entry, weights_applied=False, consistent=False)
@@ -111,9 +118,13 @@ class _Examiner:
         return ClusteringComparison(**vars(entry), slice_pairs=pairs)
 
     def lensing(self, weight: Weight, estimates: Lensing, model: Array) -> LensingComparison:
-        wide, cross = estimates.wide(weight), estimates.wide(weight, cross=True)
+        measured, (wide, cross, tomographic) = _where_measured(
+            estimates.wide(weight),
+            estimates.wide(weight, cross=True),
+            estimates.tomographic(weight),
+        )
         patches = estimates.patches
-        entry = self._compare(weight, wide, estimates.tomographic(weight), patches, model)
+        entry = self._compare(weight, wide, tomographic, patches, model, measured)
         _, cross_p_value = null_test(cross, patches)
         amplitude, error = _amplitude(entry, patches)
         name = f"{weight.statistic} for {weight.parameter}"
@@ -158,8 +169,22 @@ class _Examiner:
             )
 
     def _compare(
-        self, weight: Weight, wide: Array, tomographic: Array, patches: int, model: Array
+        self,
+        weight: Weight,
+        wide: Array,
+        tomographic: Array,
+        patches: int,
+        model: Array,
+        measured: Array,
     ) -> Comparison:
+        if not measured.all():
+            spans = [
+                f"{self._theta[n]:.3g}-{self._theta[n + 1]:.3g}′" for n in np.flatnonzero(~measured)
+            ]
+            self.warnings.append(
+                f"{weight.statistic} has too few pairs at {', '.join(spans[:8])}. Those bins are "
+                "marked, and left out of the check, fits and exports."
+            )
         difference, floor = wide - tomographic, _COUNTING_FLOOR * errors(wide)
         chi2, p_value = null_test(difference, patches, floor)
         applied = self._audit_columns(weight)
@@ -174,6 +199,7 @@ class _Examiner:
             between_slices=np.zeros_like(model),
             difference_error=np.hypot(errors(difference), floor),
             model=model,
+            has_pairs=measured,
             chi2=chi2,
             p_value=p_value,
             weights_applied=applied,
@@ -214,7 +240,7 @@ class _Examiner:
             f"{pulls[bin]:+.1f}σ at {self._theta[bin]:.3g}-{self._theta[bin + 1]:.3g}′"
             for bin in shown[:6]
         )
-        test = f"χ² = {entry.chi2:.1f} for {len(pulls)} bins, p = {entry.p_value:.1g}"
+        test = f"χ² = {entry.chi2:.1f} for {entry.has_pairs.sum()} bins, p = {entry.p_value:.1g}"
         return f"({test}; {scales})"
 
     @staticmethod
@@ -231,9 +257,9 @@ class _Examiner:
 def _amplitude(entry: Comparison, patches: int) -> tuple[float | None, float | None]:
     """Return γ_t over the model, and its error. Diagonal weights keep it free of jackknife bias."""
     model, errors = entry.model, entry.wide_error
-    if not np.any(model) or not np.all(errors > 0) or patches < 3:
+    if not np.any(model * errors) or patches < 3:
         return None, None
-    template = model / errors**2 / np.sum((model / errors) ** 2)
+    template = ratio(model, errors**2) / np.sum(ratio(model, errors) ** 2)
     variance = template @ entry.wide_covariance @ template
     return float(template @ entry.wide), float(np.sqrt(variance))
 

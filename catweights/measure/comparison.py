@@ -7,7 +7,7 @@ from catweights.base.arrays import Array, ratio
 
 @dataclass(frozen=True)
 class Comparison:
-    """One weighted wide bin against its slices."""
+    """One weighted wide bin against its slices. Bins without pairs hold zeros."""
 
     column: str
     wide: Array
@@ -19,6 +19,7 @@ class Comparison:
     between_slices: Array
     difference_error: Array
     model: Array
+    has_pairs: Array
     chi2: float
     p_value: float
     weights_applied: bool

@@ -50,7 +50,8 @@ def measure_inputs(inputs: Inputs, table: WeightTable, scratch: Path, team: Team
             tracers, lensing = dict(zip(TRACERS, (lenses, randoms), strict=True)), []
             for source in ready.sources:
                 around = count_lensing(table, tracers, source, counter, settings, team)
-                _require_pairs(around["lenses"].slices.weight.total, "lens-source pairs", inputs)
+                for sums in around.values():
+                    _require_pairs(sums.slices.weight.total, "lens-source pairs", inputs)
                 lensing.append(around)
     except OSError as error:
         raise InputError(
@@ -132,9 +133,9 @@ def require_same_survey(inputs: Inputs, table: WeightTable) -> None:
 
 
 def _require_pairs(sums: Array, kind: str, inputs: Inputs) -> None:
-    empty = np.flatnonzero(sums.reshape(-1, sums.shape[-1]).sum(axis=0) == 0)
-    if len(empty):
+    if not sums.any():
+        low, high = inputs.config.measure.theta_arcmin
         raise InputError(
-            f"Angular bin {empty[0] + 1} of {inputs.config.measure.bins} holds no {kind}. "
-            "Narrow [measure] theta_arcmin to scales that the catalogues sample, or use fewer bins."
+            f"There are no {kind} at {low:g}-{high:g}′. "
+            "Set [measure] theta_arcmin to scales that the catalogues sample."
         )

@@ -1,4 +1,7 @@
-"""w(θ) and γ_t(θ) from pair sums. Every estimate is resampled: (1 + patches, ..., bins)."""
+"""w(θ) and γ_t(θ) from pair sums. Every estimate is resampled: (1 + patches, ..., bins).
+
+A bin without pairs is NaN.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -34,6 +37,14 @@ class _LandySzalay:
         self.density = ratio(all_dd, self.possible)
 
 
+def _per_pair(sums: Array, pairs: Array) -> Array:
+    """Divide, and mark the bins that have no pairs in the survey or in a jackknife sample."""
+    values = ratio(sums, pairs)
+    # With nothing but random pairs, w(θ) is 1 in every sample.
+    is_stuck = (np.ptp(values, axis=0) < 1e-12) & (abs(abs(values[0]) - 1) < 1e-12)
+    return np.where(np.all(pairs > 0, axis=0) & ~is_stuck, values, np.nan)
+
+
 def _within_groups(values: Array) -> Array:
     """Return the diagonal of (1 + patches, groups, groups, bins): (1 + patches, groups, bins)."""
     return np.asarray(np.einsum("jggb->jgb", values))
@@ -55,7 +66,7 @@ def _combine(
 ) -> Array:
     """Return the signed sum of the channels' numerators over the sum of their denominators."""
     tops, bottoms = zip(*(map(_all_groups, parts(channel)) for channel in signs), strict=True)
-    return ratio(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
+    return _per_pair(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
 
 
 class Clustering:
@@ -98,7 +109,7 @@ class Clustering:
 
     def between_slices(self) -> Array:
         """w(θ) between each two slices, without redshift weights: (..., slices, slices, bins)."""
-        return ratio(self._slices[None].excess, self._slices[None].randoms)
+        return _per_pair(self._slices[None].excess, self._slices[None].randoms)
 
     def slices(self) -> Array:
         """w(θ) of each slice, without redshift weights: (..., slices, bins)."""
@@ -106,7 +117,7 @@ class Clustering:
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
-        return _all_groups(ratio(self._merged[None].excess, self._merged[None].randoms))
+        return _all_groups(_per_pair(self._merged[None].excess, self._merged[None].randoms))
 
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each angular bin, not resampled."""
@@ -179,12 +190,12 @@ class Lensing:
 
     def slices(self) -> Array:
         """γ_t of each slice, without redshift weights: (..., slices, bins)."""
-        return self._less_randoms(lambda around: ratio(around.shear, around.pairs))
+        return self._less_randoms(lambda around: _per_pair(around.shear, around.pairs))
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
         return self._less_randoms(
-            lambda around: ratio(_all_groups(around.shear), _all_groups(around.pairs))
+            lambda around: _per_pair(_all_groups(around.shear), _all_groups(around.pairs))
         )
 
     def boost(self, weight: Weight) -> Array:

@@ -29,6 +29,11 @@ def resample_products(first: Array, second: Array) -> Array:
     return resample(ByPatch(within, across))
 
 
+def has_pairs(*estimates: Array) -> Array:
+    """Return where all of some resampled estimates are defined."""
+    return np.asarray(np.isfinite(estimates).all(axis=(0, 1)))
+
+
 def covariance(samples: Array) -> Array:
     """Return the covariance (n, n) of resampled values (1 + patches, ...), flattened to n."""
     deviations = samples[1:].reshape(len(samples) - 1, -1)

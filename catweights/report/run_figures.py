@@ -65,6 +65,7 @@ def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) ->
         label = r"$\gamma_\times$ (null test)"
         series.append((entry.gamma_x, entry.gamma_x_error, label, GREY, "x"))
     upper.plot(theta, theta * entry.model, color="black", lw=1, label="fiducial model")
+    theta = np.where(entry.has_pairs, theta, np.nan)
     for shift, (values, errors, label, colour, marker) in enumerate(series, -1):
         look = {"fmt": marker, "ms": 4, "color": colour, "label": label}
         upper.errorbar(theta * step**shift, theta * values, theta * errors, **look)

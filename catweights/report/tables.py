@@ -118,7 +118,7 @@ def check_table(results: Results) -> Table:
         [
             f"{statistic}, {parameter}",
             "yes" if entry.weights_applied else "NO",
-            f"{entry.chi2:.1f} / {len(entry.wide)}",
+            f"{entry.chi2:.1f} / {entry.has_pairs.sum()}",
             f"{entry.p_value:.2g}",
             "yes" if entry.consistent else "NO",
             *_lensing_cells(entry),

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.cli.commands import app
-from tests.helpers import paper_config, small_survey, write_survey
+from tests.helpers import clustered_survey, paper_config, write_survey
 
 
 def _signature(function):
@@ -92,12 +92,7 @@ def outputs(folder):
     made = folder / "made"
     catweights.make_mock(made / "mock", nside=128, area_deg2=50, sources=1000)
     catweights.forecast(paper_config(), made / "forecast", realisations=20)
-    catalogs = small_survey()
-    # Companions of the lenses give w(θ) a signal, without which nothing can be fitted.
-    catalogs["lenses"]["RA"][:250] = catalogs["lenses"]["RA"][250:500]
-    catalogs["lenses"]["DEC"][:250] = catalogs["lenses"]["DEC"][250:500] + 0.1
-    catalogs["lenses"]["Z"][:250] = catalogs["lenses"]["Z"][250:500]
-    config = write_survey(folder, catalogs, weights={"parameters": ["sigma8", "bias"]})
+    config = write_survey(folder, clustered_survey(), weights={"parameters": ["sigma8", "bias"]})
     catweights.run(config, made / "run")
     catweights.fit(made / "run", gamma_t=(0, 1), sigma8_response="scaling")
     catweights.export(made / "run")
