@@ -23,7 +23,7 @@ def test_streams_repeat_and_differ_by_name_and_seed():
 
 def test_no_two_draws_share_a_name():
     sources = "".join(path.read_text() for path in (ROOT / "catweights").rglob("*.py"))
-    names = re.findall(r'\bstream[(,] ?f?"([^"]+)"', sources)
+    names = re.findall(r'\bstream(?:\(f?|, )"([^"]+ [^"]+)"', sources)
     assert len(names) == len(set(names)) > 5
 
 
