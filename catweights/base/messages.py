@@ -6,9 +6,23 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
-log = logging.getLogger("catweights")
 _SECONDS_BETWEEN_LINES = 10
+_collections: dict[int, list[str]] = {}
+
+
+class _Log(logging.LoggerAdapter[logging.Logger]):
+    def warning(self, msg: object, *args: object, **options: Any) -> None:
+        """Collect the warning even if the logger is silenced, since results must still hold it."""
+        message = str(msg) % args if args else str(msg)
+        for found in list(_collections.values()):
+            if message not in found:
+                found.append(message)
+        super().warning(msg, *args, **options)
+
+
+log = _Log(logging.getLogger("catweights"))
 
 
 @contextmanager
@@ -42,14 +56,8 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
 def collected_warnings() -> Iterator[list[str]]:
     """Gather the warnings logged inside the block, so that a stored result can repeat them."""
     found: list[str] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING and record.getMessage() not in found:
-            found.append(record.getMessage())
-        return True
-
-    log.addFilter(keep)
+    _collections[id(found)] = found
     try:
         yield found
     finally:
-        log.removeFilter(keep)
+        del _collections[id(found)]

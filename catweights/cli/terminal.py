@@ -30,5 +30,5 @@ def say(text: str, to_errors: bool = False) -> None:
 
 def attach(rank: int) -> None:
     """Show the library's messages. MPI ranks after the first show only warnings."""
-    log.handlers[:] = [_Handler()]
+    log.logger.handlers[:] = [_Handler()]
     log.setLevel(logging.WARNING if rank else logging.INFO)
