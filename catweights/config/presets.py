@@ -12,6 +12,22 @@ LENSES: dict[str, Preset] = {
     "desi": {"weight": "WEIGHT", "random_weight": "WEIGHT"},
 }
 
+_HSC_RESPONSE = f"2 * (1 - {_HSC}derived_rms_e ** 2)"
+
+SMALL_CORRECTIONS: dict[str, Preset] = {
+    "hsc-y3": {
+        # HSC gives these in units of shear, and they are subtracted from distortions.
+        "c1": f"{_HSC_RESPONSE} * {_HSC}derived_shear_bias_c1",
+        "c2": f"{_HSC_RESPONSE} * {_HSC}derived_shear_bias_c2",
+        # arXiv:2304.00703, eq. 18: from the density of galaxies at each of the two cuts.
+        "selection_bias": (
+            f"0.01919 / 0.01 * ({_HSC}resolution < 0.31)"
+            " - 0.05854 / 0.025 * (i_apertureflux_10_mag > 25.475)"
+        ),
+    }
+}
+"""The keys of a preset that are left out, with a warning, for a file without their columns."""
+
 SOURCES: dict[str, Preset] = {
     "kids-1000": {
         "ra": "ALPHA_J2000",
@@ -38,8 +54,9 @@ SOURCES: dict[str, Preset] = {
         "flip_e2": True,
         "bin": "hsc_y3_zbin",
         "select": "b_mode_mask == 1",
-        "response": f"2 * (1 - {_HSC}derived_rms_e ** 2)",
+        "response": _HSC_RESPONSE,
         "m": _HSC + "derived_shear_bias_m",
+        **SMALL_CORRECTIONS["hsc-y3"],
     },
 }
 

@@ -133,6 +133,7 @@ class SourceSettings(SampleSettings):
     m: Annotated[tuple[Formula, ...], Listed] = ()
     response: Annotated[tuple[Formula, ...], Listed] = ("1",)
     selection_response: Annotated[tuple[Formula, ...], Listed] = ()
+    selection_bias: Annotated[tuple[Formula, ...], Listed] = ()
     subtract_mean: bool = False
 
     @property
@@ -163,6 +164,7 @@ class SourceSettings(SampleSettings):
             "m",
             "response",
             "selection_response",
+            "selection_bias",
         ):
             if len(getattr(self, key)) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")

@@ -20,7 +20,7 @@ from catweights.measure.sums import TRACERS, Sums
 from catweights.measure.tracers import Tracers, sort_tracers, warn_of_unequal_fields
 from catweights.measure.trees import Counter, default_threads, patch_centres
 from catweights.survey.inputs import Inputs
-from catweights.survey.shapes import Calibration, Shapes
+from catweights.survey.shapes import Calibration
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
@@ -108,10 +108,10 @@ def _sort(inputs: Inputs, table: WeightTable, folder: Path | None) -> _Sorted:
 
     widest = np.degrees(max(lenses.patches.radii.max(), randoms.patches.radii.max()))
     reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
-    shapes = Shapes(config.sources, inputs.source_inputs)
+    shapes = inputs.shapes()
     sorters = [Sorter(centres, folder and folder / f"s{n}", reach) for n in config.sources.bins]
     for index, rows in shapes.blocks():
-        sorters[index].add(rows)
+        sorters[index].add({key: rows[key] for key in ("ra", "dec", "weight", "e1", "e2")})
     calibrations = shapes.calibrations()
     overlap = inputs.source_overlap(shapes)
     facts = replace(facts, sources=tuple(calibrations), source_overlap=overlap)

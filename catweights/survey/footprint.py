@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
 
@@ -71,3 +71,28 @@ class Footprint:
         rank = min(_NEIGHBOURS, other._tree.n)
         spacing, _ = other._tree.query(other._tree.data[nearest], k=[rank])
         return float(np.mean(gaps <= spacing[:, 0]))
+
+
+class Pairing:
+    """How many of a footprint's points lie near a position, and so how much it pairs with them."""
+
+    def __init__(self, footprint: Footprint, radius_arcmin: float) -> None:
+        self._tree = footprint._tree
+        gaps, _ = self._tree.query(self._tree.data[:: self._tree.n // 1000 + 1], k=[2])
+        # The disc must hold enough points for their number to say more than noise.
+        self._radius = max(radius_arcmin * ARCMIN, min(8 * float(np.median(gaps)), 0.05))
+        self._counts: dict[int, int] = {}
+
+    def __call__(self, ra: Array, dec: Array) -> Array:
+        """Return the number for positions in degrees. It is found once for each small cell."""
+        step = max(self._radius / 2, 4e-6)
+        cells = np.round(unit_vectors(ra, dec) / step).astype(np.int64)
+        keys, first, index = np.unique(cells @ [1 << 40, 1 << 20, 1], True, True)
+        if len(self._counts) > _MOST_POINTS:
+            self._counts.clear()
+        new = [place for place, key in enumerate(keys.tolist()) if key not in self._counts]
+        if new:
+            centres = cells[first[new]] / np.linalg.norm(cells[first[new]], axis=1, keepdims=True)
+            counts = self._tree.query_ball_point(centres, self._radius, return_length=True)
+            self._counts.update(zip(keys[new].tolist(), counts.tolist(), strict=True))
+        return np.array([self._counts[key] for key in keys.tolist()], float)[index]

@@ -1,6 +1,8 @@
 """A config's catalogues, each read once and checked against the others."""
 
+import math
 from collections import deque
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +11,7 @@ from catweights.base.arrays import SQUARE_DEGREE
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.whole import Config
-from catweights.survey.footprint import Footprint
+from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, lens_sample, random_sample
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
@@ -64,11 +66,21 @@ class Inputs:
         """The area in steradians that the randoms cover."""
         return self.random_census.footprint.area()
 
+    def shapes(self, extras: Mapping[str, str] | None = None) -> Shapes:
+        """Return the sources, unread, to be calibrated where they pair with the lenses."""
+        return Shapes(self.config.sources, self.source_inputs, self._pairing, extras)
+
+    @cached_property
+    def _pairing(self) -> Pairing:
+        # The randoms stand for the lenses, so that other lens catalogues share the calibration.
+        typical = math.sqrt(math.prod(self.config.measure.theta_arcmin))
+        return Pairing(self.random_census.footprint, typical)
+
     def inspect(self) -> None:
         """Read everything that measuring will need, and refuse what cannot work."""
         self.check_randoms()
         if self.source_inputs:
-            shapes = Shapes(self.config.sources, self.source_inputs)
+            shapes = self.shapes()
             deque(shapes.blocks(), maxlen=0)
             shapes.calibrations()
             self.source_overlap(shapes)

@@ -11,9 +11,9 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.samples import LensSettings
 from catweights.survey.footprint import Footprint
-from catweights.survey.samples import Rows, Sample
+from catweights.survey.samples import Digest, Rows, Sample
 from catweights.tables.catalog import Catalog
-from catweights.tables.expressions import Expression
+from catweights.tables.expressions import has_columns
 from catweights.tables.formats import open_catalog
 from catweights.theory.distributions import Distribution
 from catweights.weights.table import DRAWN_REDSHIFT
@@ -69,9 +69,7 @@ def _inherited_selection(catalog: Catalog, settings: LensSettings) -> str | None
     """Return the lenses' selection if it applies: a cut on position must reach the randoms."""
     if settings.select is None:
         return None
-    try:
-        Expression(settings.select, catalog, "[lenses] select")
-    except InputError:
+    if not has_columns(catalog, settings.select):
         log.warning(
             "The randoms lack the columns of [lenses] select, so all are used. If it changes the "
             'footprint, set random_select to match; random_select = "1" says that it does not.'
@@ -89,7 +87,7 @@ class Census:
         self._z_edges = np.array(z_edges)
         self._fine = subdivide(self._z_edges, _HISTOGRAM_BIN)
         self._sums = np.zeros((2, len(self._fine) - 1))
-        self.footprint = Footprint()
+        self.footprint, self.digest = Footprint(), Digest()
 
     @classmethod
     def of(cls, sample: Sample, z_edges: tuple[float, ...]) -> "Census":
@@ -97,6 +95,7 @@ class Census:
         census = cls(sample, z_edges)
         for rows in sample.blocks():
             census.footprint.add(rows)
+            census.digest.add(rows)
             if "z" in rows:
                 index = bin_index(census._fine, rows["z"])
                 for power, sums in enumerate(census._sums, 1):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import progress
 from catweights.base.reading import expand_paths
 from catweights.config.samples import SampleSettings
-from catweights.tables.catalog import Catalog
+from catweights.tables.catalog import Catalog, Opener
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
 from catweights.tables.sexagesimal import parse_angles
@@ -28,6 +29,18 @@ def as_inputs(given: Any) -> list[Any]:
     if all(isinstance(item, str | os.PathLike) for item in items):
         return list(expand_paths(items))
     return items
+
+
+class Digest:
+    """A checksum of each value of a stream of rows, the same however the stream is cut."""
+
+    def __init__(self) -> None:
+        self.crcs: dict[str, int] = {}
+
+    def add(self, rows: Rows) -> None:
+        """Take in a block."""
+        for key, values in rows.items():
+            self.crcs[key] = zlib.crc32(np.ascontiguousarray(values).data, self.crcs.get(key, 0))
 
 
 @dataclass(frozen=True)
@@ -53,7 +66,7 @@ class Sample:
     def label(self) -> str:
         """How messages name the sample."""
         first = self.inputs[0]
-        name = str(first) if isinstance(first, os.PathLike) else "the catalogue in memory"
+        name = str(first) if isinstance(first, os.PathLike | Opener) else "the catalogue in memory"
         return name + f" and {len(self.inputs) - 1} more" * (len(self.inputs) > 1)
 
     def blocks(self) -> Iterator[Rows]:

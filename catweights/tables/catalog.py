@@ -156,3 +156,11 @@ def library_errors(label: object, kind: str) -> Iterator[None]:
         raise InputError(
             f"{label} is truncated or is not valid {kind} ({reason}). Copy or save it again."
         ) from None
+
+
+class Opener(ABC):
+    """A table that is not one file. Its text is how messages name it."""
+
+    @abstractmethod
+    def open(self) -> Catalog:
+        """Open it."""

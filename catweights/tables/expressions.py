@@ -168,3 +168,12 @@ def _bits(value: Any) -> Array:
     ):
         raise TypeError("&, | and ~ need whole numbers, with none undefined")
     return values if values.dtype == bool else values.astype(np.int64)
+
+
+def has_columns(catalog: Catalog, text: str) -> bool:
+    """Return whether an expression can be used on a catalogue."""
+    try:
+        Expression(text, catalog, "")
+    except InputError:
+        return False
+    return True

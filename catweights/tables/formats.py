@@ -9,7 +9,7 @@ from typing import Any
 from catweights.base.errors import InputError
 from catweights.base.reading import compression_of, first_bytes, open_text, without_compression
 from catweights.tables.astronomy import read_table, recognise
-from catweights.tables.catalog import ArrayCatalog, Catalog
+from catweights.tables.catalog import ArrayCatalog, Catalog, Opener
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.hdf5 import Hdf5Catalog
 from catweights.tables.numpy_files import NumpyCatalog
@@ -47,6 +47,8 @@ def open_catalog(source: Any, hdu: int | str | None = None, wanted: str = "RA") 
 
     `hdu` picks one of a file's tables. Without it, the table is the one with the wanted column.
     """
+    if isinstance(source, Opener):
+        return source.open()
     if not isinstance(source, str | os.PathLike):
         return ArrayCatalog(source, "the catalogue in memory")
     path = Path(source)

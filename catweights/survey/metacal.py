@@ -1,0 +1,112 @@
+"""DES Y3's shapes as released: a metacal, a sompz and an index file, whose rows correspond."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError, import_extra
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, library_errors
+from catweights.tables.formats import file_format
+
+SHEAR_STEP = 0.02
+"""The difference in shear between the variants ending in p and in m."""
+_MARKS = {
+    "metacal": "catalog/unsheared/e_1",
+    "sompz": "catalog/sompz/unsheared/bhat",
+    "index": "index/select",
+}
+# The selection response is the change in the mean of these, as measured without shearing.
+_ALWAYS_UNSHEARED = ("ra", "dec", "e_1", "e_2")
+
+
+def roles_of(source: object) -> list[str]:
+    """Return which of "metacal", "sompz" and "index" a file is."""
+    if not isinstance(source, Path) or file_format(source) != "hdf5":
+        return []
+    with _open(source) as file:
+        return [role for role, mark in _MARKS.items() if mark in file]
+
+
+def _open(path: Path) -> Any:
+    with library_errors(path, "HDF5"):
+        return import_extra("h5py", "hdf5", f"Reading {path}").File(path, "r")
+
+
+@dataclass(frozen=True)
+class Metacal(Opener):
+    """The selected rows with their bins. A variant such as "1p" gives that sheared sample."""
+
+    metacal: Path
+    sompz: Path
+    index: Path
+    variant: str = ""
+
+    @classmethod
+    def among(cls, inputs: Sequence[Any]) -> Self | None:
+        """Return the release that some inputs make up, or None if they are ordinary tables."""
+        roles = [roles_of(each) for each in inputs]
+        files = {role: path for path, own in zip(inputs, roles, strict=True) for role in own}
+        if (len(inputs) == 1 and len(files) < 3) or not files.keys() - {"metacal"}:
+            return None
+        if len(files) < 3 or not all(roles) or len(inputs) > 3:
+            missing = [f"{role} ({mark})" for role, mark in _MARKS.items() if role not in files]
+            raise InputError(
+                "DES Y3's shapes need the metacal, sompz and index files, and no others, in "
+                f"[sources] catalog. Missing: {', '.join(missing) or 'none'}."
+            )
+        return cls(**files)
+
+    def open(self) -> Catalog:
+        return _Selected(self)
+
+    def __str__(self) -> str:
+        return str(self.metacal)
+
+
+class _Selected(Catalog):
+    def __init__(self, release: Metacal) -> None:
+        self.label = str(release)
+        self._files = [_open(path) for path in (release.metacal, release.sompz, release.index)]
+        metacal, sompz, index = self._files
+        group = f"sheared_{release.variant}" if release.variant else "unsheared"
+        with library_errors(self.label, "as DES Y3's three files"):
+            self._columns = dict(metacal["catalog/unsheared"].items())
+            own = metacal[f"catalog/{group}"]
+            self._columns |= {name: own[name] for name in own if name not in _ALWAYS_UNSHEARED}
+            self._columns["bhat"] = sompz[f"catalog/sompz/{group}/bhat"]
+            numbers = index["index/select" + f"_{release.variant}" * bool(release.variant)]
+        length = len(self._columns["e_1"])
+        if len(self._columns["bhat"]) != length:
+            raise InputError(
+                f"{release.metacal} has {length:,} rows and {release.sompz} has "
+                f"{len(self._columns['bhat']):,}. Give the files of one release."
+            )
+        self._chosen = _as_mask(numbers, length, release.index)
+        self.names, self.rows = list(self._columns), int(np.count_nonzero(self._chosen))
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        with library_errors(self.label, "HDF5"):
+            for start in range(0, len(self._chosen), 4 * BLOCK_ROWS):
+                rows = slice(start, start + 4 * BLOCK_ROWS)
+                yield {name: self._columns[name][rows][self._chosen[rows]] for name in names}
+
+    def close(self) -> None:
+        for file in self._files:
+            file.close()
+
+
+def _as_mask(numbers: Any, length: int, path: Path) -> Array:
+    chosen = np.zeros(length, bool)
+    for start in range(0, len(numbers), 16 * BLOCK_ROWS):
+        part = numbers[start : start + 16 * BLOCK_ROWS]
+        if part.dtype.kind not in "iu" or part.min() < 0 or part.max() >= length:
+            raise InputError(
+                f"{path}: {numbers.name} is not a list of row numbers below {length:,}. "
+                "Give the index file of this release."
+            )
+        chosen[part] = True
+    return chosen
