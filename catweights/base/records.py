@@ -9,7 +9,7 @@ import numpy as np
 
 Record = dict[str, Any]
 """Plain data that JSON can hold."""
-Content = TypeVar("Content")
+_Kind = TypeVar("_Kind")
 
 
 def to_record(content: object) -> Record:
@@ -17,9 +17,9 @@ def to_record(content: object) -> Record:
     return cast(Record, _plain(content))
 
 
-def from_record(kind: type[Content], record: Record) -> Content:
+def from_record(kind: type[_Kind], record: Record) -> _Kind:
     """Invert `to_record`. Keys that the dataclass lacks are ignored."""
-    return cast(Content, _adapter(cast(Any, kind)).validate_python(record))
+    return cast(_Kind, _adapter(cast(Any, kind)).validate_python(record))
 
 
 @cache

@@ -1,0 +1,23 @@
+"""What is said about the data's health."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal[
+    "placeholder",
+    "source_bins",
+    "outliers",
+    "duplicates",
+    "fields",
+    "nz_varies",
+    "shear_sign",
+    "shear_scale",
+]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A message says what was seen, how much it can matter, and how to mend it."""
+
+    kind: Kind
+    message: str

@@ -1,0 +1,56 @@
+"""Whether shapes have the size and the sign of shears."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from catweights.health.findings import Finding
+from catweights.theory.description import SourceBin
+
+_LARGEST_SHAPE_NOISE = 0.37
+_SCATTER_RANGE = (0.75, 1.3)
+_FALSE_DOUBT_CHANCE = 0.002
+
+
+def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
+    """Compare the calibrated shapes' rms per component with σ_e, and with any real galaxies'."""
+    # Simulated shapes may have so little noise that cosmic shear adds to their scatter.
+    most = np.hypot(source.sigma_e, 0.012 * source.nz.mean**0.8)
+    if scatter > _LARGEST_SHAPE_NOISE:
+        seen, usual = "more than galaxies' shears do (0.24 to 0.32)", min(source.sigma_e, 0.28)
+    elif not _SCATTER_RANGE[0] * source.sigma_e <= scatter <= _SCATTER_RANGE[1] * most:
+        seen, usual = f"but sigma_e is {source.sigma_e:.3g}", source.sigma_e
+    else:
+        return []
+    message = (
+        f"The calibrated shapes of source bin {source.number} scatter by {scatter:.3g} per "
+        f"component, {seen}. If their scale is wrong, γ_t and σ8 are off by a factor of about "
+        f"{scatter / usual:.2g}. Distortions need [sources] response = 2 (1 - rms_e²); check also "
+        "m, and that sigma_e is per component."
+    )
+    return [Finding("shear_scale", message)]
+
+
+def sign_findings(statistic: str, amplitude: float, error: float, patches: int) -> list[Finding]:
+    """Judge γ_t over the model. One flipped component averages it to zero, and two reverse it."""
+    if amplitude > min(0.4, 1 + stdtrit(patches - 1, _FALSE_DOUBT_CHANCE) * error):
+        return []
+    mend = (
+        "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"
+        if amplitude < -0.4
+        else "one component may have the wrong sign: reverse [sources] flip_e2, or else flip_e1. "
+        "Otherwise e1 and e2 are swapped, or the shapes are not those behind these lenses"
+    )
+    message = (
+        f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model, so σ8 from it means "
+        f"nothing. Check the sign convention; {mend}."
+    )
+    return [Finding("shear_sign", message)]
+
+
+def cross_finding(name: str, p_value: float) -> Finding:
+    """Word a failed γ_× null test."""
+    message = (
+        f"{name}: the null test γ_× fails (p = {p_value:.1g}), so γ_t may be off by as much. Check "
+        "that [sources] e1 and e2 are not swapped or rotated, and look for shear systematics."
+    )
+    return Finding("shear_sign", message)

@@ -1,0 +1,109 @@
+"""Recognising what a column holds, from its name and its first values."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from catweights.base import limits
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.tables.catalog import Catalog, matching
+from catweights.tables.text import TextCatalog
+
+_NAMES = {
+    "ra": (
+        "RA",
+        "ALPHA_J2000",
+        "RAJ2000",
+        "i_ra",
+        "RA_DEG",
+        "RAdeg",
+        "TARGET_RA",
+        "_RAJ2000",
+        "RA_ICRS",
+        "X_WORLD",
+    ),
+    "dec": (
+        "DEC",
+        "DELTA_J2000",
+        "DECJ2000",
+        "DEJ2000",
+        "i_dec",
+        "DEC_DEG",
+        "DEdeg",
+        "TARGET_DEC",
+        "_DEJ2000",
+        "DE_ICRS",
+        "Y_WORLD",
+    ),
+    "e1": ("E1", "E_1", "G1", "GAMMA1", "SHEAR1", "i_hsmshaperegauss_e1"),
+    "e2": ("E2", "E_2", "G2", "GAMMA2", "SHEAR2", "i_hsmshaperegauss_e2"),
+    "weight": ("WEIGHT", "W", "i_hsmshaperegauss_derived_weight"),
+}
+_REDSHIFTS = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
+_LIKE_REDSHIFT = re.compile(
+    r"z_?(b|best|spec|sp|phot|ph|photo|mean|mc|obs|cmb|hel|helio|redmagic|not4clus)"
+    r"|(spec|phot|photo|dnf)_?z(mean)?(_best)?|redshift\w*|\w*_redshift",
+    re.IGNORECASE,
+)
+_UNCERTAINTY = re.compile(r"err|sig|std|unc|flag|qual|warn", re.IGNORECASE)
+_LIKE_BIN = re.compile(r"bin|tomo|bhat", re.IGNORECASE)
+_NOT_A_BIN = re.compile(
+    r"flag|mask|field|tile|patch|class|type|exp|ccd|chip|region|band", re.IGNORECASE
+)
+
+
+def named_column(catalog: Catalog, role: str) -> str | None:
+    """Return the column with a usual name for "ra", "dec", "e1", "e2" or "weight"."""
+    found = (matching(name, catalog.names) for name in _NAMES[role])
+    return next((names[0] for names in found if names), None)
+
+
+def first_values(catalog: Catalog, name: str) -> Array:
+    """Return the finite numbers among a column's first rows, or none if it holds anything else."""
+    with suppress(InputError, StopIteration):
+        values = catalog.numbers(next(catalog.blocks([name]))[name], name)
+        return np.asarray(values[np.isfinite(values)])
+    return np.zeros(0)
+
+
+def redshift_column(catalog: Catalog) -> str | None:
+    """Return the column that is named as a redshift and holds one, unlike a z-band magnitude."""
+    usual = [each for name in _REDSHIFTS for each in catalog.names if each.upper() == name]
+    others = [each for each in catalog.names if _LIKE_REDSHIFT.fullmatch(each)]
+    for name in [*usual, *(each for each in others if not _UNCERTAINTY.search(each))]:
+        values = first_values(catalog, name)
+        # Negative values and 99 stand for no redshift, and a coordinate z has as many below 0.
+        valid = values[(values > -0.9) & (values != 0) & ~np.isin(values, (99, 999, 9999))]
+        if len(valid) and np.mean((valid > 0) & (valid < 7)) > 0.8:
+            return name
+    return None
+
+
+def bin_candidates(catalog: Catalog) -> list[str]:
+    """Return the columns that hold a few small whole numbers, those named as bins first."""
+    names = [name for name in catalog.names if not _NOT_A_BIN.search(name)]
+    if isinstance(catalog, TextCatalog):
+        # Finding a text column's type reads the whole file, so all are found at once.
+        next(catalog.blocks(names))
+    values = {name: first_values(catalog, name) for name in names}
+    small = {-99, 99, *range(-1, limits.SOURCE_BINS + 1)}
+    found = [
+        name for name, each in values.items() if len(each) and small.issuperset(np.unique(each))
+    ]
+    return sorted(found, key=lambda name: not is_named_as_bin(name))
+
+
+def is_named_as_bin(name: str) -> bool:
+    """Return whether a column's name says that it numbers tomographic bins."""
+    return bool(_LIKE_BIN.search(name))
+
+
+def bins_among(numbers: Iterable[float]) -> range:
+    """Return the unbroken run of bin numbers, which starts at 0 if any row has 0."""
+    present = set(numbers)
+    start = 0 if 0 in present else 1
+    return range(start, next(number for number in itertools.count(1) if number not in present))
