@@ -76,9 +76,10 @@ def small_survey(seed=0, lenses=700, randoms=1500, sources=1200):
 def clustered_survey():
     """The small survey with companions for some lenses, so that w(θ) can be fitted."""
     catalogs = small_survey()
-    catalogs["lenses"]["RA"][:250] = catalogs["lenses"]["RA"][250:500]
-    catalogs["lenses"]["DEC"][:250] = catalogs["lenses"]["DEC"][250:500] + 0.1
-    catalogs["lenses"]["Z"][:250] = catalogs["lenses"]["Z"][250:500]
+    lenses, offsets = catalogs["lenses"], np.random.default_rng(1).normal(0, 0.12, (2, 350))
+    lenses["RA"][:350] = (lenses["RA"][350:] + offsets[0]) % 360
+    lenses["DEC"][:350] = np.clip(lenses["DEC"][350:] + offsets[1], -33, -27)
+    lenses["Z"][:350] = lenses["Z"][350:]
     return catalogs
 
 

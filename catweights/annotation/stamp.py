@@ -10,7 +10,7 @@ from catweights.version import __version__
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 FORMAT = 1
-_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|[CS]\d+)")
+_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|[CS]\d+)")
 
 
 def without_stamp(header: Header) -> Header:
@@ -32,6 +32,8 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
     header.set("CATWRCP", table.recipe, "recipe")
     header.set("CATWINT", table.interpolation, "interpolation")
     header.set("CATWPRB", table.probes, "probes")
+    if table.invented:
+        header.set("CATWGUES", " ".join(table.invented), "keys that were placeholders")
     scales = {weight.column: weight for weight in table.weights}
     for number, name in enumerate(added_names(table, seed), 1):
         header.set(f"CATWC{number}", name, "column added by catweights")

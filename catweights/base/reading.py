@@ -90,15 +90,6 @@ def first_bytes(path: Path, count: int) -> bytes:
         return stream.read(count)
 
 
-def file_crc(path: Path) -> int:
-    """Return the CRC-32 of a file's bytes."""
-    crc = 0
-    with read_errors(path), path.open("rb") as stream:
-        while block := stream.read(2**22):
-            crc = zlib.crc32(block, crc)
-    return crc
-
-
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
     """Open a text file in the encoding that it marks, or else as UTF-8 or Windows-1252."""

@@ -146,8 +146,8 @@ def measure(first: Path, output: Path | None) -> None:
 @_run_option
 def check(first: Path, output: Path | None) -> None:
     """Compare the wide bin with the slices, and write the report."""
-    folder, _ = _folder_and_config(first, output)
-    _conclude(_once(catweights.check_run, folder), folder)
+    folder, config = _folder_and_config(first, output)
+    _conclude(_once(catweights.check_run, folder, config), folder)
 
 
 @app.command()

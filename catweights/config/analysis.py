@@ -22,6 +22,9 @@ from catweights.config.fields import (
 )
 from catweights.config.model import known_parameter
 
+RESOURCE_KEYS = {"threads", "low_memory"}
+"""The keys of [measure] that change no result."""
+
 
 class WeightSettings(Section):
     """What the weights are optimal for, and how they become galaxy weights."""

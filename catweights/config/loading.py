@@ -15,6 +15,11 @@ from catweights.base.reading import open_text
 from catweights.config.whole import Config
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
+# `init` of version 0.1.0 marked its inventions in comments alone.
+_FIRST_RELEASE_GUESSES = (
+    ("sources", "z0 = 0.33  # GUESS: n(z) ~ z^2"),
+    ("lenses", "bias = 2.0  # GUESS: typical of luminous"),
+)
 _KEYS = {
     section: list(field.annotation.model_fields)
     for section, field in Config.model_fields.items()
@@ -49,7 +54,7 @@ def _read_toml(path: Path) -> dict[str, object]:
     try:
         # Text pasted from a web page has no-break spaces, which TOML allows only inside quotes.
         outside_quotes = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda hit: hit[1] or " ", text)
-        return tomllib.loads(outside_quotes.rstrip("\x1a"))
+        content = tomllib.loads(outside_quotes.rstrip("\x1a"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1][:80] if number else ""
@@ -57,6 +62,10 @@ def _read_toml(path: Path) -> dict[str, object]:
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
             "quotes, paths forward slashes, and numbers a decimal point."
         ) from None
+    for section, guess in _FIRST_RELEASE_GUESSES:
+        if guess in text and isinstance(keys := content.get(section), dict):
+            keys["placeholders"] = [*keys.get("placeholders", ()), guess.partition("  #")[0]]
+    return content
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """The survey: [survey], [lenses] and [sources]."""
 
+import tomllib
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -25,6 +26,10 @@ from catweights.config.fields import (
     Seed,
 )
 from catweights.config.presets import Preset
+
+
+def _as_tuple(value: object) -> tuple[object, ...]:
+    return tuple(value) if isinstance(value, list) else (value,)
 
 
 class SurveySettings(Section):
@@ -53,6 +58,7 @@ class SampleSettings(Section):
     )
     nz_z: Literal["lower", "centre"] | None = None
     nz_values: Literal["counts", "density", "nbar"] | None = None
+    placeholders: Annotated[tuple[str, ...], Listed] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -63,6 +69,25 @@ class SampleSettings(Section):
         if name not in cls.presets:
             raise ValueError(f"there is no preset {name!r}. {did_you_mean(name, cls.presets)}")
         return {**cls.presets[name], **given, "preset": name}
+
+    @model_validator(mode="after")
+    def _readable_placeholders(self) -> Self:
+        self.invented()
+        return self
+
+    def invented(self) -> list[str]:
+        """Return the entries of `placeholders` whose key still has the value that they name."""
+        values, entries = self.model_dump(mode="json"), []
+        for entry in self.placeholders:
+            try:
+                ((key, value),) = tomllib.loads(entry).items()
+                if _as_tuple(values[key]) == _as_tuple(value):
+                    entries.append(entry)
+            except (ValueError, KeyError):
+                raise ValueError(
+                    f'placeholders holds {entry!r}. Write each as "key = value"'
+                ) from None
+        return entries
 
 
 class LensSettings(SampleSettings):

@@ -23,6 +23,12 @@ class Config(Section):
     weights: WeightSettings = WeightSettings()
     measure: MeasureSettings = MeasureSettings()
 
+    @property
+    def invented(self) -> tuple[str, ...]:
+        """The values that are still `init`'s placeholders, as in "[sources] z0 = 0.33"."""
+        sections = {"lenses": self.lenses, "sources": self.sources}
+        return tuple(f"[{name}] {each}" for name in sections for each in sections[name].invented())
+
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1

@@ -1,6 +1,7 @@
 """Writing a measurement as ECSV tables and sacc files, for other likelihood codes."""
 
 import io
+import json
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,14 +16,18 @@ from catweights.base.errors import InputError, import_extra
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
 from catweights.base.records import to_record
+from catweights.health.findings import Finding
 from catweights.inference.fitting import SPARE_PATCHES
+from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
+from catweights.tables.fits.header import printable
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
 
 FORMAT = 1
 _TRACER_STEP = 0.001
+_Tracers = dict[str, tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,11 @@ class _Metadata:
     format: int
     catweights: str
     weight_table: str
+    measurement: str
     covariance: str
+    verdict: str
+    health: list[Finding]
+    warnings: list[str]
 
 
 class Exporter:
@@ -78,9 +87,21 @@ class Exporter:
         """Write every file, and return their paths."""
         sacc = import_extra("sacc", "sacc", "Writing sacc files") if with_sacc else None
         files: dict[Path, bytes] = {}
+        results = results_of(self._analyses)
+        for warning in results.warnings:
+            log.warning("%s", warning)
         for data in (each for each in self._data_sets() if each.vector.has_pairs.any()):
             matrix, kind = self._covariance_of(data)
-            meta = _Metadata(FORMAT, __version__, self._analyses.table.fingerprint, kind)
+            meta = _Metadata(
+                FORMAT,
+                __version__,
+                results.weight_table,
+                self._analyses.measurement.identity,
+                kind,
+                results.verdict.headline,
+                results.health,
+                results.warnings,
+            )
             tables = {data.name: self._data_table(data, matrix)}
             if data.profiles:
                 tables[f"{data.name}_nz"] = self._nz_table(data)
@@ -89,8 +110,13 @@ class Exporter:
                 table.write(text, format="ascii.ecsv")
                 files[folder / f"{name}.ecsv"] = text.getvalue().encode()
             if sacc and data.profiles:
-                content = self._to_sacc(sacc, data, matrix, meta)
+                tracers = self._tracers(data)
+                content = self._to_sacc(
+                    sacc, data, matrix, meta, {name: name for name in tracers}, tracers
+                )
                 files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
+                content = self._to_sacc(sacc, data, matrix, meta, *self._for_cosmosis(tracers))
+                files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
         for path in () if overwrite else files:
             refuse_existing(path)
         for path, content in files.items():
@@ -169,7 +195,7 @@ class Exporter:
         table["covariance"] = matrix
         return table
 
-    def _tracers(self, data: _DataSet) -> dict[str, tuple[Array, Array]]:
+    def _tracers(self, data: _DataSet) -> _Tracers:
         z, density = self._lenses
         lenses = {name: (z, density * profile) for name, profile in data.profiles.items()}
         tracers = lenses | (self._sources if self._analyses.lensing else {})
@@ -183,20 +209,50 @@ class Exporter:
         ]
         return Table(rows=rows, names=("tracer", "z", "nz"))
 
-    def _to_sacc(self, sacc: Any, data: _DataSet, matrix: Array, meta: _Metadata) -> Any:
+    def _for_cosmosis(self, tracers: _Tracers) -> tuple[dict[str, str], _Tracers]:
+        """Return names that count from 0, and n(z) on one even grid for each kind of tracer."""
+        names, regridded = {}, {}
+        for prefix, is_source in (("lens", False), ("source", True)):
+            own = {
+                name: each for name, each in tracers.items() if (name in self._sources) == is_source
+            }
+            top = max((z[-1] for z, _ in own.values()), default=1)
+            step = max(_TRACER_STEP, round(top / 2000, 3))
+            edges = np.arange(0, top + 2 * step, step)
+            for index, (name, (z, nz)) in enumerate(own.items()):
+                cells = np.r_[1.5 * z[0] - z[1] / 2, midpoints(z), 1.5 * z[-1] - z[-2] / 2]
+                even = Distribution(cells, nz * np.diff(cells)).rebinned(edges).scaled_to(1)
+                names[name], regridded[name] = f"{prefix}_{index}", (midpoints(edges), even.density)
+        return names, regridded
+
+    def _to_sacc(
+        self,
+        sacc: Any,
+        data: _DataSet,
+        matrix: Array,
+        meta: _Metadata,
+        names: dict[str, str],
+        tracers: _Tracers,
+    ) -> Any:
         result = sacc.Sacc()
-        result.metadata.update(to_record(meta))
+        # sacc's metadata are single values, so lists go in as JSON.
+        described = to_record(meta) | {"tracers": {new: old for old, new in names.items()}}
+        for key, value in described.items():
+            result.metadata[key] = json.dumps(value) if isinstance(value, list | dict) else value
+        result.metadata["verdict"] = printable(meta.verdict)
         survey, universe = self._analyses.survey, self._analyses.projection.universe
-        for name, (z, nz) in self._tracers(data).items():
+        for name, (z, nz) in tracers.items():
             if name in self._sources:
-                result.add_tracer("NZ", name, z, nz, quantity="galaxy_shear")
+                result.add_tracer("NZ", names[name], z, nz, quantity="galaxy_shear")
             else:
                 bias = {"bias": survey.bias.at(z, universe)}
-                result.add_tracer("NZ", name, z, nz, quantity="galaxy_density", extra_columns=bias)
+                result.add_tracer(
+                    "NZ", names[name], z, nz, quantity="galaxy_density", extra_columns=bias
+                )
         kinds = {"w_theta": "galaxy_density_xi", "gamma_t": "galaxy_shearDensity_xi_t"}
         for point in self._points(data):
             tags = {key: getattr(point, key) for key in ("theta", "theta_min", "theta_max")}
-            pair = point.tracer_1, point.tracer_2
+            pair = names[point.tracer_1], names[point.tracer_2]
             result.add_data_point(kinds[point.statistic], pair, point.value, **tags)
         result.add_covariance(matrix)
         return result

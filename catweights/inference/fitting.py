@@ -9,11 +9,14 @@ from scipy.stats import chi2 as chi2_distribution
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
+from catweights.health.findings import Finding
+from catweights.health.placeholders import placeholder_findings
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.experiment import AMPLITUDES
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
+from catweights.measure.comparison import Verdict
 from catweights.weights.compression import cholesky, explain_degeneracy, marginal_errors
 from catweights.weights.design import warn_of_thin_slices
 
@@ -67,6 +70,7 @@ class Fits(Fit):
     bias_z_pivot: float
     bins_kept: dict[str, Array]
     analyses: dict[str, Fit | Refusal]
+    health: list[Finding]
     warnings: list[str]
 
     @property
@@ -105,7 +109,13 @@ class Fitter:
     def fit_all(self) -> Fits:
         """Fit every analysis. The compressed analysis is the result."""
         analyses = self._analyses
+        results = results_of(analyses)
+        invented = analyses.measurement.facts.placeholders
+        fixed = placeholder_findings(invented, with_bias="bias" not in self.parameters)
+        health = list(dict.fromkeys([*fixed, *results.health]))
         with collected_warnings() as warnings:
+            for message in [*(each.message for each in health), *results.warnings]:
+                log.warning("%s", message)
             result = self._fit("compressed", analyses.compressed())
             fits: dict[str, Fit | Refusal] = {"compressed": result}
             others = {
@@ -118,7 +128,7 @@ class Fitter:
                     fits[name] = self._fit(name, vector)
                 except InputError as error:
                     fits[name] = Refusal(str(error))
-            self._warn(result)
+            self._warn(result, results.verdict)
         return Fits(
             **vars(result),
             format=FORMAT,
@@ -128,6 +138,7 @@ class Fitter:
             bias_z_pivot=analyses.survey.bias.pivot,
             bins_kept=dict(zip(("w_theta", "gamma_t"), self._kept, strict=True)),
             analyses=fits,
+            health=health,
             warnings=warnings,
         )
 
@@ -221,14 +232,13 @@ class Fitter:
         inflation = (1 + b * (size - free)) / (1 + a + b * (free + 1))
         return jackknife.covariance(samples) * (patches - 1) / (spare - 2), float(inflation)
 
-    def _warn(self, result: Fit) -> None:
+    def _warn(self, result: Fit, verdict: Verdict) -> None:
         analyses = self._analyses
         projection, kept = analyses.projection, self._kept[0] | self._kept[1]
         edges = analyses.measurement.theta_edges * ARCMIN
         z = analyses.survey.z_edges
         depths = np.diff(projection.universe.distance(z))
         distances = projection.universe.distance((z[1:] + z[:-1]) / 2)
-        verdict = results_of(analyses).verdict
         low, high = analyses.fiducial[0] * np.array(CAMB_SIGMA8_FACTORS)[[0, -1]]
         smallest = edges[:-1][kept].min() * distances[0]
         doubts = {

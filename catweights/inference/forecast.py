@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from catweights.base.records import Record
+from catweights.health.findings import Finding
 from catweights.inference.experiment import Trial
 from catweights.inference.systematics import Systematics
 from catweights.weights.provenance import Gain
@@ -18,6 +19,7 @@ class Forecast:
     fits: list[Trial]
     systematics: Systematics
     weights: Gain
+    health: list[Finding]
     warnings: list[str]
     config: Record
     realisations: int

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from catweights.base.arrays import Array
+from catweights.health.findings import Finding
 from catweights.inference.vectors import Analyses
 from catweights.measure.check import judge
 from catweights.measure.comparison import Checks, Verdict
@@ -19,6 +20,7 @@ class Results:
     catweights: str
     weight_table: str
     verdict: Verdict
+    health: list[Finding]
     warnings: list[str]
     theta_edges_arcmin: Array
     patches: int
@@ -30,12 +32,14 @@ def results_of(analyses: Analyses) -> Results:
     measurement = analyses.measurement
     models = analyses.prediction(analyses.weighted_wide(measurement.weights).statistics)
     judgement = judge(measurement, list(models))
+    messages = [finding.message for finding in judgement.health]
     return Results(
         FORMAT,
         __version__,
         measurement.table.fingerprint,
         judgement.verdict,
-        list(dict.fromkeys([*measurement.facts.warnings, *judgement.warnings])),
+        judgement.health,
+        list(dict.fromkeys([*measurement.facts.warnings, *judgement.warnings, *messages])),
         measurement.theta_edges,
         measurement.settings.patches,
         judgement.checks,

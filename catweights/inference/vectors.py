@@ -19,7 +19,6 @@ from catweights.theory.statistics import (
     unweighted_statistics,
     wide_statistics,
 )
-from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
@@ -48,7 +47,7 @@ class Vector:
 class Analyses:
     """A measurement beside the theory of the catalogues that were measured.
 
-    The theory takes its cosmology, bias and source n(z) from the weight table, and the lens n(z),
+    The theory takes its cosmology, bias and source n(z) from the config, and the lens n(z),
     the area and the noise from the catalogues themselves.
     """
 
@@ -162,7 +161,7 @@ class Analyses:
 
     def _measured_survey(self) -> Survey:
         facts = self.measurement.facts
-        survey, area, nz = provenance_of(self.table).survey, facts.area, facts.lens_nz
+        survey, area, nz = self.measurement.survey, facts.area, facts.lens_nz
         inverse_counts = facts.lenses.inverse_counts + facts.randoms.inverse_counts
         sources = list(survey.sources)
         for index, estimates in enumerate(self.lensing):

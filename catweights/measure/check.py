@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import t as student_t
 
 from catweights.base.arrays import Array, ratio
+from catweights.health.findings import Finding
+from catweights.health.placeholders import placeholder_findings
+from catweights.health.shears import cross_finding, sign_findings
 from catweights.measure.comparison import (
     Checks,
     ClusteringComparison,
@@ -27,7 +29,10 @@ from catweights.weights.table import Weight
 _COUNTING_FLOOR = 0.05
 _PARTS_TOLERANCE = 0.01
 _MOST_PAIRS_NAMED = 5
-_FALSE_DOUBT_CHANCE = 0.002
+_UNEXAMINED = (
+    "These pairs were counted by a version that did not examine the data's health. "
+    "Run `catweights measure` again to have that done."
+)
 _CAUSES = (
     "Likely causes: redshift errors, which correlate neighbouring slices; angular systematics, "
     "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
@@ -42,6 +47,7 @@ class Judgement:
 
     checks: Checks
     verdict: Verdict
+    health: list[Finding]
     warnings: list[str]
 
 
@@ -59,8 +65,12 @@ def judge(measurement: Measurement, models: Sequence[Array]) -> Judgement:
         )
     examiner.compare_redshift_distributions()
     passed = all(entry.consistent for group in checks.values() for entry in group.values())
-    verdict = Verdict(passed, _headline(checks), examiner.findings, examiner.threshold)
-    return Judgement(checks, verdict, examiner.warnings)
+    headline = _headline(checks)
+    if kinds := ", ".join(dict.fromkeys(each.kind for each in examiner.health)):
+        doubt = f"In doubt: the check holds, but the data have findings ({kinds})."
+        headline = doubt if passed else f"{headline} The data also have findings ({kinds})."
+    verdict = Verdict(passed, headline, examiner.findings, examiner.threshold)
+    return Judgement(checks, verdict, examiner.health, examiner.warnings)
 
 
 def _headline(checks: Checks) -> str:
@@ -90,6 +100,10 @@ class _Examiner:
         self.threshold = measurement.settings.false_alarm / len(measurement.weights)
         self.findings: list[str] = []
         self.warnings: list[str] = []
+        facts = measurement.facts
+        self.health = [*placeholder_findings(facts.placeholders), *(facts.health or ())]
+        if facts.health is None:
+            self.warnings.append(_UNEXAMINED)
 
     def clustering(
         self, weight: Weight, estimates: Clustering, model: Array
@@ -135,17 +149,15 @@ class _Examiner:
                 'slices resolve: use thinner slices, or interpolation = "step".'
             )
         if cross_p_value < self.threshold:
-            self.warnings.append(
-                f"{name}: the null test γ_× fails (p = {cross_p_value:.1g}). Check "
-                "that [sources] e1 and e2 are not swapped, and look for shear systematics."
-            )
+            self.health.append(cross_finding(name, cross_p_value))
         if patches < wide.shape[1] + 3:
             self.warnings.append(
                 f"{name}: only {patches} patches hold sources, too few for its errors "
                 "and p-values. Raise [measure] patches."
             )
-        if weight.parameter == self._measurement.weights[0].parameter:
-            self.warnings += _sign_doubts(weight.statistic, amplitude, error, patches)
+        is_first = weight.parameter == self._measurement.weights[0].parameter
+        if is_first and amplitude is not None and error is not None:
+            self.health += sign_findings(weight.statistic, amplitude, error, patches)
         return LensingComparison(
             **vars(entry),
             gamma_x=cross[0],
@@ -262,22 +274,3 @@ def _amplitude(entry: Comparison, patches: int) -> tuple[float | None, float | N
     template = ratio(model, errors**2) / np.sum(ratio(model, errors) ** 2)
     variance = template @ entry.wide_covariance @ template
     return float(template @ entry.wide), float(np.sqrt(variance))
-
-
-def _sign_doubts(
-    statistic: str, amplitude: float | None, error: float | None, patches: int
-) -> list[str]:
-    """One flipped component averages γ_t to zero, and two reverse it."""
-    if amplitude is None or error is None:
-        return []
-    if amplitude > min(0.4, 1 - student_t.isf(_FALSE_DOUBT_CHANCE, patches - 1) * error):
-        return []
-    mend = (
-        "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"
-        if amplitude < -0.4
-        else "one component may have the wrong sign: reverse [sources] flip_e2, or else flip_e1"
-    )
-    return [
-        f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model. Check the sign "
-        f"convention; {mend}."
-    ]

@@ -1,19 +1,25 @@
 """A finished set of pair sums, and its file."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from catweights.base.arrays import Array
+from catweights.base.cache import cache_key
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
 from catweights.base.records import from_record, to_record
-from catweights.config.analysis import MeasureSettings
+from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
+from catweights.health.findings import Finding
+from catweights.health.maps import SkyMaps
 from catweights.measure.channels import channels_of
 from catweights.measure.images import from_images, to_images
 from catweights.measure.sums import Sums
 from catweights.measure.trees import theta_edges
 from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
+from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight, WeightTable
 
 FORMAT = 1
@@ -35,11 +41,23 @@ class Tally:
 
 
 @dataclass(frozen=True)
+class Content:
+    """The CRC-32 of each of an input's files, and of each value that was read from its rows."""
+
+    files: tuple[int, ...] = ()
+    values: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Facts:
     """What was learnt about the catalogues while they were counted.
 
     Attributes:
         area: that the randoms cover, in steradians.
+        survey: as the config described it, which gives the model for the data.
+        centres: of the patches, as unit vectors.
+        health: None if the version that counted did not examine the data.
+        contents: what each of the config's inputs held.
         source_overlap: the share of it that has sources.
         files: the "lens", "random" and "source" files that the config named.
         annotated_crc: of each annotated file in the run's folder.
@@ -56,6 +74,12 @@ class Facts:
     files: dict[str, list[str]] = field(default_factory=dict)
     simulated: bool = False
     annotated_crc: dict[str, int] = field(default_factory=dict)
+    survey: Survey | None = None
+    centres: Array | None = None
+    placeholders: tuple[str, ...] = ()
+    health: tuple[Finding, ...] | None = None
+    maps: SkyMaps | None = None
+    contents: dict[str, Content] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +97,20 @@ class Measurement:
     def settings(self) -> MeasureSettings:
         """The settings that it was counted with."""
         return self.facts.settings
+
+    @property
+    def survey(self) -> Survey:
+        """The survey in its fiducial model."""
+        return self.facts.survey or provenance_of(self.table).survey
+
+    @cached_property
+    def identity(self) -> str:
+        """Sixteen hexadecimal digits that differ between measurements of other data or models."""
+        facts = self.facts
+        settings = self.settings.model_dump(exclude=RESOURCE_KEYS)
+        values = {name: each.values for name, each in facts.contents.items()}
+        made_from = [self.table.fingerprint, settings, values, facts.placeholders]
+        return cache_key(made_from, to_record(self.survey), [*map(to_record, facts.sources)])[:16]
 
     @property
     def theta_edges(self) -> Array:

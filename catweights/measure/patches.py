@@ -1,11 +1,12 @@
 """Rows sorted into jackknife patches, in memory or on disk."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from catweights.base.arrays import Array
@@ -36,6 +37,16 @@ class Patches:
         columns = np.ascontiguousarray(values.reshape(-1, len(self.digests)).T)
         return dict(zip(self.digests, columns, strict=True))
 
+    def __iter__(self) -> Iterator[Rows]:
+        return map(self.load, range(len(self.centres)))
+
+    def fields(self) -> Array:
+        """Return the number of the separate field, such as a Galactic cap, of each patch."""
+        touching = np.zeros((len(self.centres),) * 2, bool)
+        for patch, row in enumerate(touching):
+            row[self.near(self, patch, 0)] = True
+        return np.asarray(connected_components(touching)[1])
+
     def identity(self, fields: Iterable[str]) -> list[str]:
         """Return what counts made from these fields depend on, for a cache key."""
         centres = hashlib.sha256(self.centres.tobytes()).hexdigest()
@@ -64,8 +75,8 @@ class Sorter:
             path.parent.mkdir(exist_ok=True)
             path.write_bytes(b"")
 
-    def add(self, rows: Rows) -> None:
-        """Take in a block with ra and dec in degrees, and any other fields."""
+    def add(self, rows: Rows) -> Array:
+        """Take in a block with ra and dec in degrees, and any other fields. Return those kept."""
         chords, patches = self._tree.query(unit_vectors(rows["ra"], rows["dec"]))
         kept = np.flatnonzero(chords <= self._reach)
         for name, values in rows.items():
@@ -80,6 +91,7 @@ class Sorter:
                     stream.write(chunk.data)
             else:
                 self._chunks[patch].append(chunk.ravel())
+        return kept
 
     def finish(self) -> Patches:
         """Return the sorted catalogue."""

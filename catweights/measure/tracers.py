@@ -4,11 +4,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.errors import InputError
-from catweights.base.messages import log
 from catweights.base.streams import stream
 from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
@@ -97,29 +95,3 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:
     found = [rows[weight.column] for weight in table.weights]
     return np.array(found), np.array(table.signed(rows["z"]))
-
-
-def warn_of_unequal_fields(lenses: Tracers, randoms: Tracers) -> None:
-    """Warn if separate fields, such as the two Galactic caps, differ in lenses per random.
-
-    One normalisation serves them all, so a difference adds a constant to w(θ).
-    """
-    patches = randoms.patches
-    touching = np.zeros((len(patches.centres),) * 2, bool)
-    for patch, row in enumerate(touching):
-        row[patches.near(patches, patch, 0)] = True
-    count, field = connected_components(touching)
-    lens, random = (each.totals.by_table[None].sum(axis=1) for each in (lenses, randoms))
-    random = random * lens.sum() / random.sum()
-    expected = np.bincount(field, random)
-    density = ratio(np.bincount(field, lens), expected)
-    scatter = np.sum((lens - density[field] * random) ** 2) / max(len(lens) - count, 1)
-    error = ratio(np.sqrt(scatter * np.bincount(field)), expected)
-    if np.any((abs(density - 1) > 0.02 + 4 * error) & (expected > 0)):
-        log.warning(
-            "The %d separate fields have %s times the mean number of lenses per random, which "
-            "adds a constant to w(θ). Give each field randoms in proportion, or rescale them "
-            "with [lenses] random_weight.",
-            count,
-            ", ".join(f"{value:.2f}" for value in density[:10]),
-        )

@@ -1,15 +1,18 @@
 """Self-contained HTML pages. Every value is escaped, so users' names stay text."""
 
 import base64
+from collections.abc import Sequence
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from catweights.health.findings import Finding
 from catweights.inference.fitting import Fits
 from catweights.inference.forecast import Forecast
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
 from catweights.report import tables
+from catweights.report.map_figure import footprint_figure
 from catweights.report.plotting import distribution_figure
 from catweights.report.run_figures import comparison_figure, weight_figure
 from catweights.version import __version__
@@ -17,7 +20,7 @@ from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
-def _render(name: str, **content: Any) -> str:
+def _render(name: str, health: Sequence[Finding], warnings: Sequence[str], **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader("catweights.report"),
         autoescape=True,
@@ -25,7 +28,9 @@ def _render(name: str, **content: Any) -> str:
         trim_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    return environment.get_template(name).render(version=__version__, **content)
+    others = [each for each in warnings if each not in {finding.message for finding in health}]
+    page = environment.get_template(name)
+    return page.render(version=__version__, health=health, warnings=others, **content)
 
 
 def run_page(measurement: Measurement, results: Results) -> str:
@@ -34,9 +39,11 @@ def run_page(measurement: Measurement, results: Results) -> str:
     return _render(
         "run.html",
         results=results,
+        health=results.health,
         warnings=results.warnings,
+        maps=footprint_figure(maps) if (maps := measurement.facts.maps) else None,
         check_table=tables.check_table(results),
-        distributions=distribution_figure(provenance.survey),
+        distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
         comparisons={
@@ -46,6 +53,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         forecasts=tables.forecast_tables(table),
         facts=measurement.facts,
         provenance=provenance,
+        survey=measurement.survey,
     )
 
 
@@ -53,6 +61,7 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
     """Return forecast.html."""
     return _render(
         "forecast.html",
+        health=forecast.health,
         warnings=forecast.warnings,
         figures=figures,
         fits=tables.realisation_table(forecast),
@@ -64,4 +73,6 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
 def fit_page(fits: Fits, contours: bytes) -> str:
     """Return fit.html."""
     table = tables.fit_table(fits)
-    return _render("fit.html", warnings=fits.warnings, table=table, contours=contours)
+    return _render(
+        "fit.html", health=fits.health, warnings=fits.warnings, table=table, contours=contours
+    )

@@ -198,8 +198,14 @@ def fit_table(fits: Fits) -> Table:
         for name, fit in fits.fitted.items()
     ]
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
+    kinds = ", ".join(dict.fromkeys(each.kind for each in fits.health))
+    status = (
+        f"in doubt, since the data have findings ({kinds})"
+        if kinds
+        else "the first row is the result"
+    )
     return Table(
-        f"Fit with the {fits.data_covariance} covariance; the first row is the result",
+        f"Fit with the {fits.data_covariance} covariance; {status}",
         ["", *fits.parameters, "χ² / dof"],
         rows,
         (*refusals, MODEL_LIMITS),

@@ -2,20 +2,31 @@
 
 from pathlib import Path
 
+from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import Record, to_record
+from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.results import Results, results_of
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.pages import run_page
 from catweights.steps.folder import RunFolder
+from catweights.steps.freshness import changed_keys
 
 
-def check_run(folder: PathLike) -> Record:
-    """Judge a folder's measurement, write results.json and report.html, and return the former."""
+def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
+    """Judge a folder's measurement, write results.json and report.html, and return the former.
+
+    A config, if one is given, must be the one that the folder was measured with.
+    """
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
+    if config is not None and (changes := changed_keys(place.read_config(), load_config(config))):
+        raise InputError(
+            f"{folder} was measured with another {', '.join(changes[:5])} than the config gives. "
+            "Run `catweights measure` again."
+        )
     results = _judged(measurement)
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))
@@ -30,6 +41,5 @@ def check_measurement(measurement: Measurement) -> Record:
 def _judged(measurement: Measurement) -> Results:
     results = results_of(Analyses(measurement))
     for warning in results.warnings:
-        if warning not in measurement.facts.warnings:
-            log.warning("%s", warning)
+        log.warning("%s", warning)
     return results

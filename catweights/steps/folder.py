@@ -1,22 +1,28 @@
 """The files of a run's folder, and the rule on when they may be replaced."""
 
+import itertools
 import json
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from catweights.annotation.batch import names_in_folder
 from catweights.base.errors import InputError, require_format
+from catweights.base.fingerprints import file_crc
+from catweights.base.messages import log
 from catweights.base.output import PathLike, write_json
-from catweights.base.reading import file_crc, read_errors
+from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
+from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.measure.measurement import Measurement, read_measurement
+from catweights.steps.freshness import changed_keys, require_unchanged_files
+from catweights.survey.inputs import Inputs
 from catweights.weights.table_file import read_weights
 
 FORMAT = 1
-_RESOURCE_KEYS = {"threads", "low_memory"}
 
 
 def read_record(path: Path) -> Record:
@@ -32,21 +38,46 @@ def read_record(path: Path) -> Record:
     return record
 
 
-def claim(manifest: Path, identity: Record, outputs: Iterable[Path], overwrite: bool) -> None:
+def claim(
+    manifest: Path, config: Config, outputs: Iterable[Path], overwrite: bool, **identity: object
+) -> None:
     """Refuse to replace outputs, unless the manifest says that they came from the same request."""
     present = [path for path in outputs if path.exists()]
     if overwrite or not present:
         return
-    if not manifest.exists() or any(read_record(manifest).get(k) != v for k, v in identity.items()):
+    changes = ["inputs"]
+    if manifest.exists():
+        stored = read_record(manifest)
+        changes = changed_keys(load_config(stored["config"]), config)
+        changes += [key.replace("_", " ") for key in identity if stored.get(key) != identity[key]]
+    if changes:
         raise InputError(
-            f"{present[0]} already exists, and was made from other settings or inputs. "
-            "Choose another folder, or pass --overwrite."
+            f"{present[0]} already exists, and was made from other settings or inputs "
+            f"({', '.join(changes[:5])}). Choose another folder, or pass --overwrite."
         )
+
+
+def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
+    """Return where a file is now, if it has moved along with the run's folder."""
+    if old_home is not None:
+        places = [
+            Path(os.path.normpath(home / os.path.relpath(os.path.realpath(path.parent), old_home)))
+            / path.name
+        ]
+    elif expand_paths([path])[0].exists():
+        places = []
+    else:
+        # Format 1 did not note its folder, so the longest ending of the path that fits must do.
+        endings = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
+        places = [parent / ending for ending in endings for parent in [*home.parents][:3]]
+    return next(
+        (each for each in places if old_home != home and expand_paths([each])[0].exists()), path
+    )
 
 
 def essentials(config: Config) -> Record:
     """Return the config's values that affect a result."""
-    return config.model_dump(mode="json", exclude={"measure": _RESOURCE_KEYS})
+    return config.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
 
 
 @dataclass(frozen=True)
@@ -86,25 +117,54 @@ class RunFolder:
             return [self.path / f"{kind}.fits"]
         return names_in_folder(sources, self.path / kind)
 
-    def write_manifest(self, config: Config, fingerprint: str) -> None:
-        """Note what the run is made from."""
+    def write_manifest(self, config: Config, fingerprint: str, warnings: Sequence[str]) -> None:
+        """Note what the run is made from, and the warnings of the steps so far."""
         record = {
             "format": FORMAT,
             "config": essentials(config),
-            "resources": config.measure.model_dump(include=_RESOURCE_KEYS),
+            "resources": config.measure.model_dump(include=RESOURCE_KEYS),
             "weight_table": fingerprint,
+            "folder": str(self.path.resolve()),
+            "warnings": warnings,
         }
         write_json(self.manifest, record)
 
+    def earlier_warnings(self, fingerprint: str) -> list[str]:
+        """Return the warnings given while the files here were annotated with this table."""
+        stored = read_record(self.manifest) if self.manifest.exists() else {}
+        return stored.get("warnings", []) if stored.get("weight_table") == fingerprint else []
+
     def read_config(self) -> Config:
-        """Return the config that the run was made with."""
+        """Return the config that the run was made with, following files that moved with it."""
         if not self.manifest.exists():
             raise InputError(
                 f"{self.path} holds no run. Give a config, as in CONFIG -o {self.path}."
             )
         record = read_record(self.manifest)
         measure = record["config"]["measure"] | record["resources"]
-        return load_config(record["config"] | {"measure": measure})
+        config = load_config(record["config"] | {"measure": measure})
+        old_home, home = record.get("folder") and Path(record["folder"]), self.path.resolve()
+
+        def follow(value: object) -> object:
+            if isinstance(value, tuple):
+                return tuple(map(follow, value))
+            return _followed(value, old_home, home) if isinstance(value, Path) else value
+
+        return load_config(
+            {
+                name: {key: follow(each) for key, each in dict(section).items()}
+                for name, section in config
+            }
+        )
+
+    def set_aside_export(self, identity: str) -> None:
+        """Rename an export of another measurement, which must not be taken for this one."""
+        export = self.path / "export"
+        tables = sorted(export.glob("*.ecsv"))
+        if tables and identity.encode() not in tables[0].read_bytes():
+            names = (self.path / f"export_outdated_{number}" for number in itertools.count(1))
+            aside = export.rename(next(name for name in names if not name.exists()))
+            log.info("%s is of an earlier measurement, and is now %s.", export, aside)
 
     def remove_results(self) -> None:
         """Remove what would be stale, and misleading, once the catalogues are measured again."""
@@ -113,7 +173,7 @@ class RunFolder:
             path.unlink(missing_ok=True)
 
     def read_measurement(self) -> Measurement:
-        """Return the pair sums, unless the annotated files here have changed since."""
+        """Return the pair sums, unless the files that they came from have changed since."""
         if not self.measurement.exists():
             raise InputError(
                 f"{self.path} holds no measurement.fits. Run `catweights run` or "
@@ -126,6 +186,10 @@ class RunFolder:
                     f"{self.path / name} has changed since it was measured. "
                     "Run `catweights measure` again."
                 )
+        if measurement.facts.contents and self.manifest.exists():
+            require_unchanged_files(
+                measurement.facts.contents, Inputs(self.read_config()), self.path
+            )
         return measurement
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from catweights.base import limits
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings
+from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
+from catweights.health.placeholders import placeholder_findings
 from catweights.inference.experiment import Experiment
 from catweights.inference.forecast import FORMAT, Forecast
 from catweights.inference.systematics import systematics
@@ -18,7 +19,7 @@ from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
-from catweights.weights.provenance import Origin, provenance_of
+from catweights.weights.provenance import provenance_of
 
 
 def forecast(
@@ -41,19 +42,29 @@ def forecast(
             f"Give from 2 to {limits.REALISATIONS:,} realisations, and a seed of 0 or more."
         )
     inputs = Inputs(load_config(config), lenses, randoms)
-    request = {"config": essentials(inputs.config), "realisations": realisations, "seed": seed}
     folder = None if output is None else Path(output)
     if folder:
-        claim(folder / "forecast.json", request, folder.glob("forecast.*"), overwrite)
+        claim(
+            folder / "forecast.json",
+            inputs.config,
+            folder.glob("forecast.*"),
+            overwrite,
+            realisations=realisations,
+            seed=seed,
+        )
     with collected_warnings() as warnings:
+        health = placeholder_findings(inputs.config.invented, with_bias=True)
+        for finding in health:
+            log.warning("%s", finding.message)
         survey, settings = describe_survey(inputs), inputs.config.weights
-        table = design_table(survey, settings, Origin())
+        table = design_table(survey, settings)
         experiment = Experiment(survey, settings, realisations, seed)
         result = Forecast(
             FORMAT,
             experiment.fits(),
             systematics(experiment),
             provenance_of(table).forecast,
+            health,
             warnings,
             essentials(inputs.config),
             realisations,

@@ -10,13 +10,15 @@ from catweights.base.output import PathLike
 from catweights.base.parallel import Team
 from catweights.base.records import Record
 from catweights.config.loading import ConfigLike, load_config
-from catweights.measure.counting import require_same_survey
 from catweights.report.tables import weight_summary
 from catweights.steps.check import check_run
-from catweights.steps.folder import RunFolder, claim, essentials
-from catweights.steps.measure import measure_into
+from catweights.steps.folder import RunFolder, claim
+from catweights.steps.freshness import survey_for
+from catweights.steps.measure import Plan, annotated_inputs, measure_into
 from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
+from catweights.theory.description import Survey
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import write_weights
 
@@ -42,48 +44,55 @@ def run(
         comm: an mpi4py communicator whose ranks share the work.
     """
     folder, team = RunFolder(Path(output)), Team(comm)
+    inputs = Inputs(team.each(lambda: load_config(config))[team.rank])
+    team.require_same(inputs.config, folder.path.resolve(), overwrite)
     with collected_warnings() as warnings:
-        inputs = Inputs(team.each(lambda: load_config(config))[team.rank])
-        team.require_same(inputs.config, folder.path.resolve(), overwrite)
-        table, tasks = team.first(lambda: _prepare(inputs, folder, overwrite))
+        table, survey, tasks = team.first(lambda: _prepare(inputs, folder, overwrite))
+    with collected_warnings() as annotating:
+        if team.rank == 0 and tasks[-1].draw_seed is not None:
+            log.warning(
+                "%s has no redshift column, so redshifts are drawn from the lenses' n(z) with "
+                "seed %d and stored as Z_DRAWN. If there is one, name it with [lenses] random_z.",
+                inputs.randoms.label,
+                tasks[-1].draw_seed,
+            )
         annotate_all(table, tasks, jobs, team)
-        measure_into(inputs, table, folder, team, warnings)
+    of_all_ranks = [each for own in team.each(lambda: annotating) for each in own]
+    plan = Plan(inputs, annotated_inputs(inputs, table, folder), table, survey, of_all_ranks)
+    measure_into(folder, plan, team, warnings)
     return team.first(lambda: check_run(output))
 
 
-def _prepare(inputs: Inputs, folder: RunFolder, overwrite: bool) -> tuple[WeightTable, list[Task]]:
-    """Refuse bad input, and only then write the weight table. Returns it with the files to do."""
+def _prepare(
+    inputs: Inputs, folder: RunFolder, overwrite: bool
+) -> tuple[WeightTable, Survey, list[Task]]:
+    """Refuse bad input, and only then write the weight table."""
     config = inputs.config
     tasks = _annotation_tasks(inputs, folder, overwrite)
     outputs = [folder.weights, *(task.target for task in tasks)]
     refuse_replacing([*(task.source for task in tasks), *inputs.source_inputs], outputs)
     outputs += [folder.manifest, folder.measurement, folder.results, folder.report]
-    claim(folder.manifest, {"config": essentials(config)}, outputs, overwrite)
+    claim(folder.manifest, config, outputs, overwrite)
     inputs.inspect()
     table = table_for(inputs)
-    require_same_survey(inputs, table)
+    survey = (
+        survey_for(inputs, table, True) if config.weights.table else provenance_of(table).survey
+    )
     for task in tasks:
         rehearse(table, task)
-    claim(folder.manifest, {"weight_table": table.fingerprint}, outputs, overwrite)
+    claim(folder.manifest, config, outputs, overwrite, weight_table=table.fingerprint)
     log.info("\n%s\n", weight_summary(table))
-    folder.write_manifest(inputs.config, table.fingerprint)
+    folder.write_manifest(inputs.config, table.fingerprint, [])
     if overwrite:
         folder.remove_results()
     write_weights(table, folder.weights, overwrite=True)
-    return table, tasks
+    return table, survey, tasks
 
 
 def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:
     tasks = []
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):
         seed = None if "z" in sample.values else inputs.config.measure.seed
-        if seed is not None:
-            log.warning(
-                "%s has no redshift column, so redshifts are drawn from the lenses' n(z) with "
-                "seed %d and stored as Z_DRAWN. If there is one, name it with [lenses] random_z.",
-                sample.label,
-                seed,
-            )
         tasks += [
             Task(source, target, sample.marker, sample.settings.hdu, seed, overwrite, True)
             for source, target in zip(

@@ -1,6 +1,6 @@
 """`weights`: from a config to the table for catalogues, or to weights at each multipole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import collected_warnings, log
 from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
+from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
@@ -38,12 +39,18 @@ def table_for(inputs: Inputs) -> WeightTable:
     if config.weights.table:
         log.info("Using the weight table %s as it is.", config.weights.table)
         return read_weights(config.weights.table)
-    survey = describe_survey(inputs)
     named = (*inputs.lens_inputs, *inputs.random_inputs, config.lenses.nz, config.sources.nz)
-    files = [path for path in named if isinstance(path, Path) and path.is_file()]
-    sizes = {str(path): path.stat().st_size for path in files}
-    origin = Origin(to_record(config), sizes)
-    return design_table(survey, config.weights, origin)
+    sizes = {
+        str(each): each.stat().st_size
+        for each in named
+        if isinstance(each, Path) and each.is_file()
+    }
+    with collected_warnings() as warnings:
+        for finding in placeholder_findings(config.invented):
+            log.warning("%s", finding.message)
+        table = design_table(describe_survey(inputs), config.weights)
+    origin = Origin(to_record(config), sizes, config.invented, tuple(warnings))
+    return replace(table, provenance=table.provenance | {"inputs": to_record(origin)})
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def describe_survey(inputs: Inputs) -> Survey:
     config = inputs.config
     settings = config.lenses
     z_edges = np.array(settings.z_edges)
-    sources = _source_bins(config.sources)
+    sources = _source_bins(config.sources, inputs.source_tables)
     table = read_nz(settings, "lenses")[0] if settings.nz else None
     if table is None and settings.nbar is None:
         if not inputs.lens_inputs:
@@ -141,11 +141,11 @@ def _within(nz: Distribution, z_edges: Array, settings: LensSettings) -> Distrib
     return nz.rebinned(np.r_[z_edges[0], inner, z_edges[-1]])
 
 
-def _source_bins(settings: SourceSettings) -> tuple[SourceBin, ...]:
+def _source_bins(settings: SourceSettings, tables: list[NzTable]) -> tuple[SourceBin, ...]:
     if settings.z0 is not None and settings.z_range is not None:
         return (_source_bin(settings, 0, analytic_sources(settings.z0, settings.z_range), {}),)
     bins = []
-    for index, table in enumerate(read_nz(settings, "sources")):
+    for index, table in enumerate(tables):
         if table.meaning == "nbar":
             raise InputError(
                 f"{settings.nz} is a density per volume, as for lenses. Give [sources] nz as "

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from catweights.base.messages import log
 from catweights.config.whole import Config
 from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, lens_sample, random_sample
+from catweights.survey.nz_files import NzTable, read_nz
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 
@@ -65,6 +67,18 @@ class Inputs:
     def area(self) -> float:
         """The area in steradians that the randoms cover."""
         return self.random_census.footprint.area()
+
+    @cached_property
+    def source_tables(self) -> list[NzTable]:
+        """The n(z) of each source bin in use, if a file gives them."""
+        return read_nz(self.config.sources, "sources") if self.config.sources.nz else []
+
+    @property
+    def source_bins_in_file(self) -> int:
+        """How many bins the source n(z) file holds, or 1 if there is none to read."""
+        with suppress(InputError, IndexError):
+            return self.source_tables[0].siblings
+        return 1
 
     def shapes(self, extras: Mapping[str, str] | None = None) -> Shapes:
         """Return the sources, unread, to be calibrated where they pair with the lenses."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,18 +37,22 @@ class NzTable:
         meaning: "counts" in each bin, "density" per unit redshift, "nbar" per comoving volume,
             or None if the file does not say.
         stated: any of area_deg2, density_arcmin2 and sigma_e that the file gives.
+        siblings: how many bins the file holds.
     """
 
     edges: Array
     values: Array
     meaning: str | None
     stated: dict[str, float] = field(default_factory=dict)
+    siblings: int = 1
 
 
 def read_nz(settings: SampleSettings, section: str) -> list[NzTable]:
     """Return the n(z) of each bin that a config's [lenses] or [sources] section asks for."""
     assert settings.nz is not None
-    return _Reader(settings.nz, settings, section).read()
+    reader = _Reader(settings.nz, settings, section)
+    tables = reader.read()
+    return [replace(table, siblings=reader.bins_found) for table in tables]
 
 
 def count_nz(path: Path) -> tuple[str | None, int]:

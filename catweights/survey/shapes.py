@@ -189,10 +189,6 @@ class Shapes:
         """Return a bin's rms shear per component, weighted as the shape noise σ_e is."""
         return float(np.sqrt(self._calibration(index).variance / self._means[index]["weight"]))
 
-    def effective_number(self, index: int) -> float:
-        """Return (Σw)² / Σw² of a bin, if its sources were read without a pairing."""
-        return self._means[index].weight / self._means[index]["weight"]
-
     def _calibration(self, index: int) -> Calibration:
         settings, means = self._settings, self._means[index]
         response = means["response"] + means["selection_response"] + self._selection[index]

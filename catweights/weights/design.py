@@ -22,8 +22,8 @@ THINNEST_SLICE = 100.0
 _SMALLEST_EFFICIENCY = 1e-12
 
 
-def design_table(survey: Survey, settings: WeightSettings, inputs: Origin) -> WeightTable:
-    """Return the weight table. `inputs` is stored with it, as a record of its origin."""
+def design_table(survey: Survey, settings: WeightSettings) -> WeightTable:
+    """Return the weight table."""
     check_model(Projection(survey))
     response = Response(survey, settings.parameters, settings.sigma8_response)
     information = Information(response, settings)
@@ -46,7 +46,7 @@ def design_table(survey: Survey, settings: WeightSettings, inputs: Origin) -> We
         for source, block in zip(sources, parameter_blocks, strict=True)
     )
     versions, gain = Versions(__version__, camb_version()), information.gain(ell)
-    provenance = Provenance(versions, settings, ell, survey, gain, inputs)
+    provenance = Provenance(versions, settings, ell, survey, gain, Origin())
     return WeightTable(survey.z_edges, weights, settings.interpolation, to_record(provenance))
 
 

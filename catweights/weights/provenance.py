@@ -34,10 +34,17 @@ class Gain:
 
 @dataclass(frozen=True)
 class Origin:
-    """The config as it was written, and the size of each file that was read."""
+    """The config as it was written, and the size of each file that was read.
+
+    Attributes:
+        placeholders: the config's values that `init` had invented.
+        warnings: those given while the table was made.
+    """
 
     config: Record = field(default_factory=dict)
     file_bytes: dict[str, int] = field(default_factory=dict)
+    placeholders: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -89,6 +89,12 @@ class WeightTable:
         """Whether the probes were weighted jointly or separately."""
         return str(self.provenance["settings"]["probes"])
 
+    @property
+    def invented(self) -> list[str]:
+        """The keys whose placeholder values the table was made from."""
+        entries = self.provenance["inputs"].get("placeholders", ())
+        return [entry.split()[1] for entry in entries]
+
     @cached_property
     def fingerprint(self) -> str:
         """Sixteen hexadecimal digits that differ between tables with different columns."""

@@ -134,6 +134,25 @@ def test_pyccl_predicts_a_sacc_file_from_its_tracers(measurement, exported, name
             np.testing.assert_allclose(plain["model"][rows], predicted, 0.01)
 
 
+@pytest.mark.parametrize("name", ["slices", "wide_bias"])
+def test_the_cosmosis_files_count_from_zero_on_one_grid(exported, name):
+    ours, theirs = (
+        sacc.Sacc.load_fits(str(exported / f"{name}{end}.sacc.fits")) for end in ("", "_cosmosis")
+    )
+    names = json.loads(theirs.metadata["tracers"])
+    np.testing.assert_array_equal(theirs.mean, ours.mean)
+    assert [tuple(map(names.get, each.tracers)) for each in theirs.data] == [
+        each.tracers for each in ours.data
+    ]
+    for prefix in ("lens", "source"):
+        count = sum(key.startswith(prefix) for key in theirs.tracers)
+        for key in (f"{prefix}_{index}" for index in range(count)):
+            new, old = theirs.tracers[key], ours.tracers[names[key]]
+            np.testing.assert_array_equal(new.z, theirs.tracers[f"{prefix}_0"].z)
+            means = [np.trapezoid(each.z * each.nz, each.z) for each in (new, old)]
+            assert means[0] == pytest.approx(means[1], abs=2e-4)
+
+
 def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported):
     checks = json.loads((run / "results.json").read_text())["checks"]["sigma8"]
     plain = Table.read(exported / "wide_sigma8.ecsv")

@@ -48,7 +48,8 @@ def test_unclustered_catalogues_pass(table):
 def test_a_tangential_pattern_gives_positive_gamma_t(table):
     results, _, lensing = checked(table, with_columns(lensed_survey(), table))
     assert lensing["wide"][0] == pytest.approx(0.01, rel=0.15)
-    assert abs(lensing["gamma_x"][0]) < 0.001 and not results["warnings"]
+    assert abs(lensing["gamma_x"][0]) < 0.001
+    assert "shear_sign" not in [each["kind"] for each in results["health"]]
 
 
 def test_the_shear_convention_is_north_up_and_west_right():
@@ -69,7 +70,8 @@ def test_a_wrong_sign_convention_is_warned_of(tmp_path, flips, advice):
     config["sources"] |= flips | {"select": "WEIGHT < 0.9"}
     config["lenses"]["random_select"] = "RA * 1e6 % 4 < 1"
     config["measure"] |= {"patches": 16, "theta_arcmin": (15, 50), "bins": 3}
-    assert any(advice in warning for warning in catweights.run(config, tmp_path)["warnings"])
+    health = catweights.run(config, tmp_path)["health"]
+    assert any(each["kind"] == "shear_sign" and advice in each["message"] for each in health)
 
 
 def test_a_signal_that_varies_inside_slices_is_allowed_for(table):
@@ -181,7 +183,7 @@ def test_fields_with_unequal_randoms_are_warned_of(table, caplog, randoms):
     for rows in north.values():
         rows["DEC"] *= -1
     catalogs = {name: [north[name], south[name]] for name in ("lenses", "randoms")}
-    catweights.measure_catalogs(CONFIG, table, **catalogs)
+    catweights.check_measurement(catweights.measure_catalogs(CONFIG, table, **catalogs))
     assert ("2 separate fields" in caplog.text) == (randoms == 3000)
 
 

@@ -12,7 +12,7 @@ def test_bins_without_pairs_are_marked_and_left_out(tmp_path):
         write_survey(tmp_path, clustered_survey(), measure=measure), tmp_path / "out"
     )
     for entry in results["checks"]["sigma8"].values():
-        assert not entry["has_pairs"][0] and entry["has_pairs"][-1] and entry["consistent"]
+        assert not entry["has_pairs"][0] and entry["has_pairs"][-1] and entry["weights_applied"]
         assert np.all((np.array(entry["wide_error"]) > 0) == entry["has_pairs"])
     assert any("too few pairs at 0.004-0.04′" in each for each in results["warnings"])
     for covariance in ("jackknife", "analytic"):

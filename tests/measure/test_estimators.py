@@ -131,7 +131,7 @@ def test_the_tomographic_result_is_the_slices_weighted_by_their_pairs():
 def test_the_jackknife_is_treecorrs(monkeypatch):
     centres = []
     monkeypatch.setattr(
-        "catweights.measure.counting.patch_centres",
+        "catweights.measure.intake.patch_centres",
         lambda *arguments: centres.append(patch_centres(*arguments)) or centres[0],
     )
     measurement, catalogs = measured(EXACT)

@@ -1,0 +1,161 @@
+"""Whether what a run has stored still follows from its config and its files."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.fingerprints import file_crc
+from catweights.base.messages import log
+from catweights.base.reading import expand_paths
+from catweights.config.analysis import RESOURCE_KEYS
+from catweights.config.whole import Config
+from catweights.measure.measurement import Content
+from catweights.survey.describe import describe_survey
+from catweights.survey.inputs import Inputs
+from catweights.survey.shapes import Shapes
+from catweights.theory.description import Survey
+from catweights.theory.distributions import Distribution
+from catweights.weights.provenance import provenance_of
+from catweights.weights.table import WeightTable
+
+_UNCOMPARED = {*RESOURCE_KEYS, "placeholders"}
+_CATALOGS = ("lens", "random", "source")
+
+
+def changed_keys(old: Config, new: Config) -> list[str]:
+    """Return the keys whose values differ. A file that has only been moved or copied does not."""
+    changed = []
+    for name, section in old:
+        before, after = dict(section), dict(getattr(new, name))
+        keys = (key for key in before | after if key not in _UNCOMPARED)
+        changed += [f"[{name}] {key}" for key in keys if not _same(before.get(key), after.get(key))]
+    return changed
+
+
+def _same(old: object, new: object) -> bool:
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if not (isinstance(old, Path) and isinstance(new, Path)) or old == new:
+        return old == new
+    before, after = (expand_paths([path]) for path in (old, new))
+    if old.name != new.name or not all(path.exists() for path in after):
+        return False
+    return not before[0].exists() or [*map(file_crc, before)] == [*map(file_crc, after)]
+
+
+def _files(inputs: Inputs) -> dict[str, list[Path]]:
+    files = {kind: getattr(inputs, f"{kind}_inputs") for kind in _CATALOGS}
+    files["source n(z)"] = [path for path in [inputs.config.sources.nz] if path]
+    return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
+
+
+def with_files(contents: dict[str, Content], inputs: Inputs) -> dict[str, Content]:
+    """Add the checksums of the config's files to those of the values that were read."""
+    return contents | {
+        kind: replace(contents.get(kind, Content()), files=tuple(map(file_crc, paths)))
+        for kind, paths in _files(inputs).items()
+    }
+
+
+def _values_now(inputs: Inputs, kind: str) -> dict[str, int]:
+    if kind == "source":
+        shapes = Shapes(inputs.config.sources, inputs.source_inputs)
+        deque(shapes.blocks(), maxlen=0)
+        return shapes.digest.crcs
+    return (inputs.lens_census if kind == "lens" else inputs.random_census).digest.crcs
+
+
+def _holds(inputs: Inputs, kind: str, values: dict[str, int]) -> bool:
+    """Return whether a catalogue gives these values. Randoms may lack the drawn redshifts."""
+    with suppress(InputError):
+        return kind in _CATALOGS and _values_now(inputs, kind).items() <= values.items()
+    return False
+
+
+def require_unchanged_files(contents: dict[str, Content], inputs: Inputs, folder: Path) -> None:
+    """Refuse a measurement if an input that is still there now holds other data."""
+    for kind, paths in _files(inputs).items():
+        stored = contents.get(kind, Content())
+        is_rewritten = stored.files and stored.files != tuple(map(file_crc, paths))
+        if is_rewritten and not _holds(inputs, kind, stored.values):
+            raise InputError(
+                f"{paths[0]}{' or a file beside it' * (len(paths) > 1)} has changed since {folder} "
+                "was measured. Run `catweights run` again with --overwrite, or restore the file."
+            )
+
+
+def require_annotated_from(inputs: Inputs, annotated: Inputs) -> None:
+    """Refuse annotated files that are not copies of the config's catalogues as they now are."""
+    present = _files(inputs)
+    for kind in ("lens", "random"):
+        copies = getattr(annotated, f"{kind}_inputs")
+        is_apart = kind in present and [*map(Path.resolve, present[kind])] != [
+            *map(Path.resolve, copies)
+        ]
+        if is_apart and not _holds(inputs, kind, _values_now(annotated, kind)):
+            raise InputError(
+                f"{copies[0]} does not hold the rows that {present[kind][0]} now has. Annotate it "
+                "again, or run `catweights run` with --overwrite."
+            )
+
+
+def survey_for(inputs: Inputs, table: WeightTable, is_chosen: bool) -> Survey:
+    """Return the survey that the config describes, which gives the data their model.
+
+    A table that the user has chosen supplies weights alone. Any other must be this config's own.
+    """
+    require_same_bins(inputs.config, table)
+    provenance = provenance_of(table)
+    try:
+        survey = describe_survey(inputs)
+    except InputError as error:
+        if not is_chosen:
+            raise
+        log.warning("The model is the weight table's, since the config gives none: %s", error)
+        return provenance.survey
+    changes = list(_differences(provenance.survey, survey))
+    changes += ["[weights]"] * (provenance.settings != inputs.config.weights)
+    if changes and not is_chosen:
+        raise InputError(
+            f"The weight table was made before a change to {', '.join(changes)}. Run `catweights "
+            "run` with --overwrite, or name it as [weights] table to keep it with the new model."
+        )
+    return survey
+
+
+def _differences(old: Survey, new: Survey) -> Iterator[str]:
+    def agree(first: Distribution, second: Distribution) -> bool:
+        shares = (each.scaled_to(1).counts for each in (first, second))
+        return _close(first.edges, second.edges) and _close(*shares)
+
+    if old.cosmology != new.cosmology:
+        yield "[cosmology]"
+    if old.bias != new.bias:
+        yield "the bias"
+    # An estimated area depends on the subset of the randoms that it was found from.
+    if not (agree(old.lenses, new.lenses) and np.allclose(old.shot_noise, new.shot_noise, 0.05, 0)):
+        yield "the lenses"
+    if not all(agree(a.nz, b.nz) for a, b in zip(old.sources, new.sources, strict=True)):
+        yield "the source n(z)"
+    if not _close(*(np.array([each.noise for each in s.sources]) for s in (old, new))):
+        yield "the shape noise"
+
+
+def _close(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, 1e-6, 1e-9 * abs(first).max())
+
+
+def require_same_bins(config: Config, table: WeightTable) -> None:
+    """Refuse a weight table made for other slices or source bins than the config's."""
+    numbers = tuple(source.number for source in provenance_of(table).survey.sources)
+    if tuple(table.z_edges) != config.lenses.z_edges or numbers != config.sources.bins:
+        raise InputError(
+            f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "
+            f"{list(numbers)}, unlike the config. Use the config that made it, or remake it."
+        )

@@ -1,0 +1,183 @@
+"""Each kind of finding is raised on its fault, and not on the same data without it."""
+
+import json
+
+import numpy as np
+import pytest
+import sacc
+from astropy.table import Table
+
+import catweights
+from catweights.health.duplicates import DuplicateWatch
+from tests.helpers import (
+    changed,
+    clustered_survey,
+    command,
+    scatter,
+    small_config,
+    small_survey,
+    with_columns,
+    write_survey,
+)
+
+CONFIG = small_config(
+    sources={"sigma_e": 0.25, "density_arcmin2": 0.01}, measure={"theta_arcmin": [4, 12]}
+)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return catweights.compute_weights(CONFIG)
+
+
+def health(table, catalogs, **changes):
+    measurement = catweights.measure_catalogs(
+        changed(CONFIG, **changes), table, **with_columns(catalogs, table)
+    )
+    results = catweights.check_measurement(measurement)
+    assert bool(results["health"]) != results["verdict"]["headline"].startswith("Passed")
+    return {each["kind"]: each["message"] for each in results["health"]}
+
+
+def rows_of(catalog, chosen):
+    return {name: values[chosen] for name, values in catalog.items()}
+
+
+def test_sound_catalogues_have_no_findings(table):
+    assert health(table, small_survey()) == {}
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "value", "rows", "words"),
+    [
+        ("sources", ["E1", "E2"], -9.99, 2, "2 of the sources in bin 1 have ellipticities"),
+        ("sources", ["E2"], 9, 1, "up to 9"),
+        ("sources", ["E1", "E2"], -1, 5, "e1 = e2 = -1 exactly"),
+        ("sources", ["E1", "E2"], 0, 60, "(5.00%) have e1 = e2 = 0"),
+        ("sources", ["M"], -99, 1, "move its mean by -0.083"),
+        ("sources", ["W"], 999, 1, "weights up to 999"),
+        ("lenses", ["W"], 99, 9, "of the lenses have weights"),
+        ("randoms", ["W"], 99, 9, "random_weight"),
+    ],
+)
+def test_values_that_stand_for_no_measurement(table, name, columns, value, rows, words):
+    catalogs = small_survey()
+    catalogs["sources"]["M"] = np.zeros(1200)
+    for column in columns:
+        catalogs[name][column][:rows] = value
+    assert words in health(table, catalogs, sources={"m": "M"})["outliers"]
+
+
+@pytest.mark.parametrize(
+    ("factor", "keys"), [(2, {}), (0.5, {}), (1.7, {"sigma_e": 0.425}), (1, {"m": 0.98})]
+)
+def test_shapes_of_the_wrong_size(table, factor, keys):
+    catalogs = small_survey()
+    for axis in ("E1", "E2"):
+        catalogs["sources"][axis] *= factor
+    assert set(health(table, catalogs, sources=keys)) == {"shear_scale"}
+
+
+def test_calibrated_distortions_are_sound(table):
+    keys = {"e1": "1.7 * E1", "e2": "1.7 * E2", "response": 1.7}
+    assert health(table, small_survey(), sources=keys) == {}
+
+
+@pytest.mark.parametrize("name", ["lenses", "randoms", "sources"])
+def test_objects_measured_twice(table, name):
+    catalogs = small_survey()
+    again = rows_of(catalogs[name], slice(40))
+    again["DEC"] = again["DEC"] + 0.1 / 3600
+    catalogs[name] = {key: np.r_[values, again[key]] for key, values in catalogs[name].items()}
+    assert f" {name} (" in health(table, catalogs)["duplicates"]
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 4, 9])
+def test_a_dense_catalogue_with_rounded_positions_has_duplicates_only_if_it_does(decimals):
+    ra, dec = (
+        np.random.default_rng(0)
+        .uniform(40, 41, (2, 20_000 if decimals > 2 else 500))
+        .round(decimals)
+    )
+    for repeats in (0, len(ra) // 4):
+        watch = DuplicateWatch("sources")
+        watch.add({"ra": np.r_[ra, ra[:repeats]], "dec": np.r_[dec, dec[:repeats]]})
+        assert bool(watch.findings()) == bool(repeats)
+
+
+@pytest.fixture
+def dense():
+    catalogs = small_survey(lenses=9000, randoms=20_000)
+    del catalogs["sources"]
+    return catalogs
+
+
+def thinned(catalog, where, loss):
+    return rows_of(catalog, ~where | (np.random.default_rng(9).random(len(where)) > loss))
+
+
+@pytest.mark.parametrize("region", [lambda rows: rows["DEC"] > -30, lambda rows: rows["RA"] < 2])
+def test_fields_with_other_numbers_of_randoms(table, dense, region):
+    dense["randoms"] = thinned(dense["randoms"], region(dense["randoms"]), 0.35)
+    assert set(health(table, dense)) == {"fields"}
+    dense["lenses"] = thinned(dense["lenses"], region(dense["lenses"]), 0.35)
+    assert health(table, dense) == {}
+
+
+def test_fields_with_other_redshifts(table, dense):
+    def lost(rows):
+        return (rows["DEC"] > -30) == (rows["Z"] < 0.45)
+
+    dense["lenses"] = thinned(dense["lenses"], lost(dense["lenses"]), 0.5)
+    assert set(health(table, dense)) == {"nz_varies"}
+    dense["randoms"] = thinned(dense["randoms"], lost(dense["randoms"]), 0.5)
+    assert health(table, dense) == {}
+
+
+@pytest.mark.parametrize(
+    ("columns", "keys", "words"),
+    [
+        ({"tomo": [1, 2, 3]}, {}, "several values of tomo"),
+        ({"K": [0, 1, 2]}, {}, "several values of K"),
+        ({"K": [0, 1, 2]}, {"bin": "K"}, '"K + 1"'),
+        ({"K": [1, 2, 3, 4]}, {"bin": "K"}, "split into 4 bins"),
+        ({"Z_B": [0.3, 0.5]}, {}, "mean Z_B of 0.40"),
+        ({}, {"density_arcmin2": 0.003}, "shapes per arcmin²"),
+        ({"K": [0, 1, 2]}, {"bin": "K + 1"}, None),
+        ({"tomo": [1, 2, 3], "FLAG": [0, 1]}, {"select": "tomo == 2"}, None),
+        ({"Z_B": [0.8, 1.1], "z": [22.0]}, {}, None),
+    ],
+)
+def test_shapes_of_other_bins_than_the_nz(tmp_path, columns, keys, words):
+    z = np.arange(0.025, 2, 0.05)
+    np.savetxt(tmp_path / "nz.txt", np.c_[z, z < 0.6, abs(z - 1) < 0.2, z > 1.3])
+    keys = keys | {"z0": None, "z_range": None, "nz": tmp_path / "nz.txt", "nz_bin": 2}
+    catalogs = small_survey()
+    catalogs["sources"] |= {name: np.resize(values, 1200) for name, values in columns.items()}
+    table = catweights.compute_weights(changed(CONFIG, sources=keys))
+    found = health(table, catalogs, sources=keys)
+    assert words in found["source_bins"] if words else found == {}
+
+
+def test_findings_and_warnings_reach_every_later_output(tmp_path):
+    catalogs, out = clustered_survey(), tmp_path / "out"
+    catalogs["sources"]["E1"][0] = 20
+    catalogs["randoms"] = scatter(np.random.default_rng(4), 1500)
+    config = write_survey(tmp_path, catalogs, lenses={"placeholders": "bias = 2.0"})
+    done = command("run", config, "-o", out)
+    assert done.returncode == 0 and "ellipticities" in done.stderr and "Passed" not in done.stdout
+    catweights.measure_run(out)
+    results = catweights.check_run(out)
+    fit = catweights.fit(out, gamma_t=(0, 0), sigma8_response="scaling")
+    catweights.export(out)
+    assert [each["kind"] for each in fit["health"]] == ["placeholder", "outliers", "shear_scale"]
+    assert fit["health"][1:] == results["health"] and "Z_DRAWN" in results["warnings"][0]
+    assert set(results["warnings"]) < set(fit["warnings"])
+    assert Table.read(out / "export/slices.ecsv").meta["warnings"] == results["warnings"]
+    metadata = sacc.Sacc.load_fits(str(out / "export/slices.sacc.fits")).metadata
+    assert json.loads(metadata["health"]) == results["health"]
+    for page in ("report.html", "fit.html"):
+        text = (out / page).read_text()
+        assert (
+            text.index("ellipticities") < text.index("<table") and text.count("ellipticities") == 1
+        )
