@@ -1,17 +1,14 @@
 """Describing a survey for the theory, from a config and the files that it names."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
-from catweights.base.limits import REDSHIFT
 from catweights.base.messages import log
 from catweights.config.samples import LensSettings, SourceSettings
-from catweights.config.whole import Config
 from catweights.survey.inputs import Inputs
 from catweights.survey.nz_files import NzTable, read_nz
+from catweights.survey.nz_meaning import as_distribution, assume_density, tabulated_lenses
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import SourceBin, Survey
@@ -39,7 +36,7 @@ def describe_survey(inputs: Inputs) -> Survey:
             nbar = np.full(len(z_edges) - 1, settings.nbar)
             lenses = from_volume_density(z_edges, nbar, universe(config.cosmology))
         else:
-            lenses = _within(_tabulated_lenses(table, config, area), z_edges, settings)
+            lenses = _within(tabulated_lenses(table, inputs, area), z_edges, settings)
         shot_noise = 1 / lenses.rebinned(z_edges).counts
     return Survey(config.cosmology, area, z_edges, lenses, shot_noise, _bias(settings), sources)
 
@@ -72,63 +69,6 @@ def _bias(settings: LensSettings) -> Bias:
     return Bias(settings.bias_model, pivot, (settings.bias, *settings.bias_coefficients))
 
 
-def _distribution(table: NzTable, meaning: str, config: Config | None = None) -> Distribution:
-    edges = np.minimum(table.edges, REDSHIFT)
-    filled = np.diff(edges) > 0
-    edges, values = np.unique(edges), table.values[filled]
-    if meaning == "nbar" and config is not None:
-        return from_volume_density(edges, values, universe(config.cosmology))
-    return Distribution(edges, values * np.diff(edges) if meaning == "density" else values)
-
-
-def _tabulated_lenses(table: NzTable, config: Config, area: float) -> Distribution:
-    """Return a file's lenses per steradian."""
-    settings = config.lenses
-    density = settings.density_deg2 or 3600 * table.stated.get("density_arcmin2", 0)
-    meaning = table.meaning
-    if meaning is None and density:
-        meaning = _assume_density(table, settings.nz, "lenses")
-    elif meaning is None:
-        meaning = "nbar" if table.values.max() < 0.05 and not _is_normalised(table) else "counts"
-    if not density and meaning != "nbar" and _is_normalised(table):
-        raise InputError(
-            f"{settings.nz} is normalised to 1, so it does not give the number of lenses. "
-            "Add [lenses] density_deg2, the lenses per square degree in the whole table."
-        )
-    if table.meaning is None and not density:
-        log.warning(
-            "%s does not say what its values are. Assuming %s; [lenses] nz_values = "
-            '"counts", "density" or "nbar" settles it.',
-            settings.nz,
-            "nbar in h³/Mpc³" if meaning == "nbar" else "counts in each bin over the whole survey",
-        )
-    nz = _distribution(replace(table, values=np.maximum(table.values, 0)), meaning, config)
-    if density:
-        nz = nz.scaled_to(density / SQUARE_DEGREE)
-    elif meaning != "nbar":
-        nz = nz.scaled_to(nz.total / (table.stated.get("area_deg2", 0) * SQUARE_DEGREE or area))
-    log.info("%s holds %.5g lenses per deg².", settings.nz, nz.total * SQUARE_DEGREE)
-    return nz
-
-
-def _is_normalised(table: NzTable) -> bool:
-    totals = np.array([table.values.sum(), table.values @ np.diff(table.edges)])
-    return bool(np.any(abs(totals - 1) < 0.01))
-
-
-def _assume_density(table: NzTable, path: object, section: str) -> str:
-    """Only the shape is needed, and on an even grid counts and density have the same one."""
-    widths = np.diff(table.edges)[1:]
-    if widths.max() > 1.01 * widths.min():
-        log.warning(
-            "%s has bins of unequal width and does not say what its values are. Assuming dN/dz; "
-            '[%s] nz_values = "counts" or "density" settles it.',
-            path,
-            section,
-        )
-    return "density"
-
-
 def _within(nz: Distribution, z_edges: Array, settings: LensSettings) -> Distribution:
     for index in np.flatnonzero(nz.rebinned(z_edges).counts <= 1e-12 * nz.total):
         raise InputError(
@@ -151,7 +91,7 @@ def _source_bins(settings: SourceSettings, tables: list[NzTable]) -> tuple[Sourc
                 f"{settings.nz} is a density per volume, as for lenses. Give [sources] nz as "
                 "counts or dN/dz."
             )
-        nz = _distribution(table, table.meaning or _assume_density(table, settings.nz, "sources"))
+        nz = as_distribution(table, table.meaning or assume_density(table, settings.nz, "sources"))
         bins.append(_source_bin(settings, index, nz.scaled_to(1), table.stated))
     return tuple(bins)
 

@@ -114,6 +114,11 @@ class Census:
         total, squares = self._by_slice()
         return np.asarray(squares / total**2)
 
+    @property
+    def effective_number(self) -> float:
+        """(Σw)² / Σw² of all the slices."""
+        return float(self._sums[0].sum() ** 2 / self._sums[1].sum())
+
     def _by_slice(self) -> list[Array]:
         index = bin_index(self._z_edges, midpoints(self._fine))
         return [np.bincount(index, sums) for sums in self._sums]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
 
 _REDSHIFT_NAMES = {
     "lower": r"z(low|lo|lower|min|left|start)|bin(start|low|min)",
@@ -16,6 +16,9 @@ _REDSHIFT_NAMES = {
 }
 _VOLUME = r"shellvol|volbin|vol|volume"
 _COUNTS = r"n|nbin|ngal|counts?|number|totalweightedgals"
+_ERRORS = re.compile(
+    r"err|sigma|std|uncert|varian|(^|[\W_])(e|sig|var|unc)([\W_\d]|$)", re.IGNORECASE
+)
 _DENSITY = r"dndz|density|pz|pofz|pdf|bin\d+"
 
 
@@ -27,6 +30,7 @@ class Roles:
         redshifts: column names by role: lower, upper, centre or unknown.
         values: one column for each tomographic bin.
         meaning: as for `NzTable`.
+        errors: the columns of uncertainties, which are no bins.
         volume: the column of shell volumes in an nbar table.
     """
 
@@ -34,6 +38,7 @@ class Roles:
     values: list[str]
     meaning: str | None
     volume: str | None = None
+    errors: tuple[str, ...] = ()
 
 
 def assign_roles(names: Sequence[str], leading: Mapping[str, Array] | None = None) -> Roles:
@@ -46,13 +51,59 @@ def assign_roles(names: Sequence[str], leading: Mapping[str, Array] | None = Non
     if leading:
         redshifts = _redshifts_by_value(leading)
     values = [name for name in names if name not in redshifts.values()]
+    # A name such as dn or dnz beside n or nz is an uncertainty too.
+    errors = tuple(
+        name
+        for name in values[1:]
+        if _ERRORS.search(name) or name.lower() == f"d{values[0]}".lower()
+    )
+    values = [name for name in values if name not in errors]
     volume = next(iter(_named(_VOLUME, values)), None)
     if nbar := _named(r"nbar\w*" + "|nz" * bool(volume), values):
-        return Roles(redshifts, nbar, "nbar", volume)
+        return Roles(redshifts, nbar, "nbar", volume, errors)
     for meaning, pattern in (("counts", _COUNTS), ("density", _DENSITY)):
         if found := _named(pattern, values):
-            return Roles(redshifts, found, meaning)
-    return Roles(redshifts, values, None)
+            return Roles(redshifts, found, meaning, None, errors)
+    return Roles(redshifts, values, None, None, errors)
+
+
+@dataclass(frozen=True)
+class Wording:
+    """What a table's comments, units and column name say of its values.
+
+    Attributes:
+        per_area: the solid angle in steradians that they are counted in, if not the survey's.
+        meaning: as for `NzTable`.
+    """
+
+    per_area: float | None = None
+    meaning: str | None = None
+
+    @classmethod
+    def of(cls, text: str) -> "Wording":
+        """Read it from any text."""
+        plain = text.lower().replace("_", " ").replace("⁻²", "-2").replace("⁻¹", "-1")
+        areas = [
+            area
+            for unit, area in (
+                (r"deg(ree)?s?", SQUARE_DEGREE),
+                (r"arc ?min(ute)?s?", ARCMIN**2),
+                (r"s(r|teradian)", 1.0),
+            )
+            if re.search(
+                rf"(per|/) ?\(?(sq\.?|square)? ?{unit}(?![a-z])|\b{unit}[\^*{{( ]*-[12]", plain
+            )
+        ]
+        meanings = [
+            meaning
+            for meaning, pattern in (
+                ("counts", r"(in each|per|/) ?(redshift |z[- ]?)?(bin|shell)|per dz ?= ?0?\.\d"),
+                ("density", r"per unit (z|redshift)"),
+                ("nbar", r"mpc\)?[\^*{( ]*(-3|⁻³)|/ ?mpc"),
+            )
+            if re.search(pattern, plain)
+        ]
+        return cls(next(iter(areas), None), meanings[0] if len(meanings) == 1 else None)
 
 
 def _named(pattern: str, names: Sequence[str]) -> list[str]:

@@ -13,7 +13,7 @@ from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.samples import SampleSettings
-from catweights.survey.nz_columns import Roles, assign_roles
+from catweights.survey.nz_columns import Roles, Wording, assign_roles
 from catweights.tables.catalog import Catalog
 from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus
 from catweights.tables.fits.layout import FitsFile, Hdu
@@ -44,6 +44,7 @@ class NzTable:
     values: Array
     meaning: str | None
     stated: dict[str, float] = field(default_factory=dict)
+    wording: Wording = field(default_factory=Wording)
     siblings: int = 1
 
 
@@ -193,7 +194,10 @@ class _Reader:
                 meaning = "counts"
             if values.max() <= 0 or -values[values < 0].sum() > 0.1 * values.sum():
                 raise self._not_nz(f"its column {name!r} is zero or largely negative")
-            tables.append(NzTable(edges, values, meaning, stated))
+            wording = Wording.of(" ; ".join([*catalog.remarks(), name, catalog.unit(name)]))
+            if any(catalog.names.index(each) < catalog.names.index(name) for each in roles.errors):
+                log.info("%s: bin %d is %r, since errors are no bins.", self.path, number, name)
+            tables.append(NzTable(edges, values, meaning, stated, wording))
         return tables
 
     def _read(self, catalog: Catalog, names: Sequence[str]) -> dict[str, Array]:

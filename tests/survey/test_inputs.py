@@ -104,6 +104,41 @@ def test_lens_tables_say_what_was_assumed(tmp_path, survey, caplog):
 
 
 @pytest.mark.parametrize(
+    ("header", "value", "per_deg2"),
+    [
+        ("galaxies per square degree in each bin\nz n", 2.5, 50),
+        ("z N_per_deg2", 2.5, None),
+        ("per unit redshift per deg^2\nz dndz", 25, 50),
+        ("arcmin^-2 per bin\nz n", 2.5 / 3600, 50),
+        ("z counts", 2500, 50),
+        ("z dndz", 25_000.5, 50),
+        ("galaxies per square degree in each bin\nz dndz", 2.5, None),
+        ("N / sq. deg\nz dndz", 2.5, None),
+        ("z dndz", 25, None),
+        ("z n", 40.5, None),
+        ("z nz", 1, None),
+    ],
+)
+def test_a_lens_table_is_understood_or_refused(tmp_path, header, value, per_deg2):
+    lenses = {"nbar": None, "nz": save(tmp_path / "nz.txt", header, MIDDLE, value + 0 * MIDDLE)}
+    if per_deg2:
+        total = survey_of(paper_config(lenses=lenses)).lenses.total * SQUARE_DEGREE
+        assert total == pytest.approx(per_deg2 / 4, 1e-4)
+        return
+    with pytest.raises(InputError, match="density_deg2"):
+        survey_of(paper_config(lenses=lenses))
+    rows = {"RA": np.arange(400.0) / 2, "DEC": np.zeros(400), "Z": np.linspace(0.21, 0.69, 400)}
+    survey = describe_survey(Inputs(catweights.load_config(paper_config(lenses=lenses)), rows))
+    assert survey.lenses.total * survey.area == pytest.approx(400)
+
+
+@pytest.mark.parametrize("name", ["n_z_err", "sigma", "e_nz", "dnz", "error"])
+def test_a_column_of_errors_is_no_bin(tmp_path, name):
+    (source,) = source_bins(save(tmp_path / "nz.txt", f"zmid nz {name}", MIDDLE, VALUES, MIDDLE))
+    assert source.nz.mean == pytest.approx(0.95, abs=1e-5)
+
+
+@pytest.mark.parametrize(
     ("preset", "lens_weight", "random_weight"), [("boss", 8, 1), ("eboss", 12, 12), ("desi", 7, 7)]
 )
 def test_lens_presets(preset, lens_weight, random_weight):

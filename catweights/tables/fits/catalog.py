@@ -9,6 +9,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.tables.catalog import Catalog, matching
 from catweights.tables.fits.columns import Decoder
+from catweights.tables.fits.header import keyword
 from catweights.tables.fits.layout import FitsFile, Hdu
 
 
@@ -76,6 +77,12 @@ class FitsCatalog(Catalog):
 
     def unit(self, name: str) -> str:
         return self.hdu.header.text(f"TUNIT{self.names.index(name) + 1}")
+
+    def remarks(self) -> list[str]:
+        cards = (
+            card for card in self.hdu.header.cards if keyword(card).startswith(("COMMENT", "TCOMM"))
+        )
+        return [card[8:].decode("latin-1").strip() for card in cards]
 
     def close(self) -> None:
         self.file.close()
