@@ -74,7 +74,7 @@ def _nz_tables(file: FitsFile) -> list[Hdu]:
     return [hdu for hdu in file.hdus if hdu.is_table and assign_roles(hdu.names).redshifts]
 
 
-def _hdf5_tracers(path: Path) -> dict[str, str]:
+def sacc_tracers_in_hdf5(path: Path) -> dict[str, str]:
     """Return where each n(z) tracer of a sacc file is, by its name."""
     names = attribute_by_path(path, "EXTNAME")
     return {
@@ -93,7 +93,7 @@ class _Reader:
         if file_format(self.path) == "fits":
             with FitsFile(self.path) as file:
                 return self.from_fits(file)
-        if file_format(self.path) == "hdf5" and (tracers := _hdf5_tracers(self.path)):
+        if file_format(self.path) == "hdf5" and (tracers := sacc_tracers_in_hdf5(self.path)):
             tables = []
             for place in self._choose_tracers(tracers):
                 with open_catalog(self.path, place) as catalog:

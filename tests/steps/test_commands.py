@@ -129,23 +129,6 @@ def test_users_names_stay_text_in_the_page(tmp_path):
     assert "&lt;img src=x&gt; &amp; {{7 * 7}} é.fits" in page and "<img src=x" not in page
 
 
-def test_init_writes_a_config_that_runs(tmp_path):
-    catalogs = small_survey(randoms=3000)
-    catalogs["lenses"]["redshift"] = catalogs["lenses"].pop("Z")
-    write_survey(tmp_path, catalogs)
-    np.savetxt(tmp_path / "nz.txt", [[0.5, 1, 0], [1.0, 2, 1], [1.5, 0, 1]])
-    assert command("init", "*_in.fits", "nz.txt", cwd=tmp_path).returncode == 0
-    text = (tmp_path / "catweights.toml").read_text()
-    assert (
-        'z = "redshift"  # GUESS' in text and "bias = 2.0  # GUESS" in text and "nz_bin = 2" in text
-    )
-    assert (
-        "gamma_t"
-        in catweights.run(tmp_path / "catweights.toml", tmp_path / "out")["checks"]["sigma8"]
-    )
-    assert command("init", "*_in.fits", cwd=tmp_path).returncode == 2
-
-
 def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
     Table({"Z": [0.3]}).write(tmp_path / "a.fits")
     for arguments in (["--help"], ["annotate", table_file, tmp_path / "a.fits", "--in-place"]):

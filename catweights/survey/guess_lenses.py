@@ -1,0 +1,123 @@
+"""The [lenses] and [survey] sections that some files suggest."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from catweights.base.arrays import SQUARE_DEGREE, Array
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.config.draft import Draft
+from catweights.config.samples import SampleSettings
+from catweights.survey.columns import named_column, redshift_column
+from catweights.survey.footprint import Footprint
+from catweights.survey.samples import Rows, Sample
+from catweights.tables.catalog import Catalog, matching
+from catweights.tables.formats import open_catalog
+
+_SAMPLE_ROWS = 2_000_000
+_FEWEST_FOR_AREA = 200
+
+
+def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> float:
+    """Add both sections, and return the highest lens redshift."""
+    draft.start("lenses")
+    draft.set_files("catalog", lenses, "has positions and redshifts")
+    with open_catalog(lenses[0]) as catalog:
+        names = set_columns(draft, catalog, ("ra", "dec", "z"))
+        units = set_units(draft, catalog, names["ra"])
+        _set_weight(draft, catalog, "weight")
+    if randoms:
+        draft.set_files("randoms", randoms, "from the name, or from having no redshifts")
+        with open_catalog(randoms[0]) as catalog:
+            set_columns(draft, catalog, ("ra", "dec", "z"), "random_")
+            _set_weight(draft, catalog, "random_weight")
+    else:
+        draft.offer("randoms", "randoms.fits", "needed by `run` and `measure`")
+    z, footprint = _read(lenses, names, units)
+    edges = _slice_edges(z, lenses[0])
+    draft.set("z_edges", edges, "equal slices over the central 98% of the redshifts")
+    draft.invent("bias", 2.0, "A fit to both probes frees it")
+    draft.set("bias_z_pivot", round((edges[0] + edges[-1]) / 2, 3), "the middle of the range")
+    draft.start("survey")
+    if randoms:
+        draft.offer("area_deg2", 1000, "estimated from the randoms unless given")
+    elif footprint.rows >= _FEWEST_FOR_AREA:
+        area = float(f"{footprint.area() / SQUARE_DEGREE:.3g}")
+        draft.set("area_deg2", area, "estimated from the lenses, since there are no randoms")
+    else:
+        draft.offer("area_deg2", 1000, "REQUIRED: there are too few lenses to estimate it")
+        log.warning("There are too few lenses to estimate the area. Give [survey] area_deg2.")
+    return edges[-1]
+
+
+def set_columns(
+    draft: Draft, catalog: Catalog, roles: Sequence[str], prefix: str = ""
+) -> dict[str, str]:
+    """Add the key of each role that a column seems to have, and return those columns."""
+    found = {
+        role: redshift_column(catalog) if role == "z" else named_column(catalog, role)
+        for role in roles
+    }
+    names = {role: name for role, name in found.items() if name}
+    for role, name in names.items():
+        is_plain = (
+            name.upper() == role.upper() and len(matching(name.swapcase(), catalog.names)) == 1
+        )
+        draft.set(prefix + role, name, "" if is_plain else "from its name")
+    return names
+
+
+def set_units(draft: Draft, catalog: Catalog, ra: str) -> Literal["degrees", "radians"]:
+    """Add the positions' unit if the file says that it is radians, and return the unit."""
+    if not catalog.unit(ra).lower().startswith("rad"):
+        return "degrees"
+    draft.set("units", "radians", note="from the file's header")
+    return "radians"
+
+
+def _set_weight(draft: Draft, catalog: Catalog, key: str) -> None:
+    """Leave the key unset where a preset is needed, since a key would override the preset."""
+    if catalog.has("WEIGHT_SYSTOT") and not catalog.has("WEIGHT_ZFAIL"):
+        if key == "weight":
+            draft.offer(
+                "preset", "boss", 'REQUIRED: or "eboss". They share names but not the formula'
+            )
+            draft.mark("weight", "1")
+    elif name := named_column(catalog, "weight"):
+        draft.set(key, name, "must hold no FKP weight")
+
+
+def _read(
+    paths: Sequence[Path], names: dict[str, str], units: Literal["degrees", "radians"]
+) -> tuple[Array, Footprint]:
+    """Return the redshifts, thinned to a size that fits in memory, and the footprint."""
+    settings = SampleSettings(ra=names["ra"], dec=names["dec"], units=units)
+
+    def is_placed(rows: Rows) -> Array:
+        return np.asarray(np.isfinite(rows["ra"]) & (abs(rows["dec"]) <= 90))
+
+    sample = Sample(
+        "[lenses]", "", list(paths), settings, names["ra"], {"z": names["z"]}, is_placed
+    )
+    footprint, z, stride = Footprint(), np.zeros(0), 1
+    for rows in sample.blocks():
+        footprint.add(rows)
+        z = np.append(z, rows["z"][::stride])
+        if len(z) > _SAMPLE_ROWS:
+            z, stride = z[::2], 2 * stride
+    return z, footprint
+
+
+def _slice_edges(z: Array, label: object) -> list[float]:
+    z = z[(z > 0) & (z < 6)]
+    if len(z) < 20:
+        raise InputError(f"{label} has fewer than 20 usable redshifts. Give the lens catalogue.")
+    low, high = np.quantile(z, [0.01, 0.99])
+    for count in range(int(np.clip((high - low) / 0.09, 1, 5)), 1, -1):
+        edges = np.round(np.linspace(low, high, count + 1), 2)
+        if np.histogram(z, edges)[0].min() >= max(10, len(z) // 100):
+            return list(map(float, edges))
+    return [float(np.floor(low * 100) / 100), float(np.floor(high * 100 + 1) / 100)]

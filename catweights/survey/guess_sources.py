@@ -1,0 +1,165 @@
+"""The [sources] section that some files suggest. No guess overrides a header or a preset."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base.arrays import ARCMIN
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.config import presets
+from catweights.config.draft import Draft
+from catweights.config.samples import SourceSettings
+from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin
+from catweights.survey.guess_lenses import set_columns, set_units
+from catweights.survey.metacal import Metacal
+from catweights.survey.nz_files import count_nz, read_nz
+from catweights.survey.shapes import Shapes
+from catweights.tables.catalog import Catalog
+from catweights.tables.expressions import has_columns
+from catweights.tables.formats import open_catalog
+
+_FEWEST_FOR_AREA = 200
+_HSC_BINS = 4
+_TYPICAL = {"density_arcmin2": 5.0, "sigma_e": 0.28}
+_MEANINGS = {
+    "density_arcmin2": "effective sources per arcmin²",
+    "sigma_e": "shape noise per component",
+}
+_EXPRESSION_KEYS = ("ra", "dec", "e1", "e2", "weight", "bin", "select", "response", "m")
+
+
+def guess_sources(draft: Draft, shapes: list[Path], nz_files: Sequence[Path], top: float) -> int:
+    """Add the section for lenses that reach redshift `top`, and return the number of bins."""
+    draft.start("sources")
+    in_file = 1
+    if nz_files:
+        hdu, in_file = count_nz(nz_files[-1])
+        draft.set_files("nz", nz_files[-1:], "taken as the sources' n(z), not the lenses'")
+        if hdu is not None:
+            draft.invent("nz_hdu", hdu, "The first of several candidates")
+        draft.values["nz"] = nz_files[-1].absolute()
+    else:
+        draft.invent("z0", 0.33, "n(z) ~ z^2 exp(-z / z0). Give nz = FILE instead")
+        draft.set("z_range", [0.1, max(3.5, top + 1)], "as above")
+    if shapes:
+        draft.set_files("catalog", shapes, "has ellipticities")
+        _set_shapes(draft, Metacal.among(shapes) or shapes[0], shapes, in_file)
+    elif nz_files:
+        draft.set("nz_bin", in_file, "the last bin in the file")
+    settings = SourceSettings.model_validate(draft.values)
+    _set_noise(draft, settings, shapes)
+    return len(settings.bins)
+
+
+def _set_shapes(draft: Draft, first: Path | Metacal, shapes: list[Path], in_file: int) -> None:
+    with open_catalog(first) as catalog:
+        preset = _preset_of(catalog)
+        if preset is None:
+            names = set_columns(draft, catalog, ("ra", "dec", "e1", "e2", "weight"))
+            set_units(draft, catalog, names["ra"])
+            _set_convention(draft, is_hsc="hsmshaperegauss" in names["e1"].lower())
+        elif preset.startswith("kids"):
+            draft.invent("preset", preset, "KiDS releases share their names but not their m")
+        else:
+            draft.set("preset", preset, note="gives the columns, selection and calibration")
+        candidates = [] if preset else bin_candidates(catalog)
+    if preset is None:
+        _set_bins(draft, _values_of(shapes, candidates), in_file)
+    elif in_file > 1:
+        draft.set("nz_bin", list(range(1, in_file + 1)), note="every bin of the n(z) file")
+    else:
+        last = len(presets.SHEAR_BIAS.get(preset, ())) or _HSC_BINS
+        draft.invent("nz_bin", last, "The survey's bin that the n(z) is for")
+
+
+def _preset_of(catalog: Catalog) -> str | None:
+    for name, keys in presets.SOURCES.items():
+        texts = ({"ra": "RA", "dec": "DEC", "e1": "E1", "e2": "E2"} | keys).items()
+        if all(has_columns(catalog, str(text)) for key, text in texts if key in _EXPRESSION_KEYS):
+            return name
+    return None
+
+
+def _set_convention(draft: Draft, is_hsc: bool) -> None:
+    if is_hsc:
+        draft.set("flip_e2", True, note="as for all of HSC's shapes")
+        draft.invent("response", "1", "These are distortions: give 2 * (1 - rms_e ** 2)")
+    else:
+        draft.offer(
+            "flip_e2", True, "if north is not up with west along +x; the check looks for it"
+        )
+
+
+def _values_of(paths: Sequence[Path], names: Sequence[str]) -> dict[str, set[float]]:
+    """Return the distinct values of some columns, which a sorted file shows only at its end."""
+    values: dict[str, set[float]] = {name: set() for name in names}
+    for path in paths if names else ():
+        with open_catalog(path) as catalog:
+            for block in catalog.blocks([name for name in names if name in catalog.names]):
+                for name, column in block.items():
+                    values[name].update(
+                        np.unique(np.clip(np.nan_to_num(column, nan=-1), -1, 100).round()).tolist()
+                    )
+    return values
+
+
+def _set_bins(draft: Draft, columns: dict[str, set[float]], in_file: int) -> None:
+    every = set(range(1, in_file + 1))
+    for name, values in columns.items():
+        run, text = bins_among(values), name if name.isidentifier() else f"col({name!r})"
+        is_named, is_from_zero = is_named_as_bin(name), run == range(in_file)
+        present = sorted(every if is_from_zero else every & values)
+        if in_file > 1 and present and (is_named or is_from_zero or run.stop == in_file + 1):
+            choose = draft.set if is_named else draft.invent
+            choose("bin", f"{text} + 1" if is_from_zero else name, "Numbers the bins of the n(z)")
+            draft.set("nz_bin", present, note="the bins that both files have")
+            return
+        if is_named and len(values) > 1 and "nz" in draft.values:
+            draft.offer("bin", name, "REQUIRED with nz_bin, unless the n(z) is of all the shapes")
+            draft.invent("nz_bin", in_file, "The bin that the n(z) is for")
+            return
+    if in_file > 1:
+        draft.offer("bin", "COLUMN", "no column seems to say which shapes are in which bin")
+        draft.invent("nz_bin", in_file, "The last bin in the file, for all the shapes")
+    elif "nz" in draft.values:
+        draft.set("nz_bin", 1)
+
+
+def _set_noise(draft: Draft, settings: SourceSettings, shapes: list[Path]) -> None:
+    tables = read_nz(settings, "sources") if settings.nz else []
+    stated = {key: [each.stated.get(key) for each in tables] for key in _TYPICAL}
+    missing = [key for key, values in stated.items() if not (values and all(values))]
+    measured = _measured_noise(settings, shapes) if missing and shapes else {}
+    for key, meaning in _MEANINGS.items():
+        if key not in missing:
+            draft.offer(key, _one_or_all(stated[key]), f"{meaning}, taken from the n(z) file")
+        elif key in measured:
+            draft.set(key, _one_or_all(measured[key]), note=f"{meaning}, measured from the shapes")
+        else:
+            draft.invent(key, _one_or_all([_TYPICAL[key]] * len(settings.bins)), f"The {meaning}")
+
+
+def _measured_noise(settings: SourceSettings, paths: list[Path]) -> dict[str, list[float]]:
+    sums = np.zeros((len(settings.bins), 2))
+    try:
+        shapes = Shapes(settings, paths)
+        for index, rows in shapes.blocks():
+            sums[index] += rows["weight"].sum(), rows["weight"] @ rows["weight"]
+        shapes.calibrations()
+    except InputError as error:
+        log.warning("The shapes' density and noise could not be measured: %s", error)
+        return {}
+    noise = {"sigma_e": [shapes.scatter(index) for index in range(len(sums))]}
+    if not all(0 < each <= 1 for each in noise["sigma_e"]):
+        del noise["sigma_e"]
+    if shapes.footprint.rows >= _FEWEST_FOR_AREA:
+        noise["density_arcmin2"] = list(
+            sums[:, 0] ** 2 / sums[:, 1] * ARCMIN**2 / shapes.footprint.area()
+        )
+    return {key: [float(f"{each:.3g}") for each in values] for key, values in noise.items()}
+
+
+def _one_or_all(values: Sequence[float | None]) -> object:
+    return values[0] if len(values) == 1 else list(values)

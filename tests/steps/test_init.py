@@ -1,0 +1,120 @@
+import tomllib
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import catweights
+from catweights import InputError
+from catweights.config import presets
+from tests.helpers import command, paper_config, small_survey, survey_of, write_survey, write_toml
+from tests.survey.test_releases import write_des, write_hsc
+
+Z = np.arange(0.025, 2, 0.05)
+
+
+def suggested(folder, *others, catalogs=None):
+    write_survey(folder, catalogs or small_survey(randoms=3000))
+    text = catweights.suggest_config(
+        [folder / "*_in.fits", *others], folder / "my.toml", overwrite=True
+    )
+    return tomllib.loads(text)
+
+
+def write_nz(folder, bins, **meta):
+    columns = {f"BIN{n + 1}": np.exp(-(((Z - 0.8 - 0.2 * n) / 0.2) ** 2)) for n in range(bins)}
+    Table({"Z_MID": Z, **columns}, meta=meta).write(folder / "nz.fits")
+    return folder / "nz.fits"
+
+
+def invented(folder):
+    return [
+        each.partition(" = ")[0] for each in catweights.load_config(folder / "my.toml").invented
+    ]
+
+
+def test_init_writes_a_config_that_runs(tmp_path):
+    catalogs = small_survey(randoms=3000)
+    catalogs["lenses"]["redshift"] = catalogs["lenses"].pop("Z")
+    write_survey(tmp_path, catalogs)
+    np.savetxt(tmp_path / "nz.txt", [[0.5, 1, 0], [1.0, 2, 1], [1.5, 0, 1]])
+    assert command("init", "*_in.fits", "nz.txt", cwd=tmp_path).returncode == 0
+    text = (tmp_path / "catweights.toml").read_text()
+    assert (
+        'z = "redshift"  # GUESS' in text and "bias = 2.0  # GUESS" in text and "nz_bin = 2" in text
+    )
+    assert (
+        "gamma_t"
+        in catweights.run(tmp_path / "catweights.toml", tmp_path / "out")["checks"]["sigma8"]
+    )
+    assert command("init", "*_in.fits", cwd=tmp_path).returncode == 2
+
+
+def test_an_invented_nz_is_marked_in_every_output_until_it_is_changed(tmp_path):
+    suggested(tmp_path)
+    results = catweights.run(tmp_path / "my.toml", tmp_path / "out")
+    assert [each["kind"] for each in results["health"]] == ["placeholder"]
+    assert fits.getval(tmp_path / "out/lenses.fits", "CATWGUES", 1) == "bias z0"
+    assert len(catweights.forecast(tmp_path / "my.toml", realisations=2)["health"]) == 2
+    config = tmp_path / "my.toml"
+    config.write_text(config.read_text().replace("z0 = 0.33 ", "z0 = 0.4 "))
+    assert invented(tmp_path) == ["[lenses] bias"]
+
+
+def test_the_first_releases_guess_is_a_placeholder_too(tmp_path):
+    text = write_toml(tmp_path / "my.toml", paper_config(sources={"z0": 0.33})).read_text()
+    (tmp_path / "my.toml").write_text(
+        text.replace("z0 = 0.33", "z0 = 0.33  # GUESS: n(z) ~ z^2 exp(-z / z0)")
+    )
+    assert invented(tmp_path) == ["[sources] z0"]
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "formula"), [("tomo", 1, "tomo"), ("zbin", 0, "zbin + 1"), ("K", 1, "K")]
+)
+def test_bins_are_found_and_their_noise_measured(tmp_path, name, first, formula):
+    catalogs = small_survey(sources=9000)
+    catalogs["sources"] |= {"FLAG": np.arange(9000) % 4, name: first + np.arange(9000) // 3000}
+    sources = suggested(tmp_path, write_nz(tmp_path, 3), catalogs=catalogs)["sources"]
+    assert (sources["bin"], sources["nz_bin"]) == (formula, [1, 2, 3])
+    np.testing.assert_allclose(sources["sigma_e"], 0.25, 0.04)
+    np.testing.assert_allclose(sources["density_arcmin2"], 3000 / (13 / 12) / 36 / 3600, 0.06)
+
+
+def test_a_header_is_never_overridden(tmp_path):
+    suggested(tmp_path, write_nz(tmp_path, 1, NGAL_1=1.5, SIG_E_1=0.26))
+    (source,) = survey_of(tmp_path / "my.toml").sources
+    assert (source.density_arcmin2, source.sigma_e) == (1.5, 0.26)
+
+
+@pytest.mark.parametrize(("write", "preset"), [(write_des, "des-y3"), (write_hsc, "hsc-y3")])
+def test_a_release_gets_its_preset_and_no_key_that_would_override_it(tmp_path, write, preset):
+    catalogs = small_survey()
+    del catalogs["sources"]
+    sources = suggested(tmp_path, *write(tmp_path), write_nz(tmp_path, 2), catalogs=catalogs)[
+        "sources"
+    ]
+    assert sources["preset"] == preset and not sources.keys() & presets.SOURCES[preset].keys()
+
+
+def test_boss_weights_are_asked_for(tmp_path):
+    catalogs = small_survey()
+    catalogs["lenses"]["WEIGHT_SYSTOT"] = catalogs["lenses"].pop("W")
+    suggested(tmp_path, catalogs=catalogs)
+    assert "[lenses] weight" in invented(tmp_path)
+    config = tmp_path / "my.toml"
+    config.write_text(config.read_text().replace('# preset = "boss"', 'preset = "boss"'))
+    assert "[lenses] weight" not in invented(tmp_path)
+
+
+def test_a_magnitude_is_not_the_redshift_and_the_area_is_estimated_or_asked_for(tmp_path):
+    lenses = small_survey()["lenses"]
+    lenses |= {"zbest": lenses["Z"], "Z": 17 + lenses["Z"]}
+    config = suggested(tmp_path, catalogs={"lenses": lenses})
+    assert config["lenses"]["z"] == "zbest" and config["survey"]["area_deg2"] == pytest.approx(
+        36, 0.15
+    )
+    suggested(tmp_path, catalogs={"lenses": {key: each[:100] for key, each in lenses.items()}})
+    with pytest.raises(InputError, match="area is missing"):
+        catweights.compute_weights(tmp_path / "my.toml")
