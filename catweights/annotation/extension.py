@@ -1,5 +1,6 @@
 """Planning a table with more columns: its new header, and how each row is rebuilt."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from catweights.tables.fits.keywords import COLUMN_KEYWORD, renumbered
 from catweights.tables.fits.layout import Hdu
 
 _ASCII_WIDTH = 25
+_BARE_EXPONENT = re.compile(rb"([-+]?(?:\d+\.?\d*|\.\d+))([-+]\d+)")
 
 
 class Extension:
@@ -18,10 +20,12 @@ class Extension:
 
     Attributes:
         header: the new header, which the caller may add cards to.
+        respelt: the ASCII columns in which an exponent has been given its letter.
     """
 
     def __init__(self, hdu: Hdu, names: Sequence[str], dropped: Sequence[Column]) -> None:
         self.hdu = hdu
+        self.respelt: set[str] = set()
         self._kept = _kept_ranges(hdu.row_bytes, dropped)
         self._kept_bytes = sum(stop - start for start, stop in self._kept)
         self._field_bytes = _ASCII_WIDTH if hdu.is_ascii else 8
@@ -33,6 +37,7 @@ class Extension:
         """Return raw rows (n, old width) with the values appended: (n, new width)."""
         rebuilt = np.empty((len(rows), self._row_bytes), np.uint8)
         position = 0
+        rows = self._with_exponent_letters(rows) if self.hdu.is_ascii else rows
         for start, stop in self._kept:
             # As one opaque item a row, the copy is twice as fast as byte by byte.
             item = f"V{stop - start}"
@@ -49,6 +54,24 @@ class Extension:
                 field.view(">f8")[:, 0] = column
             position += self._field_bytes
         return rebuilt
+
+    def _with_exponent_letters(self, rows: Array) -> Array:
+        """Write 2.5-01 as 2.5E-01 where the field has room. Both are FITS; CFITSIO reads one."""
+        rows = rows.copy()
+        for column in (each for each in self.hdu.columns if each.code in "FED"):
+            fields = rows[:, column.offset : column.offset + column.width]
+            is_bare = np.isin(fields[:, 1:], list(b"+-")) & np.isin(
+                fields[:, :-1], list(b".0123456789")
+            )
+            for row in np.flatnonzero(is_bare.any(axis=1)):
+                match = _BARE_EXPONENT.fullmatch(fields[row].tobytes().strip())
+                is_null = match and match[0].decode() == self.hdu.header.text(
+                    f"TNULL{column.number}"
+                )
+                if match and not is_null and len(match[0]) < column.width:
+                    fields[row] = list(match.expand(rb"\1E\2").rjust(column.width))
+                    self.respelt.add(column.name)
+        return rows
 
     def _without(self, dropped: Sequence[Column]) -> Header:
         kept = [column for column in self.hdu.columns if column not in dropped]

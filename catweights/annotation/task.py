@@ -107,6 +107,13 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         ):
             start_pass = partial(annotation.start_pass, advance)
             write_extended(catalog.file, extension, start_pass, output, compression)
+    if extension.respelt:
+        log.warning(
+            "%s: numbers such as 2.5-01 in %s are now written 2.5E-01, so that CFITSIO can read "
+            "them. Their values are the same.",
+            task.target,
+            ", ".join(sorted(extension.respelt)),
+        )
     result = annotation.result
     if result.rows and result.outside + result.invalid == result.rows:
         log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)

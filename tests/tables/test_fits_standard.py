@@ -1,5 +1,6 @@
 """Corners of the FITS standard."""
 
+import fitsio
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -56,3 +57,9 @@ def test_a_later_column_keeps_its_keywords_when_ours_are_replaced(table, tmp_pat
     header = fits.getheader(path, 1)
     assert (header["TTYPE2"], header[key.format(2)], header["TILE4"]) == ("MINE", "mine", 7)
     assert key.format(4) not in header and b"ours" not in path.read_bytes()
+
+
+def test_an_exponent_without_a_letter_gets_one_so_that_cfitsio_can_read_it(table, tmp_path):
+    column_of(tmp_path / "a.fits", "E8.2", [b"  2.5-01", b" 3.5E-01"], "TABLE", TBCOL1=1)
+    annotate(table, tmp_path / "a.fits", tmp_path / "b.fits", z_col="A")
+    assert fitsio.read(tmp_path / "b.fits")["A"].tolist() == [0.25, 0.35]
