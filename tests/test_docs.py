@@ -61,7 +61,11 @@ def test_the_config_page_is_valid_and_complete():
     page = ROOT / "docs/config.md"
     for block in blocks(page, "toml"):
         catweights.load_config(tomllib.loads(block))
-    keys = {key for field in Config.model_fields.values() for key in field.annotation.model_fields}
+    keys = {
+        key
+        for field in Config.model_fields.values()
+        for key in getattr(field.annotation, "model_fields", ())
+    }
     assert {key for key in keys if f"`{key}`" not in page.read_text()} == set()
 
 

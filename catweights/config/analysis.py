@@ -2,13 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import (
-    AfterValidator,
     Field,
     model_validator,
 )
 
 from catweights.base import limits
+from catweights.base.arrays import Array
 from catweights.config.fields import (
     Count,
     Distinct,
@@ -20,7 +21,6 @@ from catweights.config.fields import (
     Section,
     Seed,
 )
-from catweights.config.model import known_parameter
 
 RESOURCE_KEYS = {"threads", "low_memory"}
 """The keys of [measure] that change no result."""
@@ -30,7 +30,7 @@ class WeightSettings(Section):
     """What the weights are optimal for, and how they become galaxy weights."""
 
     parameters: Annotated[
-        tuple[Annotated[str, AfterValidator(known_parameter)], ...],
+        tuple[str, ...],
         Listed,
         Distinct,
     ] = Field(default=("sigma8",), min_length=1)
@@ -61,6 +61,11 @@ class MeasureSettings(Section):
     low_memory: bool = False
     threads: Count | None = None
     false_alarm: Positive = Field(default=0.01, lt=1)
+
+    @property
+    def theta_edges(self) -> Array:
+        """The edges of the logarithmic bins in arcminutes. They are chords, as in TreeCorr."""
+        return np.geomspace(*self.theta_arcmin, self.bins + 1)
 
     @model_validator(mode="after")
     def _enough_patches(self) -> Self:

@@ -42,6 +42,10 @@ class Draft:
         """Add a key as a comment, for the user to decide on."""
         self._lines.append(f"# {_line(key, value)}  # {_one_line(note)}")
 
+    def comment(self, text: str) -> None:
+        """Add a line of advice."""
+        self._lines.append(f"# {text}")
+
     def set_files(self, key: str, paths: Sequence[Path], guess: str) -> None:
         """Add one file or several, relative to the config where they lie below it."""
         names = [

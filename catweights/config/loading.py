@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
@@ -12,6 +12,7 @@ from catweights.base import limits
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
 from catweights.base.reading import open_text
+from catweights.config.fields import Section
 from catweights.config.whole import Config
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
@@ -20,11 +21,7 @@ _FIRST_RELEASE_GUESSES = (
     ("sources", "z0 = 0.33  # GUESS: n(z) ~ z^2"),
     ("lenses", "bias = 2.0  # GUESS: typical of luminous"),
 )
-_KEYS = {
-    section: list(field.annotation.model_fields)
-    for section, field in Config.model_fields.items()
-    if field.annotation is not None
-}
+_Whole = TypeVar("_Whole", bound=Section)
 
 
 def load_config(source: ConfigLike) -> Config:
@@ -32,18 +29,27 @@ def load_config(source: ConfigLike) -> Config:
 
     Relative paths start from the file's folder, or for dicts from the working folder.
     """
-    if isinstance(source, Config):
+    return load_as(Config, source)
+
+
+def load_as(kind: type[_Whole], source: _Whole | Mapping[str, object] | PathLike) -> _Whole:
+    """Return a validated config of any kind."""
+    if isinstance(source, Section):
         return source
     if isinstance(source, Mapping):
         label, folder, content = "config", Path(), dict(source)
     else:
         label, folder, content = str(source), Path(source).parent, _read_toml(Path(source))
     try:
-        return Config.model_validate(content, context={"folder": folder})
+        return kind.model_validate(content, context={"folder": folder})
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(f"{label}: {_describe(first)}") from None
+        keys = {
+            name: list(getattr(each.annotation, "model_fields", ()))
+            for name, each in kind.model_fields.items()
+        }
+        raise InputError(f"{label}: {_describe(first, keys)}") from None
 
 
 def _read_toml(path: Path) -> dict[str, object]:
@@ -68,16 +74,18 @@ def _read_toml(path: Path) -> dict[str, object]:
     return content
 
 
-def _describe(problem: Mapping[str, Any]) -> str:
+def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
     section, key, *_ = *map(str, problem["loc"]), "", ""
     place = f"[{section}] {key}".strip() if section else "the config"
     if problem["type"] == "extra_forbidden":
-        return _unknown(section, key)
+        return _unknown(section, key, keys)
+    if section == "priors" and key:
+        return f"{place} must be [mean, sigma], with sigma above 0."
     if problem["type"] == "missing" and len(problem["loc"]) <= 2:
         return f"{place} is missing. Add it; `catweights init` writes an example."
     if problem["type"] == "value_error":
         reason = str(problem["ctx"]["error"])
-        return f"{place}: {reason}{'' if reason[-1] in '.?' else '.'}"
+        return f"{place + ': ' if section else ''}{reason}{'' if reason[-1] in '.?' else '.'}"
     if problem["type"] in ("too_long", "string_too_long"):
         return (
             f"{place} is above the limit of {problem['ctx']['max_length']} in length. Shorten it."
@@ -86,10 +94,10 @@ def _describe(problem: Mapping[str, Any]) -> str:
     return f"{place} cannot be {str(problem['input'])[:60]!r}: {reason}."
 
 
-def _unknown(section: str, key: str) -> str:
-    homes = [f"[{name}]" for name, keys in _KEYS.items() if (key or section) in keys]
+def _unknown(section: str, key: str, keys: Mapping[str, list[str]]) -> str:
+    homes = [f"[{name}]" for name, own in keys.items() if (key or section) in own]
     if homes:
         return f"the key {key or section!r} is out of place. Move it under {' or '.join(homes)}."
     if not key:
-        return f"unknown section {section!r}. {did_you_mean(section, _KEYS)}"
-    return f"unknown key {key!r} in [{section}]. {did_you_mean(key, _KEYS[section])}"
+        return f"unknown section {section!r}. {did_you_mean(section, keys)}"
+    return f"unknown key {key!r} in [{section}]. {did_you_mean(key, keys[section])}"

@@ -1,6 +1,7 @@
-"""The fiducial model: [cosmology], and the names of its parameters."""
+"""The fiducial model: [cosmology], [model], [priors], and the names of its parameters."""
 
-from typing import Literal, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     Field,
@@ -9,17 +10,39 @@ from pydantic import (
 
 from catweights.base import limits
 from catweights.base.errors import did_you_mean
-from catweights.config.fields import Number, Section
+from catweights.config.fields import Listed, Number, Positive, Redshift, Section
 
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
-PARAMETERS = ("sigma8", "bias", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS)
+ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
+SLICE_PARAMETERS = ("bias_bin", "magnification", "lens_shift")
+SOURCE_PARAMETERS = ("source_shift", "m")
+"""These and the last are followed by a bin's number."""
 
 
-def known_parameter(name: str) -> str:
-    if name not in PARAMETERS:
-        raise ValueError(f"{name!r} is not a parameter. {did_you_mean(name, PARAMETERS)}")
-    return name
+def parameter_names(slices: int, source_bins: Iterable[int]) -> list[str]:
+    """Return every parameter of a survey with these slices and these numbers of source bins."""
+    return [
+        *("sigma8", "bias", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS, *ALIGNMENT_PARAMETERS),
+        *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
+        *(f"{stem}{number}" for number in source_bins for stem in SOURCE_PARAMETERS),
+    ]
+
+
+def split_parameter(name: str) -> tuple[str, int]:
+    """Return a bin's parameter as its stem and the bin's number, and any other with 0."""
+    stem = name.rstrip("0123456789")
+    is_of_a_bin = stem != name and stem in (*SLICE_PARAMETERS, *SOURCE_PARAMETERS)
+    return (stem, int(name[len(stem) :])) if is_of_a_bin else (name, 0)
+
+
+def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -> None:
+    """Raise ValueError for a name that is not one of the survey's parameters."""
+    for name in (name for name in names if name not in known):
+        reason = (
+            "names a bin that is not in use" if split_parameter(name)[1] else "is not a parameter"
+        )
+        raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
 
 
 class Cosmology(Section):
@@ -46,3 +69,67 @@ class Cosmology(Section):
         if self.w0 + self.wa >= 0:
             raise ValueError("w0 + wa must be negative, or dark energy rules the early universe")
         return self
+
+
+class ModelSettings(Section):
+    """The effects that the model includes."""
+
+    projection: Literal["limber", "exact"] = "limber"
+    rsd: bool = False
+    magnification: Annotated[tuple[Annotated[Number, Field(ge=-10, le=20)], ...], Listed] = Field(
+        default=(1.0,), min_length=1
+    )
+    ia_amplitude: Number = Field(default=0.0, ge=-20, le=20)
+    ia_slope: Number = Field(default=0.0, ge=-10, le=10)
+    ia_z_pivot: Redshift = 0.62
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.rsd and self.projection != "exact":
+            raise ValueError(
+                'rsd has no effect in the Limber approximation. Set projection = "exact"'
+            )
+        return self
+
+
+Priors = dict[str, tuple[Number, Positive]]
+"""The mean and the width of each Gaussian prior."""
+
+RANGES = {
+    "sigma8": (0.3, 1.6),
+    "omega_m": (0.05, 0.98),
+    "h": (0.3, 1.2),
+    "n_s": (0.5, 1.5),
+    "w0": (-3.0, -0.3),
+    "wa": (-3.0, 3.0),
+    "bias": (0.01, 50.0),
+    "bias_bin": (0.01, 50.0),
+    "magnification": (-10.0, 20.0),
+    "ia_amplitude": (-20.0, 20.0),
+    "ia_slope": (-10.0, 10.0),
+    "lens_shift": (-0.1, 0.1),
+    "source_shift": (-0.5, 0.5),
+    "m": (-0.9, 0.9),
+    **dict.fromkeys(TAYLOR_PARAMETERS, (-1e3, 1e3)),
+}
+"""The values that each parameter, or each of a stem, can take."""
+
+
+def check_parameters(
+    weighted: Sequence[str],
+    priors: Priors,
+    by_slice: Mapping[str, int],
+    slices: int,
+    source_bins: Iterable[int],
+) -> None:
+    """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins."""
+    known = parameter_names(slices, source_bins)
+    require_parameters(weighted, known, "[weights] parameters")
+    require_parameters(priors, known, "[priors]")
+    for name, (mean, _) in priors.items():
+        low, high = RANGES[split_parameter(name)[0]]
+        if not low <= mean <= high:
+            raise ValueError(f"[priors] {name} is [mean, sigma], with a mean from {low} to {high}")
+    for key, length in by_slice.items():
+        if length not in (1, slices):
+            raise ValueError(f"{key} needs one value, or one for each of the {slices} lens bins")

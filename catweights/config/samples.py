@@ -1,6 +1,7 @@
 """The survey: [survey], [lenses] and [sources]."""
 
 import tomllib
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -26,6 +27,8 @@ from catweights.config.fields import (
     Seed,
 )
 from catweights.config.presets import Preset
+
+_Bias = Annotated[Positive, Field(le=50)]
 
 
 def _as_tuple(value: object) -> tuple[object, ...]:
@@ -90,7 +93,36 @@ class SampleSettings(Section):
         return entries
 
 
-class LensSettings(SampleSettings):
+class BiasSettings(Section):
+    """The lenses' linear bias: one value at the pivot, or one for each slice."""
+
+    bias: _Bias | Annotated[tuple[_Bias, ...], Field(min_length=1)] | None = None
+    bias_model: Literal["growth", "constant", "polynomial", "table"] = "growth"
+    bias_z_pivot: Redshift | None = None
+    bias_coefficients: tuple[Number, ...] = Field(default=(), max_length=limits.TAYLOR_ORDER)
+    bias_table: tuple[tuple[Redshift, Positive], ...] = ()
+
+    @property
+    def biases(self) -> tuple[float, ...]:
+        """The value or values of `bias`."""
+        return self.bias if isinstance(self.bias, tuple) else (self.bias or 1.0,)
+
+    @model_validator(mode="after")
+    def _one_bias(self) -> Self:
+        if bool(self.bias_coefficients) != (self.bias_model == "polynomial"):
+            raise ValueError('bias_coefficients and bias_model = "polynomial" go together')
+        if bool(self.bias_table) != (self.bias_model == "table"):
+            raise ValueError('bias_table and bias_model = "table" go together')
+        if self.bias_table and self.bias is not None:
+            raise ValueError("bias and bias_table both give the amplitude. Remove bias")
+        if not self.bias_table and self.bias is None:
+            raise ValueError("bias is missing. Give the lenses' linear bias, as in bias = 2.0")
+        if any(low >= high for (low, _), (high, _) in pairwise(self.bias_table)):
+            raise ValueError("bias_table must hold [z, b] pairs in rising z")
+        return self
+
+
+class LensSettings(SampleSettings, BiasSettings):
     """The lenses, their randoms, their slices and their bias."""
 
     presets: ClassVar[dict[str, Preset]] = presets.LENSES
@@ -108,11 +140,8 @@ class LensSettings(SampleSettings):
     random_select: Formula | None = None
     nbar: Positive | None = Field(default=None, le=10)
     density_deg2: Positive | None = None
-    bias: Positive | None = Field(default=None, le=50)
-    bias_model: Literal["growth", "constant", "polynomial", "table"] = "growth"
-    bias_z_pivot: Redshift | None = None
-    bias_coefficients: tuple[Number, ...] = Field(default=(), max_length=limits.TAYLOR_ORDER)
-    bias_table: tuple[tuple[Redshift, Positive], ...] = ()
+    z_error: Positive | None = Field(default=None, le=0.3)
+    true_nz: File | None = None
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
@@ -120,22 +149,17 @@ class LensSettings(SampleSettings):
             raise ValueError("nbar and nz both give the lens n(z). Keep one")
         if len(self.nz_bin) > 1:
             raise ValueError("nz_bin must be a single bin for lenses")
-        if bool(self.bias_coefficients) != (self.bias_model == "polynomial"):
-            raise ValueError('bias_coefficients and bias_model = "polynomial" go together')
-        if bool(self.bias_table) != (self.bias_model == "table"):
-            raise ValueError('bias_table and bias_model = "table" go together')
-        if self.bias_table:
-            self._check_bias_table()
-        elif self.bias is None:
-            raise ValueError("bias is missing. Give the lenses' linear bias, as in bias = 2.0")
+        if self.z_error and self.true_nz:
+            raise ValueError("z_error and true_nz both give the true redshifts. Keep one")
+        z = [row[0] for row in self.bias_table]
+        if z and (z[0] > self.z_edges[0] or z[-1] < self.z_edges[-1]):
+            raise ValueError("bias_table must hold [z, b] pairs in rising z that span z_edges")
         return self
 
-    def _check_bias_table(self) -> None:
-        z = tuple(row[0] for row in self.bias_table)
-        if self.bias is not None:
-            raise ValueError("bias and bias_table both give the amplitude. Remove bias")
-        if sorted(set(z)) != list(z) or z[0] > self.z_edges[0] or z[-1] < self.z_edges[-1]:
-            raise ValueError("bias_table must hold [z, b] pairs in rising z that span z_edges")
+    def invented(self) -> list[str]:
+        """As for any sample. A photometric `z` is in doubt only until its errors are given."""
+        is_settled = self.z_error or self.true_nz
+        return [each for each in super().invented() if not (is_settled and each.startswith("z ="))]
 
 
 class SourceSettings(SampleSettings):

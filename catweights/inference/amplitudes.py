@@ -8,7 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
-from catweights.theory.spectra import Projection
+from catweights.theory.kernels import Kernel
+from catweights.theory.spectra import Power, Projection
 from catweights.theory.statistics import Statistics
 
 CAMB_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
@@ -52,39 +53,58 @@ class AmplitudeModel:
         return np.tensordot(self.features(theta), stacked, 1)
 
 
+def powers_by_sigma8(
+    projection: Projection, make: Callable[[Projection], Power], sigma8_response: str
+) -> dict[float, Power]:
+    """Return the power at each σ8 that an amplitude model needs."""
+    survey = projection.survey
+    factors = CAMB_SIGMA8_FACTORS if sigma8_response == "camb" else (1.0,)
+    surveys = (survey.with_value("sigma8", survey.cosmology.sigma8 * each) for each in factors)
+    return {
+        each.cosmology.sigma8: make(projection.varied(each, projection.universe))
+        for each in surveys
+    }
+
+
 def amplitude_model(
     projection: Projection,
     statistics: Statistics,
-    ell: Array,
-    sigma8_response: str = "scaling",
+    powers: dict[float, Power],
     basis: Array | None = None,
-    frozen_z: float | None = None,
 ) -> AmplitudeModel:
-    """Return the model of some statistics, with data axes (ℓ, statistics).
+    """Return the model of some statistics, with data axes (statistics, the powers' points).
 
-    `basis` (coefficients, nodes) defaults to the survey's own bias model. With `frozen_z`, the
-    matter power is taken at that one redshift, as in a plain wide-bin analysis.
+    `basis` (coefficients, nodes in the catalogue's redshift) replaces the survey's bias model.
     """
-    survey = projection.survey
-    basis = survey.bias.basis(projection.z, projection.universe) if basis is None else basis
-    kernels, is_lensing = statistics.kernels(projection), statistics.is_lensing[:, None]
-    terms = {(index, -1): kernels * is_lensing * shape for index, shape in enumerate(basis)}
-    for a, b in itertools.combinations_with_replacement(range(len(basis)), 2):
-        if np.any(product := basis[a] * basis[b] * (1 + (a != b))):
-            terms[a, b] = kernels * ~is_lensing * product
-    factors = CAMB_SIGMA8_FACTORS if sigma8_response == "camb" else (1.0,)
-    nodes = survey.cosmology.sigma8 * np.array(factors)
-    templates = []
-    for sigma8 in nodes:
-        shifted = Projection(survey.with_value("sigma8", float(sigma8)))
-        matter = shifted.matter(ell)
-        if frozen_z is not None:
-            distances = shifted.universe.distance(np.append(shifted.z, frozen_z))
-            matter = (
-                shifted.matter(ell, np.array([frozen_z])) * (distances[-1] / distances[:-1]) ** 2
-            )
-        templates.append([matter @ kernel.T / sigma8**2 for kernel in terms.values()])
-    return AmplitudeModel(nodes, np.array(list(terms)), np.array(templates))
+    shares, scattering = projection.shares(statistics.profiles), projection.scattering
+    if basis is None:
+        shapes = projection.survey.bias.basis(projection.nodes.z, projection.universe)
+        densities = (shares * projection.bias_factors) @ scattering * shapes[:, None]
+    else:
+        densities = (shares * basis[:, None]) @ scattering
+    parts = {
+        index: projection.without_sources(Kernel.of(density=each))
+        for index, each in enumerate(densities)
+    }
+    parts[-1] = projection.unbiased_fields(statistics.profiles)
+
+    def template(term: tuple[int, int], power: Power) -> Array:
+        orders = dict.fromkeys([term, term[::-1]])
+        spectra = [
+            projection.between(parts[a], parts[b], statistics.pairs, power) for a, b in orders
+        ]
+        return np.asarray(statistics.mixing @ np.sum(spectra, axis=0))
+
+    any_power = next(iter(powers.values()))
+    terms = [
+        each
+        for each in itertools.combinations_with_replacement(parts, 2)
+        if template(each, any_power).any()
+    ]
+    templates = [
+        [template(term, power) / sigma8**2 for term in terms] for sigma8, power in powers.items()
+    ]
+    return AmplitudeModel(np.array(list(powers)), np.array(terms), np.array(templates))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from catweights.base.arrays import Array
 from catweights.base.messages import log
 from catweights.base.streams import stream
 from catweights.config.analysis import WeightSettings
-from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
+from catweights.inference.amplitudes import AmplitudeModel, amplitude_model, powers_by_sigma8
 from catweights.inference.realisations import Bands, draw_realisations
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
@@ -18,7 +18,7 @@ from catweights.theory.statistics import (
     slice_statistics,
     unweighted_statistics,
 )
-from catweights.weights.compression import marginal_errors
+from catweights.weights.compression import marginal_errors, transposed
 from catweights.weights.tomography import Spectra, spectra_of
 
 PROBES = ("gg", "gk", "joint")
@@ -56,6 +56,8 @@ class Experiment:
     """
 
     def __init__(self, survey: Survey, settings: WeightSettings, count: int, seed: int) -> None:
+        # The realisations are fitted for amplitudes alone, with any nuisance at its prior's mean.
+        survey = replace(survey, priors={})
         self.survey, self.settings = survey, settings
         self.response = Response(survey, AMPLITUDES, settings.sigma8_response)
         self.projection = self.response.fiducial
@@ -84,7 +86,10 @@ class Experiment:
     ) -> AmplitudeModel:
         """Return the model of some statistics in these bands."""
         response = self.settings.sigma8_response
-        return amplitude_model(self.projection, statistics, self.ell, response, basis, frozen_z)
+        powers = powers_by_sigma8(
+            self.projection, lambda each: each.power(self.ell, frozen_z), response
+        )
+        return amplitude_model(self.projection, statistics, powers, basis).mapped(transposed)
 
     def frozen_wide(self) -> tuple[Bands, Array]:
         """Return the wide bin with a model that ignores evolution, and that model's truth."""

@@ -30,8 +30,7 @@ class Results:
 def results_of(analyses: Analyses) -> Results:
     """Compare the weighted wide bin with the slices."""
     measurement = analyses.measurement
-    models = analyses.prediction(analyses.weighted_wide(measurement.weights).statistics)
-    judgement = judge(measurement, list(models))
+    judgement = judge(measurement, [analyses.expectation(each) for each in measurement.weights])
     messages = [finding.message for finding in judgement.health]
     return Results(
         FORMAT,

@@ -79,7 +79,15 @@ def effective_biases(experiment: Experiment) -> EffectiveBias:
 
 def weighted_with(experiment: Experiment, bias: Bias, parameters: tuple[str, ...]) -> Bands:
     """Return the realisations as compressed and modelled by one who assumes this bias."""
-    survey = replace(experiment.survey, bias=bias)
+    survey = replace(
+        experiment.survey,
+        bias=bias,
+        by_bin={
+            name: value
+            for name, value in experiment.survey.by_bin.items()
+            if not name.startswith("bias_bin")
+        },
+    )
     response = Response(survey, parameters, experiment.settings.sigma8_response)
     projection = experiment.projection
     basis = bias.basis(projection.z, projection.universe)

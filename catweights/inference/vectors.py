@@ -1,20 +1,23 @@
 """The data vectors that a measurement offers, each with its model and its covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.inference.amplitudes import AmplitudeModel, amplitude_model
+from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.inference.amplitudes import AmplitudeModel, amplitude_model, powers_by_sigma8
+from catweights.measure.comparison import Expectation
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.jackknife import has_pairs
 from catweights.measure.measurement import Measurement
-from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
+from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
-from catweights.theory.spectra import Projection
+from catweights.theory.spectra import Power, Projection
 from catweights.theory.statistics import (
     Statistics,
+    between_slices,
     slice_statistics,
     unweighted_statistics,
     wide_statistics,
@@ -64,6 +67,8 @@ class Analyses:
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
         self.projection = Projection(self.survey)
+        self.angles = replace(self.bins.angles, area=area)
+        self._powers: dict[tuple[str, bool], dict[float, Power]] = {}
         self.fiducial = np.array([self.survey.cosmology.sigma8, *self.survey.bias.coefficients])
 
     def uncompressed(self) -> Vector:
@@ -107,16 +112,21 @@ class Analyses:
         self, statistics: Statistics, sigma8_response: str, integral_constraint: bool = True
     ) -> AmplitudeModel:
         """Return the bin-averaged model, with data axes (statistics, bins)."""
+        key = sigma8_response, integral_constraint
+        if key not in self._powers:
+            angles = self.angles if integral_constraint else self.bins.angles
+            self._powers[key] = powers_by_sigma8(self.projection, angles.power, sigma8_response)
+        return amplitude_model(self.projection, statistics, self._powers[key])
 
-        def correlate(spectra: Array) -> Array:
-            lowered = ~statistics.is_lensing * integral_constraint
-            offset = footprint_mean(spectra, self.survey.area) * lowered
-            return np.asarray(
-                self.bins.correlate(spectra, statistics.is_lensing) - offset[..., None]
-            )
-
-        model = amplitude_model(self.projection, statistics, MULTIPOLES, sigma8_response)
-        return model.mapped(correlate)
+    def expectation(self, weight: Weight) -> Expectation:
+        """Return the fiducial model of a weighted wide bin, and of its parts."""
+        (whole,) = self.prediction(self.weighted_wide([weight]).statistics)
+        if weight.source is not None:
+            return Expectation(whole, whole, 0 * whole)
+        signed = self.table.signed(self.projection.z)[self.table.weights.index(weight)]
+        within, between = self.prediction(between_slices(self.projection, signed))
+        # Slices that do not overlap leave only rounding.
+        return Expectation(whole, within, between * (abs(between) > 1e-10 * abs(within).max()))
 
     def self_pair_offset(self, statistics: Statistics) -> Array:
         """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (statistics, 1)."""
@@ -128,13 +138,16 @@ class Analyses:
         model = self.model(statistics, "scaling").predict(self.fiducial)
         return np.asarray(model + self.self_pair_offset(statistics))
 
-    def gaussian_covariance(self, statistics: Statistics, theta: Array | None = None) -> Array:
-        """Return the analytic covariance (n, n) at θ = (σ8, bias), by default the fiducial one."""
-        survey = self.survey
-        if theta is not None:
-            # Rounded, so that nearby fits share one CAMB run.
-            sigma8 = round(float(np.clip(theta[0], 0.4, 1.5)), 2)
-            survey = survey.with_value("sigma8", sigma8).with_value("bias", float(theta[1]))
+    def gaussian_covariance(
+        self, statistics: Statistics, values: Mapping[str, float] | None = None
+    ) -> Array:
+        """Return the analytic covariance (n, n), at some parameter values or the fiducial ones."""
+        values = dict(values or {})
+        # Rounded, so that nearby fits share one CAMB run.
+        values |= {name: round(values[name], 2) for name in values.keys() & COSMOLOGICAL_PARAMETERS}
+        if "sigma8" in values:
+            values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
+        survey = self.survey.with_values(values)
         matrix = self.bins.covariance(Projection(survey), statistics)
         overlap = np.where(statistics.is_lensing, self.measurement.facts.source_overlap, 1)
         # Probes share modes only where both were observed.

@@ -14,6 +14,7 @@ from catweights.measure.comparison import (
     Checks,
     ClusteringComparison,
     Comparison,
+    Expectation,
     LensingComparison,
     SlicePair,
     Verdict,
@@ -21,6 +22,7 @@ from catweights.measure.comparison import (
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.jackknife import covariance, errors, has_pairs, null_test
 from catweights.measure.measurement import Measurement
+from catweights.measure.scatter import scatter_doubt
 from catweights.measure.sums import TRACERS
 from catweights.weights.table import Weight
 
@@ -37,7 +39,8 @@ _CAUSES = (
     "Likely causes: redshift errors, which correlate neighbouring slices; angular systematics, "
     "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
     "real targets, or whose n(z) does not vary over the sky as the lenses' does. The wide-bin "
-    "w(θ) includes this signal, so use the tomographic result or remove the cause."
+    "w(θ) includes this signal, so use the tomographic result or remove the cause. A large survey "
+    'also sees neighbouring slices cluster together, which [model] projection = "exact" expects.'
 )
 
 
@@ -51,7 +54,7 @@ class Judgement:
     warnings: list[str]
 
 
-def judge(measurement: Measurement, models: Sequence[Array]) -> Judgement:
+def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
     """Compare the wide bin with the slices, given each measured weight's fiducial model."""
     clustering = Clustering(measurement)
     lensing = [Lensing(measurement, source) for source in range(measurement.source_bins)]
@@ -64,6 +67,9 @@ def judge(measurement: Measurement, models: Sequence[Array]) -> Judgement:
             else examiner.lensing(weight, lensing[weight.source], model)
         )
     examiner.compare_redshift_distributions()
+    if doubt := scatter_doubt(measurement, clustering):
+        examiner.findings += [doubt] * bool(examiner.findings)
+        examiner.warnings.append(doubt)
     passed = all(entry.consistent for group in checks.values() for entry in group.values())
     headline = _headline(checks)
     if kinds := ", ".join(dict.fromkeys(each.kind for each in examiner.health)):
@@ -92,6 +98,19 @@ def _where_measured(*estimates: Array) -> tuple[Array, Array]:
     return measured, np.where(measured, estimates, 0)
 
 
+def _expected_difference(tomographic: Array, model: Expectation) -> Array:
+    """Return what pairs between slices should add, resampled, at the slices' measured amplitude.
+
+    The part that has the shape of the slices' own w(θ) is taken from that, and so needs no model
+    of the bias at each scale.
+    """
+    precision = ratio(model.within, errors(tomographic) ** 2)
+    template = ratio(precision, precision @ model.within)
+    share = template @ model.between
+    rest = np.outer(tomographic @ template, model.between - share * model.within)
+    return np.asarray(share * tomographic + rest)
+
+
 class _Examiner:
     def __init__(self, measurement: Measurement) -> None:
         self._measurement = measurement
@@ -106,7 +125,7 @@ class _Examiner:
             self.warnings.append(_UNEXAMINED)
 
     def clustering(
-        self, weight: Weight, estimates: Clustering, model: Array
+        self, weight: Weight, estimates: Clustering, model: Expectation
     ) -> ClusteringComparison:
         measured, (wide, parts, tomographic) = _where_measured(
             estimates.wide(weight), estimates.parts(weight), estimates.tomographic(weight)
@@ -125,13 +144,13 @@ class _Examiner:
         elif entry.weights_applied and not entry.consistent:
             self.findings.append(
                 f"w(θ) for {weight.parameter}: the pairs within and between slices add up to the "
-                f"wide bin, but those between slices are not noise {self._evidence(entry)}."
+                f"wide bin, but those between slices differ from the model {self._evidence(entry)}."
             )
             if _CAUSES not in self.findings:
                 self.findings += [*self._name_slices(pairs), _CAUSES]
         return ClusteringComparison(**vars(entry), slice_pairs=pairs)
 
-    def lensing(self, weight: Weight, estimates: Lensing, model: Array) -> LensingComparison:
+    def lensing(self, weight: Weight, estimates: Lensing, model: Expectation) -> LensingComparison:
         measured, (wide, cross, tomographic) = _where_measured(
             estimates.wide(weight),
             estimates.wide(weight, cross=True),
@@ -186,7 +205,7 @@ class _Examiner:
         wide: Array,
         tomographic: Array,
         patches: int,
-        model: Array,
+        model: Expectation,
         measured: Array,
     ) -> Comparison:
         if not measured.all():
@@ -197,7 +216,8 @@ class _Examiner:
                 f"{weight.statistic} has too few pairs at {', '.join(spans[:8])}. Those bins are "
                 "marked, and left out of the check, fits and exports."
             )
-        difference, floor = wide - tomographic, _COUNTING_FLOOR * errors(wide)
+        expected = _expected_difference(tomographic, model) * measured
+        difference, floor = wide - tomographic - expected, _COUNTING_FLOOR * errors(wide)
         chi2, p_value = null_test(difference, patches, floor)
         applied = self._audit_columns(weight)
         return Comparison(
@@ -208,9 +228,10 @@ class _Examiner:
             tomographic=tomographic[0],
             tomographic_error=errors(tomographic),
             tomographic_covariance=covariance(tomographic),
-            between_slices=np.zeros_like(model),
+            between_slices=np.zeros(len(measured)),
+            expected_difference=expected[0],
             difference_error=np.hypot(errors(difference), floor),
-            model=model,
+            model=model.wide,
             has_pairs=measured,
             chi2=chi2,
             p_value=p_value,

@@ -6,6 +6,15 @@ from catweights.base.arrays import Array, ratio
 
 
 @dataclass(frozen=True)
+class Expectation:
+    """The fiducial model of a wide bin, and its parts from pairs within and between slices."""
+
+    wide: Array
+    within: Array
+    between: Array
+
+
+@dataclass(frozen=True)
 class Comparison:
     """One weighted wide bin against its slices. Bins without pairs hold zeros."""
 
@@ -17,6 +26,7 @@ class Comparison:
     tomographic_error: Array
     tomographic_covariance: Array
     between_slices: Array
+    expected_difference: Array
     difference_error: Array
     model: Array
     has_pairs: Array
@@ -27,8 +37,8 @@ class Comparison:
 
     @property
     def pulls(self) -> Array:
-        """The difference between the two in each bin, in its own errors."""
-        return ratio(self.wide - self.tomographic, self.difference_error)
+        """The difference between the two in each bin, less the expected one, in its errors."""
+        return ratio(self.wide - self.tomographic - self.expected_difference, self.difference_error)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from catweights.measure.tracers import Tracers, sort_tracers
 from catweights.measure.trees import patch_centres
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Calibration
-from catweights.theory.correlations import MULTIPOLES, AngularBins
+from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import slice_statistics
@@ -133,9 +133,7 @@ def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
         facts.lenses.inverse_counts + facts.randoms.inverse_counts,
     )
     projection = Projection(replace(measurement.survey, area=facts.area))
-    statistics = slice_statistics(projection)
-    spectra = statistics.mean(projection, MULTIPOLES)
-    model = AngularBins(measurement.theta_edges).correlate(spectra, statistics.is_lensing)
+    model = AngularBins(measurement.theta_edges).correlate(projection, slice_statistics(projection))
     shares, clustering = (
         facts.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts,
         Clustering(measurement),

@@ -14,7 +14,6 @@ from catweights.health.maps import SkyMaps
 from catweights.measure.channels import channels_of
 from catweights.measure.images import from_images, to_images
 from catweights.measure.sums import Sums
-from catweights.measure.trees import theta_edges
 from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.theory.description import Survey
@@ -115,7 +114,7 @@ class Measurement:
     @property
     def theta_edges(self) -> Array:
         """The edges of the angular bins in arcminutes."""
-        return theta_edges(self.settings)
+        return self.settings.theta_edges
 
     @property
     def source_bins(self) -> int:

@@ -35,11 +35,6 @@ class Tree:
         vars(self.catalog).clear()
 
 
-def theta_edges(settings: MeasureSettings) -> Array:
-    """Return the edges of the logarithmic bins in arcminutes. They are chords, as in TreeCorr."""
-    return np.geomspace(*settings.theta_arcmin, settings.bins + 1)
-
-
 def default_threads(ranks: int) -> int:
     """Return $OMP_NUM_THREADS, or else every available core unless MPI ranks share them."""
     asked = os.environ.get("OMP_NUM_THREADS", "")

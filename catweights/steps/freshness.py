@@ -52,6 +52,7 @@ def _same(old: object, new: object) -> bool:
 def _files(inputs: Inputs) -> dict[str, list[Path]]:
     files = {kind: getattr(inputs, f"{kind}_inputs") for kind in _CATALOGS}
     files["source n(z)"] = [path for path in [inputs.config.sources.nz] if path]
+    files["true n(z)"] = [path for path in [inputs.config.lenses.true_nz] if path]
     return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
 
 
@@ -138,6 +139,11 @@ def _differences(old: Survey, new: Survey) -> Iterator[str]:
         yield "[cosmology]"
     if old.bias != new.bias:
         yield "the bias"
+    if (old.model, old.priors, old.by_bin) != (new.model, new.priors, new.by_bin):
+        yield "[model], [priors] or a slice's bias"
+    before, after = ([*s.true_nz, *([s.photo_z.parent] if s.photo_z else [])] for s in (old, new))
+    if len(before) != len(after) or not all(map(agree, before, after)):
+        yield "the lenses' true redshifts"
     # An estimated area depends on the subset of the randoms that it was found from.
     if not (agree(old.lenses, new.lenses) and np.allclose(old.shot_noise, new.shot_noise, 0.05, 0)):
         yield "the lenses"

@@ -63,6 +63,20 @@ def _kind(path: Path) -> str:
 
 def _add_analysis(draft: Draft, source_bins: int) -> None:
     """Add the sections whose defaults suit most surveys."""
+    draft.start("model")
+    draft.comment(
+        "`fit` prices each effect that is off, and warns if it moves sigma8 by 0.3 errors."
+    )
+    draft.set("projection", "limber", note='"exact" matters above a degree, and in thin slices')
+    draft.set("rsd", False, note='redshift-space distortions; set it along with "exact"')
+    draft.set(
+        "magnification", 1, note="alpha, the slope of the lens counts; 2 to 3 for red galaxies"
+    )
+    draft.set(
+        "ia_amplitude", 0, note="about 0.5; matters where the source n(z) overlaps the lenses"
+    )
+    draft.start("priors")
+    draft.offer("source_shift1", [0, 0.02], "[mean, sigma] of a bin's mean redshift; also m1, ...")
     draft.start("weights")
     draft.set("parameters", ["sigma8"], note='also "bias", "omega_m", ...')
     draft.start("measure")

@@ -17,6 +17,7 @@ from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
 from catweights.weights.design import check_model, design_table
+from catweights.weights.information import Information
 from catweights.weights.provenance import Origin
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import read_weights
@@ -39,7 +40,13 @@ def table_for(inputs: Inputs) -> WeightTable:
     if config.weights.table:
         log.info("Using the weight table %s as it is.", config.weights.table)
         return read_weights(config.weights.table)
-    named = (*inputs.lens_inputs, *inputs.random_inputs, config.lenses.nz, config.sources.nz)
+    named = (
+        *inputs.lens_inputs,
+        *inputs.random_inputs,
+        config.lenses.nz,
+        config.lenses.true_nz,
+        config.sources.nz,
+    )
     sizes = {
         str(each): each.stat().st_size
         for each in named
@@ -85,7 +92,11 @@ def weights_per_ell(
     settings = inputs.config.weights
     response = Response(describe_survey(inputs), settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
-    spectra = spectra_of(response, multipoles)
+    spectra = (
+        Information(response, settings).spectra_at(multipoles)
+        if response.nuisances
+        else spectra_of(response, multipoles)
+    )
     weights = spectra.weights(settings.probes, settings.route)
     return SpectrumWeights(
         settings.parameters,

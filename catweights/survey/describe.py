@@ -1,18 +1,24 @@
 """Describing a survey for the theory, from a config and the files that it names."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.samples import LensSettings, SourceSettings
+from catweights.config.model import Priors
+from catweights.config.samples import BiasSettings, LensSettings, SourceSettings
 from catweights.survey.inputs import Inputs
+from catweights.survey.lenses import histogram_of
 from catweights.survey.nz_files import NzTable, read_nz
-from catweights.survey.nz_meaning import as_distribution, assume_density, tabulated_lenses
+from catweights.survey.nz_meaning import lens_shape, tabulated_lenses, unit_distribution
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
-from catweights.theory.description import SourceBin, Survey
+from catweights.theory.description import PhotoZ, SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
+from catweights.theory.redshifts import CELL, SCATTER_REACH, deconvolved
 
 
 def describe_survey(inputs: Inputs) -> Survey:
@@ -38,7 +44,70 @@ def describe_survey(inputs: Inputs) -> Survey:
         else:
             lenses = _within(tabulated_lenses(table, inputs, area), z_edges, settings)
         shot_noise = 1 / lenses.rebinned(z_edges).counts
-    return Survey(config.cosmology, area, z_edges, lenses, shot_noise, _bias(settings), sources)
+    bias = bias_of(settings, (z_edges[0] + z_edges[-1]) / 2)
+    survey = Survey(
+        config.cosmology, area, z_edges, lenses, shot_noise, bias, sources, config.model
+    )
+    if settings.z_error:
+        parent = deconvolved(_with_outer_redshifts(inputs, table, lenses), settings.z_error)
+        survey = replace(survey, photo_z=PhotoZ(settings.z_error, parent))
+    elif settings.true_nz:
+        survey = replace(survey, true_nz=_true_nz(settings))
+    return with_bias_and_priors(survey, settings, config.priors)
+
+
+def with_bias_and_priors(survey: Survey, settings: BiasSettings, priors: Priors) -> Survey:
+    """Return the survey with any bias for each slice, at the means of its priors."""
+    biases = settings.biases if len(settings.biases) > 1 else ()
+    survey = survey.with_values({f"bias_bin{n}": value for n, value in enumerate(biases, 1)})
+    return replace(survey, priors=priors).with_values({name: priors[name][0] for name in priors})
+
+
+def _with_outer_redshifts(
+    inputs: Inputs, table: NzTable | None, inner: Distribution
+) -> Distribution:
+    """Return the n(z) in the catalogue's redshift, as far beyond the slices as it is known."""
+    settings, (low, high) = inputs.config.lenses, inner.edges[[0, -1]]
+    reach = SCATTER_REACH * (settings.z_error or 0)
+    outer = np.array([max(low - reach * (1 + low), 0), low, high, high + reach * (1 + high)])
+    edges = subdivide(np.unique(outer), CELL)
+    if inputs.lens_inputs:
+        nz = histogram_of(settings, inputs.lens_inputs, edges, inputs.marker)
+    elif table:
+        nz = lens_shape(table, inputs.config).rebinned(edges)
+    else:
+        return from_volume_density(
+            edges, np.ones(len(edges) - 1), universe(inputs.config.cosmology)
+        )
+    # Scatter leaves no sharp edge. One that is there is a cut, and says nothing of what
+    # lies beyond.
+    first, last = np.flatnonzero(nz.counts > 0)[[0, -1]]
+    ends = np.array(
+        [nz.counts[first : first + 2].max(), nz.counts[max(last - 1, 0) : last + 1].max()]
+    )
+    is_cut = ends > 0.05 * nz.counts.max()
+    start = min(first + 1, np.searchsorted(edges, low)) if is_cut[0] else 0
+    stop = max(last, np.searchsorted(edges, high)) if is_cut[1] else len(nz.counts)
+    return Distribution(edges[start : stop + 1], nz.counts[start:stop])
+
+
+def _true_nz(settings: LensSettings) -> tuple[Distribution, ...]:
+    slices = len(settings.z_edges) - 1
+    keys = {"nz": settings.true_nz, "nz_bin": tuple(range(1, slices + 1))}
+    tables = read_nz(settings.model_copy(update=keys), "lenses")
+    if tables[0].siblings != slices:
+        raise InputError(
+            f"{settings.true_nz} holds {tables[0].siblings} n(z), but there are {slices} slices. "
+            "Give [lenses] true_nz one for each."
+        )
+    found = tuple(unit_distribution(each, settings.true_nz, "lenses") for each in tables)
+    for nz, (low, high) in zip(found, pairwise(settings.z_edges), strict=True):
+        if not low - 0.1 * (1 + low) < nz.mean < high + 0.1 * (1 + high):
+            raise InputError(
+                f"{settings.true_nz} gives the slice {low:g} ≤ z < {high:g} a mean redshift of "
+                f"{nz.mean:.2f}. Check that [lenses] true_nz has these slices, in rising order."
+            )
+    return found
 
 
 def _area(inputs: Inputs, table: NzTable | None) -> float:
@@ -57,16 +126,19 @@ def _area(inputs: Inputs, table: NzTable | None) -> float:
     return area * SQUARE_DEGREE
 
 
-def _bias(settings: LensSettings) -> Bias:
+def bias_of(settings: BiasSettings, middle: float) -> Bias:
+    """Return b(z), for lenses whose range has this middle."""
     pivot = settings.bias_z_pivot
     if pivot is None:
-        pivot = (settings.z_edges[0] + settings.z_edges[-1]) / 2
+        pivot = float(middle)
         log.info(
             "The bias holds at z = %.3g, mid-range; [lenses] bias_z_pivot sets another.", pivot
         )
     if settings.bias is None:
         return Bias.tabulated(settings.bias_table, pivot)
-    return Bias(settings.bias_model, pivot, (settings.bias, *settings.bias_coefficients))
+    return Bias(
+        settings.bias_model, pivot, (float(np.mean(settings.biases)), *settings.bias_coefficients)
+    )
 
 
 def _within(nz: Distribution, z_edges: Array, settings: LensSettings) -> Distribution:
@@ -91,8 +163,8 @@ def _source_bins(settings: SourceSettings, tables: list[NzTable]) -> tuple[Sourc
                 f"{settings.nz} is a density per volume, as for lenses. Give [sources] nz as "
                 "counts or dN/dz."
             )
-        nz = as_distribution(table, table.meaning or assume_density(table, settings.nz, "sources"))
-        bins.append(_source_bin(settings, index, nz.scaled_to(1), table.stated))
+        nz = unit_distribution(table, settings.nz, "sources")
+        bins.append(_source_bin(settings, index, nz, table.stated))
     return tuple(bins)
 
 

@@ -1,5 +1,6 @@
 """The [lenses] and [survey] sections that some files suggest."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -19,6 +20,7 @@ from catweights.tables.formats import open_catalog
 
 _SAMPLE_ROWS = 2_000_000
 _FEWEST_FOR_AREA = 200
+_PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 
 
 def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> float:
@@ -29,6 +31,12 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
         names = set_columns(draft, catalog, ("ra", "dec", "z"))
         units = set_units(draft, catalog, names["ra"])
         _set_weight(draft, catalog, "weight")
+    if _PHOTOMETRIC.search(names["z"]):
+        draft.offer("z_error", 0.03, "REQUIRED for photometric redshifts; or true_nz = FILE")
+        draft.mark("z", names["z"])
+        log.warning(
+            "%s looks like a photometric redshift. Set [lenses] z_error or true_nz.", names["z"]
+        )
     if randoms:
         draft.set_files("randoms", randoms, "from the name, or from having no redshifts")
         with open_catalog(randoms[0]) as catalog:

@@ -22,7 +22,7 @@ from catweights.survey.shapes import Shapes
 class Inputs:
     """The catalogues that a config names, or tables in memory that take their place."""
 
-    _marker: str | None = None
+    marker: str | None = None
 
     def __init__(
         self, config: Config, lenses: Any = None, randoms: Any = None, sources: Any = None
@@ -36,7 +36,7 @@ class Inputs:
         """Return the same inputs with annotated files, whose tables have the given column."""
         settings = self.config.lenses.model_copy(update={"hdu": None, "random_hdu": None})
         inputs = Inputs(self.config.model_copy(update={"lenses": settings}), lenses, randoms)
-        inputs._marker = column
+        inputs.marker = column
         return inputs
 
     @cached_property
@@ -44,14 +44,14 @@ class Inputs:
         """The lenses."""
         if not self.lens_inputs:
             raise InputError("There is no lens catalogue. Name it with [lenses] catalog.")
-        return lens_sample(self.config.lenses, self.lens_inputs, self._marker)
+        return lens_sample(self.config.lenses, self.lens_inputs, self.marker)
 
     @cached_property
     def randoms(self) -> Sample:
         """The randoms."""
         if not self.random_inputs:
             raise InputError("Measuring needs randoms. Name them with [lenses] randoms.")
-        return random_sample(self.config.lenses, self.random_inputs, self._marker)
+        return random_sample(self.config.lenses, self.random_inputs, self.marker)
 
     @cached_property
     def lens_census(self) -> Census:

@@ -31,6 +31,17 @@ def lens_sample(settings: LensSettings, inputs: list[Any], marker: str | None = 
     return Sample("[lenses]", "", inputs, settings, marker or settings.z, values, wanted)
 
 
+def histogram_of(
+    settings: LensSettings, inputs: list[Any], edges: Array, marker: str | None
+) -> Distribution:
+    """Return the lenses' survey weight between any edges, which may lie beyond the slices."""
+    wider = settings.model_copy(update={"z_edges": tuple(edges[[0, -1]])})
+    counts = np.zeros(len(edges) - 1)
+    for rows in lens_sample(wider, inputs, marker).blocks():
+        counts += np.bincount(bin_index(edges, rows["z"]), rows["weight"], len(counts))
+    return Distribution(edges, counts)
+
+
 def random_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
     """Return the randoms inside the slices, or all of them if they have no redshifts."""
     ra = settings.random_ra or settings.ra

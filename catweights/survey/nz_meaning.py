@@ -19,7 +19,7 @@ _FEWEST_LENSES = 100
 _CLEARLY_A_TOTAL = 2e4
 
 
-def as_distribution(table: NzTable, meaning: str, config: Config | None = None) -> Distribution:
+def _as_distribution(table: NzTable, meaning: str, config: Config | None = None) -> Distribution:
     """Return the galaxies in each bin, for values of this meaning."""
     edges = np.minimum(table.edges, REDSHIFT)
     filled = np.diff(edges) > 0
@@ -34,7 +34,7 @@ def _is_normalised(table: NzTable) -> bool:
     return bool(np.any(abs(totals - 1) < 0.01))
 
 
-def assume_density(table: NzTable, path: object, section: str) -> str:
+def _assume_density(table: NzTable, path: object, section: str) -> str:
     """Only the shape is needed, and on an even grid counts and density have the same one."""
     widths = np.diff(table.edges)[1:]
     if widths.max() > 1.01 * widths.min():
@@ -45,6 +45,13 @@ def assume_density(table: NzTable, path: object, section: str) -> str:
             section,
         )
     return "density"
+
+
+def unit_distribution(table: NzTable, path: object, section: str) -> Distribution:
+    """Return a table's n(z) with a total of 1."""
+    return _as_distribution(
+        table, table.meaning or _assume_density(table, path, section)
+    ).scaled_to(1)
 
 
 def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distribution:
@@ -63,11 +70,11 @@ def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distributio
                     'say what the values are with nz_values = "counts" or "density".'
                 ) from None
             log.info("%s %s, so the catalogue gives the number of lenses.", settings.nz, doubt)
-            nz = _shape(table, config)
+            nz = lens_shape(table, config)
             inside = nz.rebinned(np.array(settings.z_edges)).total or 1
             nz = nz.scaled_to(nz.total / inside * inputs.lens_census.effective_number / area)
     else:
-        nz = _shape(table, config).scaled_to(density / SQUARE_DEGREE)
+        nz = lens_shape(table, config).scaled_to(density / SQUARE_DEGREE)
     log.info("%s holds %.5g lenses per deg².", settings.nz, nz.total * SQUARE_DEGREE)
     return nz
 
@@ -76,10 +83,11 @@ class _Doubt(Exception):
     pass
 
 
-def _shape(table: NzTable, config: Config) -> Distribution:
+def lens_shape(table: NzTable, config: Config) -> Distribution:
+    """Return a lens table's n(z), with any normalisation."""
     meaning = table.meaning or table.wording.meaning
-    return as_distribution(
-        table, meaning or assume_density(table, config.lenses.nz, "lenses"), config
+    return _as_distribution(
+        table, meaning or _assume_density(table, config.lenses.nz, "lenses"), config
     )
 
 
@@ -94,12 +102,12 @@ def _normalised_by_itself(table: NzTable, config: Config, area: float) -> Distri
         # Tables headed dN/dz often hold the number in each bin.
         if not (given or wording.meaning or meaning == "counts"):
             raise _Doubt("is per unit area, but does not say whether per bin or per unit redshift")
-        nz = as_distribution(table, meaning or "counts")
+        nz = _as_distribution(table, meaning or "counts")
         return nz.scaled_to(nz.total / wording.per_area)
     if meaning is None:
         meaning = "nbar" if table.values.max() < 0.05 else "counts"
         _assume(meaning, table, config, area)
-    nz = as_distribution(table, meaning, config)
+    nz = _as_distribution(table, meaning, config)
     if meaning == "nbar":
         return nz
     _require_a_total(nz.total, table, area, is_declared=bool(given or table.stated))

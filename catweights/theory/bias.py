@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.theory.cosmology import Universe
+from catweights.theory.cosmology import Background
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Bias:
     coefficients: tuple[float, ...]
     table: tuple[tuple[float, float], ...] = ()
 
-    def basis(self, z: Array, universe: Universe) -> Array:
+    def basis(self, z: Array, universe: Background) -> Array:
         """Return the function that each coefficient multiplies: (coefficients, len(z))."""
         shape = np.ones_like(z)
         if self.model == "growth":
@@ -32,7 +32,7 @@ class Bias:
         powers = [(z - self.pivot) ** order for order in range(1, len(self.coefficients))]
         return np.array([shape, *powers])
 
-    def at(self, z: Array, universe: Universe) -> Array:
+    def at(self, z: Array, universe: Background) -> Array:
         """Return b(z)."""
         return np.asarray(np.array(self.coefficients) @ self.basis(z, universe))
 

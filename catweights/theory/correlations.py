@@ -1,12 +1,15 @@
 """From spectra to w(θ) and γ_t(θ) averaged over angular bins, on the flat sky."""
 
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
 import numpy as np
 from scipy.fft import fht
 from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.theory.spectra import Projection
+from catweights.theory.spectra import Power, Projection
 from catweights.theory.statistics import Statistics
 
 _WAVENUMBERS = np.geomspace(1e-3, 1e8, 1024)
@@ -15,20 +18,66 @@ MULTIPOLES = _WAVENUMBERS - 0.5
 """Where spectra are sampled for the transform. A flat-sky wavenumber is ℓ + ½."""
 
 
+def hankel_matrices(lows: Array, highs: Array) -> tuple[Array, Array]:
+    """Return the matrices (MULTIPOLES, n) from a spectrum to w(θ) and to γ_t(θ).
+
+    Each is averaged over an annulus from low to high in arcminutes, which may be equal.
+    """
+    theta = 1 / _WAVENUMBERS[::-1]
+    near = (theta > lows.min() * ARCMIN / 2) & (theta < highs.max() * ARCMIN * 2)
+    nodes, weights = roots_legendre(16)
+    log_theta = np.log(lows * ARCMIN)[:, None] + np.outer(np.log(highs / lows), (nodes + 1) / 2)
+    pairs = weights * np.exp(2 * log_theta)
+    spline = CubicSpline(np.log(theta[near]), np.eye(near.sum()), axis=1)
+    average = (spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1) / theta[near, None]
+    return _fftlog(0)[:, near] @ average, _fftlog(2)[:, near] @ average
+
+
+@lru_cache
+def _fftlog(order: int) -> Array:
+    return np.asarray(fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi))
+
+
+def footprint_window(area: float) -> Array:
+    """Return what takes a spectrum to w(θ) averaged over a disc of `area` sr: (MULTIPOLES,).
+
+    Estimating the mean density from the data lowers the measured w(θ) by that much: the integral
+    constraint.
+    """
+    x = _WAVENUMBERS * np.sqrt(area / np.pi)
+    return np.asarray((2 * j1(x) / x) ** 2 * _WAVENUMBERS**2 * _LOG_STEP / (2 * np.pi))
+
+
+@dataclass(frozen=True)
+class Angles:
+    """Annuli in arcminutes, and the area in steradians of any integral constraint."""
+
+    lows: Array
+    highs: Array
+    area: float | None = None
+
+    def power(self, projection: Projection) -> Power:
+        """Return the power that gives w(θ) and γ_t(θ) in each annulus."""
+        return projection.power(MULTIPOLES).transformed(*self._matrices)
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        clustering, lensing = hankel_matrices(self.lows, self.highs)
+        return clustering - (footprint_window(self.area)[:, None] if self.area else 0), lensing
+
+
 class AngularBins:
     """Annuli in which pairs are counted, from edges in arcminutes."""
 
     def __init__(self, edges_arcmin: Array) -> None:
-        self._edges = np.asarray(edges_arcmin) * ARCMIN
+        edges = np.asarray(edges_arcmin, float)
+        self.angles = Angles(edges[:-1], edges[1:])
+        self._edges = edges * ARCMIN
         self.areas: Array = np.pi * np.diff(self._edges**2)
-        self._transforms = {order: self._transform(order) for order in (0, 2)}
 
-    def correlate(self, spectra: Array, is_lensing: Array) -> Array:
-        """Turn spectra (..., MULTIPOLES, statistics) into (..., statistics, bins)."""
-        clustering, lensing = (
-            np.swapaxes(spectra, -1, -2) @ self._transforms[order] for order in (0, 2)
-        )
-        return np.where(is_lensing[:, None], lensing, clustering)
+    def correlate(self, projection: Projection, statistics: Statistics) -> Array:
+        """Return w(θ) or γ_t(θ) of each statistic, with no integral constraint: (n, bins)."""
+        return statistics.of(projection, self.angles.power(projection))
 
     def covariance(self, projection: Projection, statistics: Statistics) -> Array:
         """Return the Gaussian covariance: (statistics, bins, statistics, bins)."""
@@ -51,31 +100,8 @@ class AngularBins:
                 total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
         return total / projection.survey.area
 
-    def _transform(self, order: int) -> Array:
-        """Return the matrix of FFTLog followed by the average over each annulus."""
-        theta = 1 / _WAVENUMBERS[::-1]
-        transformed = fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi * theta)
-        near = (theta > self._edges[0] / 2) & (theta < self._edges[-1] * 2)
-        spline = CubicSpline(np.log(theta[near]), transformed[:, near], axis=1)
-        nodes, weights = roots_legendre(16)
-        log_edges = np.log(self._edges)
-        log_theta = log_edges[:-1, None] + np.outer(np.diff(log_edges), (nodes + 1) / 2)
-        pairs = weights * np.exp(2 * log_theta)
-        return np.asarray((spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1))
-
     def _averaged_bessel(self, wavenumber: Array) -> tuple[Array, Array]:
         """Return J0 and J2 averaged over each annulus: (..., bins)."""
         x = wavenumber[..., None] * self._edges
         span = np.diff(x**2) / 2
         return np.diff(x * j1(x)) / span, np.diff(-x * j1(x) - 2 * j0(x)) / span
-
-
-def footprint_mean(spectra: Array, area: float) -> Array:
-    """Return w(θ) averaged over all pairs in a disc of `area` steradians: (..., statistics).
-
-    Estimating the mean density from the data lowers the measured w(θ) by this much: the integral
-    constraint. The spectra are (..., MULTIPOLES, statistics).
-    """
-    x = _WAVENUMBERS * np.sqrt(area / np.pi)
-    window = (2 * j1(x) / x) ** 2 * _WAVENUMBERS**2 * _LOG_STEP / (2 * np.pi)
-    return np.asarray(window @ spectra)

@@ -1,11 +1,12 @@
 """Distances, growth and the matter power spectrum. The only module that knows CAMB."""
 
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline, RectBivariateSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from catweights.base import cache, limits
 from catweights.base.arrays import Array
@@ -14,7 +15,7 @@ from catweights.config.model import Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""
-_TABLE_VERSION = 1
+_TABLE_VERSION = 2
 _K_MAX_PER_MPC = 20.0
 _TRIAL_AMPLITUDE = 2e-9
 _REDSHIFTS = np.expm1(np.linspace(0, np.log1p(limits.REDSHIFT), 48))
@@ -25,14 +26,11 @@ def camb_version() -> str:
     return version("camb")
 
 
-class Universe:
-    """One cosmology's tables, interpolated. Lengths are in Mpc/h."""
+class Background:
+    """One cosmology's distances in Mpc/h and its growth, as piecewise polynomials in redshift."""
 
-    def __init__(self, tables: dict[str, Array]) -> None:
-        self._log_k = tables["log_k"]
-        self._distance = CubicSpline(tables["z_fine"], tables["distance"])
-        self._growth = CubicSpline(_REDSHIFTS, tables["growth"])
-        self._log_power = RectBivariateSpline(_REDSHIFTS, self._log_k, tables["log_power"])
+    def __init__(self, distance: PPoly, growth: PPoly) -> None:
+        self._distance, self._growth = distance, growth
 
     def distance(self, z: Array) -> Array:
         """Comoving distance χ(z)."""
@@ -46,16 +44,57 @@ class Universe:
         """The linear growth factor, 1 today."""
         return np.asarray(self._growth(z))
 
+    def growth_rate(self, z: Array) -> Array:
+        """f = d ln D / d ln a."""
+        return np.asarray(-(1 + z) * self._growth(z, 1) / self._growth(z))
+
+    @staticmethod
+    def blender(parts: Sequence["Background"]) -> Callable[[Array], "Background"]:
+        """Return the function that gives a linear combination of some backgrounds."""
+        curves = [[each._distance for each in parts], [each._growth for each in parts]]
+        stacks = [(np.stack([each.c for each in own], -1), own[0].x) for own in curves]
+        return lambda shares: Background(*(PPoly.construct_fast(c @ shares, x) for c, x in stacks))
+
+
+class Universe(Background):
+    """A background with its matter power, in (Mpc/h)³ at k in h/Mpc."""
+
+    def __init__(self, tables: dict[str, Array]) -> None:
+        super().__init__(
+            CubicSpline(tables["z_fine"], tables["distance"]),
+            CubicSpline(_REDSHIFTS, tables["growth"]),
+        )
+        self._log_k, self._log_linear = tables["log_k"], tables["log_linear"]
+        self._log_power = CubicSpline(_REDSHIFTS, tables["log_power"])
+
     def power(self, k: Array, z: Array) -> Array:
-        """Matter power in (Mpc/h)³ at k in h/Mpc, continued as a power law beyond the table."""
-        log_k, z = np.broadcast_arrays(np.log(k), z)
-        inside = np.clip(log_k, self._log_k[0], self._log_k[-1])
-        log_power = self._log_power.ev(z, inside)
-        beyond = log_k != inside
-        overshoot = (log_k - inside)[beyond]
-        one_fold_back = self._log_power.ev(z[beyond], inside[beyond] - np.sign(overshoot))
-        log_power[beyond] += (log_power[beyond] - one_fold_back) * np.abs(overshoot)
-        return np.asarray(np.exp(log_power))
+        """The non-linear power at k (..., n) and z (n,)."""
+        return self._interpolate(self._log_power(z), k)
+
+    def linear_power(self, k: Array) -> Array:
+        """The linear power today."""
+        return self._interpolate(self._log_linear[None], k[..., None])[..., 0]
+
+    def _interpolate(self, log_powers: Array, k: Array) -> Array:
+        """Evaluate each row at its own column of k, continued as a power law beyond the table."""
+        knots, rows = self._log_k, np.arange(len(log_powers))
+        cubics = CubicSpline(knots, log_powers.T).c.reshape(4, -1)
+
+        def at(log_k: Array) -> Array:
+            piece = np.clip(np.searchsorted(knots, log_k) - 1, 0, len(knots) - 2)
+            offset, index = log_k - knots[piece], piece * len(rows) + rows
+            value: Array = cubics[0].take(index)
+            for coefficients in cubics[1:]:
+                value = value * offset + coefficients.take(index)
+            return value
+
+        first, second, last_but_one, last = at(
+            np.c_[[knots[0], knots[0] + 1, knots[-1] - 1, knots[-1]]] + 0 * rows
+        )
+        log_k = np.log(k) + 0 * rows
+        inside = np.clip(log_k, knots[0], knots[-1])
+        slope = np.where(log_k < inside, second - first, last - last_but_one)
+        return np.asarray(np.exp(at(inside) + slope * (log_k - inside)))
 
 
 @lru_cache(maxsize=32)
@@ -81,6 +120,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
         k, _, power = results.get_linear_matter_power_spectrum(
             hubble_units=True, k_hunit=True, nonlinear=cosmology.nonlinear != "linear"
         )
+        _, _, linear = results.get_linear_matter_power_spectrum(hubble_units=True, k_hunit=True)
         if not np.all(power > 0):
             raise camb.CAMBError("the power spectrum is not positive")
     except (camb.CAMBError, camb.CAMBValueError, camb.baseconfig.CAMBFortranError) as error:
@@ -94,6 +134,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
         "growth": results.get_sigma8()[::-1] / results.get_sigma8_0(),
         "log_k": np.log(k),
         "log_power": np.log(power),
+        "log_linear": np.log(linear[0]),
     }
 
 

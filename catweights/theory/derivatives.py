@@ -5,19 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from catweights.base.arrays import Array
+from catweights.config.model import split_parameter
 from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import Statistics
 
-# The spectra are quadratic in the bias coefficients, so any step is exact for those.
-_BIAS_STEP = 0.1
-_STEPS = {"sigma8": 0.02, "omega_m": 0.005, "w0": 0.04, "wa": 0.1, "n_s": 0.02, "h": 0.008}
+# The spectra are at most quadratic in every other parameter, so any step is exact for those.
+_OTHER_STEP = 0.1
+_STEPS = {
+    "sigma8": 0.02,
+    "omega_m": 0.005,
+    "w0": 0.04,
+    "wa": 0.1,
+    "n_s": 0.02,
+    "h": 0.008,
+    "lens_shift": 0.0025,
+    "source_shift": 0.005,
+}
 
 
 class Response:
     """Central differences around a survey's fiducial model, at fixed σ8, Ω_b and observed n(z).
 
     With sigma8_response "scaling" the spectra go as σ8²; with "camb" they are computed anew.
+
+    Attributes:
+        nuisances: the other parameters that have priors.
     """
 
     def __init__(
@@ -30,9 +43,10 @@ class Response:
         self.fiducial = Projection(survey)
         self.parameters = tuple(parameters)
         self._shifted = {}
-        for name in parameters:
+        self.nuisances = tuple(name for name in survey.priors if name not in parameters)
+        for name in (*parameters, *self.nuisances):
             if name != "sigma8" or sigma8_response == "camb":
-                step = step_factor * _STEPS.get(name, _BIAS_STEP)
+                step = step_factor * _STEPS.get(split_parameter(name)[0], _OTHER_STEP)
                 below, above = (
                     Projection(survey.with_value(name, survey.value(name) + shift))
                     for shift in (-step, step)
@@ -40,9 +54,9 @@ class Response:
                 self._shifted[name] = below, above, step
 
     def derivatives(self, statistics: Statistics, ell: Array) -> Array:
-        """Return ∂μ/∂θ: (ℓ, statistics, parameters)."""
+        """Return ∂μ/∂θ of the parameters, then the nuisances: (ℓ, statistics, both)."""
         columns = []
-        for name in self.parameters:
+        for name in (*self.parameters, *self.nuisances):
             if name in self._shifted:
                 below, above, step = self._shifted[name]
                 difference = statistics.mean(above, ell) - statistics.mean(below, ell)

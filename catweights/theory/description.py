@@ -1,10 +1,23 @@
 """Everything that the theory needs to know about a survey."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from catweights.base.arrays import ARCMIN, Array
-from catweights.config.model import TAYLOR_PARAMETERS, Cosmology
+import numpy as np
+
+from catweights.base.arrays import ARCMIN, Array, midpoints
+from catweights.config.model import (
+    ALIGNMENT_PARAMETERS,
+    COSMOLOGICAL_PARAMETERS,
+    TAYLOR_PARAMETERS,
+    Cosmology,
+    ModelSettings,
+    Priors,
+    parameter_names,
+    split_parameter,
+)
 from catweights.theory.bias import Bias
+from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
 
 _BIAS_PARAMETERS = ("bias", *TAYLOR_PARAMETERS)
@@ -26,6 +39,14 @@ class SourceBin:
 
 
 @dataclass(frozen=True)
+class PhotoZ:
+    """Photometric redshifts that scatter by `z_error` (1 + z) about the true ones of `parent`."""
+
+    z_error: float
+    parent: Distribution
+
+
+@dataclass(frozen=True)
 class Survey:
     """A survey in a fiducial model.
 
@@ -34,6 +55,9 @@ class Survey:
         z_edges: the edges of the lens slices, (slices + 1,).
         lenses: the survey-weighted lenses per steradian.
         shot_noise: Ω Σw² / (Σw)² of each slice in steradians, (slices,).
+        photo_z, true_nz: how true redshifts follow from the catalogue's, if they are not the same:
+            by a scatter, or as one distribution for each slice.
+        by_bin: the values that have been set of parameters such as m1 and lens_shift2.
     """
 
     cosmology: Cosmology
@@ -43,6 +67,11 @@ class Survey:
     shot_noise: Array = field(metadata={"alias": "shot_noise_sr"})
     bias: Bias
     sources: tuple[SourceBin, ...]
+    model: ModelSettings = field(default_factory=ModelSettings)
+    priors: Priors = field(default_factory=dict)
+    photo_z: PhotoZ | None = None
+    true_nz: tuple[Distribution, ...] = ()
+    by_bin: dict[str, float] = field(default_factory=dict)
 
     @property
     def slices(self) -> int:
@@ -54,19 +83,74 @@ class Survey:
         """The fraction of the survey-weighted lenses in each slice."""
         return self.lenses.rebinned(self.z_edges).scaled_to(1).counts
 
+    @property
+    def slice_redshifts(self) -> Array:
+        """Where each slice's own bias holds."""
+        return (
+            np.array([each.mean for each in self.true_nz])
+            if self.true_nz
+            else midpoints(self.z_edges)
+        )
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all its parameters."""
+        return parameter_names(self.slices, [source.number for source in self.sources])
+
+    def precision_of(self, parameters: Iterable[str]) -> Array:
+        """Return 1 / σ² of each parameter's prior, or 0 where it has none."""
+        return np.array([self.priors.get(name, (0, np.inf))[1] ** -2 for name in parameters])
+
+    def sets(self, stem: str) -> bool:
+        """Return whether any bin has had a parameter such as "lens_shift" set, if only to 0."""
+        return any(name.startswith(stem) for name in self.by_bin)
+
+    def of_slices(self, stem: str) -> Array:
+        """Return a parameter such as "lens_shift" for every slice."""
+        return np.array([self.value(f"{stem}{index + 1}") for index in range(self.slices)])
+
     def value(self, parameter: str) -> float:
         """Return a parameter's fiducial value."""
-        if parameter not in _BIAS_PARAMETERS:
-            return float(getattr(self.cosmology, parameter))
-        coefficients = dict(zip(_BIAS_PARAMETERS, self.bias.coefficients, strict=False))
-        return coefficients.get(parameter, 0.0)
+        if parameter in self.by_bin:
+            return self.by_bin[parameter]
+        stem, number = split_parameter(parameter)
+        if stem == "magnification":
+            return self.model.magnification[(number - 1) % len(self.model.magnification)]
+        if stem == "bias_bin":
+            return float(self.bias.at(self.slice_redshifts, universe(self.cosmology))[number - 1])
+        if parameter in _BIAS_PARAMETERS:
+            return dict(zip(_BIAS_PARAMETERS, self.bias.coefficients, strict=False)).get(stem, 0.0)
+        section = self.model if parameter in ALIGNMENT_PARAMETERS else self.cosmology
+        return 0.0 if number else float(getattr(section, parameter))
+
+    def with_values(self, values: Mapping[str, float]) -> "Survey":
+        """Return the survey with some parameters changed and the observed n(z) as it was."""
+        by_bin, bias = dict(self.by_bin), self.bias
+        if orders := [order for order, name in enumerate(_BIAS_PARAMETERS) if name in values]:
+            names = _BIAS_PARAMETERS[: max(len(bias.coefficients), orders[-1] + 1)]
+            bias = replace(
+                bias, coefficients=tuple(float(values.get(n, self.value(n))) for n in names)
+            )
+            growth = bias.coefficients[0] / self.bias.coefficients[0]
+            by_bin |= {
+                name: growth * b for name, b in by_bin.items() if name.startswith("bias_bin")
+            }
+
+        def among(names: Iterable[str]) -> dict[str, float]:
+            return {name: float(values[name]) for name in names if name in values}
+
+        return replace(
+            self,
+            cosmology=self.cosmology.model_copy(update=among(["sigma8", *COSMOLOGICAL_PARAMETERS])),
+            model=self.model.model_copy(update=among(ALIGNMENT_PARAMETERS)),
+            bias=bias,
+            by_bin=by_bin | among(name for name in values if split_parameter(name)[1]),
+        )
 
     def with_value(self, parameter: str, value: float) -> "Survey":
-        """Return the survey with one parameter changed and the observed n(z) as it was."""
-        if parameter not in _BIAS_PARAMETERS:
-            return replace(self, cosmology=self.cosmology.model_copy(update={parameter: value}))
-        count = max(len(self.bias.coefficients), _BIAS_PARAMETERS.index(parameter) + 1)
-        coefficients = tuple(
-            value if name == parameter else self.value(name) for name in _BIAS_PARAMETERS[:count]
-        )
-        return replace(self, bias=replace(self.bias, coefficients=coefficients))
+        """Return the survey with one parameter changed."""
+        return self.with_values({parameter: value})
+
+    def with_effects(self, **keys: object) -> "Survey":
+        """Return the survey with some keys of [model] changed."""
+        return replace(self, model=ModelSettings.model_validate(dict(self.model) | keys))

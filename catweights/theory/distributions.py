@@ -1,8 +1,10 @@
 """Redshift distributions, held as histograms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.special import gammaincc
 
 from catweights.base.arrays import Array, midpoints, subdivide
@@ -37,6 +39,19 @@ class Distribution:
         """Return the same galaxies in other bins."""
         below = np.concatenate([[0], np.cumsum(self.counts)])
         return Distribution(edges, np.diff(np.interp(edges, self.edges, below)))
+
+    def share_below(self, z: Array) -> Array:
+        """Return the share of the galaxies below z, from a curve that is smooth under a shift."""
+        return np.asarray(self._cumulative(np.clip(z, self.edges[0], self.edges[-1])))
+
+    @cached_property
+    def _cumulative(self) -> PchipInterpolator:
+        return PchipInterpolator(self.edges, np.r_[0, np.cumsum(self.counts)] / self.total)
+
+    @cached_property
+    def fine(self) -> "Distribution":
+        """The same galaxies in bins narrow enough to take each at its midpoint."""
+        return self.rebinned(subdivide(self.edges, _MODEL_BIN_WIDTH))
 
     def scaled_to(self, total: float) -> "Distribution":
         """Return the same shape with another total."""

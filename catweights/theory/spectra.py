@@ -1,74 +1,182 @@
-"""Limber spectra between lens samples and source bins."""
+"""Spectra between lens samples and source bins."""
+
+import copy
+import itertools
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
-from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
-from catweights.theory.cosmology import HUBBLE_DISTANCE, universe
+from catweights.base.arrays import Array, bin_index, ratio, subdivide
+from catweights.config.model import RANGES, Cosmology
+from catweights.theory import exact, kernels
+from catweights.theory.cosmology import Background, universe
 from catweights.theory.description import Survey
+from catweights.theory.kernels import Kernel
+from catweights.theory.nodes import Nodes, overlaps
+from catweights.theory.redshifts import CELL, observed_nodes, scattering, true_nodes
 
-_LENS_CELL = 0.01
-_SOURCE_CELL = 0.005
 _CONVERGENCE_CELLS = 80
+_EXACT_CELLS = 60
 
 
-def _gauss_nodes(edges: Array) -> tuple[Array, Array]:
-    """Return two Gauss-Legendre nodes in each cell, and their widths."""
-    offsets = np.outer(np.diff(edges), [-1, 1]) / np.sqrt(12)
-    return (midpoints(edges)[:, None] + offsets).ravel(), np.repeat(np.diff(edges) / 2, 2)
+@dataclass(frozen=True)
+class Power:
+    """The matter's part of the spectra, or of any linear function of them, at n points.
+
+    Attributes:
+        clustering, lensing: of each node in the Limber approximation, for each probe, (nodes, n).
+        corrections: to that between each two cells, (terms, cells, cells, m), with no terms unless
+            the projection is exact.
+        mixing: takes those m points to the n, (m, n).
+    """
+
+    clustering: Array
+    lensing: Array
+    corrections: Array
+    mixing: Array
+
+    def transformed(self, clustering: Array, lensing: Array) -> "Power":
+        """Return the power after a matrix (n, new n) for each probe."""
+        corrections = self.corrections @ (self.mixing @ clustering)
+        return Power(
+            self.clustering @ clustering,
+            self.lensing @ lensing,
+            corrections,
+            np.eye(clustering.shape[1]),
+        )
 
 
 class Projection:
-    """A survey's Limber integrals, as sums over redshift nodes.
+    """A survey's integrals along the line of sight, as sums over redshift nodes.
 
-    A lens sample is a profile: a galaxy weight at each node. A slice is a top hat, and a weighted
-    wide bin is the weight column itself. Samples are normalised by their absolute weight.
+    A lens sample is a profile: a galaxy weight at each node in the catalogue's redshift. A slice
+    is a top hat, and a weighted wide bin is the weight column itself. Samples are normalised by
+    their absolute weight.
 
     Attributes:
-        z: the nodes, (nodes,).
-        lenses: survey-weighted lenses per steradian at each node.
-        slice_of: the slice that each node lies in.
-        bias: b(z) at each node.
+        z: the nodes in the catalogue's redshift.
+        lenses: survey-weighted lenses per steradian at each of them.
+        slice_of: the slice that each lies in.
+        nodes: those in true redshift.
     """
 
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
-        self.universe = universe(survey.cosmology)
-        edges, nz_edges = survey.z_edges, survey.lenses.edges
-        apart = np.abs(nz_edges[:, None] - edges).min(axis=1) > 1e-9
-        inside = nz_edges[apart & (nz_edges > edges[0]) & (nz_edges < edges[-1])]
-        cells = subdivide(np.union1d(edges, inside), _LENS_CELL)
-        self.z, width = _gauss_nodes(cells)
-        self.lenses = np.repeat(survey.lenses.rebinned(cells).counts / 2, 2)
-        self.slice_of = bin_index(edges, self.z)
-        self.bias = survey.bias.at(self.z, self.universe)
-        self.efficiency = self._efficiency(self.z)
-        self._depth = width * self.universe.distance_slope(self.z)
+        self._observed = observed_nodes(survey)
+        self.z, self.nodes = self._observed.z, true_nodes(survey, self._observed)
+        self.lenses = np.repeat(survey.lenses.rebinned(self._observed.cells).counts / 2, 2)
+        self.slice_of = bin_index(survey.z_edges, self.z)
+        self.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
+        self.universe: Background = universe(survey.cosmology)
+        self._cells = self._exact_cells()
+        self._into_cells = overlaps(self.nodes.edges, self._cells)
+
+    def varied(self, survey: Survey, background: Background) -> "Projection":
+        """Return the projection of other parameter values, on the same nodes."""
+        other = copy.copy(self)
+        other.survey, other.universe = survey, background
+        if survey.sets("lens_shift"):
+            other.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
+        return other
+
+    @property
+    def bias_factors(self) -> Array:
+        """What a slice's own bias multiplies b(z) by, at each node in the catalogue's redshift."""
+        survey = self.survey
+        if not survey.sets("bias_bin"):
+            return np.ones(len(self.z))
+        usual = survey.bias.at(survey.slice_redshifts, self.universe)
+        own = [survey.by_bin.get(f"bias_bin{index + 1}", each) for index, each in enumerate(usual)]
+        return np.asarray((own / usual)[self.slice_of])
+
+    @property
+    def bias(self) -> Array:
+        """The bias at each node in the catalogue's redshift."""
+        return np.asarray(self.bias_factors * self.survey.bias.at(self.z, self.universe))
 
     def shares(self, profiles: Array) -> Array:
         """Return each node's share of each sample: (samples, nodes)."""
         return ratio(profiles * self.lenses, (np.abs(profiles) @ self.lenses)[:, None])
 
-    def kernels(self, profiles: Array, pairs: Array) -> Array:
-        """Return q_a q_b dχ without the bias: (pairs, nodes).
-
-        Each pair holds a lens sample's index, then another's or samples + a source bin's index.
-        """
+    def unbiased_fields(self, profiles: Array) -> Kernel:
+        """Return the kernels of the lens samples, less their density, then of the source bins."""
         shares = self.shares(profiles)
-        partners = np.vstack([shares / self._depth, self.efficiency])
-        return np.asarray(shares[pairs[:, 0]] * partners[pairs[:, 1]])
+        parts = (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS)
+        lenses = sum(
+            filter(None, parts), Kernel.of(broad=np.zeros((len(shares), len(self.nodes.z))))
+        )
+        return lenses.above(Kernel.of(broad=self.sources_at(self.nodes)))
 
-    def matter(self, ell: Array, z: Array | None = None) -> Array:
-        """Return P((ℓ + ½) / χ, z) / χ² at the nodes, or at other redshifts: (ℓ, nodes)."""
-        z = self.z if z is None else z
-        distance = self.universe.distance(z)
-        return np.asarray(self.universe.power((ell[:, None] + 0.5) / distance, z) / distance**2)
+    def without_sources(self, lenses: Kernel) -> Kernel:
+        """Return a part of the lens samples' kernels, followed by source bins that have none."""
+        return lenses.above(
+            Kernel.of(broad=np.zeros((len(self.survey.sources), len(self.nodes.z))))
+        )
+
+    def fields(self, profiles: Array) -> Kernel:
+        """Return the kernels of the lens samples, then of the source bins."""
+        density = kernels.density(self, self.shares(profiles))
+        return self.without_sources(density) + self.unbiased_fields(profiles)
+
+    def sources_at(self, nodes: Nodes) -> Array:
+        """Return the source bins' kernels: (source bins, nodes)."""
+        rows = []
+        for source in self.survey.sources:
+            parts = (kernel(self, source, nodes) for kernel in kernels.SOURCE_KERNELS)
+            calibration = 1 + self.survey.value(f"m{source.number}")
+            rows.append(calibration * np.sum([part for part in parts if part is not None], axis=0))
+        return np.reshape(rows, (-1, len(nodes.z)))
+
+    def power(self, ell: Array, frozen_z: float | None = None) -> Power:
+        """Return the power at some multipoles. With `frozen_z`, P is that redshift's throughout."""
+        limber = self._limber(ell, self.nodes, frozen_z)
+        if self.survey.model.projection == "limber":
+            return Power(limber, limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
+        grid, wanted = (
+            np.log(exact.WAVENUMBERS),
+            np.log(np.maximum(ell + 0.5, exact.WAVENUMBERS[0])),
+        )
+        mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
+        corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
+        return Power(limber, limber, corrections, mixing)
+
+    def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:
+        """Return the spectra of pairs (n, 2) of a field of `first` and one of `second`."""
+        a, b = pairs.T
+        products = (first.density + first.broad)[a] * (second.density + second.broad)[b]
+        is_lensing = b >= len(second.broad) - len(self.survey.sources)
+        spectra = np.empty((len(pairs), power.clustering.shape[1]))
+        spectra[is_lensing] = products[is_lensing] @ power.lensing
+        spectra[~is_lensing] = products[~is_lensing] @ power.clustering
+        if len(power.corrections):
+            left, right = (
+                np.array([each.density, each.velocity]) @ self._into_cells
+                for each in (first, second)
+            )
+            rows, row_of = np.unique(a[~is_lensing], return_inverse=True)
+            for one, other in itertools.product(range(1 + (len(power.corrections) > 1)), repeat=2):
+                half = np.tensordot(left[one, rows], power.corrections[one + other], 1)
+                both = (right[other] @ half)[row_of, b[~is_lensing]]
+                spectra[~is_lensing] += both @ power.mixing
+        return spectra
 
     def signal(self, ell: Array, profiles: Array) -> Array:
         """Return the spectra between all fields, lens samples first: (ℓ, fields, fields)."""
-        fields = np.vstack([self.shares(profiles) * self.bias / self._depth, self.efficiency])
-        spectra: Array = (fields * (self.matter(ell) * self._depth)[:, None, :]) @ fields.T
-        spectra[:, len(profiles) :, len(profiles) :] = self._convergence(ell)
+        fields, count = self.fields(profiles), len(profiles) + len(self.survey.sources)
+        a, b = np.triu_indices(count)
+        spectra = np.empty((len(ell), count, count))
+        spectra[:, a, b] = spectra[:, b, a] = self.between(
+            fields, fields, np.c_[a, b], self.power(ell)
+        ).T
+        furthest = max(source.nz.edges[-1] for source in self.survey.sources)
+        nodes = Nodes(furthest * np.linspace(0, 1, _CONVERGENCE_CELLS + 1) ** 2)
+        sources = self.sources_at(nodes)
+        spectra[:, len(profiles) :, len(profiles) :] = (
+            sources * self._limber(ell, nodes).T[:, None, :]
+        ) @ sources.T
         return spectra
 
     def noise(self, profiles: Array) -> Array:
@@ -78,20 +186,29 @@ class Projection:
         shot = (shares * ratio(per_slice[self.slice_of], self.lenses)) @ shares.T
         return np.asarray(block_diag(shot, *[source.noise for source in self.survey.sources]))
 
-    def _convergence(self, ell: Array) -> Array:
-        furthest = max(source.nz.edges[-1] for source in self.survey.sources)
-        z, width = _gauss_nodes(furthest * np.linspace(0, 1, _CONVERGENCE_CELLS + 1) ** 2)
-        weight = self.matter(ell, z) * width * self.universe.distance_slope(z)
-        efficiency = self._efficiency(z)
-        return np.asarray((efficiency * weight[:, None, :]) @ efficiency.T)
+    def _limber(self, ell: Array, nodes: Nodes, frozen_z: float | None = None) -> Array:
+        """Return P((ℓ + ½) / χ, z) / (χ² dχ): (nodes, ℓ)."""
+        matter = universe(self.survey.cosmology)
+        z = nodes.z if frozen_z is None else np.array([frozen_z])
+        power = matter.power((ell[:, None] + 0.5) / matter.distance(z), z)
+        depth = np.diff(nodes.edges) * matter.distance_slope(nodes.z)
+        return np.asarray((power / (matter.distance(nodes.z) ** 2 * depth)).T)
 
-    def _efficiency(self, z: Array) -> Array:
-        """Return q_κ in h/Mpc: (source bins, len(z)). Sources in front contribute nothing."""
-        distance = self.universe.distance(z)
-        geometry = []
-        for source in self.survey.sources:
-            fine = source.nz.rebinned(subdivide(source.nz.edges, _SOURCE_CELL))
-            behind = 1 - distance[:, None] / self.universe.distance(midpoints(fine.edges))
-            geometry.append(np.maximum(behind, 0) @ fine.counts)
-        amplitude = 1.5 * self.survey.cosmology.omega_m / HUBBLE_DISTANCE**2
-        return np.asarray(amplitude * distance * (1 + z) * np.array(geometry))
+    def _exact_cells(self) -> Array:
+        """Return edges over the lenses' true range that keep any sharp edge of a slice."""
+        survey, edges = self.survey, self.survey.z_edges
+        if survey.photo_z or survey.true_nz or survey.sets("lens_shift"):
+            margin = RANGES["lens_shift"][1] * survey.sets("lens_shift")
+            below = np.cumsum(self.lenses @ self.scattering) / self.lenses.sum()
+            ends = self.nodes.edges[np.searchsorted(below, [1e-4, 1 - 1e-3]) + np.array([0, 1])] + [
+                -margin,
+                margin,
+            ]
+            is_sharp = not survey.true_nz and (not survey.photo_z or survey.photo_z.z_error < CELL)
+            edges = np.union1d(np.maximum(ends, 0).round(6), edges.round(6) if is_sharp else [])
+        return subdivide(edges, max(CELL, np.ptp(edges) / _EXACT_CELLS))
+
+
+@lru_cache(maxsize=10)
+def _corrections(cosmology: Cosmology, cells: tuple[float, ...], rsd: bool) -> Array:
+    return exact.beyond_limber(universe(cosmology), np.array(cells), rsd)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio
-from catweights.theory.spectra import Projection
+from catweights.theory.spectra import Power, Projection
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,8 @@ class Statistics:
 
     Attributes:
         profiles: the lens samples, as galaxy weights at the nodes, (samples, nodes).
-        pairs: the two fields of each spectrum, as for `Projection.kernels`, (spectra, 2).
+        pairs: of each spectrum, a lens sample's index, then another's or samples + a source
+            bin's index, (spectra, 2).
         mixing: each statistic's coefficients, (statistics, spectra). No row mixes probes.
     """
 
@@ -33,14 +34,14 @@ class Statistics:
         """Return combinations of these statistics, one for each row of the coefficients."""
         return replace(self, mixing=coefficients @ self.mixing)
 
-    def kernels(self, projection: Projection) -> Array:
-        """Return each statistic's weight on the matter power, before bias: (statistics, nodes)."""
-        return np.asarray(self.mixing @ projection.kernels(self.profiles, self.pairs))
+    def of(self, projection: Projection, power: Power) -> Array:
+        """Return the expected values at a power's points: (statistics, points)."""
+        fields = projection.fields(self.profiles)
+        return np.asarray(self.mixing @ projection.between(fields, fields, self.pairs, power))
 
     def mean(self, projection: Projection, ell: Array) -> Array:
-        """Return the expected values: (ℓ, statistics)."""
-        bias = projection.bias ** np.where(self.is_lensing, 1, 2)[:, None]
-        return np.asarray(projection.matter(ell) @ (self.kernels(projection) * bias).T)
+        """Return the expected spectra: (ℓ, statistics)."""
+        return self.of(projection, projection.power(ell)).T
 
     def covariance(self, projection: Projection, ell: Array) -> Array:
         """Return the covariance for a single mode: (ℓ, statistics, statistics)."""
@@ -90,6 +91,21 @@ def wide_statistics(
         for index, source in enumerate(sources)
     ]
     return Statistics(np.array(profiles), np.array(pairs), block_diag(*rows))
+
+
+def between_slices(projection: Projection, weight: Array) -> Statistics:
+    """Return the parts of a wide bin's C_gg from pairs within slices, and from all other pairs.
+
+    `weight` is ±√|w_gg| at the nodes.
+    """
+    wide = wide_statistics(projection, [(weight, None)])
+    in_slice = projection.slice_of == np.arange(projection.survey.slices)[:, None]
+    parts = wide.profiles[:, None] * in_slice
+    shares = ratio(parts @ projection.lenses, (wide.profiles @ projection.lenses)[:, None])
+    within = (wide.mixing.T * shares**2).ravel()
+    profiles = np.vstack([wide.profiles, *parts])
+    mixing = np.array([np.r_[0 * wide.mixing[0], within], np.r_[wide.mixing[0], -within]])
+    return Statistics(profiles, np.c_[(np.arange(len(profiles)),) * 2], mixing)
 
 
 def unweighted_statistics(projection: Projection) -> Statistics:

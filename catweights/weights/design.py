@@ -9,6 +9,7 @@ from catweights.config.analysis import WeightSettings
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
+from catweights.theory.kernels import shear
 from catweights.theory.spectra import Projection
 from catweights.version import __version__
 from catweights.weights.compression import explain_degeneracy
@@ -58,7 +59,8 @@ def check_model(projection: Projection) -> None:
             f"The bias is not positive at z = {projection.z[projection.bias.argmin()]:.2f}. "
             "Mend [lenses] bias_coefficients."
         )
-    lensed = projection.efficiency @ projection.lenses / projection.lenses.sum()
+    shears = [shear(projection, source, projection.nodes) for source in survey.sources]
+    lensed = shears @ (projection.lenses @ projection.scattering) / projection.lenses.sum()
     if lensed.max() < _SMALLEST_EFFICIENCY:
         raise InputError(
             f"No sources lie behind the lenses, which start at z = {survey.z_edges[0]:g}. "
@@ -77,11 +79,11 @@ def check_model(projection: Projection) -> None:
 def warn_of_thin_slices(projection: Projection) -> None:
     """Warn if a slice is too thin for the Limber approximation."""
     thinnest = np.diff(projection.universe.distance(projection.survey.z_edges)).min()
-    if thinnest < THINNEST_SLICE:
+    if thinnest < THINNEST_SLICE and projection.survey.model.projection == "limber":
         log.warning(
             "The thinnest slice is %.0f Mpc/h deep. Below %.0f Mpc/h, the Limber model without "
             "redshift-space distortions fails at low ℓ and promises gains that are not there. "
-            "Widen [lenses] z_edges.",
+            'Widen [lenses] z_edges, or set [model] projection = "exact" and rsd = true.',
             thinnest,
             THINNEST_SLICE,
         )

@@ -1,5 +1,7 @@
 """Forecast errors with and without weights, and the choice of the effective multipole."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from catweights.base.arrays import Array
@@ -9,7 +11,7 @@ from catweights.theory.statistics import multipole_bands, wide_statistics
 from catweights.weights.compression import degenerate_parameters, marginal_errors
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
-from catweights.weights.tomography import by_statistic, spectra_of
+from catweights.weights.tomography import Spectra, by_statistic, spectra_of
 
 RECIPES = ("unweighted", "literal", "equivalent")
 _AUTO_CANDIDATES = 32
@@ -23,12 +25,17 @@ class Information:
         self._survey = response.fiducial.survey
         ell, self._modes = multipole_bands(settings.ell_range, self._survey.area)
         self._spectra = spectra_of(response, ell)
+        self._couplings = self._spectra.couplings_over(self._modes)
         self._full = self._spectra.fisher(self._modes)
         self._full_errors = marginal_errors(self._full, settings.parameters)
 
+    def spectra_at(self, ell: Array) -> Spectra:
+        """Return the spectra at any multipoles, with weights that allow for the nuisances."""
+        return replace(spectra_of(self._response, ell), couplings=self._couplings)
+
     def weights_at(self, ell: float, probes: str | None = None, route: str | None = None) -> Array:
         """Return the slice weights (data, parameters) at one multipole."""
-        spectra = spectra_of(self._response, np.array([ell]))
+        spectra = self.spectra_at(np.array([ell]))
         weights = spectra.weights(probes or self._settings.probes, route or self._settings.route)
         return np.asarray(weights[0])
 
@@ -72,7 +79,7 @@ class Information:
         weights = by_statistic(self.weights_at(ell), self._survey.slices)
         return self._spectra.fisher(self._modes, weights)
 
-    def _errors(self, index: int, ell: float) -> dict[str, dict[str, float]]:
+    def _errors(self, index: int, ell: float) -> dict[str, dict[str, float | None]]:
         """Return one parameter's errors, the others fixed, by analysis and by recipe."""
         separate = self.weights_at(ell, "separate", "matrix")[:, index]
         configured = self.weights_at(ell, route="matrix")[:, index]
@@ -88,7 +95,8 @@ class Information:
                 else:
                     weights = self._as_slice_weights(values)[self._spectra.entries(probe)]
                     fishers[recipe] = spectra.fisher(self._modes, weights)
-            rows[row] = {key: float(each[index, index] ** -0.5) for key, each in fishers.items()}
+            known = {key: float(each[index, index]) for key, each in fishers.items()}
+            rows[row] = {key: each**-0.5 if each > 0 else None for key, each in known.items()}
         return rows
 
     def _galaxy_weights(self, slice_weights: Array, recipe: str) -> Array:

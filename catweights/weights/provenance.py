@@ -24,12 +24,13 @@ class Gain:
     Attributes:
         share_kept: of the information, by the weights of one multipole.
         marginalised: every parameter's error, in the "tomographic" and "compressed" analyses.
-        errors: with the other parameters fixed, by parameter, analysis and recipe.
+        errors: with the other parameters fixed, by parameter, analysis and recipe. None
+            where an analysis does not respond to the parameter.
     """
 
     share_kept: float
     marginalised: dict[str, Array]
-    errors: dict[str, dict[str, dict[str, float]]]
+    errors: dict[str, dict[str, dict[str, float | None]]]
 
 
 @dataclass(frozen=True)

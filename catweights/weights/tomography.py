@@ -1,6 +1,7 @@
 """The tomographic data vector of a survey, and its weights, multipole by multipole."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +21,10 @@ class Spectra:
         covariance: for a single mode, (ℓ, n, n).
         derivatives: ∂μ/∂θ, (ℓ, n, p).
         is_lensing: which entries are C_gκ rather than C_gg, (n,).
+        nuisances: the derivatives in q other parameters, which have priors, (ℓ, n, q).
+        precision: 1 / σ² of each of the p + q priors, or 0.
+        couplings: for each probe, the part of each parameter's effect that the nuisances can mimic
+            over all multipoles, (q, p).
     """
 
     parameters: tuple[str, ...]
@@ -28,17 +33,22 @@ class Spectra:
     covariance: Array
     derivatives: Array
     is_lensing: Array
+    nuisances: Array
+    precision: Array
+    couplings: Mapping[str, Array] = field(default_factory=dict)
 
     def weights(self, probes: str = "joint", route: str = "matrix") -> Array:
         """Return the optimal weights at each multipole: (ℓ, n, p).
 
-        With probes "separate", each probe's weights ignore its covariance with the other.
+        With probes "separate", each probe's weights ignore its covariance with the other. Taking
+        off what the nuisances mimic is the same as adding their covariance to that of the data.
         """
         weights = np.zeros_like(self.derivatives)
         for probe in ["joint"] if probes == "joint" else ["gg", "gk"]:
             part = self.of_probe(probe)
+            mimicked = part.nuisances @ self.couplings[probe] if self.couplings else 0
             weights[:, self.entries(probe)] = optimal_weights(
-                part.derivatives, part.covariance, route, self.parameters
+                part.derivatives - mimicked, part.covariance, route, self.parameters
             )
         return weights
 
@@ -49,30 +59,51 @@ class Spectra:
     def of_probe(self, probe: str) -> "Spectra":
         """Return the part of the data vector that belongs to "gg", "gk" or "joint"."""
         keep = self.entries(probe)
-        return Spectra(
-            self.parameters,
-            self.ell,
-            self.mean[:, keep],
-            self.covariance[:, keep[:, None], keep],
-            self.derivatives[:, keep],
-            self.is_lensing[keep],
+        return replace(
+            self,
+            mean=self.mean[:, keep],
+            covariance=self.covariance[:, keep[:, None], keep],
+            derivatives=self.derivatives[:, keep],
+            is_lensing=self.is_lensing[keep],
+            nuisances=self.nuisances[:, keep],
         )
 
     def fisher(self, modes: Array, weights: Array | None = None) -> Array:
-        """Return the Fisher matrix (p, p) summed over multipoles, after any compression."""
-        return np.tensordot(modes, fisher_matrix(self.derivatives, self.covariance, weights), 1)
+        """Return the Fisher matrix (p, p) summed over multipoles, after any compression.
+
+        It is marginalised over the nuisances.
+        """
+        whole, count = self._whole_fisher(modes, weights), len(self.parameters)
+        return np.asarray(whole[:count, :count] - whole[:count, count:] @ self._coupling(whole))
+
+    def couplings_over(self, modes: Array) -> dict[str, Array]:
+        """Return the `couplings` that these multipoles give."""
+        probes = ("gg", "gk", "joint") if self.nuisances.size else ()
+        return {each: self._coupling(self.of_probe(each)._whole_fisher(modes)) for each in probes}
+
+    def _whole_fisher(self, modes: Array, weights: Array | None = None) -> Array:
+        derivatives = np.concatenate([self.derivatives, self.nuisances], axis=-1)
+        fisher = np.tensordot(modes, fisher_matrix(derivatives, self.covariance, weights), 1)
+        return np.asarray(fisher + np.diag(self.precision))
+
+    def _coupling(self, whole: Array) -> Array:
+        count = len(self.parameters)
+        return np.linalg.solve(whole[count:, count:], whole[count:, :count])
 
 
 def spectra_of(response: Response, ell: Array, statistics: Statistics | None = None) -> Spectra:
     """Evaluate some statistics, by default the tomographic vector, at these multipoles."""
     statistics = statistics or slice_statistics(response.fiducial)
+    derivatives, count = response.derivatives(statistics, ell), len(response.parameters)
     return Spectra(
         response.parameters,
         ell,
         statistics.mean(response.fiducial, ell),
         statistics.covariance(response.fiducial, ell),
-        response.derivatives(statistics, ell),
+        derivatives[..., :count],
         statistics.is_lensing,
+        derivatives[..., count:],
+        response.fiducial.survey.precision_of([*response.parameters, *response.nuisances]),
     )
 
 

@@ -5,7 +5,12 @@ import pyccl
 import pytest
 
 import catweights
-from catweights.theory.correlations import MULTIPOLES, AngularBins, footprint_mean
+from catweights.theory.correlations import (
+    MULTIPOLES,
+    AngularBins,
+    footprint_window,
+    hankel_matrices,
+)
 from catweights.theory.spectra import Projection
 from catweights.theory.statistics import slice_statistics, wide_statistics
 from tests.helpers import paper_config, survey_of
@@ -79,7 +84,7 @@ def test_correlation_functions_match_pyccl(other):
         (sloped, lenses(0.2, 0.7, lambda z: 1 / z)),
     ):
         statistics = wide_statistics(projection, [(profile, None), (profile, 0)])
-        w, gamma = bins.correlate(statistics.mean(projection, MULTIPOLES), statistics.is_lensing)
+        w, gamma = bins.correlate(projection, statistics)
         np.testing.assert_allclose(w, ccl_correlation(cosmo, tracer, tracer, "NN", edges), 0.01)
         np.testing.assert_allclose(
             gamma, ccl_correlation(cosmo, tracer, sources, "NG", edges), 0.01
@@ -92,9 +97,11 @@ def test_a_gaussian_spectrum_transforms_to_its_closed_form():
     enclosed = 1 - np.exp(-((np.radians(edges / 60) / width) ** 2) / 2)
     bins = AngularBins(edges)
     np.testing.assert_allclose(
-        bins.correlate(spectrum, np.array([False]))[0], np.diff(enclosed) / bins.areas, 1e-4
+        spectrum[:, 0] @ hankel_matrices(edges[:-1], edges[1:])[0],
+        np.diff(enclosed) / bins.areas,
+        1e-4,
     )
-    np.testing.assert_allclose(footprint_mean(np.ones_like(spectrum), 0.3), 1 / 0.3, 0.02)
+    np.testing.assert_allclose(footprint_window(0.3).sum(), 1 / 0.3, 0.02)
 
 
 def test_the_covariance_of_spectra_is_that_of_gaussian_modes(survey):

@@ -1,0 +1,46 @@
+"""Recognising redshift scatter in the correlation of neighbouring slices."""
+
+import numpy as np
+
+from catweights.base.arrays import Array, ratio
+from catweights.measure.estimators import Clustering
+from catweights.measure.jackknife import errors
+from catweights.measure.measurement import Measurement
+
+_SIGNIFICANCE = 4.0
+# Exact redshifts give about 2% across the edge of slices 0.1 deep, and more in thinner ones.
+_EDGE_CORRELATION = 0.004
+
+
+def scatter_doubt(measurement: Measurement, clustering: Clustering) -> str | None:
+    """Return a warning if the model has exact redshifts, but the data do not seem to.
+
+    Scatter correlates a slice with its neighbours. Systematics correlate it with all the others.
+    """
+    survey = measurement.survey
+    if survey.photo_z or survey.true_nz or survey.slices < 2:
+        return None
+    samples = np.nan_to_num(clustering.between_slices())
+    precision = ratio(1, errors(samples) ** 2)
+    apart = abs(np.subtract.outer(*[np.arange(survey.slices)] * 2))[..., None]
+    shape = np.maximum(np.einsum("ssb->b", samples[0]), 0)
+
+    def amplitude(chosen: Array) -> Array:
+        template = precision * shape * chosen
+        return np.tensordot(samples, ratio(template, np.sum(template * shape)), 3)
+
+    own, neighbours, distant = (amplitude(each) for each in (apart == 0, apart == 1, apart > 1))
+    excess, width = neighbours - np.maximum(distant, 0), np.diff(survey.z_edges).mean()
+    if own[0] <= 0 or excess[0] < max(
+        _SIGNIFICANCE * errors(excess), _EDGE_CORRELATION / width * own[0], distant[0]
+    ):
+        return None
+    # Two galaxies with an error σ each straddle an edge with a chance of σ / (√π width).
+    crossing = excess[0] / (own[0] + 2 * excess[0])
+    z_error = crossing * np.sqrt(np.pi) * width / (1 + survey.lenses.mean)
+    return (
+        f"Neighbouring slices correlate {excess[0] / own[0]:.0%} as strongly as each does with "
+        f"itself, as a redshift scatter of roughly {z_error:.1g} (1 + z) would make "
+        "them. The model "
+        "has exact redshifts, so σ8 would come out too high. Set [lenses] z_error or true_nz."
+    )

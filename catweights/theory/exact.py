@@ -1,0 +1,96 @@
+"""What the exact projection of galaxy density adds to the Limber approximation.
+
+Two points at distances χ₁ and χ₂ and a chord θ apart have r² = (χ₁ - χ₂)² + χ₁χ₂θ² exactly. So the
+Hankel transform of their correlation is the cosine transform of P along the line of sight, at
+k⊥ = (ℓ + ½) / √(χ₁χ₂). That is integrated in closed form over each pair of top-hat cells.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from catweights.base.arrays import Array, midpoints
+from catweights.theory.cosmology import Universe
+
+_LOG_STEP = 0.06
+WAVENUMBERS = 0.3 * np.exp(_LOG_STEP * np.arange(214))
+"""The values of ℓ + ½ that the corrections are given at."""
+_RADIAL = np.r_[0, np.geomspace(1e-5, 1e5, 460)]
+_SEPARATIONS = 500
+_EPOCHS = 4
+
+
+def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
+    """Return the corrections to the spectra between cells: (terms, cells, cells, WAVENUMBERS).
+
+    The terms are density with density, and with `rsd` density with velocity and velocity with
+    velocity. The first has the non-linear power, and the others the linear one.
+    """
+    edges, z = universe.distance(cells), midpoints(cells)
+    near, far = np.triu_indices(len(z))
+    distance = np.sqrt(midpoints(edges)[near] * midpoints(edges)[far])
+    shift = np.log(distance.max() / distance) / _LOG_STEP
+    steps = np.arange(len(WAVENUMBERS) + int(shift.max()) + 1)
+    transverse = WAVENUMBERS[0] / distance.max() * np.exp(_LOG_STEP * steps)
+    separations = (
+        np.sinh(np.linspace(0, 1, _SEPARATIONS) * np.arcsinh(np.ptp(edges) / 20 * 1.001)) * 20
+    )
+    epochs = np.linspace(z[0], z[-1] + 1e-6, _EPOCHS)
+    tables = _cosine_transform(separations) @ _integrands(universe, transverse, epochs, rsd)
+
+    # The double integral over two cells is a second difference of the table, at their four corners.
+    corners = [(1, 0, 1), (0, 1, 1), (0, 0, -1), (1, 1, -1)]
+    difference = sum(
+        sign * _hats(separations, abs(edges[near + a] - edges[far + b])) for a, b, sign in corners
+    )
+    at_epochs = _hats(epochs, (z[near] + z[far]) / 2).toarray()
+    terms = [sum(at_epochs[:, [n]] * (difference @ tables[n]) for n in range(_EPOCHS))]
+    terms += [difference @ table for table in tables[_EPOCHS:]]
+
+    index, fraction = shift.astype(int)[:, None] + np.arange(len(WAVENUMBERS)), shift[:, None] % 1
+    scale = universe.growth(z) / np.diff(edges)
+    factor = (scale[near] * scale[far] / distance**2)[:, None]
+    result = np.empty((len(terms), len(z), len(z), len(WAVENUMBERS)))
+    for square, term in zip(result, terms, strict=True):
+        below, above = (np.take_along_axis(term, index + step, 1) for step in (0, 1))
+        square[near, far] = square[far, near] = factor * (below + fraction * (above - below))
+    return result
+
+
+def _integrands(universe: Universe, transverse: Array, epochs: Array, rsd: bool) -> Array:
+    """Return (P - Limber's P) / k∥² for unit growth: (epochs + velocity terms, k∥, k⊥)."""
+    radial = np.maximum(_RADIAL, _RADIAL[1] / 2)[:, None]
+    squared = radial**2 + transverse**2
+    # The grid holds each k⊥, so that P there is exact and smooth in k∥.
+    fine = np.arange(
+        0, np.log(2 * max(_RADIAL[-1], transverse[-1]) / transverse[0]) + 1, _LOG_STEP / 4
+    )
+    k = transverse[0] * np.exp(fine)
+    powers = (universe.power(k[:, None], epochs) / universe.growth(epochs) ** 2).T
+    place = (np.log(squared) / 2 - np.log(transverse[0])) / (_LOG_STEP / 4)
+    index = place.astype(int)
+
+    def interpolated(power: Array) -> Array:
+        return np.asarray(power[index] + (place - index) * np.diff(power)[index])
+
+    integrands = [
+        (interpolated(each) - each[::4][: len(transverse)]) / radial**2 for each in powers
+    ]
+    if rsd:
+        linear = interpolated(universe.linear_power(k)) / squared
+        integrands += [linear, linear * radial**2 / squared]
+    return np.array(integrands)
+
+
+def _cosine_transform(separations: Array) -> Array:
+    """Return the matrix of -∫ dk cos(kΔ) / π, exact for a function linear between the k∥."""
+    twice_integrated = (_RADIAL * np.sinc(np.outer(separations, _RADIAL) / (2 * np.pi))) ** 2 / 2
+    slopes = np.diff(twice_integrated) / np.diff(_RADIAL)
+    return np.asarray(-np.diff(slopes, prepend=0, append=slopes[:, -1:]) / np.pi)
+
+
+def _hats(grid: Array, points: Array) -> csr_array:
+    """Return the matrix of linear interpolation from a grid to some points."""
+    place = np.interp(points, grid, np.arange(len(grid)))
+    index, rows = np.minimum(place.astype(int), len(grid) - 2), np.arange(len(points))
+    entries = np.r_[index + 1 - place, place - index], (np.r_[rows, rows], np.r_[index, index + 1])
+    return csr_array(entries, (len(points), len(grid)))

@@ -1,0 +1,114 @@
+"""Tracers as sums of radial kernels. A new effect is a new function in one of the two lists."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from catweights.base.arrays import Array, midpoints
+from catweights.theory.cosmology import HUBBLE_DISTANCE, Background
+from catweights.theory.description import SourceBin, Survey
+from catweights.theory.nodes import Nodes
+
+if TYPE_CHECKING:
+    from catweights.theory.spectra import Projection
+
+_ALIGNMENT_NORMALISATION = 0.0134
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """What some fields take from the matter at each node, each (fields, nodes).
+
+    Attributes:
+        density: the overdensity there, in a window that may be sharp.
+        velocity: μ² times the linear overdensity.
+        broad: the overdensity, in a window so wide that the Limber approximation holds.
+    """
+
+    density: Array
+    velocity: Array
+    broad: Array
+
+    @classmethod
+    def of(
+        cls, *, density: Array | float = 0, velocity: Array | float = 0, broad: Array | float = 0
+    ) -> "Kernel":
+        """Return a kernel with the given parts, and none of the others."""
+        return cls(*np.broadcast_arrays(density, velocity, broad))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Kernel(
+            self.density + other.density, self.velocity + other.velocity, self.broad + other.broad
+        )
+
+    def above(self, other: "Kernel") -> "Kernel":
+        """Return these fields followed by the other's."""
+        return Kernel(*map(np.vstack, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+def convergence(
+    survey: Survey, universe: Background, nodes: Nodes, z: Array, counts: Array
+) -> Array:
+    """Return the lensing kernel of galaxies with counts (..., n) at rising z (n,): (..., nodes)."""
+    distance, first = universe.distance(nodes.z), np.searchsorted(z, nodes.z, side="right")
+
+    def behind(values: Array) -> Array:
+        totals = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+        return np.concatenate([totals, np.zeros((*totals.shape[:-1], 1))], axis=-1)[..., first]
+
+    geometry = behind(counts) - distance * behind(counts / universe.distance(z))
+    amplitude = 1.5 * survey.cosmology.omega_m / HUBBLE_DISTANCE**2
+    depth = np.diff(nodes.edges) * universe.distance_slope(nodes.z)
+    return np.asarray(amplitude * distance * (1 + nodes.z) * depth * geometry)
+
+
+def density(projection: "Projection", shares: Array) -> Kernel:
+    """Linearly biased galaxies, for samples with shares (samples, observed nodes)."""
+    bias = projection.survey.bias.at(projection.nodes.z, projection.universe)
+    return Kernel.of(density=(shares * projection.bias_factors) @ projection.scattering * bias)
+
+
+def distortions(projection: "Projection", shares: Array) -> Kernel | None:
+    """Linear redshift-space distortions."""
+    if not projection.survey.model.rsd:
+        return None
+    rate = projection.universe.growth_rate(projection.nodes.z)
+    return Kernel.of(velocity=shares @ projection.scattering * rate)
+
+
+def magnification(projection: "Projection", shares: Array) -> Kernel | None:
+    """Counts gain 2 (α - 1) κ."""
+    survey, nodes = projection.survey, projection.nodes
+    gain = 2 * (survey.of_slices("magnification") - 1)[projection.slice_of]
+    if not gain.any():
+        return None
+    counts = (shares * gain) @ projection.scattering
+    return Kernel.of(broad=convergence(survey, projection.universe, nodes, nodes.z, counts))
+
+
+def shear(projection: "Projection", source: SourceBin, nodes: Nodes) -> Array:
+    """Lensing by the matter in front: (nodes,)."""
+    survey, fine = projection.survey, source.nz.fine
+    z = midpoints(fine.edges) + survey.value(f"source_shift{source.number}")
+    counts = fine.counts[z > 0] / fine.counts[z > 0].sum()
+    return convergence(survey, projection.universe, nodes, z[z > 0], counts)
+
+
+def alignments(projection: "Projection", source: SourceBin, nodes: Nodes) -> Array | None:
+    """Shapes that follow the tidal field linearly: (nodes,)."""
+    survey, model = projection.survey, projection.survey.model
+    if not model.ia_amplitude:
+        return None
+    below = source.nz.share_below(
+        np.r_[0, nodes.edges] - survey.value(f"source_shift{source.number}")
+    )
+    strength = model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
+    evolution = ((1 + nodes.z) / (1 + model.ia_z_pivot)) ** model.ia_slope
+    shares = np.diff(below[1:]) / (1 - below[0])
+    return np.asarray(-strength * evolution / projection.universe.growth(nodes.z) * shares)
+
+
+UNBIASED_LENS_KERNELS = (distortions, magnification)
+"""What lenses have beside `density`. Each gives None when it is switched off."""
+SOURCE_KERNELS = (shear, alignments)

@@ -1,0 +1,103 @@
+"""From the catalogue's redshifts to true ones."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from catweights.base import limits
+from catweights.base.arrays import Array, midpoints, ratio, subdivide
+from catweights.config.model import RANGES
+from catweights.theory.description import Survey
+from catweights.theory.distributions import Distribution
+from catweights.theory.nodes import Nodes
+
+CELL = 0.01
+_SHIFTED_CELL = 0.0025
+_NEGLECTED_SHARE = 1e-5
+_TAIL_SHARE = 0.002
+_DECONVOLUTION_ROUNDS = 120
+SCATTER_REACH = 4.0
+"""How many errors away a galaxy can still scatter into a slice."""
+
+
+def observed_nodes(survey: Survey) -> Nodes:
+    """Return nodes over the slices, in cells within which the lens n(z) is flat."""
+    edges, nz_edges = survey.z_edges, survey.lenses.edges
+    apart = np.abs(nz_edges[:, None] - edges).min(axis=1) > 1e-9
+    inside = nz_edges[apart & (nz_edges > edges[0]) & (nz_edges < edges[-1])]
+    return Nodes(subdivide(np.union1d(edges, inside), CELL))
+
+
+def true_nodes(survey: Survey, observed: Nodes) -> Nodes:
+    """Return nodes wherever the lenses can be, and in front of them if they are magnified."""
+    margin = RANGES["lens_shift"][1] * survey.sets("lens_shift")
+    cells = observed.cells
+    if survey.true_nz:
+        (low, _, _, _), (_, _, bulk, high) = (
+            extreme([_quantiles(each) for each in survey.true_nz], axis=0)
+            for extreme in (np.min, np.max)
+        )
+        cells = subdivide(np.array([max(low - margin, 0), bulk + margin]), CELL)
+        cells = np.union1d(cells, subdivide(np.array([cells[-1], high + margin]), 5 * CELL))
+    elif survey.photo_z:
+        low, high = survey.photo_z.parent.edges[[0, -1]]
+        cells = subdivide(
+            np.array([max(low - margin, 0), high + margin]),
+            min(CELL, max(survey.photo_z.z_error, _SHIFTED_CELL)),
+        )
+    elif margin:
+        # A sharp edge that a shift has moved into a cell is blurred over that cell.
+        cells = subdivide(
+            np.union1d(cells, [max(cells[0] - margin, 0), cells[-1] + margin]), _SHIFTED_CELL
+        )
+    if survey.sets("magnification") or set(survey.model.magnification) != {1}:
+        cells = np.union1d(subdivide(np.array([0, cells[0]]), 2 * CELL), cells)
+    return Nodes(cells)
+
+
+def _quantiles(nz: Distribution) -> Array:
+    below = np.cumsum(abs(nz.counts)) / abs(nz.counts).sum()
+    shares = [_NEGLECTED_SHARE, _TAIL_SHARE, 1 - _TAIL_SHARE, 1 - _NEGLECTED_SHARE]
+    return np.asarray(nz.edges[np.searchsorted(below, shares) + np.array([0, 0, 1, 1])])
+
+
+def scattering(survey: Survey, observed: Nodes, slice_of: Array, true: Nodes) -> Array:
+    """Return the share of each observed node's lenses at each true node: (observed, true)."""
+    shifts = survey.of_slices("lens_shift")
+    if survey.true_nz:
+        below = [
+            nz.share_below(true.edges - shift)
+            for nz, shift in zip(survey.true_nz, shifts, strict=True)
+        ]
+        shares = np.diff(below)[slice_of]
+    elif photo_z := survey.photo_z:
+        unshifted = true.edges - shifts[slice_of, None]
+        z = (unshifted[:, 1:] + unshifted[:, :-1]) / 2
+        width = photo_z.z_error * (1 + z)
+        chance = ndtr((observed.edges[1:, None] - z) / width) - ndtr(
+            (observed.edges[:-1, None] - z) / width
+        )
+        parents = np.diff(photo_z.parent.share_below(true.edges - shifts[:, None]))[slice_of]
+        shares = chance * parents
+    else:
+        below = (true.edges - (observed.edges[:-1] + shifts[slice_of])[:, None]) / np.diff(
+            observed.edges
+        )[:, None]
+        shares = np.diff(np.clip(below, 0, 1))
+    return ratio(shares, shares.sum(axis=1, keepdims=True))
+
+
+def deconvolved(seen: Distribution, z_error: float) -> Distribution:
+    """Return the true n(z) behind the catalogue's, by Richardson and Lucy's iteration.
+
+    `seen` spans the redshifts that the catalogue was not cut at. Beyond them, nothing is assumed.
+    """
+    low, high = seen.edges[[0, -1]] + SCATTER_REACH * z_error * (1 + seen.edges[[0, -1]]) * [-1, 1]
+    edges = subdivide(
+        np.array([max(low, 0), min(high, limits.REDSHIFT)]), min(CELL, max(z_error, _SHIFTED_CELL))
+    )
+    z = midpoints(edges)
+    blur = np.diff(ndtr((seen.edges[:, None] - z) / (z_error * (1 + z))), axis=0)
+    counts = np.ones(len(z))
+    for _ in range(_DECONVOLUTION_ROUNDS):
+        counts = counts * ratio(ratio(seen.counts, blur @ counts) @ blur, blur.sum(axis=0))
+    return Distribution(edges, counts).scaled_to(1)
