@@ -12,6 +12,7 @@ from .steps.init import suggest_config as suggest_config
 from .steps.measure import measure_catalogs as measure_catalogs
 from .steps.measure import measure_run as measure_run
 from .steps.mock import make_mock as make_mock
+from .steps.predict import predict as predict
 from .steps.run import run as run
 from .steps.weights import compute_weights as compute_weights
 from .steps.weights import weights_per_ell as weights_per_ell

@@ -152,7 +152,9 @@ def check(first: Path, output: Path | None) -> None:
 
 @app.command()
 @_run
-@option("--parameters", metavar="NAMES", help="sigma8, or sigma8,bias: the default with shapes.")
+@option(
+    "--parameters", metavar="NAMES", help="As in sigma8,bias,omega_m; by default the first two."
+)
 @option("--covariance", type=click.Choice(["jackknife", "analytic"]), default="jackknife")
 @option("--w-theta", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--gamma-t", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
@@ -163,13 +165,13 @@ def check(first: Path, output: Path | None) -> None:
     help="Recompute the non-linear spectrum, or scale it as sigma8 squared.",
 )
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
-    """Fit sigma8 and the bias to a finished run."""
-    from catweights.inference.fitting import Fits
-    from catweights.report.tables import fit_table
+    """Fit sigma8, the bias or other parameters to a finished run."""
+    from catweights.inference.fits import Fits
+    from catweights.report.tables import fit_summary
 
     names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folder, parameters=names, **options)
-    log.info("%s\nContours: %s", fit_table(from_record(Fits, record)), folder / "fit.html")
+    log.info("%s\nContours: %s", fit_summary(from_record(Fits, record)), folder / "fit.html")
 
 
 @app.command()
@@ -192,11 +194,26 @@ def export(folder: Path, **options: Any) -> None:
 def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
     from catweights.inference.forecast import Forecast
-    from catweights.report.tables import realisation_table, remedy_table
+    from catweights.report.tables import omission_table, realisation_table, remedy_table
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
     page = output / "forecast.html"
-    log.info("\n%s\n\n%s\n\nFigures: %s", realisation_table(result), remedy_table(result), page)
+    tables = [
+        realisation_table(result),
+        remedy_table(result),
+        *[omission_table(result.omitted)] * bool(result.omitted),
+    ]
+    log.info("\n%s\n\nFigures: %s", "\n\n".join(map(str, tables)), page)
+
+
+@app.command()
+@_config
+@_output("FILE", "The JSON file to write.", required=True)
+@_overwrite
+def predict(config: Path, output: Path, overwrite: bool) -> None:
+    """Write the model's w(theta) and gamma_t for every pair of bins."""
+    _once(catweights.predict, config, output, overwrite=overwrite)
+    log.info("Wrote %s.", output)
 
 
 @app.command()
@@ -211,6 +228,11 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 @option("--source-bins", default=1, help="The number of source bins.")
 @option("--sigma-e", default=0.02, help="Shape noise: low, so few sources stand for a deep survey.")
 @option("--nside", default=512, help="The maps' HEALPix resolution.")
+@option("--magnification", default=1.0, help="The lenses' alpha; 1 is no magnification.")
+@option("--ia-amplitude", default=0.0, help="The amplitude of intrinsic alignments.")
+@option("--z-error", default=0.0, help="The scatter of lens redshifts, over 1 + z.")
+@option("--mask", default=0.0, help="The share of the area lost to holes.")
+@option("--depth", default=0.0, help="The largest share of galaxies lost in a shallow tile.")
 @_overwrite
 def mock(**options: Any) -> None:
     """Simulate lenses, randoms and shapes with known truth."""

@@ -17,10 +17,9 @@ from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
 from catweights.base.records import to_record
 from catweights.health.findings import Finding
-from catweights.inference.fitting import SPARE_PATCHES
+from catweights.inference.covariances import by_jackknife
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
-from catweights.measure import jackknife
 from catweights.tables.fits.header import printable
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
@@ -80,8 +79,15 @@ class Exporter:
             raise InputError(f"The covariance is auto, jackknife or analytic, not {covariance!r}.")
         self._analyses, self._covariance = analyses, covariance
         self._edges = analyses.measurement.theta_edges
-        self._lenses = _sampled(analyses.survey.lenses, analyses.survey.z_edges)
-        self._sources = {f"source_{s.number}": _sampled(s.nz) for s in analyses.survey.sources}
+        survey = analyses.survey
+        self._is_displaced = bool(survey.photo_z or survey.true_nz or survey.sets("lens_shift"))
+        self._lenses = _sampled(survey.lenses, survey.z_edges)
+        if self._is_displaced:
+            self._lenses = analyses.projection.z, analyses.projection.lenses
+        self._sources = {
+            f"source_{s.number}": _sampled(_shifted(s.nz, survey.value(f"source_shift{s.number}")))
+            for s in survey.sources
+        }
 
     def write(self, folder: Path, with_sacc: bool, overwrite: bool) -> list[Path]:
         """Write every file, and return their paths."""
@@ -153,12 +159,12 @@ class Exporter:
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
         kept = data.vector.has_pairs.ravel()
-        samples = data.vector.samples[:, data.vector.has_pairs]
-        patches = min([len(samples) - 1, *(each.patches for each in self._analyses.lensing)])
-        enough = patches >= samples[0].size + SPARE_PATCHES
-        if self._covariance != "analytic" and enough:
-            return jackknife.covariance(samples), f"jackknife of {patches} patches"
-        shortage = f"{patches} patches are too few for the {samples[0].size} numbers in {data.name}"
+        sampled = by_jackknife(self._analyses, data.vector, data.vector.has_pairs)
+        if self._covariance != "analytic" and sampled.is_enough:
+            return sampled.matrix, f"jackknife of {sampled.samples} patches"
+        shortage = (
+            f"{sampled.samples} patches are too few for the {kept.sum()} numbers in {data.name}"
+        )
         if self._covariance == "jackknife":
             raise InputError(f"{shortage}. Raise [measure] patches, or use --covariance auto.")
         if self._covariance == "auto":
@@ -198,8 +204,21 @@ class Exporter:
     def _tracers(self, data: _DataSet) -> _Tracers:
         z, density = self._lenses
         lenses = {name: (z, density * profile) for name, profile in data.profiles.items()}
+        if self._is_displaced:
+            projection = self._analyses.projection
+            true = {name: counts @ projection.scattering for name, (_, counts) in lenses.items()}
+            lenses = {
+                name: _sampled(Distribution(projection.nodes.edges, each))
+                for name, each in true.items()
+            }
         tracers = lenses | (self._sources if self._analyses.lensing else {})
         return {name: (z, nz / np.trapezoid(nz, z)) for name, (z, nz) in tracers.items()}
+
+    def _bias_factor(self, profile: Array) -> float:
+        """Return the mean over a sample of what its slices' own biases multiply b(z) by."""
+        (z, density), projection = self._lenses, self._analyses.projection
+        factors = np.interp(z, projection.z, projection.bias_factors)
+        return float(np.average(factors, weights=density * profile))
 
     def _nz_table(self, data: _DataSet) -> Table:
         rows = [
@@ -245,7 +264,9 @@ class Exporter:
             if name in self._sources:
                 result.add_tracer("NZ", names[name], z, nz, quantity="galaxy_shear")
             else:
-                bias = {"bias": survey.bias.at(z, universe)}
+                bias = {
+                    "bias": survey.bias.at(z, universe) * self._bias_factor(data.profiles[name])
+                }
                 result.add_tracer(
                     "NZ", names[name], z, nz, quantity="galaxy_density", extra_columns=bias
                 )
@@ -256,6 +277,11 @@ class Exporter:
             result.add_data_point(kinds[point.statistic], pair, point.value, **tags)
         result.add_covariance(matrix)
         return result
+
+
+def _shifted(nz: Distribution, shift: float) -> Distribution:
+    edges = nz.edges + shift
+    return Distribution(edges, nz.counts).rebinned(np.unique(edges.clip(0)))
 
 
 def _sampled(nz: Distribution, breaks: Array | None = None) -> tuple[Array, Array]:

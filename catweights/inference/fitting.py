@@ -1,30 +1,39 @@
 """Fitting σ8 and the bias to measured w(θ) and γ_t(θ)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.stats import chi2 as chi2_distribution
 
-from catweights.base.arrays import ARCMIN, Array
+from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
-from catweights.health.findings import Finding
+from catweights.config.model import require_parameters
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
+from catweights.inference.covariances import SPARE_SAMPLES, by_jackknife
+from catweights.inference.doubts import (
+    warn_of_interpolation,
+    warn_of_poor_fit,
+    warn_of_small_scales,
+)
 from catweights.inference.experiment import AMPLITUDES
+from catweights.inference.fits import FORMAT, Fit, Fits, Refusal, summarised
+from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
+from catweights.inference.posterior import Dataset, Model, Posterior
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
-from catweights.measure import jackknife
 from catweights.measure.comparison import Verdict
-from catweights.weights.compression import cholesky, explain_degeneracy, marginal_errors
+from catweights.weights.compression import cholesky, explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 
-FORMAT = 1
-SPARE_PATCHES = 5
-"""A jackknife covariance needs this many more patches than data points."""
-_LINEAR_BIAS_SCALE = 4.0
 _COVARIANCE_ROUNDS = 3
+_COMPARISONS: dict[str, Callable[[Analyses], Vector]] = {
+    "uncompressed": Analyses.uncompressed,
+    "weighted_wide": Analyses.weighted_wide,
+    "unweighted_wide": Analyses.unweighted_wide,
+}
 
 Range = tuple[float, float] | None
 
@@ -40,50 +49,13 @@ class FitSettings:
     sigma8_response: str = "camb"
 
 
-@dataclass(frozen=True)
-class Fit:
-    """One analysis's best parameters, their errors and covariance, and the goodness of fit."""
-
-    best: Array
-    error: Array
-    covariance: Array
-    chi2: float
-    dof: int
-    p_value: float
-
-
-@dataclass(frozen=True)
-class Refusal:
-    """Why an analysis could not be fitted."""
-
-    refused: str
-
-
-@dataclass(frozen=True)
-class Fits(Fit):
-    """What fit.json holds: the compressed fit, beside the other analyses and the options."""
-
-    format: int
-    parameters: list[str]
-    data_covariance: str
-    sigma8_response: str
-    bias_z_pivot: float
-    bins_kept: dict[str, Array]
-    analyses: dict[str, Fit | Refusal]
-    health: list[Finding]
-    warnings: list[str]
-
-    @property
-    def fitted(self) -> dict[str, Fit]:
-        """The analyses that were not refused."""
-        return {name: each for name, each in self.analyses.items() if isinstance(each, Fit)}
-
-
 class Fitter:
     """The fits of one measurement.
 
     Attributes:
-        likelihoods: of each analysis that was fitted, with the factor on its Δχ².
+        parameters: those asked for, then any others that have priors.
+        datasets: the numbers of each analysis that was fitted.
+        likelihoods: of each, with the factor on its Δχ², if only σ8 and the bias are free.
     """
 
     def __init__(self, analyses: Analyses, settings: FitSettings) -> None:
@@ -95,7 +67,7 @@ class Fitter:
             raise InputError(
                 f"The σ8 response is camb or scaling, not {settings.sigma8_response!r}."
             )
-        self._analyses, self._settings = analyses, settings
+        self.analyses, self._settings = analyses, settings
         self.fiducial = analyses.fiducial
         self._kept = [
             self._within(each) for each in (settings.w_theta_range, settings.gamma_t_range)
@@ -103,54 +75,86 @@ class Fitter:
         compressed = analyses.compressed()
         for kept, is_lensing in zip(self._kept, (False, True), strict=True):
             kept &= compressed.has_pairs[compressed.statistics.is_lensing == is_lensing].any(axis=0)
-        self.parameters = self._choose_parameters()
+        self.parameters = list(dict.fromkeys([*self._choose_parameters(), *analyses.survey.priors]))
+        self.datasets: dict[str, Dataset] = {}
         self.likelihoods: dict[str, tuple[Likelihood, float]] = {}
+        self._refits: dict[str, Callable[[Array], Array]] = {}
+        self._leading: Fit | None = None
 
     def fit_all(self) -> Fits:
-        """Fit every analysis. The compressed analysis is the result."""
-        analyses = self._analyses
+        """Fit every analysis. The compressed one is the result."""
+        analyses, survey = self.analyses, self.analyses.survey
         results = results_of(analyses)
-        invented = analyses.measurement.facts.placeholders
-        fixed = placeholder_findings(invented, with_bias="bias" not in self.parameters)
+        is_bias_free = any(
+            name == "bias" or name.startswith("bias_bin") for name in self.parameters
+        )
+        fixed = placeholder_findings(analyses.measurement.facts.placeholders, not is_bias_free)
         health = list(dict.fromkeys([*fixed, *results.health]))
         with collected_warnings() as warnings:
             for message in [*(each.message for each in health), *results.warnings]:
                 log.warning("%s", message)
-            result = self._fit("compressed", analyses.compressed())
+            self._leading = result = self._fit("compressed", Analyses.compressed)
             fits: dict[str, Fit | Refusal] = {"compressed": result}
-            others = {
-                "uncompressed": analyses.uncompressed(),
-                "weighted_wide": analyses.weighted_wide(),
-                "unweighted_wide": analyses.unweighted_wide(),
-            }
-            for name, vector in others.items():
+            for name, make in _COMPARISONS.items():
                 try:
-                    fits[name] = self._fit(name, vector)
+                    fits[name] = self._fit(name, make)
                 except InputError as error:
                     fits[name] = Refusal(str(error))
+            effects = (
+                omitted_effects(survey, self.parameters) if "sigma8" in self.parameters else {}
+            )
+            omitted = {key: self.price(effect, result) for key, effect in effects.items()}
             self._warn(result, results.verdict)
+            warn_of(omitted)
         return Fits(
             **vars(result),
             format=FORMAT,
             parameters=self.parameters,
             data_covariance=self._settings.covariance,
             sigma8_response=self._settings.sigma8_response,
-            bias_z_pivot=analyses.survey.bias.pivot,
+            bias_z_pivot=survey.bias.pivot,
             bins_kept=dict(zip(("w_theta", "gamma_t"), self._kept, strict=True)),
             analyses=fits,
+            omitted=omitted,
+            model=survey.model,
+            priors=survey.priors,
             health=health,
             warnings=warnings,
         )
 
+    def price(self, effect: Effect, result: Fit) -> float:
+        """Return the shift of the compressed fit's σ8, in its errors, that an effect causes."""
+        dataset, refit = self.datasets["compressed"], self._refits["compressed"]
+        change = change_by(
+            effect, self.analyses.survey, dataset.statistics, self.analyses.angles.power
+        )
+        return price(self.parameters, result, change, lambda values: refit(dataset.take(values)))
+
+    @property
+    def _is_amplitudes(self) -> bool:
+        return (
+            self.parameters == list(AMPLITUDES[: len(self.parameters)])
+            and not self.analyses.survey.priors
+        )
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(
+            self.analyses.survey,
+            self.analyses.angles,
+            self.parameters,
+            self._settings.sigma8_response,
+        )
+
     def _within(self, limits: Range) -> Array:
-        edges = self._analyses.measurement.theta_edges
+        edges = self.analyses.measurement.theta_edges
         low, high = limits or (0, np.inf)
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self) -> list[str]:
-        probes = sum(bool(kept.any()) for kept in self._kept)
+        probes, survey = sum(bool(kept.any()) for kept in self._kept), self.analyses.survey
         if not probes:
-            edges = np.round(self._analyses.measurement.theta_edges, 2).tolist()
+            edges = np.round(self.analyses.measurement.theta_edges, 2).tolist()
             raise InputError(
                 f"The scale cuts leave no bins with pairs. Widen them; the edges are {edges}′."
             )
@@ -161,107 +165,113 @@ class Fitter:
                     "%s Fitting σ8 alone, at the fiducial bias.", explain_degeneracy(AMPLITUDES)
                 )
             return list(AMPLITUDES[:probes])
-        if set(asked) not in ({"sigma8"}, set(AMPLITUDES)):
-            raise InputError(f"Fit sigma8, or sigma8 and bias; {list(asked)} cannot be fitted.")
-        if len(set(asked)) > probes:
+        asked = [asked] if isinstance(asked, str) else list(asked)
+        try:
+            require_parameters(asked or [""], survey.parameters, "The fit's parameters")
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if set(asked) != set(AMPLITUDES):
+            return asked
+        if probes == 1 and not survey.priors:
             raise InputError(
                 f"{explain_degeneracy(AMPLITUDES)} Fit sigma8 alone, or use both probes."
             )
-        return list(AMPLITUDES[: len(set(asked))])
+        return list(AMPLITUDES)
 
-    def _fit(self, name: str, vector: Vector) -> Fit:
-        analyses, statistics = self._analyses, vector.statistics
-        keep = np.where(statistics.is_lensing[:, None], self._kept[1], self._kept[0])
-        keep = keep & vector.has_pairs
-        if len(np.unique(statistics.is_lensing[keep.any(axis=1)])) < len(self.parameters):
+    def _fit(self, name: str, make: Callable[[Analyses], Vector]) -> Fit:
+        vector = make(self.analyses)
+        is_lensing = vector.statistics.is_lensing
+        keep = np.where(is_lensing[:, None], self._kept[1], self._kept[0]) & vector.has_pairs
+        if len(np.unique(is_lensing[keep.any(axis=1)])) < sum(
+            bool(each.any()) for each in self._kept
+        ):
             raise InputError(
                 f"Too few bins have pairs in every slice for the {name} fit. Use larger angles, "
                 "wider bins or thicker slices."
             )
-        data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
-        model = analyses.model(statistics, self._settings.sigma8_response)
-        free, theta, inflation = range(len(self.parameters)), analyses.fiducial, 1.0
-        is_analytic = self._settings.covariance == "analytic"
-        # An analytic covariance depends on the parameters, so it follows the fit.
-        for _ in range(_COVARIANCE_ROUNDS if is_analytic else 1):
-            if is_analytic:
-                whole = analyses.gaussian_covariance(statistics, theta)
-                covariance = whole[np.ix_(keep.ravel(), keep.ravel())]
+        # An analytic covariance depends on the parameters, so it follows the fit. Where each step
+        # costs a CAMB run, the comparisons keep that of the result.
+        fit = None if self._is_amplitudes else self._leading
+        is_followed = self._settings.covariance == "analytic" and fit is None
+        for _ in range(_COVARIANCE_ROUNDS if is_followed else 1):
+            values = dict(zip(self.parameters, fit.best, strict=True)) if fit else {}
+            dataset = self._dataset(name, vector, keep, values)
+            if self._is_amplitudes:
+                fit = self._fit_amplitudes(name, dataset, fit)
             else:
-                covariance, inflation = self._jackknife(name, vector.samples[:, keep])
-            whitening = np.linalg.inv(cholesky(covariance)).T
-            white = model.mapped(lambda values, matrix=whitening: values[..., keep] @ matrix)  # type: ignore[misc]
-            likelihood = Likelihood(white, data[None] @ whitening)
-            solution = likelihood.minimise(theta, free)
-            theta = solution.best[0]
-            if not solution.converged[0] or not 0.02 < theta[0] < 10 or theta[1] <= 0:
-                raise InputError(
-                    f"The {name} fit finds no minimum at positive σ8 and bias: the signal is "
-                    "too weak or has the wrong sign. Look at report.html, and check "
-                    "[sources] flip_e1 and flip_e2."
-                )
-        self.likelihoods[name] = likelihood, 1 / inflation
-        fisher, dof = solution.fisher[0] / inflation, len(data) - len(free)
-        return Fit(
-            best=theta[free],
-            error=marginal_errors(fisher, self.parameters),
-            covariance=np.linalg.inv(fisher),
-            chi2=float(solution.chi2[0]),
-            dof=dof,
-            p_value=float(chi2_distribution.sf(solution.chi2[0], dof)) if dof else 1.0,
-        )
+                posterior = Posterior(self._model, dataset)
+                fit = posterior.fit(name, fit.best if fit else None)
+                self._refits[name] = partial(posterior.peak, fit.best)
+        assert fit is not None
+        self.datasets[name] = dataset
+        return fit
 
-    def _jackknife(self, name: str, samples: Array) -> tuple[Array, float]:
-        """Return the covariance with an unbiased inverse, and the factor on parameter variances.
-
-        The first is the correction of Hartlap et al. (2007), and the second, for the scatter
-        that a noisy covariance adds to the best fit, that of Percival et al. (2014).
-        """
-        size, free = samples.shape[1], len(self.parameters)
-        patches = len(samples) - 1
-        if self._kept[1].any():
-            patches = min(patches, *(each.patches for each in self._analyses.lensing))
-        if patches < size + SPARE_PATCHES:
+    def _dataset(
+        self, name: str, vector: Vector, keep: Array, values: Mapping[str, float]
+    ) -> Dataset:
+        analyses, statistics, points = self.analyses, vector.statistics, np.flatnonzero(keep)
+        data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
+        if self._settings.covariance == "analytic":
+            covariance = analyses.gaussian_covariance(statistics, values)[np.ix_(points, points)]
+            return Dataset(statistics, points, np.eye(len(points)), data, covariance)
+        sampled = by_jackknife(analyses, vector, keep)
+        if not sampled.is_enough:
             raise InputError(
-                f"{patches} patches are too few for a jackknife covariance of the {size} numbers "
-                f"in the {name} fit, which needs {size + SPARE_PATCHES}. Raise [measure] patches, "
+                f"{sampled.samples} patches are too few for a jackknife covariance of "
+                f"the {len(data)} numbers "
+                f"in the {name} fit, which needs {len(data) + SPARE_SAMPLES}. Raise "
+                "[measure] patches, "
                 "cut scales, or use --covariance analytic."
             )
-        spare = patches - size
-        a, b = np.array([2, spare - 2]) / ((spare - 1) * (spare - 4))
-        inflation = (1 + b * (size - free)) / (1 + a + b * (free + 1))
-        return jackknife.covariance(samples) * (patches - 1) / (spare - 2), float(inflation)
+        free = len(set(self.parameters) - set(analyses.survey.priors))
+        return Dataset(statistics, points, np.eye(len(points)), data, *sampled.corrected(free))
+
+    def _fit_amplitudes(self, name: str, dataset: Dataset, earlier: Fit | None) -> Fit:
+        """σ8 and the bias scale fixed templates, which is quick, and needs no range."""
+        whitening, free = np.linalg.inv(cholesky(dataset.covariance)).T, range(len(self.parameters))
+        model = self.analyses.model(dataset.statistics, self._settings.sigma8_response)
+        white = model.mapped(
+            lambda values: values.reshape(*values.shape[:-2], -1)[..., dataset.points] @ whitening
+        )
+        start = self.fiducial.copy()
+        start[free] = earlier.best if earlier else start[free]
+        likelihood = Likelihood(white, dataset.data[None] @ whitening)
+        solution = likelihood.minimise(start, free)
+        theta = solution.best[0]
+        if not solution.converged[0] or not 0.02 < theta[0] < 10 or theta[1] <= 0:
+            raise InputError(
+                f"The {name} fit finds no minimum at positive σ8 and bias: the signal is "
+                "too weak or has the wrong sign. Look at report.html, and check "
+                "[sources] flip_e1 and flip_e2."
+            )
+        self.likelihoods[name] = likelihood, 1 / dataset.inflation
+        self._refits[name] = lambda change: (
+            Likelihood(white, (dataset.data - change)[None] @ whitening)
+            .minimise(theta, free)
+            .best[0, free]
+        )
+        fisher, dof = solution.fisher[0] / dataset.inflation, len(dataset.data) - len(free)
+        return summarised(
+            self.analyses.survey, self.parameters, theta[free], fisher, float(solution.chi2[0]), dof
+        )
 
     def _warn(self, result: Fit, verdict: Verdict) -> None:
-        analyses = self._analyses
-        projection, kept = analyses.projection, self._kept[0] | self._kept[1]
-        edges = analyses.measurement.theta_edges * ARCMIN
-        z = analyses.survey.z_edges
-        depths = np.diff(projection.universe.distance(z))
-        distances = projection.universe.distance((z[1:] + z[:-1]) / 2)
+        analyses = self.analyses
+        edges = analyses.measurement.theta_edges[:-1][self._kept[0] | self._kept[1]]
+        if not verdict.passed:
+            log.warning(
+                "The check did not pass, so the wide-bin fits are unreliable. %s", verdict.headline
+            )
+        warn_of_small_scales(analyses.projection, edges.min(), "--w-theta and --gamma-t")
+        warn_of_poor_fit(result)
+        warn_of_thin_slices(analyses.projection)
         low, high = analyses.fiducial[0] * np.array(CAMB_SIGMA8_FACTORS)[[0, -1]]
-        smallest = edges[:-1][kept].min() * distances[0]
-        doubts = {
-            f"The check did not pass, so the wide-bin fits are unreliable. {verdict.headline}": (
-                not verdict.passed
-            ),
-            f"The fit reaches down to {smallest:.2g} Mpc/h in the nearest slice. Linear bias is "
-            f"unreliable below about {_LINEAR_BIAS_SCALE:g} Mpc/h: cut scales with --w-theta and "
-            "--gamma-t.": smallest < _LINEAR_BIAS_SCALE,
-            "The widest bin spans over a quarter of a slice's depth, where the Limber "
-            "approximation and the neglect of redshift-space distortions bias w(θ). Cut large "
-            "scales with --w-theta.": self._kept[0].any()
-            and np.any(edges[1:][self._kept[0]].max() * distances > depths / 4),
-            "The lenses reach beyond z = 0.8, where their magnification, which the model lacks, "
-            "can be several percent of γ_t.": self._kept[1].any() and z[-1] > 0.8,
-            f"The model fits poorly (p = {result.p_value:.1g}), so the errors are too small.": (
-                result.p_value < 0.005
-            ),
-            f"σ8 is outside {low:.2f}-{high:.2f}, the range in which the spectrum was computed. "
-            "Make the weights again with [cosmology] sigma8 nearer the fit.": (
-                not low <= result.best[0] <= high
-            ),
-        }
-        for message in (message for message, applies in doubts.items() if applies):
-            log.warning("%s", message)
-        warn_of_thin_slices(projection)
+        if not self._is_amplitudes:
+            warn_of_interpolation(self._model, self.datasets["compressed"], result)
+        elif not low <= result.best[0] <= high:
+            log.warning(
+                "σ8 is outside %.2f-%.2f, the range in which the spectrum was computed. "
+                "Make the weights again with [cosmology] sigma8 nearer the fit.",
+                low,
+                high,
+            )

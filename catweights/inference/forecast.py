@@ -1,12 +1,20 @@
 """The content of forecast.json."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from catweights.base.records import Record
+from catweights.config.analysis import WeightSettings
 from catweights.health.findings import Finding
-from catweights.inference.experiment import Trial
+from catweights.inference.experiment import AMPLITUDES, Trial
+from catweights.inference.omissions import change_by, omitted_effects
 from catweights.inference.systematics import Systematics
+from catweights.theory.derivatives import Response
+from catweights.theory.description import Survey
+from catweights.theory.statistics import multipole_bands, slice_statistics
 from catweights.weights.provenance import Gain
+from catweights.weights.tomography import spectra_of
 
 FORMAT = 1
 
@@ -19,8 +27,25 @@ class Forecast:
     fits: list[Trial]
     systematics: Systematics
     weights: Gain
+    omitted: dict[str, float]
     health: list[Finding]
     warnings: list[str]
     config: Record
     realisations: int
     seed: int
+
+
+def forecast_omissions(survey: Survey, settings: WeightSettings) -> dict[str, float]:
+    """Return the Fisher shift of σ8, in its errors, from each effect left out. The bias is free."""
+    ell, modes = multipole_bands(settings.ell_range, survey.area)
+    response = Response(survey, AMPLITUDES, settings.sigma8_response)
+    spectra = spectra_of(response, ell)
+    spectra = replace(spectra, couplings=spectra.couplings_over(modes))
+    covariance, weights = np.linalg.inv(spectra.fisher(modes)), spectra.weights()
+    statistics, omitted = slice_statistics(response.fiducial), {}
+    for key, effect in omitted_effects(survey, survey.priors).items():
+        change = change_by(effect, survey, statistics, lambda each: each.power(ell))
+        added = change({"sigma8": survey.cosmology.sigma8})
+        shift = covariance @ np.einsum("l,lnp,nl->p", modes, weights, added)
+        omitted[key] = float(shift[0] / np.sqrt(covariance[0, 0]))
+    return omitted

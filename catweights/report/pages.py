@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.health.findings import Finding
-from catweights.inference.fitting import Fits
+from catweights.inference.fits import Fits
 from catweights.inference.forecast import Forecast
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
@@ -64,6 +64,7 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
         health=forecast.health,
         warnings=forecast.warnings,
         figures=figures,
+        omitted=tables.omission_table(forecast.omitted),
         fits=tables.realisation_table(forecast),
         remedies=tables.remedy_table(forecast),
         forecasts=[tables.weights_table(table), *tables.forecast_tables(table)],
@@ -74,5 +75,10 @@ def fit_page(fits: Fits, contours: bytes) -> str:
     """Return fit.html."""
     table = tables.fit_table(fits)
     return _render(
-        "fit.html", health=fits.health, warnings=fits.warnings, table=table, contours=contours
+        "fit.html",
+        health=fits.health,
+        warnings=fits.warnings,
+        table=table,
+        omitted=tables.omission_table(fits.omitted),
+        contours=contours,
     )

@@ -1,4 +1,4 @@
-"""The figures of a run's report and of its fit."""
+"""The figures of a run's report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,13 +6,9 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.inference.fitting import Fits, Fitter
 from catweights.measure.comparison import Comparison, LensingComparison
-from catweights.report.plotting import BLUE, COLOURS, GREEN, GREY, RED, canvas, plain_log_x, png
-from catweights.report.tables import ANALYSIS_NAMES
+from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, plain_log_x, png
 from catweights.weights.table import WeightTable
-
-_ONE_AND_TWO_SIGMA = (2.30, 6.18)
 
 
 def weight_figure(table: WeightTable) -> bytes:
@@ -47,7 +43,7 @@ def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
         lower.set(
             xlim=edges[[0, -1]],
             xlabel="θ [arcmin]",
-            ylabel="wide − tomographic\n[σ of the difference]",
+            ylabel="wide − tomographic\n− expected  [σ]",
         )
         plain_log_x(lower)
     for axes in np.ravel(panels[len(checks) :]):
@@ -76,41 +72,8 @@ def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) ->
     lower.axhline(0, color=GREY, lw=0.5)
     lower.plot(theta, pulls, "o", ms=4, color=BLUE)
     if not isinstance(entry, LensingComparison):
-        between = ratio(entry.between_slices, entry.difference_error)
+        between = ratio(entry.between_slices - entry.expected_difference, entry.difference_error)
         lower.plot(theta, between, color=GREEN, lw=1, label="pairs between slices")
         lower.legend(frameon=False, fontsize=8)
     reach = max(3.5, 1.2 * abs(pulls).max())
     lower.set_ylim(-reach, reach)
-
-
-def contour_figure(fitter: Fitter, result: Fits) -> bytes:
-    """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
-    figure, ((axes,),) = canvas(height=5)
-    fits = list(result.fitted.values())
-    best, errors = np.array([fit.best for fit in fits]), np.array([fit.error for fit in fits])
-    lows = np.maximum((best - 3 * errors).min(axis=0), 0.05 * best[0])
-    ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 240).T
-    grid = np.meshgrid(*ranges)
-    theta = np.tile(fitter.fiducial, (*grid[0].shape, 1))
-    theta[..., : len(grid)] = np.stack(grid, axis=-1)
-    styles = zip(fitter.likelihoods.items(), fits, COLOURS, ("-", "--", "-", ":"), strict=False)
-    for (name, (likelihood, factor)), fit, colour, style in styles:
-        excess = factor * (likelihood.chi2(theta[..., None, :])[..., 0] - fit.chi2)
-        look = {"color": colour, "ls": style, "label": ANALYSIS_NAMES[name]}
-        if len(grid) == 1:
-            axes.plot(grid[0], np.exp(-excess / 2), **look)
-            continue
-        axes.contour(*grid, excess, _ONE_AND_TWO_SIGMA, colors=colour, linestyles=style)
-        axes.plot(*fit.best, marker="o", ms=3, **look)
-        if name == "compressed":
-            axes.contourf(
-                *grid, excess, (-1, *_ONE_AND_TWO_SIGMA), colors=[colour + "55", colour + "22"]
-            )
-    if len(grid) == 1:
-        axes.axvline(fitter.fiducial[0], color="black", lw=0.8, label="fiducial")
-    else:
-        axes.plot(*fitter.fiducial[:2], "k+", ms=10, label="fiducial")
-    vertical = f"bias at z = {result.bias_z_pivot:g}" if len(grid) > 1 else "relative likelihood"
-    axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
-    axes.legend(frameon=False)
-    return png(figure)

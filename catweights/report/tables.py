@@ -1,12 +1,17 @@
 """The tables that the terminal and the pages both show."""
 
 import textwrap
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.inference.fitting import Fits, Refusal
+from catweights.config.model import ModelSettings, split_parameter
+from catweights.inference.fits import Fits, Refusal
 from catweights.inference.forecast import Forecast
+from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.comparison import Comparison, LensingComparison
 from catweights.weights.provenance import provenance_of
@@ -18,10 +23,6 @@ ANALYSIS_NAMES = {
     "weighted_wide": "weighted wide bin",
     "unweighted_wide": "unweighted wide bin",
 }
-MODEL_LIMITS = (
-    "The model has linear bias, the Limber approximation and spectroscopic-quality lens "
-    "redshifts, and no redshift-space distortions, magnification or intrinsic alignments."
-)
 _FORECAST_ROWS = {
     "lensing": "lensing, one wide bin",
     "within_slices": "clustering, pairs within a slice",
@@ -48,6 +49,32 @@ class Table:
         ]
         notes = [line for note in self.notes for line in textwrap.wrap(note, 98)]
         return "\n  ".join([self.title, *lines, *notes])
+
+
+def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
+    """Return a sentence on what the model includes, with any parameters that are free."""
+    stems = {split_parameter(name)[0] for name in free}
+    effects = {
+        "redshift-space distortions": model.rsd,
+        "magnification": set(model.magnification) != {1} or "magnification" in stems,
+        "intrinsic alignments": bool(model.ia_amplitude) or "ia_amplitude" in stems,
+    }
+    projection = (
+        "the exact projection" if model.projection == "exact" else "the Limber approximation"
+    )
+    has = ["linear bias", projection, *(name for name, is_on in effects.items() if is_on)]
+    lacks = [name for name, is_on in effects.items() if not is_on]
+    return f"The model has {_listed(has)}." + (f" It leaves out {_listed(lacks)}." if lacks else "")
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def omission_table(omitted: Mapping[str, float]) -> Table:
+    """Return the price of each effect that is left out."""
+    rows = [[EFFECTS[key].words, key, f"{shift:+.2f}"] for key, shift in omitted.items()]
+    return Table("What the model leaves out", ["", "key in [model]", "shift of σ8 / error"], rows)
 
 
 def weights_table(table: WeightTable) -> Table:
@@ -78,7 +105,10 @@ def forecast_tables(table: WeightTable) -> list[Table]:
         Table(
             f"Forecast error on {name} alone, from {low:g} < ℓ < {high:g}",
             ["", *rows["lensing"]],
-            [[_FORECAST_ROWS[row], *(f"{e:#.4g}" for e in rows[row].values())] for row in rows],
+            [
+                [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]
+                for row in rows
+            ],
             _where_weights_help(rows, settings.recipe),
         )
         for name, rows in forecast.errors.items()
@@ -89,10 +119,19 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     )
     rows = [[key, *(f"{e:#.4g}" for e in each)] for key, each in forecast.marginalised.items()]
     header = ["", *settings.parameters]
-    return [*tables, Table("Both probes, all parameters free", header, rows, (share, MODEL_LIMITS))]
+    return [
+        *tables,
+        Table(
+            "Both probes, all parameters free",
+            header,
+            rows,
+            (share, model_note(provenance.survey.model, provenance.survey.priors)),
+        ),
+    ]
 
 
-def _where_weights_help(rows: dict[str, dict[str, float]], recipe: str) -> tuple[str, ...]:
+def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str) -> tuple[str, ...]:
+    rows = {row: {key: each or np.nan for key, each in own.items()} for row, own in errors.items()}
     notes = []
     for row in ("lensing", "within_slices", "all_pairs"):
         gain = 1 - rows[row][recipe] / rows[row]["unweighted"]
@@ -189,24 +228,34 @@ def remedy_table(forecast: Forecast) -> Table:
 
 def fit_table(fits: Fits) -> Table:
     """Return each analysis's best fit."""
-    rows = [
-        [
-            ANALYSIS_NAMES[name],
+    names = [*fits.parameters, *["S8"] * ("omega_m" in fits.parameters)]
+    columns = {
+        ANALYSIS_NAMES[name]: [
             *(_with_error(*pair, 3) for pair in zip(fit.best, fit.error, strict=True)),
+            *[_with_error(fit.derived["S8"][0], fit.derived["S8"][1], 3)] * ("S8" in names),
             f"{fit.chi2:.1f} / {fit.dof}",
         ]
         for name, fit in fits.fitted.items()
-    ]
+    }
+    cells = [["", *names, "χ² / dof"], *([title, *own] for title, own in columns.items())]
+    header, *rows = cells if len(names) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
     kinds = ", ".join(dict.fromkeys(each.kind for each in fits.health))
     status = (
         f"in doubt, since the data have findings ({kinds})"
         if kinds
-        else "the first row is the result"
+        else "the compressed fit is the result"
     )
     return Table(
         f"Fit with the {fits.data_covariance} covariance; {status}",
-        ["", *fits.parameters, "χ² / dof"],
+        header,
         rows,
-        (*refusals, MODEL_LIMITS),
+        (*refusals, model_note(fits.model, fits.parameters)),
+    )
+
+
+def fit_summary(fits: Fits) -> str:
+    """Return the fits, and the price of what they leave out, as text."""
+    return "\n\n".join(
+        map(str, [fit_table(fits), *[omission_table(fits.omitted)] * bool(fits.omitted)])
     )

@@ -8,8 +8,8 @@ from catweights.base.records import Record, to_record
 from catweights.inference.fitting import FitSettings, Fitter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
+from catweights.report.contours import contour_figure
 from catweights.report.pages import fit_page
-from catweights.report.run_figures import contour_figure
 from catweights.steps.folder import as_measurement
 
 
@@ -26,7 +26,8 @@ def fit(
 
     Args:
         run: a finished run's folder, which gets fit.json, fit.html and fit.png; or a measurement.
-        parameters: ["sigma8"] or ["sigma8", "bias"]; by default both if both probes are there.
+        parameters: any that weights can be made for; by default σ8, and the bias if both probes
+            are there. Those in [priors] are always free too.
         covariance: "jackknife" or "analytic".
         w_theta, gamma_t: scale cuts in arcminutes. The bins wholly inside are kept.
         sigma8_response: "camb" recomputes the non-linear spectrum, "scaling" scales it as σ8².

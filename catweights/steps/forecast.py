@@ -11,7 +11,8 @@ from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.experiment import Experiment
-from catweights.inference.forecast import FORMAT, Forecast
+from catweights.inference.forecast import FORMAT, Forecast, forecast_omissions
+from catweights.inference.omissions import warn_of
 from catweights.inference.systematics import systematics
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
@@ -59,11 +60,14 @@ def forecast(
         survey, settings = describe_survey(inputs), inputs.config.weights
         table = design_table(survey, settings)
         experiment = Experiment(survey, settings, realisations, seed)
+        omitted = forecast_omissions(survey, settings)
+        warn_of(omitted)
         result = Forecast(
             FORMAT,
             experiment.fits(),
             systematics(experiment),
             provenance_of(table).forecast,
+            omitted,
             health,
             warnings,
             essentials(inputs.config),

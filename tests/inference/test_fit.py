@@ -13,7 +13,7 @@ import catweights
 from catweights import InputError
 from catweights.inference import vectors as analyses_module
 from catweights.inference.vectors import Analyses
-from catweights.mock.files import MockSettings
+from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
 from scripts import validation
 from tests.helpers import command
@@ -75,7 +75,9 @@ def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement, monk
 def test_analytic_and_jackknife_errors_agree(measurement):
     analyses = Analyses(measurement)
     vector = analyses.uncompressed()
-    analytic = np.diag(analyses.gaussian_covariance(vector.statistics, np.array([0.9, 1.7])))
+    analytic = np.diag(
+        analyses.gaussian_covariance(vector.statistics, {"sigma8": 0.9, "bias": 1.7})
+    )
     measured = 39 * vector.samples[1:].var(axis=0).ravel()
     for probe in (slice(0, 15), slice(15, None)):
         assert np.sqrt(np.mean((measured / analytic)[probe])) == pytest.approx(1, abs=0.2)
@@ -94,7 +96,7 @@ def test_scale_cuts_and_one_probe(run, measurement, caplog):
 
 
 def test_too_few_patches_are_refused(measurement, monkeypatch):
-    monkeypatch.setattr("catweights.inference.fitting.SPARE_PATCHES", 35)
+    monkeypatch.setattr("catweights.inference.covariances.SPARE_SAMPLES", 35)
     with pytest.raises(InputError, match="40 patches are too few"):
         catweights.fit(measurement)
 

@@ -1,0 +1,108 @@
+"""The power and the background as polynomials in the cosmology, from a few CAMB runs."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.messages import progress
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Cosmology
+from catweights.theory.correlations import Angles
+from catweights.theory.cosmology import Background, universe
+from catweights.theory.spectra import Power, Projection
+
+_FACTORS = {"sigma8": 1.6, "omega_m": 1.65}
+_HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55}
+# Nested, so that each degree adds one run to those of the degrees below.
+_NODES = np.array([0, 1, -1, 0.65, -0.65])
+_MAIN_DEGREE, _OTHER_DEGREE = 5, 3
+
+
+def emulated_range(cosmology: Cosmology, name: str) -> tuple[float, float]:
+    """Return the values of a cosmological parameter that can be interpolated around a model."""
+    return _value(cosmology, name, -1), _value(cosmology, name, 1)
+
+
+def _value(cosmology: Cosmology, name: str, place: float) -> float:
+    middle = getattr(cosmology, name)
+    if name not in _FACTORS:
+        return float(middle + place * _HALF_WIDTHS[name])
+    # CAMB needs some dark matter, and some dark energy.
+    room = min(0.8 * middle / cosmology.omega_b, 0.99 / middle) if name == "omega_m" else np.inf
+    return float(middle * max(min(_FACTORS[name], room), 1.01) ** place)
+
+
+class Emulator:
+    """Interpolates around a projection's own cosmology, where it is exact."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        angles: Angles,
+        parameters: Sequence[str],
+        sigma8_response: str,
+    ) -> None:
+        self._cosmology = cosmology = projection.survey.cosmology
+        varied = (*COSMOLOGICAL_PARAMETERS, *["sigma8"] * (sigma8_response == "camb"))
+        # σ8 comes last, so that successive runs share CAMB's transfer functions.
+        self._names = [name for name in varied if name in parameters]
+        self._ranges = [emulated_range(cosmology, name) for name in self._names]
+        self._exponents = np.array(
+            [
+                each
+                for each in itertools.product(range(len(_NODES)), repeat=len(self._names))
+                if self._is_kept(each)
+            ],
+            int,
+        )
+        places, powers, backgrounds = _NODES[self._exponents], [], []
+        with progress("Computing spectra to interpolate", len(places)) as advance:
+            for place in places:
+                values = {
+                    name: _value(cosmology, name, x)
+                    for name, x in zip(self._names, place, strict=True)
+                }
+                survey = projection.survey.with_values(values)
+                backgrounds.append(universe(survey.cosmology))
+                powers.append(
+                    (
+                        angles.power(projection.varied(survey, backgrounds[-1])),
+                        survey.cosmology.sigma8,
+                    )
+                )
+                advance(1)
+        self._inverse = np.linalg.inv([self._monomials(place) for place in places])
+        self._background, self._mixing = Background.blender(backgrounds), powers[0][0].mixing
+        self._tables = [
+            np.stack([getattr(power, name) / sigma8**2 for power, sigma8 in powers], axis=-1)
+            for name in ("clustering", "lensing", "corrections")
+        ]
+        self._latest: tuple[Cosmology, Background, Power] | None = None
+
+    def _is_kept(self, exponents: Sequence[int]) -> bool:
+        others = any(
+            power
+            for name, power in zip(self._names, exponents, strict=True)
+            if name not in _FACTORS
+        )
+        return sum(exponents) <= (_OTHER_DEGREE if others else _MAIN_DEGREE)
+
+    def _monomials(self, place: Array) -> Array:
+        return np.asarray(np.prod(place**self._exponents, axis=1))
+
+    def __call__(self, cosmology: Cosmology) -> tuple[Background, Power]:
+        """Return the background and the power of a cosmology within the ranges."""
+        if self._latest is None or self._latest[0] != cosmology:
+            place = []
+            for name, ends in zip(self._names, self._ranges, strict=True):
+                values = np.array([*ends, getattr(cosmology, name)])
+                low, high, value = np.log(values) if name in _FACTORS else values
+                place.append((2 * value - low - high) / (high - low))
+            shares = self._monomials(np.array(place)) @ self._inverse
+            clustering, lensing, corrections = (
+                each @ (shares * cosmology.sigma8**2) for each in self._tables
+            )
+            power = Power(clustering, lensing, corrections, self._mixing)
+            self._latest = cosmology, self._background(shares), power
+        return self._latest[1:]

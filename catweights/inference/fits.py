@@ -1,0 +1,73 @@
+"""The content of fit.json."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from catweights.base.arrays import Array
+from catweights.config.model import ModelSettings, Priors
+from catweights.health.findings import Finding
+from catweights.theory.description import Survey
+from catweights.weights.compression import marginal_errors
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One analysis's best parameters, their errors and covariance, and the goodness of fit."""
+
+    best: Array
+    error: Array
+    covariance: Array
+    chi2: float
+    dof: int
+    p_value: float
+    derived: dict[str, Array]
+
+
+def summarised(
+    survey: Survey, parameters: Sequence[str], best: Array, fisher: Array, chi2: float, dof: int
+) -> Fit:
+    """Return a fit with its errors, and with S8 = σ8 √(Ω_m / 0.3)."""
+    errors, covariance = marginal_errors(fisher, parameters), np.linalg.inv(fisher)
+    cosmology = survey.with_values(dict(zip(parameters, best, strict=True))).cosmology
+    s8 = cosmology.sigma8 * np.sqrt(cosmology.omega_m / 0.3)
+    slopes = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
+    gradient = np.array([slopes.get(name, 0) for name in parameters])
+    derived = {"S8": np.array([s8, np.sqrt(gradient @ covariance @ gradient)])}
+    return Fit(
+        best, errors, covariance, chi2, dof, float(chdtrc(dof, chi2)) if dof > 0 else 1.0, derived
+    )
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Why an analysis could not be fitted."""
+
+    refused: str
+
+
+@dataclass(frozen=True)
+class Fits(Fit):
+    """What fit.json holds: the compressed fit, beside the other analyses and the options."""
+
+    format: int
+    parameters: list[str]
+    data_covariance: str
+    sigma8_response: str
+    bias_z_pivot: float
+    bins_kept: dict[str, Array]
+    analyses: dict[str, Fit | Refusal]
+    omitted: dict[str, float]
+    model: ModelSettings
+    priors: Priors
+    health: list[Finding]
+    warnings: list[str]
+
+    @property
+    def fitted(self) -> dict[str, Fit]:
+        """The analyses that were not refused."""
+        return {name: each for name, each in self.analyses.items() if isinstance(each, Fit)}

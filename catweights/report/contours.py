@@ -1,0 +1,92 @@
+"""The contours of fits."""
+
+import numpy as np
+
+from catweights.base.arrays import ratio
+from catweights.inference.fits import Fits
+from catweights.inference.fitting import Fitter
+from catweights.report.plotting import COLOURS, canvas, png
+from catweights.report.tables import ANALYSIS_NAMES
+
+_ONE_AND_TWO_SIGMA = (2.30, 6.18)
+_STYLES = ("-", "--", "-", ":")
+_LABELS = {"sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$"}
+
+
+def contour_figure(fitter: Fitter, result: Fits) -> bytes:
+    """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
+    if not fitter.likelihoods:
+        return ellipse_figure(result)
+    figure, ((axes,),) = canvas(height=5)
+    fits = list(result.fitted.values())
+    best, errors = np.array([fit.best for fit in fits]), np.array([fit.error for fit in fits])
+    lows = np.maximum((best - 3 * errors).min(axis=0), 0.05 * best[0])
+    ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 240).T
+    grid = np.meshgrid(*ranges)
+    theta = np.tile(fitter.fiducial, (*grid[0].shape, 1))
+    theta[..., : len(grid)] = np.stack(grid, axis=-1)
+    styles = zip(fitter.likelihoods.items(), fits, COLOURS, _STYLES, strict=False)
+    for (name, (likelihood, factor)), fit, colour, style in styles:
+        excess = factor * (likelihood.chi2(theta[..., None, :])[..., 0] - fit.chi2)
+        look = {"color": colour, "ls": style, "label": ANALYSIS_NAMES[name]}
+        if len(grid) == 1:
+            axes.plot(grid[0], np.exp(-excess / 2), **look)
+            continue
+        axes.contour(*grid, excess, _ONE_AND_TWO_SIGMA, colors=colour, linestyles=style)
+        axes.plot(*fit.best, marker="o", ms=3, **look)
+        if name == "compressed":
+            axes.contourf(
+                *grid, excess, (-1, *_ONE_AND_TWO_SIGMA), colors=[colour + "55", colour + "22"]
+            )
+    if len(grid) == 1:
+        axes.axvline(fitter.fiducial[0], color="black", lw=0.8, label="fiducial")
+    else:
+        axes.plot(*fitter.fiducial[:2], "k+", ms=10, label="fiducial")
+    vertical = f"bias at z = {result.bias_z_pivot:g}" if len(grid) > 1 else "relative likelihood"
+    axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
+    axes.legend(frameon=False)
+    return png(figure)
+
+
+def ellipse_figure(result: Fits) -> bytes:
+    """Draw each analysis's 68% and 95% ellipses, for σ8 or S8 against up to three others."""
+    names = result.parameters
+    main = names.index("sigma8") if "sigma8" in names else 0
+    order = sorted(range(len(names)), key=lambda index: names[index] != "omega_m")
+    others = [index for index in order if index != main][:3]
+    figure, (row,) = canvas(columns=max(len(others), 1), height=3.6, sharey=bool(others))
+    is_s8 = {"sigma8", "omega_m"} <= set(names)
+    label = "$S_8$" if is_s8 else _LABELS.get(names[main], names[main])
+    angle = np.linspace(0, 2 * np.pi, 200)
+    for (name, fit), colour, style in zip(result.fitted.items(), COLOURS, _STYLES, strict=False):
+        look = {"color": colour, "ls": style}
+        best, change = fit.best.copy(), np.eye(len(names))
+        if is_s8:
+            best[main] = fit.derived["S8"][0]
+            powers = np.array([{"sigma8": 1, "omega_m": 0.5}.get(each, 0) for each in names])
+            change[main] = best[main] * ratio(powers, fit.best)
+        covariance = change @ fit.covariance @ change.T
+        for axes, other in zip(row, others, strict=False):
+            pair = [other, main]
+            ellipse = np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ [
+                np.cos(angle),
+                np.sin(angle),
+            ]
+            for level in _ONE_AND_TWO_SIGMA:
+                axes.plot(*(best[pair, None] + np.sqrt(level) * ellipse), **look)
+            axes.plot(*best[pair], marker="o", ms=3, label=ANALYSIS_NAMES[name], **look)
+            axes.set_xlabel(_LABELS.get(names[other], names[other]))
+        if not others:
+            pulls = np.linspace(-4, 4, 200)
+            row[0].plot(
+                best[0] + pulls * fit.error[0],
+                np.exp(-(pulls**2) / 2),
+                label=ANALYSIS_NAMES[name],
+                **look,
+            )
+            row[0].set_xlabel(label)
+    row[0].set_ylabel(label if others else "relative likelihood")
+    figure.legend(
+        *row[0].get_legend_handles_labels(), frameon=False, ncols=4, loc="outside upper center"
+    )
+    return png(figure)
