@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 import catweights
-from catweights.mock.files import MockSettings, write_mock
-from catweights.mock.galaxies import Field, observe
+from catweights.mock.field import Field
+from catweights.mock.files import write_mock
+from catweights.mock.galaxies import observe
+from catweights.mock.settings import MockSettings
 from catweights.mock.sky import simulate_sky
 from catweights.report.tables import ANALYSIS_NAMES, Table
 from catweights.steps.folder import RunFolder

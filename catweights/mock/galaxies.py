@@ -1,57 +1,35 @@
 """Observing a simulated sky: lenses, randoms and shapes in one field."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy.special import ndtri
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import import_extra
+from catweights.base.streams import stream
+from catweights.mock.field import Field, Selection
+from catweights.mock.settings import MockSettings
 from catweights.mock.sky import Sky
 
 Columns = dict[str, Array]
 _LOWEST_COMPLETENESS = 0.8
+_MOST_MAGNIFICATION = 2.0
 
 
-@dataclass(frozen=True)
-class Field:
-    """A box in right ascension and declination around a centre in degrees, of `area` steradians."""
+def observe(sky: Sky, field: Field, settings: MockSettings, seed: int) -> dict[str, Columns]:
+    """Return the "lenses", "randoms" and "shapes" of a field.
 
-    area: float
-    ra: float = 150.0
-    dec: float = 0.0
-
-    @property
-    def _limits(self) -> tuple[float, Array]:
-        """Half the width in degrees of right ascension, and the range of sin(dec)."""
-        half_height = np.sqrt(self.area) / 2
-        sines = np.sin(np.radians(self.dec) + np.array([-half_height, half_height]))
-        return float(np.degrees(self.area / np.diff(sines)[0] / 2)), sines
-
-    def uniform(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Return (ra, dec) of points spread evenly over the field."""
-        half_width, sines = self._limits
-        ra = self.ra + generator.uniform(-half_width, half_width, count)
-        return ra % 360, np.degrees(np.arcsin(generator.uniform(sines[0], sines[1], count)))
-
-    def contains(self, ra: Array, dec: Array) -> Array:
-        """Return which positions lie in the field."""
-        sine, (low, high) = np.sin(np.radians(dec)), self._limits[1]
-        return np.asarray((abs(self.across(ra)) < 1) & (sine > low) & (sine < high))
-
-    def across(self, ra: Array) -> Array:
-        """Return the position in right ascension, from -1 at one edge to 1 at the other."""
-        return np.asarray(((ra - self.ra + 180) % 360 - 180) / self._limits[0])
-
-
-def observe(
-    sky: Sky, field: Field, randoms_per_lens: float, generator: np.random.Generator
-) -> dict[str, Columns]:
-    """Return the "lenses", "randoms" and "shapes" of a field."""
-    lenses = _lenses(sky, field, generator)
-    count = round(randoms_per_lens * len(lenses["Z"]))
-    ra, dec = field.uniform(count, generator)
-    randoms = {"RA": ra, "DEC": dec, "Z": _redshifts(sky, generator.random(count))}
-    return {"lenses": lenses, "randoms": randoms, "shapes": _shapes(sky, field, generator)}
+    With one seed, settings that differ by an effect give the same galaxies but for that effect.
+    """
+    selection = Selection(field, settings.mask, settings.depth, stream("mock selection", seed))
+    lenses = _lenses(sky, field, selection, stream("mock lenses", seed))
+    wanted = round(settings.randoms_per_lens * len(lenses["Z"]))
+    enough = round(1.1 * wanted / (1 - settings.mask) / (1 - settings.depth)) + 100
+    ra, dec = field.uniform(enough, stream("mock random positions", seed))
+    quantile, lot, error = stream("mock random redshifts", seed).random((enough, 3)).T
+    randoms = _seen(sky, selection, ra, dec, _redshifts(sky, quantile), lot, error)
+    randoms = {name: values[:wanted] for name, values in randoms.items()}
+    shapes = _shapes(sky, field, selection, stream("mock shapes", seed))
+    return {"lenses": lenses, "randoms": randoms, "shapes": shapes}
 
 
 def _redshifts(sky: Sky, quantiles: Array) -> Array:
@@ -59,28 +37,58 @@ def _redshifts(sky: Sky, quantiles: Array) -> Array:
     return np.interp(quantiles * nz.total, np.cumsum([0, *nz.counts]), nz.edges)
 
 
-def _lenses(sky: Sky, field: Field, generator: np.random.Generator) -> Columns:
+def _seen(
+    sky: Sky,
+    selection: Selection,
+    ra: Array,
+    dec: Array,
+    z: Array,
+    lot: Array,
+    error: Array,
+    **more: Array,
+) -> Columns:
+    """Return the rows whose lot is below their chance. `error` is a quantile of the scatter."""
+    columns = {"RA": ra, "DEC": dec, "Z": z, **more}
+    if photo_z := sky.survey.photo_z:
+        columns |= {"Z": z + photo_z.z_error * (1 + z) * ndtri(error), "Z_TRUE": z}
+    seen = lot < selection.chance(ra, dec, z / sky.edges[-1])
+    return {name: values[seen] for name, values in columns.items()}
+
+
+def _lenses(
+    sky: Sky, field: Field, selection: Selection, generator: np.random.Generator
+) -> Columns:
     healpy = import_extra("healpy", "mock", "Making a mock")
     healpix = import_extra("healpix", "mock", "Making a mock")
     centre = healpy.ang2vec(field.ra, field.dec, lonlat=True)
     pixels = healpy.query_disc(sky.nside, centre, min(np.sqrt(field.area), np.pi), inclusive=True)
-    per_pixel = sky.survey.lenses.total * healpy.nside2pixarea(sky.nside)
-    shares = sky.survey.shares
+    # More are drawn than are kept, so that magnification only changes which.
+    per_pixel = _MOST_MAGNIFICATION * sky.survey.lenses.total * healpy.nside2pixarea(sky.nside)
+    shares, (alpha,) = (
+        sky.survey.lenses.rebinned(sky.edges).scaled_to(1).counts,
+        sky.survey.model.magnification,
+    )
     parts = []
-    for share, below, delta in zip(
-        shares, np.cumsum(shares) - shares, sky.overdensity, strict=True
+    for share, below, delta, kappa in zip(
+        shares, np.cumsum(shares) - shares, sky.overdensity, sky.convergence, strict=True
     ):
-        hosts = np.repeat(pixels, generator.poisson(per_pixel * share * (1 + delta[pixels])))
+        hosts = np.repeat(
+            pixels, generator.poisson(per_pixel * share * np.maximum(1 + delta[pixels], 0))
+        )
         ra, dec = healpix.randang(sky.nside, hosts, lonlat=True, rng=generator)
-        parts.append([ra % 360, dec, _redshifts(sky, below + share * generator.random(len(ra)))])
-    ra, dec, z = generator.permutation(np.hstack(parts), axis=1)
+        z = _redshifts(sky, below + share * generator.random(len(ra)))
+        parts.append([ra % 360, dec, z, (1 + 2 * (alpha - 1) * kappa[hosts]) / _MOST_MAGNIFICATION])
+    ra, dec, z, magnified = generator.permutation(np.hstack(parts), axis=1)
     # Completeness falls across the field, and WEIGHT makes up for it, as in a real survey.
     completeness = np.interp(field.across(ra), [-1, 1], [1, _LOWEST_COMPLETENESS])
-    seen = field.contains(ra, dec) & (generator.random(len(ra)) < completeness)
-    return {"RA": ra[seen], "DEC": dec[seen], "Z": z[seen], "WEIGHT": 1 / completeness[seen]}
+    lot, error = generator.random((2, len(ra)))
+    lot /= np.maximum(field.contains(ra, dec) * completeness * magnified, 1e-300)
+    return _seen(sky, selection, ra, dec, z, lot, error, WEIGHT=1 / completeness)
 
 
-def _shapes(sky: Sky, field: Field, generator: np.random.Generator) -> Columns:
+def _shapes(
+    sky: Sky, field: Field, selection: Selection, generator: np.random.Generator
+) -> Columns:
     healpy = import_extra("healpy", "mock", "Making a mock")
     parts = []
     for source, shear in zip(sky.survey.sources, sky.shear, strict=True):
@@ -88,9 +96,10 @@ def _shapes(sky: Sky, field: Field, generator: np.random.Generator) -> Columns:
         ra, dec = field.uniform(count, generator)
         lensed = shear[:, healpy.ang2pix(sky.nside, ra, dec, lonlat=True)]
         e1, e2 = lensed + generator.normal(0, source.sigma_e, (2, count))
-        parts.append(
+        rows = np.array(
             [ra, dec, e1, e2, generator.uniform(0.8, 1.2, count), np.full(count, source.number)]
         )
+        parts.append(rows[:, generator.random(count) < selection.chance(ra, dec)])
     *values, numbers = np.hstack(parts).astype(np.float32)
     columns = dict(zip(("RA", "DEC", "E1", "E2", "WEIGHT"), values, strict=True))
     return columns | {"BIN": numbers.astype(np.int16)}

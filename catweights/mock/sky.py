@@ -1,15 +1,19 @@
-"""Full-sky lognormal lens fields, and the shear that they cause, on GLASS."""
+"""What an observer sees of the matter: lens densities, their magnification, and the shear."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from catweights.base.arrays import Array, ratio
+from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.base.errors import import_extra
 from catweights.base.messages import progress
+from catweights.mock.matter import Shell, matter_shells, taper
+from catweights.theory.cosmology import HUBBLE_DISTANCE, Background, universe
 from catweights.theory.description import Survey
-from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
+from catweights.theory.distributions import Distribution
+
+_LENS_SHELL = 0.05
+_ALIGNMENT_NORMALISATION = 0.0134
 
 
 @dataclass(frozen=True)
@@ -17,13 +21,16 @@ class Sky:
     """HEALPix maps in ring order.
 
     Attributes:
-        overdensity: of the lenses in each slice, (slices, pixels).
-        shear: of each source bin in TreeCorr's convention, (source bins, 2, pixels).
+        edges: of the shells that hold lenses, in true redshift.
+        overdensity, convergence: of the lenses in each of them, (shells, pixels).
+        shear: of each source bin with its alignments, in TreeCorr's convention, (bins, 2, pixels).
     """
 
     survey: Survey
     nside: int
+    edges: Array
     overdensity: Array
+    convergence: Array
     shear: Array
 
 
@@ -32,69 +39,81 @@ def smallest_reliable_arcmin(nside: int) -> float:
     return 15 * 1024 / nside
 
 
-def _taper(ell: Array, start: float, stop: float) -> Array:
-    """Fall smoothly from 1 to 0, since a sharp band limit rings out to large angles."""
-    return np.asarray(np.cos(np.pi / 2 * np.clip((ell - start) / (stop - start), 0, 1)) ** 2)
+class _Geometry:
+    """What GLASS asks of a cosmology."""
+
+    hubble_distance = HUBBLE_DISTANCE
+
+    def __init__(self, survey: Survey) -> None:
+        self.Omega_m0, self._universe = survey.cosmology.omega_m, universe(survey.cosmology)
+
+    def transverse_comoving_distance(self, z: Array, behind: Array | None = None) -> Array:
+        distance = self._universe.distance(np.asarray(z))
+        return distance if behind is None else self._universe.distance(behind) - distance
+
+    def H_over_H0(self, z: Array) -> Array:
+        return HUBBLE_DISTANCE / self._universe.distance_slope(z)
 
 
 def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> Sky:
-    """Simulate independent slices, as the Limber approximation has them, and their shear."""
-    healpy = import_extra("healpy", "mock", "Making a mock")
-    projection, slices, band = Projection(survey), survey.slices, 3 * nside
-    ell = np.arange(3.0 * band)
-    coarse = np.geomspace(1, ell[-1], 400)
-    tabulated = projection.signal(coarse, slice_statistics(projection).profiles)
-    fields = np.apply_along_axis(lambda values: np.interp(ell, coarse, values), 0, tabulated)
-    # Galaxies fill their pixels evenly, which smooths both ends of a pair. Undo that beforehand.
-    sharpening = np.exp(np.minimum(ell, band) ** 2 * healpy.nside2pixarea(nside) / 12)
-    fields *= (sharpening * (ell > 0))[:, None, None]
-
-    # The convergence is each slice's field, filtered to have the right C_gκ, plus a Gaussian
-    # field for the rest of the matter.
-    degree, _ = healpy.Alm.getlm(band - 1)
-    convergence = np.zeros((len(survey.sources), len(degree)), complex)
-    rest = fields[:band, slices:, slices:].copy()
-    overdensity = np.empty((slices, 12 * nside**2), np.float32)
-    shear = np.empty((len(survey.sources), 2, 12 * nside**2), np.float32)
-    with progress("Simulating the sky", slices + len(shear)) as advance:
-        for index in range(slices):
-            overdensity[index], power = _lognormal(fields[:, index, index], nside, generator)
-            cross = fields[:band, slices:, index]
-            response = ratio(cross, power[:, None])
-            modes = healpy.map2alm(overdensity[index], band - 1, iter=0)
-            convergence += response[degree].T * modes
-            rest -= response[:, :, None] * cross[:, None, :]
-            advance(1)
-        convergence += _gaussian_modes(rest, degree, generator)
-        spin = np.sqrt(ratio(np.maximum((ell + 2) * (ell - 1), 0), ell * (ell + 1)))
-        convergence *= (spin * _taper(ell, 0.3 * band, band))[degree]
-        for index, modes in enumerate(convergence):
-            q, u = healpy.alm2map_spin([modes, np.zeros_like(modes)], nside, 2, band - 1)
-            # HEALPix's first axis runs north-south, and TreeCorr's east-west.
-            shear[index] = -q, u
-            advance(1)
-    return Sky(survey, nside, overdensity, shear)
-
-
-def _lognormal(spectrum: Array, nside: int, generator: np.random.Generator) -> tuple[Array, Array]:
-    """Return a map with the spectrum's correlation function at resolved angles, and its own power.
-
-    The spectrum runs to 9 nside, and the power returned to 3 nside.
-    """
+    """Integrate the lensing along the line of sight through shells of matter."""
     glass = import_extra("glass", "mock", "Making a mock")
-    transformcl = import_extra("transformcl", "mock", "Making a mock")
-    lognormal, band, ell = glass.grf.Lognormal(), 3 * nside, np.arange(len(spectrum))
-    gaussian = glass.grf.compute(spectrum * _taper(ell, band, len(ell)), lognormal)
-    gaussian = np.maximum(gaussian, 0) * _taper(ell, 0.5 * band, band) * (ell > 0)
-    power = transformcl.corrtocl(np.expm1(transformcl.cltocorr(gaussian)))[:band]
-    return next(glass.generate([lognormal], [gaussian[:band]], nside, rng=generator)), power
+    cosmos, lensing = universe(survey.cosmology), glass.MultiPlaneConvergence(_Geometry(survey))
+    # Scattered redshifts resolve structure within a slice, and reach beyond the outer ones.
+    edges = subdivide(survey.lenses.edges[[0, -1]], _LENS_SHELL / (2 if survey.photo_z else 1))
+    overdensity, convergence = np.empty((2, len(edges) - 1, 12 * nside**2), np.float32)
+    sources = np.zeros((len(survey.sources), 12 * nside**2))
+    before, z_before = np.zeros(12 * nside**2), 1e-3
+    with progress("Simulating the sky", len(edges) + 6) as advance:
+        for shell in matter_shells(survey, edges, nside, generator):
+            lensing.add_plane(shell.overdensity, shell.z, shell.width)
+            if (index := int(bin_index(edges, np.array(shell.z)))) >= 0:
+                overdensity[index] = survey.bias.at(np.array([shell.z]), cosmos) * shell.overdensity
+                convergence[index] = lensing.kappa
+            for total, source in zip(sources, survey.sources, strict=True):
+                near, far = _shares_between(source.nz, z_before, shell, cosmos)
+                aligned = (
+                    _alignment(survey, shell.z)
+                    * source.nz.rebinned(np.array([shell.low, shell.high])).total
+                )
+                total += near * before + far * lensing.kappa + aligned * shell.overdensity
+            before, z_before = lensing.kappa.copy(), shell.z
+            advance(1)
+    return Sky(
+        survey,
+        nside,
+        edges,
+        overdensity,
+        convergence,
+        np.array([_shear(each, nside) for each in sources]),
+    )
 
 
-def _gaussian_modes(spectra: Array, degree: Array, generator: np.random.Generator) -> Array:
-    """Return the harmonic modes (fields, modes) of Gaussian fields with spectra (ℓ, n, n)."""
-    values, vectors = np.linalg.eigh(spectra)
-    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    white = generator.standard_normal((len(degree), roots.shape[1], 2)) @ [1, 1j] / np.sqrt(2)
-    # The modes of order zero come first, and are real.
-    white[: len(spectra)] = white[: len(spectra)].real * np.sqrt(2)
-    return np.array([(roots[degree, row] * white).sum(axis=1) for row in range(roots.shape[1])])
+def _shares_between(
+    nz: Distribution, z_before: float, shell: Shell, cosmos: Background
+) -> tuple[float, float]:
+    """Share the sources between two planes among them. Between planes, κ is linear in 1 / χ."""
+    z = midpoints(nz.fine.edges)
+    near, far, own = (1 / cosmos.distance(np.asarray(each)) for each in (z_before, shell.z, z))
+    is_last = shell.high >= nz.edges[-1] - 1e-9
+    counts = nz.fine.counts * (z >= z_before) * ((z < shell.z) | is_last)
+    onward = float(counts @ ((near - own) / (near - far)))
+    return counts.sum() - onward, onward
+
+
+def _alignment(survey: Survey, z: float) -> float:
+    """Return the convergence that has the same effect as the tidal field of a unit overdensity."""
+    strength = survey.model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
+    return float(-strength / universe(survey.cosmology).growth(z))
+
+
+def _shear(convergence: Array, nside: int) -> Array:
+    healpy, band = import_extra("healpy", "mock", "Making a mock"), 3 * nside
+    ell = np.arange(float(band))
+    spin = np.sqrt(ratio(np.maximum((ell + 2) * (ell - 1), 0), ell * (ell + 1)))
+    modes = healpy.almxfl(
+        healpy.map2alm(convergence, band - 1, iter=0), spin * taper(ell, band, 0.8)
+    )
+    q, u = healpy.alm2map_spin([modes, np.zeros_like(modes)], nside, 2, band - 1)
+    # HEALPix's first axis runs north-south, and TreeCorr's east-west.
+    return np.array([-q, u], np.float32)

@@ -7,8 +7,10 @@ from pydantic import ValidationError
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing
 from catweights.base.streams import stream
-from catweights.mock.files import FILE_NAMES, MockSettings, write_mock
-from catweights.mock.galaxies import Field, observe
+from catweights.mock.field import Field
+from catweights.mock.files import FILE_NAMES, write_mock
+from catweights.mock.galaxies import observe
+from catweights.mock.settings import MockSettings
 from catweights.mock.sky import simulate_sky
 
 
@@ -21,7 +23,9 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
         **settings: seed (1); area_deg2 (600); the true sigma8 (0.8) and bias (2.0); the lens
             density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (60,000)
             and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
-            for a deep survey); and the maps' nside (512).
+            for a deep survey); the maps' nside (512); the lenses' magnification α (1) and
+            redshift scatter z_error (0); ia_amplitude (0); the share of the area under a mask
+            (0); and the largest loss of galaxies to uneven depth (0).
     """
     try:
         chosen = MockSettings.model_validate(settings)
@@ -33,6 +37,4 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
         refuse_existing(folder / name)
     survey = chosen.survey()
     sky = simulate_sky(survey, chosen.nside, stream("mock sky", chosen.seed))
-    generator = stream("mock galaxies", chosen.seed)
-    catalogs = observe(sky, Field(survey.area), chosen.randoms_per_lens, generator)
-    return write_mock(folder, chosen, catalogs)
+    return write_mock(folder, chosen, observe(sky, Field(survey.area), chosen, chosen.seed))

@@ -11,7 +11,7 @@ import numpy as np
 
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.mock.galaxies import Field
+from catweights.mock.field import Field
 from catweights.report.tables import Table
 from scripts.benchmarks.timing import CATWEIGHTS, timed
 

@@ -1,0 +1,66 @@
+"""The survey to simulate."""
+
+import numpy as np
+from pydantic import Field as Range
+from scipy.special import ndtr
+
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
+from catweights.config.fields import Section
+from catweights.config.model import Cosmology, ModelSettings
+from catweights.theory.bias import Bias
+from catweights.theory.cosmology import universe
+from catweights.theory.description import PhotoZ, SourceBin, Survey
+from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
+
+_Z_EDGES = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7])
+_SCATTERED_RANGE = np.array([0.1, 0.9])
+_PIVOT = 0.45
+
+
+class MockSettings(Section):
+    """The survey to simulate. `make_mock` explains each value."""
+
+    seed: int = Range(default=1, ge=0)
+    area_deg2: float = Range(default=600.0, ge=10, le=10_000)
+    sigma8: float = Range(default=0.8, ge=0.3, le=1.6)
+    bias: float = Range(default=2.0, gt=0, le=5)
+    nbar: float = Range(default=1e-4, ge=1e-6, le=1e-2)
+    randoms_per_lens: float = Range(default=4.0, ge=1, le=100)
+    sources: int = Range(default=60_000, ge=1000, le=10**8)
+    source_bins: int = Range(default=1, ge=1, le=5)
+    sigma_e: float = Range(default=0.02, gt=0, le=1)
+    nside: int = Range(default=512, ge=128, le=4096, multiple_of=128)
+    magnification: float = Range(default=1.0, ge=-5, le=10)
+    ia_amplitude: float = Range(default=0.0, ge=-10, le=10)
+    z_error: float = Range(default=0.0, ge=0, le=0.05)
+    mask: float = Range(default=0.0, ge=0, le=0.5)
+    depth: float = Range(default=0.0, ge=0, le=0.8)
+
+    def survey(self) -> Survey:
+        """Return the true model: the paper's slices, bias and source n(z)."""
+        cosmology, area = Cosmology(sigma8=self.sigma8), self.area_deg2 * SQUARE_DEGREE
+        edges = _SCATTERED_RANGE if self.z_error else _Z_EDGES
+        lenses = from_volume_density(edges, np.full(len(edges) - 1, self.nbar), universe(cosmology))
+        density = self.sources / self.source_bins / area * ARCMIN**2
+        sources = tuple(
+            SourceBin(number, nz, density, self.sigma_e)
+            for number, nz in enumerate(_photometric_bins(self.source_bins), 1)
+        )
+        noise, bias = 1 / lenses.rebinned(_Z_EDGES).counts, Bias("growth", _PIVOT, (self.bias,))
+        model = ModelSettings(
+            projection="exact", magnification=(self.magnification,), ia_amplitude=self.ia_amplitude
+        )
+        photo_z = PhotoZ(self.z_error, lenses.scaled_to(1)) if self.z_error else None
+        return Survey(
+            cosmology, area, _Z_EDGES, lenses, noise, bias, sources, model, photo_z=photo_z
+        )
+
+
+def _photometric_bins(count: int) -> list[Distribution]:
+    nz = analytic_sources(1 / 3, (0.1, 3.5)).rebinned(subdivide(np.array([0.1, 3.5]), 0.02))
+    z = midpoints(nz.edges)
+    cuts = np.interp(np.arange(1, count) / count, np.cumsum(nz.counts), nz.edges[1:])
+    below = ndtr((np.r_[-np.inf, cuts, np.inf][:, None] - z) / (0.05 * (1 + z)))
+    return [
+        Distribution(nz.edges, nz.counts * each).scaled_to(1) for each in np.diff(below, axis=0)
+    ]
