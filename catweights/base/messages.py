@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 _SECONDS_BETWEEN_LINES = 10
@@ -41,13 +42,15 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
             yield lambda amount: bar.advance(task, amount)
         return
     done, shown = 0, time.monotonic()
+    started = shown
 
     def advance(amount: int) -> None:
         nonlocal done, shown
         done += amount
         if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
-            log.info("%s: %d%%", label, 100 * done // max(total, 1))
             shown = time.monotonic()
+            left = timedelta(seconds=round((shown - started) * max(total - done, 0) / max(done, 1)))
+            log.info("%s: %d%%, about %s left", label, 100 * done // max(total, 1), left)
 
     yield advance
 

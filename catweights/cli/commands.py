@@ -28,6 +28,13 @@ _run_or_config = argument("first", metavar="DIR | CONFIG -o DIR", type=PATH)
 _run_option = _output("DIR", "The run's folder, after a config.")
 _overwrite = option("--overwrite", is_flag=True, help="Replace earlier output.")
 _jobs = option("--jobs", "-j", type=click.IntRange(1), default=1, help="Files to annotate at once.")
+_mocks = option(
+    "--mocks",
+    metavar="DIR",
+    multiple=True,
+    help="Mock runs to take the covariance from; a quoted glob.",
+)
+_boost = option("--boost", is_flag=True, help="Multiply gamma_t by the boost factor.")
 _seed = option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
 
 
@@ -155,7 +162,7 @@ def check(first: Path, output: Path | None) -> None:
 @option(
     "--parameters", metavar="NAMES", help="As in sigma8,bias,omega_m; by default the first two."
 )
-@option("--covariance", type=click.Choice(["jackknife", "analytic"]), default="jackknife")
+@option("--covariance", type=click.Choice(["jackknife", "analytic", "mocks"]), default="jackknife")
 @option("--w-theta", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--gamma-t", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option(
@@ -164,6 +171,8 @@ def check(first: Path, output: Path | None) -> None:
     default="camb",
     help="Recompute the non-linear spectrum, or scale it as sigma8 squared.",
 )
+@_mocks
+@_boost
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
     """Fit sigma8, the bias or other parameters to a finished run."""
     from catweights.inference.fits import Fits
@@ -177,7 +186,11 @@ def fit(folder: Path, parameters: str | None, **options: Any) -> None:
 @app.command()
 @_run
 @_output("DIR", "The folder to write; by default `export` in the run's.")
-@option("--covariance", type=click.Choice(["auto", "jackknife", "analytic"]), default="auto")
+@option(
+    "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
+)
+@_mocks
+@_boost
 @_overwrite
 def export(folder: Path, **options: Any) -> None:
     """Write a finished run as sacc files and ECSV tables."""

@@ -1,6 +1,6 @@
 """What is done with the survey: [weights] and [measure]."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -22,6 +22,7 @@ from catweights.config.fields import (
     Seed,
 )
 
+USUAL_ANGLE_SLOP = 0.025
 RESOURCE_KEYS = {"threads", "low_memory"}
 """The keys of [measure] that change no result."""
 
@@ -56,11 +57,23 @@ class MeasureSettings(Section):
     bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
     patches: Count = Field(default=40, le=limits.PATCHES)
     seed: Seed = 0
-    angle_slop: Number = Field(default=0.025, ge=0, le=0.1)
+    angle_slop: Number = Field(default=USUAL_ANGLE_SLOP, ge=0, le=0.1)
+    tolerance: Number = Field(default=0.1, ge=0, le=1)
+    patch_centres: File | None = None
     random_splits: Count = Field(default=1, le=100)
     low_memory: bool = False
     threads: Count | None = None
     false_alarm: Positive = Field(default=0.01, lt=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_slop_alone(cls, given: Any) -> Any:
+        """Whoever sets `angle_slop` and no tolerance has chosen the accuracy themselves."""
+        return (
+            {"tolerance": 0.0} | given
+            if isinstance(given, dict) and "angle_slop" in given
+            else given
+        )
 
     @property
     def theta_edges(self) -> Array:

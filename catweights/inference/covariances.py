@@ -1,12 +1,15 @@
 """The covariance of a measured vector: by jackknife, from mock runs, or analytic."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
+from catweights.measure.measurement import Measurement
 
 SPARE_SAMPLES = 5
 """A covariance from patches or mocks needs this many more of them than data points."""
@@ -37,9 +40,70 @@ class Sampled:
         return self.matrix * (self.samples - 1) / (spare - 2), float(inflation)
 
 
-def by_jackknife(analyses: Analyses, vector: Vector, keep: Array) -> Sampled:
-    """Return the covariance of the entries (statistics, bins) that are kept."""
-    patches = len(vector.samples) - 1
-    if keep[vector.statistics.is_lensing].any():
-        patches = min(patches, *(each.patches for each in analyses.lensing))
-    return Sampled(jackknife.covariance(vector.samples[:, keep]), patches)
+Make = Callable[[Analyses], Vector]
+"""Takes one kind of data vector from a measurement."""
+
+
+class Covariances:
+    """The covariances of one measurement's vectors. `keep` picks entries (statistics, bins)."""
+
+    def __init__(self, analyses: Analyses, mocks: Mapping[str, Measurement]) -> None:
+        self._analyses = analyses
+        _require_alike(analyses.measurement, mocks)
+        self._mocks = {
+            name: Analyses(each, analyses.boost, analyses.shares) for name, each in mocks.items()
+        }
+
+    def jackknife(self, make: Make, keep: Array) -> Sampled:
+        """Return the covariance over the patches."""
+        analyses, vector = self._analyses, make(self._analyses)
+        patches = analyses.measurement.patches
+        if keep[vector.statistics.is_lensing].any():
+            patches = min(patches, *(each.patches for each in analyses.lensing))
+        return Sampled(jackknife.covariance(vector.samples[:, keep]), patches)
+
+    def mocks(self, make: Make, keep: Array) -> Sampled:
+        """Return the covariance over the mock runs."""
+        values = {name: make(each).samples[0][keep] for name, each in self._mocks.items()}
+        for name in (name for name, each in values.items() if np.isnan(each).any()):
+            raise InputError(
+                f"{name} has no pairs in a bin that the data have. Cut that scale, or "
+                "leave that run out."
+            )
+        return Sampled(np.atleast_2d(np.cov(np.transpose([*values.values()]))), len(values))
+
+    def analytic(self, make: Make, keep: Array, values: Mapping[str, float] | None = None) -> Array:
+        """Return the Gaussian covariance at some parameter values, with the error of any boost."""
+        analyses, points = self._analyses, np.flatnonzero(keep)
+        vector = make(analyses)
+        matrix = analyses.gaussian_covariance(vector.statistics, values)[np.ix_(points, points)]
+        if analyses.boost:
+            gained = vector.samples - make(Analyses(analyses.measurement)).samples
+            matrix += np.diag(jackknife.errors(gained[:, keep]) ** 2)
+        return matrix
+
+
+def require_kind(kind: str, known: Sequence[str], has_mocks: bool) -> None:
+    """Refuse an unknown kind of covariance, or one that does not go with the mocks given."""
+    if kind not in known:
+        raise InputError(f"The covariance is {', '.join(known[:-1])} or {known[-1]}, not {kind!r}.")
+    if has_mocks != (kind == "mocks"):
+        raise InputError("The covariance 'mocks' and mock runs go together. Give --mocks alone.")
+
+
+def _require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
+    seen = {data.identity: "the run itself"}
+    for name, mock in mocks.items():
+        differences = {
+            "angular bins": mock.theta_edges.tolist() != data.theta_edges.tolist(),
+            "source bins": mock.source_bins != data.source_bins,
+            "weights": mock.table.fingerprint != data.table.fingerprint,
+        }
+        if odd := [key for key, differs in differences.items() if differs]:
+            raise InputError(
+                f"The mock run {name} has other {' and '.join(odd)} than the data. Run "
+                "every mock with the data's [measure] keys, and its weights.fits as "
+                "[weights] table."
+            )
+        if seen.setdefault(mock.identity, name) != name:
+            raise InputError(f"The mock run {name} repeats {seen[mock.identity]}. Leave it out.")

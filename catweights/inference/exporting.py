@@ -3,8 +3,9 @@
 import io
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
 from catweights.base.records import to_record
 from catweights.health.findings import Finding
-from catweights.inference.covariances import by_jackknife
+from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
+from catweights.measure.measurement import Measurement
 from catweights.tables.fits.header import printable
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
@@ -39,6 +41,7 @@ class _DataSet:
     """
 
     name: str
+    make: Make
     vector: Vector
     samples: list[tuple[str, int | None]]
     profiles: dict[str, Array]
@@ -66,6 +69,7 @@ class _Metadata:
     weight_table: str
     measurement: str
     covariance: str
+    boost: bool
     verdict: str
     health: list[Finding]
     warnings: list[str]
@@ -74,9 +78,11 @@ class _Metadata:
 class Exporter:
     """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
 
-    def __init__(self, analyses: Analyses, covariance: str) -> None:
-        if covariance not in ("auto", "jackknife", "analytic"):
-            raise InputError(f"The covariance is auto, jackknife or analytic, not {covariance!r}.")
+    def __init__(
+        self, analyses: Analyses, covariance: str, mocks: Mapping[str, Measurement]
+    ) -> None:
+        require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
+        self._covariances = Covariances(analyses, mocks)
         self._analyses, self._covariance = analyses, covariance
         self._edges = analyses.measurement.theta_edges
         survey = analyses.survey
@@ -104,6 +110,7 @@ class Exporter:
                 results.weight_table,
                 self._analyses.measurement.identity,
                 kind,
+                self._analyses.boost,
                 results.verdict.headline,
                 results.health,
                 results.warnings,
@@ -138,39 +145,54 @@ class Exporter:
         }
         sources = [None, *range(len(analyses.lensing))]
         samples = [(name, source) for source in sources for name in top_hats]
-        yield _DataSet("slices", analyses.uncompressed(), samples, top_hats)
+        yield self._data_set("slices", Analyses.uncompressed, samples, top_hats)
         signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
             own = [weight for weight in weights if weight.parameter == parameter]
             samples = [(weight.column.lower(), weight.source) for weight in own]
-            yield _DataSet(f"compressed_{parameter}", analyses.compressed(own), samples, {})
+            yield self._data_set(
+                f"compressed_{parameter}", partial(Analyses.compressed, weights=own), samples, {}
+            )
             # A tracer's n(z) cannot be negative, so each sign of a weight is a sample of its own.
             parts = {
                 weight.column.lower() + "_negative" * (sign < 0): (weight, sign)
                 for weight in own
                 for sign in weight.signs
             }
-            yield _DataSet(
+            yield self._data_set(
                 f"wide_{parameter}",
-                analyses.wide_samples(list(parts.values())),
+                partial(Analyses.wide_samples, parts=list(parts.values())),
                 [(name, weight.source) for name, (weight, _) in parts.items()],
                 {name: np.maximum(sign * signed[each], 0) for name, (each, sign) in parts.items()},
             )
 
+    def _data_set(
+        self,
+        name: str,
+        make: Make,
+        samples: list[tuple[str, int | None]],
+        profiles: dict[str, Array],
+    ) -> _DataSet:
+        return _DataSet(name, make, make(self._analyses), samples, profiles)
+
     def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
-        kept = data.vector.has_pairs.ravel()
-        sampled = by_jackknife(self._analyses, data.vector, data.vector.has_pairs)
+        keep, has_mocks = data.vector.has_pairs, self._covariance == "mocks"
+        sampled = (self._covariances.mocks if has_mocks else self._covariances.jackknife)(
+            data.make, keep
+        )
+        if has_mocks and sampled.is_enough:
+            return sampled.corrected(0)[0], f"{sampled.samples} mocks, with Hartlap's factor"
         if self._covariance != "analytic" and sampled.is_enough:
             return sampled.matrix, f"jackknife of {sampled.samples} patches"
+        unit = "mocks" if has_mocks else "patches"
         shortage = (
-            f"{sampled.samples} patches are too few for the {kept.sum()} numbers in {data.name}"
+            f"{sampled.samples} {unit} are too few for the {keep.sum()} numbers in {data.name}"
         )
         if self._covariance == "jackknife":
             raise InputError(f"{shortage}. Raise [measure] patches, or use --covariance auto.")
-        if self._covariance == "auto":
+        if self._covariance != "analytic":
             log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
-        whole = self._analyses.gaussian_covariance(data.vector.statistics)
-        return whole[np.ix_(kept, kept)], "analytic Gaussian"
+        return self._covariances.analytic(data.make, keep), "analytic Gaussian"
 
     def _points(self, data: _DataSet) -> Iterator[_Point]:
         sources = list(self._sources)
@@ -199,6 +221,7 @@ class Exporter:
             table["model"] - analyses.prediction(statistics)[data.vector.has_pairs]
         )
         table["covariance"] = matrix
+        table["jackknife"] = data.vector.samples[1:, data.vector.has_pairs].T
         return table
 
     def _tracers(self, data: _DataSet) -> _Tracers:

@@ -62,6 +62,7 @@ class Fits(Fit):
     bins_kept: dict[str, Array]
     analyses: dict[str, Fit | Refusal]
     omitted: dict[str, float]
+    boost: bool
     model: ModelSettings
     priors: Priors
     health: list[Finding]

@@ -12,7 +12,7 @@ from catweights.base.messages import collected_warnings, log
 from catweights.config.model import require_parameters
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
-from catweights.inference.covariances import SPARE_SAMPLES, by_jackknife
+from catweights.inference.covariances import SPARE_SAMPLES, Covariances, Make, require_kind
 from catweights.inference.doubts import (
     warn_of_interpolation,
     warn_of_poor_fit,
@@ -23,13 +23,14 @@ from catweights.inference.fits import FORMAT, Fit, Fits, Refusal, summarised
 from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
 from catweights.inference.posterior import Dataset, Model, Posterior
 from catweights.inference.results import results_of
-from catweights.inference.vectors import Analyses, Vector
+from catweights.inference.vectors import Analyses
 from catweights.measure.comparison import Verdict
+from catweights.measure.measurement import Measurement
 from catweights.weights.compression import cholesky, explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 
 _COVARIANCE_ROUNDS = 3
-_COMPARISONS: dict[str, Callable[[Analyses], Vector]] = {
+_COMPARISONS: dict[str, Make] = {
     "uncompressed": Analyses.uncompressed,
     "weighted_wide": Analyses.weighted_wide,
     "unweighted_wide": Analyses.unweighted_wide,
@@ -58,11 +59,14 @@ class Fitter:
         likelihoods: of each, with the factor on its Δχ², if only σ8 and the bias are free.
     """
 
-    def __init__(self, analyses: Analyses, settings: FitSettings) -> None:
-        if settings.covariance not in ("jackknife", "analytic"):
-            raise InputError(
-                f"The covariance is jackknife or analytic, not {settings.covariance!r}."
-            )
+    def __init__(
+        self,
+        analyses: Analyses,
+        settings: FitSettings,
+        mocks: Mapping[str, Measurement] | None = None,
+    ) -> None:
+        require_kind(settings.covariance, ("jackknife", "analytic", "mocks"), bool(mocks))
+        self._covariances = Covariances(analyses, mocks or {})
         if settings.sigma8_response not in ("camb", "scaling"):
             raise InputError(
                 f"The σ8 response is camb or scaling, not {settings.sigma8_response!r}."
@@ -116,6 +120,7 @@ class Fitter:
             bins_kept=dict(zip(("w_theta", "gamma_t"), self._kept, strict=True)),
             analyses=fits,
             omitted=omitted,
+            boost=analyses.boost,
             model=survey.model,
             priors=survey.priors,
             health=health,
@@ -178,7 +183,7 @@ class Fitter:
             )
         return list(AMPLITUDES)
 
-    def _fit(self, name: str, make: Callable[[Analyses], Vector]) -> Fit:
+    def _fit(self, name: str, make: Make) -> Fit:
         vector = make(self.analyses)
         is_lensing = vector.statistics.is_lensing
         keep = np.where(is_lensing[:, None], self._kept[1], self._kept[0]) & vector.has_pairs
@@ -195,7 +200,7 @@ class Fitter:
         is_followed = self._settings.covariance == "analytic" and fit is None
         for _ in range(_COVARIANCE_ROUNDS if is_followed else 1):
             values = dict(zip(self.parameters, fit.best, strict=True)) if fit else {}
-            dataset = self._dataset(name, vector, keep, values)
+            dataset = self._dataset(name, make, keep, values)
             if self._is_amplitudes:
                 fit = self._fit_amplitudes(name, dataset, fit)
             else:
@@ -206,21 +211,26 @@ class Fitter:
         self.datasets[name] = dataset
         return fit
 
-    def _dataset(
-        self, name: str, vector: Vector, keep: Array, values: Mapping[str, float]
-    ) -> Dataset:
-        analyses, statistics, points = self.analyses, vector.statistics, np.flatnonzero(keep)
+    def _dataset(self, name: str, make: Make, keep: Array, values: Mapping[str, float]) -> Dataset:
+        analyses, vector, points = self.analyses, make(self.analyses), np.flatnonzero(keep)
+        statistics, kind = vector.statistics, self._settings.covariance
         data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
-        if self._settings.covariance == "analytic":
-            covariance = analyses.gaussian_covariance(statistics, values)[np.ix_(points, points)]
+        if kind == "analytic":
+            covariance = self._covariances.analytic(make, keep, values)
             return Dataset(statistics, points, np.eye(len(points)), data, covariance)
-        sampled = by_jackknife(analyses, vector, keep)
+        sampled = (self._covariances.mocks if kind == "mocks" else self._covariances.jackknife)(
+            make, keep
+        )
         if not sampled.is_enough:
+            unit, mend = (
+                ("mocks", "Give more")
+                if kind == "mocks"
+                else ("patches", "Raise [measure] patches")
+            )
             raise InputError(
-                f"{sampled.samples} patches are too few for a jackknife covariance of "
-                f"the {len(data)} numbers "
-                f"in the {name} fit, which needs {len(data) + SPARE_SAMPLES}. Raise "
-                "[measure] patches, "
+                f"{sampled.samples} {unit} are too few for the covariance of the "
+                f"{len(data)} numbers "
+                f"in the {name} fit, which needs {len(data) + SPARE_SAMPLES}. {mend}, "
                 "cut scales, or use --covariance analytic."
             )
         free = len(set(self.parameters) - set(analyses.survey.priors))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from catweights.base.arrays import Array
 from catweights.health.findings import Finding
 from catweights.inference.vectors import Analyses
+from catweights.measure.accuracy import Choice
 from catweights.measure.check import judge
 from catweights.measure.comparison import Checks, Verdict
 from catweights.version import __version__
@@ -25,6 +26,8 @@ class Results:
     theta_edges_arcmin: Array
     patches: int
     checks: Checks
+    tolerance: float
+    counting: tuple[dict[str, Choice], ...]
 
 
 def results_of(analyses: Analyses) -> Results:
@@ -42,4 +45,6 @@ def results_of(analyses: Analyses) -> Results:
         measurement.theta_edges,
         measurement.settings.patches,
         judgement.checks,
+        measurement.settings.tolerance,
+        measurement.facts.counting,
     )

@@ -54,11 +54,16 @@ class Analyses:
     the area and the noise from the catalogues themselves.
     """
 
-    def __init__(self, measurement: Measurement) -> None:
-        self.measurement = measurement
+    def __init__(
+        self, measurement: Measurement, boost: bool = False, shares: Array | None = None
+    ) -> None:
+        """`boost` applies the boost factor. `shares` replaces the slices' own in compressing."""
+        self.measurement, self.boost = measurement, boost
         self.table = measurement.table
         self.clustering = Clustering(measurement)
-        self.lensing = [Lensing(measurement, index) for index in range(measurement.source_bins)]
+        self.lensing = [
+            Lensing(measurement, index, boost) for index in range(measurement.source_bins)
+        ]
         self._probes: list[Clustering | Lensing] = [self.clustering, *self.lensing]
         self.bins = AngularBins(measurement.theta_edges)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
@@ -66,7 +71,10 @@ class Analyses:
         completeness = self.clustering.pair_fraction() * area / self.bins.areas
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
+        self.shares = self.survey.shares if shares is None else shares
         self.projection = Projection(self.survey)
+        columns = [each.column for each in self.table.weights]
+        self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
         self.angles = replace(self.bins.angles, area=area)
         self._powers: dict[tuple[str, bool], dict[float, Power]] = {}
         self.fiducial = np.array([self.survey.cosmology.sigma8, *self.survey.bias.coefficients])
@@ -80,7 +88,7 @@ class Analyses:
         """The slices summed with the weights, each sum normalised by its absolute weight."""
         rows = []
         for weight in weights or self._distinct_weights():
-            effective = weight.values * self.survey.shares
+            effective = weight.values * self.shares
             effective = effective * abs(effective) if weight.source is None else effective
             blocks = np.zeros((1 + len(self.lensing), self.survey.slices))
             blocks[0 if weight.source is None else 1 + weight.source] = effective
@@ -95,7 +103,7 @@ class Analyses:
         """The wide bin for each (weight, sign), where a sign keeps those galaxies alone."""
         profiles, samples = [], []
         for weight, sign in parts:
-            signed = self.table.signed(self.projection.z)[self.table.weights.index(weight)]
+            signed = self._signed[weight.column]
             profiles.append(
                 (signed if sign is None else np.maximum(sign * signed, 0), weight.source)
             )
@@ -123,7 +131,7 @@ class Analyses:
         (whole,) = self.prediction(self.weighted_wide([weight]).statistics)
         if weight.source is not None:
             return Expectation(whole, whole, 0 * whole)
-        signed = self.table.signed(self.projection.z)[self.table.weights.index(weight)]
+        signed = self._signed[weight.column]
         within, between = self.prediction(between_slices(self.projection, signed))
         # Slices that do not overlap leave only rounding.
         return Expectation(whole, within, between * (abs(between) > 1e-10 * abs(within).max()))
@@ -162,7 +170,7 @@ class Analyses:
 
     def _distinct_weights(self) -> list[Weight]:
         kept: list[Weight] = []
-        root = np.sqrt(self.survey.shares)
+        root = np.sqrt(self.shares)
         for weight in self.measurement.weights:
             earlier = [each.values * root for each in kept if each.source == weight.source]
             shape = residual = weight.values * root

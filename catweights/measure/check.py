@@ -115,7 +115,7 @@ class _Examiner:
     def __init__(self, measurement: Measurement) -> None:
         self._measurement = measurement
         self._theta, self._z = measurement.theta_edges, measurement.table.z_edges
-        self._patches = measurement.settings.patches
+        self._patches = measurement.patches
         self.threshold = measurement.settings.false_alarm / len(measurement.weights)
         self.findings: list[str] = []
         self.warnings: list[str] = []
@@ -177,12 +177,14 @@ class _Examiner:
         is_first = weight.parameter == self._measurement.weights[0].parameter
         if is_first and amplitude is not None and error is not None:
             self.health += sign_findings(weight.statistic, amplitude, error, patches)
+        boost = estimates.boost(weight)
         return LensingComparison(
             **vars(entry),
             gamma_x=cross[0],
             gamma_x_error=errors(cross),
             gamma_x_p_value=cross_p_value,
-            boost=estimates.boost(weight),
+            boost=boost[0],
+            boost_error=errors(boost),
             amplitude=amplitude,
             amplitude_error=error,
         )

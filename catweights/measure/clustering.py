@@ -1,6 +1,6 @@
 """The DD, DR and RR sums of the wide bin and of every pair of slices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,8 @@ from catweights.config.analysis import MeasureSettings
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
-from catweights.measure.sums import ClusteringSums, Pairs, Weighting
+from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Weighting
+from catweights.measure.tracers import Tracers
 from catweights.measure.trees import Counter, Forest, Tree, carrying_tree
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
@@ -58,31 +59,43 @@ class _Pass:
 
 def count_clustering(
     table: WeightTable,
-    lenses: Patches,
-    randoms: Patches,
+    lenses: Tracers,
+    randoms: Tracers,
     counter: Counter,
     settings: MeasureSettings,
     team: Team,
 ) -> ClusteringSums:
-    """Return the sums over ordered pairs."""
+    """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
     channels = [channel for channel in channels_of(table) if channel.weight.source is None]
     couples = [channels[start : start + 2] for start in range(0, len(channels), 2)]
 
-    def run(sliced: bool, carried: Sequence[Channel]) -> list[Pairs]:
-        return _run_pass(_Pass(table, sliced, carried), lenses, randoms, counter, settings, team)
+    def run(sliced: bool, carried: Sequence[Channel], terms: int = 3) -> list[list[ByPatch]]:
+        plan = _Pass(table, sliced, carried)
+        return _run_pass(plan, lenses.patches, randoms.patches, counter, settings, team, terms)
 
-    wide: dict[Channel, Pairs] = {}
     slices: dict[Weighting, Pairs] = {}
-    for couple in couples:
-        _, *weighted = run(False, couple)
-        wide |= zip(couple, weighted, strict=True)
     if table.interpolation == "step":
         # Weights that are constant in each slice need no counts of their own.
-        (slices[None],) = run(True, [])
+        (slices[None],) = map(Pairs, *run(True, []))
         slices |= {each: slices[None].weighted(each.part(each.weight.values)) for each in channels}
     else:
         for couple in couples:
-            slices |= zip([None, *couple], run(True, couple), strict=True)
+            slices |= zip([None, *couple], map(Pairs, *run(True, couple)), strict=True)
+    wide: dict[Channel, Pairs] = {}
+    for couple in couples:
+        is_wrong = any(own.wrong_rows[each.index] for own in (lenses, randoms) for each in couple)
+        if is_wrong or not settings.tolerance:
+            _, *weighted = map(Pairs, *run(False, couple))
+            wide |= zip(couple, weighted, strict=True)
+            continue
+        # Every row's column is the table's, so the pairs with randoms are those already counted.
+        ((_, *lens_pairs),) = run(False, couple, terms=1)
+        for channel, dd in zip(couple, lens_pairs, strict=True):
+            merged, (lens, random) = (
+                slices[channel].merged(),
+                (each.totals.scale_of(channel) for each in (lenses, randoms)),
+            )
+            wide[channel] = Pairs(dd, merged.dr.times(lens * random), merged.rr.times(random**2))
     return ClusteringSums(wide, slices)
 
 
@@ -93,8 +106,9 @@ def _run_pass(
     counter: Counter,
     settings: MeasureSettings,
     team: Team,
-) -> list[Pairs]:
-    """Return the pairs without redshift weights, then with each channel's."""
+    terms: int,
+) -> list[list[ByPatch]]:
+    """Return the first terms of DD, DR and RR: without redshift weights, then by channel."""
     splits = settings.random_splits
     data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
     whole = Forest(lambda patch: plan.trees(randoms.load(patch), 1))
@@ -106,11 +120,14 @@ def _run_pass(
     ]
     label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
     transient = list({data, whole, split}) if settings.low_memory else []
-    dd, dr, rr = run_counts(label, counts, len(lenses.centres), transient, team)
-    dd = dd.map(_in_both_orders)
+    found = run_counts(label, counts[:terms], len(lenses.centres), transient, team)
     # A pair of randoms falls within one split with probability 1 / splits.
-    rr = rr.map(lambda sums: splits * _in_both_orders(sums))
-    return list(map(Pairs, dd.split(), dr.split(), rr.split()))
+    orderings: list[Callable[[Array], Array]] = [
+        _in_both_orders,
+        np.asarray,
+        lambda sums: splits * _in_both_orders(sums),
+    ]
+    return [each.map(order).split() for each, order in zip(found, orderings, strict=False)]
 
 
 def _in_both_orders(sums: Array) -> Array:

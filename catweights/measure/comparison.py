@@ -66,6 +66,7 @@ class LensingComparison(Comparison):
     gamma_x_error: Array
     gamma_x_p_value: float
     boost: Array
+    boost_error: Array
     amplitude: float | None
     amplitude_error: float | None
 

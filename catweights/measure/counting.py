@@ -34,15 +34,18 @@ def measure_inputs(
     try:
         with _patch_folder(scratch if on_disk and team.rank == 0 else None) as folder:
             ready = team.first(lambda: take_in(inputs, table, survey, folder))
-            lenses, randoms = ready.lenses.patches, ready.randoms.patches
-            clustering = count_clustering(table, lenses, randoms, counter, settings, team)
+            tracers = dict(zip(TRACERS, (ready.lenses, ready.randoms), strict=True))
+            clustering = count_clustering(
+                table, ready.lenses, ready.randoms, counter, settings, team
+            )
             _require_pairs(clustering.slices[None].rr.total, "random pairs", inputs)
-            tracers, lensing = dict(zip(TRACERS, (lenses, randoms), strict=True)), []
-            for source in ready.sources:
-                around = count_lensing(table, tracers, source, counter, settings, team)
+            lensing, counting = [], []
+            for sources in ready.sources:
+                around, choices = count_lensing(table, tracers, sources, counter, ready.facts, team)
                 for sums in around.values():
                     _require_pairs(sums.slices.weight.total, "lens-source pairs", inputs)
                 lensing.append(around)
+                counting.append(choices)
     except OSError as error:
         raise InputError(
             f"Could not keep the patches under {scratch}: {error.strerror}. "
@@ -50,8 +53,11 @@ def measure_inputs(
         ) from None
     totals = dict(zip(TRACERS, (ready.lenses.totals, ready.randoms.totals), strict=True))
     counted = Measurement(table, Sums(clustering, tuple(lensing), totals), ready.facts)
-    health = (*(ready.facts.health or ()), *team.first(lambda: examine_sky(counted, randoms)))
-    return replace(counted, facts=replace(ready.facts, health=health))
+    health = (
+        *(ready.facts.health or ()),
+        *team.first(lambda: examine_sky(counted, ready.randoms.patches)),
+    )
+    return replace(counted, facts=replace(ready.facts, health=health, counting=tuple(counting)))
 
 
 @contextmanager

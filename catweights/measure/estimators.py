@@ -9,9 +9,9 @@ import numpy as np
 
 from catweights.base.arrays import Array, ratio
 from catweights.measure.channels import Channel
-from catweights.measure.jackknife import resample, resample_products
+from catweights.measure.jackknife import border_weight, resample, resample_products
 from catweights.measure.measurement import Measurement
-from catweights.measure.sums import TRACERS, Pairs, ShearSums, Totals
+from catweights.measure.sums import TRACERS, ByPatch, Pairs, ShearSums, Totals, Weighting
 from catweights.weights.table import Weight
 
 
@@ -57,7 +57,7 @@ def _all_groups(values: Array) -> Array:
 
 def _signs(channels: Iterable[Channel], weight: Weight, only: int | None) -> dict[Channel, int]:
     """Return a weight's channels with their signs, or the only one asked for with 1."""
-    own = [channel for channel in channels if channel.weight is weight]
+    own = [channel for channel in channels if channel.weight.column == weight.column]
     return {each: 1 if only else each.sign for each in own if only in (None, each.sign)}
 
 
@@ -133,7 +133,7 @@ class _Around:
     """
 
     def __init__(self, sums: ShearSums, totals: Totals) -> None:
-        self._wide, self._totals = sums.wide, totals
+        self._wide, self._slices, self._totals = sums.wide, sums.slices, totals
         self.shear, self.pairs = resample(sums.slices.tangential), resample(sums.slices.weight)
         self.weight = totals.by_table[None].sum(axis=0)
 
@@ -158,27 +158,54 @@ class _Around:
 
         return _combine(_signs(self._wide, weight, None), parts)
 
-    def sources_per_galaxy(self, weight: Weight) -> Array:
-        channels = _signs(self._wide, weight, None)
-        pairs = sum(self._wide[each].weight.total.sum(axis=0) for each in channels)
-        return ratio(pairs, sum(self._totals.by_column[each].sum() for each in channels))
+    def sources_per_galaxy(self, channels: list[Weighting], merged: bool) -> Array:
+        """Return the source weight around a galaxy: (1 + patches, groups, bins)."""
+        sums = [
+            self._slices.weight if each is None else self._wide[each].weight for each in channels
+        ]
+        totals = [
+            self._totals.by_table[None] if each is None else self._totals.by_column[each][:, None]
+            for each in channels
+        ]
+        pairs, weight = (
+            ByPatch(*np.sum([[each.within, each.across] for each in sums], axis=0)),
+            np.sum(totals, axis=0),
+        )
+        if merged:
+            pairs, weight = (
+                pairs.map(lambda each: each.sum(axis=1, keepdims=True)),
+                weight.sum(axis=1, keepdims=True),
+            )
+        # A left-out patch's galaxies keep part of the pairs that cross its border.
+        inside = ratio(pairs.within.sum(axis=0), pairs.total)
+        lost = weight[..., None] * (inside + (1 - inside) * border_weight(len(weight)))
+        galaxies = weight.sum(axis=0)[:, None] - np.concatenate([0 * lost[:1], lost])
+        return ratio(resample(pairs), galaxies)
+
+    def channels(self, weight: Weight, sign: int | None) -> list[Weighting]:
+        return list(_signs(self._wide, weight, sign))
 
 
 class Lensing:
     """The estimates of γ_t(θ) for one source bin, each less the signal around the randoms.
 
+    With `boosted`, each sample's signal around the lenses is multiplied by its own boost factor.
+
     Attributes:
         patches: how many patches hold lens-source pairs.
     """
 
-    def __init__(self, measurement: Measurement, source: int) -> None:
+    def __init__(self, measurement: Measurement, source: int, boosted: bool = False) -> None:
         sums, totals = measurement.sums.lensing[source], measurement.sums.totals
         self._lenses, self._randoms = (_Around(sums[each], totals[each]) for each in TRACERS)
         self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
+        self._boosted = boosted
 
     def wide(self, weight: Weight, sign: int | None = None, cross: bool = False) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
-        return self._less_randoms(lambda around: around.wide(weight, sign, cross))
+        return self._less_randoms(
+            lambda around: around.wide(weight, sign, cross), lambda: self.boost(weight, sign)
+        )
 
     def tomographic(self, weight: Weight) -> Array:
         """The slices, combined by the table's weights and their measured pair counts.
@@ -186,25 +213,38 @@ class Lensing:
         A smooth weight shifts a slice's mean redshift, and so its signal. The slope between
         neighbouring slices allows for that.
         """
-        return self._less_randoms(lambda around: around.tomographic(weight))
+        return self._less_randoms(
+            lambda around: around.tomographic(weight), lambda: self.boost(weight)
+        )
 
     def slices(self) -> Array:
         """γ_t of each slice, without redshift weights: (..., slices, bins)."""
-        return self._less_randoms(lambda around: _per_pair(around.shear, around.pairs))
+        return self._less_randoms(
+            lambda around: _per_pair(around.shear, around.pairs), lambda: self._boost([None], False)
+        )
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
         return self._less_randoms(
-            lambda around: _per_pair(_all_groups(around.shear), _all_groups(around.pairs))
+            lambda around: _per_pair(_all_groups(around.shear), _all_groups(around.pairs)),
+            lambda: _all_groups(self._boost([None], True)),
         )
 
-    def boost(self, weight: Weight) -> Array:
-        """The sources around a lens over those around a random, not resampled."""
-        return ratio(*(each.sources_per_galaxy(weight) for each in (self._lenses, self._randoms)))
+    def boost(self, weight: Weight, sign: int | None = None) -> Array:
+        """The sources around a lens over those around a random."""
+        return _all_groups(self._boost(self._lenses.channels(weight, sign), True))
 
     def sources_per_random(self) -> Array:
         """The source weight in each annulus around a random, not resampled."""
         return np.asarray(_all_groups(self._randoms.pairs)[0] / self._randoms.weight.sum())
 
-    def _less_randoms(self, estimate: Callable[[_Around], Array]) -> Array:
-        return np.asarray(estimate(self._lenses) - estimate(self._randoms))
+    def _boost(self, channels: list[Weighting], merged: bool) -> Array:
+        return ratio(
+            *(each.sources_per_galaxy(channels, merged) for each in (self._lenses, self._randoms))
+        )
+
+    def _less_randoms(
+        self, estimate: Callable[[_Around], Array], boost: Callable[[], Array]
+    ) -> Array:
+        factor = boost() if self._boosted else 1
+        return np.asarray(factor * estimate(self._lenses) - estimate(self._randoms))

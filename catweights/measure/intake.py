@@ -16,14 +16,15 @@ from catweights.health.outliers import ShapeWatch, WeightWatch
 from catweights.health.shears import scale_findings
 from catweights.health.source_bins import BinWatch
 from catweights.health.uniformity import Occupation, uniformity_findings
+from catweights.measure.centres import read_centres
 from catweights.measure.estimators import Clustering
 from catweights.measure.jackknife import errors, has_pairs
+from catweights.measure.lensing import Sources
 from catweights.measure.measurement import Content, Facts, Measurement, Tally
 from catweights.measure.patches import Patches, Sorter
 from catweights.measure.tracers import Tracers, sort_tracers
 from catweights.measure.trees import patch_centres
 from catweights.survey.inputs import Inputs
-from catweights.survey.shapes import Calibration
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
 from catweights.theory.spectra import Projection
@@ -34,11 +35,11 @@ from catweights.weights.table import WeightTable
 
 @dataclass(frozen=True)
 class Intake:
-    """The catalogues ready for counting. Each source bin has its index and its calibration."""
+    """The catalogues ready for counting."""
 
     lenses: Tracers
     randoms: Tracers
-    sources: list[tuple[int, Patches, Calibration]]
+    sources: list[Sources]
     facts: Facts
 
 
@@ -53,7 +54,12 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
     inputs.check_randoms()
     positions = inputs.random_census.footprint.positions
     # The centres come from the randoms alone, so that their counts serve other lens catalogues.
-    centres = patch_centres(positions, config.measure.patches, config.measure.seed)
+    settings = config.measure
+    if settings.patch_centres:
+        centres = read_centres(settings, positions)
+        settings = settings.model_copy(update={"patches": len(centres)})
+    else:
+        centres = patch_centres(positions, settings.patches, settings.seed)
     lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
     randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
     maps = SkyMaps.around(positions, inputs.area, lenses.rows)
@@ -62,7 +68,7 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
         health += _examine(name, [tracers.patches], maps, WeightWatch(name, f"[lenses] {key}"))
     censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
     facts = Facts(
-        config.measure,
+        settings,
         inputs.lens_census.nz,
         Tally(lenses.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
         Tally(randoms.rows, randoms.wrong_rows, inputs.random_census.inverse_counts),
@@ -106,7 +112,7 @@ def _with_sources(
         health=(*health, *_examine("sources", patches, maps)),
         contents=intake.facts.contents | {"source": Content(values=shapes.digest.crcs)},
     )
-    sources = [(index, each, calibrations[index]) for index, each in enumerate(patches)]
+    sources = [Sources(index, each, calibrations[index]) for index, each in enumerate(patches)]
     return replace(intake, sources=sources, facts=facts)
 
 

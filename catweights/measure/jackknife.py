@@ -4,10 +4,15 @@ A resampled array has the whole survey first on its leading axis, then each patc
 """
 
 import numpy as np
-from scipy.stats import f as f_distribution
+from scipy.special import fdtrc
 
 from catweights.base.arrays import Array
 from catweights.measure.sums import ByPatch
+
+
+def border_weight(patches: int) -> float:
+    """Return the share of a pair across a left-out patch's border that is left out with it."""
+    return float(patches / (2 + np.sqrt(2) * (patches - 1)))
 
 
 def resample(sums: ByPatch) -> Array:
@@ -16,7 +21,7 @@ def resample(sums: ByPatch) -> Array:
     Pairs across a left-out patch's border keep TreeCorr's "match" weight.
     """
     patches, total = len(sums.within), sums.total
-    kept = total - (sums.within + sums.across * patches / (2 + np.sqrt(2) * (patches - 1)))
+    kept = total - (sums.within + sums.across * border_weight(patches))
     # What only rounding leaves of a sample that lay wholly in one patch is nothing.
     return np.concatenate([total[None], np.where(abs(kept) > 1e-12 * abs(total), kept, 0)])
 
@@ -63,4 +68,4 @@ def null_test(samples: Array, patches: int, floor: Array | float = 0.0) -> tuple
     bins = len(values)
     spare = max(patches - bins, 1)
     statistic = chi2 * spare / (bins * max(patches - 1, 1))
-    return float(chi2), float(f_distribution.sf(statistic, bins, spare))
+    return float(chi2), float(fdtrc(bins, spare, max(statistic, 0)))

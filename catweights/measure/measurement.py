@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.errors import InputError
@@ -11,6 +13,7 @@ from catweights.base.records import from_record, to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
+from catweights.measure.accuracy import Choice
 from catweights.measure.channels import channels_of
 from catweights.measure.images import from_images, to_images
 from catweights.measure.sums import Sums
@@ -56,6 +59,7 @@ class Facts:
         survey: as the config described it, which gives the model for the data.
         centres: of the patches, as unit vectors.
         health: None if the version that counted did not examine the data.
+        counting: the slop of each lensing term, for each source bin.
         contents: what each of the config's inputs held.
         source_overlap: the share of it that has sources.
         files: the "lens", "random" and "source" files that the config named.
@@ -78,6 +82,7 @@ class Facts:
     placeholders: tuple[str, ...] = ()
     health: tuple[Finding, ...] | None = None
     maps: SkyMaps | None = None
+    counting: tuple[dict[str, Choice], ...] = ()
     contents: dict[str, Content] = field(default_factory=dict)
 
 
@@ -106,15 +111,22 @@ class Measurement:
     def identity(self) -> str:
         """Sixteen hexadecimal digits that differ between measurements of other data or models."""
         facts = self.facts
-        settings = self.settings.model_dump(exclude=RESOURCE_KEYS)
+        settings = self.settings.model_dump(exclude={*RESOURCE_KEYS, "patch_centres"})
         values = {name: each.values for name, each in facts.contents.items()}
-        made_from = [self.table.fingerprint, settings, values, facts.placeholders]
+        totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
+        centres = None if facts.centres is None else facts.centres.round(9).tolist()
+        made_from = [self.table.fingerprint, settings, values, facts.placeholders, centres, totals]
         return cache_key(made_from, to_record(self.survey), [*map(to_record, facts.sources)])[:16]
 
     @property
     def theta_edges(self) -> Array:
         """The edges of the angular bins in arcminutes."""
         return self.settings.theta_edges
+
+    @property
+    def patches(self) -> int:
+        """The number of patches that hold randoms."""
+        return int(np.count_nonzero(self.sums.totals["randoms"].by_table[None].sum(axis=1)))
 
     @property
     def source_bins(self) -> int:

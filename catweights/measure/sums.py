@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.measure.channels import Channel
 
 Tracer = Literal["lenses", "randoms"]
@@ -33,6 +33,10 @@ class ByPatch:
     def map(self, linear: Callable[[Array], Array]) -> "ByPatch":
         """Apply a linear function that keeps the patch axis."""
         return ByPatch(linear(self.within), linear(self.across))
+
+    def times(self, factor: float) -> "ByPatch":
+        """Return the sums times a factor."""
+        return self.map(lambda sums: factor * sums)
 
     def split(self) -> list["ByPatch"]:
         """Return one for each entry of the axis that follows the patches."""
@@ -98,6 +102,10 @@ class Totals:
     by_table: dict[Weighting, Array]
     redshifts: dict[Weighting, Array]
     by_column: dict[Channel, Array]
+
+    def scale_of(self, channel: Channel) -> float:
+        """Return the factor between the files' column and the table's weight."""
+        return float(ratio(self.by_column[channel].sum(), self.by_table[channel].sum()))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
@@ -89,22 +90,34 @@ def carrying_tree(rows: Rows, weight: Array, carried: Sequence[Array]) -> Tree |
     return make_tree(rows, weight, z1=carried[0], z2=carried[-1] * (len(carried) - 1))
 
 
+@dataclass(frozen=True)
+class Slop:
+    """How far TreeCorr may err in a pair's distance and direction, as shares of the distance."""
+
+    distance: float
+    angle: float
+
+
 class Counter:
-    """Counts pairs in exact bins.
+    """Counts pairs: galaxies in exact bins, and shears with any slop.
 
     Attributes:
         reach: the largest separation, as a chord.
-        identity: what the sums depend on beside the catalogues, for a cache key.
+        identity: what the sums depend on beside the catalogues and the slop, for a cache key.
+        tightest: the slop of a count with no tolerance.
     """
 
     def __init__(self, settings: MeasureSettings, threads: int) -> None:
         self.bins = settings.bins
         self.reach = settings.theta_arcmin[1] * ARCMIN
-        self.angle_slop = settings.angle_slop
-        self.identity = [version("treecorr"), settings.theta_arcmin, settings.bins]
+        self.tightest = Slop(0, settings.angle_slop)
+        # Cells cut at their middle are the most compact, and so err the least for their size.
+        split = "middle" if settings.tolerance else "mean"
+        self.identity = [version("treecorr"), settings.theta_arcmin, settings.bins, split]
         self._options = {"num_threads": threads, "corr_only": True}
+        self._bin_size = np.log(settings.theta_arcmin[1] / settings.theta_arcmin[0]) / settings.bins
         levels = _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
-        binning = {
+        self._binning = {
             "min_sep": settings.theta_arcmin[0],
             "max_sep": settings.theta_arcmin[1],
             "nbins": settings.bins,
@@ -112,11 +125,12 @@ class Counter:
             "bin_slop": 0,
             "min_top": levels,
             "max_top": levels,
+            "split_method": split,
             "verbose": 0,
         }
-        self._plain = treecorr.NNCorrelation(binning, angle_slop=1)
-        self._carrying = treecorr.ZZCorrelation(binning, angle_slop=1)
-        self._shear = treecorr.NGCorrelation(binning, angle_slop=settings.angle_slop)
+        self._plain = treecorr.NNCorrelation(self._binning, angle_slop=1)
+        self._carrying = treecorr.ZZCorrelation(self._binning, angle_slop=1)
+        self._shear: dict[Slop, Any] = {}
 
     def pairs(self, first: Tree, second: Tree, carried: int) -> Array:
         """Return Σww', then the same times each carried column's product: (1 + carried, bins).
@@ -129,9 +143,13 @@ class Counter:
         products = [(sums.xip + sums.xim) / 2, (sums.xip - sums.xim) / 2]
         return np.array([sums.weight, *products[:carried]])
 
-    def shears(self, lenses: Tree, sources: Tree) -> Array:
+    def shears(self, lenses: Tree, sources: Tree, slop: Slop | None = None) -> Array:
         """Return Σww'γ_t, Σww'γ_× and Σww': (3, bins)."""
-        sums = self._process(self._shear, lenses, sources)
+        slop = slop or self.tightest
+        if slop not in self._shear:
+            slops = {"bin_slop": slop.distance / self._bin_size, "angle_slop": slop.angle}
+            self._shear[slop] = treecorr.NGCorrelation(self._binning | slops)
+        sums = self._process(self._shear[slop], lenses, sources)
         return np.array([sums.raw_xi, sums.raw_xi_im, sums.weight])
 
     def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:

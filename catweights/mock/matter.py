@@ -128,4 +128,4 @@ def _added_by_exponential(spectrum: Array) -> Array:
         theta > 0.01 / len(spectrum), correlation, spectrum @ wavenumber / (2 * np.pi)
     )
     added = 2 * np.pi * fht(theta * (np.expm1(correlation) - correlation), step, 0) / _GRID
-    return np.interp(wavenumber, _GRID, added)
+    return np.asarray(np.interp(wavenumber, _GRID, added))

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from catweights.base.errors import InputError
@@ -10,7 +11,7 @@ from catweights.base.output import PathLike
 from catweights.inference.exporting import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
-from catweights.steps.folder import as_measurement
+from catweights.steps.folder import as_measurement, mock_measurements
 
 
 def export(
@@ -20,6 +21,8 @@ def export(
     covariance: str = "auto",
     sacc: bool | None = None,
     overwrite: bool = False,
+    mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
+    boost: bool = False,
 ) -> list[Path]:
     """Write data, covariances and effective n(z) as ECSV and sacc, and return the files.
 
@@ -29,10 +32,16 @@ def export(
         covariance: "jackknife", "analytic", or "auto" for the former where the patches suffice.
         sacc: whether to write sacc files; by default, if sacc is installed.
         overwrite: replace an earlier export.
+        mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.
+        boost: multiply γ_t by the boost factor, whose error then enters the covariance.
     """
     if output is None and not isinstance(run, str | os.PathLike):
         raise InputError("Give an output folder to export a measurement to.")
     folder = Path(run) / "export" if output is None else Path(output)  # type: ignore[arg-type]
     if sacc is None and not (sacc := importlib.util.find_spec("sacc") is not None):
         log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
-    return Exporter(Analyses(as_measurement(run)), covariance).write(folder, bool(sacc), overwrite)
+    runs = mock_measurements(mocks)
+    covariance = "mocks" if runs and covariance == "auto" else covariance
+    return Exporter(Analyses(as_measurement(run), boost), covariance, runs).write(
+        folder, bool(sacc), overwrite
+    )

@@ -1,6 +1,6 @@
 """`fit`: parameters from a measurement, with their page."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
@@ -10,7 +10,7 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure
 from catweights.report.pages import fit_page
-from catweights.steps.folder import as_measurement
+from catweights.steps.folder import as_measurement, mock_measurements
 
 
 def fit(
@@ -21,6 +21,8 @@ def fit(
     w_theta: tuple[float, float] | None = None,
     gamma_t: tuple[float, float] | None = None,
     sigma8_response: str = "camb",
+    mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
+    boost: bool = False,
 ) -> Record:
     """Fit the compressed w(θ) and γ_t(θ) together, and return what fit.json holds.
 
@@ -31,9 +33,13 @@ def fit(
         covariance: "jackknife" or "analytic".
         w_theta, gamma_t: scale cuts in arcminutes. The bins wholly inside are kept.
         sigma8_response: "camb" recomputes the non-linear spectrum, "scaling" scales it as σ8².
+        mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.
+        boost: multiply γ_t by the boost factor, whose error then enters the covariance.
     """
+    runs = mock_measurements(mocks)
+    covariance = "mocks" if runs and covariance == "jackknife" else covariance
     settings = FitSettings(parameters, covariance, w_theta, gamma_t, sigma8_response)
-    fitter = Fitter(Analyses(as_measurement(run)), settings)
+    fitter = Fitter(Analyses(as_measurement(run), boost), settings, runs)
     fits = fitter.fit_all()
     if not isinstance(run, Measurement):
         picture = contour_figure(fitter, fits)

@@ -111,6 +111,11 @@ class RunFolder:
         """The check's page."""
         return self.path / "report.html"
 
+    @property
+    def centres(self) -> Path:
+        """The patches' centres."""
+        return self.path / "patch_centres.fits"
+
     def annotated(self, kind: str, sources: Sequence[Path]) -> list[Path]:
         """Return where the annotated "lenses" or "randoms" go: one file, or a folder of several."""
         if len(sources) <= 1:
@@ -172,14 +177,18 @@ class RunFolder:
         for path in (self.results, self.report, self.measurement, *fits):
             path.unlink(missing_ok=True)
 
-    def read_measurement(self) -> Measurement:
-        """Return the pair sums, unless the files that they came from have changed since."""
+    def stored_measurement(self) -> Measurement:
+        """Return the pair sums as they are."""
         if not self.measurement.exists():
             raise InputError(
                 f"{self.path} holds no measurement.fits. Run `catweights run` or "
                 "`catweights measure` with it as the output first."
             )
-        measurement = read_measurement(self.measurement, read_weights(self.weights))
+        return read_measurement(self.measurement, read_weights(self.weights))
+
+    def read_measurement(self) -> Measurement:
+        """Return the pair sums, unless the files that they came from have changed since."""
+        measurement = self.stored_measurement()
         for name, crc in measurement.facts.annotated_crc.items():
             if (self.path / name).exists() and file_crc(self.path / name) != crc:
                 raise InputError(
@@ -196,3 +205,23 @@ class RunFolder:
 def as_measurement(run: PathLike | Measurement) -> Measurement:
     """Return a measurement given as itself or as its run's folder."""
     return run if isinstance(run, Measurement) else RunFolder(Path(run)).read_measurement()
+
+
+def mock_measurements(
+    mocks: Iterable[PathLike | Measurement] | PathLike | None,
+) -> dict[str, Measurement]:
+    """Return some runs by name, given as measurements, folders or globs.
+
+    Mocks are often made one after another in the same files, so those are not compared.
+    """
+    found = {}
+    for number, each in enumerate(
+        [mocks] if isinstance(mocks, str | os.PathLike) else mocks or (), 1
+    ):
+        if isinstance(each, Measurement):
+            found[f"number {number}"] = each
+        else:
+            found |= {
+                str(path): RunFolder(path).stored_measurement() for path in expand_paths([each])
+            }
+    return found

@@ -33,7 +33,9 @@ def changed_keys(old: Config, new: Config) -> list[str]:
     changed = []
     for name, section in old:
         before, after = dict(section), dict(getattr(new, name))
-        keys = (key for key in before | after if key not in _UNCOMPARED)
+        # Exact counts serve any tolerance.
+        ignored = _UNCOMPARED | ({"tolerance"} if before.get("tolerance") == 0 else set())
+        keys = (key for key in before | after if key not in ignored)
         changed += [f"[{name}] {key}" for key in keys if not _same(before.get(key), after.get(key))]
     return changed
 
@@ -52,6 +54,7 @@ def _same(old: object, new: object) -> bool:
 def _files(inputs: Inputs) -> dict[str, list[Path]]:
     files = {kind: getattr(inputs, f"{kind}_inputs") for kind in _CATALOGS}
     files["source n(z)"] = [path for path in [inputs.config.sources.nz] if path]
+    files["patch centres"] = [path for path in [inputs.config.measure.patch_centres] if path]
     files["true n(z)"] = [path for path in [inputs.config.lenses.true_nz] if path]
     return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
 

@@ -11,6 +11,7 @@ from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike
 from catweights.base.parallel import Team
 from catweights.config.loading import ConfigLike, load_config
+from catweights.measure.centres import write_centres
 from catweights.measure.counting import measure_inputs
 from catweights.measure.measurement import Facts, Measurement, write_measurement
 from catweights.mock.files import is_simulated
@@ -124,6 +125,11 @@ def measure_into(folder: RunFolder, plan: Plan, team: Team, earlier: list[str]) 
         folder.write_manifest(inputs.config, table.fingerprint, plan.annotation_warnings)
         if not folder.weights.exists():
             write_weights(table, folder.weights)
+        given = inputs.config.measure.patch_centres
+        if facts.centres is not None and not (
+            given and given.resolve() == folder.centres.resolve()
+        ):
+            write_centres(facts.centres, folder.centres)
         write_measurement(measurement, folder.measurement)
         return facts
 
