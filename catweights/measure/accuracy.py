@@ -16,6 +16,7 @@ from catweights.survey.samples import Rows
 
 # From the loosest. Around lenses there is a signal, which wider angles would smooth.
 _LOOSE = [
+    Slop(0.3, 0.5),
     Slop(0.15, 0.3),
     Slop(0.1, 0.3),
     Slop(0.07, 0.3),
@@ -85,7 +86,7 @@ class Recount:
 
     def for_slices(self, tracer: Tracer) -> Choice:
         """Return the loosest slop within this tracer's share of the tolerance."""
-        ladder = [*(_LOOSE[1:] if tracer == "randoms" else []), *_LADDERS[tracer]]
+        ladder = [*(_LOOSE[2:] if tracer == "randoms" else []), *_LADDERS[tracer]]
         return self._loosest(ladder, _SHARES[tracer], 1)
 
     def for_remainder(self, tracer: Tracer, size: float) -> Choice:

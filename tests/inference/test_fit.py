@@ -15,7 +15,7 @@ from catweights.inference import vectors as analyses_module
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
-from scripts import validation
+from scripts.validation import ensemble
 from tests.helpers import command
 from tests.oracles import ccl_correlation, ccl_cosmology
 
@@ -163,16 +163,11 @@ def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported)
     assert command("export", run).returncode == 2
 
 
-def test_a_few_validation_mocks(monkeypatch):
-    monkeypatch.setenv("CATWEIGHTS_CACHE", "")
-    monkeypatch.setattr(validation, "FIDUCIALS", {"the truth": (0.8, 2.0)})
-    monkeypatch.setattr(validation, "PATCHES", 24)
-    settings = MockSettings(
-        nside=256, area_deg2=600, randoms_per_lens=1, sources=5000, sigma_e=0.003
-    )
-    outcomes = [each["the truth"] for each in validation.validate_sky(settings, 0, 2)]
-    for outcome in outcomes:
-        fit = outcome["analytic"]["compressed"]
-        assert outcome["passed"]
-        assert np.all(abs(np.subtract(fit["best"], [0.8, 2])) < 3 * np.array(fit["error"]))
-    assert "False alarms: 0 of 2" in str(validation.summary("the truth", outcomes))
+def test_a_few_validation_mocks():
+    keys = {"nside": 256, "randoms_per_lens": 1, "sources": 5000, "sigma_e": 0.003}
+    settings = MockSettings(**keys, magnification=3, ia_amplitude=1, mask=0.1, depth=0.3)
+    pairs = ensemble.analyse_sky(settings, False, 0, 2)
+    for (outcome,) in pairs:
+        best, error = outcome.sigma8("analytic")
+        assert outcome.results["verdict"]["passed"] and abs(best - 0.8) < 3 * error
+    assert "False alarms: 0 of 2" in str(ensemble.summary(settings, [each for (each,) in pairs]))

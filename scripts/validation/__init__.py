@@ -1,0 +1,1 @@
+"""The whole chain on seeded mocks, against the known truth."""

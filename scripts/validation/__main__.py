@@ -1,0 +1,51 @@
+"""Run the whole chain on seeded mocks, and print how it compares with the truth."""
+
+import argparse
+import multiprocessing
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from catweights.mock.settings import MockSettings
+from scripts.validation import effects, ensemble
+from scripts.validation.mocks import FIELD_CENTRES
+
+SUITES = {
+    "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
+    "photo-z": {"z_error": 0.03},
+    "effects": {"area_deg2": 2000.0, "sources": 60_000},
+    "scatter": {"area_deg2": 2000.0, "sources": 60_000, "z_error": 0.03},
+}
+
+
+def main() -> None:
+    """Run one suite."""
+    parser = argparse.ArgumentParser(prog="scripts/validate", description=__doc__)
+    parser.add_argument("suite", nargs="?", choices=SUITES, default="sky")
+    parser.add_argument("--mocks", type=int, default=100)
+    parser.add_argument("--exact", action="store_true", help="also count with tolerance = 0")
+    parser.add_argument("--jobs", type=int, default=2, help="processes, of about 2 GB each")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
+    settings = MockSettings(**usual | SUITES[arguments.suite])
+    if arguments.suite in ("effects", "scatter"):
+        is_effects = arguments.suite == "effects"
+        print((effects.strong_effects if is_effects else effects.scattered_redshifts)(settings))
+        return
+    per_sky = len(FIELD_CENTRES)
+    sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
+        work = partial(ensemble.analyse_sky, settings, arguments.exact)
+        outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]
+    print(ensemble.summary(settings, [each[0] for each in outcomes]))
+    print(ensemble.against_analytic([each[0] for each in outcomes]))
+    if arguments.exact:
+        print(ensemble.against_exact(outcomes))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as os.environ["CATWEIGHTS_CACHE"]:
+        main()

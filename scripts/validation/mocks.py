@@ -1,0 +1,71 @@
+"""Simulating fields, and analysing one."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import catweights
+from catweights.base.streams import stream
+from catweights.measure.measurement import Measurement
+from catweights.mock.field import Field
+from catweights.mock.files import write_mock
+from catweights.mock.galaxies import Columns, observe
+from catweights.mock.settings import MockSettings
+from catweights.mock.sky import simulate_sky
+
+FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
+PATCHES = 40
+Catalogs = dict[str, Columns]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One mock's measurement, its results.json, and its fit.json under each covariance."""
+
+    measurement: Measurement
+    results: Any
+    fits: dict[str, Any]
+
+    def sigma8(self, covariance: str = "jackknife") -> tuple[float, float]:
+        """Return the compressed fit's σ8 and its error."""
+        return self.fits[covariance]["best"][0], self.fits[covariance]["error"][0]
+
+
+def fields_of(settings: MockSettings, sky_number: int, count: int) -> Iterator[Catalogs]:
+    """Simulate one sky, and yield well-separated fields of it. Every second one has even depth."""
+    logging.getLogger("catweights").setLevel(logging.ERROR)
+    survey, seed = settings.survey(), 1000 * settings.seed + sky_number
+    sky = simulate_sky(survey, settings.nside, stream("mock sky", seed))
+    for number, centre in enumerate(FIELD_CENTRES[:count]):
+        own = settings.model_copy(update={"depth": settings.depth * (number % 2)})
+        yield observe(sky, Field(survey.area, *centre), own, 100 * seed + number)
+
+
+def analyse(
+    settings: MockSettings,
+    catalogs: Catalogs,
+    covariances: tuple[str, ...],
+    **changes: dict[str, Any],
+) -> Outcome:
+    """Measure, check and fit a mock with its own config, in which some keys may be changed.
+
+    Every mock of a kind gets the same weights, made for the true n(z).
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        config = catweights.load_config(write_mock(Path(scratch), settings, {})).model_dump()
+        config["lenses"] |= {"catalog": (), "randoms": (), "nbar": settings.nbar}
+        config["measure"] |= {"patches": PATCHES}
+        for section, keys in changes.items():
+            config[section] |= keys
+        table = catweights.compute_weights(config)
+        lenses, randoms = (
+            catalogs[n] | table.evaluate(catalogs[n]["Z"]) for n in ("lenses", "randoms")
+        )
+        measurement = catweights.measure_catalogs(
+            config, table, lenses=lenses, randoms=randoms, sources=catalogs["shapes"]
+        )
+    fits = {kind: catweights.fit(measurement, covariance=kind) for kind in covariances}
+    return Outcome(measurement, catweights.check_measurement(measurement), fits)
