@@ -221,6 +221,19 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 
 @app.command()
 @_config
+@_output("DIR", "The folder to write.", required=True)
+@_overwrite
+def compress(config: Path, output: Path, overwrite: bool) -> None:
+    """Compress a published data vector, and fit it."""
+    from catweights.inference.fits import Fits
+    from catweights.report.tables import fit_summary
+
+    record = _once(catweights.compress_published, config, output, overwrite=overwrite)
+    log.info("\n%s\nReport: %s", fit_summary(from_record(Fits, record)), output / "report.html")
+
+
+@app.command()
+@_config
 @_output("FILE", "The JSON file to write.", required=True)
 @_overwrite
 def predict(config: Path, output: Path, overwrite: bool) -> None:

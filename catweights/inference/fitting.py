@@ -217,7 +217,7 @@ class Fitter:
         data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
         if kind == "analytic":
             covariance = self._covariances.analytic(make, keep, values)
-            return Dataset(statistics, points, np.eye(len(points)), data, covariance)
+            return Dataset(statistics, points, None, data, covariance)
         sampled = (self._covariances.mocks if kind == "mocks" else self._covariances.jackknife)(
             make, keep
         )
@@ -234,7 +234,7 @@ class Fitter:
                 "cut scales, or use --covariance analytic."
             )
         free = len(set(self.parameters) - set(analyses.survey.priors))
-        return Dataset(statistics, points, np.eye(len(points)), data, *sampled.corrected(free))
+        return Dataset(statistics, points, None, data, *sampled.corrected(free))
 
     def _fit_amplitudes(self, name: str, dataset: Dataset, earlier: Fit | None) -> Fit:
         """σ8 and the bias scale fixed templates, which is quick, and needs no range."""

@@ -30,28 +30,39 @@ class Dataset:
 
     Attributes:
         points: the entries in use of the flattened (statistics, angles), (m,).
-        weights: each number's coefficients on those, (m, n).
+        weights: each number's coefficients on those, (m, n), or None if they are the numbers.
         data, covariance: (n,) and (n, n).
         inflation: the factor on the parameters' variances from the noise of the covariance.
     """
 
     statistics: Statistics
     points: Array
-    weights: Array
+    weights: Array | None
     data: Array
     covariance: Array
     inflation: float = 1.0
 
     def take(self, values: Array) -> Array:
         """Return the numbers that values (statistics, angles) give."""
-        return np.asarray(values.ravel()[self.points] @ self.weights)
+        points = values.ravel()[self.points]
+        return np.asarray(points if self.weights is None else points @ self.weights)
 
     def compressed(self, weights: Array) -> "Dataset":
         """Return the numbers after compression by weights (n, fewer)."""
         covariance = weights.T @ self.covariance @ weights
         return replace(
-            self, weights=self.weights @ weights, data=self.data @ weights, covariance=covariance
+            self,
+            weights=weights if self.weights is None else self.weights @ weights,
+            data=self.data @ weights,
+            covariance=covariance,
         )
+
+
+def range_of(survey: Survey, parameter: str) -> tuple[float, float]:
+    """Return the values that a parameter can take in a model of the survey."""
+    if parameter in ("sigma8", *COSMOLOGICAL_PARAMETERS):
+        return emulated_range(survey.cosmology, parameter)
+    return RANGES[split_parameter(parameter)[0]]
 
 
 class Model:
@@ -79,14 +90,7 @@ class Model:
         # that it needs.
         self.survey = survey.with_values(self.values(self.fiducial))
         self.projection = Projection(self.survey)
-        self.lows, self.highs = np.transpose(
-            [
-                emulated_range(survey.cosmology, name)
-                if name in ("sigma8", *COSMOLOGICAL_PARAMETERS)
-                else RANGES[split_parameter(name)[0]]
-                for name in parameters
-            ]
-        )
+        self.lows, self.highs = np.transpose([range_of(survey, name) for name in parameters])
         self._emulator = Emulator(self.projection, angles, parameters, sigma8_response)
 
     def values(self, theta: Array) -> dict[str, float]:

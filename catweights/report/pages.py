@@ -9,11 +9,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from catweights.health.findings import Finding
 from catweights.inference.fits import Fits
 from catweights.inference.forecast import Forecast
+from catweights.inference.published import Compressor, PublishedFits
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
 from catweights.report import tables
+from catweights.report.contours import ellipse_figure
 from catweights.report.map_figure import footprint_figure
 from catweights.report.plotting import distribution_figure
+from catweights.report.published_figures import data_figure, weights_figure
 from catweights.report.run_figures import comparison_figure, weight_figure
 from catweights.version import __version__
 from catweights.weights.provenance import provenance_of
@@ -81,4 +84,20 @@ def fit_page(fits: Fits, contours: bytes) -> str:
         table=table,
         omitted=tables.omission_table(fits.omitted),
         contours=contours,
+    )
+
+
+def published_page(compressor: Compressor, fits: PublishedFits) -> str:
+    """Return the report.html of a published vector."""
+    return _render(
+        "published.html",
+        health=fits.health,
+        warnings=fits.warnings,
+        fits=fits,
+        file=compressor.published.path,
+        table=tables.fit_table(fits),
+        omitted=tables.omission_table(fits.omitted),
+        contours=ellipse_figure(fits),
+        data=data_figure(compressor, fits.fitted["uncompressed"].best),
+        weights=weights_figure(compressor),
     )

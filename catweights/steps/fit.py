@@ -6,6 +6,7 @@ from pathlib import Path
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.inference.fitting import FitSettings, Fitter
+from catweights.inference.sampling import write_for_sampler
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure
@@ -27,7 +28,7 @@ def fit(
     """Fit the compressed w(θ) and γ_t(θ) together, and return what fit.json holds.
 
     Args:
-        run: a finished run's folder, which gets fit.json, fit.html and fit.png; or a measurement.
+        run: a finished run's folder, which gets the fit's files and cobaya.yaml; or a measurement.
         parameters: any that weights can be made for; by default σ8, and the bias if both probes
             are there. Those in [priors] are always free too.
         covariance: "jackknife" or "analytic".
@@ -46,4 +47,6 @@ def fit(
         write_json(Path(run) / "fit.json", fits)
         write_text(Path(run) / "fit.html", fit_page(fits, picture))
         write_bytes(Path(run) / "fit.png", picture)
+        analyses = fitter.analyses
+        write_for_sampler(Path(run), analyses.survey, analyses.angles, fitter.datasets, fits)
     return to_record(fits)

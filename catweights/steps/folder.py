@@ -17,6 +17,7 @@ from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
+from catweights.inference.sampling import COBAYA_FILE, NUMBERS_FILE
 from catweights.measure.measurement import Measurement, read_measurement
 from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
@@ -174,6 +175,7 @@ class RunFolder:
     def remove_results(self) -> None:
         """Remove what would be stale, and misleading, once the catalogues are measured again."""
         fits = [self.path / f"fit.{ending}" for ending in ("json", "html", "png")]
+        fits += [self.path / NUMBERS_FILE, self.path / COBAYA_FILE]
         for path in (self.results, self.report, self.measurement, *fits):
             path.unlink(missing_ok=True)
 

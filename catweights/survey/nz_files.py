@@ -22,7 +22,7 @@ from catweights.tables.hdf5 import attribute_by_path
 from catweights.tables.text import TextCatalog
 
 _SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
-_TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}
+TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}
 _Place = TypeVar("_Place")
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 
@@ -117,7 +117,7 @@ class _Reader:
         prefix = self.settings.nz_hdu
         if prefix in tracers and len(self.settings.nz_bin) <= 1:
             return [tracers[str(prefix)]]
-        pattern = _TRACER_NAMES[self.section] if prefix is None else f"^{re.escape(str(prefix))}"
+        pattern = TRACER_NAMES[self.section] if prefix is None else f"^{re.escape(str(prefix))}"
         names = [name for name in tracers if re.search(pattern, name, re.IGNORECASE)]
         if not names:
             raise InputError(

@@ -81,9 +81,15 @@ def read_archive(path: PathLike, kind: str, newest: int, made_by: str) -> Archiv
             if hdu.is_table:
                 tables[hdu.name] = FitsCatalog(file, hdu).read(hdu.names)
             elif hdu.name != "RECORD":
-                images[hdu.name] = np.frombuffer(data, ">f8").reshape(_shape(hdu)).astype(float)
+                images[hdu.name] = read_image(file, hdu)
         return Archive(json.loads(data), tables, images)
 
 
-def _shape(hdu: Hdu) -> list[int]:
-    return [hdu.header.count(f"NAXIS{axis}") for axis in range(hdu.header.count("NAXIS"), 0, -1)]
+def read_image(file: FitsFile, hdu: Hdu) -> Array:
+    """Return an image of floating-point numbers."""
+    header, bits = hdu.header, hdu.header.number("BITPIX")
+    if hdu.is_table or bits > 0:
+        raise InputError(f"{file.path}: {hdu.name} is not an image of real numbers. Mend the file.")
+    shape = [header.count(f"NAXIS{axis}") for axis in range(header.count("NAXIS"), 0, -1)]
+    data = b"".join(file.read(hdu.data_start, hdu.data_start + hdu.data_size))
+    return np.frombuffer(data, f">f{-bits // 8}").reshape(shape or [0]).astype(float)

@@ -1,0 +1,49 @@
+"""The config of `compress`: a published data vector in place of catalogues."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from catweights.config.fields import Distinct, File, Listed, Number, Section
+from catweights.config.model import Cosmology, ModelSettings, Priors
+from catweights.config.samples import BiasSettings
+
+
+def _as_pairs(value: Any) -> Any:
+    is_one_pair = (
+        isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
+    )
+    return [value] if is_one_pair else value
+
+
+_Angle = Annotated[Number, Field(ge=0)]
+ScaleCuts = Annotated[tuple[tuple[_Angle, _Angle], ...], BeforeValidator(_as_pairs)]
+"""[min, max] in arcminutes, for all lens bins or for each."""
+
+
+class DataSettings(Section):
+    """The file with the vector, its covariance and every n(z), and the scales to keep."""
+
+    file: File
+    w_theta: ScaleCuts = ()
+    gamma_t: ScaleCuts = ()
+    theta_unit: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
+
+
+class CompressionSettings(Section):
+    """The parameters that the vector is compressed for. Each gets one number, and is fitted."""
+
+    parameters: Annotated[tuple[str, ...], Listed, Distinct] = Field(
+        default=("sigma8", "bias"), min_length=1
+    )
+
+
+class PublishedConfig(Section):
+    """A whole config for `compress`."""
+
+    cosmology: Cosmology = Cosmology()
+    data: DataSettings
+    lenses: BiasSettings
+    model: ModelSettings = ModelSettings()
+    priors: Priors = Field(default_factory=dict)
+    weights: CompressionSettings = CompressionSettings()

@@ -1,0 +1,133 @@
+"""Compressing a published vector, and fitting it both ways."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.errors import InputError
+from catweights.base.messages import collected_warnings
+from catweights.config.published import PublishedConfig
+from catweights.inference.doubts import (
+    warn_of_interpolation,
+    warn_of_poor_fit,
+    warn_of_small_scales,
+)
+from catweights.inference.fits import FORMAT, Fit, Fits
+from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
+from catweights.inference.posterior import Dataset, Model, Posterior
+from catweights.survey.published import Published
+from catweights.theory.correlations import Angles
+from catweights.theory.statistics import Statistics, slice_statistics
+from catweights.weights.compression import (
+    degenerate_parameters,
+    explain_degeneracy,
+    fisher_matrix,
+    optimal_weights,
+)
+
+
+@dataclass(frozen=True)
+class PublishedFits(Fits):
+    """What the fit.json of a published vector holds.
+
+    With one number for each parameter, the compressed χ² says nothing. So the goodness of fit at
+    the top is the whole vector's.
+    """
+
+    numbers: dict[str, int]
+    left_out: dict[str, int]
+
+
+class Compressor:
+    """A published vector beside its model.
+
+    Attributes:
+        weighted: the parameters that have a number each. The model's others have priors.
+        datasets: the "compressed" numbers, and the whole vector as "uncompressed".
+    """
+
+    def __init__(self, published: Published, config: PublishedConfig) -> None:
+        self.published, self.weighted = published, list(config.weights.parameters)
+        survey, points, covariance = (
+            published.survey(config),
+            published.points,
+            published.own_covariance(),
+        )
+        annuli, column = np.unique(
+            [(each.low, each.high) for each in points], axis=0, return_inverse=True
+        )
+        fields = [(each.lens, each.other + survey.slices * each.is_lensing) for each in points]
+        pairs, row = np.unique(fields, axis=0, return_inverse=True)
+        self.model = Model(
+            survey, Angles(*annuli.T), list(dict.fromkeys([*self.weighted, *survey.priors]))
+        )
+        statistics = Statistics(
+            slice_statistics(self.model.projection).profiles, pairs, np.eye(len(pairs))
+        )
+        data = np.array([each.value for each in points])
+        whole = Dataset(
+            statistics, row.ravel() * len(annuli) + column.ravel(), None, data, covariance
+        )
+        Posterior(self.model, whole).require_constrained("uncompressed", self.model.fiducial)
+        self.datasets = {
+            "compressed": whole.compressed(self._weights(whole)),
+            "uncompressed": whole,
+        }
+
+    def _weights(self, whole: Dataset) -> Array:
+        """Return C⁻¹D, with the covariance that the priors' parameters add, for unit variances."""
+        model, count = self.model, len(self.weighted)
+        derivatives, nuisances = np.split(model.jacobian(whole, model.fiducial), [count], axis=1)
+        widths = model.survey.precision_of(model.parameters[count:]) ** -0.5
+        covariance = whole.covariance + (nuisances * widths) @ (nuisances * widths).T
+        if unseen := degenerate_parameters(fisher_matrix(derivatives, covariance), self.weighted):
+            raise InputError(f"{explain_degeneracy(unseen)} Remove one from [weights] parameters.")
+        weights = optimal_weights(derivatives, covariance, "matrix", self.weighted)
+        return np.asarray(weights / np.sqrt(np.diag(weights.T @ whole.covariance @ weights)))
+
+    def fit_both(self) -> PublishedFits:
+        """Fit the whole vector, then the compressed numbers, which are the result."""
+        model, survey, points = self.model, self.model.survey, self.published.points
+        posterior = Posterior(model, self.datasets["compressed"])
+        with collected_warnings() as warnings:
+            whole = Posterior(model, self.datasets["uncompressed"]).fit("uncompressed")
+            result = posterior.fit("compressed", whole.best)
+            effects = (
+                omitted_effects(survey, model.parameters) if "sigma8" in model.parameters else {}
+            )
+            omitted = {key: self._price(each, posterior, result) for key, each in effects.items()}
+            smallest = np.full(survey.slices, np.inf)
+            np.minimum.at(smallest, [each.lens for each in points], [each.low for each in points])
+            warn_of_small_scales(model.projection, smallest, "[data] w_theta and gamma_t")
+            warn_of_poor_fit(whole)
+            warn_of_interpolation(model, self.datasets["uncompressed"], whole)
+            warn_of(omitted)
+        return PublishedFits(
+            **vars(replace(result, chi2=whole.chi2, dof=whole.dof, p_value=whole.p_value)),
+            format=FORMAT,
+            parameters=model.parameters,
+            data_covariance="published",
+            sigma8_response=model.sigma8_response,
+            bias_z_pivot=survey.bias.pivot,
+            bins_kept={},
+            analyses={"compressed": result, "uncompressed": whole},
+            omitted=omitted,
+            boost=False,
+            model=survey.model,
+            priors=survey.priors,
+            health=[],
+            warnings=warnings,
+            numbers={name: len(each.data) for name, each in self.datasets.items()},
+            left_out=self.published.left_out,
+        )
+
+    def _price(self, effect: Effect, posterior: Posterior, result: Fit) -> float:
+        model, dataset = self.model, posterior.dataset
+        change = change_by(effect, model.survey, dataset.statistics, model.angles.power)
+        return price(
+            model.parameters,
+            result,
+            change,
+            lambda values: posterior.peak(result.best, dataset.take(values)),
+        )

@@ -1,0 +1,81 @@
+"""`compress`: a published data vector as a few numbers, fitted both ways."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base import records
+from catweights.base.cache import cache_key
+from catweights.base.fingerprints import file_crc
+from catweights.base.messages import log
+from catweights.base.output import PathLike, refuse_existing, write_json, write_text
+from catweights.config.loading import load_as
+from catweights.config.published import PublishedConfig
+from catweights.inference.published import Compressor, PublishedFits
+from catweights.inference.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
+from catweights.report.pages import published_page
+from catweights.steps.folder import read_record
+from catweights.survey.published_files import read_published
+
+_OUTPUTS = ("fit.json", "report.html", "compressed.ecsv", NUMBERS_FILE, COBAYA_FILE)
+
+
+def compress_published(
+    config: Mapping[str, object] | PathLike,
+    output: PathLike | None = None,
+    *,
+    overwrite: bool = False,
+) -> records.Record:
+    """Compress a published w(θ) and γ_t(θ), fit it both ways, and return what fit.json holds.
+
+    Args:
+        config: a TOML file with a [data] section, or nested dicts with the same keys.
+        output: a folder for fit.json, report.html, the compressed numbers and cobaya.yaml.
+        overwrite: replace an earlier result there.
+    """
+    loaded = load_as(PublishedConfig, config)
+    published = read_published(loaded.data)
+    request = cache_key(
+        loaded.model_dump(mode="json", exclude={"data": {"file"}}), file_crc(loaded.data.file)
+    )
+    folder = None if output is None else Path(output)
+    if folder and not overwrite and not _is_made_from(folder, request):
+        for name in _OUTPUTS:
+            refuse_existing(folder / name)
+    for kind, count in published.left_out.items():
+        log.info("Left out: %d numbers of %s.", count, kind)
+    compressor = Compressor(published, loaded)
+    fits = compressor.fit_both()
+    result = records.to_record(fits) | {"request": request}
+    if folder:
+        model = compressor.model
+        write_json(folder / "fit.json", result)
+        write_for_sampler(folder, model.survey, model.angles, compressor.datasets, fits)
+        write_text(folder / "compressed.ecsv", _as_table(compressor, fits))
+        write_text(folder / "report.html", published_page(compressor, fits))
+    return result
+
+
+def _is_made_from(folder: Path, request: str) -> bool:
+    path = folder / "fit.json"
+    return path.exists() and read_record(path).get("request") == request
+
+
+def _as_table(compressor: Compressor, fits: PublishedFits) -> str:
+    from astropy.table import Table
+
+    dataset, model, text = compressor.datasets["compressed"], compressor.model, io.StringIO()
+    columns = {
+        "parameter": compressor.weighted,
+        "value": dataset.data,
+        "model": model.predict(dataset, model.fiducial),
+        "covariance": dataset.covariance,
+        "weights": np.transpose(np.asarray(dataset.weights)),
+    }
+    rows = [each.row for each in compressor.published.points]
+    Table(columns, meta={"format": 1, "rows": rows, "warnings": fits.warnings}).write(
+        text, format="ascii.ecsv"
+    )
+    return text.getvalue()

@@ -1,0 +1,171 @@
+"""A published vector of w(θ) and γ_t(θ), with its covariance and its n(z)."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base.arrays import ARCMIN, Array
+from catweights.base.errors import InputError
+from catweights.config.model import check_parameters
+from catweights.config.published import DataSettings, PublishedConfig
+from catweights.survey.describe import bias_of, with_bias_and_priors
+from catweights.theory.description import SourceBin, Survey
+from catweights.theory.distributions import Distribution
+
+_ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 1 / ARCMIN}
+_LABEL_WIDTH = 0.01
+
+
+@dataclass(frozen=True)
+class Point:
+    """One measurement between a lens bin and another lens bin or a source bin, counted from 0.
+
+    Attributes:
+        row: its place in the file's whole vector.
+        theta, low, high: in arcminutes. Without stated edges, all three are the same.
+    """
+
+    row: int
+    is_lensing: bool
+    lens: int
+    other: int
+    value: float
+    theta: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Published:
+    """The points in use.
+
+    Attributes:
+        covariance: of the file's whole vector, of `length` numbers.
+        left_out: how many of the others there are of each kind.
+    """
+
+    path: Path
+    points: list[Point]
+    length: int
+    covariance: Array
+    lenses: list[Distribution]
+    sources: list[Distribution]
+    left_out: dict[str, int]
+
+    def cut(self, settings: DataSettings) -> "Published":
+        """Return the points whose angle lies within the scale cuts."""
+        cuts = {False: settings.w_theta, True: settings.gamma_t}
+        for key, own in zip(("w_theta", "gamma_t"), cuts.values(), strict=True):
+            if len(own) not in (0, 1, len(self.lenses)):
+                raise InputError(
+                    f"[data] {key} needs one [min, max], or one for each of the "
+                    f"{len(self.lenses)} lens bins."
+                )
+        points, left_out = [], Counter(self.left_out)
+        for point in self.points:
+            own = cuts[point.is_lensing] or ((0, np.inf),)
+            low, high = own[point.lens % len(own)]
+            if low <= point.theta <= high:
+                points.append(point)
+            else:
+                left_out[f"{'γ_t' if point.is_lensing else 'w(θ)'} outside the scale cuts"] += 1
+        if not points:
+            raise InputError(
+                f"The scale cuts leave nothing of {self.path}. Widen [data] w_theta and gamma_t."
+            )
+        return replace(self, points=points, left_out=dict(left_out))
+
+    def own_covariance(self) -> Array:
+        """Return the covariance of the points, or refuse one that cannot be theirs."""
+        if self.covariance.shape != (self.length,) * 2:
+            size = " x ".join(map(str, self.covariance.shape))
+            raise self._refusal(f"is {size}, but the vector has {self.length} numbers")
+        rows = [point.row for point in self.points]
+        matrix = np.asarray(self.covariance[np.ix_(rows, rows)], float)
+        if not np.isfinite(matrix).all() or np.diag(matrix).min() <= 0:
+            raise self._refusal(
+                "is not positive definite: it has an entry that is undefined, or a "
+                "variance of 0 or less"
+            )
+        correlation = matrix / np.outer(*[np.sqrt(np.diag(matrix))] * 2)
+        if abs(correlation - correlation.T).max() > 1e-4:
+            raise self._refusal("is not symmetric")
+        if (smallest := np.linalg.eigvalsh(correlation)[0]) < 1e-10:
+            raise self._refusal(
+                f"is not positive definite: its correlation has an eigenvalue of {smallest:.2g}"
+            )
+        return np.asarray((matrix + matrix.T) / 2)
+
+    def survey(self, config: PublishedConfig) -> Survey:
+        """Return the bins in the config's model. The covariance makes area and noise needless."""
+        slices, numbers = len(self.lenses), range(1, len(self.sources) + 1)
+        lists = {
+            "[lenses] bias": len(config.lenses.biases),
+            "[model] magnification": len(config.model.magnification),
+        }
+        try:
+            check_parameters(config.weights.parameters, config.priors, lists, slices, numbers)
+        except ValueError as error:
+            raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
+        # With each bin's true n(z) given, the slices' edges only tell the bins apart.
+        edges = _LABEL_WIDTH * np.arange(1, slices + 2)
+        survey = Survey(
+            config.cosmology,
+            1.0,
+            edges,
+            Distribution(edges, np.ones(slices)),
+            np.ones(slices),
+            bias_of(config.lenses, float(np.mean([each.mean for each in self.lenses]))),
+            tuple(
+                SourceBin(number, nz, 1, 1)
+                for number, nz in zip(numbers, self.sources, strict=True)
+            ),
+            config.model,
+            true_nz=tuple(self.lenses),
+        )
+        return with_bias_and_priors(survey, config.lenses, config.priors)
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"The covariance in {self.path} {reason}. Give the file with this vector's own."
+        )
+
+
+def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
+    """Return the factor from a file's angles to arcminutes, by its own unit or the config's."""
+    word = stated.strip().lower().replace(" ", "").replace("-", "")
+    known = next((unit for unit in _ARCMINUTES if word.startswith(unit)), None)
+    if known and settings.theta_unit not in (None, known):
+        raise InputError(
+            f"{place} gives its angles in {stated}, unlike [data] theta_unit. Remove that key."
+        )
+    if not (unit := known or settings.theta_unit):
+        raise InputError(
+            f"{place} has angles in {stated or 'no stated unit'!r}. Set [data] theta_unit."
+        )
+    return _ARCMINUTES[unit]
+
+
+def checked(published: Published) -> Published:
+    """Return a vector as read from a file, or refuse one that cannot be used."""
+    path, points = published.path, published.points
+    if not points:
+        kinds = ", ".join(published.left_out) or "no data"
+        raise InputError(
+            f"{path} holds neither w(θ) nor γ_t(θ), only {kinds}. Give [data] file one that does."
+        )
+    for point in points:
+        if not (np.isfinite(point.value) and 0 < point.low <= point.theta <= point.high <= 3600):
+            raise InputError(
+                f"{path}: number {point.row + 1} of the vector is {point.value:g} at "
+                f"{point.theta:g}′. Mend it, or [data] theta_unit."
+            )
+        others = published.sources if point.is_lensing else published.lenses
+        if not (0 <= point.lens < len(published.lenses) and 0 <= point.other < len(others)):
+            raise InputError(
+                f"{path}: number {point.row + 1} of the vector is of a bin that has no "
+                "n(z). Mend the file."
+            )
+    return published

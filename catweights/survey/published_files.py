@@ -1,0 +1,230 @@
+"""Reading a published vector from a sacc file or a two-point FITS file."""
+
+import contextlib
+import io
+import itertools
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from catweights.base.arrays import midpoints
+from catweights.base.errors import InputError, import_extra
+from catweights.config.published import DataSettings
+from catweights.config.samples import SampleSettings
+from catweights.survey.nz_files import TRACER_NAMES, NzTable, read_nz
+from catweights.survey.nz_meaning import unit_distribution
+from catweights.survey.published import Point, Published, checked, to_arcminutes
+from catweights.tables.catalog import library_errors
+from catweights.tables.fits.archive import read_image
+from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.fits.layout import FitsFile
+from catweights.tables.formats import file_format
+from catweights.theory.distributions import Distribution
+
+_CLUSTERING, _LENSING = "galaxy_density_xi", "galaxy_shearDensity_xi_t"
+_LARGEST_NON_ARCMINUTES = 6.0
+
+
+def read_published(settings: DataSettings) -> Published:
+    """Return the points within the scale cuts."""
+    kind = file_format(settings.file)
+    if kind not in ("fits", "hdf5"):
+        raise InputError(
+            f"{settings.file} is neither sacc nor two-point FITS. Give one as [data] file."
+        )
+    if kind == "fits":
+        with FitsFile(settings.file) as file:
+            if any("2PTDATA" in hdu.header for hdu in file.hdus):
+                return checked(_from_two_point(file, settings)).cut(settings)
+    return checked(_from_sacc(settings, kind)).cut(settings)
+
+
+def _from_sacc(settings: DataSettings, kind: str) -> Published:
+    path, sacc = settings.file, import_extra("sacc", "sacc", f"Reading {settings.file}")
+    # sacc prints and warns of its own older layouts, which it reads correctly.
+    with (
+        library_errors(path, "sacc"),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        content = getattr(sacc.Sacc, f"load_{kind}")(str(path))
+    if content.covariance is None:
+        raise InputError(f"{path} holds no covariance. Give [data] file one that does.")
+    lenses, sources = _sacc_bins(content, path)
+    points = []
+    for row, each in enumerate(content.data):
+        if each.data_type in (_CLUSTERING, _LENSING):
+            is_lensing = each.data_type == _LENSING
+            lens, other = sorted(each.tracers, key=lambda name: name not in lenses)
+            places = lenses.index(lens), (sources if is_lensing else lenses).index(other)
+            points.append(
+                Point(row, is_lensing, *places, each.value, *_sacc_angles(content, each, settings))
+            )
+    return Published(
+        path,
+        points,
+        len(content.data),
+        np.asarray(content.covariance.dense),
+        [_sacc_nz(content.tracers[name], path) for name in lenses],
+        [_sacc_nz(content.tracers[name], path) for name in sources],
+        Counter(
+            each.data_type for each in content.data if each.data_type not in (_CLUSTERING, _LENSING)
+        ),
+    )
+
+
+def _sacc_bins(content: Any, path: Path) -> tuple[list[str], list[str]]:
+    """Return the lens and source tracers in order, with any of their families that have no data."""
+    pairs = {(each.data_type, each.tracers) for each in content.data}
+    lenses = {name for kind, names in pairs if kind == _CLUSTERING for name in names}
+    sources = {name for kind, names in pairs if kind.startswith("galaxy_shear_") for name in names}
+
+    def lens_score(name: str) -> int:
+        quantity = getattr(content.tracers.get(name), "quantity", "")
+        by_name = [
+            bool(re.search(TRACER_NAMES[key], name, re.IGNORECASE)) for key in ("lenses", "sources")
+        ]
+        known = (name in lenses or quantity == "galaxy_density") - (
+            name in sources or quantity == "galaxy_shear"
+        )
+        return int(2 * known or -by_name[1] or by_name[0])
+
+    for names in sorted(names for kind, names in pairs if kind == _LENSING):
+        source, lens = sorted(names, key=lens_score)
+        if lens_score(source) == lens_score(lens):
+            raise InputError(
+                f"{path}: nothing says which of {source} and {lens} is the lens. Give "
+                "its tracers their quantity."
+            )
+        lenses.add(lens)
+        sources.add(source)
+
+    def family(own: set[str], others: set[str]) -> list[str]:
+        stems = {name.rstrip("0123456789") for name in own}
+        names = own | {
+            name for name in content.tracers.keys() - others if name.rstrip("0123456789") in stems
+        }
+        if odd := [name for name in names if not hasattr(content.tracers.get(name), "nz")]:
+            raise InputError(f"{path} has no n(z) for the tracer {odd[0]}. Add it.")
+        return sorted(names, key=lambda name: (name.rstrip("0123456789"), len(name), name))
+
+    return family(lenses, sources), family(sources, lenses)
+
+
+def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float]:
+    tags = point.tags
+    if tags.get("theta") is None:
+        raise InputError(
+            f"{settings.file}: a point of {point.data_type} has no theta. Add that tag."
+        )
+    stated = str(tags.get("theta_unit") or content.metadata.get("theta_unit") or "")
+    # sacc's convention is arcminutes, unless the angles are too small for that to be believed.
+    if not (stated or settings.theta_unit):
+        is_usual = any(
+            (each.tags.get("theta") or 0) > _LARGEST_NON_ARCMINUTES for each in content.data
+        )
+        stated = "arcmin" * is_usual
+    factor = to_arcminutes(stated, settings, str(settings.file))
+    return [
+        factor * (tags.get(key) or tags["theta"]) for key in ("theta", "theta_min", "theta_max")
+    ]
+
+
+def _sacc_nz(tracer: Any, path: Path) -> Distribution:
+    z, values = np.asarray(tracer.z, float), np.asarray(tracer.nz, float)
+    if len(z) < 2 or np.any(np.diff(z) <= 0) or not np.isfinite(values).all() or values.sum() <= 0:
+        raise InputError(
+            f"{path}: the n(z) of {tracer.name} is empty, undefined or out of order. Mend it."
+        )
+    edges = midpoints(np.r_[2 * z[0] - z[1], z, 2 * z[-1] - z[-2]]).clip(0)
+    return unit_distribution(NzTable(edges, values, "density"), path, "data")
+
+
+def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
+    path = settings.file
+    tables = {hdu.name.lower(): hdu for hdu in file.hdus if "2PTDATA" in hdu.header}
+    covariance = next(
+        (hdu for hdu in file.hdus if hdu.name.upper() == "COVMAT" or "COVDATA" in hdu.header), None
+    )
+    if covariance is None:
+        raise InputError(f"{path} holds no covariance. Give [data] file one that does.")
+    header, points, left_out, length = covariance.header, [], {}, 0
+    kernels: dict[str, set[str]] = {"GPR": set(), "G+R": set()}
+    for number in itertools.takewhile(lambda n: f"NAME_{n}" in header, itertools.count()):
+        name = header.text(f"NAME_{number}")
+        hdu = tables.pop(name.lower(), None)
+        start = header.text(f"STRT_{number}")
+        if hdu is None or start != str(length):
+            raise InputError(
+                f"The covariance in {path} does not match the vector: it has {name} "
+                f"from row {start}, after {length} numbers. Give the file with this vector's own."
+            )
+        quantities = [hdu.header.text(f"QUANT{side}") for side in (1, 2)]
+        if sorted(quantities) in (["GPR", "GPR"], ["G+R", "GPR"]):
+            for side, quantity in enumerate(quantities, 1):
+                kernels[quantity].add(hdu.header.text(f"KERNEL_{side}"))
+            points += _two_point_rows(FitsCatalog(file, hdu), quantities, length, settings)
+        else:
+            left_out[name] = hdu.rows
+        length += hdu.rows
+    for name, hdu in tables.items():
+        if "GPR" in (hdu.header.text("QUANT1"), hdu.header.text("QUANT2")):
+            raise InputError(
+                f"The covariance in {path} does not match the vector: it lacks {name}. "
+                "Give the file with this vector's own."
+            )
+        left_out[name] = hdu.rows
+    lenses, sources = (_two_point_nz(path, names) for names in kernels.values())
+    return Published(path, points, length, read_image(file, covariance), lenses, sources, left_out)
+
+
+def _two_point_rows(
+    table: FitsCatalog, quantities: list[str], start: int, settings: DataSettings
+) -> list[Point]:
+    angles = [
+        "ANG",
+        *(
+            ["ANGLEMIN", "ANGLEMAX"]
+            if table.has("ANGLEMIN") and table.has("ANGLEMAX")
+            else ["ANG"] * 2
+        ),
+    ]
+    bins = ["BIN1", "BIN2"] if quantities[0] == "GPR" else ["BIN2", "BIN1"]
+    names = [table.find(name, "another [data] file") for name in (*bins, "VALUE", *angles)]
+    columns = table.read(names) if table.rows else dict.fromkeys(names, np.zeros(0))
+    place = f"{table.hdu.name} in {table.label}"
+    factors = [
+        to_arcminutes(table.unit(name) or table.unit(names[3]), settings, place)
+        for name in names[3:]
+    ]
+    return [
+        Point(
+            start + row,
+            "G+R" in quantities,
+            int(lens) - 1,
+            int(other) - 1,
+            value,
+            *np.multiply(theta, factors),
+        )
+        for row, (lens, other, value, *theta) in enumerate(
+            zip(*(columns[name].tolist() for name in names), strict=True)
+        )
+    ]
+
+
+def _two_point_nz(path: Path, kernels: set[str]) -> list[Distribution]:
+    if len(kernels) > 1:
+        raise InputError(
+            f"{path} mixes the samples {' and '.join(sorted(kernels))}. Give a file "
+            "with one of each kind."
+        )
+    if not kernels:
+        return []
+    settings = SampleSettings(nz=path, nz_hdu=kernels.pop(), nz_bin=(1,))
+    numbers = tuple(range(1, read_nz(settings, "data")[0].siblings + 1))
+    tables = read_nz(settings.model_copy(update={"nz_bin": numbers}), "data")
+    return [unit_distribution(each, path, "data") for each in tables]

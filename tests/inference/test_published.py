@@ -1,0 +1,295 @@
+"""`compress`, on DES Y1 where it is present, and on a small vector from pyccl."""
+
+import json
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pyccl
+import pytest
+import sacc
+from astropy.io import fits
+from astropy.table import Table
+from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
+
+import catweights
+from catweights import InputError
+from catweights.config.model import Cosmology
+from catweights.config.published import DataSettings
+from catweights.survey.published_files import read_published
+from tests.helpers import changed, command, write_toml
+from tests.oracles import ccl_cosmology
+
+Z = np.arange(0.005, 2, 0.01)
+NZ = {
+    name: np.exp(-(((Z - mean) / width) ** 2) / 2)
+    for name, mean, width in [
+        ("lens0", 0.3, 0.05),
+        ("lens1", 0.55, 0.06),
+        ("src0", 0.6, 0.15),
+        ("src1", 1.0, 0.2),
+    ]
+}
+THETA = np.geomspace(20, 200, 5)
+W, GAMMA = "galaxy_density_xi", "galaxy_shearDensity_xi_t"
+PAIRS = [(W, f"lens{i}", f"lens{i}") for i in (0, 1)]
+PAIRS += [(GAMMA, f"lens{i}", f"src{j}") for i in (0, 1) for j in (0, 1)]
+# The fiducial model is DES Y1's example, so that both share their CAMB runs.
+COSMOLOGY = {"omega_b": 0.048, "h": 0.69, "n_s": 0.97}
+TRUTH = Cosmology(**COSMOLOGY, omega_m=0.34, sigma8=0.7)
+S8 = 0.7 * np.sqrt(0.34 / 0.3)
+CONFIG = {
+    "cosmology": COSMOLOGY,
+    "lenses": {"bias": [1.4, 1.8], "bias_model": "constant"},
+    "weights": {"parameters": ["omega_m", "sigma8", "bias_bin1", "bias_bin2"]},
+    "priors": {"m1": [0, 0.02], "source_shift2": [0, 0.02], "lens_shift1": [0, 0.005]},
+}
+
+
+def by_pyccl(nz, points, biases, alignment=0.0):
+    """The model of TRUTH at (kind, lens, other, θ), for n(z) as (z, values) by name."""
+    cosmo, ell = ccl_cosmology(TRUTH), np.unique(np.geomspace(2, 60_000, 700).round())
+    tracers = {
+        name: pyccl.NumberCountsTracer(
+            cosmo, has_rsd=False, dndz=(z, n), bias=(z, biases[name] + 0 * z)
+        )
+        if name in biases
+        else pyccl.WeakLensingTracer(cosmo, dndz=(z, n), ia_bias=(z, alignment + 0 * z))
+        for name, (z, n) in nz.items()
+    }
+    values = np.zeros(len(points))
+    for kind, *pair in {point[:3] for point in points}:
+        rows = [row for row, point in enumerate(points) if point[:3] == (kind, *pair)]
+        spectrum = cosmo.angular_cl(*map(tracers.get, pair), ell)
+        options = {"type": "NN", "method": "legendre"} if kind == W else {"type": "NG"}
+        theta = np.array([points[row][3] for row in rows]) / 60
+        values[rows] = cosmo.correlation(ell=ell, C_ell=spectrum, theta=theta, **options)
+    return values
+
+
+@pytest.fixture(scope="module")
+def vector():
+    points = [(*pair, theta) for pair in PAIRS for theta in THETA]
+    values = by_pyccl(
+        {name: (Z, each) for name, each in NZ.items()}, points, {"lens0": 1.5, "lens1": 2.0}
+    )
+    errors = np.array(
+        [(1.5e-3 if kind == W else 1.2e-5) * (20 / theta) ** 0.5 for kind, *_, theta in points]
+    )
+    return (
+        points,
+        values,
+        np.outer(errors, errors) * 0.4 ** abs(np.subtract.outer(*[np.arange(30)] * 2)),
+    )
+
+
+def write_sacc(path, points, values, covariance, reverse=False, factor=1, **metadata):
+    content = sacc.Sacc()
+    content.metadata.update(metadata)
+    for name, each in NZ.items():
+        content.add_tracer("NZ", name, Z, each)
+    content.add_data_point("galaxy_shear_xi_plus", ("src0", "src0"), 1.0, theta=factor * 10.0)
+    for (kind, *pair, theta), value in zip(points, values, strict=True):
+        content.add_data_point(
+            kind, tuple(pair[:: -1 if reverse else 1]), value, theta=factor * theta
+        )
+    whole = np.eye(len(covariance) + 1)
+    whole[1:, 1:] = covariance
+    content.add_covariance(whole)
+    getattr(content, f"save_{path.suffix[1:]}")(str(path))
+    return path
+
+
+def write_two_point(
+    path, points, values, covariance, reverse=False, unit="arcmin", factor=1, start=10
+):
+    matrix = fits.ImageHDU(covariance, name="COVMAT")
+    matrix.header.update(NAME_0="wtheta", STRT_0=0, NAME_1="gammat", STRT_1=start)
+    hdus = [fits.PrimaryHDU(), matrix]
+    for name, rows, second in (
+        ("gammat", slice(10, None), ("G+R", "nz_src")),
+        ("wtheta", slice(10), ("GPR", "nz_lens")),
+    ):
+        step = -1 if reverse else 1
+        bins = np.array(
+            [[int(each[-1]) + 1 for each in point[1:3]][::step] for point in points[rows]]
+        )
+        columns = {"BIN1": bins[:, 0], "BIN2": bins[:, 1], "VALUE": values[rows]}
+        table = Table(
+            columns | {"ANG": [factor * point[3] for point in points[rows]]}, units={"ANG": unit}
+        )
+        hdus.append(fits.BinTableHDU(table, name=name))
+        for side, (quantity, kernel) in enumerate([("GPR", "nz_lens"), second][::step], 1):
+            hdus[-1].header.update(
+                {"2PTDATA": True, f"QUANT{side}": quantity, f"KERNEL_{side}": kernel}
+            )
+    for stem in ("lens", "src"):
+        table = Table({"Z_MID": Z, "BIN1": NZ[f"{stem}0"], "BIN2": NZ[f"{stem}1"]})
+        hdus.append(fits.BinTableHDU(table, name=f"nz_{stem}"))
+    fits.HDUList(hdus).writeto(path)
+    return path
+
+
+def contents(path, **keys):
+    found = read_published(DataSettings(file=path, **keys))
+    numbers = [
+        [each.is_lensing, each.lens, each.other, each.value, each.theta] for each in found.points
+    ]
+    return (
+        np.array(numbers),
+        found.own_covariance(),
+        [each.mean for each in found.lenses + found.sources],
+    )
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "options"),
+    [
+        (write_sacc, "a.hdf5", {}),
+        (write_sacc, "a.fits", {"reverse": True, "factor": 1 / 60, "theta_unit": "degrees"}),
+        (write_two_point, "a.fits", {}),
+        (write_two_point, "a.fits", {"reverse": True, "unit": "arcsec", "factor": 60}),
+        (write_two_point, "a.fits", {"unit": "rad", "factor": np.radians(1 / 60)}),
+    ],
+)
+def test_every_container_order_and_unit_gives_the_same_vector(
+    tmp_path, vector, write, name, options
+):
+    clean = contents(write_sacc(tmp_path / "clean.fits", *vector))
+    np.testing.assert_array_equal(clean[1], vector[2])
+    for found, expected in zip(
+        contents(write(tmp_path / name, *vector, **options)), clean, strict=True
+    ):
+        np.testing.assert_allclose(found, expected)
+
+
+def test_scale_cuts_for_each_bin_say_what_they_leave_out(tmp_path, vector):
+    path = write_sacc(tmp_path / "a.fits", *vector)
+    found = read_published(DataSettings(file=path, w_theta=[[30, 300], [0, 300]], gamma_t=[0, 150]))
+    assert list(found.left_out.values()) == [1, 1, 4] and len(found.own_covariance()) == 25
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda c: c[1:, 1:], {}, "is 29 x 29, but the vector has 30"),
+        (lambda c: c, {"start": 12}, "does not match the vector"),
+        (lambda c: c - 0.9 * np.diag(np.diag(c)), {}, "not positive definite"),
+        (np.triu, {}, "not symmetric"),
+        (lambda c: c, {"unit": None}, r"no stated unit.*theta_unit"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, vector, change, options, message):
+    path = write_two_point(tmp_path / "a.fits", *vector[:2], change(vector[2]), **options)
+    with pytest.raises(InputError, match=rf"a\.fits.*{message}"):
+        catweights.compress_published(CONFIG | {"data": {"file": path}}, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_degrees_do_not_pass_for_saccs_arcminutes(tmp_path, vector):
+    path = write_sacc(tmp_path / "a.fits", *vector, factor=1 / 60)
+    with pytest.raises(InputError, match="theta_unit"):
+        contents(path)
+    assert contents(path, theta_unit="deg")[0][0, -1] == pytest.approx(20)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, vector):
+    home = tmp_path_factory.mktemp("published")
+    write_sacc(home / "a.fits", *vector)
+    config = write_toml(home / "a.toml", CONFIG | {"data": {"file": "a.fits"}})
+    done = command("compress", config, "-o", home / "out")
+    assert done.returncode == 0 and "1 numbers of galaxy_shear_xi_plus" in done.stdout
+    return home / "out"
+
+
+def test_another_universe_is_recovered_without_loss(folder):
+    record = json.loads((folder / "fit.json").read_text())
+    (best, error), whole = record["derived"]["S8"], record["analyses"]["uncompressed"]
+    assert abs(best - S8) < 0.2 * error and abs(record["best"][0] - 0.34) < 0.2 * record["error"][0]
+    assert error == pytest.approx(whole["derived"]["S8"][1], 0.03)
+    assert (record["chi2"], record["dof"]) == (whole["chi2"], 26) and record["chi2"] < 0.5
+    assert len(Table.read(folder / "compressed.ecsv")) == 4
+    assert (folder / "report.html").read_text().count("<img") == 3
+
+
+def test_an_unconstrained_parameter_is_named(folder):
+    config = changed(CONFIG, data={"file": folder.parent / "a.fits", "gamma_t": [0, 0]})
+    with pytest.raises(InputError, match=r"do not constrain.*sigma8"):
+        catweights.compress_published(config)
+    config["priors"]["m3"] = [0, 0.1]
+    with pytest.raises(InputError, match="'m3' names a bin that is not in use"):
+        catweights.compress_published(config)
+
+
+def test_cobaya_finds_the_fits_chi2_and_refuses_points_out_of_range(folder):
+    record, info = (
+        json.loads((folder / "fit.json").read_text()),
+        yaml_load_file(str(folder / "cobaya.yaml")),
+    )
+    model = get_model({key: info[key] for key in ("likelihood", "params")})
+    best = dict(zip(record["parameters"], record["best"], strict=True))
+    peak, (s8,) = model.loglike(best)
+    assert s8 == pytest.approx(record["derived"]["S8"][0]) and peak > -0.01
+    step = np.array(record["covariance"])[1] / record["error"][1]
+    moved = dict(zip(best, record["best"] + step / 5, strict=True))
+    assert model.logpost(best) - model.logpost(moved) == pytest.approx(0.02, 0.15)
+    assert model.loglike(best | {"omega_m": 0.6}, return_derived=False) == -np.inf
+
+
+def test_the_yaml_runs_a_short_chain(folder, tmp_path):
+    text = (folder / "cobaya.yaml").read_text()
+    (tmp_path / "short.yaml").write_text(
+        text.replace("  mcmc:\n", "  mcmc:\n    max_samples: 800\n    seed: 0\n")
+    )
+    line = [Path(sys.executable).with_name("cobaya-run"), "short.yaml", "--no-mpi"]
+    subprocess.run(line, cwd=tmp_path, check=True, capture_output=True, timeout=300)
+    chain = Table.read(folder / "chains/chain.1.txt", format="ascii.commented_header")
+    error = json.loads((folder / "fit.json").read_text())["derived"]["S8"][1]
+    assert abs(np.average(chain["S8"], weights=chain["weight"]) - S8) < error
+
+
+@pytest.fixture(scope="module")
+def des(public):
+    config = tomllib.loads((public / "examples/des_y1.toml").read_text())
+    config["data"]["file"] = public / "examples" / config["data"]["file"]
+    return config
+
+
+def test_des_y1_gives_the_reference(public, des):
+    reference, record = (
+        json.loads((public / "reference/des_y1.json").read_text())["whole"],
+        catweights.compress_published(des),
+    )
+    (best, error), (compressed, its_error) = (
+        each["derived"]["S8"] for each in (record["analyses"]["uncompressed"], record)
+    )
+    assert record["numbers"] == {"compressed": 8, "uncompressed": 230}
+    assert (
+        abs(best - reference["best"]["S8"]) < 0.2 * error
+        and abs(record["chi2"] - reference["chi2"]) < 4
+    )
+    assert error == pytest.approx(reference["error"]["S8"], 0.1)
+    assert abs(compressed - best) < 0.2 * error and its_error < 1.03 * error
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_another_universe_in_the_des_y1_file(des, tmp_path):
+    content = sacc.Sacc.load_fits(str(des["data"]["file"]))
+    used = [each for each in content.data if each.data_type in (W, GAMMA)]
+    points = [(each.data_type, *each.tracers, each["theta"]) for each in used]
+    nz = {name: (each.z, each.nz) for name, each in content.tracers.items()}
+    for each, value in zip(
+        used, by_pyccl(nz, points, {f"lens{n}": 1.6 + n / 10 for n in range(5)}, 0.8), strict=True
+    ):
+        each.value = value
+    content.save_fits(str(tmp_path / "a.fits"))
+    priors = {name: [0, width] for name, (_, width) in des["priors"].items()}
+    record = catweights.compress_published(
+        des | {"data": {"file": tmp_path / "a.fits"}, "priors": priors}
+    )
+    for best, error in (each["derived"]["S8"] for each in record["analyses"].values()):
+        assert abs(best - S8) < 0.2 * error
