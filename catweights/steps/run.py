@@ -58,7 +58,9 @@ def run(
             )
         annotate_all(table, tasks, jobs, team)
     of_all_ranks = [each for own in team.each(lambda: annotating) for each in own]
-    plan = Plan(inputs, annotated_inputs(inputs, table, folder), table, survey, of_all_ranks)
+    annotated = annotated_inputs(inputs, table, folder)
+    annotated.inherit(inputs)
+    plan = Plan(inputs, annotated, table, survey, of_all_ranks)
     measure_into(folder, plan, team, warnings)
     return team.first(lambda: check_run(output))
 

@@ -48,7 +48,8 @@ class Footprint:
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(np.unique(unit_vectors(*self.positions.T), axis=0))
+        distinct = np.unique(self.positions @ [1, 1j])
+        return KDTree(unit_vectors(distinct.real, distinct.imag), balanced_tree=False)
 
     def area(self) -> float:
         """Return the area in steradians, for unclustered points.
@@ -59,7 +60,7 @@ class Footprint:
         if self._tree.n < 10 * _NEIGHBOURS:
             raise InputError(f"{self._tree.n} randoms cannot trace a footprint. Give more.")
         neighbours = np.array([_NEIGHBOURS // 4, _NEIGHBOURS])
-        chords, _ = self._tree.query(self._tree.data, k=neighbours + 1)
+        chords, _ = self._tree.query(self._tree.data, k=neighbours + 1, workers=-1)
         # The few points of a stray island would otherwise claim all the sky around them.
         chords = np.minimum(chords, 5 * np.quantile(chords, 0.95, axis=0))
         near, far = np.pi * (chords**2).sum(axis=0) / neighbours
@@ -93,6 +94,8 @@ class Pairing:
         new = [place for place, key in enumerate(keys.tolist()) if key not in self._counts]
         if new:
             centres = cells[first[new]] / np.linalg.norm(cells[first[new]], axis=1, keepdims=True)
-            counts = self._tree.query_ball_point(centres, self._radius, return_length=True)
+            counts = self._tree.query_ball_point(
+                centres, self._radius, return_length=True, workers=-1
+            )
             self._counts.update(zip(keys[new].tolist(), counts.tolist(), strict=True))
         return np.array([self._counts[key] for key in keys.tolist()], float)[index]

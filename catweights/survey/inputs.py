@@ -23,6 +23,8 @@ class Inputs:
     """The catalogues that a config names, or tables in memory that take their place."""
 
     marker: str | None = None
+    _overlap: float | None = None
+    _are_randoms_checked = False
 
     def __init__(
         self, config: Config, lenses: Any = None, randoms: Any = None, sources: Any = None
@@ -38,6 +40,14 @@ class Inputs:
         inputs = Inputs(self.config.model_copy(update={"lenses": settings}), lenses, randoms)
         inputs.marker = column
         return inputs
+
+    def inherit(self, original: "Inputs") -> None:
+        """Take over what is known of the inputs that these were just annotated from."""
+        # Drawn redshifts are new, so those randoms are read afresh.
+        names = ["lens_census", "source_tables"]
+        if "z" in original.randoms.values:
+            names += ["random_census", "area", "_pairing", "_overlap", "_are_randoms_checked"]
+        vars(self).update({name: vars(original)[name] for name in names if name in vars(original)})
 
     @cached_property
     def lenses(self) -> Sample:
@@ -101,6 +111,9 @@ class Inputs:
 
     def check_randoms(self) -> None:
         """Refuse randoms of another footprint, and question an area that they contradict."""
+        if self._are_randoms_checked:
+            return
+        self._are_randoms_checked = True
         lenses, randoms = self.lens_census.footprint, self.random_census.footprint
         if randoms.rows < 10 * self.config.measure.patches:
             raise InputError(
@@ -142,8 +155,9 @@ class Inputs:
 
     def source_overlap(self, shapes: Shapes) -> float:
         """Return the share of the lens footprint that has sources, or refuse if none has."""
-        randoms = self.random_census.footprint
-        overlap = randoms.share_covered_by(shapes.footprint)
+        if self._overlap is None:
+            self._overlap = self.random_census.footprint.share_covered_by(shapes.footprint)
+        overlap = self._overlap
         if overlap == 0:
             raise InputError(
                 f"The sources in {shapes.sample.label} do not overlap the lenses on the sky. "
