@@ -113,5 +113,7 @@ class Information:
 
     def _all_pairs_fisher(self, roots: Array) -> Array:
         projection = self._response.fiducial
+        if not roots.any():
+            return np.zeros_like(self._full)
         wide = wide_statistics(projection, [(roots[projection.slice_of], None)])
         return spectra_of(self._response, self._spectra.ell, wide).fisher(self._modes)

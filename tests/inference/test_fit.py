@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.inference import vectors as analyses_module
+from catweights.inference import fitting
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
@@ -30,6 +30,7 @@ def run(tmp_path_factory):
     config = catweights.load_config(folder / "survey.toml").model_dump()
     config["cosmology"]["sigma8"], config["lenses"]["bias"] = 0.8, 2.0
     config["weights"]["parameters"] = ["sigma8", "bias"]
+    config["model"]["projection"] = "limber"
     config["measure"] |= {"patches": 40, "bins": 3}
     assert catweights.run(config, folder / "run")["verdict"]["passed"]
     return folder / "run"
@@ -56,20 +57,82 @@ def test_compression_keeps_the_error_of_the_slices(measurement):
     assert fits["unweighted_wide"]["error"][1] > 1.2 * fits["compressed"]["error"][1]
 
 
-def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement, monkeypatch):
-    truth = Analyses(measurement)
-    truth.survey = truth.survey.with_value("sigma8", 0.9).with_value("bias", 1.7)
-    truth.projection = analyses_module.Projection(truth.survey)
-    truth.fiducial = np.array([0.9, 1.7])
+def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
+    """Fit the compressed statistics of another survey, with the measurement's covariance."""
+    sky = Analyses(replace(measurement, facts=replace(measurement.facts, survey=truth)))
     compressed = Analyses.compressed
 
     def noiseless(self):
         vector = compressed(self)
-        samples = vector.samples - vector.samples[0] + truth.prediction(vector.statistics)
+        samples = vector.samples - vector.samples[0] + sky.prediction(vector.statistics)
         return replace(vector, samples=samples)
 
-    monkeypatch.setattr(Analyses, "compressed", noiseless)
-    np.testing.assert_allclose(catweights.fit(measurement)["best"], [0.9, 1.7], 1e-3)
+    survey = replace(measurement.survey, priors=priors or {})
+    with monkeypatch.context() as patch:
+        patch.setattr(Analyses, "compressed", noiseless)
+        patch.setattr(fitting, "_COMPARISONS", {})
+        return catweights.fit(
+            replace(measurement, facts=replace(measurement.facts, survey=survey)), **options
+        )
+
+
+def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement, monkeypatch):
+    truth = measurement.survey.with_values({"sigma8": 0.9, "bias": 1.7})
+    np.testing.assert_allclose(
+        fit_noiseless(measurement, monkeypatch, truth)["best"], [0.9, 1.7], 1e-3
+    )
+
+
+def test_omitted_is_the_shift_that_the_effect_causes(measurement, monkeypatch):
+    for key, size in (("magnification", 2.5), ("ia_amplitude", 0.5)):
+        fit = fit_noiseless(
+            measurement, monkeypatch, measurement.survey.with_effects(**{key: size})
+        )
+        assert fit["omitted"][key] == pytest.approx((fit["best"][0] - 0.8) / fit["error"][0], 0.1)
+
+
+def test_a_prior_on_m_adds_its_error_in_quadrature(measurement, monkeypatch):
+    options = {"sigma8_response": "scaling", "covariance": "analytic"}
+    fixed = fit_noiseless(measurement, monkeypatch, measurement.survey, **options)
+    priors = {"m1": (0, 1e-4), "m2": (0, 1e-4)}
+    tight = fit_noiseless(measurement, monkeypatch, measurement.survey, priors, **options)
+    assert tight["parameters"] == ["sigma8", "bias", "m1", "m2"] and tight["dof"] == fixed["dof"]
+    np.testing.assert_allclose(tight["error"][:2], fixed["error"], 1e-3)
+    assert tight["omitted"] == pytest.approx(fixed["omitted"], abs=0.01)
+    loose = fit_noiseless(
+        measurement, monkeypatch, measurement.survey, dict.fromkeys(priors, (0, 0.1)), **options
+    )
+    assert (
+        0.8 * 0.1 / np.sqrt(2)
+        < np.sqrt(loose["error"][0] ** 2 - fixed["error"][0] ** 2)
+        < 0.8 * 0.1
+    )
+
+
+def test_omega_m_is_fitted_and_gives_s8(measurement, monkeypatch):
+    truth = measurement.survey.with_values({"omega_m": 0.26})
+    options = {"parameters": ["omega_m", "sigma8", "bias"], "sigma8_response": "scaling"}
+    fit = fit_noiseless(measurement, monkeypatch, truth, **options)
+    np.testing.assert_allclose(fit["best"], [0.26, 0.8, 2], 5e-3)
+    assert fit["derived"]["S8"][0] == pytest.approx(0.8 * np.sqrt(0.26 / 0.3), 5e-3)
+    with pytest.raises(InputError, match=r"omega_m = 0\.182 is at the edge"):
+        fit_noiseless(measurement, monkeypatch, truth.with_value("omega_m", 0.15), **options)
+
+
+def test_an_unconstrained_parameter_is_named(measurement):
+    with pytest.raises(InputError, match="do not constrain ia_slope"):
+        catweights.fit(measurement, parameters=["sigma8", "ia_slope"], sigma8_response="scaling")
+
+
+def test_the_boost_multiplies_gamma_t_on_request(run, measurement, tmp_path):
+    entry = json.loads((run / "results.json").read_text())["checks"]["sigma8"]["gamma_t_s1"]
+    assert np.all(abs(np.subtract(entry["boost"], 1)) < 4 * np.array(entry["boost_error"]))
+    values = []
+    for boost in (False, True):
+        catweights.export(measurement, tmp_path / str(boost), sacc=False, boost=boost)
+        values.append(Table.read(tmp_path / f"{boost}/wide_sigma8.ecsv")["value"])
+    assert np.all(values[0][:3] == values[1][:3]) and np.all(values[0][3:] != values[1][3:])
+    assert catweights.fit(measurement, boost=True, covariance="analytic")["boost"]
 
 
 def test_analytic_and_jackknife_errors_agree(measurement):
@@ -160,6 +223,7 @@ def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported)
     plain = Table.read(exported / "wide_sigma8.ecsv")
     assert plain["value"][:3].tolist() == pytest.approx(checks["w_theta"]["wide"])
     assert plain["error"][:3].tolist() == pytest.approx(checks["w_theta"]["wide_error"])
+    np.testing.assert_allclose(np.cov(plain["jackknife"]) * 39**2 / 40, plain["covariance"])
     assert command("export", run).returncode == 2
 
 

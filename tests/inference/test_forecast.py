@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,9 +7,12 @@ import pytest
 import catweights
 from catweights.config.analysis import WeightSettings
 from catweights.inference.experiment import Experiment, summarise_fits
+from catweights.inference.omissions import omitted_effects
 from catweights.inference.systematics import iterate_taylor, narrow_slices
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
+from catweights.theory.spectra import Projection
+from catweights.theory.statistics import slice_statistics
 from catweights.weights.tomography import spectra_of
 from tests.helpers import paper_config, survey_of
 
@@ -70,8 +74,6 @@ def test_the_forecast_is_seeded_and_guards_its_folder(record, folder):
 
 
 def test_weights_from_a_wrong_bias_cost_precision_but_add_no_bias(survey):
-    from dataclasses import replace
-
     experiment = Experiment(survey, WeightSettings(), 2000, seed=0)
     wrong = replace(survey, bias=Bias("polynomial", 0.45, (1.2, -4.0)))
     right_fit, wrong_fit = (
@@ -109,3 +111,18 @@ def test_the_true_response_to_sigma8_carries_through():
     expected = record["weights"]["errors"]["sigma8"]["joint"]["tomographic"]
     assert fit["fisher"][0] == pytest.approx(expected, rel=0.01) and expected < 0.0065
     assert fit["noiseless"][0] == pytest.approx(0.8, abs=1e-5)
+
+
+def test_the_price_of_an_omission_is_the_shift_of_a_fit_that_leaves_it_out(record, survey):
+    experiment = Experiment(survey, WeightSettings(), 2, seed=0)
+    for key, effect in omitted_effects(survey, ()).items():
+        projection = Projection(survey.with_effects(**effect.keys))
+        sky = slice_statistics(projection).mean(projection, experiment.ell)
+        fit = replace(experiment.slices, data=sky[None]).fit(experiment.truth, range(2))
+        shift = (fit.best[0, 0] - 0.8) / np.sqrt(np.linalg.inv(fit.fisher[0])[0, 0])
+        assert record["omitted"][key] == pytest.approx(shift, 0.1)
+        assert (key in str(record["warnings"])) == (abs(shift) > 0.3)
+    model = {"projection": "exact", "magnification": 2, "ia_amplitude": 1}
+    assert list(catweights.forecast(paper_config(model=model), realisations=2)["omitted"]) == [
+        "rsd"
+    ]

@@ -156,18 +156,6 @@ def test_the_jackknife_is_treecorrs(monkeypatch):
         np.testing.assert_allclose(entries[name]["wide_covariance"], peer.cov, rtol=1e-3)
 
 
-def test_the_default_counting_error_is_under_a_tenth_of_sigma():
-    catalogs = small_survey(lenses=2000, randoms=4000, sources=30_000)
-    exact, default = (
-        catweights.check_measurement(measured(config, catalogs=catalogs)[0])["checks"]["sigma8"][
-            "gamma_t"
-        ]
-        for config in (EXACT, small_config())
-    )
-    pulls = np.subtract(default["wide"], exact["wide"]) / exact["wide_error"]
-    assert 0 < abs(pulls).max() < 0.1
-
-
 def test_split_randoms_estimate_the_same_random_pairs():
     catalogs = small_survey(randoms=6000)
     del catalogs["sources"]

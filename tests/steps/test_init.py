@@ -108,6 +108,15 @@ def test_boss_weights_are_asked_for(tmp_path):
     assert "[lenses] weight" not in invented(tmp_path)
 
 
+def test_a_photometric_redshift_is_in_doubt_until_its_errors_are_given(tmp_path):
+    catalogs, config = small_survey(), tmp_path / "my.toml"
+    catalogs["lenses"]["Z_PHOT"] = catalogs["lenses"].pop("Z")
+    suggested(tmp_path, catalogs=catalogs)
+    assert "[lenses] z" in invented(tmp_path)
+    config.write_text(config.read_text().replace("# z_error", "z_error"))
+    assert "[lenses] z" not in invented(tmp_path)
+
+
 def test_a_magnitude_is_not_the_redshift_and_the_area_is_estimated_or_asked_for(tmp_path):
     lenses = small_survey()["lenses"]
     lenses |= {"zbest": lenses["Z"], "Z": 17 + lenses["Z"]}

@@ -1,0 +1,134 @@
+"""Counting within a tolerance, shared patch centres, and covariances from mocks."""
+
+import numpy as np
+import pytest
+import treecorr
+from astropy.table import Table
+
+import catweights
+from catweights import InputError
+from catweights.measure.trees import Counter
+from scripts.comparing import distances
+from tests import oracles
+from tests.helpers import (
+    changed,
+    clustered_survey,
+    small_config,
+    small_survey,
+    with_columns,
+    with_values,
+    write_survey,
+)
+
+CONFIG = small_config()
+
+
+@pytest.fixture(scope="module")
+def table():
+    return with_values(catweights.compute_weights(CONFIG), [1.5, 0.5, -1], [-1.5, 0.5, 1])
+
+
+def results(table, catalogs, **measure):
+    config = changed(CONFIG, measure=measure)
+    return catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
+
+
+def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
+    catalogs = with_columns(small_survey(lenses=1000, randoms=8000, sources=30_000), table)
+    rough, exact = (results(table, catalogs, patches=24, **keys) for keys in ({}, {"tolerance": 0}))
+    pulls = distances(rough, exact)
+    assert abs(pulls[::2]).max() < 1e-3 and abs(pulls).max() < 0.2
+    assert 0.005 < np.sqrt(np.mean(pulls[1::2] ** 2)) < 0.1
+    chosen = rough["counting"][0]["randoms, slices"]
+    assert chosen["slop"]["angle"] > 0.025 and 0 < chosen["error"] < 0.1
+
+
+def test_a_tighter_tolerance_counts_again_and_a_users_slop_is_kept(table, monkeypatch):
+    catalogs, slops, shears = with_columns(small_survey(seed=8), table), [], Counter.shears
+    monkeypatch.setattr(Counter, "shears", lambda *each: slops.append(each[3]) or shears(*each))
+    loose, exact = results(table, catalogs, tolerance=1), results(table, catalogs, angle_slop=0)
+    assert exact["tolerance"] == 0 and abs(distances(loose, exact)).max() > 0.05
+    assert abs(distances(results(table, catalogs, tolerance=0.01), exact)).max() < 0.03
+    slops.clear()
+    results(table, catalogs, tolerance=1, angle_slop=0.01)
+    assert {each.angle for each in slops} == {0.01} and max(each.distance for each in slops) > 0
+
+
+def test_a_wrong_column_is_still_counted_as_it_is(table):
+    catalogs = with_columns(small_survey(), table)
+    for name in ("WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8"):
+        catalogs["randoms"][name] = catalogs["randoms"][name] * (
+            1 + (catalogs["randoms"]["DEC"] > -30)
+        )
+    rough, exact = (results(table, catalogs, **keys) for keys in ({}, {"tolerance": 0}))
+    assert "do not add up" in str(rough["verdict"]) and abs(distances(rough, exact)).max() < 0.2
+
+
+def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
+    catalogs, centres = small_survey(), str(tmp_path / "out/patch_centres.fits")
+    found = catweights.run(
+        write_survey(tmp_path, catalogs, measure={"tolerance": 0}), tmp_path / "out"
+    )
+    binning = oracles.exact_binning(
+        found["theta_edges_arcmin"], var_method="jackknife", cross_patch_weight="match"
+    )
+    annotated = [Table.read(tmp_path / f"out/{name}.fits") for name in ("lenses", "randoms")]
+    weighted = [
+        oracles.treecorr_catalog(rows, rows["W"] * rows["WEIGHT_GG_SIGMA8"], patch_centers=centres)
+        for rows in annotated
+    ]
+    expected = np.sqrt(np.diag(oracles.treecorr_w(*weighted, binning).cov))
+    np.testing.assert_allclose(found["checks"]["sigma8"]["w_theta"]["wide_error"], expected, 1e-3)
+    theirs = treecorr.Catalog(
+        ra=catalogs["lenses"]["RA"],
+        dec=catalogs["lenses"]["DEC"],
+        ra_units="deg",
+        dec_units="deg",
+        npatch=9,
+        rng=np.random.default_rng(0),
+    )
+    for name in ("theirs.dat", "theirs.fits"):
+        theirs.write_patch_centers(str(tmp_path / name))
+        config = write_survey(tmp_path, measure={"patches": None, "patch_centres": name})
+        assert catweights.run(config, tmp_path / "other", overwrite=True)["patches"] == 9
+        again = theirs.read_patch_centers(str(tmp_path / "other/patch_centres.fits"))
+        np.testing.assert_allclose(again, theirs.patch_centers, atol=1e-6)
+    with pytest.raises(InputError, match="has 9 centres"):
+        catweights.run(write_survey(tmp_path, measure={"patch_centres": name}), tmp_path / "third")
+
+
+def test_a_covariance_from_mocks_is_their_scatter_and_needs_like_runs(tmp_path):
+    config = small_config(measure={"bins": 1, "patches": 4})
+    table = catweights.compute_weights(config)
+
+    def measured(catalogs, weights=table, **changes):
+        del catalogs["sources"]
+        return catweights.measure_catalogs(
+            changed(config, **changes), weights, **with_columns(catalogs, weights)
+        )
+
+    data, mocks = (
+        measured(clustered_survey()),
+        [measured(small_survey(seed)) for seed in range(1, 13)],
+    )
+    values = [
+        catweights.check_measurement(each)["checks"]["sigma8"]["w_theta"]["wide"] for each in mocks
+    ]
+    catweights.export(data, tmp_path, mocks=mocks, sacc=False)
+    (variance,) = Table.read(tmp_path / "wide_sigma8.ecsv")["covariance"]
+    assert variance == pytest.approx(np.var(values, ddof=1) * 11 / 9)
+    assert (
+        catweights.fit(data, mocks=mocks, sigma8_response="scaling")["data_covariance"] == "mocks"
+    )
+    other = catweights.compute_weights(changed(config, weights={"ell": 50}))
+    for odd, message in (
+        ([*mocks, measured(small_survey(20), other)], "other weights"),
+        (
+            [*mocks, measured(small_survey(20), measure={"theta_arcmin": [5, 40]})],
+            "other angular bins",
+        ),
+        ([*mocks, mocks[0]], "number 13 repeats number 1"),
+        (mocks[:4], "4 mocks are too few"),
+    ):
+        with pytest.raises(InputError, match=message):
+            catweights.fit(data, mocks=odd)

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+import catweights
+from catweights.theory.derivatives import Response
+from catweights.theory.statistics import multipole_bands
+from catweights.weights.tomography import spectra_of
+from tests.helpers import paper_config, survey_of
+
+PRIORS = {"source_shift1": [0, 0.05], "ia_amplitude": [0.5, 1], "magnification5": [2, 1]}
+
+
+def test_the_weights_are_those_of_a_covariance_that_holds_the_priors():
+    config = paper_config(priors=PRIORS, weights={"ell_range": [100, 200]})
+    survey = survey_of(config)
+    ell, modes = multipole_bands((100, 200), survey.area)
+    spectra = spectra_of(Response(survey, ["sigma8"]), ell)
+    nuisances = spectra.nuisances.reshape(-1, 3) * [0.05, 1, 1]
+    covariance = block_diag(*(spectra.covariance / modes[:, None, None])) + nuisances @ nuisances.T
+    expected = np.linalg.solve(covariance, spectra.derivatives.ravel())
+    found = catweights.weights_per_ell(config, ell).weights[..., 0] * modes[:, None]
+    np.testing.assert_allclose(found.ravel(), expected, 1e-6)
+    forecast = catweights.compute_weights(config).provenance["forecast"]["marginalised"]
+    assert forecast["tomographic"][0] == pytest.approx(
+        (expected @ spectra.derivatives.ravel()) ** -0.5
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["m1", "source_shift1", "ia_amplitude", "magnification4", "lens_shift2", "bias_bin3"]
+)
+def test_any_nuisance_can_have_weights_of_its_own(name):
+    table = catweights.compute_weights(paper_config(weights={"parameters": ["sigma8", name]}))
+    assert f"WEIGHT_GK_{name.upper()}" in table.columns
+    assert table.provenance["forecast"]["share_kept"] > 0.75
