@@ -1,20 +1,32 @@
-"""Time `annotate` and `measure` beside their peers, each as a whole process."""
+"""Time catweights beside its peers."""
 
 import argparse
+import sys
 import tempfile
 from pathlib import Path
 
-from scripts.benchmarks import annotating, measuring
+from scripts.benchmarks import annotating, measuring, theory
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-parser.add_argument("what", nargs="?", choices=["annotate", "measure", "low-memory"])
+parser.add_argument(
+    "what", nargs="?", choices=["annotate", *measuring.LAYOUTS, "low-memory", "spectra", "commands"]
+)
 parser.add_argument("--rows", type=float, default=1e7, help="rows to annotate")
 parser.add_argument("--repeats", type=int, default=5, help="runs of the copy and of annotate")
 parser.add_argument("--no-peers", action="store_true", help="leave out astropy and fitsio")
 parser.add_argument("--gzip", action="store_true", help="also annotate to and from .fits.gz")
-parser.add_argument("--scale", type=float, default=1, help="shrink the measured survey's area")
+parser.add_argument("--earlier", type=Path, help="a checkout of another version, to time too")
+parser.add_argument("--published", type=Path, help="a config for `compress`, to time too")
 parser.add_argument("--folder", type=Path, help="where to keep the files, on the disk to test")
 arguments = parser.parse_args()
+earlier = [
+    "env",
+    f"PYTHONPATH={arguments.earlier}",
+    sys.executable,
+    "-P",
+    "-m",
+    "catweights",
+] * bool(arguments.earlier)
 
 with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
     folder = Path(scratch)
@@ -23,7 +35,12 @@ with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
         print(
             annotating.compare(folder, rows, arguments.repeats, peers, arguments.gzip), flush=True
         )
-    if arguments.what in (None, "measure"):
-        print(measuring.compare(folder, arguments.scale), flush=True)
+    for name, layout in measuring.LAYOUTS.items():
+        if arguments.what in (None, name):
+            print(measuring.compare(folder / name, layout, earlier), flush=True)
     if arguments.what in (None, "low-memory"):
-        print(measuring.low_memory(folder, arguments.scale))
+        print(measuring.low_memory(folder / "large", measuring.LAYOUTS["sparse"]), flush=True)
+    if arguments.what in (None, "spectra"):
+        print(theory.exact_spectra(), flush=True)
+    if arguments.what in (None, "commands"):
+        print(theory.commands(folder, earlier, arguments.published))

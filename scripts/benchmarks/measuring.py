@@ -1,19 +1,21 @@
-"""`measure` beside a plain TreeCorr script, and its memory with many sources."""
+"""`run` beside a plain TreeCorr script, and its cost with many sources."""
 
 import json
-import logging
 import os
+import shutil
 import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import fitsio
 import numpy as np
 
-import catweights
-from catweights.base.arrays import SQUARE_DEGREE
+from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.mock.field import Field
 from catweights.report.tables import Table
-from scripts.benchmarks.timing import CATWEIGHTS, timed
+from scripts.benchmarks.timing import CATWEIGHTS, Cost, timed
+from scripts.comparing import distances
 
 _CONFIG = """
 [survey]
@@ -21,7 +23,6 @@ area_deg2 = {area}
 [lenses]
 catalog = "lenses.fits"
 randoms = "randoms.fits"
-nbar = 1e-4
 z_edges = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
 bias = 2.0
 [sources]
@@ -31,66 +32,87 @@ z_range = [0.1, 3.5]
 density_arcmin2 = 17
 sigma_e = 0.28
 [measure]
-theta_arcmin = [5, 100]
-bins = 6
-patches = 40
 low_memory = {low_memory}
 """
+_TWO_RANKS = ("env", "OMP_NUM_THREADS=1", Path(sys.executable).with_name("mpiexec"), "-n", "2")
 
 
-class _Survey:
-    """Annotated, unclustered catalogues over `scale` x 1000 deg², with an empty cache."""
+@dataclass(frozen=True)
+class Layout:
+    """The area in deg² and the rows of a survey without clustering or shear."""
 
-    def __init__(self, folder: Path, scale: float, sources: float, low_memory: bool) -> None:
+    area: float
+    lenses: float
+    randoms: float
+    shapes: float
+
+    def write(self, folder: Path, low_memory: bool = False) -> None:
+        """Write the catalogues and survey.toml."""
         folder.mkdir()
-        os.environ["CATWEIGHTS_CACHE"] = str(folder / "cache")
-        self.folder, self._scale = folder, scale
-        self._field, self._generator = Field(scale * 1000 * SQUARE_DEGREE), np.random.default_rng(0)
-        config = folder / "survey.toml"
-        config.write_text(_CONFIG.format(area=scale * 1000, low_memory=json.dumps(low_memory)))
-        self._table = catweights.compute_weights(config)
-        catweights.write_weights(self._table, folder / "weights.fits")
-        self.write("lenses", 50_000)
-        self.write("randoms", 500_000)
-        self.write("shapes", sources)
-        self.measure = (*CATWEIGHTS, "measure", config, "-o", folder)
+        field, generator = Field(self.area * SQUARE_DEGREE), np.random.default_rng(0)
+        for name in ("lenses", "randoms", "shapes"):
+            count = int(getattr(self, name))
+            columns = dict(zip(("RA", "DEC"), field.uniform(count, generator), strict=True))
+            if name == "shapes":
+                columns["E1"], columns["E2"] = generator.normal(0, 0.28, (2, count))
+            else:
+                columns["Z"] = generator.uniform(0.2**2.6, 0.7**2.6, count) ** (1 / 2.6)
+            fitsio.write(folder / f"{name}.fits", columns)
+        config = _CONFIG.format(area=self.area, low_memory=json.dumps(low_memory))
+        (folder / "survey.toml").write_text(config)
 
-    def write(self, name: str, rows: float) -> None:
-        """Write a new catalogue of that name."""
-        count = int(rows * self._scale)
-        columns = dict(zip(("RA", "DEC"), self._field.uniform(count, self._generator), strict=True))
-        if name == "shapes":
-            columns["E1"], columns["E2"] = self._generator.normal(0, 0.28, (2, count))
-        else:
-            columns["Z"] = self._table.lens_redshifts(self._generator.random(count))
-            columns |= self._table.evaluate(columns["Z"])
-        fitsio.write(self.folder / f"{name}.fits", columns, clobber=True)
+    def __str__(self) -> str:
+        rows = f"{self.lenses:,.0f} lenses, {self.randoms:,.0f} randoms, {self.shapes:,.0f} sources"
+        return f"{self.area:g} deg², {rows}"
 
 
-def compare(folder: Path, scale: float) -> Table:
-    """Return the costs of the same measurements by catweights and by the plain script."""
-    survey = _Survey(folder / "measure", scale, 1e6, low_memory=False)
+LAYOUTS = {"sparse": Layout(900, 45e3, 450e3, 1e6), "dense": Layout(50, 5e3, 100e3, 1e6)}
+
+
+def _run(folder: Path, name: str, *command: object) -> Cost:
+    """Time the whole of `run`, with empty caches."""
+    os.environ["CATWEIGHTS_CACHE"] = str(folder / "cache")
+    shutil.rmtree(folder / "cache", ignore_errors=True)
+    return timed(*command, "run", folder / "survey.toml", "-o", folder / name)
+
+
+def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
+    """Return the costs of the same measurements, and their distances from exact counts.
+
+    `earlier` is the command of another version, if one is to be timed too.
+    """
+    layout.write(folder)
+    commands = {"catweights run": CATWEIGHTS, "on two MPI ranks": (*_TWO_RANKS, *CATWEIGHTS)}
+    commands |= {"the earlier version": earlier} if earlier else {}
+    costs = {name: _run(folder, name, *command) for name, command in commands.items()}
+    results = {name: json.loads((folder / name / "results.json").read_text()) for name in costs}
     script = Path(__file__).with_name("plain_treecorr.py")
-    costs = {"plain TreeCorr script": timed(sys.executable, script, survey.folder)}
-    costs["catweights measure"] = timed(*survey.measure)
-    # The shapes are pure noise, which the check would warn of.
-    logging.getLogger("catweights").setLevel(logging.ERROR)
-    ours = catweights.check_run(survey.folder)["checks"]["sigma8"]
-    offsets = {
-        name: np.max(abs(np.subtract(values, ours[name]["wide"])) / ours[name]["wide_error"])
-        for name, values in json.loads((survey.folder / "plain.json").read_text()).items()
-    }
-    survey.write("lenses", 50_000)
-    costs["again, with other lenses"] = timed(*survey.measure)
-    return Table(
-        f"{scale * 5e4:,.0f} lenses, {scale * 5e5:,.0f} randoms and {scale * 1e6:,.0f} sources",
-        ["", "seconds", "× plain", "peak MB"],
-        [[name, *each.cells(costs["plain TreeCorr script"])] for name, each in costs.items()],
-        tuple(f"{name}: the two differ by at most {each:.3f}σ." for name, each in offsets.items()),
-    )
+    plain = timed(sys.executable, script, folder / "catweights run", folder / "shapes.fits")
+    exact = json.loads((folder / "catweights run/plain.json").read_text())
+    rows = [["plain TreeCorr script", *plain.cells(plain), "", ""]]
+    for name, cost in costs.items():
+        checks = results[name]["checks"]["sigma8"]
+        pulls = [
+            np.subtract(checks[key]["wide"], exact[key]) / checks[key]["wide_error"]
+            for key in exact
+        ]
+        rows.append([name, *cost.cells(plain), *map(_size, pulls)])
+    notes = [
+        f"Wide and tomographic γ_t against {name}: "
+        f"{_size(distances(results['catweights run'], other)[1])}"
+        for name, other in list(results.items())[1:]
+    ]
+    header = ["", "seconds", "× plain", "peak MB", "w(θ): rms, worst / σ", "γ_t"]
+    return Table(str(layout), header, rows, tuple(notes))
 
 
-def low_memory(folder: Path, scale: float) -> str:
-    """Return the cost of measuring ten times the sources in low-memory mode."""
-    cost = timed(*_Survey(folder / "large", scale, 1e7, low_memory=True).measure)
-    return f"{scale * 1e7:,.0f} sources, low_memory: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
+def _size(pulls: Array) -> str:
+    return f"{np.sqrt(np.mean(pulls**2)):.3f}, {abs(pulls).max():.3f}"
+
+
+def low_memory(folder: Path, layout: Layout) -> str:
+    """Return the cost of ten times the sources in low-memory mode."""
+    larger = replace(layout, shapes=10 * layout.shapes)
+    larger.write(folder, low_memory=True)
+    cost = _run(folder, "run", *CATWEIGHTS)
+    return f"{larger}, low_memory: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"

@@ -1,4 +1,4 @@
-"""What `catweights measure` counts, written as a TreeCorr user would, at the same accuracy."""
+"""What `catweights measure` counts, written as a TreeCorr user would, with exact bins."""
 
 import itertools
 import json
@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import fitsio
-import numpy as np
 import treecorr
 
 folder = Path(sys.argv[1])
-lenses, randoms, shapes = (
-    fitsio.read(folder / f"{n}.fits") for n in ("lenses", "randoms", "shapes")
-)
+lenses, randoms = (fitsio.read(folder / f"{name}.fits") for name in ("lenses", "randoms"))
+shapes = fitsio.read(sys.argv[2])
 binning = {"min_sep": 5, "max_sep": 100, "nbins": 6, "sep_units": "arcmin", "bin_slop": 0}
 binning |= {"var_method": "jackknife", "cross_patch_weight": "match"}
 
@@ -46,7 +44,7 @@ def gamma_t(data: Any, random: Any) -> Any:
     return around[0].calculateXi(rg=around[1])[0]
 
 
-centres = catalog(randoms, npatch=40, rng=np.random.default_rng(0)).patch_centers
+centres = str(folder / "patch_centres.fits")
 sources = catalog(shapes, g1=shapes["E1"], g2=shapes["E2"], patch_centers=centres)
 wide = {
     "w_theta": w_theta(*weighted("WEIGHT_GG_SIGMA8")).tolist(),

@@ -13,7 +13,7 @@ start = time.perf_counter()
 child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
 _, status, usage = os.wait4(child.pid, 0)
 print(time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
-sys.exit(status != 0)
+sys.exit(os.waitstatus_to_exitcode(status) not in (0, 3))
 """
 
 
