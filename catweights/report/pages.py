@@ -94,7 +94,7 @@ def published_page(compressor: Compressor, fits: PublishedFits) -> str:
         health=fits.health,
         warnings=fits.warnings,
         fits=fits,
-        file=compressor.published.path,
+        file=compressor.published.path.name,
         table=tables.fit_table(fits),
         omitted=tables.omission_table(fits.omitted),
         contours=ellipse_figure(fits),

@@ -13,14 +13,14 @@ from catweights.config.loading import ConfigLike, load_config
 from catweights.report.tables import weight_summary
 from catweights.steps.check import check_run
 from catweights.steps.folder import RunFolder, claim
-from catweights.steps.freshness import survey_for
+from catweights.steps.freshness import kept_from_format_1, survey_for
 from catweights.steps.measure import Plan, annotated_inputs, measure_into
 from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
 from catweights.theory.description import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
-from catweights.weights.table_file import write_weights
+from catweights.weights.table_file import read_weights, write_weights
 
 
 def run(
@@ -77,6 +77,8 @@ def _prepare(
     claim(folder.manifest, config, outputs, overwrite)
     inputs.inspect()
     table = table_for(inputs)
+    if folder.weights.exists() and not overwrite:
+        table = kept_from_format_1(read_weights(folder.weights), table)
     survey = (
         survey_for(inputs, table, True) if config.weights.table else provenance_of(table).survey
     )

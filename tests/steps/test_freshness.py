@@ -117,3 +117,17 @@ def test_a_project_resumes_wherever_it_is_taken(home, tmp_path, caplog, carry, k
         assert RunFolder(new / "run").read_config().sources.nz == new / "nz.txt"
     assert catweights.run(new / "survey.toml", new / "run")["checks"] == expected
     assert caplog.text.count("skipped") == 2
+
+
+def test_a_folder_of_the_first_release_resumes(tmp_path, monkeypatch, caplog):
+    config, run = write_survey(tmp_path, survey={"area_deg2": None}), tmp_path / "run"
+    with monkeypatch.context() as patch:
+        patch.setattr("catweights.weights.design.__version__", "0.1.0")
+        patch.setattr("catweights.survey.footprint._MOST_POINTS", 1200)
+        first = catweights.run(config, run)
+    manifest = json.loads((run / "run.json").read_text())
+    del manifest["config"]["measure"]["tolerance"], manifest["config"]["model"], manifest["folder"]
+    (run / "run.json").write_text(json.dumps(manifest))
+    assert catweights.compute_weights(config).fingerprint != first["weight_table"]
+    assert catweights.run(config, run)["weight_table"] == first["weight_table"]
+    assert caplog.text.count("skipped") == 2
