@@ -6,7 +6,7 @@ import numpy as np
 from cobaya.likelihood import Likelihood
 
 from catweights.base.records import from_record
-from catweights.inference.sampling import NUMBERS_FILE, Numbers
+from catweights.inference.sampling import FORMAT, NUMBERS_FILE, Numbers
 from catweights.steps.folder import read_record
 
 
@@ -26,7 +26,7 @@ class Compressed(Likelihood):  # type: ignore[misc]
     def initialize(self) -> None:
         """Read the numbers, and compute the spectra to interpolate."""
         path = Path(self.folder if Path(self.folder).exists() else ".") / NUMBERS_FILE
-        numbers = from_record(Numbers, read_record(path))
+        numbers = from_record(Numbers, read_record(path, FORMAT))
         for warning in numbers.warnings:
             self.log.warning("%s", warning)
         self._posterior = numbers.posterior(self.analysis)

@@ -24,7 +24,7 @@ from catweights.theory.distributions import Distribution
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight, WeightTable
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "measurement"
 
 

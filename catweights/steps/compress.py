@@ -13,6 +13,7 @@ from catweights.base.messages import log
 from catweights.base.output import PathLike, refuse_existing, write_json, write_text
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
+from catweights.inference.fits import FORMAT
 from catweights.inference.published import Compressor, PublishedFits
 from catweights.inference.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
 from catweights.report.pages import published_page
@@ -60,7 +61,7 @@ def compress_published(
 
 def _is_made_from(folder: Path, request: str) -> bool:
     path = folder / "fit.json"
-    return path.exists() and read_record(path).get("request") == request
+    return path.exists() and read_record(path, FORMAT).get("request") == request
 
 
 def _as_table(compressor: Compressor, fits: PublishedFits) -> str:

@@ -23,11 +23,11 @@ from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
 from catweights.weights.table_file import read_weights
 
-FORMAT = 1
+FORMAT = 2
 
 
-def read_record(path: Path) -> Record:
-    """Read one of catweights' JSON files."""
+def read_record(path: Path, newest: int) -> Record:
+    """Read one of catweights' JSON files, whose format must be no later than `newest`."""
     with read_errors(path):
         try:
             record = json.loads(path.read_bytes())
@@ -35,12 +35,17 @@ def read_record(path: Path) -> Record:
             record = None
     if not isinstance(record, dict):
         raise InputError(f"{path} is damaged. Run again with --overwrite.")
-    require_format(record.get("format"), FORMAT, path)
+    require_format(record.get("format"), newest, path)
     return record
 
 
 def claim(
-    manifest: Path, config: Config, outputs: Iterable[Path], overwrite: bool, **identity: object
+    manifest: Path,
+    config: Config,
+    outputs: Iterable[Path],
+    overwrite: bool,
+    newest: int = FORMAT,
+    **identity: object,
 ) -> None:
     """Refuse to replace outputs, unless the manifest says that they came from the same request."""
     present = [path for path in outputs if path.exists()]
@@ -48,7 +53,7 @@ def claim(
         return
     changes = ["inputs"]
     if manifest.exists():
-        stored = read_record(manifest)
+        stored = read_record(manifest, newest)
         changes = changed_keys(load_config(stored["config"]), config)
         changes += [key.replace("_", " ") for key in identity if stored.get(key) != identity[key]]
     if changes:
@@ -137,7 +142,7 @@ class RunFolder:
 
     def earlier_warnings(self, fingerprint: str) -> list[str]:
         """Return the warnings given while the files here were annotated with this table."""
-        stored = read_record(self.manifest) if self.manifest.exists() else {}
+        stored = read_record(self.manifest, FORMAT) if self.manifest.exists() else {}
         return stored.get("warnings", []) if stored.get("weight_table") == fingerprint else []
 
     def read_config(self) -> Config:
@@ -146,7 +151,7 @@ class RunFolder:
             raise InputError(
                 f"{self.path} holds no run. Give a config, as in CONFIG -o {self.path}."
             )
-        record = read_record(self.manifest)
+        record = read_record(self.manifest, FORMAT)
         measure = record["config"]["measure"] | record["resources"]
         config = load_config(record["config"] | {"measure": measure})
         old_home, home = record.get("folder") and Path(record["folder"]), self.path.resolve()

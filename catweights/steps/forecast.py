@@ -50,6 +50,7 @@ def forecast(
             inputs.config,
             folder.glob("forecast.*"),
             overwrite,
+            FORMAT,
             realisations=realisations,
             seed=seed,
         )

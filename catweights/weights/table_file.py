@@ -7,7 +7,7 @@ from catweights.base.output import PathLike
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import Weight, WeightTable
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "weight table"
 _ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
 _SCALARS = ("parameter", "source", "column", "scale")

@@ -11,6 +11,8 @@ import pytest
 from astropy.table import Table
 
 import catweights
+from catweights.base.records import from_record
+from catweights.inference.sampling import Numbers
 from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT
 
@@ -28,8 +30,9 @@ def test_the_table_still_gives_the_stored_columns(run):
 
 
 def test_stored_columns_are_recognised_as_ours(run, table):
+    own = Table.read(run / "lenses.fits").colnames[:4]
     catweights.annotate(table, run / "lenses.fits", in_place=True, overwrite=True)
-    assert Table.read(run / "lenses.fits").colnames == ["RA", "DEC", "W", "Z", *table.columns]
+    assert Table.read(run / "lenses.fits").colnames == [*own, *table.columns]
 
 
 def test_the_stored_sums_give_the_stored_results(run):
@@ -40,3 +43,11 @@ def test_the_stored_sums_give_the_stored_results(run):
             for key in ("wide", "wide_error", "tomographic", "p_value"):
                 np.testing.assert_allclose(found[parameter][statistic][key], entry[key], 1e-8)
     assert RunFolder(run).read_config().weights.parameters == tuple(stored)
+
+
+def test_stored_compressed_numbers_give_the_stored_chi2():
+    folder = ROOT / "tests/stored/format_2"
+    numbers = from_record(Numbers, json.loads((folder / "compressed.json").read_text()))
+    fit = json.loads((folder / "fit.json").read_text())["analyses"]["compressed"]
+    residuals = numbers.posterior("compressed").residuals(np.array(fit["best"]))
+    assert residuals @ residuals == pytest.approx(fit["chi2"], abs=0.01)
