@@ -96,11 +96,9 @@ def amplitude_model(
         return np.asarray(statistics.mixing @ np.sum(spectra, axis=0))
 
     any_power = next(iter(powers.values()))
-    terms = [
-        each
-        for each in itertools.combinations_with_replacement(parts, 2)
-        if template(each, any_power).any()
-    ]
+    pairs = list(itertools.combinations_with_replacement(parts, 2))
+    # Sources in front of every lens have no signal at all, and still need a template of zeros.
+    terms = [each for each in pairs if template(each, any_power).any()] or pairs[:1]
     templates = [
         [template(term, power) / sigma8**2 for term in terms] for sigma8, power in powers.items()
     ]
