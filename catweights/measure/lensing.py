@@ -75,6 +75,9 @@ def count_lensing(
             team,
         )
     )
+    # A plan and its forests refer to each other, so the trees would outlive this call.
+    for forest in (source_trees, *(each for plan in plans.values() for each in plan.forests)):
+        forest.release_all()
     sums = {
         name: plan.sums([next(found) for _ in own], bool(facts.settings.tolerance))
         for (name, plan), own in zip(plans.items(), counts, strict=True)

@@ -179,3 +179,7 @@ class Forest:
         """Drop the trees that were not used since the last call."""
         self._trees = {patch: self._trees[patch] for patch in self._used}
         self._used = set()
+
+    def release_all(self) -> None:
+        """Drop every tree."""
+        self._trees, self._used = {}, set()

@@ -198,7 +198,8 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
         left = len(alive)
     finally:
         gc.enable()
-    assert 0 < most_source_trees <= 2 and left == 0
+    # Three small pieces are recounted together; whole patches come at most two at a time.
+    assert 0 < most_source_trees <= 3 and left == 0
 
 
 class TestCache:
