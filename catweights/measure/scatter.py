@@ -8,6 +8,7 @@ from catweights.measure.jackknife import errors
 from catweights.measure.measurement import Measurement
 
 _SIGNIFICANCE = 4.0
+_BEYOND_DOUBT = 6.0
 # Exact redshifts give about 2% across the edge of slices 0.1 deep, and more in thinner ones.
 _EDGE_CORRELATION = 0.004
 
@@ -31,8 +32,10 @@ def scatter_doubt(measurement: Measurement, clustering: Clustering) -> str | Non
 
     own, neighbours, distant = (amplitude(each) for each in (apart == 0, apart == 1, apart > 1))
     excess, width = neighbours - np.maximum(distant, 0), np.diff(survey.z_edges).mean()
+    # With few slices the distant pairs are noisy, and must not hide a plain signal.
+    needed = _SIGNIFICANCE / (2 if neighbours[0] > _BEYOND_DOUBT * errors(neighbours) else 1)
     if own[0] <= 0 or excess[0] < max(
-        _SIGNIFICANCE * errors(excess), _EDGE_CORRELATION / width * own[0], distant[0]
+        needed * errors(excess), _EDGE_CORRELATION / width * own[0], distant[0]
     ):
         return None
     # Two galaxies with an error σ each straddle an edge with a chance of σ / (√π width).

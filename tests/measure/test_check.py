@@ -196,24 +196,22 @@ def test_p_values_are_uniform_for_few_patches():
 
 
 def test_scattered_redshifts_are_named_until_the_model_expects_them():
-    generator, catalogs = np.random.default_rng(2), small_survey(lenses=15_000, randoms=12_000)
+    generator, catalogs = np.random.default_rng(2), small_survey(lenses=15_000, randoms=30_000)
     del catalogs["sources"]
     lenses, hosts = (
         catalogs["lenses"],
         scatter(generator, 2500) | {"Z": generator.uniform(0.05, 0.9, 2500)},
     )
-    for name, width in (("RA", 0.1), ("DEC", 0.09)):
+    for name, width in (("RA", 0.05), ("DEC", 0.04)):
         lenses[name] = np.repeat(hosts[name], 6) + generator.normal(0, width, 15_000)
     true = np.repeat(hosts["Z"], 6)
-    lenses["Z"] = true + 0.04 * (1 + true) * generator.standard_normal(15_000)
-    catalogs["lenses"] = {
-        name: each[(abs(lenses["DEC"] + 30) < 3)] for name, each in lenses.items()
-    }
-    for keys in ({}, {"z_error": 0.04}):
+    lenses["Z"] = true + 0.08 * (1 + true) * generator.standard_normal(15_000)
+    inside = (abs(lenses["DEC"] + 30) < 3) & (abs((lenses["RA"] + 180) % 360 - 180) < 3.46)
+    catalogs["lenses"] = {name: each[inside] for name, each in lenses.items()}
+    for keys in ({}, {"z_error": 0.08}):
         config = changed(CONFIG, lenses=keys)
         table = catweights.compute_weights(config)
         results, entry = checked(table, with_columns(catalogs, table), config)
-        assert (
-            entry["consistent"] == bool(keys) != ("z_error or true_nz" in str(results["verdict"]))
-        )
+        assert ("z_error or true_nz" in str(results["warnings"])) != bool(keys)
+        assert entry["consistent"] == bool(keys)
         assert (entry["expected_difference"][0] > 5 * entry["difference_error"][0]) == bool(keys)
