@@ -60,8 +60,9 @@ def test_a_wrong_column_is_still_counted_as_it_is(table):
         catalogs["randoms"][name] = catalogs["randoms"][name] * (
             1 + (catalogs["randoms"]["DEC"] > -30)
         )
-    rough, exact = (results(table, catalogs, **keys) for keys in ({}, {"tolerance": 0}))
-    assert "do not add up" in str(rough["verdict"]) and abs(distances(rough, exact)).max() < 0.2
+    assert "do not add up" in str(results(table, catalogs)["verdict"])
+    by_parts, exact = (results(table, catalogs, tolerance=each) for each in (0.01, 0))
+    assert abs(distances(by_parts, exact)).max() < 0.03
 
 
 def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):

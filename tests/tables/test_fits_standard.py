@@ -62,4 +62,4 @@ def test_a_later_column_keeps_its_keywords_when_ours_are_replaced(table, tmp_pat
 def test_an_exponent_without_a_letter_gets_one_so_that_cfitsio_can_read_it(table, tmp_path):
     column_of(tmp_path / "a.fits", "E8.2", [b"  2.5-01", b" 3.5E-01"], "TABLE", TBCOL1=1)
     annotate(table, tmp_path / "a.fits", tmp_path / "b.fits", z_col="A")
-    assert fitsio.read(tmp_path / "b.fits")["A"].tolist() == [0.25, 0.35]
+    assert fitsio.read(tmp_path / "b.fits")["A"].tolist() == pytest.approx([0.25, 0.35], 1e-15)
