@@ -15,7 +15,8 @@ SUITES = {
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "photo-z": {"z_error": 0.03},
     "effects": {"area_deg2": 2000.0, "sources": 60_000},
-    "scatter": {"area_deg2": 2000.0, "sources": 60_000, "z_error": 0.03},
+    # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
+    "scatter": {"area_deg2": 8000.0, "sources": 240_000, "z_error": 0.03},
 }
 
 

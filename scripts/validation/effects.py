@@ -10,6 +10,7 @@ from catweights.inference.omissions import Effect
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import Table
+from scripts.validation.ensemble import COVARIANCES
 from scripts.validation.mocks import Catalogs, analyse, fields_of
 
 _STRONG = {"magnification": 7.0, "ia_amplitude": 3.0}
@@ -50,20 +51,20 @@ def scattered_redshifts(settings: MockSettings) -> Table:
     with tempfile.TemporaryDirectory() as scratch:
         np.savetxt(path := Path(scratch) / "true.txt", np.c_[edges[:-1], edges[1:], slices])
         outcomes = {
-            "exact redshifts": analyse(settings, exact, ("jackknife",), lenses={"z_error": None}),
-            "z_error": analyse(settings, catalogs, ("jackknife",)),
+            "exact redshifts": analyse(settings, exact, COVARIANCES, lenses={"z_error": None}),
+            "z_error": analyse(settings, catalogs, COVARIANCES),
             "true_nz": analyse(
-                settings, catalogs, ("jackknife",), lenses={"z_error": None, "true_nz": path}
+                settings, catalogs, COVARIANCES, lenses={"z_error": None, "true_nz": path}
             ),
-            "neither key": analyse(settings, catalogs, ("jackknife",), lenses={"z_error": None}),
+            "neither key": analyse(settings, catalogs, COVARIANCES, lenses={"z_error": None}),
         }
     rows = [
         [
             name,
-            "{:.3f} ± {:.3f}".format(*each.sigma8()),
+            *("{:.3f} ± {:.3f}".format(*each.sigma8(kind)) for kind in COVARIANCES),
             str(each.results["verdict"]["passed"]),
             str("z_error" in str(each.results["warnings"])),
         ]
         for name, each in outcomes.items()
     ]
-    return Table("One sky", ["", "σ8", "check passed", "scatter named"], rows)
+    return Table("σ8 on one sky", ["", *COVARIANCES, "check passed", "scatter named"], rows)
