@@ -198,14 +198,14 @@ class Fitter:
         # costs a CAMB run, the comparisons keep that of the result.
         fit = None if self._is_amplitudes else self._leading
         is_followed = self._settings.covariance == "analytic" and fit is None
-        for _ in range(_COVARIANCE_ROUNDS if is_followed else 1):
+        for rounds_left in reversed(range(_COVARIANCE_ROUNDS if is_followed else 1)):
             values = dict(zip(self.parameters, fit.best, strict=True)) if fit else {}
             dataset = self._dataset(name, make, keep, values)
             if self._is_amplitudes:
                 fit = self._fit_amplitudes(name, dataset, fit)
             else:
                 posterior = Posterior(self._model, dataset)
-                fit = posterior.fit(name, fit.best if fit else None)
+                fit = posterior.fit(name, fit.best if fit else None, warn=not rounds_left)
                 self._refits[name] = partial(posterior.peak, fit.best)
         assert fit is not None
         self.datasets[name] = dataset

@@ -170,14 +170,15 @@ class Posterior:
         )
         return np.asarray(found.x)
 
-    def fit(self, name: str, start: Array | None = None) -> Fit:
+    def fit(self, name: str, start: Array | None = None, warn: bool = True) -> Fit:
         """Return the best fit, or refuse by name the parameters that the data do not constrain."""
         model, dataset = self.model, self.dataset
         self.require_constrained(name, model.fiducial)
         theta = self.peak(model.fiducial if start is None else start)
         self._require_inside(name, theta, 1e-3 * (model.highs - model.lows), refuse=True)
         errors = self.require_constrained(name, theta)
-        self._require_inside(name, theta, _EDGE_SIGMAS * errors, refuse=False)
+        if warn:
+            self._require_inside(name, theta, _EDGE_SIGMAS * errors, refuse=False)
         residuals = self._with_priors(theta, 0.0)
         residuals[: len(dataset.data)] *= np.sqrt(dataset.inflation)
         dof = len(dataset.data) - np.count_nonzero(np.diag(self._prior) == 0)

@@ -16,7 +16,7 @@ from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
 from scripts.validation import ensemble
-from tests.helpers import command
+from tests.helpers import ROOT, command
 from tests.oracles import ccl_correlation, ccl_cosmology
 
 
@@ -122,6 +122,12 @@ def test_omega_m_is_fitted_and_gives_s8(measurement, monkeypatch):
 def test_an_unconstrained_parameter_is_named(measurement):
     with pytest.raises(InputError, match="do not constrain ia_slope"):
         catweights.fit(measurement, parameters=["sigma8", "ia_slope"], sigma8_response="scaling")
+
+
+def test_a_fit_near_the_edge_of_its_range_says_so_once():
+    weak = RunFolder(ROOT / "tests/stored/format_2").stored_measurement()
+    warnings = catweights.fit(weak, covariance="analytic")["warnings"]
+    assert sum(each.startswith("In the compressed fit, bias") for each in warnings) == 1
 
 
 def test_the_boost_multiplies_gamma_t_on_request(run, measurement, tmp_path):
