@@ -44,6 +44,10 @@ class Compressed(Likelihood):  # type: ignore[misc]
         """Return -χ² / 2, or -∞ outside the ranges in which the model is interpolated."""
         model = self._posterior.model
         theta = np.array([values[name] for name in model.parameters], float)
+        # Cobaya asks for derived values even at a refused point.
+        if _derived is not None:
+            cosmology = dict(model.survey.cosmology) | values
+            _derived["S8"] = cosmology["sigma8"] * (cosmology["omega_m"] / 0.3) ** 0.5
         for index in np.flatnonzero((theta < model.lows) | (theta > model.highs)):
             if not self._has_refused:
                 self.log.warning(
@@ -56,8 +60,5 @@ class Compressed(Likelihood):  # type: ignore[misc]
                 )
             self._has_refused = True
             return -np.inf
-        if _derived is not None:
-            cosmology = dict(model.survey.cosmology) | values
-            _derived["S8"] = cosmology["sigma8"] * (cosmology["omega_m"] / 0.3) ** 0.5
         residuals = self._posterior.residuals(theta)
         return float(-residuals @ residuals / 2)

@@ -237,7 +237,7 @@ def test_cobaya_finds_the_fits_chi2_and_refuses_points_out_of_range(folder):
     step = np.array(record["covariance"])[1] / record["error"][1]
     moved = dict(zip(best, record["best"] + step / 5, strict=True))
     assert model.logpost(best) - model.logpost(moved) == pytest.approx(0.02, 0.15)
-    assert model.loglike(best | {"omega_m": 0.6}, return_derived=False) == -np.inf
+    assert model.loglike(best | {"omega_m": 0.6})[0] == -np.inf
 
 
 def test_the_yaml_runs_a_short_chain(folder, tmp_path):
