@@ -75,7 +75,7 @@ class Emulator:
         self._inverse = np.linalg.inv([self._monomials(place) for place in places])
         self._background, self._mixing = Background.blender(backgrounds), powers[0][0].mixing
         self._tables = [
-            np.stack([getattr(power, name) / sigma8**2 for power, sigma8 in powers], axis=-1)
+            np.stack([getattr(power, name) / sigma8**2 for power, sigma8 in powers])
             for name in ("clustering", "lensing", "corrections")
         ]
         self._latest: tuple[Cosmology, Background, Power] | None = None
@@ -101,7 +101,7 @@ class Emulator:
                 place.append((2 * value - low - high) / (high - low))
             shares = self._monomials(np.array(place)) @ self._inverse
             clustering, lensing, corrections = (
-                each @ (shares * cosmology.sigma8**2) for each in self._tables
+                np.tensordot(shares * cosmology.sigma8**2, each, 1) for each in self._tables
             )
             power = Power(clustering, lensing, corrections, self._mixing)
             self._latest = cosmology, self._background(shares), power

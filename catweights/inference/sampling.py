@@ -8,6 +8,7 @@ import numpy as np
 
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import write_json, write_text
+from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.fits import Fits
 from catweights.inference.posterior import Dataset, Model, Posterior, range_of
 from catweights.theory.correlations import Angles
@@ -74,7 +75,13 @@ def _cobaya_input(folder: Path, survey: Survey, fits: Fits) -> str:
         start = f"dist: norm, loc: {np.clip(best, low, high):.6e}, scale: {error / 20:.6e}"
         lines += [f"  {name}:", f"    prior: {{{prior}}}", f"    ref: {{{start}}}"]
         lines += [f"    latex: '{_LATEX[name]}'"] if name in _LATEX else []
-    lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.02"]
+    lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
+    slow = [name for name in fits.parameters if name in ("sigma8", *COSMOLOGICAL_PARAMETERS)]
+    if slow and (fast := [name for name in fits.parameters if name not in slow]):
+        lines += [
+            "    blocking:  # steps in the second block keep the spectra; list all that are sampled"
+        ]
+        lines += [f"      - [1, [{', '.join(block)}]]" for block in (slow, fast)]
     lines += [f"    covmat_params: [{', '.join(fits.parameters)}]", "    covmat:"]
     symmetric = (fits.covariance + fits.covariance.T) / 2
     lines += [f"      - [{', '.join(f'{each:.9e}' for each in row)}]" for row in symmetric]
