@@ -69,8 +69,11 @@ def exact_spectra() -> Table:
 
     def fkem(samples: int) -> Array:
         tracers = []
-        for z in (np.linspace(low, high, 400) for low, high in pairwise(survey.z_edges)):
-            nz = cosmo.comoving_radial_distance(1 / (1 + z)) ** 2 / cosmo.h_over_h0(1 / (1 + z))
+        # FKEM extrapolates a kernel, so each slice needs zeros on both sides.
+        z = np.arange(0.00025, 0.8, 0.0005)
+        volume = cosmo.comoving_radial_distance(1 / (1 + z)) ** 2 / cosmo.h_over_h0(1 / (1 + z))
+        for low, high in pairwise(survey.z_edges):
+            nz = volume * (low < z) * (z < high)
             tracers.append(
                 pyccl.NumberCountsTracer(cosmo, has_rsd=False, dndz=(z, nz), bias=(z, 1 + 0 * z))
             )
