@@ -49,7 +49,7 @@ def _once(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 def _conclude(record: Record, folder: Path) -> None:
     from catweights.inference.results import Results
-    from catweights.report.tables import verdict_summary
+    from catweights.report.result_tables import verdict_summary
 
     results = from_record(Results, record)
     log.info("\n%s\nReport: %s", verdict_summary(results), folder / "report.html")
@@ -176,7 +176,7 @@ def check(first: Path, output: Path | None) -> None:
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
     """Fit sigma8, the bias or other parameters to a finished run."""
     from catweights.inference.fits import Fits
-    from catweights.report.tables import fit_summary
+    from catweights.report.result_tables import fit_summary
 
     names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folder, parameters=names, **options)
@@ -207,7 +207,7 @@ def export(folder: Path, **options: Any) -> None:
 def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
     from catweights.inference.forecast import Forecast
-    from catweights.report.tables import omission_table, realisation_table, remedy_table
+    from catweights.report.result_tables import omission_table, realisation_table, remedy_table
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
     page = output / "forecast.html"
@@ -226,7 +226,7 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 def compress(config: Path, output: Path, overwrite: bool) -> None:
     """Compress a published data vector, and fit it."""
     from catweights.inference.fits import Fits
-    from catweights.report.tables import fit_summary
+    from catweights.report.result_tables import fit_summary
 
     record = _once(catweights.compress_published, config, output, overwrite=overwrite)
     log.info("\n%s\nReport: %s", fit_summary(from_record(Fits, record)), output / "report.html")

@@ -12,7 +12,7 @@ from catweights.inference.forecast import Forecast
 from catweights.inference.published import Compressor, PublishedFits
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
-from catweights.report import tables
+from catweights.report import result_tables, tables
 from catweights.report.contours import ellipse_figure
 from catweights.report.map_figure import footprint_figure
 from catweights.report.plotting import distribution_figure
@@ -45,7 +45,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         health=results.health,
         warnings=results.warnings,
         maps=footprint_figure(maps) if (maps := measurement.facts.maps) else None,
-        check_table=tables.check_table(results),
+        check_table=result_tables.check_table(results),
         distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
@@ -67,22 +67,22 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
         health=forecast.health,
         warnings=forecast.warnings,
         figures=figures,
-        omitted=tables.omission_table(forecast.omitted),
-        fits=tables.realisation_table(forecast),
-        remedies=tables.remedy_table(forecast),
+        omitted=result_tables.omission_table(forecast.omitted),
+        fits=result_tables.realisation_table(forecast),
+        remedies=result_tables.remedy_table(forecast),
         forecasts=[tables.weights_table(table), *tables.forecast_tables(table)],
     )
 
 
 def fit_page(fits: Fits, contours: bytes) -> str:
     """Return fit.html."""
-    table = tables.fit_table(fits)
+    table = result_tables.fit_table(fits)
     return _render(
         "fit.html",
         health=fits.health,
         warnings=fits.warnings,
         table=table,
-        omitted=tables.omission_table(fits.omitted),
+        omitted=result_tables.omission_table(fits.omitted),
         contours=contours,
     )
 
@@ -95,8 +95,8 @@ def published_page(compressor: Compressor, fits: PublishedFits) -> str:
         warnings=fits.warnings,
         fits=fits,
         file=compressor.published.path.name,
-        table=tables.fit_table(fits),
-        omitted=tables.omission_table(fits.omitted),
+        table=result_tables.fit_table(fits),
+        omitted=result_tables.omission_table(fits.omitted),
         contours=ellipse_figure(fits),
         data=data_figure(compressor, fits.fitted["uncompressed"].best),
         weights=weights_figure(compressor),
