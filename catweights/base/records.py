@@ -5,8 +5,6 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 Record = dict[str, Any]
 """Plain data that JSON can hold."""
 _Kind = TypeVar("_Kind")
@@ -41,4 +39,5 @@ def _plain(value: Any) -> Any:
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    # Asking for `tolist` spares `--help` the import of numpy.
+    return value.tolist() if hasattr(value, "tolist") else value

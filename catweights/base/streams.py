@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 
-def stream(name: str, seed: int = 0) -> np.random.Generator:
+def stream(name: str, seed: int = 0) -> "np.random.Generator":
     """Return a generator that is independent of every other name's, and of `default_rng(seed)`.
 
     Users make their own randoms with small seeds. A draw that shared those numbers would follow

@@ -139,6 +139,7 @@ def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
         }
         assert "click" in packages
         assert not packages & {"camb", "treecorr", "matplotlib", "scipy", "astropy", "pydantic"}
+        assert "--help" not in arguments or "numpy" not in packages
 
 
 def test_bad_input_is_one_message_and_status_2(tmp_path):
