@@ -11,8 +11,10 @@ from astropy.table import Table
 
 import catweights
 from catweights.cli.commands import app
+from catweights.config.loading import load_as
+from catweights.config.published import DataSettings, PublishedConfig
 from catweights.config.whole import Config
-from tests.helpers import ROOT
+from tests.helpers import ROOT, paper_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -55,6 +57,18 @@ def test_the_python_runs_and_the_own_script_gives_wide(inside):
     for block in blocks(ROOT / "docs/python.md", "python"):
         exec(block, names)
     np.testing.assert_allclose(names["w_theta"], wide, atol=1e-6)
+
+
+@pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))
+def test_each_surveys_section_is_valid(block):
+    assert catweights.load_config(paper_config() | tomllib.loads(block)).sources.preset
+
+
+def test_the_published_config_is_valid_and_complete():
+    page = ROOT / "docs/published.md"
+    (block,) = blocks(page, "toml")
+    assert len(load_as(PublishedConfig, tomllib.loads(block)).priors) == 13
+    assert all(f"`{key}`" in page.read_text() for key in DataSettings.model_fields)
 
 
 def test_the_config_page_is_valid_and_complete():
