@@ -6,6 +6,7 @@ import numpy as np
 from cobaya.likelihood import Likelihood
 
 from catweights.base.records import from_record
+from catweights.inference.fits import s8_of
 from catweights.inference.sampling import FORMAT, NUMBERS_FILE, Numbers
 from catweights.steps.folder import read_record
 
@@ -47,7 +48,7 @@ class Compressed(Likelihood):  # type: ignore[misc]
         # Cobaya asks for derived values even at a refused point.
         if _derived is not None:
             cosmology = dict(model.survey.cosmology) | values
-            _derived["S8"] = cosmology["sigma8"] * (cosmology["omega_m"] / 0.3) ** 0.5
+            _derived["S8"] = s8_of(cosmology["sigma8"], cosmology["omega_m"])
         for index in np.flatnonzero((theta < model.lows) | (theta > model.highs)):
             if not self._has_refused:
                 self.log.warning(

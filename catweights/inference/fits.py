@@ -28,13 +28,18 @@ class Fit:
     derived: dict[str, Array]
 
 
+def s8_of(sigma8: float, omega_m: float) -> float:
+    """Return S8 = σ8 √(Ω_m / 0.3)."""
+    return float(sigma8 * (omega_m / 0.3) ** 0.5)
+
+
 def summarised(
     survey: Survey, parameters: Sequence[str], best: Array, fisher: Array, chi2: float, dof: int
 ) -> Fit:
-    """Return a fit with its errors, and with S8 = σ8 √(Ω_m / 0.3)."""
+    """Return a fit with its errors, and with S8."""
     errors, covariance = marginal_errors(fisher, parameters), np.linalg.inv(fisher)
     cosmology = survey.with_values(dict(zip(parameters, best, strict=True))).cosmology
-    s8 = cosmology.sigma8 * np.sqrt(cosmology.omega_m / 0.3)
+    s8 = s8_of(cosmology.sigma8, cosmology.omega_m)
     slopes = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
     gradient = np.array([slopes.get(name, 0) for name in parameters])
     derived = {"S8": np.array([s8, np.sqrt(gradient @ covariance @ gradient)])}
