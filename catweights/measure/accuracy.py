@@ -34,6 +34,9 @@ _LADDERS: dict[Tracer, list[Slop]] = {
 # These shares of the tolerance add up in quadrature to 1, with one remainder for each tracer.
 _SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.85}
 _REMAINDER_SHARE = 0.24
+# A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
+# bias may be 1% for each unit of tolerance.
+_PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
 _PIECES = 3
 _PIECE_SHARE = 1 / 600
 _FEWEST_SOURCES = 300
@@ -86,7 +89,9 @@ class Recount:
 
     def for_slices(self, tracer: Tracer) -> Choice:
         """Return the loosest slop within this tracer's share of the tolerance."""
-        ladder = [*(_LOOSE[2:] if tracer == "randoms" else []), *_LADDERS[tracer]]
+        widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
+        rough = [each for each in _LOOSE if tracer == "randoms" and each.distance <= widest]
+        ladder = [*rough, *_LADDERS[tracer]]
         return self._loosest(ladder, _SHARES[tracer], 1)
 
     def for_remainder(self, tracer: Tracer, size: float) -> Choice:

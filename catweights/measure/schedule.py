@@ -13,8 +13,6 @@ from catweights.base.parallel import Team
 from catweights.measure.sums import ByPatch
 from catweights.measure.trees import Forest
 
-_COUNT_VERSION = 2
-
 
 @dataclass(frozen=True)
 class Count:
@@ -35,7 +33,7 @@ class Count:
     @property
     def entry(self) -> str:
         """Its name in the cache."""
-        return "counts/" + cache.cache_key(self.identity, _COUNT_VERSION)
+        return "counts/" + cache.cache_key(self.identity)
 
     def part(self, patch: int) -> dict[str, Array]:
         """Return the sums between one patch and each of its partners, from the cache if there."""

@@ -1,5 +1,6 @@
 """Pair sums between two patches. The only module that knows TreeCorr."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from catweights.base.streams import stream
 from catweights.config.analysis import MeasureSettings
 from catweights.survey.samples import Rows
 
+# Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
+_COUNT_VERSION = 3
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy.
 _FEWEST_TOP_LEVELS = 4
@@ -113,11 +116,17 @@ class Counter:
         self.tightest = Slop(0, settings.angle_slop)
         # Cells cut at their middle are the most compact, and so err the least for their size.
         split = "middle" if settings.tolerance else "mean"
-        self.identity = [version("treecorr"), settings.theta_arcmin, settings.bins, split]
+        self.identity = [
+            _COUNT_VERSION,
+            version("treecorr"),
+            settings.theta_arcmin,
+            settings.bins,
+            split,
+        ]
         self._options = {"num_threads": threads, "corr_only": True}
         self._bin_size = np.log(settings.theta_arcmin[1] / settings.theta_arcmin[0]) / settings.bins
         levels = _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
-        self._binning = {
+        self._binning: dict[str, Any] = {
             "min_sep": settings.theta_arcmin[0],
             "max_sep": settings.theta_arcmin[1],
             "nbins": settings.bins,
@@ -147,10 +156,21 @@ class Counter:
         """Return Σww'γ_t, Σww'γ_× and Σww': (3, bins)."""
         slop = slop or self.tightest
         if slop not in self._shear:
-            slops = {"bin_slop": slop.distance / self._bin_size, "angle_slop": slop.angle}
-            self._shear[slop] = treecorr.NGCorrelation(self._binning | slops)
+            self._shear[slop] = self._shear_correlation(slop)
         sums = self._process(self._shear[slop], lenses, sources)
-        return np.array([sums.raw_xi, sums.raw_xi_im, sums.weight])
+        return np.array([sums.raw_xi, sums.raw_xi_im, sums.weight])[:, -self.bins :]
+
+    def _shear_correlation(self, slop: Slop) -> Any:
+        # With slop, TreeCorr lets more pairs in across its lowest edge than out. Spare bins below
+        # the first take that excess.
+        spare = math.ceil(2 * slop.distance / self._bin_size)
+        return treecorr.NGCorrelation(
+            self._binning,
+            min_sep=self._binning["min_sep"] * np.exp(-spare * self._bin_size),
+            nbins=self.bins + spare,
+            bin_slop=slop.distance / self._bin_size,
+            angle_slop=slop.angle,
+        )
 
     def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:
         correlation.clear()

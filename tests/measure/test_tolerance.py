@@ -43,6 +43,19 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
     assert chosen["slop"]["angle"] > 0.025 and 0 < chosen["error"] < 0.1
 
 
+def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
+    catalogs = small_survey(lenses=200, randoms=6000, sources=30_000)
+    for rows in catalogs.values():
+        rows["RA"], rows["DEC"] = (rows["RA"] + 180) % 360 / 5, rows["DEC"] / 5
+    catalogs = with_columns(catalogs, table)
+    keys = {"theta_arcmin": [4, 9], "bins": 2}
+    rough, exact = (results(table, catalogs, **keys, **own) for own in ({}, {"angle_slop": 0.1}))
+    assert rough["counting"][0]["randoms, slices"]["slop"]["distance"] >= 0.035
+    rough, exact = (each["checks"]["sigma8"]["gamma_t"] for each in (rough, exact))
+    moved = abs(np.subtract(rough["boost"], exact["boost"]))
+    assert np.all(moved < 1e-3 + 0.1 * np.array(exact["boost_error"]))
+
+
 def test_a_tighter_tolerance_counts_again_and_a_users_slop_is_kept(table, monkeypatch):
     catalogs, slops, shears = with_columns(small_survey(seed=8), table), [], Counter.shears
     monkeypatch.setattr(Counter, "shears", lambda *each: slops.append(each[3]) or shears(*each))
