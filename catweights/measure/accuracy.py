@@ -8,9 +8,9 @@ import numpy as np
 from catweights.base import cache
 from catweights.base.arrays import Array, ratio
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
+from catweights.measure.counter import Slop
 from catweights.measure.patches import Patches
 from catweights.measure.sums import Tracer
-from catweights.measure.trees import Slop
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 

@@ -16,12 +16,13 @@ from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.accuracy import Choice, Recount, pieces_of
 from catweights.measure.channels import Channel, channels_of
+from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
 from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
 from catweights.measure.tracers import Tracers
-from catweights.measure.trees import Counter, Forest, Slop, Tree, make_tree
+from catweights.measure.trees import Forest, Tree, make_tree
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable

@@ -20,7 +20,7 @@ FAILS_ON_RANK_1 = """
 import builtins, os
 from mpi4py import MPI
 from catweights.cli.main import main
-from catweights.measure.trees import Counter
+from catweights.measure.counter import Counter
 
 def fail(*_):
     raise getattr(builtins, os.environ["FAILURE"])("the disk is on fire")

@@ -6,10 +6,11 @@ import pytest
 import treecorr
 
 import catweights
+from catweights.measure.counter import Counter
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.images import to_images
 from catweights.measure.sums import ByPatch
-from catweights.measure.trees import Counter, patch_centres
+from catweights.measure.trees import patch_centres
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
 

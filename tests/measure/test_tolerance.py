@@ -7,7 +7,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.measure.trees import Counter
+from catweights.measure.counter import Counter
 from scripts.comparing import distances
 from tests import oracles
 from tests.helpers import (
