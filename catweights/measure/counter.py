@@ -16,7 +16,7 @@ from catweights.measure.trees import Tree
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
 _COUNT_VERSION = 3
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
-# A patch needs only enough to keep the threads busy.
+# A patch needs only enough to keep the threads busy. With a tolerance, each tree sets its own.
 _FEWEST_TOP_LEVELS = 4
 
 
@@ -61,7 +61,7 @@ class Counter:
         ]
         self._options = {"num_threads": threads, "corr_only": True}
         self._bin_size = np.log(settings.theta_arcmin[1] / settings.theta_arcmin[0]) / settings.bins
-        levels = _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
+        levels = 0 if settings.tolerance else _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
         self._binning: dict[str, Any] = {
             "min_sep": settings.theta_arcmin[0],
             "max_sep": settings.theta_arcmin[1],
@@ -69,7 +69,6 @@ class Counter:
             "sep_units": "arcmin",
             "bin_slop": 0,
             "min_top": levels,
-            "max_top": levels,
             "split_method": split,
             "verbose": 0,
         }

@@ -11,9 +11,38 @@ from catweights.base.streams import stream
 from catweights.survey.samples import Rows
 
 _CENTRE_POINTS = 50_000
+# Threads share out the first tree's top cells, and test each against all those of the second, which
+# for shears can then be few. Rough sums depend on these cells, so the threads have no say in them.
+_TOP_LEVELS, _SHEAR_LEVELS = (5, 8), 3
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.
 _ONE_THREAD = {"num_threads": 1, "verbose": 0}
+
+
+class _Catalog(treecorr.Catalog):  # type: ignore[misc]
+    """A catalogue with one tree for every slop, where TreeCorr would build one for each."""
+
+    def getNField(self, **options: Any) -> Any:
+        return super().getNField(**_down_to_rows(options, self._levels))
+
+    def getKField(self, **options: Any) -> Any:
+        return super().getKField(**_down_to_rows(options, self._levels))
+
+    def getZField(self, **options: Any) -> Any:
+        return super().getZField(**_down_to_rows(options, self._levels))
+
+    def getGField(self, **options: Any) -> Any:
+        return super().getGField(**_down_to_rows(options, _SHEAR_LEVELS))
+
+    @property
+    def _levels(self) -> int:
+        return int(np.clip(int(self.ntot).bit_length() // 2 - 1, *_TOP_LEVELS))
+
+
+def _down_to_rows(options: dict[str, Any], levels: int) -> dict[str, Any]:
+    """Return a tree's options without the slop's cell sizes, and its top levels if none are set."""
+    top = options["min_top"] or levels
+    return options | {"min_size": 0, "max_size": 0, "min_top": top, "max_top": top}
 
 
 class Tree:
@@ -52,7 +81,7 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
     keep = weight > 0
     if not keep.any():
         return None
-    catalog = treecorr.Catalog(
+    catalog = _Catalog(
         ra=rows["ra"][keep],
         dec=rows["dec"][keep],
         ra_units="deg",

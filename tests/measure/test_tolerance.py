@@ -7,7 +7,9 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.measure.counter import Counter
+from catweights.config.analysis import MeasureSettings
+from catweights.measure.counter import Counter, Slop
+from catweights.measure.trees import make_tree
 from scripts.comparing import distances
 from tests import oracles
 from tests.helpers import (
@@ -54,6 +56,27 @@ def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
     rough, exact = (each["checks"]["sigma8"]["gamma_t"] for each in (rough, exact))
     moved = abs(np.subtract(rough["boost"], exact["boost"]))
     assert np.all(moved < 1e-3 + 0.1 * np.array(exact["boost_error"]))
+
+
+def test_rough_counts_are_the_same_on_any_number_of_threads(table, tmp_path, monkeypatch):
+    catalogs, found = with_columns(small_survey(), table), []
+    for threads in (1, 2):
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / str(threads)))
+        found.append(results(table, catalogs, tolerance=1, threads=threads))
+    assert abs(distances(*found)).max() < 1e-9
+
+
+def test_a_patchs_tree_is_built_once_for_every_slop():
+    rows = {"ra": np.arange(9.0) / 30, "dec": np.zeros(9)}
+    lenses, sources = (
+        make_tree(rows, np.ones(9)),
+        make_tree(rows, np.ones(9), g1=rows["ra"], g2=rows["ra"]),
+    )
+    counter, fields = Counter(MeasureSettings(), threads=1), []
+    for slop in (Slop(0, 0.05), Slop(0.1, 0.3)):
+        counter.shears(lenses, sources, slop)
+        fields.append(sources.catalog.field)
+    assert fields[0] is fields[1]
 
 
 def test_a_tighter_tolerance_counts_again_and_a_users_slop_is_kept(table, monkeypatch):
