@@ -72,8 +72,10 @@ class Counter:
             "split_method": split,
             "verbose": 0,
         }
-        self._plain = treecorr.NNCorrelation(self._binning, angle_slop=1)
-        self._carrying = treecorr.ZZCorrelation(self._binning, angle_slop=1)
+        self._carrying = [
+            kind(self._binning, angle_slop=1)
+            for kind in (treecorr.NNCorrelation, treecorr.KKCorrelation, treecorr.ZZCorrelation)
+        ]
         self._shear: dict[Slop, Any] = {}
 
     def pairs(self, first: Tree, second: Tree, carried: int) -> Array:
@@ -81,11 +83,10 @@ class Counter:
 
         A tree paired with itself counts each pair once.
         """
-        sums = self._process(self._carrying if carried else self._plain, first, second)
-        if not carried:
-            return np.array([sums.weight])
-        products = [(sums.xip + sums.xim) / 2, (sums.xip - sums.xim) / 2]
-        return np.array([sums.weight, *products[:carried]])
+        sums = self._process(self._carrying[carried], first, second)
+        if carried == 2:
+            return np.array([sums.weight, (sums.xip + sums.xim) / 2, (sums.xip - sums.xim) / 2])
+        return np.array([sums.weight, sums.xi] if carried else [sums.weight])
 
     def shears(self, lenses: Tree, sources: Tree, slop: Slop | None = None) -> Array:
         """Return Σww'γ_t, Σww'γ_× and Σww': (3, bins)."""

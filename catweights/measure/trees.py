@@ -96,11 +96,10 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
 def carrying_tree(rows: Rows, weight: Array, carried: Sequence[Array]) -> Tree | None:
     """Return a tree whose pair sums also come weighted by each of up to two carried columns.
 
-    They ride as one complex field z, since z z* ± z z separates their products again.
+    Two ride as one complex field z, since z z* ± z z separates their products again.
     """
-    if not carried:
-        return make_tree(rows, weight)
-    return make_tree(rows, weight, z1=carried[0], z2=carried[-1] * (len(carried) - 1))
+    names = {0: (), 1: ("k",), 2: ("z1", "z2")}[len(carried)]
+    return make_tree(rows, weight, **dict(zip(names, carried, strict=True)))
 
 
 class Forest:

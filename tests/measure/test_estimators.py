@@ -253,8 +253,8 @@ class TestCache:
         self, tmp_path, monkeypatch
     ):
         self.work()
-        alone = {kind: self.calls.count(kind) for kind in ("ZZ", "NG")}
+        alone = {kind: self.calls.count(kind) for kind in ("KK", "NG")}
         monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "empty"))
         self.work(changed(EXACT, weights={"parameters": ["sigma8", "bias"]}))
-        assert self.calls.count("ZZ") == alone["ZZ"]
+        assert self.calls.count("ZZ") == alone["KK"] > 0
         assert self.calls.count("NG") <= 1.5 * alone["NG"]
