@@ -16,7 +16,9 @@ from catweights.survey.samples import Rows
 
 # From the loosest. Around lenses there is a signal, which wider angles would smooth.
 _LOOSE = [
+    Slop(0.45, 0.5),
     Slop(0.3, 0.5),
+    Slop(0.2, 0.3),
     Slop(0.15, 0.3),
     Slop(0.1, 0.3),
     Slop(0.07, 0.3),
@@ -65,66 +67,90 @@ def pieces_of(sources: Patches) -> list[tuple[int, Rows]]:
 
 
 class Recount:
-    """The error of each slop for one tracer's slices around the pieces of one source bin.
+    """One term's sums around the pieces of a source bin, at any slop.
 
     Args:
-        count: gives the sums (pieces, 3 for γ_t, γ_× and weight, slices, bins) at a slop.
+        count: gives the sums (pieces, 3 for γ_t, γ_× and weight, samples, bins) at a slop.
         identity: everything else that they depend on.
-        scale: the lenses' weight over this tracer's, in each slice.
-        noise: the shape-noise variance of Σww'γ_t for each unit of lens-source weight, by slice.
     """
 
-    def __init__(
-        self,
-        count: Callable[[Slop], Array],
-        identity: object,
-        scale: Array,
-        noise: Array,
-        settings: MeasureSettings,
-    ) -> None:
-        self._count, self._identity, self._settings = count, identity, settings
-        self._scale, self._noise = scale[:, None], noise[:, None]
-        self._tightest = Slop(0, settings.angle_slop)
+    def __init__(self, count: Callable[[Slop], Array], identity: object) -> None:
+        self._count, self._identity = count, identity
         self._known: dict[Slop, Array] = {}
 
-    def for_slices(self, tracer: Tracer) -> Choice:
-        """Return the loosest slop within this tracer's share of the tolerance."""
-        widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
-        rough = [each for each in _LOOSE if tracer == "randoms" and each.distance <= widest]
-        ladder = [*rough, *_LADDERS[tracer]]
-        return self._loosest(ladder, _SHARES[tracer], 1)
-
-    def for_remainder(self, tracer: Tracer, size: float) -> Choice:
-        """Return the same for weights that are `size` times as large as the whole ones."""
-        return self._loosest([*_LOOSE, *_LADDERS[tracer]], _REMAINDER_SHARE, size)
-
-    def _loosest(self, ladder: Sequence[Slop], share: float, size: float) -> Choice:
-        own = self._settings.angle_slop
-        for slop in ladder if self._settings.tolerance and own else ():
-            slop = slop if own == USUAL_ANGLE_SLOP else Slop(slop.distance, own)
-            if (error := size * self._error(slop)) <= share * self._settings.tolerance:
-                return Choice(slop, error)
-        return Choice(self._tightest, 0.0)
-
-    def _error(self, slop: Slop) -> float:
-        """Return the error over the shape noise, which the statistical error is never below."""
-        exact, rough = self._sums(self._tightest), self._sums(slop)
-        shears, weight = exact[:, :2], exact[:, 2:]
-        misses = (rough[:, :2] - shears * ratio(rough[:, 2:], weight)) * self._scale
-        squares = (misses**2).mean(axis=1).sum(axis=(0, 1))
-        variance = (weight * self._scale * self._noise).sum(axis=(0, 1, 2))
-        # The pieces' own bins are few, so each is averaged with its neighbour.
-        by_bin = ratio(squares, variance)
-        if not variance[-1]:
-            return np.inf
-        return float(
-            np.sqrt(np.max(np.convolve(by_bin, [0.5, 0.5], "valid") if len(by_bin) > 1 else by_bin))
-        )
-
-    def _sums(self, slop: Slop) -> Array:
+    def __call__(self, slop: Slop) -> Array:
+        """Return the sums, from the cache if they are there."""
         if slop not in self._known:
             entry = "recounts/" + cache.cache_key(self._identity, slop.distance, slop.angle)
             if (stored := cache.load(entry)) is None:
                 cache.store(entry, stored := {"sums": self._count(slop)})
             self._known[slop] = stored["sums"]
         return self._known[slop]
+
+
+class Chooser:
+    """Finds the loosest slops for one tracer's terms, within their shares of the tolerance.
+
+    Errors are set against the shape noise, which the statistical error is never below.
+
+    Args:
+        weight, lens_weight: the total weight of this tracer, and of the lenses, in each slice.
+        noise: the shape-noise variance of Σww'γ_t for each unit of lens-source weight, by slice.
+    """
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        slices: Recount,
+        weight: Array,
+        lens_weight: Array,
+        noise: Array,
+        settings: MeasureSettings,
+    ) -> None:
+        self._tracer, self._slices, self._settings = tracer, slices, settings
+        self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
+        self._tightest = Slop(0, settings.angle_slop)
+
+    def for_slices(self) -> Choice:
+        """Return the slop of the unweighted slices."""
+        widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
+        rough = [each for each in _LOOSE if self._tracer == "randoms" and each.distance <= widest]
+        scale = self._lens_weight / self._weight
+
+        def error(slop: Slop) -> float:
+            exact, found = self._slices(self._tightest), self._slices(slop)
+            misses = found[:, :2] - exact[:, :2] * ratio(found[:, 2:], exact[:, 2:])
+            return self._in_sigma(misses * scale[:, None], np.ones_like(scale))
+
+        return self._loosest(rough, _SHARES[self._tracer], error)
+
+    def for_remainder(self, remainder: Recount, means: Array) -> Choice:
+        """Return the slop of what a column has beyond these means of its slices."""
+        scale = ratio(means @ self._lens_weight, means @ self._weight)
+
+        def error(slop: Slop) -> float:
+            misses = (remainder(slop) - remainder(self._tightest))[:, :2]
+            return self._in_sigma(misses * scale, means)
+
+        return self._loosest(_LOOSE, _REMAINDER_SHARE, error)
+
+    def _loosest(
+        self, rough: Sequence[Slop], share: float, error_of: Callable[[Slop], float]
+    ) -> Choice:
+        own = self._settings.angle_slop
+        for slop in [*rough, *_LADDERS[self._tracer]] if own else ():
+            slop = slop if own == USUAL_ANGLE_SLOP else Slop(slop.distance, own)
+            if (error := error_of(slop)) <= share * self._settings.tolerance:
+                return Choice(slop, error)
+        return Choice(self._tightest, 0.0)
+
+    def _in_sigma(self, misses: Array, means: Array) -> float:
+        """Return the worst bin's error, for (pieces, 2, samples, bins) in the lenses' units."""
+        pairs = self._slices(self._tightest)[:, 2].sum(axis=0)
+        variance = (means**2 * self._noise * self._lens_weight / self._weight) @ pairs
+        if not variance[-1]:
+            return np.inf
+        by_bin = ratio((misses**2).mean(axis=1).sum(axis=(0, 1)), variance)
+        # The pieces' own bins are few, so each is averaged with its neighbour.
+        smoothed = np.convolve(by_bin, [0.5, 0.5], "valid") if len(by_bin) > 1 else by_bin
+        return float(np.sqrt(smoothed.max()))

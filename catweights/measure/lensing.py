@@ -1,7 +1,7 @@
 """The shear sums around lenses and randoms, in the wide bin and in each slice.
 
 With a tolerance, the wide bin is the slices times their mean columns, plus a count of what remains
-of the columns. That remainder is small, so it can be counted roughly.
+of the columns. That remainder is small and averages to nothing, so it can be counted roughly.
 """
 
 import itertools
@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from catweights.base.arrays import Array, bin_index, ratio
+from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import Choice, Recount, pieces_of
+from catweights.measure.accuracy import Choice, Chooser, Recount, pieces_of
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
@@ -22,7 +22,7 @@ from catweights.measure.patches import Patches
 from catweights.measure.schedule import Count, run_counts
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
 from catweights.measure.tracers import Tracers
-from catweights.measure.trees import Forest, Tree, make_tree
+from catweights.measure.trees import Forest, Tree, make_tree, signed_tree
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
@@ -50,19 +50,21 @@ def count_lensing(
         lambda patch: shear_tree(sources.patches.load(patch), sources.calibration)
     )
     plans = {
-        name: _Plan(table, each, sources, source_trees, counter) for name, each in tracers.items()
+        name: _Plan(table, each, sources, source_trees, counter, facts.settings)
+        for name, each in tracers.items()
     }
     lens_weight = tracers["lenses"].totals.by_table[None].sum(axis=0)
     noise = facts.lenses.inverse_counts * lens_weight * sources.calibration.variance
-    choices = team.first(
-        lambda: {
-            name: plan.choose(name, lens_weight, noise, facts.settings)
-            for name, plan in plans.items()
-        }
-    )
-    counts = [
-        plan.counts(choices[name], bool(facts.settings.tolerance)) for name, plan in plans.items()
-    ]
+
+    def choose() -> dict[Tracer, dict[str, Choice]]:
+        pieces = [
+            (patch, shear_tree(rows, sources.calibration))
+            for patch, rows in (pieces_of(sources.patches) if facts.settings.tolerance else ())
+        ]
+        return {name: plan.choose(name, pieces, lens_weight, noise) for name, plan in plans.items()}
+
+    choices = team.first(choose)
+    counts = [plan.counts(choices[name]) for name, plan in plans.items()]
     transient = [
         source_trees,
         *(each for plan in plans.values() for each in plan.forests if facts.settings.low_memory),
@@ -80,7 +82,7 @@ def count_lensing(
     for forest in (source_trees, *(each for plan in plans.values() for each in plan.forests)):
         forest.release_all()
     sums = {
-        name: plan.sums([next(found) for _ in own], bool(facts.settings.tolerance))
+        name: plan.sums([next(found) for _ in own])
         for (name, plan), own in zip(plans.items(), counts, strict=True)
     }
     return sums, {
@@ -88,8 +90,17 @@ def count_lensing(
     }
 
 
+@dataclass(frozen=True)
+class _Term:
+    """Some samples of a tracer, whose trees are each counted around the sources."""
+
+    identity: object
+    samples: int
+    forest: Forest
+
+
 class _Plan:
-    """The counts of one tracer around one source bin."""
+    """The counts of one tracer around one source bin: the slices, then one for each channel."""
 
     def __init__(
         self,
@@ -98,9 +109,11 @@ class _Plan:
         sources: Sources,
         source_trees: Forest,
         counter: Counter,
+        settings: MeasureSettings,
     ) -> None:
         self._edges, self._patches, self._totals = table.z_edges, tracers.patches, tracers.totals
-        self._sources, self._source_trees, self._counter = sources, source_trees, counter
+        self._sources, self._source_trees = sources, source_trees
+        self._counter, self._settings = counter, settings
         self._channels = [
             each for each in channels_of(table) if each.weight.source == sources.index
         ]
@@ -112,64 +125,55 @@ class _Plan:
             self._patches.identity(["z"]),
             table.z_edges.tolist(),
         ]
-        self.forests: list[Forest] = []
-        self._slices = self._forest(self._in_slices)
+        self._terms = {"slices": self._term("slices", len(self._edges) - 1, self._slice_trees)}
+        for channel in self._channels:
+            means = self._means(channel).tolist() if settings.tolerance else None
+            identity = [self._patches.identity([channel.weight.column]), channel.sign, means]
+            self._terms[_name(channel)] = self._term(
+                identity, 1, partial(self._wide_trees, channel)
+            )
+        self.forests = [term.forest for term in self._terms.values()]
 
     def choose(
-        self, tracer: Tracer, lens_weight: Array, noise: Array, settings: MeasureSettings
+        self,
+        tracer: Tracer,
+        pieces: Sequence[tuple[int, Tree | None]],
+        lens_weight: Array,
+        noise: Array,
     ) -> dict[str, Choice]:
-        """Return the slop of the "slices", and of each channel by its name."""
-        if not settings.tolerance:
-            return dict.fromkeys(
-                ["slices", *map(_name, self._channels)], Choice(self._counter.tightest, 0.0)
-            )
-        pieces = [
-            (patch, shear_tree(rows, self._sources.calibration))
-            for patch, rows in pieces_of(self._sources.patches)
-        ]
+        """Return each term's slop, judged on pieces of the sources with their patches' numbers."""
+        if not self._settings.tolerance:
+            return dict.fromkeys(self._terms, Choice(self._counter.tightest, 0.0))
 
-        def count(slop: Slop) -> Array:
-            shape = (len(pieces), 3, len(self._edges) - 1, self._counter.bins)
-            sums = np.zeros(shape)
+        def count(term: _Term, slop: Slop) -> Array:
+            sums = np.zeros((len(pieces), 3, term.samples, self._counter.bins))
             for total, (patch, tree) in zip(sums, pieces, strict=True):
                 for partner in self._partners(patch).tolist():
-                    total += self._around(self._slices[partner], tree, slop)
+                    total += self._around(term.forest[partner], tree, slop)
             return sums
 
-        scale = lens_weight / self._totals.by_table[None].sum(axis=0)
-        recount = Recount(count, self._identity, scale, noise, settings)
-        remainders = {
-            _name(each): recount.for_remainder(tracer, self._remainder_size(each))
+        recounts = {
+            name: Recount(partial(count, term), term.identity) for name, term in self._terms.items()
+        }
+        weight = self._totals.by_table[None].sum(axis=0)
+        chooser = Chooser(tracer, recounts["slices"], weight, lens_weight, noise, self._settings)
+        return {"slices": chooser.for_slices()} | {
+            _name(each): chooser.for_remainder(recounts[_name(each)], self._means(each))
             for each in self._channels
         }
-        return {"slices": recount.for_slices(tracer)} | remainders
 
-    def counts(self, choices: Mapping[str, Choice], by_remainder: bool) -> list[Count]:
-        """Return the count of the slices, then one for each channel."""
-        counts = [self._count("slices", self._slices, len(self._edges) - 1, choices["slices"].slop)]
-        for channel in self._channels:
-            weights = partial(self._remainders if by_remainder else self._column, channel)
-            identity = [
-                self._patches.identity([channel.weight.column]),
-                channel.sign,
-                by_remainder and self._means(channel).tolist(),
-            ]
-            counts.append(
-                self._count(
-                    identity, self._forest(weights), 1 + by_remainder, choices[_name(channel)].slop
-                )
-            )
-        return counts
+    def counts(self, choices: Mapping[str, Choice]) -> list[Count]:
+        """Return each term's count."""
+        return [self._count(term, choices[name].slop) for name, term in self._terms.items()]
 
-    def sums(self, counted: Sequence[ByPatch], by_remainder: bool) -> ShearSums:
+    def sums(self, counted: Sequence[ByPatch]) -> ShearSums:
         """Put together what `counts` gave."""
         slices, *others = counted
         wide = dict(zip(self._channels, others, strict=True))
-        for channel, remainders in wide.items() if by_remainder else ():
-            factors = np.r_[self._means(channel), 1, -1][None]
+        for channel, remainder in wide.items() if self._settings.tolerance else ():
+            means = self._means(channel)[None]
             wide[channel] = ByPatch(
-                factors @ np.concatenate([slices.within, remainders.within], axis=-2),
-                factors @ np.concatenate([slices.across, remainders.across], axis=-2),
+                means @ slices.within + remainder.within, means @ slices.across + remainder.across
             )
         return ShearSums(
             {key: Shears(*each.split()) for key, each in wide.items()}, Shears(*slices.split())
@@ -180,36 +184,29 @@ class _Plan:
             bin_index(self._edges, rows["z"]) == np.arange(len(self._edges) - 1)[:, None]
         )
 
-    def _column(self, channel: Channel, rows: Rows) -> Array:
-        return channel.part(rows[channel.weight.column])[None]
-
     def _means(self, channel: Channel) -> Array:
         """Return the table's mean weight in each slice, at the scale of the files' column."""
         totals = self._totals
         by_table, weight = (totals.by_table[each].sum(axis=0) for each in (channel, None))
         return np.asarray(by_table / weight * totals.scale_of(channel))
 
-    def _remainders(self, channel: Channel, rows: Rows) -> Array:
-        """Return what the column has above its slice's mean, and what it lacks: (2, rows)."""
+    def _slice_trees(self, rows: Rows) -> list[Tree | None]:
+        return [make_tree(rows, rows["weight"] * each) for each in self._in_slices(rows)]
+
+    def _wide_trees(self, channel: Channel, rows: Rows) -> list[Tree | None]:
+        column = channel.part(rows[channel.weight.column])
+        if not self._settings.tolerance:
+            return [make_tree(rows, rows["weight"] * column)]
         means = self._means(channel)
-        remainder = self._column(channel, rows) - means @ self._in_slices(rows)
+        remainder = column - means @ self._in_slices(rows)
         remainder[abs(remainder) < 1e-9 * means.max()] = 0
-        return np.asarray(np.maximum(remainder * [[1], [-1]], 0))
+        return [signed_tree(rows, rows["weight"] * remainder)]
 
-    def _remainder_size(self, channel: Channel) -> float:
-        squares = np.zeros(2)
-        for rows in self._patches:
-            parts = self._remainders(channel, rows), rows[channel.weight.column]
-            squares += [np.sum((rows["weight"] * each) ** 2) for each in parts]
-        return float(np.sqrt(ratio(*squares)))
-
-    def _forest(self, weights: Callable[[Rows], Array]) -> Forest:
-        def build(patch: int) -> list[Tree | None]:
-            rows = self._patches.load(patch)
-            return [make_tree(rows, rows["weight"] * each) for each in weights(rows)]
-
-        self.forests.append(Forest(build))
-        return self.forests[-1]
+    def _term(
+        self, identity: object, samples: int, trees: Callable[[Rows], list[Tree | None]]
+    ) -> _Term:
+        forest = Forest(lambda patch: trees(self._patches.load(patch)))
+        return _Term([self._identity, identity], samples, forest)
 
     def _partners(self, patch: int) -> Array:
         return self._patches.near(self._sources.patches, patch, self._counter.reach)
@@ -221,13 +218,12 @@ class _Plan:
                 sums[:, sample] = self._counter.shears(tree, sources, slop)
         return sums
 
-    def _count(self, identity: object, forest: Forest, samples: int, slop: Slop) -> Count:
-        return Count(
-            [self._identity, identity, slop.distance, slop.angle],
-            (3, samples, self._counter.bins),
-            self._partners,
-            lambda partner, patch: self._around(forest[partner], self._source_trees[patch], slop),
-        )
+    def _count(self, term: _Term, slop: Slop) -> Count:
+        def between(partner: int, patch: int) -> Array:
+            return self._around(term.forest[partner], self._source_trees[patch], slop)
+
+        shape = (3, term.samples, self._counter.bins)
+        return Count([term.identity, slop.distance, slop.angle], shape, self._partners, between)
 
 
 def _name(channel: Channel) -> str:

@@ -17,6 +17,7 @@ _TOP_LEVELS, _SHEAR_LEVELS = (5, 8), 3
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.
 _ONE_THREAD = {"num_threads": 1, "verbose": 0}
+_TILT = np.pi * 1e-5
 
 
 class _Catalog(treecorr.Catalog):  # type: ignore[misc]
@@ -78,7 +79,19 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
 
     Weights must not be signed: TreeCorr skips a cell whose weights cancel.
     """
-    keep = weight > 0
+    return _tree(rows, weight > 0, w=weight, **values)
+
+
+def signed_tree(rows: Rows, weight: Array) -> Tree | None:
+    """Return a tree for rough sums over weights of either sign, each changed by under 10⁻⁴.
+
+    That change, towards the positive, keeps equal and opposite weights from cancelling, which would
+    make TreeCorr skip their cell. The cells are centred by the weights' sizes.
+    """
+    return _tree(rows, weight != 0, w=weight + _TILT * abs(weight), wpos=abs(weight))
+
+
+def _tree(rows: Rows, keep: Array, **values: Array) -> Tree | None:
     if not keep.any():
         return None
     catalog = _Catalog(
@@ -86,7 +99,6 @@ def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
         dec=rows["dec"][keep],
         ra_units="deg",
         dec_units="deg",
-        w=weight[keep],
         config=_ONE_THREAD,
         **{name: column[keep] for name, column in values.items()},
     )

@@ -9,7 +9,7 @@ import catweights
 from catweights import InputError
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counter import Counter, Slop
-from catweights.measure.trees import make_tree
+from catweights.measure.trees import make_tree, signed_tree
 from scripts.comparing import distances
 from tests import oracles
 from tests.helpers import (
@@ -77,6 +77,26 @@ def test_a_patchs_tree_is_built_once_for_every_slop():
         counter.shears(lenses, sources, slop)
         fields.append(sources.catalog.field)
     assert fields[0] is fields[1]
+
+
+def test_weights_that_cancel_lose_no_pairs():
+    catalogs = small_survey(randoms=4000)
+    lenses, sources = (
+        {"ra": catalogs[name]["RA"], "dec": catalogs[name]["DEC"]}
+        for name in ("randoms", "sources")
+    )
+    shapes = make_tree(sources, np.ones(1200), g1=catalogs["sources"]["E1"], g2=np.zeros(1200))
+    counter, signs = Counter(MeasureSettings(), threads=1), np.resize([1.0, -1.0], 4000)
+    positive, negative, both = (
+        counter.shears(tree, shapes, Slop(0, 0))
+        for tree in (
+            make_tree(lenses, signs),
+            make_tree(lenses, -signs),
+            signed_tree(lenses, signs),
+        )
+    )
+    shape_noise = 0.25 * np.sqrt(positive[2] + negative[2])
+    assert np.all(abs(both - (positive - negative))[:2] < 1e-3 * shape_noise)
 
 
 def test_a_tighter_tolerance_counts_again_and_a_users_slop_is_kept(table, monkeypatch):
