@@ -1,6 +1,7 @@
 """TreeCorr's trees of a patch's rows, and how long they are kept."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class _Catalog(treecorr.Catalog):  # type: ignore[misc]
     def getGField(self, **options: Any) -> Any:
         return super().getGField(**_down_to_rows(options, _SHEAR_LEVELS))
 
-    @property
+    @cached_property
     def _levels(self) -> int:
         return int(np.clip(int(self.ntot).bit_length() // 2 - 1, *_TOP_LEVELS))
 
