@@ -7,6 +7,7 @@ import numpy as np
 
 from catweights.base import cache
 from catweights.base.arrays import Array, ratio
+from catweights.base.streams import stream
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
 from catweights.measure.counter import Slop
 from catweights.measure.patches import Patches
@@ -14,24 +15,13 @@ from catweights.measure.sums import Tracer
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 
+_DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0.012, 0.006)
+_ANGLES = (0.3, 0.15, 0.1, 0.07, 0.05)
 # From the loosest. Around lenses there is a signal, which wider angles would smooth.
-_LOOSE = [
-    Slop(0.45, 0.5),
-    Slop(0.3, 0.5),
-    Slop(0.2, 0.3),
-    Slop(0.15, 0.3),
-    Slop(0.1, 0.3),
-    Slop(0.07, 0.3),
-    Slop(0.05, 0.3),
-    Slop(0.035, 0.3),
-    Slop(0.025, 0.3),
-    Slop(0.018, 0.3),
-    Slop(0.012, 0.3),
-    Slop(0.006, 0.3),
-]
-_LADDERS: dict[Tracer, list[Slop]] = {
+_ROUGH = [Slop(0.45, 0.5), Slop(0.3, 0.5), *(Slop(each, 0.3) for each in _DISTANCES)]
+_IN_EXACT_BINS: dict[Tracer, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
-    "randoms": [Slop(0, 0.3), Slop(0, 0.15), Slop(0, 0.08), Slop(0, 0.05)],
+    "randoms": [Slop(0, each) for each in _ANGLES],
 }
 # These shares of the tolerance add up in quadrature to 1, with one remainder for each tracer.
 _SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.85}
@@ -39,9 +29,12 @@ _REMAINDER_SHARE = 0.24
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
 # bias may be 1% for each unit of tolerance.
 _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
-_PIECES = 3
-_PIECE_SHARE = 1 / 600
-_FEWEST_SOURCES = 300
+# A patch's sources are halved this often into its largest cells. A piece is one cell of that size
+# or more, so a recount meets the errors of every cell that the real count can use.
+SOURCE_LEVELS = 5
+_PIECES = 8
+_PIECE_SHARE = 1 / 1280
+_FEWEST_SOURCES = 150
 
 
 @dataclass(frozen=True)
@@ -53,15 +46,19 @@ class Choice:
 
 
 def pieces_of(sources: Patches) -> list[tuple[int, Rows]]:
-    """Return the sources nearest to the middles of a few patches, with each patch's number."""
-    filled = np.flatnonzero(sources.radii >= 0)
+    """Return a few compact groups of sources, each with the number of its patch.
+
+    Each lies around a source drawn at random, so that the survey's edges have their share.
+    """
+    filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
     chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
+    share = max(0.5**SOURCE_LEVELS, len(filled) * _PIECE_SHARE)
     pieces = []
     for patch in chosen.tolist():
         rows = sources.load(patch)
         points = unit_vectors(rows["ra"], rows["dec"])
-        count = max(int(len(points) * len(filled) * _PIECE_SHARE), _FEWEST_SOURCES)
-        nearest = np.argsort(-points @ sources.centres[patch], kind="stable")[:count]
+        count = max(int(len(points) * share), _FEWEST_SOURCES)
+        nearest = np.argsort(-points @ generator.choice(points), kind="stable")[:count]
         pieces.append((patch, {name: values[nearest] for name, values in rows.items()}))
     return pieces
 
@@ -111,37 +108,48 @@ class Chooser:
         self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
         self._tightest = Slop(0, settings.angle_slop)
 
-    def for_slices(self) -> Choice:
-        """Return the slop of the unweighted slices."""
+    def for_slices(self, means: Sequence[Array]) -> Choice:
+        """Return the unweighted slices' slop, judged singly and summed with each set of means."""
         widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
-        rough = [each for each in _LOOSE if self._tracer == "randoms" and each.distance <= widest]
+        rough = [each for each in _ROUGH if self._tracer == "randoms" and each.distance <= widest]
         scale = self._lens_weight / self._weight
 
-        def error(slop: Slop) -> float:
+        def errors(slop: Slop) -> list[float]:
             exact, found = self._slices(self._tightest), self._slices(slop)
             misses = found[:, :2] - exact[:, :2] * ratio(found[:, 2:], exact[:, 2:])
-            return self._in_sigma(misses * scale[:, None], np.ones_like(scale))
+            misses *= scale[:, None]
+            summed = [self._in_sigma(each[None] @ misses, each) for each in means]
+            return [self._in_sigma(misses, np.ones_like(scale)), *summed]
 
-        return self._loosest(rough, _SHARES[self._tracer], error)
+        return self._loosest(rough, _SHARES[self._tracer], errors)
 
     def for_remainder(self, remainder: Recount, means: Array) -> Choice:
         """Return the slop of what a column has beyond these means of its slices."""
         scale = ratio(means @ self._lens_weight, means @ self._weight)
 
-        def error(slop: Slop) -> float:
+        def errors(slop: Slop) -> list[float]:
             misses = (remainder(slop) - remainder(self._tightest))[:, :2]
-            return self._in_sigma(misses * scale, means)
+            return [self._in_sigma(misses * scale, means)]
 
-        return self._loosest(_LOOSE, _REMAINDER_SHARE, error)
+        return self._loosest(_ROUGH, _REMAINDER_SHARE, errors)
 
     def _loosest(
-        self, rough: Sequence[Slop], share: float, error_of: Callable[[Slop], float]
+        self, rough: Sequence[Slop], share: float, errors_of: Callable[[Slop], list[float]]
     ) -> Choice:
-        own = self._settings.angle_slop
-        for slop in [*rough, *_LADDERS[self._tracer]] if own else ():
-            slop = slop if own == USUAL_ANGLE_SLOP else Slop(slop.distance, own)
-            if (error := error_of(slop)) <= share * self._settings.tolerance:
-                return Choice(slop, error)
+        """Tighten the slop until the errors, of single samples and then of their sums, all pass."""
+        own, allowed = self._settings.angle_slop, share * self._settings.tolerance
+        ladder = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else []
+        while ladder:
+            slop = ladder[0] if own == USUAL_ANGLE_SLOP else Slop(ladder[0].distance, own)
+            errors = errors_of(slop)
+            if max(errors) <= allowed:
+                return Choice(slop, max(errors))
+            narrower = next((each for each in _ANGLES if each < ladder[0].angle), None)
+            if errors[0] <= allowed and narrower:
+                # An error that adds up over the slices comes from the angles of large source cells.
+                ladder = [Slop(each.distance, min(each.angle, narrower)) for each in ladder]
+            else:
+                ladder = ladder[1:]
         return Choice(self._tightest, 0.0)
 
     def _in_sigma(self, misses: Array, means: Array) -> float:

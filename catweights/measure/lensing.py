@@ -14,7 +14,7 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import Choice, Chooser, Recount, pieces_of
+from catweights.measure.accuracy import SOURCE_LEVELS, Choice, Chooser, Recount, pieces_of
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
@@ -58,7 +58,7 @@ def count_lensing(
 
     def choose() -> dict[Tracer, dict[str, Choice]]:
         pieces = [
-            (patch, shear_tree(rows, sources.calibration))
+            (patch, shear_tree(rows, sources.calibration, levels=0))
             for patch, rows in (pieces_of(sources.patches) if facts.settings.tolerance else ())
         ]
         return {name: plan.choose(name, pieces, lens_weight, noise) for name, plan in plans.items()}
@@ -157,9 +157,9 @@ class _Plan:
         }
         weight = self._totals.by_table[None].sum(axis=0)
         chooser = Chooser(tracer, recounts["slices"], weight, lens_weight, noise, self._settings)
-        return {"slices": chooser.for_slices()} | {
-            _name(each): chooser.for_remainder(recounts[_name(each)], self._means(each))
-            for each in self._channels
+        means = {_name(each): self._means(each) for each in self._channels}
+        return {"slices": chooser.for_slices([*means.values()])} | {
+            name: chooser.for_remainder(recounts[name], each) for name, each in means.items()
         }
 
     def counts(self, choices: Mapping[str, Choice]) -> list[Count]:
@@ -230,8 +230,8 @@ def _name(channel: Channel) -> str:
     return channel.weight.column + " negative" * (channel.sign < 0)
 
 
-def shear_tree(rows: Rows, calibration: Calibration) -> Tree | None:
+def shear_tree(rows: Rows, calibration: Calibration, levels: int = SOURCE_LEVELS) -> Tree | None:
     """Return a tree of calibrated shears, or None for an empty patch."""
     ellipticities = np.column_stack([rows["e1"], rows["e2"]])
     g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T
-    return make_tree(rows, rows["weight"], g1=g1, g2=g2)
+    return make_tree(rows, rows["weight"], levels, g1=g1, g2=g2)

@@ -1,7 +1,6 @@
 """TreeCorr's trees of a patch's rows, and how long they are kept."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from catweights.survey.samples import Rows
 _CENTRE_POINTS = 50_000
 # Threads share out the first tree's top cells, and test each against all those of the second, which
 # for shears can then be few. Rough sums depend on these cells, so the threads have no say in them.
-_TOP_LEVELS, _SHEAR_LEVELS = (5, 8), 3
+_TOP_LEVELS = (5, 8)
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.
 _ONE_THREAD = {"num_threads": 1, "verbose": 0}
@@ -24,21 +23,19 @@ _TILT = np.pi * 1e-5
 class _Catalog(treecorr.Catalog):  # type: ignore[misc]
     """A catalogue with one tree for every slop, where TreeCorr would build one for each."""
 
+    levels: int
+
     def getNField(self, **options: Any) -> Any:
-        return super().getNField(**_down_to_rows(options, self._levels))
+        return super().getNField(**_down_to_rows(options, self.levels))
 
     def getKField(self, **options: Any) -> Any:
-        return super().getKField(**_down_to_rows(options, self._levels))
+        return super().getKField(**_down_to_rows(options, self.levels))
 
     def getZField(self, **options: Any) -> Any:
-        return super().getZField(**_down_to_rows(options, self._levels))
+        return super().getZField(**_down_to_rows(options, self.levels))
 
     def getGField(self, **options: Any) -> Any:
-        return super().getGField(**_down_to_rows(options, _SHEAR_LEVELS))
-
-    @cached_property
-    def _levels(self) -> int:
-        return int(np.clip(int(self.ntot).bit_length() // 2 - 1, *_TOP_LEVELS))
+        return super().getGField(**_down_to_rows(options, self.levels))
 
 
 def _down_to_rows(options: dict[str, Any], levels: int) -> dict[str, Any]:
@@ -75,12 +72,15 @@ def patch_centres(positions: Array, count: int, seed: int) -> Array:
     return np.asarray(catalog.patch_centers)
 
 
-def make_tree(rows: Rows, weight: Array, **values: Array) -> Tree | None:
+def make_tree(
+    rows: Rows, weight: Array, levels: int | None = None, /, **values: Array
+) -> Tree | None:
     """Return a tree of the rows with weight > 0, or None if there are none.
 
-    Weights must not be signed: TreeCorr skips a cell whose weights cancel.
+    Weights must not be signed: TreeCorr skips a cell whose weights cancel. With a tolerance, the
+    rows are halved `levels` times into the largest cells, and by default as their number suits.
     """
-    return _tree(rows, weight > 0, w=weight, **values)
+    return _tree(rows, weight > 0, levels, w=weight, **values)
 
 
 def signed_tree(rows: Rows, weight: Array) -> Tree | None:
@@ -89,10 +89,10 @@ def signed_tree(rows: Rows, weight: Array) -> Tree | None:
     That change, towards the positive, keeps equal and opposite weights from cancelling, which would
     make TreeCorr skip their cell. The cells are centred by the weights' sizes.
     """
-    return _tree(rows, weight != 0, w=weight + _TILT * abs(weight), wpos=abs(weight))
+    return _tree(rows, weight != 0, None, w=weight + _TILT * abs(weight), wpos=abs(weight))
 
 
-def _tree(rows: Rows, keep: Array, **values: Array) -> Tree | None:
+def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree | None:
     if not keep.any():
         return None
     catalog = _Catalog(
@@ -103,6 +103,8 @@ def _tree(rows: Rows, keep: Array, **values: Array) -> Tree | None:
         config=_ONE_THREAD,
         **{name: column[keep] for name, column in values.items()},
     )
+    suited = int(np.clip(int(keep.sum()).bit_length() // 2 - 1, *_TOP_LEVELS))
+    catalog.levels = suited if levels is None else levels
     return Tree(catalog)
 
 

@@ -189,7 +189,8 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
         nonlocal most_source_trees
         process(correlation, lenses, sources, **options)
         alive.update({id(each): each for each in (lenses, sources, lenses.field, sources.field)})
-        source_trees = sum(isinstance(each, treecorr.GField) for each in alive.values())
+        shapes = [each for each in alive.values() if isinstance(each, treecorr.GField)]
+        source_trees = sum(each.nTopLevelNodes > 1 for each in shapes)
         most_source_trees = max(most_source_trees, source_trees)
 
     monkeypatch.setattr(treecorr.NGCorrelation, "process_cross", watched)
@@ -199,8 +200,8 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
         left = len(alive)
     finally:
         gc.enable()
-    # Three small pieces are recounted together; whole patches come at most two at a time.
-    assert 0 < most_source_trees <= 3 and left == 0
+    # The recounted pieces are single cells. Whole patches come at most two at a time.
+    assert 0 < most_source_trees <= 2 and left == 0
 
 
 class TestCache:

@@ -8,6 +8,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.config.analysis import MeasureSettings
+from catweights.measure.accuracy import Choice, Chooser, Recount
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.trees import make_tree, signed_tree
 from scripts.comparing import distances
@@ -43,6 +44,21 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
     assert 0.005 < np.sqrt(np.mean(pulls[1::2] ** 2)) < 0.1
     chosen = rough["counting"][0]["randoms, slices"]
     assert chosen["slop"]["angle"] > 0.025 and 0 < chosen["error"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"), [([1, -1, 1, -1], Slop(0.05, 0.3)), ([1, 1, 1, 1], Slop(0.05, 0.15))]
+)
+def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected):
+    def count(slop):
+        # Each slice has a noise of 1 and is off by angle / 4. Four alike are off by twice that.
+        sums = np.ones((1, 3, 4, 1))
+        sums[:, :2] = np.array(pattern)[:, None] * (slop.angle / 4 if slop.distance else 0)
+        return sums
+
+    ones = np.ones(4)
+    chooser = Chooser("randoms", Recount(count, pattern), ones, ones, ones, MeasureSettings())
+    assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(0.075))
 
 
 def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
