@@ -10,6 +10,7 @@ from catweights.base.errors import InputError
 from catweights.base.streams import stream
 
 _MOST_POINTS = 200_000
+_MOST_CELLS = 1_000_000
 _NEIGHBOURS = 16
 
 
@@ -25,21 +26,23 @@ class Footprint:
     def __init__(self) -> None:
         self.rows = 0
         self._generator = stream("footprint subset")
-        self._kept = np.zeros((0, 3))
-        self._threshold = 1.0
+        self._kept = [np.zeros((0, 3))]
+        self._held, self._threshold = 0, 1.0
 
     def add(self, rows: dict[str, Array]) -> None:
         """Take in a block with ra and dec in degrees."""
         self.rows += len(rows["ra"])
         lots = self._generator.random(len(rows["ra"]))
-        block = np.column_stack([lots, rows["ra"], rows["dec"]])
-        self._kept = np.vstack([self._kept, block[lots < self._threshold]])
-        if len(self._kept) > 2 * _MOST_POINTS:
-            self._kept = self._lowest()
-            self._threshold = self._kept[-1, 0]
+        drawn = lots < self._threshold
+        self._kept.append(np.column_stack([lots[drawn], rows["ra"][drawn], rows["dec"][drawn]]))
+        self._held += len(self._kept[-1])
+        if self._held > 2 * _MOST_POINTS:
+            self._kept = [self._lowest()]
+            self._held, self._threshold = _MOST_POINTS, self._kept[0][-1, 0]
 
     def _lowest(self) -> Array:
-        return self._kept[np.argsort(self._kept[:, 0])[:_MOST_POINTS]]
+        kept = np.vstack(self._kept)
+        return kept[np.argsort(kept[:, 0])[:_MOST_POINTS]]
 
     @cached_property
     def positions(self) -> Array:
@@ -68,9 +71,9 @@ class Footprint:
 
     def share_covered_by(self, other: "Footprint") -> float:
         """Return the share of these points that lie among the other's."""
-        gaps, nearest = other._tree.query(unit_vectors(*self.positions[:20_000].T))
+        gaps, nearest = other._tree.query(unit_vectors(*self.positions[:20_000].T), workers=-1)
         rank = min(_NEIGHBOURS, other._tree.n)
-        spacing, _ = other._tree.query(other._tree.data[nearest], k=[rank])
+        spacing, _ = other._tree.query(other._tree.data[nearest], k=[rank], workers=-1)
         return float(np.mean(gaps <= spacing[:, 0]))
 
 
@@ -82,20 +85,26 @@ class Pairing:
         gaps, _ = self._tree.query(self._tree.data[:: self._tree.n // 1000 + 1], k=[2])
         # The disc must hold enough points for their number to say more than noise.
         self._radius = max(radius_arcmin * ARCMIN, min(8 * float(np.median(gaps)), 0.05))
-        self._counts: dict[int, int] = {}
+        self._forget()
+
+    def _forget(self) -> None:
+        # The cells in order, and their numbers. The last key is above every real one.
+        self._keys, self._counts = np.array([np.iinfo(np.int64).max]), np.zeros(1)
 
     def __call__(self, ra: Array, dec: Array) -> Array:
         """Return the number for positions in degrees. It is found once for each small cell."""
         step = max(self._radius / 2, 4e-6)
         cells = np.round(unit_vectors(ra, dec) / step).astype(np.int64)
         keys, first, index = np.unique(cells @ [1 << 40, 1 << 20, 1], True, True)
-        if len(self._counts) > _MOST_POINTS:
-            self._counts.clear()
-        new = [place for place, key in enumerate(keys.tolist()) if key not in self._counts]
-        if new:
+        if len(self._keys) > _MOST_CELLS:
+            self._forget()
+        places = np.searchsorted(self._keys, keys)
+        counts, new = self._counts[places], self._keys[places] != keys
+        if new.any():
             centres = cells[first[new]] / np.linalg.norm(cells[first[new]], axis=1, keepdims=True)
-            counts = self._tree.query_ball_point(
+            counts[new] = self._tree.query_ball_point(
                 centres, self._radius, return_length=True, workers=-1
             )
-            self._counts.update(zip(keys[new].tolist(), counts.tolist(), strict=True))
-        return np.array([self._counts[key] for key in keys.tolist()], float)[index]
+            self._keys = np.insert(self._keys, places[new], keys[new])
+            self._counts = np.insert(self._counts, places[new], counts[new])
+        return np.asarray(counts[index])

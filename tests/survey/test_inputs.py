@@ -11,7 +11,7 @@ import catweights
 from catweights import InputError
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.survey.describe import describe_survey
-from catweights.survey.footprint import Footprint
+from catweights.survey.footprint import Footprint, Pairing, unit_vectors
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Shapes
 from tests.helpers import changed, paper_config, scatter, small_config, small_survey, survey_of
@@ -171,6 +171,19 @@ def test_the_area_is_found_despite_holes_and_uneven_depth():
     footprint = Footprint()
     footprint.add({"ra": rows["RA"][keep], "dec": dec[keep]})
     assert footprint.area() / SQUARE_DEGREE == pytest.approx(0.8 * 35.94, rel=0.03)
+
+
+def test_a_position_pairs_with_the_points_near_it_however_the_stream_is_cut():
+    generator, footprint = np.random.default_rng(0), Footprint()
+    randoms, sources = (scatter(generator, count) for count in (20_000, 600))
+    footprint.add({"ra": randoms["RA"], "dec": randoms["DEC"]})
+    whole, in_blocks = Pairing(footprint, 30)(sources["RA"], sources["DEC"]), Pairing(footprint, 30)
+    blocks = np.split(np.array([sources["RA"], sources["DEC"]]), 6, axis=1)
+    np.testing.assert_array_equal(np.concatenate([in_blocks(*each) for each in blocks]), whole)
+    cosines = unit_vectors(sources["RA"], sources["DEC"]) @ unit_vectors(*footprint.positions.T).T
+    near = (cosines > np.cos(np.radians(0.5))).sum(axis=1)
+    assert whole.mean() == pytest.approx(near.mean(), rel=0.02)
+    assert np.corrcoef(whole, near)[0, 1] > 0.8
 
 
 HSC = "i_hsmshaperegauss_"
