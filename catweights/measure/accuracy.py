@@ -7,13 +7,10 @@ import numpy as np
 
 from catweights.base import cache
 from catweights.base.arrays import Array, ratio
-from catweights.base.streams import stream
+from catweights.base.parallel import Team
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
 from catweights.measure.counter import Slop
-from catweights.measure.patches import Patches
 from catweights.measure.sums import Tracer
-from catweights.survey.footprint import unit_vectors
-from catweights.survey.samples import Rows
 
 _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0.012, 0.006)
 _ANGLES = (0.3, 0.15, 0.1, 0.07, 0.05)
@@ -29,12 +26,6 @@ _REMAINDER_SHARE = 0.24
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
 # bias may be 1% for each unit of tolerance.
 _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
-# A patch's sources are halved this often into its largest cells. A piece is one cell of that size
-# or more, so a recount meets the errors of every cell that the real count can use.
-SOURCE_LEVELS = 5
-_PIECES = 8
-_PIECE_SHARE = 1 / 1280
-_FEWEST_SOURCES = 150
 
 
 @dataclass(frozen=True)
@@ -45,43 +36,27 @@ class Choice:
     error: float
 
 
-def pieces_of(sources: Patches) -> list[tuple[int, Rows]]:
-    """Return a few compact groups of sources, each with the number of its patch.
-
-    Each lies around a source drawn at random, so that the survey's edges have their share.
-    """
-    filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
-    chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
-    share = max(0.5**SOURCE_LEVELS, len(filled) * _PIECE_SHARE)
-    pieces = []
-    for patch in chosen.tolist():
-        rows = sources.load(patch)
-        points = unit_vectors(rows["ra"], rows["dec"])
-        count = max(int(len(points) * share), _FEWEST_SOURCES)
-        nearest = np.argsort(-points @ generator.choice(points), kind="stable")[:count]
-        pieces.append((patch, {name: values[nearest] for name, values in rows.items()}))
-    return pieces
-
-
 class Recount:
     """One term's sums around the pieces of a source bin, at any slop.
 
     Args:
-        count: gives the sums (pieces, 3 for γ_t, γ_× and weight, samples, bins) at a slop.
+        count: gives the sums (pieces, 3 for γ_t, γ_× and weight, samples, bins) at a slop, with
+            zeros for the pieces of other ranks.
         identity: everything else that they depend on.
     """
 
-    def __init__(self, count: Callable[[Slop], Array], identity: object) -> None:
-        self._count, self._identity = count, identity
+    def __init__(self, count: Callable[[Slop], Array], identity: object, team: Team) -> None:
+        self._count, self._identity, self._team = count, identity, team
         self._known: dict[Slop, Array] = {}
 
     def __call__(self, slop: Slop) -> Array:
-        """Return the sums, from the cache if they are there."""
+        """Return the sums on every rank, from the cache if they are there."""
         if slop not in self._known:
             entry = "recounts/" + cache.cache_key(self._identity, slop.distance, slop.angle)
-            if (stored := cache.load(entry)) is None:
-                cache.store(entry, stored := {"sums": self._count(slop)})
-            self._known[slop] = stored["sums"]
+            stored = self._team.first(lambda: cache.load(entry))
+            found = stored or self._team.total(lambda: {"sums": self._count(slop)})
+            self._team.first(lambda: None if stored else cache.store(entry, found))
+            self._known[slop] = found["sums"]
         return self._known[slop]
 
 
@@ -138,18 +113,20 @@ class Chooser:
     ) -> Choice:
         """Tighten the slop until the errors, of single samples and then of their sums, all pass."""
         own, allowed = self._settings.angle_slop, share * self._settings.tolerance
-        ladder = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else []
-        while ladder:
-            slop = ladder[0] if own == USUAL_ANGLE_SLOP else Slop(ladder[0].distance, own)
+        ladder, rung = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else [], 0
+        while rung < len(ladder):
+            slop = ladder[rung] if own == USUAL_ANGLE_SLOP else Slop(ladder[rung].distance, own)
             errors = errors_of(slop)
             if max(errors) <= allowed:
                 return Choice(slop, max(errors))
-            narrower = next((each for each in _ANGLES if each < ladder[0].angle), None)
+            narrower = next((each for each in _ANGLES if each < ladder[rung].angle), None)
             if errors[0] <= allowed and narrower:
                 # An error that adds up over the slices comes from the angles of large source cells.
+                # With narrower ones, the rung before may pass.
                 ladder = [Slop(each.distance, min(each.angle, narrower)) for each in ladder]
+                rung = max(rung - 1, 0)
             else:
-                ladder = ladder[1:]
+                rung += 1
         return Choice(self._tightest, 0.0)
 
     def _in_sigma(self, misses: Array, means: Array) -> float:

@@ -14,11 +14,12 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import SOURCE_LEVELS, Choice, Chooser, Recount, pieces_of
+from catweights.measure.accuracy import Choice, Chooser, Recount
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
 from catweights.measure.patches import Patches
+from catweights.measure.pieces import SOURCE_LEVELS, Piece, pieces_of
 from catweights.measure.schedule import Count, run_counts
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
 from catweights.measure.tracers import Tracers
@@ -55,15 +56,10 @@ def count_lensing(
     }
     lens_weight = tracers["lenses"].totals.by_table[None].sum(axis=0)
     noise = facts.lenses.inverse_counts * lens_weight * sources.calibration.variance
-
-    def choose() -> dict[Tracer, dict[str, Choice]]:
-        pieces = [
-            (patch, shear_tree(rows, sources.calibration, levels=0))
-            for patch, rows in (pieces_of(sources.patches) if facts.settings.tolerance else ())
-        ]
-        return {name: plan.choose(name, pieces, lens_weight, noise) for name, plan in plans.items()}
-
-    choices = team.first(choose)
+    pieces = team.first(lambda: pieces_of(sources.patches) if facts.settings.tolerance else [])
+    choices = {
+        name: plan.choose(name, pieces, lens_weight, noise, team) for name, plan in plans.items()
+    }
     counts = [plan.counts(choices[name]) for name, plan in plans.items()]
     transient = [
         source_trees,
@@ -96,6 +92,7 @@ class _Term:
 
     identity: object
     samples: int
+    trees: Callable[[Rows], list[Tree | None]]
     forest: Forest
 
 
@@ -135,31 +132,18 @@ class _Plan:
         self.forests = [term.forest for term in self._terms.values()]
 
     def choose(
-        self,
-        tracer: Tracer,
-        pieces: Sequence[tuple[int, Tree | None]],
-        lens_weight: Array,
-        noise: Array,
+        self, tracer: Tracer, pieces: Sequence[Piece], lens_weight: Array, noise: Array, team: Team
     ) -> dict[str, Choice]:
-        """Return each term's slop, judged on pieces of the sources with their patches' numbers."""
+        """Return each term's slop, judged on pieces of the sources."""
         if not self._settings.tolerance:
             return dict.fromkeys(self._terms, Choice(self._counter.tightest, 0.0))
-
-        def count(term: _Term, slop: Slop) -> Array:
-            sums = np.zeros((len(pieces), 3, term.samples, self._counter.bins))
-            for total, (patch, tree) in zip(sums, pieces, strict=True):
-                for partner in self._partners(patch).tolist():
-                    total += self._around(term.forest[partner], tree, slop)
-            return sums
-
-        recounts = {
-            name: Recount(partial(count, term), term.identity) for name, term in self._terms.items()
-        }
         weight = self._totals.by_table[None].sum(axis=0)
-        chooser = Chooser(tracer, recounts["slices"], weight, lens_weight, noise, self._settings)
+        slices = self._recount(self._terms["slices"], pieces, team)
+        chooser = Chooser(tracer, slices, weight, lens_weight, noise, self._settings)
         means = {_name(each): self._means(each) for each in self._channels}
         return {"slices": chooser.for_slices([*means.values()])} | {
-            name: chooser.for_remainder(recounts[name], each) for name, each in means.items()
+            name: chooser.for_remainder(self._recount(self._terms[name], pieces, team), each)
+            for name, each in means.items()
         }
 
     def counts(self, choices: Mapping[str, Choice]) -> list[Count]:
@@ -206,7 +190,22 @@ class _Plan:
         self, identity: object, samples: int, trees: Callable[[Rows], list[Tree | None]]
     ) -> _Term:
         forest = Forest(lambda patch: trees(self._patches.load(patch)))
-        return _Term([self._identity, identity], samples, forest)
+        return _Term([self._identity, identity], samples, trees, forest)
+
+    def _recount(self, term: _Term, pieces: Sequence[Piece], team: Team) -> Recount:
+        def trees_of(index: int) -> tuple[list[Tree | None], Tree | None]:
+            around = pieces[index].surroundings(self._patches, self._counter.reach)
+            return term.trees(around), shear_tree(pieces[index].rows, self._sources.calibration, 0)
+
+        forest = Forest(trees_of)
+
+        def count(slop: Slop) -> Array:
+            sums = np.zeros((len(pieces), 3, term.samples, self._counter.bins))
+            for index in team.share(range(len(pieces))):
+                sums[index] = self._around(forest[index][0], forest[index][1], slop)
+            return sums
+
+        return Recount(count, term.identity, team)
 
     def _partners(self, patch: int) -> Array:
         return self._patches.near(self._sources.patches, patch, self._counter.reach)

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.accuracy import Choice, Chooser, Recount
 from catweights.measure.counter import Counter, Slop
@@ -57,7 +58,9 @@ def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected):
         return sums
 
     ones = np.ones(4)
-    chooser = Chooser("randoms", Recount(count, pattern), ones, ones, ones, MeasureSettings())
+    chooser = Chooser(
+        "randoms", Recount(count, pattern, Team()), ones, ones, ones, MeasureSettings()
+    )
     assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(0.075))
 
 

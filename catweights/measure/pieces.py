@@ -1,0 +1,57 @@
+"""Small pieces of the sources, on which slops are tried before the whole survey is counted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.streams import stream
+from catweights.measure.patches import Patches
+from catweights.survey.footprint import unit_vectors
+from catweights.survey.samples import Rows
+
+# A patch's sources are halved this often into its largest cells. A piece is one cell of that size
+# or more, so a recount meets the errors of every cell that the real count can use.
+SOURCE_LEVELS = 5
+_PIECES = 8
+_PIECE_SHARE = 1 / 1280
+_FEWEST_SOURCES = 150
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The sources within a chord `radius` of a unit vector."""
+
+    rows: Rows
+    centre: Array
+    radius: float
+
+    def surroundings(self, tracers: Patches, reach: float) -> Rows:
+        """Return the tracers' rows that may lie within a chord `reach` of one of these sources."""
+        reach += self.radius
+        near = np.linalg.norm(tracers.centres - self.centre, axis=1) <= tracers.radii + reach
+        parts = [dict.fromkeys(tracers.digests, np.zeros(0))]
+        for rows in map(tracers.load, np.flatnonzero(near).tolist()):
+            inside = _chords(rows, self.centre) <= reach
+            parts.append({name: values[inside] for name, values in rows.items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in tracers.digests}
+
+
+def pieces_of(sources: Patches) -> list[Piece]:
+    """Return a few pieces, each around a source drawn at random so that edges have their share."""
+    filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
+    chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
+    share = max(0.5**SOURCE_LEVELS, len(filled) * _PIECE_SHARE)
+    pieces = []
+    for rows in map(sources.load, chosen.tolist()):
+        (centre,) = unit_vectors(*generator.choice(np.c_[rows["ra"], rows["dec"]], 1).T)
+        chords = _chords(rows, centre)
+        count = max(int(len(chords) * share), _FEWEST_SOURCES)
+        nearest = np.argsort(chords, kind="stable")[:count]
+        own = {name: values[nearest] for name, values in rows.items()}
+        pieces.append(Piece(own, centre, float(chords[nearest[-1]])))
+    return pieces
+
+
+def _chords(rows: Rows, centre: Array) -> Array:
+    return np.asarray(np.linalg.norm(unit_vectors(rows["ra"], rows["dec"]) - centre, axis=1))
