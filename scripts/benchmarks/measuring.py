@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import statistics
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +73,8 @@ LAYOUTS = {"sparse": Layout(900, 45e3, 450e3, 1e6), "dense": Layout(50, 5e3, 100
 def _run(folder: Path, name: str, *command: object) -> Cost:
     """Time the whole of `run`, with empty caches."""
     os.environ["CATWEIGHTS_CACHE"] = str(folder / "cache")
-    shutil.rmtree(folder / "cache", ignore_errors=True)
+    for old in ("cache", name):
+        shutil.rmtree(folder / old, ignore_errors=True)
     return timed(*command, "run", folder / "survey.toml", "-o", folder / name)
 
 
@@ -82,9 +84,15 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
     `earlier` is the command of another version, if one is to be timed too.
     """
     layout.write(folder)
-    commands = {"catweights run": CATWEIGHTS, "on two MPI ranks": (*_TWO_RANKS, *CATWEIGHTS)}
+    commands = {"on two MPI ranks": (*_TWO_RANKS, *CATWEIGHTS)}
     commands |= {"the earlier version": earlier} if earlier else {}
-    costs = {name: _run(folder, name, *command) for name, command in commands.items()}
+    # A shared machine's speed drifts, so `run` is timed between its peers, and the median is given.
+    own, others = [], {}
+    for name, command in commands.items():
+        own.append(_run(folder, "catweights run", *CATWEIGHTS))
+        others[name] = _run(folder, name, *command)
+    own.append(_run(folder, "catweights run", *CATWEIGHTS))
+    costs = {"catweights run": statistics.median_high(own), **others}
     results = {name: json.loads((folder / name / "results.json").read_text()) for name in costs}
     script = Path(__file__).with_name("plain_treecorr.py")
     plain = timed(sys.executable, script, folder / "catweights run", folder / "shapes.fits")
@@ -102,6 +110,7 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
         f"{_size(distances(results['catweights run'], other)[1])}"
         for name, other in list(results.items())[1:]
     ]
+    notes.append(f"catweights run took {', '.join(f'{each.seconds:.1f}' for each in own)} s")
     header = ["", "seconds", "× plain", "peak MB", "w(θ): rms, worst / σ", "γ_t"]
     return Table(str(layout), header, rows, tuple(notes))
 
