@@ -12,17 +12,20 @@ from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
 from catweights.measure.counter import Slop
 from catweights.measure.sums import Tracer
 
-_DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0.012, 0.006)
-_ANGLES = (0.3, 0.15, 0.1, 0.07, 0.05)
+_DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
+_ANGLES = (0.1, 0.07, 0.05)
 # From the loosest. Around lenses there is a signal, which wider angles would smooth.
-_ROUGH = [Slop(0.45, 0.5), Slop(0.3, 0.5), *(Slop(each, 0.3) for each in _DISTANCES)]
+_ROUGH_RANDOMS = [Slop(each, max(each, _ANGLES[0])) for each in _DISTANCES]
+_ROUGH_REMAINDERS = [Slop(each, max(each, 0.3)) for each in (0.45, 0.3, *_DISTANCES[::2])]
 _IN_EXACT_BINS: dict[Tracer, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
     "randoms": [Slop(0, each) for each in _ANGLES],
 }
-# These shares of the tolerance add up in quadrature to 1, with one remainder for each tracer.
-_SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.85}
-_REMAINDER_SHARE = 0.24
+# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 0.94.
+_SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.8}
+_REMAINDER_SHARE = 0.2
+# A sum over slices that errs this many times as much as they do is mostly an error that they share.
+_SHARED = 1.4
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
 # bias may be 1% for each unit of tolerance.
 _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
@@ -86,7 +89,7 @@ class Chooser:
     def for_slices(self, means: Sequence[Array]) -> Choice:
         """Return the unweighted slices' slop, judged singly and summed with each set of means."""
         widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
-        rough = [each for each in _ROUGH if self._tracer == "randoms" and each.distance <= widest]
+        rough = _ROUGH_RANDOMS if self._tracer == "randoms" else []
         scale = self._lens_weight / self._weight
 
         def errors(slop: Slop) -> list[float]:
@@ -96,6 +99,7 @@ class Chooser:
             summed = [self._in_sigma(each[None] @ misses, each) for each in means]
             return [self._in_sigma(misses, np.ones_like(scale)), *summed]
 
+        rough = [each for each in rough if each.distance <= widest]
         return self._loosest(rough, _SHARES[self._tracer], errors)
 
     def for_remainder(self, remainder: Recount, means: Array) -> Choice:
@@ -106,27 +110,25 @@ class Chooser:
             misses = (remainder(slop) - remainder(self._tightest))[:, :2]
             return [self._in_sigma(misses * scale, means)]
 
-        return self._loosest(_ROUGH, _REMAINDER_SHARE, errors)
+        return self._loosest(_ROUGH_REMAINDERS, _REMAINDER_SHARE, errors)
 
     def _loosest(
         self, rough: Sequence[Slop], share: float, errors_of: Callable[[Slop], list[float]]
     ) -> Choice:
         """Tighten the slop until the errors, of single samples and then of their sums, all pass."""
         own, allowed = self._settings.angle_slop, share * self._settings.tolerance
-        ladder, rung = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else [], 0
-        while rung < len(ladder):
-            slop = ladder[rung] if own == USUAL_ANGLE_SLOP else Slop(ladder[rung].distance, own)
+        ladder = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else []
+        while ladder:
+            slop = ladder[0] if own == USUAL_ANGLE_SLOP else Slop(ladder[0].distance, own)
             errors = errors_of(slop)
             if max(errors) <= allowed:
                 return Choice(slop, max(errors))
-            narrower = next((each for each in _ANGLES if each < ladder[rung].angle), None)
-            if errors[0] <= allowed and narrower:
-                # An error that adds up over the slices comes from the angles of large source cells.
-                # With narrower ones, the rung before may pass.
+            narrower = next((each for each in _ANGLES if each < ladder[0].angle), None)
+            if narrower and max(errors) > _SHARED * errors[0]:
+                # What the slices share comes from the angles of large source cells.
                 ladder = [Slop(each.distance, min(each.angle, narrower)) for each in ladder]
-                rung = max(rung - 1, 0)
             else:
-                rung += 1
+                ladder = ladder[1:]
         return Choice(self._tightest, 0.0)
 
     def _in_sigma(self, misses: Array, means: Array) -> float:

@@ -19,7 +19,7 @@ from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
 from catweights.measure.patches import Patches
-from catweights.measure.pieces import SOURCE_LEVELS, Piece, pieces_of
+from catweights.measure.pieces import PATCH_LEVELS, PIECE_LEVELS, Piece, pieces_of
 from catweights.measure.schedule import Count, run_counts
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
 from catweights.measure.tracers import Tracers
@@ -195,7 +195,8 @@ class _Plan:
     def _recount(self, term: _Term, pieces: Sequence[Piece], team: Team) -> Recount:
         def trees_of(index: int) -> tuple[list[Tree | None], Tree | None]:
             around = pieces[index].surroundings(self._patches, self._counter.reach)
-            return term.trees(around), shear_tree(pieces[index].rows, self._sources.calibration, 0)
+            shapes = shear_tree(pieces[index].rows, self._sources.calibration, PIECE_LEVELS)
+            return term.trees(around), shapes
 
         forest = Forest(trees_of)
 
@@ -229,7 +230,7 @@ def _name(channel: Channel) -> str:
     return channel.weight.column + " negative" * (channel.sign < 0)
 
 
-def shear_tree(rows: Rows, calibration: Calibration, levels: int = SOURCE_LEVELS) -> Tree | None:
+def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:
     """Return a tree of calibrated shears, or None for an empty patch."""
     ellipticities = np.column_stack([rows["e1"], rows["e2"]])
     g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T

@@ -10,9 +10,9 @@ from catweights.measure.patches import Patches
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 
-# A patch's sources are halved this often into its largest cells. A piece is one cell of that size
-# or more, so a recount meets the errors of every cell that the real count can use.
-SOURCE_LEVELS = 5
+# The sources of a patch, and of a piece, are halved this often into their largest cells. A piece's
+# cells are no smaller than a patch's, so a recount meets the errors of the real count.
+PATCH_LEVELS, PIECE_LEVELS = 8, 3
 _PIECES = 8
 _PIECE_SHARE = 1 / 1280
 _FEWEST_SOURCES = 150
@@ -41,7 +41,7 @@ def pieces_of(sources: Patches) -> list[Piece]:
     """Return a few pieces, each around a source drawn at random so that edges have their share."""
     filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
     chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
-    share = max(0.5**SOURCE_LEVELS, len(filled) * _PIECE_SHARE)
+    share = max(0.5 ** (PATCH_LEVELS - PIECE_LEVELS), len(filled) * _PIECE_SHARE)
     pieces = []
     for rows in map(sources.load, chosen.tolist()):
         (centre,) = unit_vectors(*generator.choice(np.c_[rows["ra"], rows["dec"]], 1).T)

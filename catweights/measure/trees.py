@@ -11,8 +11,8 @@ from catweights.base.streams import stream
 from catweights.survey.samples import Rows
 
 _CENTRE_POINTS = 50_000
-# Threads share out the first tree's top cells, and test each against all those of the second, which
-# for shears can then be few. Rough sums depend on these cells, so the threads have no say in them.
+# Threads share out the first tree's top cells, and test each against all those of the second. Rough
+# sums depend on these cells, so the threads have no say in them.
 _TOP_LEVELS = (5, 8)
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.

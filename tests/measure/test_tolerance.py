@@ -48,13 +48,13 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "expected"), [([1, -1, 1, -1], Slop(0.05, 0.3)), ([1, 1, 1, 1], Slop(0.05, 0.15))]
+    ("pattern", "expected"), [([1, -1, 1, -1], Slop(0.05, 0.1)), ([1, 1, 1, 1], Slop(0.05, 0.05))]
 )
 def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected):
     def count(slop):
-        # Each slice has a noise of 1 and is off by angle / 4. Four alike are off by twice that.
+        # Each slice has a noise of 1 and is off by 0.75 × angle. Four alike are off by twice that.
         sums = np.ones((1, 3, 4, 1))
-        sums[:, :2] = np.array(pattern)[:, None] * (slop.angle / 4 if slop.distance else 0)
+        sums[:, :2] = np.array(pattern)[:, None] * (0.75 * slop.angle if slop.distance else 0)
         return sums
 
     ones = np.ones(4)
