@@ -1,5 +1,7 @@
 """The entry point: it turns outcomes into exit statuses, also under MPI."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -17,6 +19,9 @@ def main() -> None:
     """Run the command line."""
     # The matrices here are small, and idle BLAS threads would take cores from TreeCorr and I/O.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for garbage, on import and on exit, costs half a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     # A batch system's time limit then unwinds like an error, which removes temporary files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     world = comm = None
