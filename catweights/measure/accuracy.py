@@ -16,14 +16,16 @@ _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.01
 _ANGLES = (0.1, 0.07, 0.05)
 # From the loosest. Around lenses there is a signal, which wider angles would smooth.
 _ROUGH_RANDOMS = [Slop(each, max(each, _ANGLES[0])) for each in _DISTANCES]
-_ROUGH_REMAINDERS = [Slop(each, max(each, 0.3)) for each in (0.45, 0.3, *_DISTANCES[::2])]
+_ROUGH_REMAINDERS = [
+    Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
+]
 _IN_EXACT_BINS: dict[Tracer, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
     "randoms": [Slop(0, each) for each in _ANGLES],
 }
-# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 0.94.
+# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 0.96.
 _SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.8}
-_REMAINDER_SHARE = 0.2
+_REMAINDER_SHARE = 0.24
 # A sum over slices that errs this many times as much as they do is mostly an error that they share.
 _SHARED = 1.4
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose

@@ -11,9 +11,6 @@ from catweights.base.streams import stream
 from catweights.survey.samples import Rows
 
 _CENTRE_POINTS = 50_000
-# Threads share out the first tree's top cells, and test each against all those of the second. Rough
-# sums depend on these cells, so the threads have no say in them.
-_TOP_LEVELS = (5, 8)
 # A catalogue would otherwise start a thread on every core, however small it is, and the order of
 # a parallel sum would change the patch centres' last digits from run to run.
 _ONE_THREAD = {"num_threads": 1, "verbose": 0}
@@ -103,9 +100,17 @@ def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree 
         config=_ONE_THREAD,
         **{name: column[keep] for name, column in values.items()},
     )
-    suited = int(np.clip(int(keep.sum()).bit_length() // 2 - 1, *_TOP_LEVELS))
-    catalog.levels = suited if levels is None else levels
+    catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels
     return Tree(catalog)
+
+
+def _top_levels(rows: int) -> int:
+    """Return how often to halve some rows into top cells.
+
+    Threads share out the first tree's top cells, and test each against all those of the second.
+    Rough sums depend on these cells, so the threads have no say in them.
+    """
+    return 3 if rows < 256 else int(np.clip(rows.bit_length() // 2 - 1, 5, 8))
 
 
 def carrying_tree(rows: Rows, weight: Array, carried: Sequence[Array]) -> Tree | None:
