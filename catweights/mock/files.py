@@ -4,8 +4,6 @@ import io
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
-from astropy.table import Table
 
 from catweights.base.output import write_bytes, write_json, write_text
 from catweights.mock.galaxies import Columns
@@ -28,6 +26,10 @@ FILE_NAMES = (
 
 def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns]) -> Path:
     """Write observed catalogues with their n(z), truth and config."""
+    # `run` needs only `is_simulated` from here, and astropy takes half a second to import.
+    from astropy.io import fits
+    from astropy.table import Table
+
     survey = settings.survey()
     for name, columns in catalogs.items():
         hdu = fits.table_to_hdu(Table(columns, units={"RA": "deg", "DEC": "deg"}))

@@ -142,6 +142,11 @@ def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
         assert "--help" not in arguments or "numpy" not in packages
 
 
+def test_run_does_not_start_by_importing_astropy():
+    program = "import sys, catweights.steps.run; sys.exit('astropy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
 def test_bad_input_is_one_message_and_status_2(tmp_path):
     done = command("run", write_survey(tmp_path, lenses={"z": "ZED"}), "-o", tmp_path / "out")
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1
