@@ -21,24 +21,27 @@ class _Catalog(treecorr.Catalog):  # type: ignore[misc]
     """A catalogue with one tree for every slop, where TreeCorr would build one for each."""
 
     levels: int
+    built: dict[str, Any]
 
     def getNField(self, **options: Any) -> Any:
-        return super().getNField(**_down_to_rows(options, self.levels))
+        return self._field_for("getNField", options)
 
     def getKField(self, **options: Any) -> Any:
-        return super().getKField(**_down_to_rows(options, self.levels))
+        return self._field_for("getKField", options)
 
     def getZField(self, **options: Any) -> Any:
-        return super().getZField(**_down_to_rows(options, self.levels))
+        return self._field_for("getZField", options)
 
     def getGField(self, **options: Any) -> Any:
-        return super().getGField(**_down_to_rows(options, self.levels))
+        return self._field_for("getGField", options)
 
-
-def _down_to_rows(options: dict[str, Any], levels: int) -> dict[str, Any]:
-    """Return a tree's options without the slop's cell sizes, and its top levels if none are set."""
-    top = options["min_top"] or levels
-    return options | {"min_size": 0, "max_size": 0, "min_top": top, "max_top": top}
+    def _field_for(self, getter: str, options: dict[str, Any]) -> Any:
+        """Return a tree down to single rows, with this catalogue's top levels if none are set."""
+        if getter not in self.built:
+            top = options["min_top"] or self.levels
+            options |= {"min_size": 0, "max_size": 0, "min_top": top, "max_top": top}
+            self.built[getter] = getattr(super(), getter)(**options)
+        return self.built[getter]
 
 
 class Tree:
@@ -101,6 +104,7 @@ def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree 
         **{name: column[keep] for name, column in values.items()},
     )
     catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels
+    catalog.built = {}
     return Tree(catalog)
 
 
