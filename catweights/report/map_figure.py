@@ -26,8 +26,9 @@ def footprint_figure(maps: SkyMaps) -> bytes:
     for axes, (name, values) in zip(grid.flat, panels.items(), strict=False):
         colours = "RdBu_r" if name == "lenses per random" else "viridis"
         image = axes.pcolormesh(maps.ra_edges, maps.dec_edges, values, vmin=0, vmax=2, cmap=colours)
-        figure.colorbar(image, ax=axes, aspect=12, pad=0.02)
+        figure.colorbar(image, ax=axes, aspect=12, pad=0.02, ticks=[0, 1, 2])
         axes.set(title=name, xlim=maps.ra_edges[[-1, 0]], facecolor="#e8e8e8")
+        axes.locator_params(nbins=4)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda ra, _: f"{ra % 360:g}"))
     for axes in grid.flat[len(panels) :]:
         axes.set_visible(False)

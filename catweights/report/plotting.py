@@ -4,6 +4,7 @@ import io
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -26,7 +27,7 @@ def canvas(
     rows: int = 1, columns: int = 1, height: float = 3.4, **layout: Any
 ) -> tuple[Figure, Any]:
     """Return a figure as wide as the page, and its axes as a (rows, columns) array."""
-    figure = Figure(figsize=(9, height), layout="constrained")
+    figure = Figure(figsize=(9, height), dpi=110, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **layout)
     for each in axes.flat:
         each.spines[["top", "right"]].set_visible(False)
@@ -47,7 +48,8 @@ def plain_log_x(axes: Any) -> None:
 def png(figure: Figure) -> bytes:
     """Render a figure."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    # `savefig` would draw it twice.
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # type: ignore[no-untyped-call]
     return buffer.getvalue()
 
 
