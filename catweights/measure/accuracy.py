@@ -14,18 +14,19 @@ from catweights.measure.sums import Tracer
 
 _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
 _ANGLES = (0.1, 0.07, 0.05)
-# From the loosest. Around lenses there is a signal, which wider angles would smooth.
-_ROUGH_RANDOMS = [Slop(each, max(each, _ANGLES[0])) for each in _DISTANCES]
+# From the loosest. An angle of six times the distance saves time, and adds little error.
+_ROUGH_RANDOMS = [Slop(each, min(max(round(6 * each, 2), _ANGLES[0]), 0.2)) for each in _DISTANCES]
 _ROUGH_REMAINDERS = [
     Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
 ]
+# Around lenses there is a signal, which wider angles would smooth.
 _IN_EXACT_BINS: dict[Tracer, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
     "randoms": [Slop(0, each) for each in _ANGLES],
 }
-# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 0.96.
-_SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.8}
-_REMAINDER_SHARE = 0.24
+# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 1.
+_SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.84}
+_REMAINDER_SHARE = 0.25
 # A sum over slices that errs this many times as much as they do is mostly an error that they share.
 _SHARED = 1.4
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
@@ -45,8 +46,8 @@ class Recount:
     """One term's sums around the pieces of a source bin, at any slop.
 
     Args:
-        count: gives the sums (pieces, 3 for γ_t, γ_× and weight, samples, bins) at a slop, with
-            zeros for the pieces of other ranks.
+        count: gives the sums (parts, 3 for γ_t, γ_× and weight, samples, bins) at a slop, with
+            zeros for the parts of other ranks.
         identity: everything else that they depend on.
     """
 
@@ -134,12 +135,10 @@ class Chooser:
         return Choice(self._tightest, 0.0)
 
     def _in_sigma(self, misses: Array, means: Array) -> float:
-        """Return the worst bin's error, for (pieces, 2, samples, bins) in the lenses' units."""
+        """Return the worst bin's error, for (parts, 2, samples, bins) in the lenses' units."""
         pairs = self._slices(self._tightest)[:, 2].sum(axis=0)
         variance = (means**2 * self._noise * self._lens_weight / self._weight) @ pairs
         if not variance[-1]:
             return np.inf
         by_bin = ratio((misses**2).mean(axis=1).sum(axis=(0, 1)), variance)
-        # The pieces' own bins are few, so each is averaged with its neighbour.
-        smoothed = np.convolve(by_bin, [0.5, 0.5], "valid") if len(by_bin) > 1 else by_bin
-        return float(np.sqrt(smoothed.max()))
+        return float(np.sqrt(by_bin.max()))

@@ -14,7 +14,7 @@ from catweights.config.analysis import MeasureSettings
 from catweights.measure.trees import Tree
 
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
-_COUNT_VERSION = 4
+_COUNT_VERSION = 5
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy. With a tolerance, each tree sets its own.
 _FEWEST_TOP_LEVELS = 4

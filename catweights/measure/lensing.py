@@ -19,7 +19,7 @@ from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
 from catweights.measure.patches import Patches
-from catweights.measure.pieces import PATCH_LEVELS, PIECE_LEVELS, Piece, pieces_of
+from catweights.measure.pieces import PART_LEVELS, PARTS, PATCH_LEVELS, Piece, pieces_of
 from catweights.measure.schedule import Count, run_counts
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
 from catweights.measure.tracers import Tracers
@@ -193,18 +193,22 @@ class _Plan:
         return _Term([self._identity, identity], samples, trees, forest)
 
     def _recount(self, term: _Term, pieces: Sequence[Piece], team: Team) -> Recount:
-        def trees_of(index: int) -> tuple[list[Tree | None], Tree | None]:
+        def trees_of(index: int) -> tuple[list[Tree | None], list[Tree | None]]:
             around = pieces[index].surroundings(self._patches, self._counter.reach)
-            shapes = shear_tree(pieces[index].rows, self._sources.calibration, PIECE_LEVELS)
+            shapes = [
+                shear_tree(rows, self._sources.calibration, PART_LEVELS)
+                for rows in pieces[index].parts()
+            ]
             return term.trees(around), shapes
 
         forest = Forest(trees_of)
 
         def count(slop: Slop) -> Array:
-            sums = np.zeros((len(pieces), 3, term.samples, self._counter.bins))
+            sums = np.zeros((len(pieces), PARTS, 3, term.samples, self._counter.bins))
             for index in team.share(range(len(pieces))):
-                sums[index] = self._around(forest[index][0], forest[index][1], slop)
-            return sums
+                around, parts = forest[index]
+                sums[index] = [self._around(around, part, slop) for part in parts]
+            return np.concatenate(sums)
 
         return Recount(count, term.identity, team)
 

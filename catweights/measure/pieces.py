@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from catweights.base.arrays import Array
 from catweights.base.streams import stream
@@ -10,10 +11,11 @@ from catweights.measure.patches import Patches
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 
-# The sources of a patch, and of a piece, are halved this often into their largest cells. A piece's
-# cells are no smaller than a patch's, so a recount meets the errors of the real count.
-PATCH_LEVELS, PIECE_LEVELS = 8, 3
-_PIECES = 8
+# The sources of a patch, and of a piece's part, are halved this often into their largest cells. A
+# part's cells are no smaller than a patch's, so a recount meets the errors of the real count.
+PATCH_LEVELS, PART_LEVELS = 9, 2
+# Each part is one more sample of the error, for no more pairs.
+_PIECES, PARTS = 8, 4
 _PIECE_SHARE = 1 / 1280
 _FEWEST_SOURCES = 150
 
@@ -25,6 +27,14 @@ class Piece:
     rows: Rows
     centre: Array
     radius: float
+
+    def parts(self) -> list[Rows]:
+        """Return the rows in `PARTS` compact groups."""
+        order = KDTree(unit_vectors(self.rows["ra"], self.rows["dec"]), leafsize=1).indices
+        return [
+            {name: values[own] for name, values in self.rows.items()}
+            for own in np.array_split(order, PARTS)
+        ]
 
     def surroundings(self, tracers: Patches, reach: float) -> Rows:
         """Return the tracers' rows that may lie within a chord `reach` of one of these sources."""
@@ -41,7 +51,7 @@ def pieces_of(sources: Patches) -> list[Piece]:
     """Return a few pieces, each around a source drawn at random so that edges have their share."""
     filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
     chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
-    share = max(0.5 ** (PATCH_LEVELS - PIECE_LEVELS), len(filled) * _PIECE_SHARE)
+    share = max(PARTS * 0.5 ** (PATCH_LEVELS - PART_LEVELS), len(filled) * _PIECE_SHARE)
     pieces = []
     for rows in map(sources.load, chosen.tolist()):
         (centre,) = unit_vectors(*generator.choice(np.c_[rows["ra"], rows["dec"]], 1).T)

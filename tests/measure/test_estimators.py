@@ -9,7 +9,7 @@ import catweights
 from catweights.measure.counter import Counter
 from catweights.measure.estimators import Clustering, Lensing
 from catweights.measure.images import to_images
-from catweights.measure.pieces import PIECE_LEVELS
+from catweights.measure.pieces import PART_LEVELS
 from catweights.measure.sums import ByPatch
 from catweights.measure.trees import patch_centres
 from tests import oracles
@@ -191,7 +191,7 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
         process(correlation, lenses, sources, **options)
         alive.update({id(each): each for each in (lenses, sources, lenses.field, sources.field)})
         shapes = [each for each in alive.values() if isinstance(each, treecorr.GField)]
-        source_trees = sum(each.min_top != PIECE_LEVELS for each in shapes)
+        source_trees = sum(each.min_top != PART_LEVELS for each in shapes)
         most_source_trees = max(most_source_trees, source_trees)
 
     monkeypatch.setattr(treecorr.NGCorrelation, "process_cross", watched)

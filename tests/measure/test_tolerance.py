@@ -48,9 +48,10 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "expected"), [([1, -1, 1, -1], Slop(0.05, 0.1)), ([1, 1, 1, 1], Slop(0.05, 0.05))]
+    ("pattern", "expected", "error"),
+    [([1, -1, 1, -1], Slop(0.018, 0.11), 0.0825), ([1, 1, 1, 1], Slop(0.05, 0.05), 0.075)],
 )
-def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected):
+def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected, error):
     def count(slop):
         # Each slice has a noise of 1 and is off by 0.75 × angle. Four alike are off by twice that.
         sums = np.ones((1, 3, 4, 1))
@@ -61,7 +62,18 @@ def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected):
     chooser = Chooser(
         "randoms", Recount(count, pattern, Team()), ones, ones, ones, MeasureSettings()
     )
-    assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(0.075))
+    assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(error))
+
+
+def test_an_error_in_one_bin_alone_is_not_averaged_away():
+    def count(slop):
+        sums = np.zeros((1, 3, 1, 4))
+        sums[:, 2], sums[:, :2, :, -1] = 1, 2.2 * slop.distance
+        return sums
+
+    one = np.ones(1)
+    chooser = Chooser("randoms", Recount(count, "last", Team()), one, one, one, MeasureSettings())
+    assert chooser.for_slices([one]).slop.distance == 0.035
 
 
 def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
