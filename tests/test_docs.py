@@ -1,9 +1,14 @@
 """The manual's examples run, and its tables name every key."""
 
+import json
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,13 +19,19 @@ from catweights.cli.commands import app
 from catweights.config.loading import load_as
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.config.whole import Config
-from tests.helpers import ROOT, paper_config
+from tests.helpers import ROOT, changed, paper_config, write_survey
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def shell(script, folder, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | variables | {"PATH": path}
+    subprocess.run(["bash", "-ec", script], cwd=folder, env=environment, check=True, timeout=300)
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +62,24 @@ def test_the_commands_run(inside, name):
         assert not app.main(arguments, standalone_mode=False)
 
 
+def test_the_slurm_script_runs(tmp_path):
+    (script,) = (each for each in blocks(ROOT / "docs/commands.md", "sh") if "#SBATCH" in each)
+    write_survey(tmp_path)
+    shell(script, tmp_path, SLURM_NTASKS="2", SLURM_CPUS_PER_TASK="1", SCRATCH=str(tmp_path))
+    assert (tmp_path / "run/report.html").exists() and (tmp_path / "catweights/counts").is_dir()
+
+
+def test_the_published_page_gives_its_s8_and_a_chains_input(public, tmp_path):
+    page, name = ROOT / "docs/published.md", "des_y1_3x2pt_sacc_data.fits"
+    (config,), (compress, chain) = blocks(page, "toml"), blocks(page, "sh")
+    (tmp_path / "des_y1.toml").write_text(config)
+    (tmp_path / name).symlink_to(public / "data/nz" / name)
+    shell(f"{compress}{chain.strip()} --test --no-mpi", tmp_path)
+    best, error = json.loads((tmp_path / "des/fit.json").read_text())["derived"]["S8"]
+    stated = re.search(r"\| compressed \| 8 \| (\S+) ± (\S+)", page.read_text()).groups()
+    assert [best, error] == pytest.approx([*map(float, stated)], abs=0.001)
+
+
 def test_the_python_runs_and_the_own_script_gives_wide(inside):
     wide = catweights.run("survey.toml", "run")["checks"]["sigma8"]["w_theta"]["wide"]
     names = {}
@@ -62,6 +91,11 @@ def test_the_python_runs_and_the_own_script_gives_wide(inside):
 @pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))
 def test_each_surveys_section_is_valid(block):
     assert catweights.load_config(paper_config() | tomllib.loads(block)).sources.preset
+
+
+def test_the_placeholder_example_is_reported():
+    (block,) = blocks(ROOT / "docs/health.md", "toml")
+    assert catweights.load_config(changed(paper_config(), **tomllib.loads(block))).invented
 
 
 def test_the_published_config_is_valid_and_complete():
