@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 import catweights
+from catweights.measure.estimators import Lensing
 from catweights.measure.jackknife import null_test
 from tests import oracles
 from tests.helpers import changed, scatter, small_config, small_survey, with_columns
@@ -87,6 +88,25 @@ def test_sources_clustered_with_the_lenses_show_in_the_boost(table):
         catalogs["sources"][axis][:700] = catalogs["lenses"][axis] + shift
     boost = checked(table, with_columns(catalogs, table))[2]["boost"]
     assert boost[0] > 1.3 and boost[2] == pytest.approx(1, abs=0.1)
+
+
+def test_the_boost_undoes_the_dilution_by_unlensed_companions(table):
+    clean = with_columns(lensed_survey(), table)
+    companions = {name: np.tile(clean["lenses"][name], 4) for name in ("RA", "DEC", "W")}
+    companions["DEC"] += np.repeat([-0.1, -0.08, 0.08, 0.1], 150)
+    companions["E1"] = companions["E2"] = np.zeros(600)
+    sources = {name: np.r_[values, companions[name]] for name, values in clean["sources"].items()}
+    config, weight = changed(CONFIG, measure={"tolerance": 0}), table.weights[1]
+    before, after = (
+        catweights.measure_catalogs(config, table, **each)
+        for each in (clean, clean | {"sources": sources})
+    )
+    plain, boosted = (
+        Lensing(after, 0, boost).wide(weight)[0, 0] / Lensing(before, 0, boost).wide(weight)[0, 0]
+        for boost in (False, True)
+    )
+    # What remains is the companions' share of all sources, which no boost factor can see.
+    assert plain < 0.8 and boosted == pytest.approx(8000 / 8600, abs=0.015)
 
 
 def test_columns_from_another_table_fail(table):
