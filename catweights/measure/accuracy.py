@@ -32,6 +32,14 @@ _SHARED = 1.4
 # A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
 # bias may be 1% for each unit of tolerance.
 _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
+# Fewer pairs of randoms and sources than this take seconds, however they are counted.
+_FEW_PAIRS = 3e8
+
+
+def worth_spending(settings: MeasureSettings, pairs: float) -> MeasureSettings:
+    """Return the settings, with half the tolerance if the random-source pairs are few."""
+    share = 0.5 if pairs < _FEW_PAIRS else 1
+    return settings.model_copy(update={"tolerance": share * settings.tolerance})
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
         centres = patch_centres(positions, settings.patches, settings.seed)
     lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
     randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
-    maps = SkyMaps.around(positions, inputs.area, lenses.rows)
+    maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
     health = []
     for name, tracers, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
         health += _examine(name, [tracers.patches], maps, WeightWatch(name, f"[lenses] {key}"))
@@ -70,8 +70,8 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
     facts = Facts(
         settings,
         inputs.lens_census.nz,
-        Tally(lenses.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
-        Tally(randoms.rows, randoms.wrong_rows, inputs.random_census.inverse_counts),
+        Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
+        Tally(randoms.patches.rows, randoms.wrong_rows, inputs.random_census.inverse_counts),
         inputs.area,
         survey=survey,
         centres=centres,

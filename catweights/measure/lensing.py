@@ -14,7 +14,7 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import Choice, Chooser, Recount
+from catweights.measure.accuracy import Choice, Chooser, Recount, worth_spending
 from catweights.measure.channels import Channel, channels_of
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.measurement import Facts
@@ -50,20 +50,22 @@ def count_lensing(
     source_trees = Forest(
         lambda patch: shear_tree(sources.patches.load(patch), sources.calibration)
     )
+    within_reach = min(np.pi * counter.reach**2 / facts.area, 1) * sources.patches.rows
+    settings = worth_spending(facts.settings, within_reach * facts.randoms.rows)
     plans = {
-        name: _Plan(table, each, sources, source_trees, counter, facts.settings)
+        name: _Plan(table, each, sources, source_trees, counter, settings)
         for name, each in tracers.items()
     }
     lens_weight = tracers["lenses"].totals.by_table[None].sum(axis=0)
     noise = facts.lenses.inverse_counts * lens_weight * sources.calibration.variance
-    pieces = team.first(lambda: pieces_of(sources.patches) if facts.settings.tolerance else [])
+    pieces = team.first(lambda: pieces_of(sources.patches) if settings.tolerance else [])
     choices = {
         name: plan.choose(name, pieces, lens_weight, noise, team) for name, plan in plans.items()
     }
     counts = [plan.counts(choices[name]) for name, plan in plans.items()]
     transient = [
         source_trees,
-        *(each for plan in plans.values() for each in plan.forests if facts.settings.low_memory),
+        *(each for plan in plans.values() for each in plan.forests if settings.low_memory),
     ]
     found = iter(
         run_counts(

@@ -29,6 +29,7 @@ class Patches:
     radii: Array
     digests: dict[str, str]
     contents: Sequence[Array | Path]
+    rows: int
 
     def load(self, patch: int) -> Rows:
         """Return one patch's rows."""
@@ -68,6 +69,7 @@ class Sorter:
     def __init__(self, centres: Array, folder: Path | None, reach: float = 2.0) -> None:
         self._centres, self._tree, self._reach = centres, KDTree(centres), reach
         self._radii = np.full(len(centres), -np.inf)
+        self._rows = 0
         self._hashes: dict[str, hashlib._Hash] = {}
         self._chunks: list[list[Array]] = [[np.zeros(0)] for _ in centres]
         self._files = [folder / str(patch) for patch in range(len(centres))] if folder else []
@@ -79,6 +81,7 @@ class Sorter:
         """Take in a block with ra and dec in degrees, and any other fields. Return those kept."""
         chords, patches = self._tree.query(unit_vectors(rows["ra"], rows["dec"]))
         kept = np.flatnonzero(chords <= self._reach)
+        self._rows += len(kept)
         for name, values in rows.items():
             self._hashes.setdefault(name, hashlib.sha256()).update(values[kept].astype(float).data)
         np.maximum.at(self._radii, patches[kept], chords[kept])
@@ -97,4 +100,4 @@ class Sorter:
         """Return the sorted catalogue."""
         digests = {name: each.hexdigest() for name, each in self._hashes.items()}
         joined = [np.concatenate(self._chunks.pop(0)) for _ in self._centres]
-        return Patches(self._centres, self._radii, digests, self._files or joined)
+        return Patches(self._centres, self._radii, digests, self._files or joined, self._rows)

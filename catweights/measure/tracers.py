@@ -30,7 +30,6 @@ class Tracers:
     patches: Patches
     totals: Totals
     wrong_rows: list[int]
-    rows: int
 
 
 def sort_tracers(
@@ -83,13 +82,12 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
         for each in channels:
             totals.by_column[each][patch] = rows["weight"] @ each.part(found[each.index])
 
-    wrong, total = np.zeros(len(table.weights), int), 0
+    wrong = np.zeros(len(table.weights), int)
     for patch in range(count):
         found, expected = _found_and_expected(patches.load(patch), table)
         rescaled = found * np.where(sizes[1] > 0, ratio(sizes[1], sizes[0]), 1)[:, None]
         wrong += (abs(rescaled - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))).sum(axis=1)
-        total += found.shape[1]
-    return Tracers(patches, totals, wrong.tolist(), total)
+    return Tracers(patches, totals, wrong.tolist())
 
 
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from catweights.mock.sky import simulate_sky
 
 FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
 PATCHES = 40
+# Surveys this small spend half their tolerance, so this is what a large one gets by default.
+TOLERANCE = 0.2
 Catalogs = dict[str, Columns]
 
 
@@ -57,7 +59,7 @@ def analyse(
     with tempfile.TemporaryDirectory() as scratch:
         config = catweights.load_config(write_mock(Path(scratch), settings, {})).model_dump()
         config["lenses"] |= {"catalog": (), "randoms": (), "nbar": settings.nbar}
-        config["measure"] |= {"patches": PATCHES}
+        config["measure"] |= {"patches": PATCHES, "tolerance": TOLERANCE}
         for section, keys in changes.items():
             config[section] |= keys
         table = catweights.compute_weights(config)

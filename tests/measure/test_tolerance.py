@@ -32,12 +32,17 @@ def table():
     return with_values(catweights.compute_weights(CONFIG), [1.5, 0.5, -1], [-1.5, 0.5, 1])
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr("catweights.measure.accuracy._FEW_PAIRS", 0)
+
+
 def results(table, catalogs, **measure):
     config = changed(CONFIG, measure=measure)
     return catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
 
 
-def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
+def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table, as_if_large):
     catalogs = with_columns(small_survey(lenses=1000, randoms=8000, sources=30_000), table)
     rough, exact = (results(table, catalogs, patches=24, **keys) for keys in ({}, {"tolerance": 0}))
     pulls = distances(rough, exact)
@@ -45,6 +50,16 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
     assert 0.005 < np.sqrt(np.mean(pulls[1::2] ** 2)) < 0.1
     chosen = rough["counting"][0]["randoms, slices"]
     assert chosen["slop"]["angle"] > 0.025 and 0 < chosen["error"] < 0.1
+
+
+def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
+    catalogs = with_columns(small_survey(), table)
+    small = results(table, catalogs)
+    # 1,400 randoms in the slices, each with 47 sources within 40′.
+    for pairs, tolerance in ((1e5, 0.1), (5e4, 0.05)):
+        monkeypatch.setattr("catweights.measure.accuracy._FEW_PAIRS", pairs)
+        assert results(table, catalogs, tolerance=tolerance)["counting"] == small["counting"]
+    assert results(table, catalogs)["counting"] != small["counting"] and small["tolerance"] == 0.1
 
 
 @pytest.mark.parametrize(
@@ -76,7 +91,7 @@ def test_an_error_in_one_bin_alone_is_not_averaged_away():
     assert chooser.for_slices([one]).slop.distance == 0.035
 
 
-def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
+def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table, as_if_large):
     catalogs = small_survey(lenses=200, randoms=6000, sources=30_000)
     for rows in catalogs.values():
         rows["RA"], rows["DEC"] = (rows["RA"] + 180) % 360 / 5, rows["DEC"] / 5
