@@ -4,12 +4,13 @@ import io
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
+from astropy.table import Table
 
 from catweights.base.output import write_bytes, write_json, write_text
 from catweights.mock.galaxies import Columns
 from catweights.mock.settings import MockSettings
 from catweights.mock.sky import smallest_reliable_arcmin
-from catweights.tables.fits.layout import FitsFile
 from catweights.theory.description import Survey
 
 FORMAT = 1
@@ -26,10 +27,6 @@ FILE_NAMES = (
 
 def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns]) -> Path:
     """Write observed catalogues with their n(z), truth and config."""
-    # `run` needs only `is_simulated` from here, and astropy takes half a second to import.
-    from astropy.io import fits
-    from astropy.table import Table
-
     survey = settings.survey()
     for name, columns in catalogs.items():
         hdu = fits.table_to_hdu(Table(columns, units={"RA": "deg", "DEC": "deg"}))
@@ -96,9 +93,3 @@ theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]  # the maps resolve no
 bins = 5
 patches = 64
 """
-
-
-def is_simulated(path: Path) -> bool:
-    """Return whether a FITS file came from a mock."""
-    with FitsFile(path) as file:
-        return any("SIMULATE" in hdu.header for hdu in file.hdus)

@@ -14,10 +14,10 @@ from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.centres import write_centres
 from catweights.measure.counting import measure_inputs
 from catweights.measure.measurement import Facts, Measurement, write_measurement
-from catweights.mock.files import is_simulated
 from catweights.steps.folder import RunFolder
 from catweights.steps.freshness import require_annotated_from, survey_for, with_files
 from catweights.survey.inputs import Inputs
+from catweights.tables.fits.layout import FitsFile
 from catweights.theory.description import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
@@ -115,7 +115,7 @@ def measure_into(folder: RunFolder, plan: Plan, team: Team, earlier: list[str]) 
                 kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
                 for kind in ("lens", "random", "source")
             },
-            simulated=bool(here) and is_simulated(here[0]),
+            simulated=bool(here) and _is_simulated(here[0]),
             annotated_crc={str(path.relative_to(folder.path)): file_crc(path) for path in here},
             contents=with_files(counted.facts.contents, inputs),
         )
@@ -134,3 +134,9 @@ def measure_into(folder: RunFolder, plan: Plan, team: Team, earlier: list[str]) 
         return facts
 
     return replace(counted, facts=team.first(save))
+
+
+def _is_simulated(path: Path) -> bool:
+    """Return whether a FITS file has the card that `catweights mock` writes."""
+    with FitsFile(path) as file:
+        return any("SIMULATE" in hdu.header for hdu in file.hdus)
