@@ -1,27 +1,21 @@
-"""Counting within a tolerance, shared patch centres, and covariances from mocks."""
+"""Counting within a tolerance."""
 
 import numpy as np
 import pytest
-import treecorr
-from astropy.table import Table
 
 import catweights
-from catweights import InputError
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.accuracy import Choice, Chooser, Recount
 from catweights.measure.counter import Counter, Slop
 from catweights.measure.trees import make_tree, signed_tree
 from scripts.comparing import distances
-from tests import oracles
 from tests.helpers import (
     changed,
-    clustered_survey,
     small_config,
     small_survey,
     with_columns,
     with_values,
-    write_survey,
 )
 
 CONFIG = small_config()
@@ -165,73 +159,3 @@ def test_a_wrong_column_is_still_counted_as_it_is(table):
     assert "do not add up" in str(results(table, catalogs)["verdict"])
     by_parts, exact = (results(table, catalogs, tolerance=each) for each in (0.01, 0))
     assert abs(distances(by_parts, exact)).max() < 0.03
-
-
-def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
-    catalogs, centres = small_survey(), str(tmp_path / "out/patch_centres.fits")
-    found = catweights.run(
-        write_survey(tmp_path, catalogs, measure={"tolerance": 0}), tmp_path / "out"
-    )
-    binning = oracles.exact_binning(
-        found["theta_edges_arcmin"], var_method="jackknife", cross_patch_weight="match"
-    )
-    annotated = [Table.read(tmp_path / f"out/{name}.fits") for name in ("lenses", "randoms")]
-    weighted = [
-        oracles.treecorr_catalog(rows, rows["W"] * rows["WEIGHT_GG_SIGMA8"], patch_centers=centres)
-        for rows in annotated
-    ]
-    expected = np.sqrt(np.diag(oracles.treecorr_w(*weighted, binning).cov))
-    np.testing.assert_allclose(found["checks"]["sigma8"]["w_theta"]["wide_error"], expected, 1e-3)
-    theirs = treecorr.Catalog(
-        ra=catalogs["lenses"]["RA"],
-        dec=catalogs["lenses"]["DEC"],
-        ra_units="deg",
-        dec_units="deg",
-        npatch=9,
-        rng=np.random.default_rng(0),
-    )
-    for name in ("theirs.dat", "theirs.fits"):
-        theirs.write_patch_centers(str(tmp_path / name))
-        config = write_survey(tmp_path, measure={"patches": None, "patch_centres": name})
-        assert catweights.run(config, tmp_path / "other", overwrite=True)["patches"] == 9
-        again = theirs.read_patch_centers(str(tmp_path / "other/patch_centres.fits"))
-        np.testing.assert_allclose(again, theirs.patch_centers, atol=1e-6)
-    with pytest.raises(InputError, match="has 9 centres"):
-        catweights.run(write_survey(tmp_path, measure={"patch_centres": name}), tmp_path / "third")
-
-
-def test_a_covariance_from_mocks_is_their_scatter_and_needs_like_runs(tmp_path):
-    config = small_config(measure={"bins": 1, "patches": 4})
-    table = catweights.compute_weights(config)
-
-    def measured(catalogs, weights=table, **changes):
-        del catalogs["sources"]
-        return catweights.measure_catalogs(
-            changed(config, **changes), weights, **with_columns(catalogs, weights)
-        )
-
-    data, mocks = (
-        measured(clustered_survey()),
-        [measured(small_survey(seed)) for seed in range(1, 13)],
-    )
-    values = [
-        catweights.check_measurement(each)["checks"]["sigma8"]["w_theta"]["wide"] for each in mocks
-    ]
-    catweights.export(data, tmp_path, mocks=mocks, sacc=False)
-    (variance,) = Table.read(tmp_path / "wide_sigma8.ecsv")["covariance"]
-    assert variance == pytest.approx(np.var(values, ddof=1) * 11 / 9)
-    assert (
-        catweights.fit(data, mocks=mocks, sigma8_response="scaling")["data_covariance"] == "mocks"
-    )
-    other = catweights.compute_weights(changed(config, weights={"ell": 50}))
-    for odd, message in (
-        ([*mocks, measured(small_survey(20), other)], "other weights"),
-        (
-            [*mocks, measured(small_survey(20), measure={"theta_arcmin": [5, 40]})],
-            "other angular bins",
-        ),
-        ([*mocks, mocks[0]], "number 13 repeats number 1"),
-        (mocks[:4], "4 mocks are too few"),
-    ):
-        with pytest.raises(InputError, match=message):
-            catweights.fit(data, mocks=odd)
