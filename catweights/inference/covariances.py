@@ -7,6 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
+from catweights.inference.mock_runs import require_alike
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
 from catweights.measure.measurement import Measurement
@@ -49,7 +50,7 @@ class Covariances:
 
     def __init__(self, analyses: Analyses, mocks: Mapping[str, Measurement]) -> None:
         self._analyses = analyses
-        _require_alike(analyses.measurement, mocks)
+        require_alike(analyses.measurement, mocks)
         self._mocks = {
             name: Analyses(each, analyses.boost, analyses.shares) for name, each in mocks.items()
         }
@@ -89,21 +90,3 @@ def require_kind(kind: str, known: Sequence[str], has_mocks: bool) -> None:
         raise InputError(f"The covariance is {', '.join(known[:-1])} or {known[-1]}, not {kind!r}.")
     if has_mocks != (kind == "mocks"):
         raise InputError("The covariance 'mocks' and mock runs go together. Give --mocks alone.")
-
-
-def _require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
-    seen = {data.identity: "the run itself"}
-    for name, mock in mocks.items():
-        differences = {
-            "angular bins": mock.theta_edges.tolist() != data.theta_edges.tolist(),
-            "source bins": mock.source_bins != data.source_bins,
-            "weights": mock.table.fingerprint != data.table.fingerprint,
-        }
-        if odd := [key for key, differs in differences.items() if differs]:
-            raise InputError(
-                f"The mock run {name} has other {' and '.join(odd)} than the data. Run "
-                "every mock with the data's [measure] keys, and its weights.fits as "
-                "[weights] table."
-            )
-        if seen.setdefault(mock.identity, name) != name:
-            raise InputError(f"The mock run {name} repeats {seen[mock.identity]}. Leave it out.")
