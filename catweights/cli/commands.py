@@ -32,6 +32,7 @@ _mocks = option(
     "--mocks",
     metavar="DIR",
     multiple=True,
+    callback=lambda _context, _option, given: given or None,
     help="Mock runs to take the covariance from; a quoted glob.",
 )
 _boost = option("--boost", is_flag=True, help="Multiply gamma_t by the boost factor.")

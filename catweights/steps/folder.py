@@ -221,14 +221,16 @@ def mock_measurements(
 
     Mocks are often made one after another in the same files, so those are not compared.
     """
+    if mocks is None:
+        return {}
     found = {}
-    for number, each in enumerate(
-        [mocks] if isinstance(mocks, str | os.PathLike) else mocks or (), 1
-    ):
+    for number, each in enumerate([mocks] if isinstance(mocks, str | os.PathLike) else mocks, 1):
         if isinstance(each, Measurement):
             found[f"number {number}"] = each
         else:
             found |= {
                 str(path): RunFolder(path).stored_measurement() for path in expand_paths([each])
             }
+    if not found:
+        raise InputError("The list of mock runs is empty. Check where they were looked for.")
     return found
