@@ -1,6 +1,6 @@
 """Whether some mock runs can stand for the data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 from catweights.base.errors import InputError
 from catweights.measure.measurement import Measurement
@@ -8,7 +8,7 @@ from catweights.measure.measurement import Measurement
 
 def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
     """Refuse mocks that were measured in another way than the data, or that repeat."""
-    seen = {data.identity: "the run itself"}
+    seen = {_lens_positions(data): "the run itself"}
     for name, mock in mocks.items():
         differences = {
             "angular bins": mock.theta_edges.tolist() != data.theta_edges.tolist(),
@@ -21,5 +21,15 @@ def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
                 "every mock with the data's [measure] keys, and its weights.fits as "
                 "[weights] table."
             )
-        if seen.setdefault(mock.identity, name) != name:
-            raise InputError(f"The mock run {name} repeats {seen[mock.identity]}. Leave it out.")
+        if (first := seen.setdefault(_lens_positions(mock), name)) != name:
+            raise InputError(
+                f"The mock run {name} repeats the lenses of {first}, so it is no independent "
+                "sample. Leave it out."
+            )
+
+
+def _lens_positions(run: Measurement) -> Hashable:
+    """Return what two runs of the same lenses share, whatever their settings and shapes."""
+    lenses = run.facts.contents.get("lens")
+    # Format 1 kept no checksums.
+    return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity

@@ -53,7 +53,9 @@ def test_mocks_that_cannot_give_the_covariance_are_refused(data, mocks, table):
             [*mocks, measured(small_survey(20), table, measure={"theta_arcmin": [5, 40]})],
             "other angular bins",
         ),
-        ([*mocks, mocks[0]], "number 13 repeats number 1"),
+        ([*mocks, mocks[0]], "number 13 repeats the lenses of number 1"),
+        ([*mocks, measured(small_survey(2), table, measure={"seed": 5})], "lenses of number 2"),
+        ([*mocks, measured(clustered_survey(), table, measure={"patches": 5})], "the run itself"),
         (mocks[:4], "4 mocks are too few"),
     ):
         with pytest.raises(InputError, match=message):
