@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -176,6 +177,9 @@ class _Reader:
             roles = Roles({"centre": "z"}, ["nz"], "density")
         if not roles.values:
             raise self._not_nz("it has no column beside the redshifts")
+        # Among several bins, text keeps its place, so that their numbers are their columns'.
+        if len(numeric := list(islice(filterfalse(catalog.is_text, roles.values), 2))) == 1:
+            roles = replace(roles, values=numeric)
         redshifts = self._read(catalog, list(roles.redshifts.values()))
         # A file of one bin may still be, say, a survey's bin 5.
         alone = len(roles.values) == 1 and len(wanted) == 1

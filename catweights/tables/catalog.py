@@ -98,6 +98,14 @@ class Catalog(ABC):
             )
         return values.astype(float, copy=False)
 
+    def is_text(self, name: str) -> bool:
+        """Return whether an exactly named column has words and no number, as remarks do."""
+        values = self.read([name])[name].ravel()
+        if values.dtype.kind in "biuf":
+            return False
+        cells = [each for each in values if each]
+        return bool(cells) and not any(map(_is_number, cells))
+
     def close(self) -> None:  # noqa: B027
         """Release the file."""
 

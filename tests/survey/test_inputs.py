@@ -56,6 +56,16 @@ def test_counts_and_density_differ_in_unequal_bins(tmp_path, name, mean):
     assert source_bins(path)[0].nz.mean == pytest.approx(mean)
 
 
+@pytest.mark.parametrize("suffix", ["csv", "fits"])
+def test_remarks_are_no_bin_but_a_bin_with_a_bad_cell_is(tmp_path, suffix):
+    clean, dirty = tmp_path / f"clean.{suffix}", tmp_path / f"dirty.{suffix}"
+    Table({"z_mid": MIDDLE, "note": ["checked", ""] * 10, "n": VALUES}).write(clean)
+    assert source_bins(clean)[0].nz.mean == pytest.approx(0.95, abs=1e-5)
+    Table({"z_mid": MIDDLE, "a": ["about 1", *["1"] * 19], "b": VALUES}).write(dirty)
+    with pytest.raises(InputError, match="nz_bin to a number from 1 to 2"):
+        source_bins(dirty)
+
+
 def test_a_two_point_file_gives_its_own_noise(tmp_path):
     meta = {"EXTNAME": "NZ_SOURCE", "NGAL_2": 1.5, "SIG_E_2": 0.26}
     columns = {"Z_LOW": LOW, "Z_MID": MIDDLE, "Z_HIGH": HIGH, "BIN1": MIDDLE, "BIN2": VALUES}
