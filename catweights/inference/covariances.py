@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.inference.mock_runs import require_alike
+from catweights.inference.mock_runs import doubts_about, require_alike
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure import jackknife
 from catweights.measure.measurement import Measurement
@@ -46,7 +46,11 @@ Make = Callable[[Analyses], Vector]
 
 
 class Covariances:
-    """The covariances of one measurement's vectors. `keep` picks entries (statistics, bins)."""
+    """The covariances of one measurement's vectors. `keep` picks entries (statistics, bins).
+
+    Attributes:
+        warnings: about the mocks, for whatever uses their covariance to pass on.
+    """
 
     def __init__(self, analyses: Analyses, mocks: Mapping[str, Measurement]) -> None:
         self._analyses = analyses
@@ -54,6 +58,7 @@ class Covariances:
         self._mocks = {
             name: Analyses(each, analyses.boost, analyses.shares) for name, each in mocks.items()
         }
+        self.warnings = doubts_about(analyses, [*self._mocks.values()])
 
     def jackknife(self, make: Make, keep: Array) -> Sampled:
         """Return the covariance over the patches."""

@@ -100,7 +100,8 @@ class Exporter:
         sacc = import_extra("sacc", "sacc", "Writing sacc files") if with_sacc else None
         files: dict[Path, bytes] = {}
         results = results_of(self._analyses)
-        for warning in results.warnings:
+        warnings = [*results.warnings, *self._covariances.warnings]
+        for warning in warnings:
             log.warning("%s", warning)
         for data in (each for each in self._data_sets() if each.vector.has_pairs.any()):
             matrix, kind = self._covariance_of(data)
@@ -113,7 +114,7 @@ class Exporter:
                 self._analyses.boost,
                 results.verdict.headline,
                 results.health,
-                results.warnings,
+                warnings,
             )
             tables = {data.name: self._data_table(data, matrix)}
             if data.profiles:

@@ -95,7 +95,8 @@ class Fitter:
         fixed = placeholder_findings(analyses.measurement.facts.placeholders, not is_bias_free)
         health = list(dict.fromkeys([*fixed, *results.health]))
         with collected_warnings() as warnings:
-            for message in [*(each.message for each in health), *results.warnings]:
+            earlier = [*results.warnings, *self._covariances.warnings]
+            for message in [*(each.message for each in health), *earlier]:
                 log.warning("%s", message)
             self._leading = result = self._fit("compressed", Analyses.compressed)
             fits: dict[str, Fit | Refusal] = {"compressed": result}

@@ -1,9 +1,18 @@
 """Whether some mock runs can stand for the data."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
+import numpy as np
+
+from catweights.base.arrays import ratio
 from catweights.base.errors import InputError
+from catweights.inference.vectors import Analyses
+from catweights.measure import jackknife
 from catweights.measure.measurement import Measurement
+
+# A variance that is off by this factor puts the errors off by a tenth.
+_LARGEST_FACTOR = 1.2
+_SIGNIFICANCE = 4
 
 
 def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
@@ -33,3 +42,51 @@ def _lens_positions(run: Measurement) -> Hashable:
     lenses = run.facts.contents.get("lens")
     # Format 1 kept no checksums.
     return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
+
+
+def doubts_about(data: Analyses, mocks: Sequence[Analyses]) -> list[str]:
+    """Return a warning if the mocks, on average, differ from the data in what sets the errors."""
+    if not mocks:
+        return []
+    own, theirs = _sizes(data), [_sizes(each) for each in mocks]
+    factors = {
+        name: np.mean([each[name] for each in theirs]) / own[name] for name in own if own[name]
+    }
+    factors["clustering"] = _clustering_factor(data, mocks)
+    odd = [
+        f"{factor:.3g} times the data's {name}"
+        for name, factor in factors.items()
+        if not 1 / _LARGEST_FACTOR < factor < _LARGEST_FACTOR
+    ]
+    message = (
+        f"The mocks have {' and '.join(odd)}, so their covariance is not that of the data, and "
+        "the errors can be off by a tenth or more. Match the mocks to the survey, or compare "
+        "with --covariance jackknife."
+    )
+    return [message] if odd else []
+
+
+def _sizes(run: Analyses) -> dict[str, float]:
+    survey = run.survey
+    sizes = {
+        "area": survey.area,
+        "shot noise of lenses and randoms": float(survey.shares**2 @ survey.shot_noise),
+    }
+    if run.lensing:
+        sizes["share of the area with sources"] = run.measurement.facts.source_overlap
+    for source in survey.sources[: len(run.lensing)]:
+        sizes[f"shape noise σ_e²/n in source bin {source.number}"] = source.noise
+    return sizes
+
+
+def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
+    """Return the mocks' w(θ) over the data's, or 1 if chance can explain their difference."""
+    samples = data.clustering.unweighted()
+    values = np.array([each.clustering.unweighted()[0] for each in mocks])
+    usable = jackknife.has_pairs(samples) & jackknife.has_pairs(values)
+    precision = ratio(1, jackknife.errors(samples[:, usable]) ** 2)
+    own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
+    scatter = max(jackknife.errors(own), theirs.std())
+    if abs(theirs.mean() - own[0]) <= _SIGNIFICANCE * scatter:
+        return 1.0
+    return float(theirs.mean() / own[0])

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from catweights.inference.covariances import Covariances
+from catweights.inference.mock_runs import doubts_about
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import ANALYSIS_NAMES, Table
@@ -90,6 +91,17 @@ def against_exact(pairs: Sequence[Sequence[Outcome]]) -> str:
         f"{abs(pulls[:, 1]).max():.3f}σ at worst; "
         f"mean σ8 moves by {moved:+.3f}σ; {alarms[0]} false alarms against {alarms[1]}."
     )
+
+
+def doubts_about_mocks(outcomes: Sequence[Outcome]) -> str:
+    """Return how often a mock, taken for the data, is called unlike the others."""
+    runs = [Analyses(each.measurement) for each in outcomes]
+    doubts = [
+        doubt
+        for data in runs
+        for doubt in doubts_about(data, [each for each in runs if each is not data])
+    ]
+    return "\n".join([f"Mocks called unlike the others: {len(doubts)} of {len(runs)}.", *doubts])
 
 
 def against_analytic(outcomes: Sequence[Outcome]) -> str:

@@ -1,12 +1,24 @@
 """Covariances from mock runs."""
 
+import re
+
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from tests.helpers import changed, clustered_survey, small_config, small_survey, with_columns
+from catweights.inference.mock_runs import doubts_about
+from catweights.inference.vectors import Analyses
+from tests.helpers import (
+    changed,
+    clustered_survey,
+    command,
+    small_config,
+    small_survey,
+    with_columns,
+    write_survey,
+)
 
 CONFIG = small_config(measure={"bins": 1, "patches": 4})
 
@@ -67,3 +79,83 @@ def test_a_search_that_finds_no_mocks_does_not_fall_back_on_the_jackknife(data, 
     output = [tmp_path] if step is catweights.export else []
     with pytest.raises(InputError, match="list of mock runs is empty"):
         step(data, *output, mocks=tmp_path.glob("mock_*"))
+
+
+def doubts(table, data, mocks):
+    config = changed(CONFIG, measure={"patches": 12, "theta_arcmin": [2, 12]})
+    runs = [
+        Analyses(catweights.measure_catalogs(config, table, **with_columns(each, table)))
+        for each in (data, *mocks)
+    ]
+    return " ".join(doubts_about(runs[0], runs[1:]))
+
+
+def rows_where(catalogs, names, keep):
+    return catalogs | {
+        name: {key: values[keep(catalogs[name])] for key, values in catalogs[name].items()}
+        for name in names
+    }
+
+
+def with_quiet_shapes(catalogs):
+    sources = catalogs["sources"]
+    return catalogs | {"sources": sources | {key: sources[key] / 2 for key in ("E1", "E2")}}
+
+
+def northern(rows):
+    return rows["DEC"] > -30
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "factor"),
+    [
+        (lambda seed: small_survey(seed, lenses=350, randoms=750), "shot noise", 2),
+        (lambda seed: small_survey(seed, sources=2400), "shape noise", 0.5),
+        (lambda seed: with_quiet_shapes(small_survey(seed)), "shape noise", 0.25),
+        (lambda seed: rows_where(small_survey(seed), small_survey(), northern), "area", 0.5),
+        (lambda seed: rows_where(small_survey(seed), ["sources"], northern), "share of the", 0.5),
+    ],
+)
+def test_mocks_of_another_survey_are_named_with_the_factor(table, make, name, factor):
+    warning = doubts(table, small_survey(), [make(seed) for seed in (1, 2, 3)])
+    found = re.search(rf"([\d.]+) times the data's {name}", warning)
+    assert float(found[1]) == pytest.approx(factor, rel=0.2)
+
+
+def test_mocks_of_the_same_survey_raise_no_doubt(table):
+    assert not doubts(table, small_survey(), [small_survey(seed) for seed in (1, 2, 3)])
+
+
+def test_unclustered_mocks_of_clustered_data_are_named(table):
+    data, *mocks = (small_survey(seed, lenses=3000, randoms=9000) for seed in range(4))
+    # A companion 5′ from each lens gives w(θ) ≈ 0.1, with an error near 0.01.
+    for name, offset in (("RA", 0.1), ("DEC", 0)):
+        data["lenses"][name][:1500] = data["lenses"][name][1500:] + offset
+    warning = doubts(table, data, mocks)
+    assert re.match(r"The mocks have \S+ times the data's clustering, so", warning)
+
+
+def test_doubts_about_the_mocks_reach_the_fit_and_the_export(data, table, tmp_path):
+    mocks = [measured(small_survey(seed, lenses=300), table) for seed in range(1, 7)]
+    fit = catweights.fit(data, mocks=mocks, sigma8_response="scaling")
+    catweights.export(data, tmp_path, mocks=mocks, sacc=False)
+    exported = Table.read(tmp_path / "wide_sigma8.ecsv").meta
+    for warnings in (fit["warnings"], exported["warnings"]):
+        assert "times the data's shot noise" in str(warnings)
+
+
+def test_the_command_finds_mock_runs_by_a_glob(table, tmp_path):
+    catweights.write_weights(table, tmp_path / "weights.fits")
+    for seed in range(7):
+        catalogs = small_survey(seed)
+        del catalogs["sources"]
+        config = write_survey(
+            tmp_path, catalogs, weights={"table": "weights.fits"}, measure=CONFIG["measure"]
+        )
+        catweights.run(config, tmp_path / f"run_{seed}")
+    done = command("export", "run_6", "--mocks", "run_[0-5]", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "6 mocks" in str(Table.read(tmp_path / "run_6/export/wide_sigma8.ecsv").meta)
+    refused = command("export", "run_6", "--mocks", "run_*", "--overwrite", cwd=tmp_path)
+    assert refused.returncode == 2
+    assert "the run itself" in refused.stderr
