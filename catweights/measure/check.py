@@ -20,7 +20,7 @@ from catweights.measure.comparison import (
     Verdict,
 )
 from catweights.measure.estimators import Clustering, Lensing
-from catweights.measure.jackknife import covariance, errors, has_pairs, null_test
+from catweights.measure.jackknife import covariance, effective_patches, errors, has_pairs, null_test
 from catweights.measure.measurement import Measurement
 from catweights.measure.scatter import scatter_doubt
 from catweights.measure.sums import TRACERS
@@ -31,6 +31,8 @@ from catweights.weights.table import Weight
 _COUNTING_FLOOR = 0.05
 _PARTS_TOLERANCE = 0.01
 _MOST_PAIRS_NAMED = 5
+# Effective patches over all. Near a half, the errors are about 30% too small.
+_LEAST_EVENNESS = 0.55
 _UNEXAMINED = (
     "These pairs were counted by a version that did not examine the data's health. "
     "Run `catweights measure` again to have that done."
@@ -67,6 +69,7 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
             else examiner.lensing(weight, lensing[weight.source], model)
         )
     examiner.compare_redshift_distributions()
+    examiner.compare_patch_sizes()
     if doubt := scatter_doubt(measurement, clustering):
         examiner.findings += [doubt] * bool(examiner.findings)
         examiner.warnings.append(doubt)
@@ -199,6 +202,17 @@ class _Examiner:
                 f"The slices hold shares {np.round(lenses, 2).tolist()} of the lenses but "
                 f"{np.round(randoms, 2).tolist()} of the randoms. Randoms should follow the "
                 "lenses' n(z); check [lenses] random_z, weight and random_weight."
+            )
+
+    def compare_patch_sizes(self) -> None:
+        sizes = self._measurement.sums.totals["randoms"].by_table[None].sum(axis=1)
+        if (effective := effective_patches(sizes)) < _LEAST_EVENNESS * self._patches:
+            self.warnings.append(
+                f"The {self._patches} patches are so uneven that they count as {effective:.0f}: "
+                f"the largest holds {sizes.max() / sizes.sum():.0%} of the randoms. Jackknife "
+                "errors can then be too small, and the check can fail by chance. Use "
+                "[measure] patch_centres only if they were made for this footprint, or raise "
+                "[measure] patches."
             )
 
     def _compare(

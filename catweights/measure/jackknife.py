@@ -6,13 +6,20 @@ A resampled array has the whole survey first on its leading axis, then each patc
 import numpy as np
 from scipy.special import fdtrc
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.measure.sums import ByPatch
 
 
 def border_weight(patches: int) -> float:
     """Return the share of a pair across a left-out patch's border that is left out with it."""
     return float(patches / (2 + np.sqrt(2) * (patches - 1)))
+
+
+def effective_patches(sizes: Array) -> float:
+    """Return how many equal patches would give as steady an error as patches of these sizes."""
+    # Leaving out a share f of the survey moves an estimate with a variance ∝ f / (1 - f).
+    variances = ratio(sizes, sizes.sum() - sizes)
+    return float(variances.sum() ** 2 / (variances**2).sum()) if variances.any() else 1.0
 
 
 def resample(sums: ByPatch) -> Array:

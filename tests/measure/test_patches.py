@@ -7,11 +7,9 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.measure.jackknife import effective_patches
 from tests import oracles
-from tests.helpers import (
-    small_survey,
-    write_survey,
-)
+from tests.helpers import small_survey, write_survey
 
 
 def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
@@ -45,3 +43,25 @@ def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
         np.testing.assert_allclose(again, theirs.patch_centers, atol=1e-6)
     with pytest.raises(InputError, match="has 9 centres"):
         catweights.run(write_survey(tmp_path, measure={"patch_centres": name}), tmp_path / "third")
+
+
+@pytest.mark.parametrize(("sizes", "expected"), [([3] * 8, 8), ([3] * 5 + [0] * 3, 5), ([1, 0], 1)])
+def test_only_the_filled_patches_count(sizes, expected):
+    assert effective_patches(np.array(sizes, float)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("ra", "dec", "is_uneven"), [(360, 0, False), (180, -31, True)])
+def test_centres_made_for_a_corner_of_the_footprint_get_a_warning(tmp_path, ra, dec, is_uneven):
+    catalogs = small_survey()
+    part = (catalogs["randoms"]["RA"] < ra) & (catalogs["randoms"]["DEC"] < dec)
+    treecorr.Catalog(
+        ra=catalogs["randoms"]["RA"][part],
+        dec=catalogs["randoms"]["DEC"][part],
+        ra_units="deg",
+        dec_units="deg",
+        npatch=12,
+        rng=np.random.default_rng(0),
+    ).write_patch_centers(str(tmp_path / "centres.fits"))
+    config = write_survey(tmp_path, catalogs, measure={"patch_centres": "centres.fits"})
+    warnings = catweights.run(config, tmp_path / "out")["warnings"]
+    assert any("uneven" in each for each in warnings) == is_uneven
