@@ -32,6 +32,11 @@ def read_centres(settings: MeasureSettings, randoms: Array) -> Array:
     """Return a file's centres as unit vectors, or refuse those that do not suit (ra, dec) rows."""
     key = "[measure] patch_centres"
     with open_catalog(settings.patch_centres, wanted="x") as catalog:
+        if not all(map(catalog.has, "xyz")):
+            raise InputError(
+                f"{catalog.label} has the columns {', '.join(catalog.names[:12])}, but {key} "
+                "needs x, y and z, as TreeCorr's write_patch_centers gives them for RA and Dec."
+            )
         names = [catalog.find(axis, key) for axis in "xyz"]
         if not 2 <= catalog.rows <= limits.PATCHES:
             raise InputError(
@@ -42,8 +47,11 @@ def read_centres(settings: MeasureSettings, randoms: Array) -> Array:
             [catalog.numbers(each, name) for name, each in catalog.read(names).items()]
         )
     lengths = np.linalg.norm(centres, axis=1, keepdims=True)
-    if not np.all(np.isfinite(lengths) & (lengths > 0)):
-        raise InputError(f"{catalog.label} holds a centre that is no direction. Mend {key}.")
+    if len(bad := np.flatnonzero(~(np.isfinite(lengths) & (lengths > 0)))):
+        raise InputError(
+            f"{catalog.label}: the centre in row {bad[0] + 1} is empty, not finite or zero. "
+            f"Mend it, or give another file as {key}."
+        )
     centres = np.where(abs(lengths - 1) < 1e-12, centres, centres / lengths)
     if settings.patches not in (len(centres), MeasureSettings().patches):
         raise InputError(

@@ -65,3 +65,19 @@ def test_centres_made_for_a_corner_of_the_footprint_get_a_warning(tmp_path, ra, 
     config = write_survey(tmp_path, catalogs, measure={"patch_centres": "centres.fits"})
     warnings = catweights.run(config, tmp_path / "out")["warnings"]
     assert any("uneven" in each for each in warnings) == is_uneven
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ra,dec\n0,-30\n1,-30\n", "needs x, y and z"),
+        ("x,y,z\n1,0,0\n1,,0\n", "row 2 is empty"),
+        ("x,y,z\n0,0,0\n1,0,0\n", "row 1 is empty, not finite or zero"),
+        ("x,y,z\n" + "".join(f"-1,0,{n / 99}\n" for n in range(12)), "Only 1 of the centres"),
+    ],
+)
+def test_unusable_centres_are_refused_with_the_cause(tmp_path, text, message):
+    (tmp_path / "centres.csv").write_text(text)
+    config = write_survey(tmp_path, measure={"patch_centres": "centres.csv"})
+    with pytest.raises(InputError, match=message):
+        catweights.run(config, tmp_path / "out")
