@@ -1,6 +1,7 @@
 """TreeCorr's trees of a patch's rows, and how long they are kept."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,21 @@ from catweights.base.streams import stream
 from catweights.survey.samples import Rows
 
 _CENTRE_POINTS = 50_000
-# A catalogue would otherwise start a thread on every core, however small it is, and the order of
-# a parallel sum would change the patch centres' last digits from run to run.
-_ONE_THREAD = {"num_threads": 1, "verbose": 0}
 _TILT = np.pi * 1e-5
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Hold TreeCorr to one thread. A catalogue ignores `num_threads`, and takes every core.
+
+    That is slow for small catalogues, and makes k-means give other patches on other machines.
+    """
+    limit = treecorr.util.max_omp_threads
+    treecorr.set_max_omp_threads(1)
+    try:
+        yield
+    finally:
+        treecorr.set_max_omp_threads(limit)
 
 
 class _Catalog(treecorr.Catalog):  # type: ignore[misc]
@@ -57,6 +69,7 @@ class Tree:
         vars(self.catalog).clear()
 
 
+@_one_thread()
 def patch_centres(positions: Array, count: int, seed: int) -> Array:
     """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
     ra, dec = positions[:_CENTRE_POINTS].T
@@ -67,7 +80,7 @@ def patch_centres(positions: Array, count: int, seed: int) -> Array:
         dec_units="deg",
         npatch=count,
         rng=stream("patch centres", seed),
-        config=_ONE_THREAD,
+        verbose=0,
     )
     return np.asarray(catalog.patch_centers)
 
@@ -92,6 +105,7 @@ def signed_tree(rows: Rows, weight: Array) -> Tree | None:
     return _tree(rows, weight != 0, None, w=weight + _TILT * abs(weight), wpos=abs(weight))
 
 
+@_one_thread()
 def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree | None:
     if not keep.any():
         return None
@@ -100,7 +114,7 @@ def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree 
         dec=rows["dec"][keep],
         ra_units="deg",
         dec_units="deg",
-        config=_ONE_THREAD,
+        verbose=0,
         **{name: column[keep] for name, column in values.items()},
     )
     catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels

@@ -8,8 +8,9 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.measure.jackknife import effective_patches
+from catweights.measure.trees import make_tree, patch_centres
 from tests import oracles
-from tests.helpers import small_survey, write_survey
+from tests.helpers import scatter, small_survey, write_survey
 
 
 def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
@@ -43,6 +44,25 @@ def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
         np.testing.assert_allclose(again, theirs.patch_centers, atol=1e-6)
     with pytest.raises(InputError, match="has 9 centres"):
         catweights.run(write_survey(tmp_path, measure={"patch_centres": name}), tmp_path / "third")
+
+
+def test_the_centres_are_the_same_on_any_number_of_cores(monkeypatch):
+    rows, found = scatter(np.random.default_rng(0), 5000), []
+    for cores in (1, 2, 64):
+        monkeypatch.setattr("multiprocessing.cpu_count", lambda cores=cores: cores)
+        found.append(patch_centres(np.column_stack([rows["RA"], rows["DEC"]]), 40, 0).tobytes())
+    assert len(set(found)) == 1
+
+
+@pytest.mark.parametrize("limit", [None, 3])
+def test_a_patch_is_loaded_on_one_thread_and_the_users_limit_stays(monkeypatch, limit):
+    asked = []
+    monkeypatch.setattr("multiprocessing.cpu_count", lambda: 64)
+    monkeypatch.setattr("treecorr.util.max_omp_threads", limit)
+    monkeypatch.setattr("treecorr._treecorr.SetOMPThreads", asked.append)
+    make_tree({"ra": np.arange(9.0), "dec": np.zeros(9)}, np.ones(9))
+    assert set(asked) == {1}
+    assert treecorr.util.max_omp_threads == limit
 
 
 @pytest.mark.parametrize(("sizes", "expected"), [([3] * 8, 8), ([3] * 5 + [0] * 3, 5), ([1, 0], 1)])
