@@ -130,3 +130,14 @@ def command(*arguments, launcher=(), **options):
 
 def leftovers(folder):
     return [path.name for path in folder.rglob(".*")]
+
+
+def assert_same_fits(found, expected):
+    """Two fit.json records agree within 0.02σ, and their errors within 1%."""
+    for name, fit in expected["analyses"].items():
+        own, errors = found["analyses"][name], np.array(fit["error"])
+        assert np.all(abs(np.subtract(own["best"], fit["best"])) < 0.02 * errors), name
+        np.testing.assert_allclose(own["error"], errors, 0.01)
+        assert abs(own["chi2"] - fit["chi2"]) < 0.05 and own["dof"] == fit["dof"]
+    for key, shift in expected["omitted"].items():
+        assert abs(found["omitted"][key] - shift) < 0.02, key

@@ -7,10 +7,13 @@ from pathlib import Path
 import sacc
 from astropy.io import fits
 from astropy.table import Table
+from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights.cli.commands import app
-from tests.helpers import clustered_survey, paper_config, write_survey
+from catweights.config.loading import load_as
+from catweights.config.published import PublishedConfig
+from tests.helpers import ROOT, clustered_survey, paper_config, write_survey
 
 
 def _signature(function):
@@ -48,6 +51,11 @@ def config_keys():
     return catweights.load_config(paper_config()).model_dump(mode="json")
 
 
+def published_keys():
+    path = ROOT / "tests/stored/compress_format_1/published.toml"
+    return load_as(PublishedConfig, path).model_dump(mode="json", exclude={"data": {"file"}})
+
+
 def _merge(first, second):
     return {key: _merge(first.get(key, {}), second.get(key, {})) for key in first | second}
 
@@ -64,6 +72,8 @@ def _keys(value):
 def _names_in(path):
     if path.suffix == ".json":
         return _keys(json.loads(path.read_text()))
+    if path.suffix == ".yaml":
+        return _keys(yaml_load_file(str(path)))
     if path.suffix == ".ecsv":
         table = Table.read(path)
         texts = {name: set(table[name]) for name in table.colnames if table[name].dtype.kind == "U"}
@@ -96,6 +106,10 @@ def outputs(folder):
     catweights.run(config, made / "run")
     catweights.fit(made / "run", gamma_t=(0, 1), sigma8_response="scaling")
     catweights.export(made / "run")
+    catweights.predict(paper_config(), made / "model.json")
+    catweights.compress_published(
+        ROOT / "tests/stored/compress_format_1/published.toml", made / "compress"
+    )
     files = sorted(path for path in made.rglob("*") if path.is_file())
     return {str(path.relative_to(made)): _names_in(path) for path in files}
 

@@ -24,9 +24,9 @@ def outputs(tmp_path_factory):
     return surface.outputs(tmp_path_factory.mktemp("outputs"))
 
 
-@pytest.mark.parametrize("part", ["functions", "commands", "config_keys"])
+@pytest.mark.parametrize("part", ["functions", "commands", "config_keys", "published_keys"])
 def test_nothing_was_removed_from_the_interface(released, part):
-    assert surface.missing(released[part], getattr(surface, part)()) == []
+    assert surface.missing(released.get(part, {}), getattr(surface, part)()) == []
 
 
 def test_no_released_call_needs_a_new_argument(released):

@@ -5,19 +5,24 @@ tests/stored holds simulated runs. They are never regenerated: a new format adds
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.table import Table
+from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights.base.records import from_record
 from catweights.inference.sampling import Numbers
 from catweights.steps.folder import RunFolder
-from tests.helpers import ROOT
+from tests.helpers import ROOT, assert_same_fits
+
+STORED = ROOT / "tests/stored"
 
 
-@pytest.fixture(params=sorted((ROOT / "tests/stored").iterdir()), ids=lambda path: path.name)
+@pytest.fixture(params=sorted(STORED.glob("format_*")), ids=lambda path: path.name)
 def run(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "run")
 
@@ -50,8 +55,32 @@ def test_the_stored_sums_give_the_stored_results(run):
 
 
 def test_stored_compressed_numbers_give_the_stored_chi2():
-    folder = ROOT / "tests/stored/format_2"
+    folder = STORED / "format_2"
     numbers = from_record(Numbers, json.loads((folder / "compressed.json").read_text()))
     fit = json.loads((folder / "fit.json").read_text())["analyses"]["compressed"]
     residuals = numbers.posterior("compressed").residuals(np.array(fit["best"]))
     assert residuals @ residuals == pytest.approx(fit["chi2"], abs=0.01)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/cobaya.yaml")), ids=lambda p: p.parent.name)
+@pytest.mark.parametrize("analysis", ["compressed", "uncompressed"])
+def test_a_stored_cobaya_input_gives_the_stored_chi2(path, analysis, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    info, record = yaml_load_file(str(path)), json.loads(Path("fit.json").read_text())
+    info["likelihood"]["catweights.likelihood.Compressed"]["analysis"] = analysis
+    model = get_model({key: info[key] for key in ("likelihood", "params")})
+    fit = record["analyses"][analysis]
+    best = dict(zip(record["parameters"], fit["best"], strict=True))
+    priors = sum(
+        ((best[key] - mean) / width) ** 2 for key, (mean, width) in record["priors"].items()
+    )
+    log_likelihood, (s8,) = model.loglike(best)
+    assert priors - 2 * log_likelihood == pytest.approx(fit["chi2"], abs=0.01)
+    assert s8 == pytest.approx(fit["derived"]["S8"][0])
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("compress_*")), ids=lambda path: path.name)
+def test_a_stored_compress_folder_is_made_again_without_overwrite(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    stored = json.loads((folder / "fit.json").read_text())
+    assert_same_fits(catweights.compress_published(copy / "published.toml", copy), stored)

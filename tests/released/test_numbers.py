@@ -1,0 +1,35 @@
+"""A config without any later key gives the numbers that version 0.2.0 gave on data_samples."""
+
+import json
+
+import numpy as np
+import pytest
+
+import catweights
+from tests.helpers import ROOT, assert_same_fits
+
+NUMBERS = json.loads((ROOT / "tests/released/numbers/0.2.0.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(ROOT / "data_samples")
+        return folder, catweights.run(NUMBERS["config"], folder)
+
+
+def test_the_columns_and_the_measurements(run):
+    folder, results = run
+    columns = catweights.read_weights(folder / "weights.fits").evaluate(NUMBERS["z"])
+    # CAMB's last digits vary with its build.
+    for name, values in NUMBERS["columns"].items():
+        np.testing.assert_allclose(columns[name], values, 1e-4)
+    for statistic, entry in NUMBERS["checks"].items():
+        for key, values in entry.items():
+            np.testing.assert_allclose(results["checks"]["sigma8"][statistic][key], values, 1e-4)
+
+
+@pytest.mark.parametrize("covariance", NUMBERS["fits"])
+def test_the_fits(run, covariance):
+    assert_same_fits(catweights.fit(run[0], covariance=covariance), NUMBERS["fits"][covariance])
