@@ -14,9 +14,9 @@ from astropy.io import fits
 import catweights
 from catweights import InputError
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.counter import Counter
-from catweights.measure.lensing import shear_tree
-from catweights.measure.trees import make_tree
+from catweights.measure.counting.counter import Counter
+from catweights.measure.counting.lensing import shear_tree
+from catweights.measure.counting.trees import make_tree
 from catweights.survey.shapes import Shapes
 from tests.annotation.raw_fits import assert_only_columns_were_added
 from tests.helpers import command, paper_config, survey_of

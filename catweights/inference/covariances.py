@@ -9,7 +9,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.inference.mock_runs import doubts_about, require_alike
 from catweights.inference.vectors import Analyses, Vector
-from catweights.measure import jackknife
+from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
 
 SPARE_SAMPLES = 5

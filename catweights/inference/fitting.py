@@ -24,7 +24,7 @@ from catweights.inference.omissions import Effect, change_by, omitted_effects, p
 from catweights.inference.posterior import Dataset, Model, Posterior
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses
-from catweights.measure.comparison import Verdict
+from catweights.measure.check.comparison import Verdict
 from catweights.measure.measurement import Measurement
 from catweights.weights.compression import cholesky, explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices

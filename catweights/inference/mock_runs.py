@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import ratio
 from catweights.base.errors import InputError
 from catweights.inference.vectors import Analyses
-from catweights.measure import jackknife
+from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
 
 # A variance that is off by this factor puts the errors off by a tenth.

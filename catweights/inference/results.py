@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from catweights.base.arrays import Array
 from catweights.health.findings import Finding
 from catweights.inference.vectors import Analyses
-from catweights.measure.accuracy import Choice
-from catweights.measure.check import judge
-from catweights.measure.comparison import Checks, Verdict
+from catweights.measure.check.comparison import Checks, Verdict
+from catweights.measure.check.judgement import judge
+from catweights.measure.counting.slop_choice import Choice
 from catweights.version import __version__
 
 FORMAT = 1

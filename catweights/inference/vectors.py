@@ -8,9 +8,9 @@ import numpy as np
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.amplitudes import AmplitudeModel, amplitude_model, powers_by_sigma8
-from catweights.measure.comparison import Expectation
-from catweights.measure.estimators import Clustering, Lensing
-from catweights.measure.jackknife import has_pairs
+from catweights.measure.check.comparison import Expectation
+from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey

@@ -1,1 +1,1 @@
-"""Pair counts, estimators and the check."""
+"""From annotated catalogues to a measurement: its loading, its sums and its file."""

@@ -13,9 +13,9 @@ from catweights.base.records import from_record, to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
-from catweights.measure.accuracy import Choice
-from catweights.measure.channels import channels_of
-from catweights.measure.images import from_images, to_images
+from catweights.measure.counting.slop_choice import Choice
+from catweights.measure.measurement_file import from_images, to_images
+from catweights.measure.sign_split import channels_of
 from catweights.measure.sums import Sums
 from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.channels import Channel
+from catweights.measure.sign_split import Channel
 
 Tracer = Literal["lenses", "randoms"]
 TRACERS: tuple[Tracer, Tracer] = ("lenses", "randoms")

@@ -7,7 +7,7 @@ from catweights.inference.fits import Fits, Refusal
 from catweights.inference.forecast import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
-from catweights.measure.comparison import Comparison, LensingComparison
+from catweights.measure.check.comparison import Comparison, LensingComparison
 from catweights.report.tables import ANALYSIS_NAMES, Table, model_note
 
 

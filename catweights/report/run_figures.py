@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.measure.comparison import Comparison, LensingComparison
+from catweights.measure.check.comparison import Comparison, LensingComparison
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, plain_log_x, png
 from catweights.weights.table import WeightTable
 

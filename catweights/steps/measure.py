@@ -12,8 +12,8 @@ from catweights.base.output import PathLike
 from catweights.base.parallel import Team
 from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.centres import write_centres
-from catweights.measure.counting import measure_inputs
 from catweights.measure.measurement import Facts, Measurement, write_measurement
+from catweights.measure.measuring import measure_inputs
 from catweights.steps.folder import RunFolder
 from catweights.steps.freshness import require_annotated_from, survey_for, with_files
 from catweights.survey.inputs import Inputs

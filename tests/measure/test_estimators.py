@@ -6,12 +6,12 @@ import pytest
 import treecorr
 
 import catweights
-from catweights.measure.counter import Counter
-from catweights.measure.estimators import Clustering, Lensing
-from catweights.measure.images import to_images
-from catweights.measure.pieces import PART_LEVELS
+from catweights.measure.counting.counter import Counter
+from catweights.measure.counting.slop_calibration import PART_LEVELS
+from catweights.measure.counting.trees import patch_centres
+from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.measurement_file import to_images
 from catweights.measure.sums import ByPatch
-from catweights.measure.trees import patch_centres
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
 
@@ -133,7 +133,7 @@ def test_the_tomographic_result_is_the_slices_weighted_by_their_pairs():
 def test_the_jackknife_is_treecorrs(monkeypatch):
     centres = []
     monkeypatch.setattr(
-        "catweights.measure.intake.patch_centres",
+        "catweights.measure.loading.patch_centres",
         lambda *arguments: centres.append(patch_centres(*arguments)) or centres[0],
     )
     measurement, catalogs = measured(EXACT)

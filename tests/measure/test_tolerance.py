@@ -6,9 +6,9 @@ import pytest
 import catweights
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import Choice, Chooser, Recount
-from catweights.measure.counter import Counter, Slop
-from catweights.measure.trees import make_tree, signed_tree
+from catweights.measure.counting.counter import Counter, Slop
+from catweights.measure.counting.slop_choice import Choice, Chooser, Recount
+from catweights.measure.counting.trees import make_tree, signed_tree
 from scripts.comparing import distances
 from tests.helpers import (
     changed,
@@ -28,7 +28,7 @@ def table():
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("catweights.measure.accuracy._FEW_PAIRS", 0)
+    monkeypatch.setattr("catweights.measure.counting.slop_choice._FEW_PAIRS", 0)
 
 
 def results(table, catalogs, **measure):
@@ -51,7 +51,7 @@ def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
     small = results(table, catalogs)
     # 1,400 randoms in the slices, each with 47 sources within 40′.
     for pairs, tolerance in ((1e5, 0.1), (5e4, 0.05)):
-        monkeypatch.setattr("catweights.measure.accuracy._FEW_PAIRS", pairs)
+        monkeypatch.setattr("catweights.measure.counting.slop_choice._FEW_PAIRS", pairs)
         assert results(table, catalogs, tolerance=tolerance)["counting"] == small["counting"]
     assert results(table, catalogs)["counting"] != small["counting"] and small["tolerance"] == 0.1
 

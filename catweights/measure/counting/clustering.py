@@ -8,13 +8,13 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.channels import Channel, channels_of
-from catweights.measure.counter import Counter
+from catweights.measure.counting.counter import Counter
+from catweights.measure.counting.schedule import Count, run_counts
+from catweights.measure.counting.trees import Forest, Tree, carrying_tree
+from catweights.measure.lens_samples import Tracers
 from catweights.measure.patches import Patches
-from catweights.measure.schedule import Count, run_counts
+from catweights.measure.sign_split import Channel, channels_of
 from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Weighting
-from catweights.measure.tracers import Tracers
-from catweights.measure.trees import Forest, Tree, carrying_tree
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
 

@@ -10,10 +10,10 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Team
-from catweights.measure.clustering import count_clustering
-from catweights.measure.counter import Counter, default_threads
-from catweights.measure.intake import examine_sky, take_in
-from catweights.measure.lensing import count_lensing
+from catweights.measure.counting.clustering import count_clustering
+from catweights.measure.counting.counter import Counter, default_threads
+from catweights.measure.counting.lensing import count_lensing
+from catweights.measure.loading import examine_sky, take_in
 from catweights.measure.measurement import Measurement
 from catweights.measure.sums import TRACERS, Sums
 from catweights.survey.inputs import Inputs

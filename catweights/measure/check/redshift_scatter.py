@@ -3,8 +3,8 @@
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.estimators import Clustering
-from catweights.measure.jackknife import errors
+from catweights.measure.estimators.correlations import Clustering
+from catweights.measure.estimators.jackknife import errors
 from catweights.measure.measurement import Measurement
 
 _SIGNIFICANCE = 4.0

@@ -17,13 +17,13 @@ from catweights.health.shears import scale_findings
 from catweights.health.source_bins import BinWatch
 from catweights.health.uniformity import Occupation, uniformity_findings
 from catweights.measure.centres import read_centres
-from catweights.measure.estimators import Clustering
-from catweights.measure.jackknife import errors, has_pairs
-from catweights.measure.lensing import Sources
+from catweights.measure.counting.lensing import Sources
+from catweights.measure.counting.trees import patch_centres
+from catweights.measure.estimators.correlations import Clustering
+from catweights.measure.estimators.jackknife import errors, has_pairs
+from catweights.measure.lens_samples import Tracers, sort_tracers
 from catweights.measure.measurement import Content, Facts, Measurement, Tally
 from catweights.measure.patches import Patches, Sorter
-from catweights.measure.tracers import Tracers, sort_tracers
-from catweights.measure.trees import patch_centres
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey

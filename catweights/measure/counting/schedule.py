@@ -10,8 +10,8 @@ from catweights.base import cache
 from catweights.base.arrays import Array
 from catweights.base.messages import log, progress
 from catweights.base.parallel import Team
+from catweights.measure.counting.trees import Forest
 from catweights.measure.sums import ByPatch
-from catweights.measure.trees import Forest
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.measure.channels import Channel
+from catweights.measure.sign_split import Channel
 from catweights.measure.sums import (
     TRACERS,
     ByPatch,

@@ -9,7 +9,7 @@ from catweights.base import cache
 from catweights.base.arrays import Array, ratio
 from catweights.base.parallel import Team
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
-from catweights.measure.counter import Slop
+from catweights.measure.counting.counter import Slop
 from catweights.measure.sums import Tracer
 
 _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)

@@ -11,7 +11,7 @@ import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.trees import Tree
+from catweights.measure.counting.trees import Tree
 
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
 _COUNT_VERSION = 5

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.channels import Channel
-from catweights.measure.jackknife import border_weight, resample, resample_products
+from catweights.measure.estimators.jackknife import border_weight, resample, resample_products
 from catweights.measure.measurement import Measurement
+from catweights.measure.sign_split import Channel
 from catweights.measure.sums import TRACERS, ByPatch, Pairs, ShearSums, Totals, Weighting
 from catweights.weights.table import Weight
 

@@ -14,16 +14,22 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index
 from catweights.base.parallel import Team
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.accuracy import Choice, Chooser, Recount, worth_spending
-from catweights.measure.channels import Channel, channels_of
-from catweights.measure.counter import Counter, Slop
+from catweights.measure.counting.counter import Counter, Slop
+from catweights.measure.counting.schedule import Count, run_counts
+from catweights.measure.counting.slop_calibration import (
+    PART_LEVELS,
+    PARTS,
+    PATCH_LEVELS,
+    Piece,
+    pieces_of,
+)
+from catweights.measure.counting.slop_choice import Choice, Chooser, Recount, worth_spending
+from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tree
+from catweights.measure.lens_samples import Tracers
 from catweights.measure.measurement import Facts
 from catweights.measure.patches import Patches
-from catweights.measure.pieces import PART_LEVELS, PARTS, PATCH_LEVELS, Piece, pieces_of
-from catweights.measure.schedule import Count, run_counts
+from catweights.measure.sign_split import Channel, channels_of
 from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
-from catweights.measure.tracers import Tracers
-from catweights.measure.trees import Forest, Tree, make_tree, signed_tree
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable

@@ -8,8 +8,8 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
-from catweights.measure.channels import channels_of
 from catweights.measure.patches import Patches, Sorter
+from catweights.measure.sign_split import channels_of
 from catweights.measure.sums import Totals
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.formats import open_catalog

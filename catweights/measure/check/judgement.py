@@ -10,7 +10,7 @@ from catweights.base.arrays import Array, ratio
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.health.shears import cross_finding, sign_findings
-from catweights.measure.comparison import (
+from catweights.measure.check.comparison import (
     Checks,
     ClusteringComparison,
     Comparison,
@@ -19,10 +19,16 @@ from catweights.measure.comparison import (
     SlicePair,
     Verdict,
 )
-from catweights.measure.estimators import Clustering, Lensing
-from catweights.measure.jackknife import covariance, effective_patches, errors, has_pairs, null_test
+from catweights.measure.check.redshift_scatter import scatter_doubt
+from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.estimators.jackknife import (
+    covariance,
+    effective_patches,
+    errors,
+    has_pairs,
+    null_test,
+)
 from catweights.measure.measurement import Measurement
-from catweights.measure.scatter import scatter_doubt
 from catweights.measure.sums import TRACERS
 from catweights.weights.table import Weight
 

@@ -1,0 +1,1 @@
+"""The comparison of the weighted wide bin with the slices."""

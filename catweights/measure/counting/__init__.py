@@ -1,0 +1,1 @@
+"""Counting pairs. Trees and slop are known here alone."""

@@ -1,0 +1,1 @@
+"""Correlation functions from pair sums, with their jackknife samples."""
