@@ -6,8 +6,8 @@ import numpy as np
 from cobaya.likelihood import Likelihood
 
 from catweights.base.records import from_record
-from catweights.inference.fits import s8_of
-from catweights.inference.sampling import FORMAT, NUMBERS_FILE, Numbers
+from catweights.inference.exports.sampling import FORMAT, NUMBERS_FILE, Numbers
+from catweights.inference.fitting.result import s8_of
 from catweights.steps.folder import read_record
 
 

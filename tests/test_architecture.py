@@ -15,7 +15,7 @@ from tests.helpers import ROOT
     [
         ("tables/catalog.py", "import catweights.theory.bias", "tables/ knows no cosmology"),
         ("weights/design.py", "import camb", "knows CAMB"),
-        ("inference/fitting.py", "import treecorr", "knows TreeCorr"),
+        ("inference/vectors.py", "import treecorr", "knows TreeCorr"),
     ],
 )
 def test_a_forbidden_import_breaks_the_contract(tmp_path, module, line, contract):

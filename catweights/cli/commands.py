@@ -176,7 +176,7 @@ def check(first: Path, output: Path | None) -> None:
 @_boost
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
     """Fit sigma8, the bias or other parameters to a finished run."""
-    from catweights.inference.fits import Fits
+    from catweights.inference.fitting.result import Fits
     from catweights.report.result_tables import fit_summary
 
     names = None if parameters is None else parameters.replace(",", " ").split()
@@ -207,7 +207,7 @@ def export(folder: Path, **options: Any) -> None:
 @_overwrite
 def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
-    from catweights.inference.forecast import Forecast
+    from catweights.inference.forecast.result import Forecast
     from catweights.report.result_tables import omission_table, realisation_table, remedy_table
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
@@ -226,7 +226,7 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 @_overwrite
 def compress(config: Path, output: Path, overwrite: bool) -> None:
     """Compress a published data vector, and fit it."""
-    from catweights.inference.fits import Fits
+    from catweights.inference.fitting.result import Fits
     from catweights.report.result_tables import fit_summary
 
     record = _once(catweights.compress_published, config, output, overwrite=overwrite)

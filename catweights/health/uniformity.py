@@ -11,8 +11,8 @@ from scipy.special import chdtri, j0, j1, ndtri
 
 from catweights.base.arrays import Array, ratio
 from catweights.health.findings import Finding
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 
 # Chances of a false finding, shared among all the regions tried. These overlap, so it is less.
 _FALSE_REGION, _FALSE_PATCH = 0.01, 0.001

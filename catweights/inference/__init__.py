@@ -1,1 +1,1 @@
-"""Fits, forecasts and exports."""
+"""A measurement's data vectors and covariances, and what is inferred from them."""

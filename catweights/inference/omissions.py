@@ -9,10 +9,10 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.messages import log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fits import Fit
+from catweights.inference.fitting.result import Fit
 from catweights.theory.description import Survey
+from catweights.theory.observables import Statistics
 from catweights.theory.spectra import Power, Projection
-from catweights.theory.statistics import Statistics
 
 _WORTH_A_WARNING = 0.3
 _ROUNDS = 3

@@ -7,21 +7,25 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.amplitudes import AmplitudeModel, amplitude_model, powers_by_sigma8
+from catweights.inference.forecast.template_fit import (
+    AmplitudeModel,
+    amplitude_model,
+    powers_by_sigma8,
+)
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.correlations import Clustering, Lensing
 from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
-from catweights.theory.spectra import Power, Projection
-from catweights.theory.statistics import (
+from catweights.theory.observables import (
     Statistics,
     between_slices,
     slice_statistics,
     unweighted_statistics,
     wide_statistics,
 )
+from catweights.theory.spectra import Power, Projection
 from catweights.weights.table import Weight
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.

@@ -27,8 +27,8 @@ from catweights.measure.patches import Patches, Sorter
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 

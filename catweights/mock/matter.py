@@ -12,8 +12,8 @@ from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution, from_volume_density
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from catweights.weights.compression import transposed
 
 _BUFFER = 0.1

@@ -3,8 +3,8 @@
 import numpy as np
 
 from catweights.base.arrays import ratio
-from catweights.inference.fits import Fits
-from catweights.inference.fitting import Fitter
+from catweights.inference.fitting.result import Fits
+from catweights.inference.fitting.runs import Fitter
 from catweights.report.plotting import COLOURS, canvas, png
 from catweights.report.tables import ANALYSIS_NAMES
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints
-from catweights.inference.experiment import PROBES, Experiment, Trial
-from catweights.inference.forecast import Forecast
-from catweights.inference.systematics import Systematics
+from catweights.inference.forecast.bias_evolution import Systematics
+from catweights.inference.forecast.gaussian import PROBES, Experiment, Trial
+from catweights.inference.forecast.result import Forecast
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable
 from catweights.weights.tomography import spectra_of

@@ -7,9 +7,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.health.findings import Finding
-from catweights.inference.fits import Fits
-from catweights.inference.forecast import Forecast
-from catweights.inference.published import Compressor, PublishedFits
+from catweights.inference.fitting.published import Compressor, PublishedFits
+from catweights.inference.fitting.result import Fits
+from catweights.inference.forecast.result import Forecast
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
 from catweights.report import result_tables, tables

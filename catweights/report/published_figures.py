@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.inference.published import Compressor
+from catweights.inference.fitting.published import Compressor
 from catweights.report.plotting import COLOURS, GREY, canvas, plain_log_x, png
 
 _PANELS_ACROSS = 5

@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Mapping
 
-from catweights.inference.fits import Fits, Refusal
-from catweights.inference.forecast import Forecast
+from catweights.inference.fitting.result import Fits, Refusal
+from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison

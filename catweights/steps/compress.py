@@ -13,9 +13,9 @@ from catweights.base.messages import log
 from catweights.base.output import PathLike, refuse_existing, write_json, write_text
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
-from catweights.inference.fits import FORMAT
-from catweights.inference.published import Compressor, PublishedFits
-from catweights.inference.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
+from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
+from catweights.inference.fitting.published import Compressor, PublishedFits
+from catweights.inference.fitting.result import FORMAT
 from catweights.report.pages import published_page
 from catweights.steps.folder import read_record
 from catweights.survey.published_files import read_published

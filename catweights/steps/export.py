@@ -8,7 +8,7 @@ from pathlib import Path
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
-from catweights.inference.exporting import Exporter
+from catweights.inference.exports.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.steps.folder import as_measurement, mock_measurements

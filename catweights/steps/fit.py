@@ -5,8 +5,8 @@ from pathlib import Path
 
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
-from catweights.inference.fitting import FitSettings, Fitter
-from catweights.inference.sampling import write_for_sampler
+from catweights.inference.exports.sampling import write_for_sampler
+from catweights.inference.fitting.runs import FitSettings, Fitter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure

@@ -10,10 +10,10 @@ from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
-from catweights.inference.experiment import Experiment
-from catweights.inference.forecast import FORMAT, Forecast, forecast_omissions
+from catweights.inference.forecast.bias_evolution import systematics
+from catweights.inference.forecast.gaussian import Experiment
+from catweights.inference.forecast.result import FORMAT, Forecast, forecast_omissions
 from catweights.inference.omissions import warn_of
-from catweights.inference.systematics import systematics
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.steps.folder import claim, essentials

@@ -15,8 +15,8 @@ from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import AngularBins
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 
 FORMAT = 1
 

@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
+from catweights.theory.observables import Statistics
 from catweights.theory.spectra import Power, Projection
-from catweights.theory.statistics import Statistics
 
 _WAVENUMBERS = np.geomspace(1e-3, 1e8, 1024)
 _LOG_STEP = float(np.log(_WAVENUMBERS[1] / _WAVENUMBERS[0]))

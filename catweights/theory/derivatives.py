@@ -7,8 +7,8 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.config.model import split_parameter
 from catweights.theory.description import Survey
+from catweights.theory.observables import Statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import Statistics
 
 # The spectra are at most quadratic in every other parameter, so any step is exact for those.
 _OTHER_STEP = 0.1

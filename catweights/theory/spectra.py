@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, bin_index, ratio, subdivide
 from catweights.config.model import RANGES, Cosmology
-from catweights.theory import exact, kernels
+from catweights.theory import kernels, non_limber
 from catweights.theory.cosmology import Background, universe
 from catweights.theory.description import Survey
 from catweights.theory.kernels import Kernel
@@ -136,8 +136,8 @@ class Projection:
         if self.survey.model.projection == "limber":
             return Power(limber, limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
         grid, wanted = (
-            np.log(exact.WAVENUMBERS),
-            np.log(np.maximum(ell + 0.5, exact.WAVENUMBERS[0])),
+            np.log(non_limber.WAVENUMBERS),
+            np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0])),
         )
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
@@ -211,4 +211,4 @@ class Projection:
 
 @lru_cache(maxsize=10)
 def _corrections(cosmology: Cosmology, cells: tuple[float, ...], rsd: bool) -> Array:
-    return exact.beyond_limber(universe(cosmology), np.array(cells), rsd)
+    return non_limber.beyond_limber(universe(cosmology), np.array(cells), rsd)

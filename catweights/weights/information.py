@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.config.analysis import WeightSettings
 from catweights.theory.derivatives import Response
-from catweights.theory.statistics import multipole_bands, wide_statistics
+from catweights.theory.observables import multipole_bands, wide_statistics
 from catweights.weights.compression import degenerate_parameters, marginal_errors
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights

@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.theory.derivatives import Response
-from catweights.theory.statistics import Statistics, slice_statistics
+from catweights.theory.observables import Statistics, slice_statistics
 from catweights.weights.compression import fisher_matrix, optimal_weights
 
 

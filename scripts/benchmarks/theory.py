@@ -22,8 +22,8 @@ from catweights.survey.inputs import Inputs
 from catweights.theory import spectra
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from scripts.benchmarks.timing import CATWEIGHTS, timed
 
 _ROOT = Path(__file__).parents[2]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.inference.fitting import FitSettings, Fitter
+from catweights.inference.fitting.runs import FitSettings, Fitter
 from catweights.inference.omissions import Effect
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings

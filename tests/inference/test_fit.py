@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.inference import fitting
+from catweights.inference.fitting import runs
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
@@ -70,7 +70,7 @@ def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
     survey = replace(measurement.survey, priors=priors or {})
     with monkeypatch.context() as patch:
         patch.setattr(Analyses, "compressed", noiseless)
-        patch.setattr(fitting, "_COMPARISONS", {})
+        patch.setattr(runs, "_COMPARISONS", {})
         return catweights.fit(
             replace(measurement, facts=replace(measurement.facts, survey=survey)), **options
         )

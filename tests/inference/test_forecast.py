@@ -6,13 +6,13 @@ import pytest
 
 import catweights
 from catweights.config.analysis import WeightSettings
-from catweights.inference.experiment import Experiment, summarise_fits
+from catweights.inference.forecast.bias_evolution import iterate_taylor, narrow_slices
+from catweights.inference.forecast.gaussian import Experiment, summarise_fits
 from catweights.inference.omissions import omitted_effects
-from catweights.inference.systematics import iterate_taylor, narrow_slices
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from catweights.weights.tomography import spectra_of
 from tests.helpers import paper_config, survey_of
 

@@ -15,7 +15,7 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights.base.records import from_record
-from catweights.inference.sampling import Numbers
+from catweights.inference.exports.sampling import Numbers
 from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT, assert_same_fits
 

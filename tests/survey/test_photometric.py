@@ -7,8 +7,8 @@ import catweights
 from catweights import InputError
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from tests.helpers import Z_EDGES, paper_config
 
 EDGES = np.arange(0, 1.205, 0.01)

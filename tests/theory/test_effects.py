@@ -11,8 +11,8 @@ from scipy.special import eval_legendre, ndtr, spherical_jn
 import catweights
 from catweights import InputError
 from catweights.theory.cosmology import universe
+from catweights.theory.observables import slice_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics
 from tests.helpers import command, paper_config, survey_of, write_toml
 from tests.oracles import ccl_cosmology
 

@@ -11,8 +11,8 @@ from catweights.theory.correlations import (
     footprint_window,
     hankel_matrices,
 )
+from catweights.theory.observables import slice_statistics, wide_statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import slice_statistics, wide_statistics
 from tests.helpers import paper_config, survey_of
 from tests.oracles import ccl_correlation, ccl_cosmology
 

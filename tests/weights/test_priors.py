@@ -4,7 +4,7 @@ from scipy.linalg import block_diag
 
 import catweights
 from catweights.theory.derivatives import Response
-from catweights.theory.statistics import multipole_bands
+from catweights.theory.observables import multipole_bands
 from catweights.weights.tomography import spectra_of
 from tests.helpers import paper_config, survey_of
 

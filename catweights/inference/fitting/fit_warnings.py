@@ -5,8 +5,8 @@ import numpy as np
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fits import Fit
-from catweights.inference.posterior import Dataset, Model
+from catweights.inference.fitting.posterior import Dataset, Model
+from catweights.inference.fitting.result import Fit
 from catweights.theory.spectra import Projection
 
 _LINEAR_BIAS_SCALE = 4.0

@@ -11,17 +11,17 @@ from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
 from catweights.config.model import require_parameters
 from catweights.health.placeholders import placeholder_findings
-from catweights.inference.amplitudes import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.covariances import SPARE_SAMPLES, Covariances, Make, require_kind
-from catweights.inference.doubts import (
+from catweights.inference.fitting.fit_warnings import (
     warn_of_interpolation,
     warn_of_poor_fit,
     warn_of_small_scales,
 )
-from catweights.inference.experiment import AMPLITUDES
-from catweights.inference.fits import FORMAT, Fit, Fits, Refusal, summarised
+from catweights.inference.fitting.posterior import Dataset, Model, Posterior
+from catweights.inference.fitting.result import FORMAT, Fit, Fits, Refusal, summarised
+from catweights.inference.forecast.gaussian import AMPLITUDES
+from catweights.inference.forecast.template_fit import CAMB_SIGMA8_FACTORS, Likelihood
 from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
-from catweights.inference.posterior import Dataset, Model, Posterior
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Verdict

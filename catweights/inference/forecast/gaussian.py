@@ -8,11 +8,15 @@ from catweights.base.arrays import Array
 from catweights.base.messages import log
 from catweights.base.streams import stream
 from catweights.config.analysis import WeightSettings
-from catweights.inference.amplitudes import AmplitudeModel, amplitude_model, powers_by_sigma8
-from catweights.inference.realisations import Bands, draw_realisations
+from catweights.inference.forecast.realisations import Bands, draw_realisations
+from catweights.inference.forecast.template_fit import (
+    AmplitudeModel,
+    amplitude_model,
+    powers_by_sigma8,
+)
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
-from catweights.theory.statistics import (
+from catweights.theory.observables import (
     Statistics,
     multipole_bands,
     slice_statistics,

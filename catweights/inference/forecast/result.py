@@ -7,12 +7,12 @@ import numpy as np
 from catweights.base.records import Record
 from catweights.config.analysis import WeightSettings
 from catweights.health.findings import Finding
-from catweights.inference.experiment import AMPLITUDES, Trial
+from catweights.inference.forecast.bias_evolution import Systematics
+from catweights.inference.forecast.gaussian import AMPLITUDES, Trial
 from catweights.inference.omissions import change_by, omitted_effects
-from catweights.inference.systematics import Systematics
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
-from catweights.theory.statistics import multipole_bands, slice_statistics
+from catweights.theory.observables import multipole_bands, slice_statistics
 from catweights.weights.provenance import Gain
 from catweights.weights.tomography import spectra_of
 

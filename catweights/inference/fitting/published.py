@@ -8,17 +8,17 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.config.published import PublishedConfig
-from catweights.inference.doubts import (
+from catweights.inference.fitting.fit_warnings import (
     warn_of_interpolation,
     warn_of_poor_fit,
     warn_of_small_scales,
 )
-from catweights.inference.fits import FORMAT, Fit, Fits
+from catweights.inference.fitting.posterior import Dataset, Model, Posterior
+from catweights.inference.fitting.result import FORMAT, Fit, Fits
 from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
-from catweights.inference.posterior import Dataset, Model, Posterior
 from catweights.survey.published import Published
 from catweights.theory.correlations import Angles
-from catweights.theory.statistics import Statistics, slice_statistics
+from catweights.theory.observables import Statistics, slice_statistics
 from catweights.weights.compression import (
     degenerate_parameters,
     explain_degeneracy,

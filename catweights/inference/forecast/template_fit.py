@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
 from catweights.theory.kernels import Kernel
+from catweights.theory.observables import Statistics
 from catweights.theory.spectra import Power, Projection
-from catweights.theory.statistics import Statistics
 
 CAMB_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
 _MOST_STEPS = 200

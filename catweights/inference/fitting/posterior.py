@@ -10,13 +10,13 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES, split_parameter
-from catweights.inference.emulator import Emulator, emulated_range
-from catweights.inference.fits import Fit, summarised
+from catweights.inference.fitting.emulator import Emulator, emulated_range
+from catweights.inference.fitting.result import Fit, summarised
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
+from catweights.theory.observables import Statistics
 from catweights.theory.spectra import Projection
-from catweights.theory.statistics import Statistics
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
 _STEPS = {"lens_shift": 0.00125, "source_shift": 0.0025}

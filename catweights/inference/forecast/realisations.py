@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.inference.amplitudes import AmplitudeModel, Likelihood, Solution
+from catweights.inference.forecast.template_fit import AmplitudeModel, Likelihood, Solution
 from catweights.weights.compression import cholesky, transposed
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import write_json, write_text
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fits import Fits
-from catweights.inference.posterior import Dataset, Model, Posterior, range_of
+from catweights.inference.fitting.posterior import Dataset, Model, Posterior, range_of
+from catweights.inference.fitting.result import Fits
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints
 from catweights.config.model import TAYLOR_PARAMETERS
-from catweights.inference.experiment import AMPLITUDES, Experiment, Scatter, summarise_fits
-from catweights.inference.realisations import Bands
+from catweights.inference.forecast.gaussian import AMPLITUDES, Experiment, Scatter, summarise_fits
+from catweights.inference.forecast.realisations import Bands
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
-from catweights.theory.statistics import slice_statistics
+from catweights.theory.observables import slice_statistics
 from catweights.weights.tomography import spectra_of
 
 _MOST_ITERATIONS = 20

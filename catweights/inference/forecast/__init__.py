@@ -1,0 +1,1 @@
+"""The paper's forecast, on Gaussian realisations of the spectra."""
