@@ -9,7 +9,7 @@ from catweights.annotation.task import Annotated, Task, annotate_file
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
-from catweights.base.parallel import SharedError, Team
+from catweights.base.parallel import Communicator, SharedError
 from catweights.base.reading import without_compression
 from catweights.weights.table import WeightTable
 
@@ -18,7 +18,7 @@ _OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".
 
 
 def annotate_all(
-    table: WeightTable, tasks: Sequence[Task], jobs: int, team: Team
+    table: WeightTable, tasks: Sequence[Task], jobs: int, mpi: Communicator
 ) -> list[Annotated]:
     """Carry out the tasks, and then raise for any that failed."""
 
@@ -27,23 +27,23 @@ def annotate_all(
             result = annotate_file(table, tasks[index])
         except InputError as error:
             return index, str(error)
-        if team.size == 1:
+        if mpi.size == 1:
             log.info("%s", result)
         return index, result
 
     def attempt_share() -> list[tuple[int, Annotated | str]]:
-        share = team.share(range(len(tasks)))
+        share = mpi.share(range(len(tasks)))
         if jobs <= 1:
             return [attempt(index) for index in share]
         with ThreadPoolExecutor(jobs) as pool:
             return list(pool.map(attempt, share))
 
     places = [(task.source.resolve(), task.target.resolve()) for task in tasks]
-    team.require_same(table.fingerprint, places, tasks)
-    by_index = dict(outcome for share in team.each(attempt_share) for outcome in share)
+    mpi.require_same(table.fingerprint, places, tasks)
+    by_index = dict(outcome for share in mpi.each(attempt_share) for outcome in share)
     outcomes = [by_index[index] for index in range(len(tasks))]
     finished = [outcome for outcome in outcomes if isinstance(outcome, Annotated)]
-    for result in finished if team.size > 1 and team.rank == 0 else ():
+    for result in finished if mpi.size > 1 and mpi.rank == 0 else ():
         log.info("%s", result)
     if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         tally = f"{len(failures)} of {len(tasks)} files failed, and the others are done:"

@@ -41,7 +41,7 @@ def ranks_with_the_same(request: object, comm: Any) -> Any:
     return group if group.size > 1 else None
 
 
-class Team:
+class Communicator:
     """The ranks of an mpi4py communicator, or a single process when it is None."""
 
     def __init__(self, comm: Any = None) -> None:

@@ -11,7 +11,7 @@ import catweights
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.base.records import Record, from_record
 
 CHECK_FAILED = 3
@@ -45,7 +45,7 @@ def _communicator() -> Any:
 
 def _once(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Do work that does not divide among MPI ranks on the first alone."""
-    return Team(_communicator()).first(lambda: function(*arguments, **options))
+    return Communicator(_communicator()).first(lambda: function(*arguments, **options))
 
 
 def _conclude(record: Record, folder: Path) -> None:
@@ -176,12 +176,12 @@ def check(first: Path, output: Path | None) -> None:
 @_boost
 def fit(folder: Path, parameters: str | None, **options: Any) -> None:
     """Fit sigma8, the bias or other parameters to a finished run."""
-    from catweights.inference.fitting.result import Fits
+    from catweights.inference.fitting.result import FitResults
     from catweights.report.result_tables import fit_summary
 
     names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folder, parameters=names, **options)
-    log.info("%s\nContours: %s", fit_summary(from_record(Fits, record)), folder / "fit.html")
+    log.info("%s\nContours: %s", fit_summary(from_record(FitResults, record)), folder / "fit.html")
 
 
 @app.command()
@@ -226,11 +226,13 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 @_overwrite
 def compress(config: Path, output: Path, overwrite: bool) -> None:
     """Compress a published data vector, and fit it."""
-    from catweights.inference.fitting.result import Fits
+    from catweights.inference.fitting.result import FitResults
     from catweights.report.result_tables import fit_summary
 
     record = _once(catweights.compress_published, config, output, overwrite=overwrite)
-    log.info("\n%s\nReport: %s", fit_summary(from_record(Fits, record)), output / "report.html")
+    log.info(
+        "\n%s\nReport: %s", fit_summary(from_record(FitResults, record)), output / "report.html"
+    )
 
 
 @app.command()

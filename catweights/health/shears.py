@@ -8,7 +8,7 @@ from catweights.theory.description import SourceBin
 
 _LARGEST_SHAPE_NOISE = 0.37
 _SCATTER_RANGE = (0.75, 1.3)
-_FALSE_DOUBT_CHANCE = 0.002
+_FALSE_ALARM = 0.002
 
 
 def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
@@ -32,7 +32,7 @@ def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
 
 def sign_findings(statistic: str, amplitude: float, error: float, patches: int) -> list[Finding]:
     """Judge γ_t over the model. One flipped component averages it to zero, and two reverse it."""
-    if amplitude > min(0.4, 1 + stdtrit(patches - 1, _FALSE_DOUBT_CHANCE) * error):
+    if amplitude > min(0.4, 1 + stdtrit(patches - 1, _FALSE_ALARM) * error):
         return []
     mend = (
         "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"

@@ -58,9 +58,9 @@ class BinWatch:
 
     def findings(self, shapes: Shapes) -> list[Finding]:
         """Return what was found, once the shapes have been read."""
-        doubt = self._numbering(shapes) if self._settings.bin else self._mixture(shapes)
-        doubts = [doubt] if doubt else list(self._redshift_doubts())
-        return [Finding("source_bins", f"{seen} {_STAKE} {mend}") for seen, mend in doubts]
+        fault = self._numbering(shapes) if self._settings.bin else self._mixture(shapes)
+        faults = [fault] if fault else list(self._redshift_mismatches())
+        return [Finding("source_bins", f"{seen} {_STAKE} {mend}") for seen, mend in faults]
 
     def _numbering(self, shapes: Shapes) -> tuple[str, str] | None:
         settings, run = self._settings, bins_among(shapes.bin_numbers)
@@ -103,7 +103,7 @@ class BinWatch:
             return f"{seen} there are {density:.3g} shapes per arcmin², where {stated}.", mend
         return None
 
-    def _redshift_doubts(self) -> Iterator[tuple[str, str]]:
+    def _redshift_mismatches(self) -> Iterator[tuple[str, str]]:
         for source, (total, weight) in zip(self._sources, self._redshifts, strict=True):
             if weight and abs(total / weight - source.nz.mean) > 0.1 * (1 + source.nz.mean):
                 yield (

@@ -11,7 +11,7 @@ from scipy.special import chdtri, j0, j1, ndtri
 
 from catweights.base.arrays import Array, ratio
 from catweights.health.findings import Finding
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 
 # Chances of a false finding, shared among all the regions tried. These overlap, so it is less.
@@ -123,7 +123,7 @@ def _between_patches(projection: Projection, patches: int) -> tuple[Array, Array
     x = np.arange(0.01, 20, 0.02)
     coarse = np.geomspace(x[0], x[-1], 60)
     slices = projection.survey.slices
-    spectra = slice_statistics(projection).mean(projection, coarse / radius)[:, :slices]
+    spectra = slice_observables(projection).mean(projection, coarse / radius)[:, :slices]
     smoothed = [np.interp(x, coarse, each) * (2 * j1(x) / x) ** 2 for each in spectra.T]
     distance = np.linspace(0, 40, 200)
     transform = j0(np.outer(x, distance)) * (x * 0.02 / (2 * np.pi * radius**2))[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.inference.mock_runs import doubts_about, require_alike
+from catweights.inference.mock_runs import mock_warnings, require_alike
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
@@ -58,7 +58,7 @@ class Covariances:
         self._mocks = {
             name: Analyses(each, analyses.boost, analyses.shares) for name, each in mocks.items()
         }
-        self.warnings = doubts_about(analyses, [*self._mocks.values()])
+        self.warnings = mock_warnings(analyses, [*self._mocks.values()])
 
     def jackknife(self, make: Make, keep: Array) -> Sampled:
         """Return the covariance over the patches."""

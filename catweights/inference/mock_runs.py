@@ -39,12 +39,12 @@ def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
 
 def _lens_positions(run: Measurement) -> Hashable:
     """Return what two runs of the same lenses share, whatever their settings and shapes."""
-    lenses = run.facts.contents.get("lens")
+    lenses = run.metadata.contents.get("lens")
     # Format 1 kept no checksums.
     return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
 
 
-def doubts_about(data: Analyses, mocks: Sequence[Analyses]) -> list[str]:
+def mock_warnings(data: Analyses, mocks: Sequence[Analyses]) -> list[str]:
     """Return a warning if the mocks, on average, differ from the data in what sets the errors."""
     if not mocks:
         return []
@@ -73,7 +73,7 @@ def _sizes(run: Analyses) -> dict[str, float]:
         "shot noise of lenses and randoms": float(survey.shares**2 @ survey.shot_noise),
     }
     if run.lensing:
-        sizes["share of the area with sources"] = run.measurement.facts.source_overlap
+        sizes["share of the area with sources"] = run.measurement.metadata.source_overlap
     for source in survey.sources[: len(run.lensing)]:
         sizes[f"shape noise σ_e²/n in source bin {source.number}"] = source.noise
     return sizes

@@ -11,7 +11,7 @@ from catweights.base.messages import log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.fitting.result import Fit
 from catweights.theory.description import Survey
-from catweights.theory.observables import Statistics
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
 _WORTH_A_WARNING = 0.3
@@ -50,7 +50,7 @@ def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
 
 
 def change_by(
-    effect: Effect, survey: Survey, statistics: Statistics, power_of: Callable[[Projection], Power]
+    effect: Effect, survey: Survey, statistics: Observables, power_of: Callable[[Projection], Power]
 ) -> Callable[[Mapping[str, float]], Array]:
     """Return what an effect adds to some statistics, as a function of the fitted values.
 
@@ -70,7 +70,7 @@ def change_by(
     return change
 
 
-def price(
+def parameter_shift(
     parameters: Sequence[str],
     fit: Fit,
     change: Callable[[Mapping[str, float]], Array],

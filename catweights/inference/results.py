@@ -41,10 +41,10 @@ def results_of(analyses: Analyses) -> Results:
         measurement.table.fingerprint,
         judgement.verdict,
         judgement.health,
-        list(dict.fromkeys([*measurement.facts.warnings, *judgement.warnings, *messages])),
+        list(dict.fromkeys([*measurement.metadata.warnings, *judgement.warnings, *messages])),
         measurement.theta_edges,
         measurement.settings.patches,
         judgement.checks,
         measurement.settings.tolerance,
-        measurement.facts.counting,
+        measurement.metadata.counting,
     )

@@ -8,9 +8,9 @@ import numpy as np
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.forecast.template_fit import (
-    AmplitudeModel,
-    amplitude_model,
+    TemplateModel,
     powers_by_sigma8,
+    template_model,
 )
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.correlations import Clustering, Lensing
@@ -19,11 +19,11 @@ from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
-    Statistics,
+    Observables,
     between_slices,
-    slice_statistics,
-    unweighted_statistics,
-    wide_statistics,
+    slice_observables,
+    unweighted_observables,
+    wide_observables,
 )
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.table import Weight
@@ -36,7 +36,7 @@ _NEW_SHAPE_FRACTION = 0.05
 class Vector:
     """Some statistics and their resampled measurement: (1 + patches, statistics, bins)."""
 
-    statistics: Statistics
+    statistics: Observables
     samples: Array
 
     @property
@@ -71,7 +71,7 @@ class Analyses:
         self._probes: list[Clustering | Lensing] = [self.clustering, *self.lensing]
         self.bins = AngularBins(measurement.theta_edges)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
-        area = measurement.facts.area
+        area = measurement.metadata.area
         completeness = self.clustering.pair_fraction() * area / self.bins.areas
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
@@ -86,7 +86,7 @@ class Analyses:
     def uncompressed(self) -> Vector:
         """w(θ) of each slice, then γ_t of each by source bin."""
         samples = np.concatenate([each.slices() for each in self._probes], 1)
-        return self._measured_part(slice_statistics(self.projection), samples)
+        return self._measured_part(slice_observables(self.projection), samples)
 
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
         """The slices summed with the weights, each sum normalised by its absolute weight."""
@@ -113,22 +113,22 @@ class Analyses:
             )
             estimates = self.clustering if weight.source is None else self.lensing[weight.source]
             samples.append(estimates.wide(weight, sign))
-        return Vector(wide_statistics(self.projection, profiles), np.stack(samples, 1))
+        return Vector(wide_observables(self.projection, profiles), np.stack(samples, 1))
 
     def unweighted_wide(self) -> Vector:
         """The wide bin without redshift weights."""
         samples = np.stack([each.unweighted() for each in self._probes], 1)
-        return self._measured_part(unweighted_statistics(self.projection), samples)
+        return self._measured_part(unweighted_observables(self.projection), samples)
 
     def model(
-        self, statistics: Statistics, sigma8_response: str, integral_constraint: bool = True
-    ) -> AmplitudeModel:
+        self, statistics: Observables, sigma8_response: str, integral_constraint: bool = True
+    ) -> TemplateModel:
         """Return the bin-averaged model, with data axes (statistics, bins)."""
         key = sigma8_response, integral_constraint
         if key not in self._powers:
             angles = self.angles if integral_constraint else self.bins.angles
             self._powers[key] = powers_by_sigma8(self.projection, angles.power, sigma8_response)
-        return amplitude_model(self.projection, statistics, self._powers[key])
+        return template_model(self.projection, statistics, self._powers[key])
 
     def expectation(self, weight: Weight) -> Expectation:
         """Return the fiducial model of a weighted wide bin, and of its parts."""
@@ -140,18 +140,18 @@ class Analyses:
         # Slices that do not overlap leave only rounding.
         return Expectation(whole, within, between * (abs(between) > 1e-10 * abs(within).max()))
 
-    def self_pair_offset(self, statistics: Statistics) -> Array:
+    def self_pair_offset(self, statistics: Observables) -> Array:
         """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (statistics, 1)."""
         noise = self.projection.noise(statistics.profiles)[tuple(statistics.pairs.T)]
         return np.asarray(-(statistics.mixing @ noise)[:, None] / self.survey.area)
 
-    def prediction(self, statistics: Statistics) -> Array:
+    def prediction(self, statistics: Observables) -> Array:
         """Return what the measurement should be in the fiducial model: (statistics, bins)."""
         model = self.model(statistics, "scaling").predict(self.fiducial)
         return np.asarray(model + self.self_pair_offset(statistics))
 
     def gaussian_covariance(
-        self, statistics: Statistics, values: Mapping[str, float] | None = None
+        self, statistics: Observables, values: Mapping[str, float] | None = None
     ) -> Array:
         """Return the analytic covariance (n, n), at some parameter values or the fiducial ones."""
         values = dict(values or {})
@@ -161,7 +161,7 @@ class Analyses:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
         matrix = self.bins.covariance(Projection(survey), statistics)
-        overlap = np.where(statistics.is_lensing, self.measurement.facts.source_overlap, 1)
+        overlap = np.where(statistics.is_lensing, self.measurement.metadata.source_overlap, 1)
         # Probes share modes only where both were observed.
         shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
         edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
@@ -169,7 +169,7 @@ class Analyses:
             (matrix / shared / edges).reshape(len(overlap) * len(self.bins.areas), -1)
         )
 
-    def _measured_part(self, statistics: Statistics, samples: Array) -> Vector:
+    def _measured_part(self, statistics: Observables, samples: Array) -> Vector:
         return Vector(statistics.mixed(np.eye(len(statistics.mixing))[: samples.shape[1]]), samples)
 
     def _distinct_weights(self) -> list[Weight]:
@@ -185,15 +185,15 @@ class Analyses:
         return kept
 
     def _measured_survey(self) -> Survey:
-        facts = self.measurement.facts
-        survey, area, nz = self.measurement.survey, facts.area, facts.lens_nz
-        inverse_counts = facts.lenses.inverse_counts + facts.randoms.inverse_counts
+        metadata = self.measurement.metadata
+        survey, area, nz = self.measurement.survey, metadata.area, metadata.lens_nz
+        inverse_counts = metadata.lenses.inverse_counts + metadata.randoms.inverse_counts
         sources = list(survey.sources)
         for index, estimates in enumerate(self.lensing):
-            covered = self.bins.areas * self._completeness * facts.source_overlap
+            covered = self.bins.areas * self._completeness * metadata.source_overlap
             densities = estimates.sources_per_random() / covered * ARCMIN**2
             density = np.median(densities[densities > 0])
-            sigma_e = np.sqrt(facts.sources[index].variance)
+            sigma_e = np.sqrt(metadata.sources[index].variance)
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
         return replace(
             survey,

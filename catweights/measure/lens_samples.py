@@ -9,7 +9,7 @@ from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
 from catweights.measure.patches import Patches, Sorter
-from catweights.measure.sign_split import channels_of
+from catweights.measure.sign_split import subsamples_of
 from catweights.measure.sums import Totals
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.formats import open_catalog
@@ -19,7 +19,7 @@ _COLUMN_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Tracers:
+class LensSample:
     """Lenses or randoms, ready for counting.
 
     Attributes:
@@ -32,9 +32,9 @@ class Tracers:
     wrong_rows: list[int]
 
 
-def sort_tracers(
+def sort_sample(
     sample: Sample, table: WeightTable, centres: Array, folder: Path | None
-) -> Tracers:
+) -> LensSample:
     """Read an annotated sample into patches."""
     for source in sample.inputs:
         with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
@@ -61,13 +61,13 @@ def sort_tracers(
     return _tally(sorter.finish(), table)
 
 
-def _tally(patches: Patches, table: WeightTable) -> Tracers:
-    channels, count = channels_of(table), len(patches.centres)
+def _tally(patches: Patches, table: WeightTable) -> LensSample:
+    subsamples, count = subsamples_of(table), len(patches.centres)
     shape = (count, len(table.z_edges) - 1)
     totals = Totals(
-        {each: np.zeros(shape) for each in (None, *channels)},
-        {each: np.zeros(shape) for each in (None, *channels)},
-        {each: np.zeros(count) for each in channels},
+        {each: np.zeros(shape) for each in (None, *subsamples)},
+        {each: np.zeros(shape) for each in (None, *subsamples)},
+        {each: np.zeros(count) for each in subsamples},
     )
     sizes = np.zeros((2, len(table.weights)))
     for patch in range(count):
@@ -75,11 +75,11 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
         found, expected = _found_and_expected(rows, table)
         sizes += [abs(found).sum(axis=1), abs(expected).sum(axis=1)]
         bins = bin_index(table.z_edges, rows["z"]) + 1
-        for each in (None, *channels):
+        for each in (None, *subsamples):
             weight = rows["weight"] * (each.part(expected[each.index]) if each else 1)
             for sums, values in ((totals.by_table, weight), (totals.redshifts, weight * rows["z"])):
                 sums[each][patch] = np.bincount(bins, values, len(table.z_edges))[1:]
-        for each in channels:
+        for each in subsamples:
             totals.by_column[each][patch] = rows["weight"] @ each.part(found[each.index])
 
     wrong = np.zeros(len(table.weights), int)
@@ -87,7 +87,7 @@ def _tally(patches: Patches, table: WeightTable) -> Tracers:
         found, expected = _found_and_expected(patches.load(patch), table)
         rescaled = found * np.where(sizes[1] > 0, ratio(sizes[1], sizes[0]), 1)[:, None]
         wrong += (abs(rescaled - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))).sum(axis=1)
-    return Tracers(patches, totals, wrong.tolist())
+    return LensSample(patches, totals, wrong.tolist())
 
 
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:

@@ -21,29 +21,31 @@ from catweights.measure.counting.lensing import Sources
 from catweights.measure.counting.trees import patch_centres
 from catweights.measure.estimators.correlations import Clustering
 from catweights.measure.estimators.jackknife import errors, has_pairs
-from catweights.measure.lens_samples import Tracers, sort_tracers
-from catweights.measure.measurement import Content, Facts, Measurement, Tally
+from catweights.measure.lens_samples import LensSample, sort_sample
+from catweights.measure.measurement import Content, Measurement, Metadata, Tally
 from catweights.measure.patches import Patches, Sorter
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
 @dataclass(frozen=True)
-class Intake:
+class Loaded:
     """The catalogues ready for counting."""
 
-    lenses: Tracers
-    randoms: Tracers
+    lenses: LensSample
+    randoms: LensSample
     sources: list[Sources]
-    facts: Facts
+    metadata: Metadata
 
 
-def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None) -> Intake:
+def load_catalogs(
+    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None
+) -> Loaded:
     """Sort annotated catalogues into patches, which wait in the folder if there is one."""
     config = inputs.config
     if "z" not in inputs.randoms.values:
@@ -60,14 +62,14 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
         settings = settings.model_copy(update={"patches": len(centres)})
     else:
         centres = patch_centres(positions, settings.patches, settings.seed)
-    lenses = sort_tracers(inputs.lenses, table, centres, folder and folder / "lenses")
-    randoms = sort_tracers(inputs.randoms, table, centres, folder and folder / "randoms")
+    lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses")
+    randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms")
     maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
     health = []
-    for name, tracers, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
-        health += _examine(name, [tracers.patches], maps, WeightWatch(name, f"[lenses] {key}"))
+    for name, samples, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
+        health += _examine(name, [samples.patches], maps, WeightWatch(name, f"[lenses] {key}"))
     censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
-    facts = Facts(
+    metadata = Metadata(
         settings,
         inputs.lens_census.nz,
         Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
@@ -82,15 +84,15 @@ def take_in(inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | N
         maps=maps,
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
     )
-    intake = Intake(lenses, randoms, [], facts)
-    return _with_sources(intake, inputs, survey, maps, folder) if inputs.source_inputs else intake
+    loaded = Loaded(lenses, randoms, [], metadata)
+    return _with_sources(loaded, inputs, survey, maps, folder) if inputs.source_inputs else loaded
 
 
 def _with_sources(
-    intake: Intake, inputs: Inputs, survey: Survey, maps: SkyMaps, folder: Path | None
-) -> Intake:
-    config, centres = inputs.config, intake.randoms.patches.centres
-    widest = np.degrees(max(each.patches.radii.max() for each in (intake.lenses, intake.randoms)))
+    loaded: Loaded, inputs: Inputs, survey: Survey, maps: SkyMaps, folder: Path | None
+) -> Loaded:
+    config, centres = inputs.config, loaded.randoms.patches.centres
+    widest = np.degrees(max(each.patches.radii.max() for each in (loaded.lenses, loaded.randoms)))
     reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
     sorters = [Sorter(centres, folder and folder / f"s{n}", reach) for n in config.sources.bins]
     watches, bins = [ShapeWatch(n) for n in config.sources.bins], BinWatch(inputs, survey.sources)
@@ -102,18 +104,18 @@ def _with_sources(
         bins.add(index, rows)
     calibrations, overlap = shapes.calibrations(), inputs.source_overlap(shapes)
     patches = [sorter.finish() for sorter in sorters]
-    health = [*(intake.facts.health or ()), *bins.findings(shapes)]
+    health = [*(loaded.metadata.health or ()), *bins.findings(shapes)]
     for index, (source, watch) in enumerate(zip(survey.sources, watches, strict=True)):
         health += watch.findings() + scale_findings(source, shapes.scatter(index))
-    facts = replace(
-        intake.facts,
+    metadata = replace(
+        loaded.metadata,
         sources=tuple(calibrations),
         source_overlap=overlap,
         health=(*health, *_examine("sources", patches, maps)),
-        contents=intake.facts.contents | {"source": Content(values=shapes.digest.crcs)},
+        contents=loaded.metadata.contents | {"source": Content(values=shapes.digest.crcs)},
     )
     sources = [Sources(index, each, calibrations[index]) for index, each in enumerate(patches)]
-    return replace(intake, sources=sources, facts=facts)
+    return replace(loaded, sources=sources, metadata=metadata)
 
 
 def _examine(
@@ -130,18 +132,20 @@ def _examine(
 
 def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
     """Return the findings on how the randoms follow the lenses, which need the pair counts."""
-    facts, totals = measurement.facts, measurement.sums.totals
+    metadata, totals = measurement.metadata, measurement.sums.totals
     seen = Occupation(
         totals["lenses"].by_table[None],
         totals["randoms"].by_table[None],
         randoms.centres,
         randoms.fields(),
-        facts.lenses.inverse_counts + facts.randoms.inverse_counts,
+        metadata.lenses.inverse_counts + metadata.randoms.inverse_counts,
     )
-    projection = Projection(replace(measurement.survey, area=facts.area))
-    model = AngularBins(measurement.theta_edges).correlate(projection, slice_statistics(projection))
+    projection = Projection(replace(measurement.survey, area=metadata.area))
+    model = AngularBins(measurement.theta_edges).correlate(
+        projection, slice_observables(projection)
+    )
     shares, clustering = (
-        facts.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts,
+        metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts,
         Clustering(measurement),
     )
     model = model[: len(shares)]

@@ -15,7 +15,7 @@ from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.measure.counting.slop_choice import Choice
 from catweights.measure.measurement_file import from_images, to_images
-from catweights.measure.sign_split import channels_of
+from catweights.measure.sign_split import subsamples_of
 from catweights.measure.sums import Sums
 from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
@@ -51,7 +51,7 @@ class Content:
 
 
 @dataclass(frozen=True)
-class Facts:
+class Metadata:
     """What was learnt about the catalogues while they were counted.
 
     Attributes:
@@ -95,28 +95,37 @@ class Measurement:
 
     table: WeightTable
     sums: Sums
-    facts: Facts
+    metadata: Metadata
 
     @property
     def settings(self) -> MeasureSettings:
         """The settings that it was counted with."""
-        return self.facts.settings
+        return self.metadata.settings
 
     @property
     def survey(self) -> Survey:
         """The survey in its fiducial model."""
-        return self.facts.survey or provenance_of(self.table).survey
+        return self.metadata.survey or provenance_of(self.table).survey
 
     @cached_property
     def identity(self) -> str:
         """Sixteen hexadecimal digits that differ between measurements of other data or models."""
-        facts = self.facts
+        metadata = self.metadata
         settings = self.settings.model_dump(exclude={*RESOURCE_KEYS, "patch_centres"})
-        values = {name: each.values for name, each in facts.contents.items()}
+        values = {name: each.values for name, each in metadata.contents.items()}
         totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
-        centres = None if facts.centres is None else facts.centres.round(9).tolist()
-        made_from = [self.table.fingerprint, settings, values, facts.placeholders, centres, totals]
-        return cache_key(made_from, to_record(self.survey), [*map(to_record, facts.sources)])[:16]
+        centres = None if metadata.centres is None else metadata.centres.round(9).tolist()
+        made_from = [
+            self.table.fingerprint,
+            settings,
+            values,
+            metadata.placeholders,
+            centres,
+            totals,
+        ]
+        return cache_key(made_from, to_record(self.survey), [*map(to_record, metadata.sources)])[
+            :16
+        ]
 
     @property
     def theta_edges(self) -> Array:
@@ -131,7 +140,7 @@ class Measurement:
     @property
     def source_bins(self) -> int:
         """The number of source bins measured, which is 0 without shapes."""
-        return len(self.facts.sources)
+        return len(self.metadata.sources)
 
     @property
     def weights(self) -> list[Weight]:
@@ -143,7 +152,7 @@ class Measurement:
 def write_measurement(measurement: Measurement, path: PathLike) -> None:
     """Write the sums and their record."""
     cards = {"CATWID": (measurement.table.fingerprint, "fingerprint of the weight table")}
-    record = {**to_record(measurement.facts), "fingerprint": measurement.table.fingerprint}
+    record = {**to_record(measurement.metadata), "fingerprint": measurement.table.fingerprint}
     archive = Archive(record, {}, to_images(measurement.sums))
     write_archive(path, archive, _KIND, FORMAT, cards, overwrite=True)
 
@@ -156,6 +165,6 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
             f"{path} was measured with another weight table than the one beside it. "
             "Run `catweights measure` again."
         )
-    facts = from_record(Facts, archive.record)
-    sums = from_images(archive.images, channels_of(table), len(facts.sources))
-    return Measurement(table, sums, facts)
+    metadata = from_record(Metadata, archive.record)
+    sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
+    return Measurement(table, sums, metadata)

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.measure.sign_split import Channel
+from catweights.measure.sign_split import Subsample
 from catweights.measure.sums import (
-    TRACERS,
+    LENSES_AND_RANDOMS,
     ByPatch,
     ClusteringSums,
     Pairs,
@@ -26,37 +26,41 @@ def to_images(sums: Sums) -> dict[str, Array]:
         "SLICE_PAIRS": _pair_image(sums.clustering.slices.values()),
     }
     for number, around in enumerate(sums.lensing, 1):
-        images[f"SHEARS{number}"] = np.array([_shear_image(around[each]) for each in TRACERS])
-    totals = [sums.totals[each] for each in TRACERS]
+        images[f"SHEARS{number}"] = np.array(
+            [_shear_image(around[each]) for each in LENSES_AND_RANDOMS]
+        )
+    totals = [sums.totals[each] for each in LENSES_AND_RANDOMS]
     moments = [[list(each.by_table.values()), list(each.redshifts.values())] for each in totals]
     images["SLICE_TOTALS"] = np.swapaxes(moments, 2, 3)
     images["COLUMN_TOTALS"] = np.swapaxes([list(each.by_column.values()) for each in totals], 1, 2)
     return images
 
 
-def from_images(images: dict[str, Array], channels: Sequence[Channel], source_bins: int) -> Sums:
-    """Invert `to_images`, for the channels of the weight table."""
-    weightings: list[Weighting] = [None, *channels]
-    own = [each for each in channels if each.weight.source is None]
+def from_images(
+    images: dict[str, Array], subsamples: Sequence[Subsample], source_bins: int
+) -> Sums:
+    """Invert `to_images`, for the subsamples of the weight table."""
+    weightings: list[Weighting] = [None, *subsamples]
+    own = [each for each in subsamples if each.weight.source is None]
     clustering = ClusteringSums(
         dict(zip(own, _pairs_in(images["WIDE_PAIRS"]), strict=True)),
         dict(zip([None, *own], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
     )
     lensing = tuple(
         {
-            tracer: _shears_in(image, [each for each in channels if each.weight.source == source])
-            for tracer, image in zip(TRACERS, images[f"SHEARS{source + 1}"], strict=True)
+            role: _shears_in(image, [each for each in subsamples if each.weight.source == source])
+            for role, image in zip(LENSES_AND_RANDOMS, images[f"SHEARS{source + 1}"], strict=True)
         }
         for source in range(source_bins)
     )
     totals = {
-        tracer: Totals(
+        role: Totals(
             dict(zip(weightings, weights.swapaxes(0, 1), strict=True)),
             dict(zip(weightings, redshifts.swapaxes(0, 1), strict=True)),
-            dict(zip(channels, columns.T, strict=True)),
+            dict(zip(subsamples, columns.T, strict=True)),
         )
-        for tracer, (weights, redshifts), columns in zip(
-            TRACERS, images["SLICE_TOTALS"], images["COLUMN_TOTALS"], strict=True
+        for role, (weights, redshifts), columns in zip(
+            LENSES_AND_RANDOMS, images["SLICE_TOTALS"], images["COLUMN_TOTALS"], strict=True
         )
     }
     return Sums(clustering, lensing, totals)
@@ -82,10 +86,10 @@ def _shear_image(sums: ShearSums) -> Array:
     return np.moveaxis(np.concatenate(groups, axis=3), 0, 3)
 
 
-def _shears_in(image: Array, channels: Sequence[Channel]) -> ShearSums:
-    ends = np.arange(image.shape[2] - len(channels), image.shape[2])
+def _shears_in(image: Array, subsamples: Sequence[Subsample]) -> ShearSums:
+    ends = np.arange(image.shape[2] - len(subsamples), image.shape[2])
     slices, *wide = (
         Shears(*(ByPatch(*regions) for regions in np.moveaxis(group, 3, 0)))
         for group in np.split(image, ends, axis=2)
     )
-    return ShearSums(dict(zip(channels, wide, strict=True)), slices)
+    return ShearSums(dict(zip(subsamples, wide, strict=True)), slices)

@@ -9,39 +9,41 @@ from pathlib import Path
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.measure.counting.clustering import count_clustering
 from catweights.measure.counting.counter import Counter, default_threads
 from catweights.measure.counting.lensing import count_lensing
-from catweights.measure.loading import examine_sky, take_in
+from catweights.measure.loading import examine_sky, load_catalogs
 from catweights.measure.measurement import Measurement
-from catweights.measure.sums import TRACERS, Sums
+from catweights.measure.sums import LENSES_AND_RANDOMS, Sums
 from catweights.survey.inputs import Inputs
 from catweights.theory.description import Survey
 from catweights.weights.table import WeightTable
 
 
 def measure_inputs(
-    inputs: Inputs, table: WeightTable, survey: Survey, scratch: Path, team: Team
+    inputs: Inputs, table: WeightTable, survey: Survey, scratch: Path, mpi: Communicator
 ) -> Measurement:
     """Count the pairs of annotated catalogues, which `survey` describes.
 
     With low_memory or MPI, patches wait in files under `scratch`, which every rank must see.
     """
     settings = inputs.config.measure
-    counter = Counter(settings, settings.threads or default_threads(team.size))
-    on_disk = settings.low_memory or team.size > 1
+    counter = Counter(settings, settings.threads or default_threads(mpi.size))
+    on_disk = settings.low_memory or mpi.size > 1
     try:
-        with _patch_folder(scratch if on_disk and team.rank == 0 else None) as folder:
-            ready = team.first(lambda: take_in(inputs, table, survey, folder))
-            tracers = dict(zip(TRACERS, (ready.lenses, ready.randoms), strict=True))
+        with _patch_folder(scratch if on_disk and mpi.rank == 0 else None) as folder:
+            ready = mpi.first(lambda: load_catalogs(inputs, table, survey, folder))
+            catalogs = dict(zip(LENSES_AND_RANDOMS, (ready.lenses, ready.randoms), strict=True))
             clustering = count_clustering(
-                table, ready.lenses, ready.randoms, counter, settings, team
+                table, ready.lenses, ready.randoms, counter, settings, mpi
             )
             _require_pairs(clustering.slices[None].rr.total, "random pairs", inputs)
             lensing, counting = [], []
             for sources in ready.sources:
-                around, choices = count_lensing(table, tracers, sources, counter, ready.facts, team)
+                around, choices = count_lensing(
+                    table, catalogs, sources, counter, ready.metadata, mpi
+                )
                 for sums in around.values():
                     _require_pairs(sums.slices.weight.total, "lens-source pairs", inputs)
                 lensing.append(around)
@@ -51,13 +53,15 @@ def measure_inputs(
             f"Could not keep the patches under {scratch}: {error.strerror}. "
             "Check the free space, quota and permissions there."
         ) from None
-    totals = dict(zip(TRACERS, (ready.lenses.totals, ready.randoms.totals), strict=True))
-    counted = Measurement(table, Sums(clustering, tuple(lensing), totals), ready.facts)
+    totals = dict(zip(LENSES_AND_RANDOMS, (ready.lenses.totals, ready.randoms.totals), strict=True))
+    counted = Measurement(table, Sums(clustering, tuple(lensing), totals), ready.metadata)
     health = (
-        *(ready.facts.health or ()),
-        *team.first(lambda: examine_sky(counted, ready.randoms.patches)),
+        *(ready.metadata.health or ()),
+        *mpi.first(lambda: examine_sky(counted, ready.randoms.patches)),
     )
-    return replace(counted, facts=replace(ready.facts, health=health, counting=tuple(counting)))
+    return replace(
+        counted, metadata=replace(ready.metadata, health=health, counting=tuple(counting))
+    )
 
 
 @contextmanager

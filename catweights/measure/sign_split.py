@@ -1,4 +1,4 @@
-"""Splitting signed weights into non-negative channels, each of which is an ordinary sample."""
+"""Splitting signed weights into non-negative subsamples, which any pair counter can take."""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +9,7 @@ from catweights.weights.table import Weight, WeightTable
 
 
 @dataclass(frozen=True)
-class Channel:
+class Subsample:
     """The galaxies where the table's index-th weight has one sign."""
 
     index: int
@@ -17,15 +17,15 @@ class Channel:
     sign: int
 
     def part(self, signed: Array) -> Array:
-        """Return this channel's non-negative weights, from the signed ones."""
+        """Return this subsample's non-negative weights, from the signed ones."""
         return np.asarray(np.maximum(self.sign * signed, 0))
 
 
-def channels_of(table: WeightTable) -> list[Channel]:
-    """Return every channel of a table, those for clustering first."""
-    channels = [
-        Channel(index, weight, sign)
+def subsamples_of(table: WeightTable) -> list[Subsample]:
+    """Return every subsample of a table, those for clustering first."""
+    subsamples = [
+        Subsample(index, weight, sign)
         for index, weight in enumerate(table.weights)
         for sign in weight.signs
     ]
-    return sorted(channels, key=lambda channel: channel.weight.source is not None)
+    return sorted(subsamples, key=lambda subsample: subsample.weight.source is not None)

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.sign_split import Channel
+from catweights.measure.sign_split import Subsample
 
-Tracer = Literal["lenses", "randoms"]
-TRACERS: tuple[Tracer, Tracer] = ("lenses", "randoms")
-Weighting = Channel | None
-"""A channel's redshift weights, or none."""
+Role = Literal["lenses", "randoms"]
+LENSES_AND_RANDOMS: tuple[Role, Role] = ("lenses", "randoms")
+Weighting = Subsample | None
+"""A subsample's redshift weights, or none."""
 
 
 @dataclass(frozen=True)
@@ -78,21 +78,21 @@ class Shears:
 class ClusteringSums:
     """The wide bin, weighted by the files' columns, and the slices, weighted by the table."""
 
-    wide: dict[Channel, Pairs]
+    wide: dict[Subsample, Pairs]
     slices: dict[Weighting, Pairs]
 
 
 @dataclass(frozen=True)
 class ShearSums:
-    """One source bin around one tracer: the wide bin by the columns, and the unweighted slices."""
+    """One source bin around lenses or randoms: the weighted wide bin, and the unweighted slices."""
 
-    wide: dict[Channel, Shears]
+    wide: dict[Subsample, Shears]
     slices: Shears
 
 
 @dataclass(frozen=True)
 class Totals:
-    """One tracer's sums of the survey weight w times a redshift weight u.
+    """The lenses' or the randoms' sums of the survey weight w times a redshift weight u.
 
     Attributes:
         by_table, redshifts: Σwu and Σwuz with u from the table, each (patches, slices).
@@ -101,11 +101,11 @@ class Totals:
 
     by_table: dict[Weighting, Array]
     redshifts: dict[Weighting, Array]
-    by_column: dict[Channel, Array]
+    by_column: dict[Subsample, Array]
 
-    def scale_of(self, channel: Channel) -> float:
+    def scale_of(self, subsample: Subsample) -> float:
         """Return the factor between the files' column and the table's weight."""
-        return float(ratio(self.by_column[channel].sum(), self.by_table[channel].sum()))
+        return float(ratio(self.by_column[subsample].sum(), self.by_table[subsample].sum()))
 
 
 @dataclass(frozen=True)
@@ -113,5 +113,5 @@ class Sums:
     """Everything that was counted. `lensing` has one entry for each source bin."""
 
     clustering: ClusteringSums
-    lensing: tuple[dict[Tracer, ShearSums], ...]
-    totals: dict[Tracer, Totals]
+    lensing: tuple[dict[Role, ShearSums], ...]
+    totals: dict[Role, Totals]

@@ -12,7 +12,7 @@ from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution, from_volume_density
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from catweights.weights.compression import transposed
 
@@ -91,7 +91,7 @@ def _shell_spectra(
     )
     shells = Projection(unbiased.with_effects(projection=projection))
     ell, coarse = np.arange(3.0 * nside), np.geomspace(0.5, 3 * nside, 400)
-    tabulated = shells.signal(coarse, slice_statistics(shells).profiles)[
+    tabulated = shells.signal(coarse, slice_observables(shells).profiles)[
         :, : unbiased.slices, : unbiased.slices
     ]
     spectra = np.apply_along_axis(lambda values: np.interp(ell, coarse, values), 0, tabulated)

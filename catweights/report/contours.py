@@ -3,7 +3,7 @@
 import numpy as np
 
 from catweights.base.arrays import ratio
-from catweights.inference.fitting.result import Fits
+from catweights.inference.fitting.result import FitResults
 from catweights.inference.fitting.runs import Fitter
 from catweights.report.plotting import COLOURS, canvas, png
 from catweights.report.tables import ANALYSIS_NAMES
@@ -13,7 +13,7 @@ _STYLES = ("-", "--", "-", ":")
 _LABELS = {"sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$"}
 
 
-def contour_figure(fitter: Fitter, result: Fits) -> bytes:
+def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
     if not fitter.likelihoods:
         return ellipse_figure(result)
@@ -48,7 +48,7 @@ def contour_figure(fitter: Fitter, result: Fits) -> bytes:
     return png(figure)
 
 
-def ellipse_figure(result: Fits) -> bytes:
+def ellipse_figure(result: FitResults) -> bytes:
     """Draw each analysis's 68% and 95% ellipses, for σ8 or S8 against up to three others."""
     names = result.parameters
     main = names.index("sigma8") if "sigma8" in names else 0

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints
-from catweights.inference.forecast.bias_evolution import Systematics
-from catweights.inference.forecast.gaussian import PROBES, Experiment, Trial
+from catweights.inference.forecast.bias_evolution import BiasEvolution
+from catweights.inference.forecast.gaussian import PROBES, GaussianForecast, Trial
 from catweights.inference.forecast.result import Forecast
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable
@@ -17,23 +17,23 @@ _SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g
 
 
 def forecast_figures(
-    experiment: Experiment, table: WeightTable, forecast: Forecast
+    gaussian: GaussianForecast, table: WeightTable, forecast: Forecast
 ) -> dict[str, bytes]:
     """Return the figures by name, in the paper's order."""
     return {
-        "distributions": distribution_figure(experiment.survey),
-        "spectra": _spectra(experiment),
-        "weights": _slice_weights(experiment, table.ell),
+        "distributions": distribution_figure(gaussian.survey),
+        "spectra": _spectra(gaussian),
+        "weights": _slice_weights(gaussian, table.ell),
         "sigma8": _single_fits(forecast.fits),
-        "two_parameter_spectra": _two_parameter_spectra(experiment),
+        "two_parameter_spectra": _two_parameter_spectra(gaussian),
         "two_parameter_fits": _joint_fits(forecast.fits),
-        "systematics": _systematics(forecast.systematics),
+        "systematics": _bias_evolution(forecast.systematics),
     }
 
 
-def _weighted_sum(experiment: Experiment, probe: str, parameter: int) -> Array:
+def _weighted_sum(gaussian: GaussianForecast, probe: str, parameter: int) -> Array:
     """Return the compressed spectrum, with each probe's absolute weights summing to 1."""
-    spectra = experiment.spectra.of_probe(probe)
+    spectra = gaussian.spectra.of_probe(probe)
     weights = spectra.weights()[..., parameter]
     for kind in np.unique(spectra.is_lensing):
         own = spectra.is_lensing == kind
@@ -41,29 +41,27 @@ def _weighted_sum(experiment: Experiment, probe: str, parameter: int) -> Array:
     return np.asarray((weights * spectra.mean).sum(axis=1))
 
 
-def _wide_sum(experiment: Experiment, probe: str) -> Array:
-    wide = experiment.wide_spectra.of_probe(probe)
-    return np.asarray(wide.mean @ np.where(wide.is_lensing, 1 / len(experiment.survey.sources), 1))
+def _wide_sum(gaussian: GaussianForecast, probe: str) -> Array:
+    wide = gaussian.wide_spectra.of_probe(probe)
+    return np.asarray(wide.mean @ np.where(wide.is_lensing, 1 / len(gaussian.survey.sources), 1))
 
 
-def _spectra(experiment: Experiment) -> bytes:
+def _spectra(gaussian: GaussianForecast) -> bytes:
     figure, (row,) = canvas(columns=3, height=3.2)
     for axes, probe in zip(row, PROBES, strict=True):
         if probe != "joint":
-            slices = experiment.spectra.of_probe(probe).mean
-            axes.plot(experiment.ell, slices, ":", color=GREY, lw=0.9)[0].set_label("slices")
-        axes.loglog(
-            experiment.ell, _weighted_sum(experiment, probe, 0), color=BLUE, label="weighted"
-        )
-        axes.loglog(experiment.ell, _wide_sum(experiment, probe), color=RED, label="wide bin")
+            slices = gaussian.spectra.of_probe(probe).mean
+            axes.plot(gaussian.ell, slices, ":", color=GREY, lw=0.9)[0].set_label("slices")
+        axes.loglog(gaussian.ell, _weighted_sum(gaussian, probe, 0), color=BLUE, label="weighted")
+        axes.loglog(gaussian.ell, _wide_sum(gaussian, probe), color=RED, label="wide bin")
         axes.set(xlabel="ℓ", title=_SPECTRA[probe])
     row[0].legend(frameon=False)
     return png(figure)
 
 
-def _slice_weights(experiment: Experiment, ell: float) -> bytes:
+def _slice_weights(gaussian: GaussianForecast, ell: float) -> bytes:
     figure, (row,) = canvas(columns=2, height=3.2)
-    spectra, survey = spectra_of(experiment.response, np.array([ell])), experiment.survey
+    spectra, survey = spectra_of(gaussian.response, np.array([ell])), gaussian.survey
     for probes, colour, style in (("joint", RED, "o-"), ("separate", GREEN, "s--")):
         blocks = spectra.weights(probes)[0, :, 0].reshape(-1, survey.slices)
         for axes, weights in zip(row, (blocks[:1], blocks[1:]), strict=True):
@@ -105,14 +103,14 @@ def _single_fits(fits: list[Trial]) -> bytes:
     return png(figure)
 
 
-def _two_parameter_spectra(experiment: Experiment) -> bytes:
+def _two_parameter_spectra(gaussian: GaussianForecast) -> bytes:
     figure, ((axes,),) = canvas(height=3)
     for index, (name, colour, style) in enumerate(
         ((r"$\sigma_8$", BLUE, "-"), ("the bias", GREEN, "--"))
     ):
-        values = _weighted_sum(experiment, "joint", index)
-        axes.loglog(experiment.ell, values, style, color=colour, label=f"weighted for {name}")
-    axes.loglog(experiment.ell, _wide_sum(experiment, "joint"), color=RED, label="wide bin")
+        values = _weighted_sum(gaussian, "joint", index)
+        axes.loglog(gaussian.ell, values, style, color=colour, label=f"weighted for {name}")
+    axes.loglog(gaussian.ell, _wide_sum(gaussian, "joint"), color=RED, label="wide bin")
     axes.set(xlabel="ℓ", ylabel=_SPECTRA["joint"])
     axes.legend(frameon=False)
     return png(figure)
@@ -126,7 +124,7 @@ def _joint_fits(fits: list[Trial]) -> bytes:
     return png(figure)
 
 
-def _systematics(found: Systematics) -> bytes:
+def _bias_evolution(found: BiasEvolution) -> bytes:
     figure, ((left, right),) = canvas(columns=2)
     effective, slices, iteration = found.effective_bias, found.narrow_slices, found.iteration
     left.semilogx(effective.ell, effective.b_gg, label=r"from $C_{gg}$")

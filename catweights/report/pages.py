@@ -7,8 +7,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.health.findings import Finding
-from catweights.inference.fitting.published import Compressor, PublishedFits
-from catweights.inference.fitting.result import Fits
+from catweights.inference.fitting.published import Compressor, PublishedResults
+from catweights.inference.fitting.result import FitResults
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
@@ -44,7 +44,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         results=results,
         health=results.health,
         warnings=results.warnings,
-        maps=footprint_figure(maps) if (maps := measurement.facts.maps) else None,
+        maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
         check_table=result_tables.check_table(results),
         distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
@@ -54,7 +54,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
             for parameter, checks in results.checks.items()
         },
         forecasts=tables.forecast_tables(table),
-        facts=measurement.facts,
+        metadata=measurement.metadata,
         provenance=provenance,
         survey=measurement.survey,
     )
@@ -74,7 +74,7 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
     )
 
 
-def fit_page(fits: Fits, contours: bytes) -> str:
+def fit_page(fits: FitResults, contours: bytes) -> str:
     """Return fit.html."""
     table = result_tables.fit_table(fits)
     return _render(
@@ -87,7 +87,7 @@ def fit_page(fits: Fits, contours: bytes) -> str:
     )
 
 
-def published_page(compressor: Compressor, fits: PublishedFits) -> str:
+def published_page(compressor: Compressor, fits: PublishedResults) -> str:
     """Return the report.html of a published vector."""
     return _render(
         "published.html",

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 
-from catweights.inference.fitting.result import Fits, Refusal
+from catweights.inference.fitting.result import FitResults, Refusal
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
@@ -12,7 +12,7 @@ from catweights.report.tables import ANALYSIS_NAMES, Table, model_note
 
 
 def omission_table(omitted: Mapping[str, float]) -> Table:
-    """Return the price of each effect that is left out."""
+    """Return the shift of σ8 from each effect that is left out."""
     rows = [[EFFECTS[key].words, key, f"{shift:+.2f}"] for key, shift in omitted.items()]
     return Table("What the model leaves out", ["", "key in [model]", "shift of σ8 / error"], rows)
 
@@ -92,7 +92,7 @@ def remedy_table(forecast: Forecast) -> Table:
     return Table(title, ["", "sigma8", "bias"], rows)
 
 
-def fit_table(fits: Fits) -> Table:
+def fit_table(fits: FitResults) -> Table:
     """Return each analysis's best fit."""
     names = [*fits.parameters, *["S8"] * ("omega_m" in fits.parameters)]
     columns = {
@@ -120,8 +120,8 @@ def fit_table(fits: Fits) -> Table:
     )
 
 
-def fit_summary(fits: Fits) -> str:
-    """Return the fits, and the price of what they leave out, as text."""
+def fit_summary(fits: FitResults) -> str:
+    """Return the fits, and the shifts from what they leave out, as text."""
     return "\n\n".join(
         map(str, [fit_table(fits), *[omission_table(fits.omitted)] * bool(fits.omitted)])
     )

@@ -14,7 +14,7 @@ from catweights.annotation.batch import (
 from catweights.annotation.task import Annotated, Task
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.base.reading import expand_paths
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import as_table
@@ -70,4 +70,4 @@ def annotate(
         Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip)
         for source, target in zip(sources, targets, strict=True)
     ]
-    return annotate_all(table, tasks, jobs, Team(comm))
+    return annotate_all(table, tasks, jobs, Communicator(comm))

@@ -14,7 +14,7 @@ from catweights.base.output import PathLike, refuse_existing, write_json, write_
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
 from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
-from catweights.inference.fitting.published import Compressor, PublishedFits
+from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FORMAT
 from catweights.report.pages import published_page
 from catweights.steps.folder import read_record
@@ -64,7 +64,7 @@ def _is_made_from(folder: Path, request: str) -> bool:
     return path.exists() and read_record(path, FORMAT).get("request") == request
 
 
-def _as_table(compressor: Compressor, fits: PublishedFits) -> str:
+def _as_table(compressor: Compressor, fits: PublishedResults) -> str:
     from astropy.table import Table
 
     dataset, model, text = compressor.datasets["compressed"], compressor.model, io.StringIO()

@@ -196,15 +196,15 @@ class RunFolder:
     def read_measurement(self) -> Measurement:
         """Return the pair sums, unless the files that they came from have changed since."""
         measurement = self.stored_measurement()
-        for name, crc in measurement.facts.annotated_crc.items():
+        for name, crc in measurement.metadata.annotated_crc.items():
             if (self.path / name).exists() and file_crc(self.path / name) != crc:
                 raise InputError(
                     f"{self.path / name} has changed since it was measured. "
                     "Run `catweights measure` again."
                 )
-        if measurement.facts.contents and self.manifest.exists():
+        if measurement.metadata.contents and self.manifest.exists():
             require_unchanged_files(
-                measurement.facts.contents, Inputs(self.read_config()), self.path
+                measurement.metadata.contents, Inputs(self.read_config()), self.path
             )
         return measurement
 

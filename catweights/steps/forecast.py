@@ -10,8 +10,8 @@ from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
-from catweights.inference.forecast.bias_evolution import systematics
-from catweights.inference.forecast.gaussian import Experiment
+from catweights.inference.forecast.bias_evolution import bias_evolution
+from catweights.inference.forecast.gaussian import GaussianForecast
 from catweights.inference.forecast.result import FORMAT, Forecast, forecast_omissions
 from catweights.inference.omissions import warn_of
 from catweights.report.forecast_figures import forecast_figures
@@ -60,13 +60,13 @@ def forecast(
             log.warning("%s", finding.message)
         survey, settings = describe_survey(inputs), inputs.config.weights
         table = design_table(survey, settings)
-        experiment = Experiment(survey, settings, realisations, seed)
+        gaussian = GaussianForecast(survey, settings, realisations, seed)
         omitted = forecast_omissions(survey, settings)
         warn_of(omitted)
         result = Forecast(
             FORMAT,
-            experiment.fits(),
-            systematics(experiment),
+            gaussian.fits(),
+            bias_evolution(gaussian),
             provenance_of(table).forecast,
             omitted,
             health,
@@ -76,7 +76,7 @@ def forecast(
             seed,
         )
     if folder:
-        figures = forecast_figures(experiment, table, result)
+        figures = forecast_figures(gaussian, table, result)
         write_json(folder / "forecast.json", result)
         write_text(folder / "forecast.html", forecast_page(table, result, figures))
         for name, picture in figures.items():

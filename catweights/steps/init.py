@@ -64,9 +64,7 @@ def _kind(path: Path) -> str:
 def _add_analysis(draft: Draft, source_bins: int) -> None:
     """Add the sections whose defaults suit most surveys."""
     draft.start("model")
-    draft.comment(
-        "`fit` prices each effect that is off, and warns if it moves sigma8 by 0.3 errors."
-    )
+    draft.comment("`fit` estimates how far each effect that is off would shift sigma8.")
     draft.set("projection", "limber", note='"exact" matters above a degree, and in thin slices')
     draft.set("rsd", False, note='redshift-space distortions; set it along with "exact"')
     draft.set(

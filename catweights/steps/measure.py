@@ -9,10 +9,10 @@ from catweights.base.errors import InputError
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.centres import write_centres
-from catweights.measure.measurement import Facts, Measurement, write_measurement
+from catweights.measure.measurement import Measurement, Metadata, write_measurement
 from catweights.measure.measuring import measure_inputs
 from catweights.steps.folder import RunFolder
 from catweights.steps.freshness import require_annotated_from, survey_for, with_files
@@ -48,9 +48,9 @@ def measure_run(
     The folder holds weights.fits, lenses.fits and randoms.fits. Without the last two, the
     config's own catalogues must have the columns. The config defaults to that of the run.
     """
-    place, team = RunFolder(Path(folder)), Team(comm)
+    place, mpi = RunFolder(Path(folder)), Communicator(comm)
     inputs = Inputs(place.read_config() if config is None else load_config(config))
-    team.require_same(inputs.config, place.path.resolve())
+    mpi.require_same(inputs.config, place.path.resolve())
     named = inputs.config.weights.table
     table = read_weights(named if named and not place.weights.exists() else place.weights)
     annotated = annotated_inputs(inputs, table, place)
@@ -65,9 +65,9 @@ def measure_run(
         return survey_for(annotated, table, is_chosen=named is not None)
 
     with collected_warnings() as warnings:
-        survey = team.first(current_survey)
+        survey = mpi.first(current_survey)
     plan = Plan(inputs, annotated, table, survey, place.earlier_warnings(table.fingerprint))
-    return measure_into(place, plan, team, warnings)
+    return measure_into(place, plan, mpi, warnings)
 
 
 def measure_catalogs(
@@ -86,9 +86,9 @@ def measure_catalogs(
     inputs, table = Inputs(load_config(config), lenses, randoms, sources), as_table(weights)
     with tempfile.TemporaryDirectory() as scratch, collected_warnings() as warnings:
         survey = survey_for(inputs, table, is_chosen=True)
-        measurement = measure_inputs(inputs, table, survey, Path(scratch), Team())
+        measurement = measure_inputs(inputs, table, survey, Path(scratch), Communicator())
     said = tuple(dict.fromkeys([*provenance_of(table).inputs.warnings, *warnings]))
-    return replace(measurement, facts=replace(measurement.facts, warnings=said))
+    return replace(measurement, metadata=replace(measurement.metadata, warnings=said))
 
 
 def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> Inputs:
@@ -99,17 +99,19 @@ def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> I
     return inputs.annotated(lenses, randoms, table.columns[0]) if is_here else inputs
 
 
-def measure_into(folder: RunFolder, plan: Plan, team: Team, earlier: list[str]) -> Measurement:
+def measure_into(
+    folder: RunFolder, plan: Plan, mpi: Communicator, earlier: list[str]
+) -> Measurement:
     """Count the pairs, and store them in the folder with every warning so far."""
     inputs, annotated, table = plan.inputs, plan.annotated, plan.table
     with collected_warnings() as warnings:
-        counted = measure_inputs(annotated, table, plan.survey, folder.path, team)
+        counted = measure_inputs(annotated, table, plan.survey, folder.path, mpi)
     said = [*plan.annotation_warnings, *provenance_of(table).inputs.warnings, *earlier, *warnings]
     here = [] if annotated is inputs else [*annotated.lens_inputs, *annotated.random_inputs]
 
-    def save() -> Facts:
-        facts = replace(
-            counted.facts,
+    def save() -> Metadata:
+        metadata = replace(
+            counted.metadata,
             warnings=tuple(dict.fromkeys(said)),
             files={
                 kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
@@ -117,23 +119,23 @@ def measure_into(folder: RunFolder, plan: Plan, team: Team, earlier: list[str]) 
             },
             simulated=bool(here) and _is_simulated(here[0]),
             annotated_crc={str(path.relative_to(folder.path)): file_crc(path) for path in here},
-            contents=with_files(counted.facts.contents, inputs),
+            contents=with_files(counted.metadata.contents, inputs),
         )
-        measurement = replace(counted, facts=facts)
+        measurement = replace(counted, metadata=metadata)
         folder.remove_results()
         folder.set_aside_export(measurement.identity)
         folder.write_manifest(inputs.config, table.fingerprint, plan.annotation_warnings)
         if not folder.weights.exists():
             write_weights(table, folder.weights)
         given = inputs.config.measure.patch_centres
-        if facts.centres is not None and not (
+        if metadata.centres is not None and not (
             given and given.resolve() == folder.centres.resolve()
         ):
-            write_centres(facts.centres, folder.centres)
+            write_centres(metadata.centres, folder.centres)
         write_measurement(measurement, folder.measurement)
-        return facts
+        return metadata
 
-    return replace(counted, facts=team.first(save))
+    return replace(counted, metadata=mpi.first(save))
 
 
 def _is_simulated(path: Path) -> bool:

@@ -15,7 +15,7 @@ from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import AngularBins
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 
 FORMAT = 1
@@ -50,7 +50,7 @@ def predict(
         log.warning("%s", finding.message)
     projection, edges = Projection(describe_survey(inputs)), inputs.config.measure.theta_edges
     slices, sources = projection.survey.slices, len(projection.survey.sources)
-    fields = projection.fields(slice_statistics(projection).profiles)
+    fields = projection.fields(slice_observables(projection).profiles)
     pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
     values = projection.between(fields, fields, pairs, AngularBins(edges).angles.power(projection))
     values = values.reshape(slices + sources, slices, -1)

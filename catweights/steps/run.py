@@ -7,7 +7,7 @@ from catweights.annotation.batch import annotate_all, refuse_replacing
 from catweights.annotation.task import Task, rehearse
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.base.records import Record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.report.tables import weight_summary
@@ -43,26 +43,26 @@ def run(
         jobs: how many catalogues to annotate at once.
         comm: an mpi4py communicator whose ranks share the work.
     """
-    folder, team = RunFolder(Path(output)), Team(comm)
-    inputs = Inputs(team.each(lambda: load_config(config))[team.rank])
-    team.require_same(inputs.config, folder.path.resolve(), overwrite)
+    folder, mpi = RunFolder(Path(output)), Communicator(comm)
+    inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank])
+    mpi.require_same(inputs.config, folder.path.resolve(), overwrite)
     with collected_warnings() as warnings:
-        table, survey, tasks = team.first(lambda: _prepare(inputs, folder, overwrite))
+        table, survey, tasks = mpi.first(lambda: _prepare(inputs, folder, overwrite))
     with collected_warnings() as annotating:
-        if team.rank == 0 and tasks[-1].draw_seed is not None:
+        if mpi.rank == 0 and tasks[-1].draw_seed is not None:
             log.warning(
                 "%s has no redshift column, so redshifts are drawn from the lenses' n(z) with "
                 "seed %d and stored as Z_DRAWN. If there is one, name it with [lenses] random_z.",
                 inputs.randoms.label,
                 tasks[-1].draw_seed,
             )
-        annotate_all(table, tasks, jobs, team)
-    of_all_ranks = [each for own in team.each(lambda: annotating) for each in own]
+        annotate_all(table, tasks, jobs, mpi)
+    of_all_ranks = [each for own in mpi.each(lambda: annotating) for each in own]
     annotated = annotated_inputs(inputs, table, folder)
     annotated.inherit(inputs)
     plan = Plan(inputs, annotated, table, survey, of_all_ranks)
-    measure_into(folder, plan, team, warnings)
-    return team.first(lambda: check_run(output))
+    measure_into(folder, plan, mpi, warnings)
+    return mpi.first(lambda: check_run(output))
 
 
 def _prepare(

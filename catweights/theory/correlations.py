@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.theory.observables import Statistics
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
 _WAVENUMBERS = np.geomspace(1e-3, 1e8, 1024)
@@ -75,11 +75,11 @@ class AngularBins:
         self._edges = edges * ARCMIN
         self.areas: Array = np.pi * np.diff(self._edges**2)
 
-    def correlate(self, projection: Projection, statistics: Statistics) -> Array:
+    def correlate(self, projection: Projection, statistics: Observables) -> Array:
         """Return w(θ) or γ_t(θ) of each statistic, with no integral constraint: (n, bins)."""
         return statistics.of(projection, self.angles.power(projection))
 
-    def covariance(self, projection: Projection, statistics: Statistics) -> Array:
+    def covariance(self, projection: Projection, statistics: Observables) -> Array:
         """Return the Gaussian covariance: (statistics, bins, statistics, bins)."""
         cells, samples = 300, 60
         edges = np.geomspace(0.5, 300 / self._edges[0], cells * samples + 1)

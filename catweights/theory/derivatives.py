@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.config.model import split_parameter
 from catweights.theory.description import Survey
-from catweights.theory.observables import Statistics
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Projection
 
 # The spectra are at most quadratic in every other parameter, so any step is exact for those.
@@ -53,7 +53,7 @@ class Response:
                 )
                 self._shifted[name] = below, above, step
 
-    def derivatives(self, statistics: Statistics, ell: Array) -> Array:
+    def derivatives(self, statistics: Observables, ell: Array) -> Array:
         """Return ∂μ/∂θ of the parameters, then the nuisances: (ℓ, statistics, both)."""
         columns = []
         for name in (*self.parameters, *self.nuisances):

@@ -69,7 +69,7 @@ def density(projection: "Projection", shares: Array) -> Kernel:
     return Kernel.of(density=(shares * projection.bias_factors) @ projection.scattering * bias)
 
 
-def distortions(projection: "Projection", shares: Array) -> Kernel | None:
+def redshift_space(projection: "Projection", shares: Array) -> Kernel | None:
     """Linear redshift-space distortions."""
     if not projection.survey.model.rsd:
         return None
@@ -109,6 +109,6 @@ def alignments(projection: "Projection", source: SourceBin, nodes: Nodes) -> Arr
     return np.asarray(-strength * evolution / projection.universe.growth(nodes.z) * shares)
 
 
-UNBIASED_LENS_KERNELS = (distortions, magnification)
+UNBIASED_LENS_KERNELS = (redshift_space, magnification)
 """What lenses have beside `density`. Each gives None when it is switched off."""
 SOURCE_KERNELS = (shear, alignments)

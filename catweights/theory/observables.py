@@ -11,7 +11,7 @@ from catweights.theory.spectra import Power, Projection
 
 
 @dataclass(frozen=True)
-class Statistics:
+class Observables:
     """Linear combinations of spectra.
 
     Attributes:
@@ -30,7 +30,7 @@ class Statistics:
         """Whether each statistic is C_gκ rather than C_gg."""
         return np.asarray(np.any(self.mixing[:, self.pairs[:, 1] >= len(self.profiles)], axis=1))
 
-    def mixed(self, coefficients: Array) -> "Statistics":
+    def mixed(self, coefficients: Array) -> "Observables":
         """Return combinations of these statistics, one for each row of the coefficients."""
         return replace(self, mixing=coefficients @ self.mixing)
 
@@ -56,7 +56,7 @@ class Statistics:
         return np.asarray(self.mixing @ (direct + crossed) @ self.mixing.T)
 
 
-def slice_statistics(projection: Projection) -> Statistics:
+def slice_observables(projection: Projection) -> Observables:
     """Return the tomographic vector: C_gg of each slice, then C_gκ of each, by source bin."""
     count = projection.survey.slices
     slices = range(count)
@@ -64,12 +64,12 @@ def slice_statistics(projection: Projection) -> Statistics:
     for source in range(len(projection.survey.sources)):
         pairs += [(index, count + source) for index in slices]
     profiles = (projection.slice_of == np.arange(count)[:, None]).astype(float)
-    return Statistics(profiles, np.array(pairs), np.eye(len(pairs)))
+    return Observables(profiles, np.array(pairs), np.eye(len(pairs)))
 
 
-def wide_statistics(
+def wide_observables(
     projection: Projection, weights: Sequence[tuple[Array, int | None]]
-) -> Statistics:
+) -> Observables:
     """Return one wide-bin statistic for each (galaxy weight at the nodes, source bin's index).
 
     A source index of None means clustering, with the weight ±√|w_gg|. A product of two roots
@@ -90,28 +90,28 @@ def wide_statistics(
         (index, index if source is None else len(profiles) + source)
         for index, source in enumerate(sources)
     ]
-    return Statistics(np.array(profiles), np.array(pairs), block_diag(*rows))
+    return Observables(np.array(profiles), np.array(pairs), block_diag(*rows))
 
 
-def between_slices(projection: Projection, weight: Array) -> Statistics:
+def between_slices(projection: Projection, weight: Array) -> Observables:
     """Return the parts of a wide bin's C_gg from pairs within slices, and from all other pairs.
 
     `weight` is ±√|w_gg| at the nodes.
     """
-    wide = wide_statistics(projection, [(weight, None)])
+    wide = wide_observables(projection, [(weight, None)])
     in_slice = projection.slice_of == np.arange(projection.survey.slices)[:, None]
     parts = wide.profiles[:, None] * in_slice
     shares = ratio(parts @ projection.lenses, (wide.profiles @ projection.lenses)[:, None])
     within = (wide.mixing.T * shares**2).ravel()
     profiles = np.vstack([wide.profiles, *parts])
     mixing = np.array([np.r_[0 * wide.mixing[0], within], np.r_[wide.mixing[0], -within]])
-    return Statistics(profiles, np.c_[(np.arange(len(profiles)),) * 2], mixing)
+    return Observables(profiles, np.c_[(np.arange(len(profiles)),) * 2], mixing)
 
 
-def unweighted_statistics(projection: Projection) -> Statistics:
+def unweighted_observables(projection: Projection) -> Observables:
     """Return C_gg, then C_gκ for each source bin, of one wide bin without redshift weights."""
     sources = [None, *range(len(projection.survey.sources))]
-    return wide_statistics(projection, [(np.ones_like(projection.z), each) for each in sources])
+    return wide_observables(projection, [(np.ones_like(projection.z), each) for each in sources])
 
 
 def multipole_bands(ell_range: tuple[float, float], area: float) -> tuple[Array, Array]:

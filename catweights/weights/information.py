@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.config.analysis import WeightSettings
 from catweights.theory.derivatives import Response
-from catweights.theory.observables import multipole_bands, wide_statistics
+from catweights.theory.observables import multipole_bands, wide_observables
 from catweights.weights.compression import degenerate_parameters, marginal_errors
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
@@ -115,5 +115,5 @@ class Information:
         projection = self._response.fiducial
         if not roots.any():
             return np.zeros_like(self._full)
-        wide = wide_statistics(projection, [(roots[projection.slice_of], None)])
+        wide = wide_observables(projection, [(roots[projection.slice_of], None)])
         return spectra_of(self._response, self._spectra.ell, wide).fisher(self._modes)

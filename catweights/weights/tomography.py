@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.theory.derivatives import Response
-from catweights.theory.observables import Statistics, slice_statistics
+from catweights.theory.observables import Observables, slice_observables
 from catweights.weights.compression import fisher_matrix, optimal_weights
 
 
@@ -91,9 +91,9 @@ class Spectra:
         return np.linalg.solve(whole[count:, count:], whole[count:, :count])
 
 
-def spectra_of(response: Response, ell: Array, statistics: Statistics | None = None) -> Spectra:
+def spectra_of(response: Response, ell: Array, statistics: Observables | None = None) -> Spectra:
     """Evaluate some statistics, by default the tomographic vector, at these multipoles."""
-    statistics = statistics or slice_statistics(response.fiducial)
+    statistics = statistics or slice_observables(response.fiducial)
     derivatives, count = response.derivatives(statistics, ell), len(response.parameters)
     return Spectra(
         response.parameters,

@@ -22,7 +22,7 @@ from catweights.survey.inputs import Inputs
 from catweights.theory import spectra
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from scripts.benchmarks.timing import CATWEIGHTS, timed
 
@@ -63,9 +63,9 @@ def exact_spectra() -> Table:
     def ours() -> Array:
         spectra._corrections.cache_clear()
         projection = Projection(survey)
-        return np.einsum("lii->li", projection.signal(_ELL, slice_statistics(projection).profiles))[
-            :, :-1
-        ]
+        return np.einsum(
+            "lii->li", projection.signal(_ELL, slice_observables(projection).profiles)
+        )[:, :-1]
 
     def fkem(samples: int) -> Array:
         tracers = []

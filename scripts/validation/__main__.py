@@ -43,7 +43,7 @@ def main() -> None:
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]
     print(ensemble.summary(settings, [each[0] for each in outcomes]))
     print(ensemble.against_analytic([each[0] for each in outcomes]))
-    print(ensemble.doubts_about_mocks([each[0] for each in outcomes]))
+    print(ensemble.unlike_mocks([each[0] for each in outcomes]))
     if arguments.exact:
         print(ensemble.against_exact(outcomes))
 

@@ -18,7 +18,7 @@ _OFF = {"magnification": 1, "ia_amplitude": 0}
 
 
 def strong_effects(settings: MockSettings) -> Table:
-    """Return σ8 with each effect modelled and left out, beside the price of leaving it out."""
+    """Return σ8 with each effect modelled and left out, beside the predicted shift."""
 
     def sky(**keys: float) -> tuple[MockSettings, Catalogs]:
         own = settings.model_copy(update=keys)
@@ -32,7 +32,7 @@ def strong_effects(settings: MockSettings) -> Table:
         measurement = analyse(own, catalogs, (), model=_OFF).measurement
         fitter = Fitter(Analyses(measurement), FitSettings())
         fit = fitter.fit_all()
-        predicted = fitter.price(Effect("", {key: size}), fit) * fit.error[0]
+        predicted = fitter.parameter_shift(Effect("", {key: size}), fit) * fit.error[0]
         values = (plain, modelled, fit.best[0], fit.best[0] - plain, predicted)
         rows.append([f"{key} = {size:g}", *(f"{each:.3f}" for each in values)])
     return Table(

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from catweights.inference.covariances import Covariances
-from catweights.inference.mock_runs import doubts_about
+from catweights.inference.mock_runs import mock_warnings
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import ANALYSIS_NAMES, Table
@@ -93,13 +93,13 @@ def against_exact(pairs: Sequence[Sequence[Outcome]]) -> str:
     )
 
 
-def doubts_about_mocks(outcomes: Sequence[Outcome]) -> str:
+def unlike_mocks(outcomes: Sequence[Outcome]) -> str:
     """Return how often a mock, taken for the data, is called unlike the others."""
     runs = [Analyses(each.measurement) for each in outcomes]
     doubts = [
-        doubt
+        warning
         for data in runs
-        for doubt in doubts_about(data, [each for each in runs if each is not data])
+        for warning in mock_warnings(data, [each for each in runs if each is not data])
     ]
     return "\n".join([f"Mocks called unlike the others: {len(doubts)} of {len(runs)}.", *doubts])
 

@@ -59,7 +59,7 @@ def test_compression_keeps_the_error_of_the_slices(measurement):
 
 def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
     """Fit the compressed statistics of another survey, with the measurement's covariance."""
-    sky = Analyses(replace(measurement, facts=replace(measurement.facts, survey=truth)))
+    sky = Analyses(replace(measurement, metadata=replace(measurement.metadata, survey=truth)))
     compressed = Analyses.compressed
 
     def noiseless(self):
@@ -72,7 +72,7 @@ def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
         patch.setattr(Analyses, "compressed", noiseless)
         patch.setattr(runs, "_COMPARISONS", {})
         return catweights.fit(
-            replace(measurement, facts=replace(measurement.facts, survey=survey)), **options
+            replace(measurement, metadata=replace(measurement.metadata, survey=survey)), **options
         )
 
 

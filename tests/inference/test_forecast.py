@@ -7,11 +7,11 @@ import pytest
 import catweights
 from catweights.config.analysis import WeightSettings
 from catweights.inference.forecast.bias_evolution import iterate_taylor, narrow_slices
-from catweights.inference.forecast.gaussian import Experiment, summarise_fits
+from catweights.inference.forecast.gaussian import GaussianForecast, summarise_fits
 from catweights.inference.omissions import omitted_effects
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from catweights.weights.tomography import spectra_of
 from tests.helpers import paper_config, survey_of
@@ -74,14 +74,14 @@ def test_the_forecast_is_seeded_and_guards_its_folder(record, folder):
 
 
 def test_weights_from_a_wrong_bias_cost_precision_but_add_no_bias(survey):
-    experiment = Experiment(survey, WeightSettings(), 2000, seed=0)
+    gaussian = GaussianForecast(survey, WeightSettings(), 2000, seed=0)
     wrong = replace(survey, bias=Bias("polynomial", 0.45, (1.2, -4.0)))
     right_fit, wrong_fit = (
         summarise_fits(
-            experiment.slices.compressed(
-                spectra_of(Response(each, ["sigma8"]), experiment.ell).weights()
+            gaussian.slices.compressed(
+                spectra_of(Response(each, ["sigma8"]), gaussian.ell).weights()
             ),
-            experiment.truth,
+            gaussian.truth,
             ["sigma8"],
         )
         for each in (survey, wrong)
@@ -92,13 +92,15 @@ def test_weights_from_a_wrong_bias_cost_precision_but_add_no_bias(survey):
 
 
 def test_both_remedies_recover_a_bias_unlike_the_fiducial_one():
-    experiment = Experiment(survey_of(paper_config(lenses=CURVED)), WeightSettings(), 20, seed=0)
-    exact, noisy = (iterate_taylor(experiment, realisation=index) for index in (0, 1))
+    gaussian = GaussianForecast(
+        survey_of(paper_config(lenses=CURVED)), WeightSettings(), 20, seed=0
+    )
+    exact, noisy = (iterate_taylor(gaussian, realisation=index) for index in (0, 1))
     assert exact.converged and noisy.converged and not exact.history[0, 2:].any()
     np.testing.assert_allclose(exact.history[-1], [0.8, 1.7, 1.5, 4.0], 1e-4)
     pulls = np.subtract(noisy.history[-1], [0.8, 1.7, 1.5, 4.0]) / noisy.fit.fisher
     assert 0.01 < abs(pulls).max() < 3.5
-    slices = narrow_slices(experiment)
+    slices = narrow_slices(gaussian)
     offsets = np.array(slices.z) - 0.45
     np.testing.assert_allclose(slices.bias, 1.7 + 1.5 * offsets + 4 * offsets**2, 0.01)
     assert slices.fit.noiseless[0] == pytest.approx(0.8, abs=0.002)
@@ -113,12 +115,12 @@ def test_the_true_response_to_sigma8_carries_through():
     assert fit["noiseless"][0] == pytest.approx(0.8, abs=1e-5)
 
 
-def test_the_price_of_an_omission_is_the_shift_of_a_fit_that_leaves_it_out(record, survey):
-    experiment = Experiment(survey, WeightSettings(), 2, seed=0)
+def test_an_omitted_effect_gives_the_shift_of_a_fit_that_leaves_it_out(record, survey):
+    gaussian = GaussianForecast(survey, WeightSettings(), 2, seed=0)
     for key, effect in omitted_effects(survey, ()).items():
         projection = Projection(survey.with_effects(**effect.keys))
-        sky = slice_statistics(projection).mean(projection, experiment.ell)
-        fit = replace(experiment.slices, data=sky[None]).fit(experiment.truth, range(2))
+        sky = slice_observables(projection).mean(projection, gaussian.ell)
+        fit = replace(gaussian.slices, data=sky[None]).fit(gaussian.truth, range(2))
         shift = (fit.best[0, 0] - 0.8) / np.sqrt(np.linalg.inv(fit.fisher[0])[0, 0])
         assert record["omitted"][key] == pytest.approx(shift, 0.1)
         assert (key in str(record["warnings"])) == (abs(shift) > 0.3)

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.inference.mock_runs import doubts_about
+from catweights.inference.mock_runs import mock_warnings
 from catweights.inference.vectors import Analyses
 from tests.helpers import (
     changed,
@@ -87,7 +87,7 @@ def doubts(table, data, mocks):
         Analyses(catweights.measure_catalogs(config, table, **with_columns(each, table)))
         for each in (data, *mocks)
     ]
-    return " ".join(doubts_about(runs[0], runs[1:]))
+    return " ".join(mock_warnings(runs[0], runs[1:]))
 
 
 def rows_where(catalogs, names, keep):

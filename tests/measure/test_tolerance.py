@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.counting.slop_choice import Choice, Chooser, Recount
@@ -69,7 +69,7 @@ def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected, err
 
     ones = np.ones(4)
     chooser = Chooser(
-        "randoms", Recount(count, pattern, Team()), ones, ones, ones, MeasureSettings()
+        "randoms", Recount(count, pattern, Communicator()), ones, ones, ones, MeasureSettings()
     )
     assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(error))
 
@@ -81,7 +81,9 @@ def test_an_error_in_one_bin_alone_is_not_averaged_away():
         return sums
 
     one = np.ones(1)
-    chooser = Chooser("randoms", Recount(count, "last", Team()), one, one, one, MeasureSettings())
+    chooser = Chooser(
+        "randoms", Recount(count, "last", Communicator()), one, one, one, MeasureSettings()
+    )
     assert chooser.for_slices([one]).slop.distance == 0.035
 
 

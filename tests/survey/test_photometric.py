@@ -7,7 +7,7 @@ import catweights
 from catweights import InputError
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from tests.helpers import Z_EDGES, paper_config
 
@@ -24,7 +24,7 @@ def scattered(low, high, count=200_000):
 def spectra(rows, **keys):
     config = catweights.load_config(paper_config(lenses={"nbar": None, **keys}))
     projection = Projection(describe_survey(Inputs(config, rows)))
-    return slice_statistics(projection).mean(projection, np.array([200.0]))
+    return slice_observables(projection).mean(projection, np.array([200.0]))
 
 
 def write_true_nz(path, true, rows):

@@ -11,7 +11,7 @@ from scipy.special import eval_legendre, ndtr, spherical_jn
 import catweights
 from catweights import InputError
 from catweights.theory.cosmology import universe
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from tests.helpers import command, paper_config, survey_of, write_toml
 from tests.oracles import ccl_cosmology
@@ -97,7 +97,7 @@ def test_thin_unequal_slices_match_brute_force(rsd):
 
 def spectra(**changes):
     projection = Projection(survey_of(paper_config(**changes)))
-    return projection.signal(ELL, slice_statistics(projection).profiles)
+    return projection.signal(ELL, slice_observables(projection).profiles)
 
 
 @pytest.fixture(scope="module")

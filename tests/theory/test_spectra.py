@@ -11,7 +11,7 @@ from catweights.theory.correlations import (
     footprint_window,
     hankel_matrices,
 )
-from catweights.theory.observables import slice_statistics, wide_statistics
+from catweights.theory.observables import slice_observables, wide_observables
 from catweights.theory.spectra import Projection
 from tests.helpers import paper_config, survey_of
 from tests.oracles import ccl_correlation, ccl_cosmology
@@ -44,7 +44,7 @@ def test_spectra_and_weights_match_the_reference(public):
     config = catweights.load_config(public / "examples/paper.toml").model_dump()
     projection = Projection(survey_of(config))
     ell = np.array(reference["ell"])
-    fields = projection.signal(ell, slice_statistics(projection).profiles)
+    fields = projection.signal(ell, slice_observables(projection).profiles)
     np.testing.assert_allclose(
         1 / projection.survey.shot_noise, reference["lenses_per_steradian"], 1e-3
     )
@@ -62,7 +62,7 @@ def test_spectra_and_weights_match_the_reference(public):
 def test_spectra_match_pyccl_at_another_cosmology(other):
     projection, cosmo, lenses, sources = other
     ell = np.array([50.0, 200, 1000])
-    fields = projection.signal(ell, slice_statistics(projection).profiles)
+    fields = projection.signal(ell, slice_observables(projection).profiles)
     for index in (0, 2, 4):
         tracer = lenses(*projection.survey.z_edges[index : index + 2])
         np.testing.assert_allclose(
@@ -83,7 +83,7 @@ def test_correlation_functions_match_pyccl(other):
         (top_hat * 1.0, lenses(0.4, 0.5)),
         (sloped, lenses(0.2, 0.7, lambda z: 1 / z)),
     ):
-        statistics = wide_statistics(projection, [(profile, None), (profile, 0)])
+        statistics = wide_observables(projection, [(profile, None), (profile, 0)])
         w, gamma = bins.correlate(projection, statistics)
         np.testing.assert_allclose(w, ccl_correlation(cosmo, tracer, tracer, "NN", edges), 0.01)
         np.testing.assert_allclose(
@@ -106,7 +106,7 @@ def test_a_gaussian_spectrum_transforms_to_its_closed_form():
 
 def test_the_covariance_of_spectra_is_that_of_gaussian_modes(survey):
     projection = Projection(survey)
-    statistics, ell = slice_statistics(projection), np.array([100.0])
+    statistics, ell = slice_observables(projection), np.array([100.0])
     fields = projection.signal(ell, statistics.profiles)[0] + projection.noise(statistics.profiles)
     modes = np.random.default_rng(0).standard_normal((400_000, 6)) @ np.linalg.cholesky(fields).T
     products = modes[:, statistics.pairs[:, 0]] * modes[:, statistics.pairs[:, 1]]
@@ -120,7 +120,7 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
     from scipy.special import jv
 
     projection, edges = Projection(survey), np.array([20.0, 40, 80])
-    statistics = wide_statistics(projection, [(np.ones_like(projection.z), s) for s in (None, 0)])
+    statistics = wide_observables(projection, [(np.ones_like(projection.z), s) for s in (None, 0)])
     ell = np.arange(1, 40_000, 2.0)
     coarse = np.geomspace(1, ell[-1], 200)
     per_mode = np.apply_along_axis(
@@ -143,5 +143,5 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
 
 def test_sources_in_front_are_not_lensed():
     projection = Projection(survey_of(paper_config(sources={"z_range": [0.1, 0.4]})))
-    lensing = slice_statistics(projection).mean(projection, np.array([200.0]))[0, 5:]
+    lensing = slice_observables(projection).mean(projection, np.array([200.0]))[0, 5:]
     assert np.all(lensing[:2] > 0) and np.all(lensing[2:] == 0)

@@ -61,7 +61,7 @@ class _Point:
 
 
 @dataclass(frozen=True)
-class _Metadata:
+class _Header:
     """What every file says of itself."""
 
     format: int
@@ -105,7 +105,7 @@ class Exporter:
             log.warning("%s", warning)
         for data in (each for each in self._data_sets() if each.vector.has_pairs.any()):
             matrix, kind = self._covariance_of(data)
-            meta = _Metadata(
+            meta = _Header(
                 FORMAT,
                 __version__,
                 results.weight_table,
@@ -273,7 +273,7 @@ class Exporter:
         sacc: Any,
         data: _DataSet,
         matrix: Array,
-        meta: _Metadata,
+        meta: _Header,
         names: dict[str, str],
         tracers: _Tracers,
     ) -> Any:

@@ -10,7 +10,7 @@ from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import write_json, write_text
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.fitting.posterior import Dataset, Model, Posterior, range_of
-from catweights.inference.fitting.result import Fits
+from catweights.inference.fitting.result import FitResults
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 
@@ -43,7 +43,7 @@ class Numbers:
 
 
 def write_for_sampler(
-    folder: Path, survey: Survey, angles: Angles, datasets: dict[str, Dataset], fits: Fits
+    folder: Path, survey: Survey, angles: Angles, datasets: dict[str, Dataset], fits: FitResults
 ) -> None:
     """Write compressed.json, and the Cobaya input that samples it."""
     kept = {
@@ -58,7 +58,7 @@ def write_for_sampler(
     write_text(folder / COBAYA_FILE, _cobaya_input(folder.resolve(), survey, fits))
 
 
-def _cobaya_input(folder: Path, survey: Survey, fits: Fits) -> str:
+def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:
     lines = [
         "# Run this with `cobaya-run cobaya.yaml`. The flat priors are the ranges of the model.",
         "likelihood:",

@@ -15,7 +15,7 @@ from catweights.inference.fitting.result import Fit, summarised
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
-from catweights.theory.observables import Statistics
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Projection
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
@@ -35,7 +35,7 @@ class Dataset:
         inflation: the factor on the parameters' variances from the noise of the covariance.
     """
 
-    statistics: Statistics
+    statistics: Observables
     points: Array
     weights: Array | None
     data: Array

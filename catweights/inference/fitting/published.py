@@ -14,11 +14,17 @@ from catweights.inference.fitting.fit_warnings import (
     warn_of_small_scales,
 )
 from catweights.inference.fitting.posterior import Dataset, Model, Posterior
-from catweights.inference.fitting.result import FORMAT, Fit, Fits
-from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
+from catweights.inference.fitting.result import FORMAT, Fit, FitResults
+from catweights.inference.omissions import (
+    Effect,
+    change_by,
+    omitted_effects,
+    parameter_shift,
+    warn_of,
+)
 from catweights.survey.published import Published
 from catweights.theory.correlations import Angles
-from catweights.theory.observables import Statistics, slice_statistics
+from catweights.theory.observables import Observables, slice_observables
 from catweights.weights.compression import (
     degenerate_parameters,
     explain_degeneracy,
@@ -28,7 +34,7 @@ from catweights.weights.compression import (
 
 
 @dataclass(frozen=True)
-class PublishedFits(Fits):
+class PublishedResults(FitResults):
     """What the fit.json of a published vector holds.
 
     With one number for each parameter, the compressed χ² says nothing. So the goodness of fit at
@@ -62,8 +68,8 @@ class Compressor:
         self.model = Model(
             survey, Angles(*annuli.T), list(dict.fromkeys([*self.weighted, *survey.priors]))
         )
-        statistics = Statistics(
-            slice_statistics(self.model.projection).profiles, pairs, np.eye(len(pairs))
+        statistics = Observables(
+            slice_observables(self.model.projection).profiles, pairs, np.eye(len(pairs))
         )
         data = np.array([each.value for each in points])
         whole = Dataset(
@@ -86,7 +92,7 @@ class Compressor:
         weights = optimal_weights(derivatives, covariance, "matrix", self.weighted)
         return np.asarray(weights / np.sqrt(np.diag(weights.T @ whole.covariance @ weights)))
 
-    def fit_both(self) -> PublishedFits:
+    def fit_both(self) -> PublishedResults:
         """Fit the whole vector, then the compressed numbers, which are the result."""
         model, survey, points = self.model, self.model.survey, self.published.points
         posterior = Posterior(model, self.datasets["compressed"])
@@ -96,14 +102,16 @@ class Compressor:
             effects = (
                 omitted_effects(survey, model.parameters) if "sigma8" in model.parameters else {}
             )
-            omitted = {key: self._price(each, posterior, result) for key, each in effects.items()}
+            omitted = {
+                key: self._parameter_shift(each, posterior, result) for key, each in effects.items()
+            }
             smallest = np.full(survey.slices, np.inf)
             np.minimum.at(smallest, [each.lens for each in points], [each.low for each in points])
             warn_of_small_scales(model.projection, smallest, "[data] w_theta and gamma_t")
             warn_of_poor_fit(whole)
             warn_of_interpolation(model, self.datasets["uncompressed"], whole)
             warn_of(omitted)
-        return PublishedFits(
+        return PublishedResults(
             **vars(replace(result, chi2=whole.chi2, dof=whole.dof, p_value=whole.p_value)),
             format=FORMAT,
             parameters=model.parameters,
@@ -122,10 +130,10 @@ class Compressor:
             left_out=self.published.left_out,
         )
 
-    def _price(self, effect: Effect, posterior: Posterior, result: Fit) -> float:
+    def _parameter_shift(self, effect: Effect, posterior: Posterior, result: Fit) -> float:
         model, dataset = self.model, posterior.dataset
         change = change_by(effect, model.survey, dataset.statistics, model.angles.power)
-        return price(
+        return parameter_shift(
             model.parameters,
             result,
             change,

@@ -56,7 +56,7 @@ class Refusal:
 
 
 @dataclass(frozen=True)
-class Fits(Fit):
+class FitResults(Fit):
     """What fit.json holds: the compressed fit, beside the other analyses and the options."""
 
     format: int

@@ -18,10 +18,16 @@ from catweights.inference.fitting.fit_warnings import (
     warn_of_small_scales,
 )
 from catweights.inference.fitting.posterior import Dataset, Model, Posterior
-from catweights.inference.fitting.result import FORMAT, Fit, Fits, Refusal, summarised
+from catweights.inference.fitting.result import FORMAT, Fit, FitResults, Refusal, summarised
 from catweights.inference.forecast.gaussian import AMPLITUDES
-from catweights.inference.forecast.template_fit import CAMB_SIGMA8_FACTORS, Likelihood
-from catweights.inference.omissions import Effect, change_by, omitted_effects, price, warn_of
+from catweights.inference.forecast.template_fit import CAMB_SIGMA8_FACTORS, TemplateFit
+from catweights.inference.omissions import (
+    Effect,
+    change_by,
+    omitted_effects,
+    parameter_shift,
+    warn_of,
+)
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Verdict
@@ -81,18 +87,18 @@ class Fitter:
             kept &= compressed.has_pairs[compressed.statistics.is_lensing == is_lensing].any(axis=0)
         self.parameters = list(dict.fromkeys([*self._choose_parameters(), *analyses.survey.priors]))
         self.datasets: dict[str, Dataset] = {}
-        self.likelihoods: dict[str, tuple[Likelihood, float]] = {}
+        self.likelihoods: dict[str, tuple[TemplateFit, float]] = {}
         self._refits: dict[str, Callable[[Array], Array]] = {}
         self._leading: Fit | None = None
 
-    def fit_all(self) -> Fits:
+    def fit_all(self) -> FitResults:
         """Fit every analysis. The compressed one is the result."""
         analyses, survey = self.analyses, self.analyses.survey
         results = results_of(analyses)
         is_bias_free = any(
             name == "bias" or name.startswith("bias_bin") for name in self.parameters
         )
-        fixed = placeholder_findings(analyses.measurement.facts.placeholders, not is_bias_free)
+        fixed = placeholder_findings(analyses.measurement.metadata.placeholders, not is_bias_free)
         health = list(dict.fromkeys([*fixed, *results.health]))
         with collected_warnings() as warnings:
             earlier = [*results.warnings, *self._covariances.warnings]
@@ -108,10 +114,10 @@ class Fitter:
             effects = (
                 omitted_effects(survey, self.parameters) if "sigma8" in self.parameters else {}
             )
-            omitted = {key: self.price(effect, result) for key, effect in effects.items()}
+            omitted = {key: self.parameter_shift(effect, result) for key, effect in effects.items()}
             self._warn(result, results.verdict)
             warn_of(omitted)
-        return Fits(
+        return FitResults(
             **vars(result),
             format=FORMAT,
             parameters=self.parameters,
@@ -128,13 +134,15 @@ class Fitter:
             warnings=warnings,
         )
 
-    def price(self, effect: Effect, result: Fit) -> float:
+    def parameter_shift(self, effect: Effect, result: Fit) -> float:
         """Return the shift of the compressed fit's σ8, in its errors, that an effect causes."""
         dataset, refit = self.datasets["compressed"], self._refits["compressed"]
         change = change_by(
             effect, self.analyses.survey, dataset.statistics, self.analyses.angles.power
         )
-        return price(self.parameters, result, change, lambda values: refit(dataset.take(values)))
+        return parameter_shift(
+            self.parameters, result, change, lambda values: refit(dataset.take(values))
+        )
 
     @property
     def _is_amplitudes(self) -> bool:
@@ -246,7 +254,7 @@ class Fitter:
         )
         start = self.fiducial.copy()
         start[free] = earlier.best if earlier else start[free]
-        likelihood = Likelihood(white, dataset.data[None] @ whitening)
+        likelihood = TemplateFit(white, dataset.data[None] @ whitening)
         solution = likelihood.minimise(start, free)
         theta = solution.best[0]
         if not solution.converged[0] or not 0.02 < theta[0] < 10 or theta[1] <= 0:
@@ -257,7 +265,7 @@ class Fitter:
             )
         self.likelihoods[name] = likelihood, 1 / dataset.inflation
         self._refits[name] = lambda change: (
-            Likelihood(white, (dataset.data - change)[None] @ whitening)
+            TemplateFit(white, (dataset.data - change)[None] @ whitening)
             .minimise(theta, free)
             .best[0, free]
         )

@@ -6,11 +6,16 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints
 from catweights.config.model import TAYLOR_PARAMETERS
-from catweights.inference.forecast.gaussian import AMPLITUDES, Experiment, Scatter, summarise_fits
+from catweights.inference.forecast.gaussian import (
+    AMPLITUDES,
+    GaussianForecast,
+    Scatter,
+    summarise_fits,
+)
 from catweights.inference.forecast.realisations import Bands
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
-from catweights.theory.observables import slice_statistics
+from catweights.theory.observables import slice_observables
 from catweights.weights.tomography import spectra_of
 
 _MOST_ITERATIONS = 20
@@ -56,7 +61,7 @@ class Iteration:
 
 
 @dataclass(frozen=True)
-class Systematics:
+class BiasEvolution:
     """The effective biases, the true b(z), and the outcome of both remedies."""
 
     effective_bias: EffectiveBias
@@ -65,46 +70,46 @@ class Systematics:
     iteration: Iteration
 
 
-def effective_biases(experiment: Experiment) -> EffectiveBias:
+def effective_biases(gaussian: GaussianForecast) -> EffectiveBias:
     """Return the constant bias that a wide bin's C_gg, and its C_gκ, imply at each multipole.
 
     Fitting one bias to both multiplies σ8 by b_gκ / b_gg.
     """
-    bands, start = experiment.frozen_wide()
-    truth, unbiased = experiment.wide_spectra.mean, bands.model.predict(np.array([start[0], 1.0]))
+    bands, start = gaussian.frozen_wide()
+    truth, unbiased = gaussian.wide_spectra.mean, bands.model.predict(np.array([start[0], 1.0]))
     b_gg = np.sqrt(truth[:, 0] / unbiased[:, 0])
     b_gk = truth[:, 1:].sum(axis=1) / unbiased[:, 1:].sum(axis=1)
-    return EffectiveBias(experiment.middle, experiment.ell, b_gg, b_gk, start[0] * b_gk / b_gg)
+    return EffectiveBias(gaussian.middle, gaussian.ell, b_gg, b_gk, start[0] * b_gk / b_gg)
 
 
-def weighted_with(experiment: Experiment, bias: Bias, parameters: tuple[str, ...]) -> Bands:
+def weighted_with(gaussian: GaussianForecast, bias: Bias, parameters: tuple[str, ...]) -> Bands:
     """Return the realisations as compressed and modelled by one who assumes this bias."""
     survey = replace(
-        experiment.survey,
+        gaussian.survey,
         bias=bias,
         by_bin={
             name: value
-            for name, value in experiment.survey.by_bin.items()
+            for name, value in gaussian.survey.by_bin.items()
             if not name.startswith("bias_bin")
         },
     )
-    response = Response(survey, parameters, experiment.settings.sigma8_response)
-    projection = experiment.projection
+    response = Response(survey, parameters, gaussian.settings.sigma8_response)
+    projection = gaussian.projection
     basis = bias.basis(projection.z, projection.universe)
-    bands = replace(experiment.slices, model=experiment.model(slice_statistics(projection), basis))
-    return bands.compressed(spectra_of(response, experiment.ell).weights())
+    bands = replace(gaussian.slices, model=gaussian.model(slice_observables(projection), basis))
+    return bands.compressed(spectra_of(response, gaussian.ell).weights())
 
 
 def _one_realisation(bands: Bands, index: int) -> Bands:
     return replace(bands, data=bands.data[index : index + 1])
 
 
-def narrow_slices(experiment: Experiment, realisation: int = 0) -> NarrowSlices:
+def narrow_slices(gaussian: GaussianForecast, realisation: int = 0) -> NarrowSlices:
     """Fit a bias in each slice, then weight and fit with that b(z). Realisation 0 is noiseless."""
-    projection, edges = experiment.projection, experiment.survey.z_edges
-    statistics = slice_statistics(projection)
-    bands = replace(experiment.slices, model=experiment.model(statistics, statistics.profiles))
-    start = np.r_[experiment.truth[0], np.full(len(edges) - 1, experiment.truth[1])]
+    projection, edges = gaussian.projection, gaussian.survey.z_edges
+    statistics = slice_observables(projection)
+    bands = replace(gaussian.slices, model=gaussian.model(statistics, statistics.profiles))
+    start = np.r_[gaussian.truth[0], np.full(len(edges) - 1, gaussian.truth[1])]
     solution = _one_realisation(bands, realisation).fit(start, range(len(start)))
     fitted = solution.best[0, 1:]
     # Continue the trend into the outer half-slices, where a flat b(z) would shift the amplitude.
@@ -113,46 +118,46 @@ def narrow_slices(experiment: Experiment, realisation: int = 0) -> NarrowSlices:
     slopes = np.gradient(fitted, centres) if len(fitted) > 1 else np.zeros(1)
     ends = fitted[[0, -1]] + slopes[[0, -1]] * (edges[[0, -1]] - centres[[0, -1]])
     rows = zip(np.r_[edges[0], centres, edges[-1]], np.r_[ends[0], fitted, ends[1]], strict=True)
-    bias = Bias.tabulated(tuple(rows), experiment.survey.bias.pivot)
-    weighted = weighted_with(experiment, bias, AMPLITUDES)
+    bias = Bias.tabulated(tuple(rows), gaussian.survey.bias.pivot)
+    weighted = weighted_with(gaussian, bias, AMPLITUDES)
     errors = np.sqrt(np.diag(np.linalg.inv(solution.fisher[0])))[1:]
     fit = summarise_fits(weighted, np.r_[start[0], bias.coefficients], list(AMPLITUDES))
     return NarrowSlices(centres, fitted, errors, fit)
 
 
-def iterate_taylor(experiment: Experiment, order: int = 2, realisation: int = 0) -> Iteration:
+def iterate_taylor(gaussian: GaussianForecast, order: int = 2, realisation: int = 0) -> Iteration:
     """From a constant bias, alternate weights and a fit of σ8 and Taylor coefficients."""
-    order = min(order, experiment.survey.slices - 1)
+    order = min(order, gaussian.survey.slices - 1)
     names = (*AMPLITUDES, *TAYLOR_PARAMETERS[:order])
-    theta: Array = np.r_[experiment.truth[:2], np.zeros(order)]
+    theta: Array = np.r_[gaussian.truth[:2], np.zeros(order)]
     history, settled = [theta.tolist()], False
     while not settled and len(history) <= _MOST_ITERATIONS:
-        bias = Bias("polynomial", experiment.survey.bias.pivot, tuple(theta[1:]))
-        bands = weighted_with(experiment, bias, names)
+        bias = Bias("polynomial", gaussian.survey.bias.pivot, tuple(theta[1:]))
+        bands = weighted_with(gaussian, bias, names)
         solution = _one_realisation(bands, realisation).fit(theta, range(len(names)))
         change = solution.best[0] - theta
         settled = bool(change @ solution.fisher[0] @ change < _SETTLED_SIGMA**2)
         theta = solution.best[0]
         history.append(theta.tolist())
-    fit = replace(summarise_fits(bands, theta, list(names)), truth=_true_taylor(experiment, order))
+    fit = replace(summarise_fits(bands, theta, list(names)), truth=_true_taylor(gaussian, order))
     return Iteration(list(names), bias.pivot, np.array(history), settled, fit)
 
 
-def _true_taylor(experiment: Experiment, order: int) -> Array:
+def _true_taylor(gaussian: GaussianForecast, order: int) -> Array:
     """Return the true σ8, and the coefficients of the polynomial nearest to the true b(z)."""
-    projection = experiment.projection
-    offsets = projection.z - experiment.survey.bias.pivot
+    projection = gaussian.projection
+    offsets = projection.z - gaussian.survey.bias.pivot
     coefficients = np.polynomial.polynomial.polyfit(offsets, projection.bias, order)
-    return np.append(experiment.truth[0], coefficients)
+    return np.append(gaussian.truth[0], coefficients)
 
 
-def systematics(experiment: Experiment) -> Systematics:
+def bias_evolution(gaussian: GaussianForecast) -> BiasEvolution:
     """Return the effective biases, the true b(z), and the outcome of both remedies."""
-    z = midpoints(np.linspace(experiment.survey.z_edges[0], experiment.survey.z_edges[-1], 51))
-    true_bias = experiment.survey.bias.at(z, experiment.projection.universe)
-    return Systematics(
-        effective_biases(experiment),
+    z = midpoints(np.linspace(gaussian.survey.z_edges[0], gaussian.survey.z_edges[-1], 51))
+    true_bias = gaussian.survey.bias.at(z, gaussian.projection.universe)
+    return BiasEvolution(
+        effective_biases(gaussian),
         BiasCurve(z, true_bias),
-        narrow_slices(experiment),
-        iterate_taylor(experiment),
+        narrow_slices(gaussian),
+        iterate_taylor(gaussian),
     )

@@ -10,17 +10,17 @@ from catweights.base.streams import stream
 from catweights.config.analysis import WeightSettings
 from catweights.inference.forecast.realisations import Bands, draw_realisations
 from catweights.inference.forecast.template_fit import (
-    AmplitudeModel,
-    amplitude_model,
+    TemplateModel,
     powers_by_sigma8,
+    template_model,
 )
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
-    Statistics,
+    Observables,
     multipole_bands,
-    slice_statistics,
-    unweighted_statistics,
+    slice_observables,
+    unweighted_observables,
 )
 from catweights.weights.compression import marginal_errors, transposed
 from catweights.weights.tomography import Spectra, spectra_of
@@ -49,7 +49,7 @@ class Trial(Scatter):
     analysis: str
 
 
-class Experiment:
+class GaussianForecast:
     """A survey's realisations, in slices and in one wide bin.
 
     Attributes:
@@ -69,7 +69,7 @@ class Experiment:
         self.truth = np.array([survey.cosmology.sigma8, *survey.bias.coefficients])
         self.middle = float(survey.z_edges[[0, -1]].mean())
 
-        def realise(name: str, statistics: Statistics) -> tuple[Spectra, Bands]:
+        def realise(name: str, statistics: Observables) -> tuple[Spectra, Bands]:
             spectra = spectra_of(self.response, self.ell, statistics)
             covariance = self.band_covariance(spectra)
             noisy = draw_realisations(
@@ -78,27 +78,27 @@ class Experiment:
             data = np.concatenate([spectra.mean[None], noisy])
             return spectra, Bands(self.model(statistics), data, covariance)
 
-        self.spectra, self.slices = realise("sliced", slice_statistics(self.projection))
-        self.wide_spectra, self.wide = realise("wide", unweighted_statistics(self.projection))
+        self.spectra, self.slices = realise("sliced", slice_observables(self.projection))
+        self.wide_spectra, self.wide = realise("wide", unweighted_observables(self.projection))
 
     def band_covariance(self, spectra: Spectra) -> Array:
         """Return the covariance of each band: (ℓ, n, n)."""
         return np.asarray(spectra.covariance / self.modes[:, None, None])
 
     def model(
-        self, statistics: Statistics, basis: Array | None = None, frozen_z: float | None = None
-    ) -> AmplitudeModel:
+        self, statistics: Observables, basis: Array | None = None, frozen_z: float | None = None
+    ) -> TemplateModel:
         """Return the model of some statistics in these bands."""
         response = self.settings.sigma8_response
         powers = powers_by_sigma8(
             self.projection, lambda each: each.power(self.ell, frozen_z), response
         )
-        return amplitude_model(self.projection, statistics, powers, basis).mapped(transposed)
+        return template_model(self.projection, statistics, powers, basis).mapped(transposed)
 
     def frozen_wide(self) -> tuple[Bands, Array]:
         """Return the wide bin with a model that ignores evolution, and that model's truth."""
         statistics, flat = (
-            unweighted_statistics(self.projection),
+            unweighted_observables(self.projection),
             np.ones((1, len(self.projection.z))),
         )
         bias = self.survey.bias.at(np.array([self.middle]), self.projection.universe)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.inference.forecast.template_fit import AmplitudeModel, Likelihood, Solution
+from catweights.inference.forecast.template_fit import Solution, TemplateFit, TemplateModel
 from catweights.weights.compression import cholesky, transposed
 
 
@@ -27,7 +27,7 @@ class Bands:
         covariance: (ℓ, n, n).
     """
 
-    model: AmplitudeModel
+    model: TemplateModel
     data: Array
     covariance: Array
 
@@ -48,4 +48,4 @@ class Bands:
     def fit(self, start: Array, free: Sequence[int]) -> Solution:
         """Minimise χ² for each realisation."""
         white = self.compressed(transposed(np.linalg.inv(cholesky(self.covariance))))
-        return Likelihood(white.model, white.data).minimise(start, free)
+        return TemplateFit(white.model, white.data).minimise(start, free)

@@ -7,12 +7,12 @@ import numpy as np
 from catweights.base.records import Record
 from catweights.config.analysis import WeightSettings
 from catweights.health.findings import Finding
-from catweights.inference.forecast.bias_evolution import Systematics
+from catweights.inference.forecast.bias_evolution import BiasEvolution
 from catweights.inference.forecast.gaussian import AMPLITUDES, Trial
 from catweights.inference.omissions import change_by, omitted_effects
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
-from catweights.theory.observables import multipole_bands, slice_statistics
+from catweights.theory.observables import multipole_bands, slice_observables
 from catweights.weights.provenance import Gain
 from catweights.weights.tomography import spectra_of
 
@@ -25,7 +25,7 @@ class Forecast:
 
     format: int
     fits: list[Trial]
-    systematics: Systematics
+    systematics: BiasEvolution
     weights: Gain
     omitted: dict[str, float]
     health: list[Finding]
@@ -42,7 +42,7 @@ def forecast_omissions(survey: Survey, settings: WeightSettings) -> dict[str, fl
     spectra = spectra_of(response, ell)
     spectra = replace(spectra, couplings=spectra.couplings_over(modes))
     covariance, weights = np.linalg.inv(spectra.fisher(modes)), spectra.weights()
-    statistics, omitted = slice_statistics(response.fiducial), {}
+    statistics, omitted = slice_observables(response.fiducial), {}
     for key, effect in omitted_effects(survey, survey.priors).items():
         change = change_by(effect, survey, statistics, lambda each: each.power(ell))
         added = change({"sigma8": survey.cosmology.sigma8})

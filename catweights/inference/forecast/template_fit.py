@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
 from catweights.theory.kernels import Kernel
-from catweights.theory.observables import Statistics
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
 CAMB_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
@@ -18,7 +18,7 @@ _SETTLED_CHI2 = 1e-8
 
 
 @dataclass(frozen=True)
-class AmplitudeModel:
+class TemplateModel:
     """A model of θ = (σ8, c₀, c₁, ...), where b(z) = Σ cₙ basisₙ(z).
 
     It is a sum of fixed templates, so any linear map of the data applies to those just once.
@@ -33,7 +33,7 @@ class AmplitudeModel:
     terms: Array
     templates: Array
 
-    def mapped(self, linear: Callable[[Array], Array]) -> "AmplitudeModel":
+    def mapped(self, linear: Callable[[Array], Array]) -> "TemplateModel":
         """Return the model of linearly transformed data. The map acts on the trailing axes."""
         return replace(self, templates=linear(self.templates))
 
@@ -66,12 +66,12 @@ def powers_by_sigma8(
     }
 
 
-def amplitude_model(
+def template_model(
     projection: Projection,
-    statistics: Statistics,
+    statistics: Observables,
     powers: dict[float, Power],
     basis: Array | None = None,
-) -> AmplitudeModel:
+) -> TemplateModel:
     """Return the model of some statistics, with data axes (statistics, the powers' points).
 
     `basis` (coefficients, nodes in the catalogue's redshift) replaces the survey's bias model.
@@ -102,7 +102,7 @@ def amplitude_model(
     templates = [
         [template(term, power) / sigma8**2 for term in terms] for sigma8, power in powers.items()
     ]
-    return AmplitudeModel(np.array(list(powers)), np.array(terms), np.array(templates))
+    return TemplateModel(np.array(list(powers)), np.array(terms), np.array(templates))
 
 
 @dataclass(frozen=True)
@@ -121,10 +121,10 @@ class Solution:
     converged: Array
 
 
-class Likelihood:
+class TemplateFit:
     """χ² for a model and data vectors (r, ...) that are already whitened."""
 
-    def __init__(self, model: AmplitudeModel, data: Array) -> None:
+    def __init__(self, model: TemplateModel, data: Array) -> None:
         self._model = model
         templates = model.templates.reshape(np.prod(model.templates.shape[:2]), -1)
         flat = data.reshape(len(data), -1)

@@ -19,7 +19,7 @@ from catweights.measure.check.comparison import (
     SlicePair,
     Verdict,
 )
-from catweights.measure.check.redshift_scatter import scatter_doubt
+from catweights.measure.check.redshift_scatter import scatter_warning
 from catweights.measure.estimators.correlations import Clustering, Lensing
 from catweights.measure.estimators.jackknife import (
     covariance,
@@ -29,7 +29,7 @@ from catweights.measure.estimators.jackknife import (
     null_test,
 )
 from catweights.measure.measurement import Measurement
-from catweights.measure.sums import TRACERS
+from catweights.measure.sums import LENSES_AND_RANDOMS
 from catweights.weights.table import Weight
 
 # In units of the wide bin's error. Different trees project shears slightly differently, and
@@ -76,14 +76,14 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
         )
     examiner.compare_redshift_distributions()
     examiner.compare_patch_sizes()
-    if doubt := scatter_doubt(measurement, clustering):
-        examiner.findings += [doubt] * bool(examiner.findings)
-        examiner.warnings.append(doubt)
+    if warning := scatter_warning(measurement, clustering):
+        examiner.findings += [warning] * bool(examiner.findings)
+        examiner.warnings.append(warning)
     passed = all(entry.consistent for group in checks.values() for entry in group.values())
     headline = _headline(checks)
     if kinds := ", ".join(dict.fromkeys(each.kind for each in examiner.health)):
-        doubt = f"In doubt: the check holds, but the data have findings ({kinds})."
-        headline = doubt if passed else f"{headline} The data also have findings ({kinds})."
+        qualified = f"In doubt: the check holds, but the data have findings ({kinds})."
+        headline = qualified if passed else f"{headline} The data also have findings ({kinds})."
     verdict = Verdict(passed, headline, examiner.findings, examiner.threshold)
     return Judgement(checks, verdict, examiner.health, examiner.warnings)
 
@@ -128,9 +128,9 @@ class _Examiner:
         self.threshold = measurement.settings.false_alarm / len(measurement.weights)
         self.findings: list[str] = []
         self.warnings: list[str] = []
-        facts = measurement.facts
-        self.health = [*placeholder_findings(facts.placeholders), *(facts.health or ())]
-        if facts.health is None:
+        metadata = measurement.metadata
+        self.health = [*placeholder_findings(metadata.placeholders), *(metadata.health or ())]
+        if metadata.health is None:
             self.warnings.append(_UNEXAMINED)
 
     def clustering(
@@ -200,9 +200,11 @@ class _Examiner:
 
     def compare_redshift_distributions(self) -> None:
         sums = self._measurement.sums
-        totals = np.array([sums.totals[each].by_table[None].sum(axis=0) for each in TRACERS])
+        totals = np.array(
+            [sums.totals[each].by_table[None].sum(axis=0) for each in LENSES_AND_RANDOMS]
+        )
         lenses, randoms = totals / totals.sum(axis=1, keepdims=True)
-        noise = np.sqrt(self._measurement.facts.lenses.inverse_counts)
+        noise = np.sqrt(self._measurement.metadata.lenses.inverse_counts)
         if np.any(abs(randoms / lenses - 1) > 0.25 + 4 * noise):
             self.warnings.append(
                 f"The slices hold shares {np.round(lenses, 2).tolist()} of the lenses but "
@@ -263,10 +265,10 @@ class _Examiner:
 
     def _audit_columns(self, weight: Weight) -> bool:
         index = self._measurement.table.weights.index(weight)
-        facts = self._measurement.facts
+        metadata = self._measurement.metadata
         faults = [
             f"{tally.wrong_rows[index]:,} of {tally.rows:,} {name}"
-            for name, tally in (("lenses", facts.lenses), ("randoms", facts.randoms))
+            for name, tally in (("lenses", metadata.lenses), ("randoms", metadata.randoms))
             if tally.wrong_rows[index]
         ]
         if faults:

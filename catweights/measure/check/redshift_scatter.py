@@ -13,10 +13,10 @@ _BEYOND_DOUBT = 6.0
 _EDGE_CORRELATION = 0.004
 
 
-def scatter_doubt(measurement: Measurement, clustering: Clustering) -> str | None:
+def scatter_warning(measurement: Measurement, clustering: Clustering) -> str | None:
     """Return a warning if the model has exact redshifts, but the data do not seem to.
 
-    Scatter correlates a slice with its neighbours. Systematics correlate it with all the others.
+    Scatter correlates a slice with its neighbours. BiasEvolution correlate it with all the others.
     """
     survey = measurement.survey
     if survey.photo_z or survey.true_nz or survey.slices < 2:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from catweights.base.arrays import Array, bin_index
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, run_counts
 from catweights.measure.counting.trees import Forest, Tree, carrying_tree
-from catweights.measure.lens_samples import Tracers
+from catweights.measure.lens_samples import LensSample
 from catweights.measure.patches import Patches
-from catweights.measure.sign_split import Channel, channels_of
+from catweights.measure.sign_split import Subsample, subsamples_of
 from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Weighting
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
@@ -21,7 +21,7 @@ from catweights.weights.table import WeightTable
 
 @dataclass(frozen=True)
 class _Pass:
-    """One traversal of the trees, carrying up to two channels.
+    """One traversal of the trees, carrying up to two subsamples.
 
     The wide bin takes its weights from the files' columns. The slices take theirs from the table,
     which is what lets the check compare the two.
@@ -29,17 +29,22 @@ class _Pass:
 
     table: WeightTable
     sliced: bool
-    channels: Sequence[Channel]
+    subsamples: Sequence[Subsample]
 
     @property
     def groups(self) -> int:
         return len(self.table.z_edges) - 1 if self.sliced else 1
 
     def identity(self, patches: Patches) -> list[object]:
-        signs = [channel.sign for channel in self.channels]
+        signs = [subsample.sign for subsample in self.subsamples]
         if not self.sliced:
-            return [patches.identity(channel.weight.column for channel in self.channels), signs]
-        curves = [np.r_[each.weight.values, each.weight.slopes].tolist() for each in self.channels]
+            return [
+                patches.identity(subsample.weight.column for subsample in self.subsamples),
+                signs,
+            ]
+        curves = [
+            np.r_[each.weight.values, each.weight.slopes].tolist() for each in self.subsamples
+        ]
         return [patches.identity(["z"]), self.table.z_edges.tolist(), curves, signs]
 
     def trees(self, rows: Rows, splits: int) -> list[tuple[int, int, Tree]]:
@@ -49,7 +54,7 @@ class _Pass:
         else:
             group = np.zeros(len(rows["z"]))
             signed = [rows[weight.column] for weight in self.table.weights]
-        carried = [channel.part(signed[channel.index]) for channel in self.channels]
+        carried = [subsample.part(signed[subsample.index]) for subsample in self.subsamples]
         split = (rows["lot"] * splits).astype(int)
         parts = (
             (a, b, carrying_tree(rows, rows["weight"] * ((split == a) & (group == b)), carried))
@@ -60,29 +65,33 @@ class _Pass:
 
 def count_clustering(
     table: WeightTable,
-    lenses: Tracers,
-    randoms: Tracers,
+    lenses: LensSample,
+    randoms: LensSample,
     counter: Counter,
     settings: MeasureSettings,
-    team: Team,
+    mpi: Communicator,
 ) -> ClusteringSums:
     """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
-    channels = [channel for channel in channels_of(table) if channel.weight.source is None]
-    couples = [channels[start : start + 2] for start in range(0, len(channels), 2)]
+    subsamples = [
+        subsample for subsample in subsamples_of(table) if subsample.weight.source is None
+    ]
+    couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
 
-    def run(sliced: bool, carried: Sequence[Channel], terms: int = 3) -> list[list[ByPatch]]:
+    def run(sliced: bool, carried: Sequence[Subsample], terms: int = 3) -> list[list[ByPatch]]:
         plan = _Pass(table, sliced, carried)
-        return _run_pass(plan, lenses.patches, randoms.patches, counter, settings, team, terms)
+        return _run_pass(plan, lenses.patches, randoms.patches, counter, settings, mpi, terms)
 
     slices: dict[Weighting, Pairs] = {}
     if table.interpolation == "step":
         # Weights that are constant in each slice need no counts of their own.
         (slices[None],) = map(Pairs, *run(True, []))
-        slices |= {each: slices[None].weighted(each.part(each.weight.values)) for each in channels}
+        slices |= {
+            each: slices[None].weighted(each.part(each.weight.values)) for each in subsamples
+        }
     else:
         for couple in couples:
             slices |= zip([None, *couple], map(Pairs, *run(True, couple)), strict=True)
-    wide: dict[Channel, Pairs] = {}
+    wide: dict[Subsample, Pairs] = {}
     for couple in couples:
         is_wrong = any(own.wrong_rows[each.index] for own in (lenses, randoms) for each in couple)
         if is_wrong or not settings.tolerance:
@@ -91,12 +100,12 @@ def count_clustering(
             continue
         # Every row's column is the table's, so the pairs with randoms are those already counted.
         ((_, *lens_pairs),) = run(False, couple, terms=1)
-        for channel, dd in zip(couple, lens_pairs, strict=True):
+        for subsample, dd in zip(couple, lens_pairs, strict=True):
             merged, (lens, random) = (
-                slices[channel].merged(),
-                (each.totals.scale_of(channel) for each in (lenses, randoms)),
+                slices[subsample].merged(),
+                (each.totals.scale_of(subsample) for each in (lenses, randoms)),
             )
-            wide[channel] = Pairs(dd, merged.dr.times(lens * random), merged.rr.times(random**2))
+            wide[subsample] = Pairs(dd, merged.dr.times(lens * random), merged.rr.times(random**2))
     return ClusteringSums(wide, slices)
 
 
@@ -106,10 +115,10 @@ def _run_pass(
     randoms: Patches,
     counter: Counter,
     settings: MeasureSettings,
-    team: Team,
+    mpi: Communicator,
     terms: int,
 ) -> list[list[ByPatch]]:
-    """Return the first terms of DD, DR and RR: without redshift weights, then by channel."""
+    """Return the first terms of DD, DR and RR: without redshift weights, then by subsample."""
     splits = settings.random_splits
     data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
     whole = Forest(lambda patch: plan.trees(randoms.load(patch), 1))
@@ -121,7 +130,7 @@ def _run_pass(
     ]
     label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
     transient = list({data, whole, split}) if settings.low_memory else []
-    found = run_counts(label, counts[:terms], len(lenses.centres), transient, team)
+    found = run_counts(label, counts[:terms], len(lenses.centres), transient, mpi)
     # A pair of randoms falls within one split with probability 1 / splits.
     orderings: list[Callable[[Array], Array]] = [
         _in_both_orders,
@@ -143,7 +152,7 @@ def _count(
     splits: int,
 ) -> Count:
     is_auto = first[1] is second[1]
-    shape = (1 + len(plan.channels), plan.groups, plan.groups, counter.bins)
+    shape = (1 + len(plan.subsamples), plan.groups, plan.groups, counter.bins)
 
     def partners(patch: int) -> Array:
         near = first[0].near(second[0], patch, counter.reach)
@@ -155,7 +164,7 @@ def _count(
             for other_split, other_group, other in second[1][patch]:
                 repeated = is_auto and partner == patch and other_group < group
                 if split == other_split and not repeated:
-                    sums[:, group, other_group] += counter.pairs(tree, other, len(plan.channels))
+                    sums[:, group, other_group] += counter.pairs(tree, other, len(plan.subsamples))
         return sums
 
     identity = [

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from catweights.base.arrays import Array, bin_index
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.counting.schedule import Count, run_counts
@@ -20,16 +20,16 @@ from catweights.measure.counting.slop_calibration import (
     PART_LEVELS,
     PARTS,
     PATCH_LEVELS,
-    Piece,
-    pieces_of,
+    TrialField,
+    trial_fields,
 )
 from catweights.measure.counting.slop_choice import Choice, Chooser, Recount, worth_spending
 from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tree
-from catweights.measure.lens_samples import Tracers
-from catweights.measure.measurement import Facts
+from catweights.measure.lens_samples import LensSample
+from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Patches
-from catweights.measure.sign_split import Channel, channels_of
-from catweights.measure.sums import ByPatch, Shears, ShearSums, Tracer
+from catweights.measure.sign_split import Subsample, subsamples_of
+from catweights.measure.sums import ByPatch, Role, Shears, ShearSums
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
@@ -46,27 +46,27 @@ class Sources:
 
 def count_lensing(
     table: WeightTable,
-    tracers: Mapping[Tracer, Tracers],
+    catalogs: Mapping[Role, LensSample],
     sources: Sources,
     counter: Counter,
-    facts: Facts,
-    team: Team,
-) -> tuple[dict[Tracer, ShearSums], dict[str, Choice]]:
+    metadata: Metadata,
+    mpi: Communicator,
+) -> tuple[dict[Role, ShearSums], dict[str, Choice]]:
     """Return one source bin's sums around the lenses and the randoms, and each term's slop."""
     source_trees = Forest(
         lambda patch: shear_tree(sources.patches.load(patch), sources.calibration)
     )
-    within_reach = min(np.pi * counter.reach**2 / facts.area, 1) * sources.patches.rows
-    settings = worth_spending(facts.settings, within_reach * facts.randoms.rows)
+    within_reach = min(np.pi * counter.reach**2 / metadata.area, 1) * sources.patches.rows
+    settings = worth_spending(metadata.settings, within_reach * metadata.randoms.rows)
     plans = {
         name: _Plan(table, each, sources, source_trees, counter, settings)
-        for name, each in tracers.items()
+        for name, each in catalogs.items()
     }
-    lens_weight = tracers["lenses"].totals.by_table[None].sum(axis=0)
-    noise = facts.lenses.inverse_counts * lens_weight * sources.calibration.variance
-    pieces = team.first(lambda: pieces_of(sources.patches) if settings.tolerance else [])
+    lens_weight = catalogs["lenses"].totals.by_table[None].sum(axis=0)
+    noise = metadata.lenses.inverse_counts * lens_weight * sources.calibration.variance
+    fields = mpi.first(lambda: trial_fields(sources.patches) if settings.tolerance else [])
     choices = {
-        name: plan.choose(name, pieces, lens_weight, noise, team) for name, plan in plans.items()
+        name: plan.choose(name, fields, lens_weight, noise, mpi) for name, plan in plans.items()
     }
     counts = [plan.counts(choices[name]) for name, plan in plans.items()]
     transient = [
@@ -79,7 +79,7 @@ def count_lensing(
             [*itertools.chain(*counts)],
             len(sources.patches.centres),
             transient,
-            team,
+            mpi,
         )
     )
     # A plan and its forests refer to each other, so the trees would outlive this call.
@@ -96,7 +96,7 @@ def count_lensing(
 
 @dataclass(frozen=True)
 class _Term:
-    """Some samples of a tracer, whose trees are each counted around the sources."""
+    """Some samples of the lenses or randoms, whose trees are each counted around the sources."""
 
     identity: object
     samples: int
@@ -105,22 +105,22 @@ class _Term:
 
 
 class _Plan:
-    """The counts of one tracer around one source bin: the slices, then one for each channel."""
+    """The counts of lenses or randoms around one source bin: the slices, then each subsample."""
 
     def __init__(
         self,
         table: WeightTable,
-        tracers: Tracers,
+        catalogs: LensSample,
         sources: Sources,
         source_trees: Forest,
         counter: Counter,
         settings: MeasureSettings,
     ) -> None:
-        self._edges, self._patches, self._totals = table.z_edges, tracers.patches, tracers.totals
+        self._edges, self._patches, self._totals = table.z_edges, catalogs.patches, catalogs.totals
         self._sources, self._source_trees = sources, source_trees
         self._counter, self._settings = counter, settings
-        self._channels = [
-            each for each in channels_of(table) if each.weight.source == sources.index
+        self._subsamples = [
+            each for each in subsamples_of(table) if each.weight.source == sources.index
         ]
         calibration = [*sources.calibration.offsets, *sources.calibration.factors]
         self._identity = [
@@ -131,26 +131,31 @@ class _Plan:
             table.z_edges.tolist(),
         ]
         self._terms = {"slices": self._term("slices", len(self._edges) - 1, self._slice_trees)}
-        for channel in self._channels:
-            means = self._means(channel).tolist() if settings.tolerance else None
-            identity = [self._patches.identity([channel.weight.column]), channel.sign, means]
-            self._terms[_name(channel)] = self._term(
-                identity, 1, partial(self._wide_trees, channel)
+        for subsample in self._subsamples:
+            means = self._means(subsample).tolist() if settings.tolerance else None
+            identity = [self._patches.identity([subsample.weight.column]), subsample.sign, means]
+            self._terms[_name(subsample)] = self._term(
+                identity, 1, partial(self._wide_trees, subsample)
             )
         self.forests = [term.forest for term in self._terms.values()]
 
     def choose(
-        self, tracer: Tracer, pieces: Sequence[Piece], lens_weight: Array, noise: Array, team: Team
+        self,
+        role: Role,
+        fields: Sequence[TrialField],
+        lens_weight: Array,
+        noise: Array,
+        mpi: Communicator,
     ) -> dict[str, Choice]:
-        """Return each term's slop, judged on pieces of the sources."""
+        """Return each term's slop, judged on trial fields of the sources."""
         if not self._settings.tolerance:
             return dict.fromkeys(self._terms, Choice(self._counter.tightest, 0.0))
         weight = self._totals.by_table[None].sum(axis=0)
-        slices = self._recount(self._terms["slices"], pieces, team)
-        chooser = Chooser(tracer, slices, weight, lens_weight, noise, self._settings)
-        means = {_name(each): self._means(each) for each in self._channels}
+        slices = self._recount(self._terms["slices"], fields, mpi)
+        chooser = Chooser(role, slices, weight, lens_weight, noise, self._settings)
+        means = {_name(each): self._means(each) for each in self._subsamples}
         return {"slices": chooser.for_slices([*means.values()])} | {
-            name: chooser.for_remainder(self._recount(self._terms[name], pieces, team), each)
+            name: chooser.for_remainder(self._recount(self._terms[name], fields, mpi), each)
             for name, each in means.items()
         }
 
@@ -161,10 +166,10 @@ class _Plan:
     def sums(self, counted: Sequence[ByPatch]) -> ShearSums:
         """Put together what `counts` gave."""
         slices, *others = counted
-        wide = dict(zip(self._channels, others, strict=True))
-        for channel, remainder in wide.items() if self._settings.tolerance else ():
-            means = self._means(channel)[None]
-            wide[channel] = ByPatch(
+        wide = dict(zip(self._subsamples, others, strict=True))
+        for subsample, remainder in wide.items() if self._settings.tolerance else ():
+            means = self._means(subsample)[None]
+            wide[subsample] = ByPatch(
                 means @ slices.within + remainder.within, means @ slices.across + remainder.across
             )
         return ShearSums(
@@ -176,20 +181,20 @@ class _Plan:
             bin_index(self._edges, rows["z"]) == np.arange(len(self._edges) - 1)[:, None]
         )
 
-    def _means(self, channel: Channel) -> Array:
+    def _means(self, subsample: Subsample) -> Array:
         """Return the table's mean weight in each slice, at the scale of the files' column."""
         totals = self._totals
-        by_table, weight = (totals.by_table[each].sum(axis=0) for each in (channel, None))
-        return np.asarray(by_table / weight * totals.scale_of(channel))
+        by_table, weight = (totals.by_table[each].sum(axis=0) for each in (subsample, None))
+        return np.asarray(by_table / weight * totals.scale_of(subsample))
 
     def _slice_trees(self, rows: Rows) -> list[Tree | None]:
         return [make_tree(rows, rows["weight"] * each) for each in self._in_slices(rows)]
 
-    def _wide_trees(self, channel: Channel, rows: Rows) -> list[Tree | None]:
-        column = channel.part(rows[channel.weight.column])
+    def _wide_trees(self, subsample: Subsample, rows: Rows) -> list[Tree | None]:
+        column = subsample.part(rows[subsample.weight.column])
         if not self._settings.tolerance:
             return [make_tree(rows, rows["weight"] * column)]
-        means = self._means(channel)
+        means = self._means(subsample)
         remainder = column - means @ self._in_slices(rows)
         remainder[abs(remainder) < 1e-9 * means.max()] = 0
         return [signed_tree(rows, rows["weight"] * remainder)]
@@ -200,25 +205,25 @@ class _Plan:
         forest = Forest(lambda patch: trees(self._patches.load(patch)))
         return _Term([self._identity, identity], samples, trees, forest)
 
-    def _recount(self, term: _Term, pieces: Sequence[Piece], team: Team) -> Recount:
+    def _recount(self, term: _Term, fields: Sequence[TrialField], mpi: Communicator) -> Recount:
         def trees_of(index: int) -> tuple[list[Tree | None], list[Tree | None]]:
-            around = pieces[index].surroundings(self._patches, self._counter.reach)
+            around = fields[index].surroundings(self._patches, self._counter.reach)
             shapes = [
                 shear_tree(rows, self._sources.calibration, PART_LEVELS)
-                for rows in pieces[index].parts()
+                for rows in fields[index].parts()
             ]
             return term.trees(around), shapes
 
         forest = Forest(trees_of)
 
         def count(slop: Slop) -> Array:
-            sums = np.zeros((len(pieces), PARTS, 3, term.samples, self._counter.bins))
-            for index in team.share(range(len(pieces))):
+            sums = np.zeros((len(fields), PARTS, 3, term.samples, self._counter.bins))
+            for index in mpi.share(range(len(fields))):
                 around, parts = forest[index]
                 sums[index] = [self._around(around, part, slop) for part in parts]
             return np.concatenate(sums)
 
-        return Recount(count, term.identity, team)
+        return Recount(count, term.identity, mpi)
 
     def _partners(self, patch: int) -> Array:
         return self._patches.near(self._sources.patches, patch, self._counter.reach)
@@ -238,8 +243,8 @@ class _Plan:
         return Count([term.identity, slop.distance, slop.angle], shape, self._partners, between)
 
 
-def _name(channel: Channel) -> str:
-    return channel.weight.column + " negative" * (channel.sign < 0)
+def _name(subsample: Subsample) -> str:
+    return subsample.weight.column + " negative" * (subsample.sign < 0)
 
 
 def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:

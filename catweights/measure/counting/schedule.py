@@ -9,7 +9,7 @@ import numpy as np
 from catweights.base import cache
 from catweights.base.arrays import Array
 from catweights.base.messages import log, progress
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.measure.counting.trees import Forest
 from catweights.measure.sums import ByPatch
 
@@ -48,14 +48,18 @@ class Count:
 
 
 def run_counts(
-    label: str, counts: Sequence[Count], patches: int, transient: Sequence[Forest], team: Team
+    label: str,
+    counts: Sequence[Count],
+    patches: int,
+    transient: Sequence[Forest],
+    mpi: Communicator,
 ) -> list[ByPatch]:
     """Return each count's sums.
 
     All counts advance together, so that a patch's trees are built once for all of them; those in
     `transient` are dropped as soon as they lie idle.
     """
-    done = team.first(lambda: [cache.load(count.entry) for count in counts])
+    done = mpi.first(lambda: [cache.load(count.entry) for count in counts])
     results = {
         count.entry: stored["sums"] for count, stored in zip(counts, done, strict=True) if stored
     }
@@ -65,7 +69,7 @@ def run_counts(
 
     def count_share() -> dict[str, Array]:
         totals = {entry: np.zeros((2, patches, *count.shape)) for entry, count in pending.items()}
-        share = team.share(range(patches))
+        share = mpi.share(range(patches))
         with progress(f"Counting {label}", len(share)) as advance:
             for patch in share:
                 for entry, count in pending.items():
@@ -75,14 +79,14 @@ def run_counts(
                 advance(1)
         return totals
 
-    results |= team.total(count_share)
+    results |= mpi.total(count_share)
 
     def store() -> None:
         for entry in pending:
             cache.store(entry, {"sums": results[entry]})
             shutil.rmtree(cache.cache_folder() / f"{entry}.parts", ignore_errors=True)
 
-    team.first(store)
+    mpi.first(store)
     return [ByPatch(*results[count.entry]) for count in counts]
 
 

@@ -1,4 +1,4 @@
-"""Small pieces of the sources, on which slops are tried before the whole survey is counted."""
+"""Trial fields: small discs of the sources, on which each slop is tried before counting."""
 
 from dataclasses import dataclass
 
@@ -11,17 +11,17 @@ from catweights.measure.patches import Patches
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 
-# The sources of a patch, and of a piece's part, are halved this often into their largest cells. A
-# part's cells are no smaller than a patch's, so a recount meets the errors of the real count.
+# The sources of a patch, and of a trial field's part, are halved this often into their largest
+# cells. A part's cells are no smaller than a patch's, so a recount meets the real count's errors.
 PATCH_LEVELS, PART_LEVELS = 9, 2
 # Each part is one more sample of the error, for no more pairs.
-_PIECES, PARTS = 8, 4
-_PIECE_SHARE = 1 / 1280
+_FIELDS, PARTS = 8, 4
+_FIELD_SHARE = 1 / 1280
 _FEWEST_SOURCES = 150
 
 
 @dataclass(frozen=True)
-class Piece:
+class TrialField:
     """The sources within a chord `radius` of a unit vector."""
 
     rows: Rows
@@ -36,31 +36,31 @@ class Piece:
             for own in np.array_split(order, PARTS)
         ]
 
-    def surroundings(self, tracers: Patches, reach: float) -> Rows:
-        """Return the tracers' rows that may lie within a chord `reach` of one of these sources."""
+    def surroundings(self, samples: Patches, reach: float) -> Rows:
+        """Return the lenses or randoms that may lie within a chord `reach` of these sources."""
         reach += self.radius
-        near = np.linalg.norm(tracers.centres - self.centre, axis=1) <= tracers.radii + reach
-        parts = [dict.fromkeys(tracers.digests, np.zeros(0))]
-        for rows in map(tracers.load, np.flatnonzero(near).tolist()):
+        near = np.linalg.norm(samples.centres - self.centre, axis=1) <= samples.radii + reach
+        parts = [dict.fromkeys(samples.digests, np.zeros(0))]
+        for rows in map(samples.load, np.flatnonzero(near).tolist()):
             inside = _chords(rows, self.centre) <= reach
             parts.append({name: values[inside] for name, values in rows.items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in tracers.digests}
+        return {name: np.concatenate([part[name] for part in parts]) for name in samples.digests}
 
 
-def pieces_of(sources: Patches) -> list[Piece]:
-    """Return a few pieces, each around a source drawn at random so that edges have their share."""
+def trial_fields(sources: Patches) -> list[TrialField]:
+    """Return a few fields, each around a source drawn at random so that edges have their share."""
     filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
-    chosen = filled[np.unique((np.arange(_PIECES) + 0.5) * len(filled) // _PIECES).astype(int)]
-    share = max(PARTS * 0.5 ** (PATCH_LEVELS - PART_LEVELS), len(filled) * _PIECE_SHARE)
-    pieces = []
+    chosen = filled[np.unique((np.arange(_FIELDS) + 0.5) * len(filled) // _FIELDS).astype(int)]
+    share = max(PARTS * 0.5 ** (PATCH_LEVELS - PART_LEVELS), len(filled) * _FIELD_SHARE)
+    fields = []
     for rows in map(sources.load, chosen.tolist()):
         (centre,) = unit_vectors(*generator.choice(np.c_[rows["ra"], rows["dec"]], 1).T)
         chords = _chords(rows, centre)
         count = max(int(len(chords) * share), _FEWEST_SOURCES)
         nearest = np.argsort(chords, kind="stable")[:count]
         own = {name: values[nearest] for name, values in rows.items()}
-        pieces.append(Piece(own, centre, float(chords[nearest[-1]])))
-    return pieces
+        fields.append(TrialField(own, centre, float(chords[nearest[-1]])))
+    return fields
 
 
 def _chords(rows: Rows, centre: Array) -> Array:

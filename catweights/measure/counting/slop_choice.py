@@ -7,10 +7,10 @@ import numpy as np
 
 from catweights.base import cache
 from catweights.base.arrays import Array, ratio
-from catweights.base.parallel import Team
+from catweights.base.parallel import Communicator
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
 from catweights.measure.counting.counter import Slop
-from catweights.measure.sums import Tracer
+from catweights.measure.sums import Role
 
 _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
 _ANGLES = (0.1, 0.07, 0.05)
@@ -20,12 +20,12 @@ _ROUGH_REMAINDERS = [
     Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
 ]
 # Around lenses there is a signal, which wider angles would smooth.
-_IN_EXACT_BINS: dict[Tracer, list[Slop]] = {
+_IN_EXACT_BINS: dict[Role, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
     "randoms": [Slop(0, each) for each in _ANGLES],
 }
-# With one remainder for each tracer, these shares of the tolerance add up in quadrature to 1.
-_SHARES: dict[Tracer, float] = {"lenses": 0.4, "randoms": 0.84}
+# With one remainder for each, these shares of the tolerance add up in quadrature to 1.
+_SHARES: dict[Role, float] = {"lenses": 0.4, "randoms": 0.84}
 _REMAINDER_SHARE = 0.25
 # A sum over slices that errs this many times as much as they do is mostly an error that they share.
 _SHARED = 1.4
@@ -59,8 +59,8 @@ class Recount:
         identity: everything else that they depend on.
     """
 
-    def __init__(self, count: Callable[[Slop], Array], identity: object, team: Team) -> None:
-        self._count, self._identity, self._team = count, identity, team
+    def __init__(self, count: Callable[[Slop], Array], identity: object, mpi: Communicator) -> None:
+        self._count, self._identity, self._team = count, identity, mpi
         self._known: dict[Slop, Array] = {}
 
     def __call__(self, slop: Slop) -> Array:
@@ -75,32 +75,32 @@ class Recount:
 
 
 class Chooser:
-    """Finds the loosest slops for one tracer's terms, within their shares of the tolerance.
+    """Finds the loosest slops for the lenses or the randoms, within their shares of the tolerance.
 
     Errors are set against the shape noise, which the statistical error is never below.
 
     Args:
-        weight, lens_weight: the total weight of this tracer, and of the lenses, in each slice.
+        weight, lens_weight: the total weight of this catalogue, and of the lenses, in each slice.
         noise: the shape-noise variance of Σww'γ_t for each unit of lens-source weight, by slice.
     """
 
     def __init__(
         self,
-        tracer: Tracer,
+        role: Role,
         slices: Recount,
         weight: Array,
         lens_weight: Array,
         noise: Array,
         settings: MeasureSettings,
     ) -> None:
-        self._tracer, self._slices, self._settings = tracer, slices, settings
+        self._role, self._slices, self._settings = role, slices, settings
         self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
         self._tightest = Slop(0, settings.angle_slop)
 
     def for_slices(self, means: Sequence[Array]) -> Choice:
         """Return the unweighted slices' slop, judged singly and summed with each set of means."""
         widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
-        rough = _ROUGH_RANDOMS if self._tracer == "randoms" else []
+        rough = _ROUGH_RANDOMS if self._role == "randoms" else []
         scale = self._lens_weight / self._weight
 
         def errors(slop: Slop) -> list[float]:
@@ -111,7 +111,7 @@ class Chooser:
             return [self._in_sigma(misses, np.ones_like(scale)), *summed]
 
         rough = [each for each in rough if each.distance <= widest]
-        return self._loosest(rough, _SHARES[self._tracer], errors)
+        return self._loosest(rough, _SHARES[self._role], errors)
 
     def for_remainder(self, remainder: Recount, means: Array) -> Choice:
         """Return the slop of what a column has beyond these means of its slices."""
@@ -128,7 +128,7 @@ class Chooser:
     ) -> Choice:
         """Tighten the slop until the errors, of single samples and then of their sums, all pass."""
         own, allowed = self._settings.angle_slop, share * self._settings.tolerance
-        ladder = [*rough, *_IN_EXACT_BINS[self._tracer]] if own else []
+        ladder = [*rough, *_IN_EXACT_BINS[self._role]] if own else []
         while ladder:
             slop = ladder[0] if own == USUAL_ANGLE_SLOP else Slop(ladder[0].distance, own)
             errors = errors_of(slop)

@@ -10,8 +10,8 @@ import numpy as np
 from catweights.base.arrays import Array, ratio
 from catweights.measure.estimators.jackknife import border_weight, resample, resample_products
 from catweights.measure.measurement import Measurement
-from catweights.measure.sign_split import Channel
-from catweights.measure.sums import TRACERS, ByPatch, Pairs, ShearSums, Totals, Weighting
+from catweights.measure.sign_split import Subsample
+from catweights.measure.sums import LENSES_AND_RANDOMS, ByPatch, Pairs, ShearSums, Totals, Weighting
 from catweights.weights.table import Weight
 
 
@@ -55,17 +55,19 @@ def _all_groups(values: Array) -> Array:
     return np.asarray(values.reshape(len(values), -1, values.shape[-1]).sum(axis=1))
 
 
-def _signs(channels: Iterable[Channel], weight: Weight, only: int | None) -> dict[Channel, int]:
-    """Return a weight's channels with their signs, or the only one asked for with 1."""
-    own = [channel for channel in channels if channel.weight.column == weight.column]
+def _signs(
+    subsamples: Iterable[Subsample], weight: Weight, only: int | None
+) -> dict[Subsample, int]:
+    """Return a weight's subsamples with their signs, or the only one asked for with 1."""
+    own = [subsample for subsample in subsamples if subsample.weight.column == weight.column]
     return {each: 1 if only else each.sign for each in own if only in (None, each.sign)}
 
 
 def _combine(
-    signs: Mapping[Channel, int], parts: Callable[[Channel], tuple[Array, Array]]
+    signs: Mapping[Subsample, int], parts: Callable[[Subsample], tuple[Array, Array]]
 ) -> Array:
-    """Return the signed sum of the channels' numerators over the sum of their denominators."""
-    tops, bottoms = zip(*(map(_all_groups, parts(channel)) for channel in signs), strict=True)
+    """Return the signed sum of the subsamples' numerators over the sum of their denominators."""
+    tops, bottoms = zip(*(map(_all_groups, parts(subsample)) for subsample in signs), strict=True)
     return _per_pair(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
 
 
@@ -74,10 +76,10 @@ class Clustering:
 
     def __init__(self, measurement: Measurement) -> None:
         sums = measurement.sums.clustering
-        totals = [measurement.sums.totals[tracer] for tracer in TRACERS]
+        totals = [measurement.sums.totals[role] for role in LENSES_AND_RANDOMS]
         self._wide = {
-            channel: _LandySzalay(pairs, *(each.by_column[channel][:, None] for each in totals))
-            for channel, pairs in sums.wide.items()
+            subsample: _LandySzalay(pairs, *(each.by_column[subsample][:, None] for each in totals))
+            for subsample, pairs in sums.wide.items()
         }
         self._slices, self._merged = {}, {}
         for weighting, pairs in sums.slices.items():
@@ -100,8 +102,8 @@ class Clustering:
     def tomographic(self, weight: Weight) -> Array:
         """The slices alone, weighted by the table, in the wide bin's normalisation."""
 
-        def within(channel: Channel) -> tuple[Array, Array]:
-            slices, merged = self._slices[channel], self._merged[channel]
+        def within(subsample: Subsample) -> tuple[Array, Array]:
+            slices, merged = self._slices[subsample], self._merged[subsample]
             rescaled = slices.excess * ratio(slices.density, merged.density)
             return _within_groups(rescaled), merged.randoms
 
@@ -138,8 +140,8 @@ class _Around:
         self.weight = totals.by_table[None].sum(axis=0)
 
     def wide(self, weight: Weight, sign: int | None, cross: bool) -> Array:
-        def parts(channel: Channel) -> tuple[Array, Array]:
-            sums = self._wide[channel]
+        def parts(subsample: Subsample) -> tuple[Array, Array]:
+            sums = self._wide[subsample]
             return resample(sums.cross if cross else sums.tangential), resample(sums.weight)
 
         return _combine(_signs(self._wide, weight, sign), parts)
@@ -151,21 +153,21 @@ class _Around:
         if len(mean_z) > 1:
             slope = np.gradient(ratio(self.shear, self.pairs), mean_z, axis=1)
 
-        def parts(channel: Channel) -> tuple[Array, Array]:
-            mean = totals.by_table[channel].sum(axis=0) / self.weight
-            shift = totals.redshifts[channel].sum(axis=0) / self.weight - mean * mean_z
+        def parts(subsample: Subsample) -> tuple[Array, Array]:
+            mean = totals.by_table[subsample].sum(axis=0) / self.weight
+            shift = totals.redshifts[subsample].sum(axis=0) / self.weight - mean * mean_z
             return mean @ self.shear + shift @ (slope * self.pairs), mean @ self.pairs
 
         return _combine(_signs(self._wide, weight, None), parts)
 
-    def sources_per_galaxy(self, channels: list[Weighting], merged: bool) -> Array:
+    def sources_per_galaxy(self, subsamples: list[Weighting], merged: bool) -> Array:
         """Return the source weight around a galaxy: (1 + patches, groups, bins)."""
         sums = [
-            self._slices.weight if each is None else self._wide[each].weight for each in channels
+            self._slices.weight if each is None else self._wide[each].weight for each in subsamples
         ]
         totals = [
             self._totals.by_table[None] if each is None else self._totals.by_column[each][:, None]
-            for each in channels
+            for each in subsamples
         ]
         pairs, weight = (
             ByPatch(*np.sum([[each.within, each.across] for each in sums], axis=0)),
@@ -182,7 +184,7 @@ class _Around:
         galaxies = weight.sum(axis=0)[:, None] - np.concatenate([0 * lost[:1], lost])
         return ratio(resample(pairs), galaxies)
 
-    def channels(self, weight: Weight, sign: int | None) -> list[Weighting]:
+    def subsamples(self, weight: Weight, sign: int | None) -> list[Weighting]:
         return list(_signs(self._wide, weight, sign))
 
 
@@ -197,7 +199,9 @@ class Lensing:
 
     def __init__(self, measurement: Measurement, source: int, boosted: bool = False) -> None:
         sums, totals = measurement.sums.lensing[source], measurement.sums.totals
-        self._lenses, self._randoms = (_Around(sums[each], totals[each]) for each in TRACERS)
+        self._lenses, self._randoms = (
+            _Around(sums[each], totals[each]) for each in LENSES_AND_RANDOMS
+        )
         self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
         self._boosted = boosted
 
@@ -232,15 +236,15 @@ class Lensing:
 
     def boost(self, weight: Weight, sign: int | None = None) -> Array:
         """The sources around a lens over those around a random."""
-        return _all_groups(self._boost(self._lenses.channels(weight, sign), True))
+        return _all_groups(self._boost(self._lenses.subsamples(weight, sign), True))
 
     def sources_per_random(self) -> Array:
         """The source weight in each annulus around a random, not resampled."""
         return np.asarray(_all_groups(self._randoms.pairs)[0] / self._randoms.weight.sum())
 
-    def _boost(self, channels: list[Weighting], merged: bool) -> Array:
+    def _boost(self, subsamples: list[Weighting], merged: bool) -> Array:
         return ratio(
-            *(each.sources_per_galaxy(channels, merged) for each in (self._lenses, self._randoms))
+            *(each.sources_per_galaxy(subsamples, merged) for each in (self._lenses, self._randoms))
         )
 
     def _less_randoms(
