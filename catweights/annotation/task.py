@@ -11,6 +11,7 @@ import numpy as np
 from catweights.annotation import stamp
 from catweights.annotation.extension import Extension
 from catweights.annotation.writer import NewValues, is_written, write_extended
+from catweights.base import legacy
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
@@ -86,7 +87,12 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         extension = annotation.plan()
         if task.skip_finished and annotation.is_finished(extension):
             return Annotated(task.source, task.target, skipped=True)
-        is_outdated = task.skip_finished and annotation.has_format_1_draws(extension)
+        is_drawn = task.draw_seed is not None
+        is_outdated = (
+            task.skip_finished
+            and is_drawn
+            and annotation.is_finished(extension, legacy.redshift_draws)
+        )
         if annotation.own and not task.replace_columns:
             raise InputError(
                 f"{task.source} already has catweights columns ({annotation.own[0].name}). "
@@ -216,11 +222,3 @@ class _Annotation:
             new_values = self.start_pass(streams=streams)
             return is_written(self._catalog.file, extension, new_values, target, "CATWVER")
         return False
-
-    def has_format_1_draws(self, extension: Extension) -> bool:
-        """Return whether the target is finished, but for redshifts drawn as version 0.1.0 did.
-
-        Those can follow the positions of randoms made with the same seed, so they are redrawn.
-        """
-        is_drawn = self._task.draw_seed is not None
-        return is_drawn and self.is_finished(extension, np.random.default_rng)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from catweights.base import limits
+from catweights.base import legacy, limits
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
 from catweights.base.reading import open_text
@@ -16,11 +16,6 @@ from catweights.config.fields import Section
 from catweights.config.whole import Config
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
-# `init` of version 0.1.0 marked its inventions in comments alone.
-_FIRST_RELEASE_GUESSES = (
-    ("sources", "z0 = 0.33  # GUESS: n(z) ~ z^2"),
-    ("lenses", "bias = 2.0  # GUESS: typical of luminous"),
-)
 _Whole = TypeVar("_Whole", bound=Section)
 
 
@@ -68,10 +63,7 @@ def _read_toml(path: Path) -> dict[str, object]:
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
             "quotes, paths forward slashes, and numbers a decimal point."
         ) from None
-    for section, guess in _FIRST_RELEASE_GUESSES:
-        if guess in text and isinstance(keys := content.get(section), dict):
-            keys["placeholders"] = [*keys.get("placeholders", ()), guess.partition("  #")[0]]
-    return content
+    return legacy.upgrade_config(content, text)
 
 
 def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:

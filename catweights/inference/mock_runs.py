@@ -40,7 +40,6 @@ def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
 def _lens_positions(run: Measurement) -> Hashable:
     """Return what two runs of the same lenses share, whatever their settings and shapes."""
     lenses = run.metadata.contents.get("lens")
-    # Format 1 kept no checksums.
     return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
 
 

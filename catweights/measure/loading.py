@@ -104,7 +104,7 @@ def _with_sources(
         bins.add(index, rows)
     calibrations, overlap = shapes.calibrations(), inputs.source_overlap(shapes)
     patches = [sorter.finish() for sorter in sorters]
-    health = [*(loaded.metadata.health or ()), *bins.findings(shapes)]
+    health = [*loaded.metadata.health, *bins.findings(shapes)]
     for index, (source, watch) in enumerate(zip(survey.sources, watches, strict=True)):
         health += watch.findings() + scale_findings(source, shapes.scatter(index))
     metadata = replace(

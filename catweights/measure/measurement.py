@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from catweights.base import legacy
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.errors import InputError
@@ -21,7 +22,6 @@ from catweights.survey.shapes import Calibration
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
-from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight, WeightTable
 
 FORMAT = 2
@@ -58,7 +58,6 @@ class Metadata:
         area: that the randoms cover, in steradians.
         survey: as the config described it, which gives the model for the data.
         centres: of the patches, as unit vectors.
-        health: None if the version that counted did not examine the data.
         counting: the slop of each lensing term, for each source bin.
         contents: what each of the config's inputs held.
         source_overlap: the share of it that has sources.
@@ -71,16 +70,16 @@ class Metadata:
     lenses: Tally
     randoms: Tally
     area: float = field(metadata={"alias": "area_sr"})
+    survey: Survey
     sources: tuple[Calibration, ...] = ()
     source_overlap: float = 1.0
     warnings: tuple[str, ...] = ()
     files: dict[str, list[str]] = field(default_factory=dict)
     simulated: bool = False
     annotated_crc: dict[str, int] = field(default_factory=dict)
-    survey: Survey | None = None
     centres: Array | None = None
     placeholders: tuple[str, ...] = ()
-    health: tuple[Finding, ...] | None = None
+    health: tuple[Finding, ...] = ()
     maps: SkyMaps | None = None
     counting: tuple[dict[str, Choice], ...] = ()
     contents: dict[str, Content] = field(default_factory=dict)
@@ -105,7 +104,7 @@ class Measurement:
     @property
     def survey(self) -> Survey:
         """The survey in its fiducial model."""
-        return self.metadata.survey or provenance_of(self.table).survey
+        return self.metadata.survey
 
     @cached_property
     def identity(self) -> str:
@@ -165,6 +164,6 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
             f"{path} was measured with another weight table than the one beside it. "
             "Run `catweights measure` again."
         )
-    metadata = from_record(Metadata, archive.record)
+    metadata = from_record(Metadata, legacy.upgrade_measurement(archive.record, table.provenance))
     sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
     return Measurement(table, sums, metadata)

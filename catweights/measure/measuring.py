@@ -56,7 +56,7 @@ def measure_inputs(
     totals = dict(zip(LENSES_AND_RANDOMS, (ready.lenses.totals, ready.randoms.totals), strict=True))
     counted = Measurement(table, Sums(clustering, tuple(lensing), totals), ready.metadata)
     health = (
-        *(ready.metadata.health or ()),
+        *ready.metadata.health,
         *mpi.first(lambda: examine_sky(counted, ready.randoms.patches)),
     )
     return replace(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from catweights.annotation.batch import names_in_folder
+from catweights.base import legacy
 from catweights.base.errors import InputError, require_format
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import log
@@ -73,9 +74,7 @@ def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
     elif expand_paths([path])[0].exists():
         places = []
     else:
-        # Format 1 did not note its folder, so the longest ending of the path that fits must do.
-        endings = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
-        places = [parent / ending for ending in endings for parent in [*home.parents][:3]]
+        places = legacy.places_of_moved_file(path, home)
     return next(
         (each for each in places if old_home != home and expand_paths([each])[0].exists()), path
     )

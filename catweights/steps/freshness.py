@@ -133,16 +133,11 @@ def survey_for(inputs: Inputs, table: WeightTable, is_chosen: bool) -> Survey:
     return survey
 
 
-def kept_from_format_1(stored: WeightTable, fresh: WeightTable) -> WeightTable:
-    """Return a folder's table if version 0.1.0 made it for this survey, or else the fresh one.
-
-    That version estimated the area from another subset of the randoms, so its weights differ in
-    their last digits, and its annotated files would otherwise count as another run's.
-    """
-    old, new = provenance_of(stored), provenance_of(fresh)
+def have_same_design(first: WeightTable, second: WeightTable) -> bool:
+    """Return whether two tables were made with the same settings for the same survey."""
+    old, new = provenance_of(first), provenance_of(second)
     is_alike = old.settings == new.settings and len(old.survey.sources) == len(new.survey.sources)
-    is_kept = old.versions.catweights == "0.1.0" and is_alike
-    return stored if is_kept and not any(_differences(old.survey, new.survey)) else fresh
+    return is_alike and not any(_differences(old.survey, new.survey))
 
 
 def _differences(old: Survey, new: Survey) -> Iterator[str]:

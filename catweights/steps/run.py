@@ -5,6 +5,7 @@ from typing import Any
 
 from catweights.annotation.batch import annotate_all, refuse_replacing
 from catweights.annotation.task import Task, rehearse
+from catweights.base import legacy
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator
@@ -13,7 +14,7 @@ from catweights.config.loading import ConfigLike, load_config
 from catweights.report.tables import weight_summary
 from catweights.steps.check import check_run
 from catweights.steps.folder import RunFolder, claim
-from catweights.steps.freshness import kept_from_format_1, survey_for
+from catweights.steps.freshness import have_same_design, survey_for
 from catweights.steps.measure import Plan, annotated_inputs, measure_into
 from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
@@ -78,7 +79,10 @@ def _prepare(
     inputs.inspect()
     table = table_for(inputs)
     if folder.weights.exists() and not overwrite:
-        table = kept_from_format_1(read_weights(folder.weights), table)
+        stored = read_weights(folder.weights)
+        # Otherwise the folder's annotated files would count as another run's.
+        if legacy.has_other_area_estimate(stored.provenance) and have_same_design(stored, table):
+            table = stored
     survey = (
         survey_for(inputs, table, True) if config.weights.table else provenance_of(table).survey
     )

@@ -39,10 +39,6 @@ _PARTS_TOLERANCE = 0.01
 _MOST_PAIRS_NAMED = 5
 # Effective patches over all. Near a half, the errors are about 30% too small.
 _LEAST_EVENNESS = 0.55
-_UNEXAMINED = (
-    "These pairs were counted by a version that did not examine the data's health. "
-    "Run `catweights measure` again to have that done."
-)
 _CAUSES = (
     "Likely causes: redshift errors, which correlate neighbouring slices; angular systematics, "
     "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
@@ -129,9 +125,7 @@ class _Examiner:
         self.findings: list[str] = []
         self.warnings: list[str] = []
         metadata = measurement.metadata
-        self.health = [*placeholder_findings(metadata.placeholders), *(metadata.health or ())]
-        if metadata.health is None:
-            self.warnings.append(_UNEXAMINED)
+        self.health = [*placeholder_findings(metadata.placeholders), *metadata.health]
 
     def clustering(
         self, weight: Weight, estimates: Clustering, model: Expectation

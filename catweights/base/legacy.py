@@ -1,0 +1,57 @@
+"""Everything that exists only to open the files of earlier releases.
+
+It works on plain data, so that every layer may call it.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base.records import Record
+
+# `init` of version 0.1.0 marked its inventions in comments alone.
+_GUESSES = (
+    ("sources", "z0 = 0.33  # GUESS: n(z) ~ z^2"),
+    ("lenses", "bias = 2.0  # GUESS: typical of luminous"),
+)
+_UNEXAMINED = (
+    "These pairs were counted by a version that did not examine the data's health. "
+    "Run `catweights measure` again to have that done."
+)
+
+
+def upgrade_config(content: Record, text: str) -> Record:
+    """Return a config's content, with the guesses that its text marks listed as placeholders."""
+    for section, guess in _GUESSES:
+        if guess in text and isinstance(keys := content.get(section), dict):
+            keys["placeholders"] = [*keys.get("placeholders", ()), guess.partition("  #")[0]]
+    return content
+
+
+def upgrade_measurement(record: Record, provenance: Record) -> Record:
+    """Return a measurement's record in today's form. Format 1 had no model and no findings."""
+    if "survey" in record:
+        return record
+    return record | {"survey": provenance["survey"], "warnings": [*record["warnings"], _UNEXAMINED]}
+
+
+def places_of_moved_file(path: Path, home: Path) -> list[Path]:
+    """Return where to look for an input of a format 1 run, which did not note its own folder."""
+    endings = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
+    return [parent / ending for ending in endings for parent in [*home.parents][:3]]
+
+
+def has_other_area_estimate(provenance: Record) -> bool:
+    """Return whether a weight table's area came from another subset of the randoms than today's.
+
+    Its weights then differ from fresh ones in their last digits.
+    """
+    return bool(provenance["versions"]["catweights"] == "0.1.0")
+
+
+def redshift_draws(seed: int) -> "np.random.Generator":
+    """Return the generator that version 0.1.0 drew redshifts with.
+
+    Its draws can follow the positions of randoms made with the same seed, so they are redrawn.
+    """
+    return np.random.default_rng(seed)
