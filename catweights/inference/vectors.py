@@ -13,8 +13,9 @@ from catweights.inference.forecast.template_fit import (
     template_model,
 )
 from catweights.measure.check.comparison import Expectation
-from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import has_pairs
+from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.measurement import Measurement
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey

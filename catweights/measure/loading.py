@@ -19,7 +19,7 @@ from catweights.health.uniformity import Occupation, uniformity_findings
 from catweights.measure.centres import read_centres
 from catweights.measure.counting.lensing import Sources
 from catweights.measure.counting.trees import patch_centres
-from catweights.measure.estimators.correlations import Clustering
+from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import errors, has_pairs
 from catweights.measure.lens_samples import LensSample, sort_sample
 from catweights.measure.measurement import Content, Measurement, Metadata, Tally

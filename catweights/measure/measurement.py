@@ -1,31 +1,22 @@
-"""A finished set of pair sums, and its file."""
+"""A finished set of pair sums, with what was learnt while counting them."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from catweights.base import legacy
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
-from catweights.base.errors import InputError
-from catweights.base.output import PathLike
-from catweights.base.records import from_record, to_record
+from catweights.base.records import to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.measure.counting.slop_choice import Choice
-from catweights.measure.measurement_file import from_images, to_images
-from catweights.measure.sign_split import subsamples_of
 from catweights.measure.sums import Sums
 from catweights.survey.shapes import Calibration
-from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
 from catweights.weights.table import Weight, WeightTable
-
-FORMAT = 2
-_KIND = "measurement"
 
 
 @dataclass(frozen=True)
@@ -146,24 +137,3 @@ class Measurement:
         """The table's weights that were measured: none that is all zero, or lacks shapes."""
         usable = (weight for weight in self.table.weights if weight.signs)
         return [weight for weight in usable if weight.source is None or self.source_bins]
-
-
-def write_measurement(measurement: Measurement, path: PathLike) -> None:
-    """Write the sums and their record."""
-    cards = {"CATWID": (measurement.table.fingerprint, "fingerprint of the weight table")}
-    record = {**to_record(measurement.metadata), "fingerprint": measurement.table.fingerprint}
-    archive = Archive(record, {}, to_images(measurement.sums))
-    write_archive(path, archive, _KIND, FORMAT, cards, overwrite=True)
-
-
-def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
-    """Read the sums that were measured with this weight table."""
-    archive = read_archive(path, _KIND, FORMAT, "catweights measure")
-    if archive.record["fingerprint"] != table.fingerprint:
-        raise InputError(
-            f"{path} was measured with another weight table than the one beside it. "
-            "Run `catweights measure` again."
-        )
-    metadata = from_record(Metadata, legacy.upgrade_measurement(archive.record, table.provenance))
-    sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
-    return Measurement(table, sums, metadata)

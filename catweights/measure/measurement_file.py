@@ -1,11 +1,16 @@
-"""The sums as the images of measurement.fits. docs/formats.md gives their axes."""
+"""A measurement as a FITS file. docs/formats.md gives the axes of its images."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from catweights.base import legacy
 from catweights.base.arrays import Array
-from catweights.measure.sign_split import Subsample
+from catweights.base.errors import InputError
+from catweights.base.output import PathLike
+from catweights.base.records import from_record, to_record
+from catweights.measure.measurement import Measurement, Metadata
+from catweights.measure.sign_split import Subsample, subsamples_of
 from catweights.measure.sums import (
     LENSES_AND_RANDOMS,
     ByPatch,
@@ -17,6 +22,32 @@ from catweights.measure.sums import (
     Totals,
     Weighting,
 )
+from catweights.tables.fits.archive import Archive, read_archive, write_archive
+from catweights.weights.table import WeightTable
+
+FORMAT = 2
+_KIND = "measurement"
+
+
+def write_measurement(measurement: Measurement, path: PathLike) -> None:
+    """Write the sums and their record."""
+    cards = {"CATWID": (measurement.table.fingerprint, "fingerprint of the weight table")}
+    record = {**to_record(measurement.metadata), "fingerprint": measurement.table.fingerprint}
+    archive = Archive(record, {}, to_images(measurement.sums))
+    write_archive(path, archive, _KIND, FORMAT, cards, overwrite=True)
+
+
+def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
+    """Read the sums that were measured with this weight table."""
+    archive = read_archive(path, _KIND, FORMAT, "catweights measure")
+    if archive.record["fingerprint"] != table.fingerprint:
+        raise InputError(
+            f"{path} was measured with another weight table than the one beside it. "
+            "Run `catweights measure` again."
+        )
+    metadata = from_record(Metadata, legacy.upgrade_measurement(archive.record, table.provenance))
+    sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
+    return Measurement(table, sums, metadata)
 
 
 def to_images(sums: Sums) -> dict[str, Array]:

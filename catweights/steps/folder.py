@@ -19,7 +19,8 @@ from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE
-from catweights.measure.measurement import Measurement, read_measurement
+from catweights.measure.measurement import Measurement
+from catweights.measure.measurement_file import read_measurement
 from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
 from catweights.weights.table_file import read_weights

@@ -12,7 +12,8 @@ from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator
 from catweights.config.loading import ConfigLike, load_config
 from catweights.measure.centres import write_centres
-from catweights.measure.measurement import Measurement, Metadata, write_measurement
+from catweights.measure.measurement import Measurement, Metadata
+from catweights.measure.measurement_file import write_measurement
 from catweights.measure.measuring import measure_inputs
 from catweights.steps.folder import RunFolder
 from catweights.steps.freshness import require_annotated_from, survey_for, with_files

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 import catweights
-from catweights.measure.estimators.correlations import Lensing
 from catweights.measure.estimators.jackknife import null_test
+from catweights.measure.estimators.lensing import Lensing
 from tests import oracles
 from tests.helpers import changed, scatter, small_config, small_survey, with_columns
 

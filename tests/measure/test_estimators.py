@@ -9,7 +9,8 @@ import catweights
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.slop_calibration import PART_LEVELS
 from catweights.measure.counting.trees import patch_centres
-from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.estimators.clustering import Clustering
+from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.measurement_file import to_images
 from catweights.measure.sums import ByPatch
 from tests import oracles

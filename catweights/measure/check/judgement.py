@@ -20,7 +20,7 @@ from catweights.measure.check.comparison import (
     Verdict,
 )
 from catweights.measure.check.redshift_scatter import scatter_warning
-from catweights.measure.estimators.correlations import Clustering, Lensing
+from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import (
     covariance,
     effective_patches,
@@ -28,6 +28,7 @@ from catweights.measure.estimators.jackknife import (
     has_pairs,
     null_test,
 )
+from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.measurement import Measurement
 from catweights.measure.sums import LENSES_AND_RANDOMS
 from catweights.weights.table import Weight

@@ -3,7 +3,7 @@
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.measure.estimators.correlations import Clustering
+from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import errors
 from catweights.measure.measurement import Measurement
 
