@@ -16,6 +16,7 @@ from tests.helpers import ROOT
         ("tables/catalog.py", "import catweights.theory.bias", "tables/ knows no cosmology"),
         ("weights/design.py", "import camb", "knows CAMB"),
         ("inference/vectors.py", "import treecorr", "knows TreeCorr"),
+        ("measure/loading.py", "import catweights.measure.counting.trees", "counting interface"),
     ],
 )
 def test_a_forbidden_import_breaks_the_contract(tmp_path, module, line, contract):

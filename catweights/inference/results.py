@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from catweights.base.arrays import Array
+from catweights.base.records import Record
 from catweights.health.findings import Finding
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Checks, Verdict
 from catweights.measure.check.judgement import judge
-from catweights.measure.counting.slop_choice import Choice
 from catweights.version import __version__
 
 FORMAT = 1
@@ -27,7 +27,7 @@ class Results:
     patches: int
     checks: Checks
     tolerance: float
-    counting: tuple[dict[str, Choice], ...]
+    counting: tuple[Record, ...]
 
 
 def results_of(analyses: Analyses) -> Results:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN
 from catweights.base.errors import InputError
 from catweights.health.duplicates import DuplicateWatch
 from catweights.health.findings import Finding
@@ -15,20 +15,14 @@ from catweights.health.maps import SkyMaps
 from catweights.health.outliers import ShapeWatch, WeightWatch
 from catweights.health.shears import scale_findings
 from catweights.health.source_bins import BinWatch
-from catweights.health.uniformity import Occupation, uniformity_findings
 from catweights.measure.centres import read_centres
-from catweights.measure.counting.lensing import Sources
-from catweights.measure.counting.trees import patch_centres
-from catweights.measure.estimators.clustering import Clustering
-from catweights.measure.estimators.jackknife import errors, has_pairs
+from catweights.measure.counting.interface import patch_centres
 from catweights.measure.lens_samples import LensSample, sort_sample
-from catweights.measure.measurement import Content, Measurement, Metadata, Tally
-from catweights.measure.patches import Patches, Sorter
+from catweights.measure.measurement import Content, Metadata, Tally
+from catweights.measure.patches import Patches, Sorter, Sources
+from catweights.measure.sums import Role
 from catweights.survey.inputs import Inputs
-from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
-from catweights.theory.observables import slice_observables
-from catweights.theory.spectra import Projection
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
@@ -37,8 +31,7 @@ from catweights.weights.table import WeightTable
 class Loaded:
     """The catalogues ready for counting."""
 
-    lenses: LensSample
-    randoms: LensSample
+    catalogs: dict[Role, LensSample]
     sources: list[Sources]
     metadata: Metadata
 
@@ -84,15 +77,15 @@ def load_catalogs(
         maps=maps,
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
     )
-    loaded = Loaded(lenses, randoms, [], metadata)
+    loaded = Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
     return _with_sources(loaded, inputs, survey, maps, folder) if inputs.source_inputs else loaded
 
 
 def _with_sources(
     loaded: Loaded, inputs: Inputs, survey: Survey, maps: SkyMaps, folder: Path | None
 ) -> Loaded:
-    config, centres = inputs.config, loaded.randoms.patches.centres
-    widest = np.degrees(max(each.patches.radii.max() for each in (loaded.lenses, loaded.randoms)))
+    config, centres = inputs.config, loaded.catalogs["randoms"].patches.centres
+    widest = np.degrees(max(each.patches.radii.max() for each in loaded.catalogs.values()))
     reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
     sorters = [Sorter(centres, folder and folder / f"s{n}", reach) for n in config.sources.bins]
     watches, bins = [ShapeWatch(n) for n in config.sources.bins], BinWatch(inputs, survey.sources)
@@ -128,41 +121,3 @@ def _examine(
         for watch in watches:
             watch.add(rows)
     return [finding for watch in watches for finding in watch.findings()]
-
-
-def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
-    """Return the findings on how the randoms follow the lenses, which need the pair counts."""
-    metadata, totals = measurement.metadata, measurement.sums.totals
-    seen = Occupation(
-        totals["lenses"].by_table[None],
-        totals["randoms"].by_table[None],
-        randoms.centres,
-        randoms.fields(),
-        metadata.lenses.inverse_counts + metadata.randoms.inverse_counts,
-    )
-    projection = Projection(replace(measurement.survey, area=metadata.area))
-    model = AngularBins(measurement.theta_edges).correlate(
-        projection, slice_observables(projection)
-    )
-    shares, clustering = (
-        metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts,
-        Clustering(measurement),
-    )
-    model = model[: len(shares)]
-    amplitudes = (
-        _amplitude(shares @ clustering.slices(), shares @ model),
-        _amplitude(clustering.unweighted(), shares**2 @ model),
-    )
-    return uniformity_findings(seen, projection, amplitudes)
-
-
-def _amplitude(samples: Array, model: Array) -> float:
-    """Return a high estimate of w(θ) over the model, whatever constant a fault has added."""
-    usable = has_pairs(samples) & (errors(np.nan_to_num(samples)) > 0)
-    if usable.sum() < 2:
-        return 1.0
-    samples, model = samples[:, usable], model[usable]
-    precision = errors(samples) ** -2
-    slope = precision * (model - np.average(model, weights=precision))
-    amplitudes = samples @ slope / (model @ slope)
-    return max(float(amplitudes[0] + errors(amplitudes) / 2), 0.3)

@@ -7,11 +7,10 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
-from catweights.base.records import to_record
+from catweights.base.records import Record, to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
-from catweights.measure.counting.slop_choice import Choice
 from catweights.measure.sums import Sums
 from catweights.survey.shapes import Calibration
 from catweights.theory.description import Survey
@@ -49,7 +48,7 @@ class Metadata:
         area: that the randoms cover, in steradians.
         survey: as the config described it, which gives the model for the data.
         centres: of the patches, as unit vectors.
-        counting: the slop of each lensing term, for each source bin.
+        counting: how exactly each lensing term was counted, for each source bin.
         contents: what each of the config's inputs held.
         source_overlap: the share of it that has sources.
         files: the "lens", "random" and "source" files that the config named.
@@ -72,7 +71,7 @@ class Metadata:
     placeholders: tuple[str, ...] = ()
     health: tuple[Finding, ...] = ()
     maps: SkyMaps | None = None
-    counting: tuple[dict[str, Choice], ...] = ()
+    counting: tuple[Record, ...] = ()
     contents: dict[str, Content] = field(default_factory=dict)
 
 

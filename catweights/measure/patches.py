@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from catweights.base.arrays import Array
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
+from catweights.survey.shapes import Calibration
 
 
 @dataclass(frozen=True)
@@ -101,3 +102,12 @@ class Sorter:
         digests = {name: each.hexdigest() for name, each in self._hashes.items()}
         joined = [np.concatenate(self._chunks.pop(0)) for _ in self._centres]
         return Patches(self._centres, self._radii, digests, self._files or joined, self._rows)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """One source bin: its index, its shapes and their calibration."""
+
+    index: int
+    patches: Patches
+    calibration: Calibration

@@ -1,6 +1,6 @@
 """The DD, DR and RR sums of the wide bin and of every pair of slices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from catweights.measure.counting.trees import Forest, Tree, carrying_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.patches import Patches
 from catweights.measure.sign_split import Subsample, subsamples_of
-from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Weighting
+from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Role, Weighting
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
 
@@ -65,13 +65,13 @@ class _Pass:
 
 def count_clustering(
     table: WeightTable,
-    lenses: LensSample,
-    randoms: LensSample,
+    catalogs: Mapping[Role, LensSample],
     counter: Counter,
     settings: MeasureSettings,
     mpi: Communicator,
 ) -> ClusteringSums:
     """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
+    lenses, randoms = catalogs["lenses"], catalogs["randoms"]
     subsamples = [
         subsample for subsample in subsamples_of(table) if subsample.weight.source is None
     ]

@@ -11,7 +11,7 @@ import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.counting.trees import Tree
+from catweights.measure.counting.trees import SILENT, Tree
 
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
 _COUNT_VERSION = 5
@@ -70,10 +70,9 @@ class Counter:
             "bin_slop": 0,
             "min_top": levels,
             "split_method": split,
-            "verbose": 0,
         }
         self._carrying = [
-            kind(self._binning, angle_slop=1)
+            kind(self._binning, angle_slop=1, logger=SILENT)
             for kind in (treecorr.NNCorrelation, treecorr.KKCorrelation, treecorr.ZZCorrelation)
         ]
         self._shear: dict[Slop, Any] = {}
@@ -106,6 +105,7 @@ class Counter:
             nbins=self.bins + spare,
             bin_slop=slop.distance / self._bin_size,
             angle_slop=slop.angle,
+            logger=SILENT,
         )
 
     def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:

@@ -27,21 +27,12 @@ from catweights.measure.counting.slop_choice import Choice, Chooser, Recount, wo
 from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
-from catweights.measure.patches import Patches
+from catweights.measure.patches import Sources
 from catweights.measure.sign_split import Subsample, subsamples_of
 from catweights.measure.sums import ByPatch, Role, Shears, ShearSums
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
-
-
-@dataclass(frozen=True)
-class Sources:
-    """One source bin: its index, its shapes and their calibration."""
-
-    index: int
-    patches: Patches
-    calibration: Calibration
 
 
 def count_lensing(

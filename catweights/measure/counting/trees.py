@@ -1,5 +1,6 @@
 """TreeCorr's trees of a patch's rows, and how long they are kept."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,21 +16,33 @@ _CENTRE_POINTS = 50_000
 _TILT = np.pi * 1e-5
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Hold TreeCorr to one thread. A catalogue ignores `num_threads`, and takes every core.
+SILENT = logging.Logger("catweights.treecorr", logging.CRITICAL)
+"""Given no logger, TreeCorr would set the level of its own, which the caller may be using."""
 
-    That is slow for small catalogues, and makes k-means give other patches on other machines.
-    """
-    limit = treecorr.util.max_omp_threads
-    treecorr.set_max_omp_threads(1)
+
+@contextmanager
+def restored_threads() -> Iterator[None]:
+    """Give this thread its OpenMP thread count back, which TreeCorr sets at every call."""
+    threads = treecorr.get_omp_threads()
     try:
         yield
     finally:
-        treecorr.set_max_omp_threads(limit)
+        treecorr.set_omp_threads(threads)
 
 
-class _Catalog(treecorr.Catalog):  # type: ignore[misc]
+class _SerialCatalog(treecorr.Catalog):  # type: ignore[misc]
+    """A catalogue that loads on one thread.
+
+    TreeCorr's own drops `num_threads` from its config, and takes every core. That is slow for
+    small catalogues, and makes k-means give other patches on other machines.
+    """
+
+    def _generate_xyz(self) -> None:
+        self.config["num_threads"] = 1
+        super()._generate_xyz()
+
+
+class _Catalog(_SerialCatalog):
     """A catalogue with one tree for every slop, where TreeCorr would build one for each."""
 
     levels: int
@@ -69,18 +82,18 @@ class Tree:
         vars(self.catalog).clear()
 
 
-@_one_thread()
+@restored_threads()
 def patch_centres(positions: Array, count: int, seed: int) -> Array:
     """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
     ra, dec = positions[:_CENTRE_POINTS].T
-    catalog = treecorr.Catalog(
+    catalog = _SerialCatalog(
         ra=ra,
         dec=dec,
         ra_units="deg",
         dec_units="deg",
         npatch=count,
         rng=stream("patch centres", seed),
-        verbose=0,
+        logger=SILENT,
     )
     return np.asarray(catalog.patch_centers)
 
@@ -105,7 +118,6 @@ def signed_tree(rows: Rows, weight: Array) -> Tree | None:
     return _tree(rows, weight != 0, None, w=weight + _TILT * abs(weight), wpos=abs(weight))
 
 
-@_one_thread()
 def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree | None:
     if not keep.any():
         return None
@@ -114,7 +126,7 @@ def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree 
         dec=rows["dec"][keep],
         ra_units="deg",
         dec_units="deg",
-        verbose=0,
+        logger=SILENT,
         **{name: column[keep] for name, column in values.items()},
     )
     catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels
