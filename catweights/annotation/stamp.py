@@ -38,12 +38,7 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
     for number, name in enumerate(added_names(table, seed), 1):
         header.set(f"CATWC{number}", name, "column added by catweights")
         if weight := scales.get(name):
-            meaning = (
-                "w_gg = scale * sign * column**2"
-                if weight.source is None
-                else "w_gk = scale * column"
-            )
-            header.set(f"CATWS{number}", float(weight.scale), meaning)
+            header.set(f"CATWS{number}", float(weight.scale), weight.statistic.scale_rule)
 
 
 def added_names(table: WeightTable, seed: int | None) -> list[str]:

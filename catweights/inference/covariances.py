@@ -63,9 +63,14 @@ class Covariances:
     def jackknife(self, make: Make, keep: Array) -> Sampled:
         """Return the covariance over the patches."""
         analyses, vector = self._analyses, make(self._analyses)
-        patches = analyses.measurement.patches
-        if keep[vector.statistics.is_lensing].any():
-            patches = min(patches, *(each.patches for each in analyses.lensing))
+        patches = min(
+            (
+                own.patches
+                for probe, own in analyses.estimators.items()
+                if keep[vector.observables.rows_of(probe.statistic)].any()
+            ),
+        )
+        patches = min(patches, analyses.measurement.patches)
         return Sampled(jackknife.covariance(vector.samples[:, keep]), patches)
 
     def mocks(self, make: Make, keep: Array) -> Sampled:
@@ -82,7 +87,7 @@ class Covariances:
         """Return the Gaussian covariance at some parameter values, with the error of any boost."""
         analyses, points = self._analyses, np.flatnonzero(keep)
         vector = make(analyses)
-        matrix = analyses.gaussian_covariance(vector.statistics, values)[np.ix_(points, points)]
+        matrix = analyses.gaussian_covariance(vector.observables, values)[np.ix_(points, points)]
         if analyses.boost:
             gained = vector.samples - make(Analyses(analyses.measurement)).samples
             matrix += np.diag(jackknife.errors(gained[:, keep]) ** 2)

@@ -9,6 +9,7 @@ from catweights.base.errors import InputError
 from catweights.inference.vectors import Analyses
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
+from catweights.probes import W_THETA, Probe
 
 # A variance that is off by this factor puts the errors off by a tenth.
 _LARGEST_FACTOR = 1.2
@@ -71,17 +72,17 @@ def _sizes(run: Analyses) -> dict[str, float]:
         "area": survey.area,
         "shot noise of lenses and randoms": float(survey.shares**2 @ survey.shot_noise),
     }
-    if run.lensing:
+    if run.measurement.source_bins:
         sizes["share of the area with sources"] = run.measurement.metadata.source_overlap
-    for source in survey.sources[: len(run.lensing)]:
+    for source in survey.sources[: run.measurement.source_bins]:
         sizes[f"shape noise σ_e²/n in source bin {source.number}"] = source.noise
     return sizes
 
 
 def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
     """Return the mocks' w(θ) over the data's, or 1 if chance can explain their difference."""
-    samples = data.clustering.unweighted()
-    values = np.array([each.clustering.unweighted()[0] for each in mocks])
+    samples = data.estimators[Probe(W_THETA)].unweighted()
+    values = np.array([each.estimators[Probe(W_THETA)].unweighted()[0] for each in mocks])
     usable = jackknife.has_pairs(samples) & jackknife.has_pairs(values)
     precision = ratio(1, jackknife.errors(samples[:, usable]) ** 2)
     own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision

@@ -50,9 +50,12 @@ def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
 
 
 def change_by(
-    effect: Effect, survey: Survey, statistics: Observables, power_of: Callable[[Projection], Power]
+    effect: Effect,
+    survey: Survey,
+    observables: Observables,
+    power_of: Callable[[Projection], Power],
 ) -> Callable[[Mapping[str, float]], Array]:
-    """Return what an effect adds to some statistics, as a function of the fitted values.
+    """Return what an effect adds to some observables, as a function of the fitted values.
 
     It has the fiducial spectrum scaled as σ8², which is enough for a small correction.
     """
@@ -62,7 +65,7 @@ def change_by(
     def change(values: Mapping[str, float]) -> Array:
         own = {name: values[name] for name in values.keys() - {"sigma8", *COSMOLOGICAL_PARAMETERS}}
         with_it, without = (
-            statistics.of(each.varied(each.survey.with_values(own), each.universe), power)
+            observables.of(each.varied(each.survey.with_values(own), each.universe), power)
             for each, power in zip(sides, powers, strict=True)
         )
         return np.asarray((with_it - without) * (values["sigma8"] / survey.cosmology.sigma8) ** 2)

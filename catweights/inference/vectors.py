@@ -16,7 +16,9 @@ from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.registry import estimators_of
 from catweights.measure.measurement import Measurement
+from catweights.probes import GAMMA_T
 from catweights.theory.correlations import AngularBins
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
@@ -37,7 +39,7 @@ _NEW_SHAPE_FRACTION = 0.05
 class Vector:
     """Some statistics and their resampled measurement: (1 + patches, statistics, bins)."""
 
-    statistics: Observables
+    observables: Observables
     samples: Array
 
     @property
@@ -46,10 +48,10 @@ class Vector:
         return has_pairs(self.samples)
 
     def mixed(self, coefficients: Array) -> "Vector":
-        """Return combinations of the statistics, one for each row of the coefficients."""
+        """Return combinations of the observables, one for each row of the coefficients."""
         incomplete = (coefficients != 0) @ ~self.has_pairs
         samples = np.where(incomplete, np.nan, coefficients @ np.nan_to_num(self.samples))
-        return Vector(self.statistics.mixed(coefficients), samples)
+        return Vector(self.observables.mixed(coefficients), samples)
 
 
 class Analyses:
@@ -65,15 +67,11 @@ class Analyses:
         """`boost` applies the boost factor. `shares` replaces the slices' own in compressing."""
         self.measurement, self.boost = measurement, boost
         self.table = measurement.table
-        self.clustering = Clustering(measurement)
-        self.lensing = [
-            Lensing(measurement, index, boost) for index in range(measurement.source_bins)
-        ]
-        self._probes: list[Clustering | Lensing] = [self.clustering, *self.lensing]
+        self.estimators = estimators_of(measurement, boost)
         self.bins = AngularBins(measurement.theta_edges)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
         area = measurement.metadata.area
-        completeness = self.clustering.pair_fraction() * area / self.bins.areas
+        completeness = Clustering(measurement).pair_fraction() * area / self.bins.areas
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
         self.shares = self.survey.shares if shares is None else shares
@@ -86,18 +84,16 @@ class Analyses:
 
     def uncompressed(self) -> Vector:
         """w(θ) of each slice, then γ_t of each by source bin."""
-        samples = np.concatenate([each.slices() for each in self._probes], 1)
+        samples = np.concatenate([each.slices() for each in self.estimators.values()], 1)
         return self._measured_part(slice_observables(self.projection), samples)
 
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
         """The slices summed with the weights, each sum normalised by its absolute weight."""
         rows = []
         for weight in weights or self._distinct_weights():
-            effective = weight.values * self.shares
-            effective = effective * abs(effective) if weight.source is None else effective
-            blocks = np.zeros((1 + len(self.lensing), self.survey.slices))
-            blocks[0 if weight.source is None else 1 + weight.source] = effective
-            rows.append(blocks.ravel() / abs(effective).sum())
+            effective = weight.statistic.pair_weights(weight.values * self.shares)
+            block = [probe == weight.probe for probe in self.estimators]
+            rows.append(np.outer(block, effective).ravel() / abs(effective).sum())
         return self.uncompressed().mixed(np.array(rows))
 
     def weighted_wide(self, weights: Sequence[Weight] | None = None) -> Vector:
@@ -110,49 +106,46 @@ class Analyses:
         for weight, sign in parts:
             signed = self._signed[weight.column]
             profiles.append(
-                (signed if sign is None else np.maximum(sign * signed, 0), weight.source)
+                (signed if sign is None else np.maximum(sign * signed, 0), weight.probe)
             )
-            estimates = self.clustering if weight.source is None else self.lensing[weight.source]
-            samples.append(estimates.wide(weight, sign))
+            samples.append(self.estimators[weight.probe].wide(weight, sign))
         return Vector(wide_observables(self.projection, profiles), np.stack(samples, 1))
 
     def unweighted_wide(self) -> Vector:
         """The wide bin without redshift weights."""
-        samples = np.stack([each.unweighted() for each in self._probes], 1)
+        samples = np.stack([each.unweighted() for each in self.estimators.values()], 1)
         return self._measured_part(unweighted_observables(self.projection), samples)
 
     def model(
-        self, statistics: Observables, sigma8_response: str, integral_constraint: bool = True
+        self, observables: Observables, sigma8_response: str, integral_constraint: bool = True
     ) -> TemplateModel:
         """Return the bin-averaged model, with data axes (statistics, bins)."""
         key = sigma8_response, integral_constraint
         if key not in self._powers:
             angles = self.angles if integral_constraint else self.bins.angles
             self._powers[key] = powers_by_sigma8(self.projection, angles.power, sigma8_response)
-        return template_model(self.projection, statistics, self._powers[key])
+        return template_model(self.projection, observables, self._powers[key])
 
     def expectation(self, weight: Weight) -> Expectation:
         """Return the fiducial model of a weighted wide bin, and of its parts."""
-        (whole,) = self.prediction(self.weighted_wide([weight]).statistics)
-        if weight.source is not None:
-            return Expectation(whole, whole, 0 * whole)
-        signed = self._signed[weight.column]
-        within, between = self.prediction(between_slices(self.projection, signed))
+        parts = between_slices(self.projection, self._signed[weight.column], weight.probe)
+        within, between = self.prediction(parts)
         # Slices that do not overlap leave only rounding.
-        return Expectation(whole, within, between * (abs(between) > 1e-10 * abs(within).max()))
+        between[abs(between) <= 1e-10 * abs(within).max()] = 0
+        return Expectation(within + between, within, between)
 
-    def self_pair_offset(self, statistics: Observables) -> Array:
-        """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (statistics, 1)."""
-        noise = self.projection.noise(statistics.profiles)[tuple(statistics.pairs.T)]
-        return np.asarray(-(statistics.mixing @ noise)[:, None] / self.survey.area)
+    def self_pair_offset(self, observables: Observables) -> Array:
+        """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (observables, 1)."""
+        noise = self.projection.noise(observables.profiles)[tuple(observables.pairs.T)]
+        return np.asarray(-(observables.mixing @ noise)[:, None] / self.survey.area)
 
-    def prediction(self, statistics: Observables) -> Array:
+    def prediction(self, observables: Observables) -> Array:
         """Return what the measurement should be in the fiducial model: (statistics, bins)."""
-        model = self.model(statistics, "scaling").predict(self.fiducial)
-        return np.asarray(model + self.self_pair_offset(statistics))
+        model = self.model(observables, "scaling").predict(self.fiducial)
+        return np.asarray(model + self.self_pair_offset(observables))
 
     def gaussian_covariance(
-        self, statistics: Observables, values: Mapping[str, float] | None = None
+        self, observables: Observables, values: Mapping[str, float] | None = None
     ) -> Array:
         """Return the analytic covariance (n, n), at some parameter values or the fiducial ones."""
         values = dict(values or {})
@@ -161,8 +154,10 @@ class Analyses:
         if "sigma8" in values:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
-        matrix = self.bins.covariance(Projection(survey), statistics)
-        overlap = np.where(statistics.is_lensing, self.measurement.metadata.source_overlap, 1)
+        matrix = self.bins.covariance(Projection(survey), observables)
+        overlap = np.where(
+            observables.rows_of(GAMMA_T), self.measurement.metadata.source_overlap, 1
+        )
         # Probes share modes only where both were observed.
         shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
         edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
@@ -170,14 +165,16 @@ class Analyses:
             (matrix / shared / edges).reshape(len(overlap) * len(self.bins.areas), -1)
         )
 
-    def _measured_part(self, statistics: Observables, samples: Array) -> Vector:
-        return Vector(statistics.mixed(np.eye(len(statistics.mixing))[: samples.shape[1]]), samples)
+    def _measured_part(self, observables: Observables, samples: Array) -> Vector:
+        return Vector(
+            observables.mixed(np.eye(len(observables.mixing))[: samples.shape[1]]), samples
+        )
 
     def _distinct_weights(self) -> list[Weight]:
         kept: list[Weight] = []
         root = np.sqrt(self.shares)
         for weight in self.measurement.weights:
-            earlier = [each.values * root for each in kept if each.source == weight.source]
+            earlier = [each.values * root for each in kept if each.probe == weight.probe]
             shape = residual = weight.values * root
             if earlier:
                 residual = shape - np.linalg.lstsq(np.transpose(earlier), shape)[0] @ earlier
@@ -190,9 +187,9 @@ class Analyses:
         survey, area, nz = self.measurement.survey, metadata.area, metadata.lens_nz
         inverse_counts = metadata.lenses.inverse_counts + metadata.randoms.inverse_counts
         sources = list(survey.sources)
-        for index, estimates in enumerate(self.lensing):
+        for index in range(self.measurement.source_bins):
             covered = self.bins.areas * self._completeness * metadata.source_overlap
-            densities = estimates.sources_per_random() / covered * ARCMIN**2
+            densities = Lensing(self.measurement, index).sources_per_random() / covered * ARCMIN**2
             density = np.median(densities[densities > 0])
             sigma_e = np.sqrt(metadata.sources[index].variance)
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)

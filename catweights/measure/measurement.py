@@ -12,6 +12,7 @@ from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.measure.sums import Sums
+from catweights.probes import Probe, probes_of
 from catweights.survey.shapes import Calibration
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
@@ -132,7 +133,11 @@ class Measurement:
         return len(self.metadata.sources)
 
     @property
+    def probes(self) -> list[Probe]:
+        """The probes that were measured."""
+        return probes_of(self.source_bins)
+
+    @property
     def weights(self) -> list[Weight]:
         """The table's weights that were measured: none that is all zero, or lacks shapes."""
-        usable = (weight for weight in self.table.weights if weight.signs)
-        return [weight for weight in usable if weight.source is None or self.source_bins]
+        return [each for each in self.table.weights if each.signs and each.probe in self.probes]

@@ -10,7 +10,7 @@ from catweights.base.errors import InputError
 from catweights.base.output import PathLike
 from catweights.base.records import from_record, to_record
 from catweights.measure.measurement import Measurement, Metadata
-from catweights.measure.sign_split import Subsample, subsamples_of
+from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
 from catweights.measure.sums import (
     LENSES_AND_RANDOMS,
     ByPatch,
@@ -22,6 +22,7 @@ from catweights.measure.sums import (
     Totals,
     Weighting,
 )
+from catweights.probes import GAMMA_T, W_THETA, Probe
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import WeightTable
 
@@ -72,14 +73,14 @@ def from_images(
 ) -> Sums:
     """Invert `to_images`, for the subsamples of the weight table."""
     weightings: list[Weighting] = [None, *subsamples]
-    own = [each for each in subsamples if each.weight.source is None]
+    own = of_probe(subsamples, Probe(W_THETA))
     clustering = ClusteringSums(
         dict(zip(own, _pairs_in(images["WIDE_PAIRS"]), strict=True)),
         dict(zip([None, *own], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
     )
     lensing = tuple(
         {
-            role: _shears_in(image, [each for each in subsamples if each.weight.source == source])
+            role: _shears_in(image, of_probe(subsamples, Probe(GAMMA_T, source)))
             for role, image in zip(LENSES_AND_RANDOMS, images[f"SHEARS{source + 1}"], strict=True)
         }
         for source in range(source_bins)

@@ -1,10 +1,12 @@
 """Splitting signed weights into non-negative subsamples, which any pair counter can take."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from catweights.base.arrays import Array
+from catweights.probes import STATISTICS, Probe
 from catweights.weights.table import Weight, WeightTable
 
 
@@ -28,4 +30,9 @@ def subsamples_of(table: WeightTable) -> list[Subsample]:
         for index, weight in enumerate(table.weights)
         for sign in weight.signs
     ]
-    return sorted(subsamples, key=lambda subsample: subsample.weight.source is not None)
+    return sorted(subsamples, key=lambda each: STATISTICS.index(each.weight.statistic))
+
+
+def of_probe(subsamples: Iterable[Subsample], probe: Probe) -> list[Subsample]:
+    """Return the subsamples whose weights are for one probe."""
+    return [each for each in subsamples if each.weight.probe == probe]

@@ -6,11 +6,11 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints
 from catweights.inference.forecast.bias_evolution import BiasEvolution
-from catweights.inference.forecast.gaussian import PROBES, GaussianForecast, Trial
+from catweights.inference.forecast.gaussian import GaussianForecast, Trial
 from catweights.inference.forecast.result import Forecast
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
 from catweights.weights.table import WeightTable
-from catweights.weights.tomography import spectra_of
+from catweights.weights.tomography import PROBE_SETS, spectra_of
 
 _ANALYSES = {"weighted": BLUE, "uncompressed": GREEN, "wide": RED}
 _SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g\kappa}$"}
@@ -35,20 +35,20 @@ def _weighted_sum(gaussian: GaussianForecast, probe: str, parameter: int) -> Arr
     """Return the compressed spectrum, with each probe's absolute weights summing to 1."""
     spectra = gaussian.spectra.of_probe(probe)
     weights = spectra.weights()[..., parameter]
-    for kind in np.unique(spectra.is_lensing):
-        own = spectra.is_lensing == kind
+    for kind in np.unique(spectra.kinds):
+        own = spectra.kinds == kind
         weights[:, own] /= abs(weights[:, own]).sum(axis=1, keepdims=True)
     return np.asarray((weights * spectra.mean).sum(axis=1))
 
 
 def _wide_sum(gaussian: GaussianForecast, probe: str) -> Array:
     wide = gaussian.wide_spectra.of_probe(probe)
-    return np.asarray(wide.mean @ np.where(wide.is_lensing, 1 / len(gaussian.survey.sources), 1))
+    return np.asarray(wide.mean @ [1 / np.sum(wide.kinds == kind) for kind in wide.kinds])
 
 
 def _spectra(gaussian: GaussianForecast) -> bytes:
     figure, (row,) = canvas(columns=3, height=3.2)
-    for axes, probe in zip(row, PROBES, strict=True):
+    for axes, probe in zip(row, PROBE_SETS, strict=True):
         if probe != "joint":
             slices = gaussian.spectra.of_probe(probe).mean
             axes.plot(gaussian.ell, slices, ":", color=GREY, lw=0.9)[0].set_label("slices")
@@ -96,7 +96,7 @@ def _draw_fits(axes: Any, fits: list[Trial], index: int) -> None:
 
 def _single_fits(fits: list[Trial]) -> bytes:
     figure, (row,) = canvas(columns=3, height=3, sharey=True)
-    for axes, probe in zip(row, PROBES, strict=True):
+    for axes, probe in zip(row, PROBE_SETS, strict=True):
         _draw_fits(axes, [f for f in fits if f.probes == probe and len(f.mean) == 1], 0)
         axes.set_title(_SPECTRA[probe])
     row[0].set_ylabel(r"$\sigma_8$")

@@ -6,6 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.inference.fitting.published import Compressor
+from catweights.probes import STATISTICS, Statistic
 from catweights.report.plotting import COLOURS, GREY, canvas, plain_log_x, png
 
 _PANELS_ACROSS = 5
@@ -17,36 +18,34 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
     points, whole = compressor.published.points, compressor.datasets["uncompressed"]
     model, errors = compressor.model.predict(whole, best), np.sqrt(np.diag(whole.covariance))
     theta, bins = np.array([each.theta for each in points]), len(compressor.published.lenses)
-    across, probes = min(bins, _PANELS_ACROSS), sorted({each.is_lensing for each in points})
-    rows = -(-bins // across)
-    figure, grid = canvas(
-        rows * len(probes), across, 2.5 * rows * len(probes) + 0.4, sharex=True, sharey="row"
-    )
-    panels = grid.reshape(len(probes), -1)
+    across = min(bins, _PANELS_ACROSS)
+    shown = [each for each in STATISTICS if any(point.statistic == each for point in points)]
+    rows = -(-bins // across) * len(shown)
+    figure, grid = canvas(rows, across, 2.5 * rows + 0.4, sharex=True, sharey="row")
+    panels = dict(zip(shown, grid.reshape(len(shown), -1), strict=True))
+    series: dict[tuple[Statistic, int, int], list[int]] = {}
+    for row in np.argsort(theta):
+        point = points[row]
+        series.setdefault((point.statistic, point.lens, point.other), []).append(row)
     handles: dict[str, Any] = {}
-    for is_lensing, lens, other in sorted(
-        {(each.is_lensing, each.lens, each.other) for each in points}
-    ):
-        own = np.flatnonzero(
-            [(p.is_lensing, p.lens, p.other) == (is_lensing, lens, other) for p in points]
+    for (statistic, lens, other), own in series.items():
+        axes, source = (
+            panels[statistic][lens],
+            compressor.published.partners(statistic)[other] - bins,
         )
-        own, axes = own[np.argsort(theta[own])], panels[probes.index(is_lensing), lens]
-        colour = COLOURS[other % len(COLOURS)] if is_lensing else "black" if other == lens else GREY
-        nudged = theta[own] * 1.03 ** (other * is_lensing)
-        drawn = axes.errorbar(
-            nudged,
-            (theta * whole.data)[own],
-            (theta * errors)[own],
-            fmt="o",
-            ms=2.5,
-            lw=0.8,
-            color=colour,
+        colour = (
+            COLOURS[source % len(COLOURS)] if source >= 0 else "black" if other == lens else GREY
         )
+        look = {"fmt": "o", "ms": 2.5, "lw": 0.8, "color": colour}
+        nudged = theta[own] * 1.03 ** max(source, 0)
+        drawn = axes.errorbar(nudged, (theta * whole.data)[own], (theta * errors)[own], **look)
         axes.plot(theta[own], (theta * model)[own], color=colour, lw=1)
         axes.set_title(f"lens bin {lens + 1}", fontsize=10)
-        handles |= {f"source bin {other + 1}": drawn} if is_lensing else {}
-    for axes, is_lensing in zip(panels[:, 0], probes, strict=True):
-        axes.set_ylabel(r"θ × $\gamma_t$  [arcmin]" if is_lensing else "θ × w  [arcmin]")
+        if source >= 0:
+            handles[f"source bin {source + 1}"] = drawn
+    for statistic, (axes, *_) in panels.items():
+        axes.set_ylabel(f"θ × {statistic.latex}  [{statistic.axis.unit}]")
+    handles = dict(sorted(handles.items()))
     plain_log_x(grid[0, 0])
     figure.supxlabel("θ [arcmin]", fontsize="medium")
     if handles:
@@ -64,15 +63,13 @@ def weights_figure(compressor: Compressor) -> bytes:
     z, lens = model.survey.slice_redshifts, np.array([each.lens for each in published.points])
     figure, (row,) = canvas(columns=2, height=3.2, sharey=True)
     for name, part in zip(compressor.weighted[:_MOST_PARAMETERS], parts.T, strict=False):
-        probes = np.array([each.is_lensing for each in published.points])
-        sums = np.array(
-            [np.bincount(lens, part * (probes == each), len(z)) for each in (False, True)]
-        )
+        rows = [[point.statistic == each for point in published.points] for each in STATISTICS]
+        sums = np.array([np.bincount(lens, part * own, len(z)) for own in rows])
         for axes, own in zip(row, sums / abs(sums).sum(), strict=True):
             axes.plot(z, own, "o-", ms=4, label=name)
-    for axes, title in zip(row, ("w(θ)", r"$\gamma_t(\theta)$"), strict=True):
+    for axes, statistic in zip(row, STATISTICS, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
-        axes.set(title=title, xlabel="mean redshift of the lens bin")
+        axes.set(title=statistic.latex, xlabel="mean redshift of the lens bin")
     row[0].set_ylabel("share of the compressed number")
     figure.legend(
         *row[0].get_legend_handles_labels(), frameon=False, ncols=4, loc="outside upper center"

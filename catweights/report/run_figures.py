@@ -7,21 +7,22 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
 from catweights.measure.check.comparison import Comparison, LensingComparison
+from catweights.probes import STATISTICS
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, plain_log_x, png
 from catweights.weights.table import WeightTable
 
 
 def weight_figure(table: WeightTable) -> bytes:
     """Draw every column against redshift."""
-    figure, ((clustering, lensing),) = canvas(columns=2)
+    figure, (row,) = canvas(columns=2)
     z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
     for weight, curve in zip(table.weights, table.signed(z), strict=True):
-        axes = clustering if weight.source is None else lensing
+        axes = row[STATISTICS.index(weight.statistic)]
         (line,) = axes.plot(z, curve, label=weight.column)
         axes.plot(midpoints(table.z_edges), weight.values, "o", ms=4, color=line.get_color())
-    for axes, label in ((clustering, r"$\pm\sqrt{|w_{gg}|}$"), (lensing, r"$w_{g\kappa}$")):
+    for axes, statistic in zip(row, STATISTICS, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
-        axes.set(xlabel="lens redshift", ylabel=label)
+        axes.set(xlabel="lens redshift", ylabel=f"galaxy weight for {statistic.latex}")
         axes.legend(frameon=False, fontsize=8)
     return png(figure)
 
@@ -36,13 +37,14 @@ def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
         for row, column in np.ndindex(rows, columns)
     ]
     theta = np.sqrt(edges[1:] * edges[:-1])
-    for (upper, lower), (statistic, entry) in zip(panels, checks.items(), strict=False):
+    for (upper, lower), (name, entry) in zip(panels, checks.items(), strict=False):
         _draw_comparison(upper, lower, theta, entry)
-        name = "w(θ)" if statistic == "w_theta" else r"$\gamma_t(\theta)$"
-        upper.set(ylabel=f"θ × {name}  [arcmin]", title=entry.column)
+        statistic = next(each for each in STATISTICS if name.startswith(each.name))
+        axis, unit = statistic.axis, f"{statistic.axis.unit} {statistic.unit}".strip()
+        upper.set(ylabel=f"{axis.symbol} × {statistic.latex}  [{unit}]", title=entry.column)
         lower.set(
             xlim=edges[[0, -1]],
-            xlabel="θ [arcmin]",
+            xlabel=f"{axis.symbol} [{axis.unit}]",
             ylabel="wide − tomographic\n− expected  [σ]",
         )
         plain_log_x(lower)
@@ -71,7 +73,7 @@ def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) ->
     lower.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     lower.axhline(0, color=GREY, lw=0.5)
     lower.plot(theta, pulls, "o", ms=4, color=BLUE)
-    if not isinstance(entry, LensingComparison):
+    if entry.between_slices.any():
         between = ratio(entry.between_slices - entry.expected_difference, entry.difference_error)
         lower.plot(theta, between, color=GREEN, lw=1, label="pairs between slices")
         lower.legend(frameon=False, fontsize=8)

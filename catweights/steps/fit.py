@@ -39,7 +39,9 @@ def fit(
     """
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "jackknife" else covariance
-    settings = FitSettings(parameters, covariance, w_theta, gamma_t, sigma8_response)
+    settings = FitSettings(
+        parameters, covariance, {"w_theta": w_theta, "gamma_t": gamma_t}, sigma8_response
+    )
     fitter = Fitter(Analyses(as_measurement(run), boost), settings, runs)
     fits = fitter.fit_all()
     if not isinstance(run, Measurement):

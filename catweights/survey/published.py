@@ -10,6 +10,7 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.config.model import check_parameters
 from catweights.config.published import DataSettings, PublishedConfig
+from catweights.probes import STATISTICS, Statistic
 from catweights.survey.describe import bias_of, with_bias_and_priors
 from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution
@@ -28,7 +29,7 @@ class Point:
     """
 
     row: int
-    is_lensing: bool
+    statistic: Statistic
     lens: int
     other: int
     value: float
@@ -54,23 +55,28 @@ class Published:
     sources: list[Distribution]
     left_out: dict[str, int]
 
+    def partners(self, statistic: Statistic) -> range:
+        """Return the fields that a statistic pairs lenses with. Source bins follow lens bins."""
+        count = len(self.lenses)
+        return range(count) if statistic.lenses == 2 else range(count, count + len(self.sources))
+
     def cut(self, settings: DataSettings) -> "Published":
         """Return the points whose angle lies within the scale cuts."""
-        cuts = {False: settings.w_theta, True: settings.gamma_t}
-        for key, own in zip(("w_theta", "gamma_t"), cuts.values(), strict=True):
+        cuts = {each: getattr(settings, each.name) for each in STATISTICS}
+        for statistic, own in cuts.items():
             if len(own) not in (0, 1, len(self.lenses)):
                 raise InputError(
-                    f"[data] {key} needs one [min, max], or one for each of the "
+                    f"[data] {statistic.name} needs one [min, max], or one for each of the "
                     f"{len(self.lenses)} lens bins."
                 )
         points, left_out = [], Counter(self.left_out)
         for point in self.points:
-            own = cuts[point.is_lensing] or ((0, np.inf),)
+            own = cuts[point.statistic] or ((0, np.inf),)
             low, high = own[point.lens % len(own)]
             if low <= point.theta <= high:
                 points.append(point)
             else:
-                left_out[f"{'γ_t' if point.is_lensing else 'w(θ)'} outside the scale cuts"] += 1
+                left_out[f"{point.statistic.symbol} outside the scale cuts"] += 1
         if not points:
             raise InputError(
                 f"The scale cuts leave nothing of {self.path}. Widen [data] w_theta and gamma_t."
@@ -162,8 +168,10 @@ def checked(published: Published) -> Published:
                 f"{path}: number {point.row + 1} of the vector is {point.value:g} at "
                 f"{point.theta:g}′. Mend it, or [data] theta_unit."
             )
-        others = published.sources if point.is_lensing else published.lenses
-        if not (0 <= point.lens < len(published.lenses) and 0 <= point.other < len(others)):
+        if not (
+            0 <= point.lens < len(published.lenses)
+            and 0 <= point.other < len(published.partners(point.statistic))
+        ):
             raise InputError(
                 f"{path}: number {point.row + 1} of the vector is of a bin that has no "
                 "n(z). Mend the file."

@@ -15,6 +15,7 @@ from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
 from catweights.config.published import DataSettings
 from catweights.config.samples import SampleSettings
+from catweights.probes import GAMMA_T, STATISTICS, W_THETA
 from catweights.survey.nz_files import TRACER_NAMES, NzTable, read_nz
 from catweights.survey.nz_meaning import unit_distribution
 from catweights.survey.published import Point, Published, checked, to_arcminutes
@@ -25,7 +26,8 @@ from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import file_format
 from catweights.theory.distributions import Distribution
 
-_CLUSTERING, _LENSING = "galaxy_density_xi", "galaxy_shearDensity_xi_t"
+_BY_SACC_TYPE = {each.sacc_type: each for each in STATISTICS}
+_BY_QUANTITIES = {("GPR", "GPR"): W_THETA, ("G+R", "GPR"): GAMMA_T}
 _LARGEST_NON_ARCMINUTES = 6.0
 
 
@@ -57,13 +59,11 @@ def _from_sacc(settings: DataSettings, kind: str) -> Published:
     lenses, sources = _sacc_bins(content, path)
     points = []
     for row, each in enumerate(content.data):
-        if each.data_type in (_CLUSTERING, _LENSING):
-            is_lensing = each.data_type == _LENSING
+        if statistic := _BY_SACC_TYPE.get(each.data_type):
             lens, other = sorted(each.tracers, key=lambda name: name not in lenses)
-            places = lenses.index(lens), (sources if is_lensing else lenses).index(other)
-            points.append(
-                Point(row, is_lensing, *places, each.value, *_sacc_angles(content, each, settings))
-            )
+            places = lenses.index(lens), (sources if other in sources else lenses).index(other)
+            angles = _sacc_angles(content, each, settings)
+            points.append(Point(row, statistic, *places, each.value, *angles))
     return Published(
         path,
         points,
@@ -71,16 +71,14 @@ def _from_sacc(settings: DataSettings, kind: str) -> Published:
         np.asarray(content.covariance.dense),
         [_sacc_nz(content.tracers[name], path) for name in lenses],
         [_sacc_nz(content.tracers[name], path) for name in sources],
-        Counter(
-            each.data_type for each in content.data if each.data_type not in (_CLUSTERING, _LENSING)
-        ),
+        Counter(each.data_type for each in content.data if each.data_type not in _BY_SACC_TYPE),
     )
 
 
 def _sacc_bins(content: Any, path: Path) -> tuple[list[str], list[str]]:
     """Return the lens and source tracers in order, with any of their families that have no data."""
     pairs = {(each.data_type, each.tracers) for each in content.data}
-    lenses = {name for kind, names in pairs if kind == _CLUSTERING for name in names}
+    lenses = {name for kind, names in pairs if kind == W_THETA.sacc_type for name in names}
     sources = {name for kind, names in pairs if kind.startswith("galaxy_shear_") for name in names}
 
     def lens_score(name: str) -> int:
@@ -93,7 +91,7 @@ def _sacc_bins(content: Any, path: Path) -> tuple[list[str], list[str]]:
         )
         return int(2 * known or -by_name[1] or by_name[0])
 
-    for names in sorted(names for kind, names in pairs if kind == _LENSING):
+    for names in sorted(names for kind, names in pairs if kind == GAMMA_T.sacc_type):
         source, lens = sorted(names, key=lens_score)
         if lens_score(source) == lens_score(lens):
             raise InputError(
@@ -127,7 +125,7 @@ def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float
         is_usual = any(
             (each.tags.get("theta") or 0) > _LARGEST_NON_ARCMINUTES for each in content.data
         )
-        stated = "arcmin" * is_usual
+        stated = "arcmin" if is_usual else ""
     factor = to_arcminutes(stated, settings, str(settings.file))
     return [
         factor * (tags.get(key) or tags["theta"]) for key in ("theta", "theta_min", "theta_max")
@@ -164,7 +162,7 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
                 f"from row {start}, after {length} numbers. Give the file with this vector's own."
             )
         quantities = [hdu.header.text(f"QUANT{side}") for side in (1, 2)]
-        if sorted(quantities) in (["GPR", "GPR"], ["G+R", "GPR"]):
+        if (min(quantities), max(quantities)) in _BY_QUANTITIES:
             for side, quantity in enumerate(quantities, 1):
                 kernels[quantity].add(hdu.header.text(f"KERNEL_{side}"))
             points += _two_point_rows(FitsCatalog(file, hdu), quantities, length, settings)
@@ -204,7 +202,7 @@ def _two_point_rows(
     return [
         Point(
             start + row,
-            "G+R" in quantities,
+            _BY_QUANTITIES[min(quantities), max(quantities)],
             int(lens) - 1,
             int(other) - 1,
             value,

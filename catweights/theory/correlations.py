@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
+from catweights.probes import STATISTICS
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
@@ -18,8 +19,8 @@ MULTIPOLES = _WAVENUMBERS - 0.5
 """Where spectra are sampled for the transform. A flat-sky wavenumber is ℓ + ½."""
 
 
-def hankel_matrices(lows: Array, highs: Array) -> tuple[Array, Array]:
-    """Return the matrices (MULTIPOLES, n) from a spectrum to w(θ) and to γ_t(θ).
+def hankel_matrices(lows: Array, highs: Array) -> Array:
+    """Return the matrices from a spectrum to each statistic: (STATISTICS, MULTIPOLES, n).
 
     Each is averaged over an annulus from low to high in arcminutes, which may be equal.
     """
@@ -30,7 +31,7 @@ def hankel_matrices(lows: Array, highs: Array) -> tuple[Array, Array]:
     pairs = weights * np.exp(2 * log_theta)
     spline = CubicSpline(np.log(theta[near]), np.eye(near.sum()), axis=1)
     average = (spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1) / theta[near, None]
-    return _fftlog(0)[:, near] @ average, _fftlog(2)[:, near] @ average
+    return np.array([_fftlog(each.bessel_order)[:, near] @ average for each in STATISTICS])
 
 
 @lru_cache
@@ -58,12 +59,15 @@ class Angles:
 
     def power(self, projection: Projection) -> Power:
         """Return the power that gives w(θ) and γ_t(θ) in each annulus."""
-        return projection.power(MULTIPOLES).transformed(*self._matrices)
+        return projection.power(MULTIPOLES).transformed(self._matrices)
 
     @cached_property
-    def _matrices(self) -> tuple[Array, Array]:
-        clustering, lensing = hankel_matrices(self.lows, self.highs)
-        return clustering - (footprint_window(self.area)[:, None] if self.area else 0), lensing
+    def _matrices(self) -> Array:
+        matrices = hankel_matrices(self.lows, self.highs)
+        for matrix, statistic in zip(matrices, STATISTICS, strict=True):
+            if self.area and statistic.has_integral_constraint:
+                matrix -= footprint_window(self.area)[:, None]
+        return matrices
 
 
 class AngularBins:
@@ -75,11 +79,11 @@ class AngularBins:
         self._edges = edges * ARCMIN
         self.areas: Array = np.pi * np.diff(self._edges**2)
 
-    def correlate(self, projection: Projection, statistics: Observables) -> Array:
+    def correlate(self, projection: Projection, observables: Observables) -> Array:
         """Return w(θ) or γ_t(θ) of each statistic, with no integral constraint: (n, bins)."""
-        return statistics.of(projection, self.angles.power(projection))
+        return observables.of(projection, self.angles.power(projection))
 
-    def covariance(self, projection: Projection, statistics: Observables) -> Array:
+    def covariance(self, projection: Projection, observables: Observables) -> Array:
         """Return the Gaussian covariance: (statistics, bins, statistics, bins)."""
         cells, samples = 300, 60
         edges = np.geomspace(0.5, 300 / self._edges[0], cells * samples + 1)
@@ -88,11 +92,11 @@ class AngularBins:
         kernels = self._averaged_bessel(wavenumber)
 
         # The white part decays too slowly to integrate, and has a closed form.
-        white = statistics.covariance_of(projection.noise(statistics.profiles))
+        white = observables.covariance_of(projection.noise(observables.profiles))
         ell = np.exp(np.log(wavenumber).mean(axis=1)) - 0.5
-        coloured = statistics.covariance(projection, ell) - white
+        coloured = observables.covariance(projection, ell) - white
         total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.areas))
-        probes = (~statistics.is_lensing, statistics.is_lensing)
+        probes = [observables.rows_of(each) for each in STATISTICS]
         for rows, left in zip(probes, kernels, strict=True):
             for columns, right in zip(probes, kernels, strict=True):
                 overlap = np.einsum("cs,csa,csb->cab", measure, left, right)
@@ -100,8 +104,9 @@ class AngularBins:
                 total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
         return total / projection.survey.area
 
-    def _averaged_bessel(self, wavenumber: Array) -> tuple[Array, Array]:
-        """Return J0 and J2 averaged over each annulus: (..., bins)."""
+    def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
+        """Return each statistic's Bessel function averaged over each annulus: (..., bins)."""
         x = wavenumber[..., None] * self._edges
-        span = np.diff(x**2) / 2
-        return np.diff(x * j1(x)) / span, np.diff(-x * j1(x) - 2 * j0(x)) / span
+        # ∫ x Jₙ(x) dx for each order n.
+        integrals = {0: x * j1(x), 2: -x * j1(x) - 2 * j0(x)}
+        return [np.diff(integrals[each.bessel_order]) / np.diff(x**2 / 2) for each in STATISTICS]

@@ -53,15 +53,15 @@ class Response:
                 )
                 self._shifted[name] = below, above, step
 
-    def derivatives(self, statistics: Observables, ell: Array) -> Array:
+    def derivatives(self, observables: Observables, ell: Array) -> Array:
         """Return ∂μ/∂θ of the parameters, then the nuisances: (ℓ, statistics, both)."""
         columns = []
         for name in (*self.parameters, *self.nuisances):
             if name in self._shifted:
                 below, above, step = self._shifted[name]
-                difference = statistics.mean(above, ell) - statistics.mean(below, ell)
+                difference = observables.mean(above, ell) - observables.mean(below, ell)
                 columns.append(difference / (2 * step))
             else:
                 sigma8 = self.fiducial.survey.cosmology.sigma8
-                columns.append(2 * statistics.mean(self.fiducial, ell) / sigma8)
+                columns.append(2 * observables.mean(self.fiducial, ell) / sigma8)
         return np.stack(columns, axis=-1)

@@ -16,6 +16,7 @@ from catweights.config.model import (
     parameter_names,
     split_parameter,
 )
+from catweights.probes import Probe, probes_of
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
@@ -77,6 +78,11 @@ class Survey:
     def slices(self) -> int:
         """The number of lens slices."""
         return len(self.z_edges) - 1
+
+    @property
+    def probes(self) -> list[Probe]:
+        """The blocks of its data vector."""
+        return probes_of(len(self.sources))
 
     @property
     def shares(self) -> Array:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio
+from catweights.probes import STATISTICS, Probe, Statistic
 from catweights.theory.spectra import Power, Projection
 
 
@@ -18,38 +20,44 @@ class Observables:
         profiles: the lens samples, as galaxy weights at the nodes, (samples, nodes).
         pairs: of each spectrum, a lens sample's index, then another's or samples + a source
             bin's index, (spectra, 2).
-        mixing: each statistic's coefficients, (statistics, spectra). No row mixes probes.
+        mixing: each observable's coefficients, (observables, spectra). No row mixes statistics.
     """
 
     profiles: Array
     pairs: Array
     mixing: Array
 
-    @property
-    def is_lensing(self) -> Array:
-        """Whether each statistic is C_gκ rather than C_gg."""
-        return np.asarray(np.any(self.mixing[:, self.pairs[:, 1] >= len(self.profiles)], axis=1))
+    @cached_property
+    def statistics(self) -> list[Statistic]:
+        """The statistic of each observable."""
+        by_lenses = {each.lenses: each for each in STATISTICS}
+        pairs = self.pairs[abs(self.mixing).argmax(axis=1)]
+        return [by_lenses[count] for count in np.sum(pairs < len(self.profiles), axis=1)]
+
+    def rows_of(self, statistic: Statistic) -> Array:
+        """Return which observables are of one statistic."""
+        return np.array([each == statistic for each in self.statistics])
 
     def mixed(self, coefficients: Array) -> "Observables":
-        """Return combinations of these statistics, one for each row of the coefficients."""
+        """Return combinations of these, one for each row of the coefficients."""
         return replace(self, mixing=coefficients @ self.mixing)
 
     def of(self, projection: Projection, power: Power) -> Array:
-        """Return the expected values at a power's points: (statistics, points)."""
+        """Return the expected values at a power's points: (observables, points)."""
         fields = projection.fields(self.profiles)
         return np.asarray(self.mixing @ projection.between(fields, fields, self.pairs, power))
 
     def mean(self, projection: Projection, ell: Array) -> Array:
-        """Return the expected spectra: (ℓ, statistics)."""
+        """Return the expected spectra: (ℓ, observables)."""
         return self.of(projection, projection.power(ell)).T
 
     def covariance(self, projection: Projection, ell: Array) -> Array:
-        """Return the covariance for a single mode: (ℓ, statistics, statistics)."""
+        """Return the covariance for a single mode: (ℓ, observables, observables)."""
         fields = projection.signal(ell, self.profiles) + projection.noise(self.profiles)
         return self.covariance_of(fields)
 
     def covariance_of(self, fields: Array) -> Array:
-        """Apply Wick's theorem to the spectra between fields, (..., fields, fields)."""
+        """Apply eq. 4 of Ruggeri & Blake to the spectra between fields, (..., fields, fields)."""
         a, b = self.pairs.T
         direct = fields[..., a[:, None], a] * fields[..., b[:, None], b]
         crossed = fields[..., a[:, None], b] * fields[..., b[:, None], a]
@@ -59,59 +67,46 @@ class Observables:
 def slice_observables(projection: Projection) -> Observables:
     """Return the tomographic vector: C_gg of each slice, then C_gκ of each, by source bin."""
     count = projection.survey.slices
-    slices = range(count)
-    pairs = [(index, index) for index in slices]
-    for source in range(len(projection.survey.sources)):
-        pairs += [(index, count + source) for index in slices]
+    probes = projection.survey.probes
+    pairs = [(lens, probe.partner(lens, count)) for probe in probes for lens in range(count)]
     profiles = (projection.slice_of == np.arange(count)[:, None]).astype(float)
     return Observables(profiles, np.array(pairs), np.eye(len(pairs)))
 
 
-def wide_observables(
-    projection: Projection, weights: Sequence[tuple[Array, int | None]]
-) -> Observables:
-    """Return one wide-bin statistic for each (galaxy weight at the nodes, source bin's index).
+def wide_observables(projection: Projection, weights: Sequence[tuple[Array, Probe]]) -> Observables:
+    """Return one wide bin for each probe, with a signed galaxy weight at the nodes.
 
-    A source index of None means clustering, with the weight ±√|w_gg|. A product of two roots
-    cannot be negative, so the galaxies of negative w_gg form a sample that is subtracted.
+    The galaxies of negative weight form a sample whose pairs are subtracted.
     """
-    profiles, sources, rows = [], [], []
-    for weight, source in weights:
-        if source is None:
-            parts = [np.maximum(weight, 0), np.maximum(-weight, 0)]
-            pair_counts = (np.array(parts) @ projection.lenses) ** 2
-            rows.append(ratio(pair_counts * [1, -1], pair_counts.sum()))
-        else:
-            parts = [weight]
-            rows.append(np.ones(1))
-        profiles += parts
-        sources += [source] * len(parts)
-    pairs = [
-        (index, index if source is None else len(profiles) + source)
-        for index, source in enumerate(sources)
-    ]
+    profiles: list[Array] = []
+    pairs, rows = [], []
+    for weight, probe in weights:
+        parts = np.maximum([weight, -weight], 0)
+        pair_counts = probe.statistic.pair_weights(parts @ projection.lenses)
+        rows.append(ratio(pair_counts * [1, -1], pair_counts.sum()))
+        for part in parts:
+            pairs.append((len(profiles), probe.partner(len(profiles), 2 * len(weights))))
+            profiles.append(part)
     return Observables(np.array(profiles), np.array(pairs), block_diag(*rows))
 
 
-def between_slices(projection: Projection, weight: Array) -> Observables:
-    """Return the parts of a wide bin's C_gg from pairs within slices, and from all other pairs.
-
-    `weight` is ±√|w_gg| at the nodes.
-    """
-    wide = wide_observables(projection, [(weight, None)])
+def between_slices(projection: Projection, weight: Array, probe: Probe) -> Observables:
+    """Return the parts of a weighted wide bin from pairs within slices, and from all others."""
+    wide = wide_observables(projection, [(weight, probe)])
     in_slice = projection.slice_of == np.arange(projection.survey.slices)[:, None]
     parts = wide.profiles[:, None] * in_slice
     shares = ratio(parts @ projection.lenses, (wide.profiles @ projection.lenses)[:, None])
-    within = (wide.mixing.T * shares**2).ravel()
+    within = (wide.mixing.T * probe.statistic.pair_weights(shares)).ravel()
     profiles = np.vstack([wide.profiles, *parts])
+    pairs = [(lens, probe.partner(lens, len(profiles))) for lens in range(len(profiles))]
     mixing = np.array([np.r_[0 * wide.mixing[0], within], np.r_[wide.mixing[0], -within]])
-    return Observables(profiles, np.c_[(np.arange(len(profiles)),) * 2], mixing)
+    return Observables(profiles, np.array(pairs), mixing)
 
 
 def unweighted_observables(projection: Projection) -> Observables:
-    """Return C_gg, then C_gκ for each source bin, of one wide bin without redshift weights."""
-    sources = [None, *range(len(projection.survey.sources))]
-    return wide_observables(projection, [(np.ones_like(projection.z), each) for each in sources])
+    """Return each probe of one wide bin without redshift weights."""
+    ones = np.ones_like(projection.z)
+    return wide_observables(projection, [(ones, probe) for probe in projection.survey.probes])
 
 
 def multipole_bands(ell_range: tuple[float, float], area: float) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, bin_index, ratio, subdivide
 from catweights.config.model import RANGES, Cosmology
+from catweights.probes import STATISTICS, W_THETA
 from catweights.theory import kernels, non_limber
 from catweights.theory.cosmology import Background, universe
 from catweights.theory.description import Survey
@@ -27,26 +28,20 @@ class Power:
     """The matter's part of the spectra, or of any linear function of them, at n points.
 
     Attributes:
-        clustering, lensing: of each node in the Limber approximation, for each probe, (nodes, n).
+        limber: of each node in the Limber approximation, (STATISTICS, nodes, n).
         corrections: to that between each two cells, (terms, cells, cells, m), with no terms unless
             the projection is exact.
         mixing: takes those m points to the n, (m, n).
     """
 
-    clustering: Array
-    lensing: Array
+    limber: Array
     corrections: Array
     mixing: Array
 
-    def transformed(self, clustering: Array, lensing: Array) -> "Power":
-        """Return the power after a matrix (n, new n) for each probe."""
-        corrections = self.corrections @ (self.mixing @ clustering)
-        return Power(
-            self.clustering @ clustering,
-            self.lensing @ lensing,
-            corrections,
-            np.eye(clustering.shape[1]),
-        )
+    def transformed(self, matrices: Array) -> "Power":
+        """Return the power after a linear map for each statistic, (STATISTICS, n, new n)."""
+        mixing = self.mixing @ matrices[STATISTICS.index(W_THETA)]
+        return Power(self.limber @ matrices, self.corrections @ mixing, np.eye(mixing.shape[1]))
 
 
 class Projection:
@@ -132,35 +127,37 @@ class Projection:
 
     def power(self, ell: Array, frozen_z: float | None = None) -> Power:
         """Return the power at some multipoles. With `frozen_z`, P is that redshift's throughout."""
-        limber = self._limber(ell, self.nodes, frozen_z)
+        limber = np.array([self._limber(ell, self.nodes, frozen_z)] * len(STATISTICS))
         if self.survey.model.projection == "limber":
-            return Power(limber, limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
+            return Power(limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
         grid, wanted = (
             np.log(non_limber.WAVENUMBERS),
             np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0])),
         )
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
-        return Power(limber, limber, corrections, mixing)
+        return Power(limber, corrections, mixing)
 
     def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:
         """Return the spectra of pairs (n, 2) of a field of `first` and one of `second`."""
         a, b = pairs.T
         products = (first.density + first.broad)[a] * (second.density + second.broad)[b]
-        is_lensing = b >= len(second.broad) - len(self.survey.sources)
-        spectra = np.empty((len(pairs), power.clustering.shape[1]))
-        spectra[is_lensing] = products[is_lensing] @ power.lensing
-        spectra[~is_lensing] = products[~is_lensing] @ power.clustering
+        lenses = np.sum(pairs < len(second.broad) - len(self.survey.sources), axis=1)
+        spectra = np.zeros((len(pairs), power.limber.shape[-1]))
+        for statistic, limber in zip(STATISTICS, power.limber, strict=True):
+            spectra[lenses == statistic.lenses] = products[lenses == statistic.lenses] @ limber
         if len(power.corrections):
             left, right = (
                 np.array([each.density, each.velocity]) @ self._into_cells
                 for each in (first, second)
             )
-            rows, row_of = np.unique(a[~is_lensing], return_inverse=True)
+            # Only lenses have the sharp kernels that need a correction.
+            sharp = lenses == 2
+            rows, row_of = np.unique(a[sharp], return_inverse=True)
             for one, other in itertools.product(range(1 + (len(power.corrections) > 1)), repeat=2):
                 half = np.tensordot(left[one, rows], power.corrections[one + other], 1)
-                both = (right[other] @ half)[row_of, b[~is_lensing]]
-                spectra[~is_lensing] += both @ power.mixing
+                both = (right[other] @ half)[row_of, b[sharp]]
+                spectra[sharp] += both @ power.mixing
         return spectra
 
     def signal(self, ell: Array, profiles: Array) -> Array:

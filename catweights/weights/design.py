@@ -40,11 +40,10 @@ def design_table(survey: Survey, settings: WeightSettings) -> WeightTable:
         )
     ell = information.best_ell() if settings.ell == "auto" else settings.ell
     blocks = information.weights_at(ell).T.reshape(len(settings.parameters), -1, survey.slices)
-    sources = [None, *range(len(survey.sources))]
     weights = tuple(
-        make_weight(survey, parameter, source, block, settings.recipe)
+        make_weight(survey, parameter, probe, block, settings.recipe)
         for parameter, parameter_blocks in zip(settings.parameters, blocks, strict=True)
-        for source, block in zip(sources, parameter_blocks, strict=True)
+        for probe, block in zip(survey.probes, parameter_blocks, strict=True)
     )
     versions, gain = Versions(__version__, camb_version()), information.gain(ell)
     provenance = Provenance(versions, settings, ell, survey, gain, Origin())

@@ -6,12 +6,13 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.config.analysis import WeightSettings
+from catweights.probes import STATISTICS, W_THETA, Probe
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import multipole_bands, wide_observables
 from catweights.weights.compression import degenerate_parameters, marginal_errors
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
-from catweights.weights.tomography import Spectra, by_statistic, spectra_of
+from catweights.weights.tomography import Spectra, by_probe, spectra_of
 
 RECIPES = ("unweighted", "literal", "equivalent")
 _AUTO_CANDIDATES = 32
@@ -58,9 +59,9 @@ class Information:
         names = self._settings.parameters
         found = {
             name
-            for probe in ("gg", "gk")
+            for statistic in STATISTICS
             for name in degenerate_parameters(
-                self._spectra.of_probe(probe).fisher(self._modes), names
+                self._spectra.of_probe(statistic.spectrum).fisher(self._modes), names
             )
         }
         return [name for name in names if name in found]
@@ -76,7 +77,7 @@ class Information:
         )
 
     def _compressed_fisher(self, ell: float) -> Array:
-        weights = by_statistic(self.weights_at(ell), self._survey.slices)
+        weights = by_probe(self.weights_at(ell), self._survey.slices)
         return self._spectra.fisher(self._modes, weights)
 
     def _errors(self, index: int, ell: float) -> dict[str, dict[str, float | None]]:
@@ -99,21 +100,20 @@ class Information:
             rows[row] = {key: each**-0.5 if each > 0 else None for key, each in known.items()}
         return rows
 
-    def _galaxy_weights(self, slice_weights: Array, recipe: str) -> Array:
-        blocks = slice_weights.reshape(-1, self._survey.slices)
-        shares = self._survey.shares
-        return np.array(
-            [galaxy_weights(block, shares, recipe, row == 0) for row, block in enumerate(blocks)]
-        )
+    def _galaxy_weights(self, slice_weights: Array, recipe: str) -> list[Array]:
+        survey = self._survey
+        blocks = zip(slice_weights.reshape(-1, survey.slices), survey.probes, strict=True)
+        return [galaxy_weights(own, survey.shares, recipe, each.statistic) for own, each in blocks]
 
-    def _as_slice_weights(self, values: Array) -> Array:
-        effective = values * self._survey.shares
-        effective[0] *= np.abs(effective[0])
-        return by_statistic(effective.reshape(-1, 1), self._survey.slices)
+    def _as_slice_weights(self, values: list[Array]) -> Array:
+        survey = self._survey
+        blocks = zip(values, survey.probes, strict=True)
+        effective = [each.statistic.pair_weights(own * survey.shares) for own, each in blocks]
+        return by_probe(np.reshape(effective, (-1, 1)), survey.slices)
 
     def _all_pairs_fisher(self, roots: Array) -> Array:
         projection = self._response.fiducial
         if not roots.any():
             return np.zeros_like(self._full)
-        wide = wide_observables(projection, [(roots[projection.slice_of], None)])
+        wide = wide_observables(projection, [(roots[projection.slice_of], Probe(W_THETA))])
         return spectra_of(self._response, self._spectra.ell, wide).fisher(self._modes)

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from catweights.base.arrays import Array, midpoints
+from catweights.probes import Probe, Statistic
 from catweights.theory.description import Survey
 from catweights.weights.table import Weight
 
 
-def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, clustering: bool) -> Array:
+def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, statistic: Statistic) -> Array:
     """Return ±√|w_gg| or w_gκ for the galaxies of each slice, unscaled.
 
     A wide bin already counts each slice by its share of the galaxies. The recipe "equivalent"
@@ -16,23 +17,23 @@ def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, clustering:
     """
     if recipe == "unweighted":
         return np.ones_like(shares)
-    values = np.sign(slice_weights) * np.abs(slice_weights) ** (0.5 if clustering else 1)
+    values = statistic.galaxy_weights(slice_weights)
     return np.asarray(values / shares if recipe == "equivalent" else values)
 
 
 def make_weight(
-    survey: Survey, parameter: str, source: int | None, slice_weights: Array, recipe: str
+    survey: Survey, parameter: str, probe: Probe, slice_weights: Array, recipe: str
 ) -> Weight:
     """Return a table entry, scaled so that its mean size is 1 and its mean is not negative."""
-    values = galaxy_weights(slice_weights, survey.shares, recipe, clustering=source is None)
+    values = galaxy_weights(slice_weights, survey.shares, recipe, probe.statistic)
     unit = float(np.copysign(survey.shares @ np.abs(values), survey.shares @ values)) or 1.0
     values = values / unit
     slopes = np.zeros_like(values)
     if len(values) > 1:
         centres = midpoints(survey.z_edges)
         slopes = PchipInterpolator(centres, values)(centres, 1)
-    column = f"WEIGHT_{'GG' if source is None else 'GK'}_{parameter.upper()}"
-    if source is not None and len(survey.sources) > 1:
-        column += f"_S{survey.sources[source].number}"
-    scale = unit * abs(unit) if source is None else unit
-    return Weight(parameter, source, column, slice_weights, values, slopes, scale)
+    column = f"{probe.statistic.column}_{parameter.upper()}"
+    if probe.source is not None and len(survey.sources) > 1:
+        column += f"_S{survey.sources[probe.source].number}"
+    scale = float(probe.statistic.pair_weights(unit))
+    return Weight(parameter, probe.source, column, slice_weights, values, slopes, scale)

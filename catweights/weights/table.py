@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from catweights.base.arrays import Array, midpoints
 from catweights.base.records import Record
+from catweights.probes import STATISTICS, Probe, Statistic
 
 DRAWN_REDSHIFT = "Z_DRAWN"
 """The column of redshifts drawn from a table's lens n(z)."""
@@ -35,10 +36,20 @@ class Weight:
     slopes: Array
     scale: float
 
+    @cached_property
+    def statistic(self) -> Statistic:
+        """The statistic that it weights."""
+        return next(each for each in STATISTICS if self.column.startswith(f"{each.column}_"))
+
+    @property
+    def probe(self) -> Probe:
+        """That statistic, with any source bin."""
+        return Probe(self.statistic, self.source)
+
     @property
     def sign_column(self) -> str | None:
-        """The column that holds the sign of w_gg, where that changes with redshift."""
-        if self.source is None and np.any(self.values < 0):
+        """The column that holds a changing sign, which a product of two weights would lose."""
+        if self.statistic.lenses == 2 and np.any(self.values < 0):
             return self.column.replace("WEIGHT_", "SIGN_", 1)
         return None
 
@@ -48,10 +59,10 @@ class Weight:
         return tuple(sign for sign in (1, -1) if np.any(sign * self.values > 0))
 
     @property
-    def statistic(self) -> str:
+    def name(self) -> str:
         """The measurement's name: w_theta, gamma_t, or gamma_t_s2 among several source bins."""
-        suffix = self.column[len(f"WEIGHT_GK_{self.parameter}") :].lower()
-        return "w_theta" if self.source is None else "gamma_t" + suffix
+        stem = f"{self.statistic.column}_{self.parameter}"
+        return self.statistic.name + self.column[len(stem) :].lower()
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +123,9 @@ class WeightTable:
         redshifts = np.ma.filled(np.ma.asarray(z, float), np.nan) if hasattr(z, "mask") else z
         columns = {}
         for weight, values in zip(self.weights, self.signed(np.asarray(redshifts)), strict=True):
-            columns[weight.column] = np.abs(values) if weight.source is None else values
+            # Rounding in a curve that touches zero must not give a negative weight.
+            is_signed = weight.values.min() < 0 and not weight.sign_column
+            columns[weight.column] = values if is_signed else np.abs(values)
             if weight.sign_column:
                 columns[weight.sign_column] = np.sign(values)
         return columns

@@ -6,9 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from catweights.base.arrays import Array
+from catweights.probes import STATISTICS
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import Observables, slice_observables
 from catweights.weights.compression import fisher_matrix, optimal_weights
+
+PROBE_SETS = (*(each.spectrum for each in STATISTICS), "joint")
+"""Each spectrum alone, and all together."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Spectra:
         mean: (ℓ, n).
         covariance: for a single mode, (ℓ, n, n).
         derivatives: ∂μ/∂θ, (ℓ, n, p).
-        is_lensing: which entries are C_gκ rather than C_gg, (n,).
+        kinds: "gg" or "gk" for each entry, (n,).
         nuisances: the derivatives in q other parameters, which have priors, (ℓ, n, q).
         precision: 1 / σ² of each of the p + q priors, or 0.
         couplings: for each probe, the part of each parameter's effect that the nuisances can mimic
@@ -32,7 +36,7 @@ class Spectra:
     mean: Array
     covariance: Array
     derivatives: Array
-    is_lensing: Array
+    kinds: Array
     nuisances: Array
     precision: Array
     couplings: Mapping[str, Array] = field(default_factory=dict)
@@ -44,7 +48,7 @@ class Spectra:
         off what the nuisances mimic is the same as adding their covariance to that of the data.
         """
         weights = np.zeros_like(self.derivatives)
-        for probe in ["joint"] if probes == "joint" else ["gg", "gk"]:
+        for probe in ["joint"] if probes == "joint" else [each.spectrum for each in STATISTICS]:
             part = self.of_probe(probe)
             mimicked = part.nuisances @ self.couplings[probe] if self.couplings else 0
             weights[:, self.entries(probe)] = optimal_weights(
@@ -54,7 +58,7 @@ class Spectra:
 
     def entries(self, probe: str) -> Array:
         """Return the positions in the data vector of "gg", "gk" or, for "joint", both."""
-        return np.flatnonzero((self.is_lensing == (probe == "gk")) | (probe == "joint"))
+        return np.flatnonzero((self.kinds == probe) | (probe == "joint"))
 
     def of_probe(self, probe: str) -> "Spectra":
         """Return the part of the data vector that belongs to "gg", "gk" or "joint"."""
@@ -64,7 +68,7 @@ class Spectra:
             mean=self.mean[:, keep],
             covariance=self.covariance[:, keep[:, None], keep],
             derivatives=self.derivatives[:, keep],
-            is_lensing=self.is_lensing[keep],
+            kinds=self.kinds[keep],
             nuisances=self.nuisances[:, keep],
         )
 
@@ -78,7 +82,7 @@ class Spectra:
 
     def couplings_over(self, modes: Array) -> dict[str, Array]:
         """Return the `couplings` that these multipoles give."""
-        probes = ("gg", "gk", "joint") if self.nuisances.size else ()
+        probes = PROBE_SETS if self.nuisances.size else ()
         return {each: self._coupling(self.of_probe(each)._whole_fisher(modes)) for each in probes}
 
     def _whole_fisher(self, modes: Array, weights: Array | None = None) -> Array:
@@ -91,23 +95,23 @@ class Spectra:
         return np.linalg.solve(whole[count:, count:], whole[count:, :count])
 
 
-def spectra_of(response: Response, ell: Array, statistics: Observables | None = None) -> Spectra:
-    """Evaluate some statistics, by default the tomographic vector, at these multipoles."""
-    statistics = statistics or slice_observables(response.fiducial)
-    derivatives, count = response.derivatives(statistics, ell), len(response.parameters)
+def spectra_of(response: Response, ell: Array, observables: Observables | None = None) -> Spectra:
+    """Evaluate some observables, by default the tomographic vector, at these multipoles."""
+    observables = observables or slice_observables(response.fiducial)
+    derivatives, count = response.derivatives(observables, ell), len(response.parameters)
     return Spectra(
         response.parameters,
         ell,
-        statistics.mean(response.fiducial, ell),
-        statistics.covariance(response.fiducial, ell),
+        observables.mean(response.fiducial, ell),
+        observables.covariance(response.fiducial, ell),
         derivatives[..., :count],
-        statistics.is_lensing,
+        np.array([each.spectrum for each in observables.statistics]),
         derivatives[..., count:],
         response.fiducial.survey.precision_of([*response.parameters, *response.nuisances]),
     )
 
 
-def by_statistic(weights: Array, slices: int) -> Array:
+def by_probe(weights: Array, slices: int) -> Array:
     """Split weights (n, p) so that clustering and each source bin stay separate numbers."""
     block = np.arange(len(weights)) // slices
     return np.hstack([weights * (block == index)[:, None] for index in np.unique(block)])

@@ -64,7 +64,7 @@ def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
 
     def noiseless(self):
         vector = compressed(self)
-        samples = vector.samples - vector.samples[0] + sky.prediction(vector.statistics)
+        samples = vector.samples - vector.samples[0] + sky.prediction(vector.observables)
         return replace(vector, samples=samples)
 
     survey = replace(measurement.survey, priors=priors or {})
@@ -145,7 +145,7 @@ def test_analytic_and_jackknife_errors_agree(measurement):
     analyses = Analyses(measurement)
     vector = analyses.uncompressed()
     analytic = np.diag(
-        analyses.gaussian_covariance(vector.statistics, {"sigma8": 0.9, "bias": 1.7})
+        analyses.gaussian_covariance(vector.observables, {"sigma8": 0.9, "bias": 1.7})
     )
     measured = 39 * vector.samples[1:].var(axis=0).ravel()
     for probe in (slice(0, 15), slice(15, None)):

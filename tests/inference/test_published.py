@@ -136,7 +136,8 @@ def write_two_point(
 def contents(path, **keys):
     found = read_published(DataSettings(file=path, **keys))
     numbers = [
-        [each.is_lensing, each.lens, each.other, each.value, each.theta] for each in found.points
+        [each.statistic.lenses, each.lens, each.other, each.value, each.theta]
+        for each in found.points
     ]
     return (
         np.array(numbers),

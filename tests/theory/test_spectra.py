@@ -5,6 +5,7 @@ import pyccl
 import pytest
 
 import catweights
+from catweights.probes import probes_of
 from catweights.theory.correlations import (
     MULTIPOLES,
     AngularBins,
@@ -83,8 +84,8 @@ def test_correlation_functions_match_pyccl(other):
         (top_hat * 1.0, lenses(0.4, 0.5)),
         (sloped, lenses(0.2, 0.7, lambda z: 1 / z)),
     ):
-        statistics = wide_observables(projection, [(profile, None), (profile, 0)])
-        w, gamma = bins.correlate(projection, statistics)
+        observables = wide_observables(projection, [(profile, each) for each in probes_of(1)])
+        w, gamma = bins.correlate(projection, observables)
         np.testing.assert_allclose(w, ccl_correlation(cosmo, tracer, tracer, "NN", edges), 0.01)
         np.testing.assert_allclose(
             gamma, ccl_correlation(cosmo, tracer, sources, "NG", edges), 0.01
@@ -106,11 +107,13 @@ def test_a_gaussian_spectrum_transforms_to_its_closed_form():
 
 def test_the_covariance_of_spectra_is_that_of_gaussian_modes(survey):
     projection = Projection(survey)
-    statistics, ell = slice_observables(projection), np.array([100.0])
-    fields = projection.signal(ell, statistics.profiles)[0] + projection.noise(statistics.profiles)
+    observables, ell = slice_observables(projection), np.array([100.0])
+    fields = projection.signal(ell, observables.profiles)[0] + projection.noise(
+        observables.profiles
+    )
     modes = np.random.default_rng(0).standard_normal((400_000, 6)) @ np.linalg.cholesky(fields).T
-    products = modes[:, statistics.pairs[:, 0]] * modes[:, statistics.pairs[:, 1]]
-    expected = statistics.covariance(projection, ell)[0]
+    products = modes[:, observables.pairs[:, 0]] * modes[:, observables.pairs[:, 1]]
+    expected = observables.covariance(projection, ell)[0]
     scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
     assert abs(expected / scale)[0, 5] > 0.3 and abs(expected / scale)[5, 6] > 0.03
     np.testing.assert_allclose(np.cov(products.T) / scale, expected / scale, atol=0.02)
@@ -120,11 +123,13 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
     from scipy.special import jv
 
     projection, edges = Projection(survey), np.array([20.0, 40, 80])
-    statistics = wide_observables(projection, [(np.ones_like(projection.z), s) for s in (None, 0)])
+    observables = wide_observables(
+        projection, [(np.ones_like(projection.z), s) for s in probes_of(1)]
+    )
     ell = np.arange(1, 40_000, 2.0)
     coarse = np.geomspace(1, ell[-1], 200)
     per_mode = np.apply_along_axis(
-        lambda values: np.interp(ell, coarse, values), 0, statistics.covariance(projection, coarse)
+        lambda values: np.interp(ell, coarse, values), 0, observables.covariance(projection, coarse)
     )
     theta = np.radians([np.linspace(a, b, 200) for a, b in ((20, 40), (40, 80))]) / 60
     kernels = np.array(
@@ -136,7 +141,7 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
     expected = (
         np.einsum("l,pla,qlb,lpq->paqb", ell / np.pi, kernels, kernels, per_mode) / survey.area
     )
-    found = AngularBins(edges).covariance(projection, statistics)
+    found = AngularBins(edges).covariance(projection, observables)
     errors = np.sqrt(np.einsum("papa->pa", expected))
     assert np.abs((found - expected) / np.multiply.outer(errors, errors)).max() < 0.02
 

@@ -22,6 +22,7 @@ from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
+from catweights.probes import STATISTICS, THETA, Probe
 from catweights.tables.fits.header import printable
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
@@ -36,14 +37,14 @@ class _DataSet:
     """A data vector to write.
 
     Attributes:
-        samples: for each statistic, the lens sample's name and the source bin's index or None.
+        samples: for each statistic, the lens sample's name and the probe.
         profiles: each named sample's weight on the tracer grid. Empty where no n(z) predicts it.
     """
 
     name: str
     make: Make
     vector: Vector
-    samples: list[tuple[str, int | None]]
+    samples: list[tuple[str, Probe]]
     profiles: dict[str, Array]
 
 
@@ -76,7 +77,7 @@ class _Header:
 
 
 class Exporter:
-    """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
+    """Writes the slices, the compressed observables, and each parameter's weighted samples."""
 
     def __init__(
         self, analyses: Analyses, covariance: str, mocks: Mapping[str, Measurement]
@@ -144,13 +145,12 @@ class Exporter:
             f"lens_{index + 1}": (z >= edges[index]) & (z < edges[index + 1])
             for index in range(len(edges) - 1)
         }
-        sources = [None, *range(len(analyses.lensing))]
-        samples = [(name, source) for source in sources for name in top_hats]
+        samples = [(name, probe) for probe in analyses.estimators for name in top_hats]
         yield self._data_set("slices", Analyses.uncompressed, samples, top_hats)
         signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
             own = [weight for weight in weights if weight.parameter == parameter]
-            samples = [(weight.column.lower(), weight.source) for weight in own]
+            samples = [(weight.column.lower(), weight.probe) for weight in own]
             yield self._data_set(
                 f"compressed_{parameter}", partial(Analyses.compressed, weights=own), samples, {}
             )
@@ -163,7 +163,7 @@ class Exporter:
             yield self._data_set(
                 f"wide_{parameter}",
                 partial(Analyses.wide_samples, parts=list(parts.values())),
-                [(name, weight.source) for name, (weight, _) in parts.items()],
+                [(name, weight.probe) for name, (weight, _) in parts.items()],
                 {name: np.maximum(sign * signed[each], 0) for name, (each, sign) in parts.items()},
             )
 
@@ -171,7 +171,7 @@ class Exporter:
         self,
         name: str,
         make: Make,
-        samples: list[tuple[str, int | None]],
+        samples: list[tuple[str, Probe]],
         profiles: dict[str, Array],
     ) -> _DataSet:
         return _DataSet(name, make, make(self._analyses), samples, profiles)
@@ -197,13 +197,13 @@ class Exporter:
 
     def _points(self, data: _DataSet) -> Iterator[_Point]:
         sources = list(self._sources)
-        for (lens, source), values in zip(data.samples, data.vector.samples[0], strict=True):
+        for (lens, probe), values in zip(data.samples, data.vector.samples[0], strict=True):
             for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
                 if np.isnan(value):
                     continue
                 yield _Point(
-                    statistic="w_theta" if source is None else "gamma_t",
-                    tracer_1=lens if source is None else sources[source],
+                    statistic=probe.statistic.name,
+                    tracer_1=[lens, *sources][probe.partner(0, 1)],
                     tracer_2=lens,
                     theta=2 / 3 * (high**3 - low**3) / (high**2 - low**2),
                     theta_min=low,
@@ -212,14 +212,14 @@ class Exporter:
                 )
 
     def _data_table(self, data: _DataSet, matrix: Array) -> Table:
-        units = dict.fromkeys(("theta", "theta_min", "theta_max"), "arcmin")
+        units = dict.fromkeys(("theta", "theta_min", "theta_max"), THETA.unit)
         table = Table(list(map(to_record, self._points(data))), units=units)
         table["error"] = np.sqrt(np.diag(matrix))
-        analyses, statistics = self._analyses, data.vector.statistics
-        model = analyses.model(statistics, "scaling", integral_constraint=False)
+        analyses, observables = self._analyses, data.vector.observables
+        model = analyses.model(observables, "scaling", integral_constraint=False)
         table["model"] = model.predict(analyses.fiducial)[data.vector.has_pairs]
         table["integral_constraint"] = (
-            table["model"] - analyses.prediction(statistics)[data.vector.has_pairs]
+            table["model"] - analyses.prediction(observables)[data.vector.has_pairs]
         )
         table["covariance"] = matrix
         table["jackknife"] = data.vector.samples[1:, data.vector.has_pairs].T
@@ -235,7 +235,7 @@ class Exporter:
                 name: _sampled(Distribution(projection.nodes.edges, each))
                 for name, each in true.items()
             }
-        tracers = lenses | (self._sources if self._analyses.lensing else {})
+        tracers = lenses | (self._sources if self._analyses.measurement.source_bins else {})
         return {name: (z, nz / np.trapezoid(nz, z)) for name, (z, nz) in tracers.items()}
 
     def _bias_factor(self, profile: Array) -> float:
@@ -294,7 +294,7 @@ class Exporter:
                 result.add_tracer(
                     "NZ", names[name], z, nz, quantity="galaxy_density", extra_columns=bias
                 )
-        kinds = {"w_theta": "galaxy_density_xi", "gamma_t": "galaxy_shearDensity_xi_t"}
+        kinds = {each.name: each.sacc_type for each in STATISTICS}
         for point in self._points(data):
             tags = {key: getattr(point, key) for key in ("theta", "theta_min", "theta_max")}
             pair = names[point.tracer_1], names[point.tracer_2]

@@ -76,7 +76,7 @@ class Emulator:
         self._background, self._mixing = Background.blender(backgrounds), powers[0][0].mixing
         self._tables = [
             np.stack([getattr(power, name) / sigma8**2 for power, sigma8 in powers])
-            for name in ("clustering", "lensing", "corrections")
+            for name in ("limber", "corrections")
         ]
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
@@ -100,9 +100,9 @@ class Emulator:
                 low, high, value = np.log(values) if name in _FACTORS else values
                 place.append((2 * value - low - high) / (high - low))
             shares = self._monomials(np.array(place)) @ self._inverse
-            clustering, lensing, corrections = (
+            limber, corrections = (
                 np.tensordot(shares * cosmology.sigma8**2, each, 1) for each in self._tables
             )
-            power = Power(clustering, lensing, corrections, self._mixing)
+            power = Power(limber, corrections, self._mixing)
             self._latest = cosmology, self._background(shares), power
         return self._latest[1:]

@@ -1,7 +1,7 @@
 """Fitting any parameters, with their priors, to a Gaussian data vector."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -35,7 +35,7 @@ class Dataset:
         inflation: the factor on the parameters' variances from the noise of the covariance.
     """
 
-    statistics: Observables
+    observables: Observables = field(metadata={"alias": "statistics"})
     points: Array
     weights: Array | None
     data: Array
@@ -102,7 +102,7 @@ class Model:
         survey = self.survey.with_values(self.values(theta))
         background, power = self._emulator(survey.cosmology)
         return dataset.take(
-            dataset.statistics.of(self.projection.varied(survey, background), power)
+            dataset.observables.of(self.projection.varied(survey, background), power)
         )
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
@@ -124,7 +124,7 @@ class Model:
             survey = survey.with_value("sigma8", self.survey.cosmology.sigma8)
         projection = self.projection.varied(survey, universe(survey.cosmology))
         direct = scale * dataset.take(
-            dataset.statistics.of(projection, self.angles.power(projection))
+            dataset.observables.of(projection, self.angles.power(projection))
         )
         error = np.linalg.solve(cholesky(dataset.covariance), direct - self.predict(dataset, theta))
         return float(np.linalg.norm(error))

@@ -63,17 +63,17 @@ class Compressor:
         annuli, column = np.unique(
             [(each.low, each.high) for each in points], axis=0, return_inverse=True
         )
-        fields = [(each.lens, each.other + survey.slices * each.is_lensing) for each in points]
+        fields = [(each.lens, published.partners(each.statistic)[each.other]) for each in points]
         pairs, row = np.unique(fields, axis=0, return_inverse=True)
         self.model = Model(
             survey, Angles(*annuli.T), list(dict.fromkeys([*self.weighted, *survey.priors]))
         )
-        statistics = Observables(
+        observables = Observables(
             slice_observables(self.model.projection).profiles, pairs, np.eye(len(pairs))
         )
         data = np.array([each.value for each in points])
         whole = Dataset(
-            statistics, row.ravel() * len(annuli) + column.ravel(), None, data, covariance
+            observables, row.ravel() * len(annuli) + column.ravel(), None, data, covariance
         )
         Posterior(self.model, whole).require_constrained("uncompressed", self.model.fiducial)
         self.datasets = {
@@ -132,7 +132,7 @@ class Compressor:
 
     def _parameter_shift(self, effect: Effect, posterior: Posterior, result: Fit) -> float:
         model, dataset = self.model, posterior.dataset
-        change = change_by(effect, model.survey, dataset.statistics, model.angles.power)
+        change = change_by(effect, model.survey, dataset.observables, model.angles.power)
         return parameter_shift(
             model.parameters,
             result,

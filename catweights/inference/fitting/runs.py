@@ -1,7 +1,7 @@
 """Fitting σ8 and the bias to measured w(θ) and γ_t(θ)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -32,6 +32,7 @@ from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Verdict
 from catweights.measure.measurement import Measurement
+from catweights.probes import STATISTICS
 from catweights.weights.compression import cholesky, explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 
@@ -51,8 +52,7 @@ class FitSettings:
 
     parameters: Sequence[str] | None = None
     covariance: str = "jackknife"
-    w_theta_range: Range = None
-    gamma_t_range: Range = None
+    ranges: Mapping[str, Range] = field(default_factory=dict)
     sigma8_response: str = "camb"
 
 
@@ -79,12 +79,12 @@ class Fitter:
             )
         self.analyses, self._settings = analyses, settings
         self.fiducial = analyses.fiducial
-        self._kept = [
-            self._within(each) for each in (settings.w_theta_range, settings.gamma_t_range)
-        ]
         compressed = analyses.compressed()
-        for kept, is_lensing in zip(self._kept, (False, True), strict=True):
-            kept &= compressed.has_pairs[compressed.statistics.is_lensing == is_lensing].any(axis=0)
+        self._kept = {
+            each: self._within(settings.ranges.get(each.name))
+            & compressed.has_pairs[compressed.observables.rows_of(each)].any(axis=0)
+            for each in STATISTICS
+        }
         self.parameters = list(dict.fromkeys([*self._choose_parameters(), *analyses.survey.priors]))
         self.datasets: dict[str, Dataset] = {}
         self.likelihoods: dict[str, tuple[TemplateFit, float]] = {}
@@ -124,7 +124,7 @@ class Fitter:
             data_covariance=self._settings.covariance,
             sigma8_response=self._settings.sigma8_response,
             bias_z_pivot=survey.bias.pivot,
-            bins_kept=dict(zip(("w_theta", "gamma_t"), self._kept, strict=True)),
+            bins_kept={each.name: kept for each, kept in self._kept.items()},
             analyses=fits,
             omitted=omitted,
             boost=analyses.boost,
@@ -138,7 +138,7 @@ class Fitter:
         """Return the shift of the compressed fit's σ8, in its errors, that an effect causes."""
         dataset, refit = self.datasets["compressed"], self._refits["compressed"]
         change = change_by(
-            effect, self.analyses.survey, dataset.statistics, self.analyses.angles.power
+            effect, self.analyses.survey, dataset.observables, self.analyses.angles.power
         )
         return parameter_shift(
             self.parameters, result, change, lambda values: refit(dataset.take(values))
@@ -166,7 +166,7 @@ class Fitter:
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self) -> list[str]:
-        probes, survey = sum(bool(kept.any()) for kept in self._kept), self.analyses.survey
+        probes, survey = sum(bool(kept.any()) for kept in self._kept.values()), self.analyses.survey
         if not probes:
             edges = np.round(self.analyses.measurement.theta_edges, 2).tolist()
             raise InputError(
@@ -194,10 +194,10 @@ class Fitter:
 
     def _fit(self, name: str, make: Make) -> Fit:
         vector = make(self.analyses)
-        is_lensing = vector.statistics.is_lensing
-        keep = np.where(is_lensing[:, None], self._kept[1], self._kept[0]) & vector.has_pairs
-        if len(np.unique(is_lensing[keep.any(axis=1)])) < sum(
-            bool(each.any()) for each in self._kept
+        rows = vector.observables
+        keep = np.array([self._kept[each] for each in rows.statistics]) & vector.has_pairs
+        if any(
+            kept.any() and not keep[rows.rows_of(each)].any() for each, kept in self._kept.items()
         ):
             raise InputError(
                 f"Too few bins have pairs in every slice for the {name} fit. Use larger angles, "
@@ -222,11 +222,11 @@ class Fitter:
 
     def _dataset(self, name: str, make: Make, keep: Array, values: Mapping[str, float]) -> Dataset:
         analyses, vector, points = self.analyses, make(self.analyses), np.flatnonzero(keep)
-        statistics, kind = vector.statistics, self._settings.covariance
-        data = (vector.samples[0] - analyses.self_pair_offset(statistics))[keep]
+        observables, kind = vector.observables, self._settings.covariance
+        data = (vector.samples[0] - analyses.self_pair_offset(observables))[keep]
         if kind == "analytic":
             covariance = self._covariances.analytic(make, keep, values)
-            return Dataset(statistics, points, None, data, covariance)
+            return Dataset(observables, points, None, data, covariance)
         sampled = (self._covariances.mocks if kind == "mocks" else self._covariances.jackknife)(
             make, keep
         )
@@ -243,12 +243,12 @@ class Fitter:
                 "cut scales, or use --covariance analytic."
             )
         free = len(set(self.parameters) - set(analyses.survey.priors))
-        return Dataset(statistics, points, None, data, *sampled.corrected(free))
+        return Dataset(observables, points, None, data, *sampled.corrected(free))
 
     def _fit_amplitudes(self, name: str, dataset: Dataset, earlier: Fit | None) -> Fit:
         """σ8 and the bias scale fixed templates, which is quick, and needs no range."""
         whitening, free = np.linalg.inv(cholesky(dataset.covariance)).T, range(len(self.parameters))
-        model = self.analyses.model(dataset.statistics, self._settings.sigma8_response)
+        model = self.analyses.model(dataset.observables, self._settings.sigma8_response)
         white = model.mapped(
             lambda values: values.reshape(*values.shape[:-2], -1)[..., dataset.points] @ whitening
         )
@@ -276,7 +276,7 @@ class Fitter:
 
     def _warn(self, result: Fit, verdict: Verdict) -> None:
         analyses = self.analyses
-        edges = analyses.measurement.theta_edges[:-1][self._kept[0] | self._kept[1]]
+        edges = analyses.measurement.theta_edges[:-1][np.any([*self._kept.values()], axis=0)]
         if not verdict.passed:
             log.warning(
                 "The check did not pass, so the wide-bin fits are unreliable. %s", verdict.headline

@@ -107,14 +107,14 @@ def _one_realisation(bands: Bands, index: int) -> Bands:
 def narrow_slices(gaussian: GaussianForecast, realisation: int = 0) -> NarrowSlices:
     """Fit a bias in each slice, then weight and fit with that b(z). Realisation 0 is noiseless."""
     projection, edges = gaussian.projection, gaussian.survey.z_edges
-    statistics = slice_observables(projection)
-    bands = replace(gaussian.slices, model=gaussian.model(statistics, statistics.profiles))
+    observables = slice_observables(projection)
+    bands = replace(gaussian.slices, model=gaussian.model(observables, observables.profiles))
     start = np.r_[gaussian.truth[0], np.full(len(edges) - 1, gaussian.truth[1])]
     solution = _one_realisation(bands, realisation).fit(start, range(len(start)))
     fitted = solution.best[0, 1:]
     # Continue the trend into the outer half-slices, where a flat b(z) would shift the amplitude.
-    centres = statistics.profiles @ (projection.lenses * projection.z)
-    centres /= statistics.profiles @ projection.lenses
+    centres = observables.profiles @ (projection.lenses * projection.z)
+    centres /= observables.profiles @ projection.lenses
     slopes = np.gradient(fitted, centres) if len(fitted) > 1 else np.zeros(1)
     ends = fitted[[0, -1]] + slopes[[0, -1]] * (edges[[0, -1]] - centres[[0, -1]])
     rows = zip(np.r_[edges[0], centres, edges[-1]], np.r_[ends[0], fitted, ends[1]], strict=True)

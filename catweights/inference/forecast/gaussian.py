@@ -23,9 +23,8 @@ from catweights.theory.observables import (
     unweighted_observables,
 )
 from catweights.weights.compression import marginal_errors, transposed
-from catweights.weights.tomography import Spectra, spectra_of
+from catweights.weights.tomography import PROBE_SETS, Spectra, spectra_of
 
-PROBES = ("gg", "gk", "joint")
 AMPLITUDES = ("sigma8", "bias")
 
 
@@ -69,14 +68,14 @@ class GaussianForecast:
         self.truth = np.array([survey.cosmology.sigma8, *survey.bias.coefficients])
         self.middle = float(survey.z_edges[[0, -1]].mean())
 
-        def realise(name: str, statistics: Observables) -> tuple[Spectra, Bands]:
-            spectra = spectra_of(self.response, self.ell, statistics)
+        def realise(name: str, observables: Observables) -> tuple[Spectra, Bands]:
+            spectra = spectra_of(self.response, self.ell, observables)
             covariance = self.band_covariance(spectra)
             noisy = draw_realisations(
                 spectra.mean, covariance, count, stream(f"{name} spectra", seed)
             )
             data = np.concatenate([spectra.mean[None], noisy])
-            return spectra, Bands(self.model(statistics), data, covariance)
+            return spectra, Bands(self.model(observables), data, covariance)
 
         self.spectra, self.slices = realise("sliced", slice_observables(self.projection))
         self.wide_spectra, self.wide = realise("wide", unweighted_observables(self.projection))
@@ -86,29 +85,29 @@ class GaussianForecast:
         return np.asarray(spectra.covariance / self.modes[:, None, None])
 
     def model(
-        self, statistics: Observables, basis: Array | None = None, frozen_z: float | None = None
+        self, observables: Observables, basis: Array | None = None, frozen_z: float | None = None
     ) -> TemplateModel:
         """Return the model of some statistics in these bands."""
         response = self.settings.sigma8_response
         powers = powers_by_sigma8(
             self.projection, lambda each: each.power(self.ell, frozen_z), response
         )
-        return template_model(self.projection, statistics, powers, basis).mapped(transposed)
+        return template_model(self.projection, observables, powers, basis).mapped(transposed)
 
     def frozen_wide(self) -> tuple[Bands, Array]:
         """Return the wide bin with a model that ignores evolution, and that model's truth."""
-        statistics, flat = (
+        observables, flat = (
             unweighted_observables(self.projection),
             np.ones((1, len(self.projection.z))),
         )
         bias = self.survey.bias.at(np.array([self.middle]), self.projection.universe)
-        model = self.model(statistics, flat, self.middle)
+        model = self.model(observables, flat, self.middle)
         return replace(self.wide, model=model), np.append(self.truth[0], bias)
 
     def fits(self) -> list[Trial]:
         """Return σ8 alone from each probe, then σ8 with the bias from both, in each analysis."""
         trials = []
-        for probe, count in [*((probe, 1) for probe in PROBES), ("joint", 2)]:
+        for probe, count in [*((probe, 1) for probe in PROBE_SETS), ("joint", 2)]:
             slices = self.slices.entries(self.spectra.entries(probe))
             part = self.spectra.of_probe(probe)
             part = replace(

@@ -42,9 +42,9 @@ def forecast_omissions(survey: Survey, settings: WeightSettings) -> dict[str, fl
     spectra = spectra_of(response, ell)
     spectra = replace(spectra, couplings=spectra.couplings_over(modes))
     covariance, weights = np.linalg.inv(spectra.fisher(modes)), spectra.weights()
-    statistics, omitted = slice_observables(response.fiducial), {}
+    observables, omitted = slice_observables(response.fiducial), {}
     for key, effect in omitted_effects(survey, survey.priors).items():
-        change = change_by(effect, survey, statistics, lambda each: each.power(ell))
+        change = change_by(effect, survey, observables, lambda each: each.power(ell))
         added = change({"sigma8": survey.cosmology.sigma8})
         shift = covariance @ np.einsum("l,lnp,nl->p", modes, weights, added)
         omitted[key] = float(shift[0] / np.sqrt(covariance[0, 0]))

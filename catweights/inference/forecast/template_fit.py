@@ -68,15 +68,15 @@ def powers_by_sigma8(
 
 def template_model(
     projection: Projection,
-    statistics: Observables,
+    observables: Observables,
     powers: dict[float, Power],
     basis: Array | None = None,
 ) -> TemplateModel:
-    """Return the model of some statistics, with data axes (statistics, the powers' points).
+    """Return the model of some observables, with data axes (statistics, the powers' points).
 
     `basis` (coefficients, nodes in the catalogue's redshift) replaces the survey's bias model.
     """
-    shares, scattering = projection.shares(statistics.profiles), projection.scattering
+    shares, scattering = projection.shares(observables.profiles), projection.scattering
     if basis is None:
         shapes = projection.survey.bias.basis(projection.nodes.z, projection.universe)
         densities = (shares * projection.bias_factors) @ scattering * shapes[:, None]
@@ -86,14 +86,14 @@ def template_model(
         index: projection.without_sources(Kernel.of(density=each))
         for index, each in enumerate(densities)
     }
-    parts[-1] = projection.unbiased_fields(statistics.profiles)
+    parts[-1] = projection.unbiased_fields(observables.profiles)
 
     def template(term: tuple[int, int], power: Power) -> Array:
         orders = dict.fromkeys([term, term[::-1]])
         spectra = [
-            projection.between(parts[a], parts[b], statistics.pairs, power) for a, b in orders
+            projection.between(parts[a], parts[b], observables.pairs, power) for a, b in orders
         ]
-        return np.asarray(statistics.mixing @ np.sum(spectra, axis=0))
+        return np.asarray(observables.mixing @ np.sum(spectra, axis=0))
 
     any_power = next(iter(powers.values()))
     pairs = list(itertools.combinations_with_replacement(parts, 2))

@@ -1,7 +1,7 @@
 """Judging whether the weighted wide bin agrees with the slices, and if not, why."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ from catweights.measure.estimators.jackknife import (
     null_test,
 )
 from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.registry import estimators_of
 from catweights.measure.measurement import Measurement
 from catweights.measure.sums import LENSES_AND_RANDOMS
 from catweights.weights.table import Weight
@@ -61,20 +62,20 @@ class Judgement:
 
 def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
     """Compare the wide bin with the slices, given each measured weight's fiducial model."""
-    clustering = Clustering(measurement)
-    lensing = [Lensing(measurement, source) for source in range(measurement.source_bins)]
-    examiner = _Examiner(measurement)
+    estimators, examiner = estimators_of(measurement), _Examiner(measurement)
+    examinations: dict[str, Callable[..., ClusteringComparison | LensingComparison]] = {
+        "Landy-Szalay": examiner.clustering,
+        "tangential shear": examiner.lensing,
+    }
     checks: Checks = {}
     for weight, model in zip(measurement.weights, models, strict=True):
-        checks.setdefault(weight.parameter, {})[weight.statistic] = (
-            examiner.clustering(weight, clustering, model)
-            if weight.source is None
-            else examiner.lensing(weight, lensing[weight.source], model)
-        )
+        examine, own = examinations[weight.statistic.estimator], estimators[weight.probe]
+        checks.setdefault(weight.parameter, {})[weight.name] = examine(weight, own, model)
     examiner.compare_redshift_distributions()
     examiner.compare_patch_sizes()
-    if warning := scatter_warning(measurement, clustering):
-        examiner.findings += [warning] * bool(examiner.findings)
+    if warning := scatter_warning(measurement):
+        if examiner.findings:
+            examiner.findings.append(warning)
         examiner.warnings.append(warning)
     passed = all(entry.consistent for group in checks.values() for entry in group.values())
     headline = _headline(checks)
@@ -164,7 +165,7 @@ class _Examiner:
         entry = self._compare(weight, wide, tomographic, patches, model, measured)
         _, cross_p_value = null_test(cross, patches)
         amplitude, error = _amplitude(entry, patches)
-        name = f"{weight.statistic} for {weight.parameter}"
+        name = f"{weight.name} for {weight.parameter}"
         if entry.weights_applied and not entry.consistent:
             self.findings.append(
                 f"{name}: the columns are right, but the wide bin differs from the slices "
@@ -180,7 +181,7 @@ class _Examiner:
             )
         is_first = weight.parameter == self._measurement.weights[0].parameter
         if is_first and amplitude is not None and error is not None:
-            self.health += sign_findings(weight.statistic, amplitude, error, patches)
+            self.health += sign_findings(weight.name, amplitude, error, patches)
         boost = estimates.boost(weight)
         return LensingComparison(
             **vars(entry),
@@ -232,7 +233,7 @@ class _Examiner:
                 f"{self._theta[n]:.3g}-{self._theta[n + 1]:.3g}′" for n in np.flatnonzero(~measured)
             ]
             self.warnings.append(
-                f"{weight.statistic} has too few pairs at {', '.join(spans[:8])}. Those bins are "
+                f"{weight.name} has too few pairs at {', '.join(spans[:8])}. Those bins are "
                 "marked, and left out of the check, fits and exports."
             )
         expected = _expected_difference(tomographic, model) * measured
@@ -303,7 +304,7 @@ class _Examiner:
             + " ({:+.1f}σ at {:.3g}-{:.3g}′)".format(pair.peak_sigma, *pair.peak_arcmin)
             for pair in named
         ]
-        return [f"The slices that correlate most: {'; '.join(texts)}."] * bool(texts)
+        return [f"The slices that correlate most: {'; '.join(texts)}."] if texts else []
 
 
 def _amplitude(entry: Comparison, patches: int) -> tuple[float | None, float | None]:

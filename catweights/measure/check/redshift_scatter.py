@@ -13,7 +13,7 @@ _BEYOND_DOUBT = 6.0
 _EDGE_CORRELATION = 0.004
 
 
-def scatter_warning(measurement: Measurement, clustering: Clustering) -> str | None:
+def scatter_warning(measurement: Measurement) -> str | None:
     """Return a warning if the model has exact redshifts, but the data do not seem to.
 
     Scatter correlates a slice with its neighbours. BiasEvolution correlate it with all the others.
@@ -21,7 +21,7 @@ def scatter_warning(measurement: Measurement, clustering: Clustering) -> str | N
     survey = measurement.survey
     if survey.photo_z or survey.true_nz or survey.slices < 2:
         return None
-    samples = np.nan_to_num(clustering.between_slices())
+    samples = np.nan_to_num(Clustering(measurement).between_slices())
     precision = ratio(1, errors(samples) ** 2)
     apart = abs(np.subtract.outer(*[np.arange(survey.slices)] * 2))[..., None]
     shape = np.maximum(np.einsum("ssb->b", samples[0]), 0)

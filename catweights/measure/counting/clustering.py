@@ -13,8 +13,9 @@ from catweights.measure.counting.schedule import Count, run_counts
 from catweights.measure.counting.trees import Forest, Tree, carrying_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.patches import Patches
-from catweights.measure.sign_split import Subsample, subsamples_of
+from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
 from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Role, Weighting
+from catweights.probes import W_THETA, Probe
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
 
@@ -72,9 +73,7 @@ def count_clustering(
 ) -> ClusteringSums:
     """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
     lenses, randoms = catalogs["lenses"], catalogs["randoms"]
-    subsamples = [
-        subsample for subsample in subsamples_of(table) if subsample.weight.source is None
-    ]
+    subsamples = of_probe(subsamples_of(table), Probe(W_THETA))
     couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
 
     def run(sliced: bool, carried: Sequence[Subsample], terms: int = 3) -> list[list[ByPatch]]:

@@ -28,8 +28,9 @@ from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tr
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Sources
-from catweights.measure.sign_split import Subsample, subsamples_of
+from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
 from catweights.measure.sums import ByPatch, Role, Shears, ShearSums
+from catweights.probes import GAMMA_T, Probe
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
@@ -110,9 +111,7 @@ class _Plan:
         self._edges, self._patches, self._totals = table.z_edges, catalogs.patches, catalogs.totals
         self._sources, self._source_trees = sources, source_trees
         self._counter, self._settings = counter, settings
-        self._subsamples = [
-            each for each in subsamples_of(table) if each.weight.source == sources.index
-        ]
+        self._subsamples = of_probe(subsamples_of(table), Probe(GAMMA_T, sources.index))
         calibration = [*sources.calibration.offsets, *sources.calibration.factors]
         self._identity = [
             counter.identity,

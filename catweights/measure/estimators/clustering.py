@@ -42,7 +42,7 @@ class Clustering:
     """The estimates of w(θ)."""
 
     def __init__(self, measurement: Measurement) -> None:
-        sums = measurement.sums.clustering
+        self.patches, sums = measurement.patches, measurement.sums.clustering
         totals = [measurement.sums.totals[role] for role in LENSES_AND_RANDOMS]
         self._wide = {
             subsample: _LandySzalay(pairs, *(each.by_column[subsample][:, None] for each in totals))

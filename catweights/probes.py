@@ -1,0 +1,107 @@
+"""The statistics that can be measured, as types. docs/architecture.md says how to add one."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from catweights.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The separation that a statistic is binned in."""
+
+    name: str
+    symbol: str
+    unit: str
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A two-point statistic.
+
+    Attributes:
+        name: its key in results, configs and exports.
+        symbol, latex: how text and figures write it.
+        spectrum: the subscript of the spectrum that it transforms, as in C_gg.
+        bessel_order: n of that transform, ∫ ℓ dℓ / 2π C(ℓ) Jₙ(ℓθ).
+        lenses: how many of a pair's two galaxies are lenses. Any other is a source.
+        column: the start of its weight columns' names.
+        estimator: its entry in `ESTIMATORS`.
+        has_integral_constraint: whether it measures density against the survey's own mean.
+        scale_rule: how a column and its scale give back the weight of a pair.
+    """
+
+    name: str
+    symbol: str
+    latex: str
+    axis: Axis
+    unit: str
+    spectrum: str
+    bessel_order: int
+    lenses: int
+    column: str
+    estimator: Literal["Landy-Szalay", "tangential shear"]
+    has_integral_constraint: bool
+    scale_rule: str
+    sacc_type: str
+
+    def galaxy_weights(self, pair_weights: Array) -> Array:
+        """Return ±√|w_gg| or w_gκ, as in section 3.4 of Ruggeri & Blake."""
+        return np.asarray(np.sign(pair_weights) * np.abs(pair_weights) ** (1 / self.lenses))
+
+    def pair_weights(self, galaxy_weights: Array | float) -> Array:
+        """Invert `galaxy_weights`."""
+        return np.asarray(galaxy_weights * np.abs(galaxy_weights) ** (self.lenses - 1))
+
+
+THETA = Axis("theta", "θ", "arcmin")
+W_THETA = Statistic(
+    name="w_theta",
+    symbol="w(θ)",
+    latex="w(θ)",
+    axis=THETA,
+    unit="",
+    spectrum="gg",
+    bessel_order=0,
+    lenses=2,
+    column="WEIGHT_GG",
+    estimator="Landy-Szalay",
+    has_integral_constraint=True,
+    scale_rule="w_gg = scale * sign * column**2",
+    sacc_type="galaxy_density_xi",
+)
+GAMMA_T = Statistic(
+    name="gamma_t",
+    symbol="γ_t",
+    latex=r"$\gamma_t(\theta)$",
+    axis=THETA,
+    unit="",
+    spectrum="gk",
+    bessel_order=2,
+    lenses=1,
+    column="WEIGHT_GK",
+    estimator="tangential shear",
+    has_integral_constraint=False,
+    scale_rule="w_gk = scale * column",
+    sacc_type="galaxy_shearDensity_xi_t",
+)
+STATISTICS = (W_THETA, GAMMA_T)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A statistic, with the index of its source bin if it has one."""
+
+    statistic: Statistic
+    source: int | None = None
+
+    def partner(self, lens: int, lens_samples: int) -> int:
+        """Return the field that a lens sample pairs with. The source bins follow those samples."""
+        return lens if self.source is None else lens_samples + self.source
+
+
+def probes_of(source_bins: int) -> list[Probe]:
+    """Return the blocks of a data vector in their order: w(θ), then γ_t of each source bin."""
+    return [Probe(W_THETA), *(Probe(GAMMA_T, source) for source in range(source_bins))]
