@@ -12,6 +12,7 @@ from catweights.base import limits
 from catweights.base.errors import did_you_mean
 from catweights.config.fields import Listed, Number, Positive, Redshift, Section
 
+AMPLITUDES = ("sigma8", "bias")
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")

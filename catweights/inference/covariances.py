@@ -7,6 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.inference.mock_runs import mock_warnings, require_alike
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
@@ -14,26 +15,29 @@ from catweights.measure.measurement import Measurement
 
 SPARE_SAMPLES = 5
 """A covariance from patches or mocks needs this many more of them than data points."""
+_SAMPLES = {"jackknife": ("patches", "Raise [measure] patches"), "mocks": ("mocks", "Give more")}
+
+
+Make = Callable[[Analyses], Vector]
+"""Takes one kind of data vector from a measurement."""
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """A covariance (n, n) estimated from a number of jackknife patches or mock runs."""
+class Covariance:
+    """The covariance that was chosen, with the number of patches or mocks if it was sampled."""
 
+    kind: str
     matrix: Array
-    samples: int
-
-    @property
-    def is_enough(self) -> bool:
-        """Whether there are enough samples to invert it."""
-        return self.samples >= len(self.matrix) + SPARE_SAMPLES
+    samples: int = 0
 
     def corrected(self, free: int) -> tuple[Array, float]:
         """Return the covariance with an unbiased inverse, and the factor on parameter variances.
 
         The first is the correction of Hartlap et al. (2007), and the second, for the scatter
-        that a noisy covariance adds to the best fit, that of Percival et al. (2014).
+        that a noisy covariance adds to the best fit, is m₁ of Percival et al. (2014).
         """
+        if not self.samples:
+            return self.matrix, 1.0
         size = len(self.matrix)
         spare = self.samples - size
         a, b = np.array([2, spare - 2]) / ((spare - 1) * (spare - 4))
@@ -41,12 +45,8 @@ class Sampled:
         return self.matrix * (self.samples - 1) / (spare - 2), float(inflation)
 
 
-Make = Callable[[Analyses], Vector]
-"""Takes one kind of data vector from a measurement."""
-
-
 class Covariances:
-    """The covariances of one measurement's vectors. `keep` picks entries (statistics, bins).
+    """The covariances of one measurement's vectors. `keep` picks entries (observables, bins).
 
     Attributes:
         warnings: about the mocks, for whatever uses their covariance to pass on.
@@ -60,28 +60,54 @@ class Covariances:
         }
         self.warnings = mock_warnings(analyses, [*self._mocks.values()])
 
-    def jackknife(self, make: Make, keep: Array) -> Sampled:
+    def choose(
+        self,
+        kind: str,
+        make: Make,
+        keep: Array,
+        label: str,
+        values: Mapping[str, float] | None = None,
+        may_fall_back: bool = False,
+    ) -> Covariance:
+        """Return a covariance of some kind. An analytic one is computed at the parameter `values`.
+
+        Too few patches or mocks are refused, unless it may fall back on the analytic one.
+        """
+        if kind != "analytic":
+            sampled = self.mocks(make, keep) if kind == "mocks" else self.jackknife(make, keep)
+            size, needed = len(sampled.matrix), len(sampled.matrix) + SPARE_SAMPLES
+            if sampled.samples >= needed:
+                return sampled
+            unit, mend = _SAMPLES[sampled.kind]
+            shortage = f"{sampled.samples} {unit} are too few for the {size} numbers in {label}"
+            if not may_fall_back:
+                raise InputError(
+                    f"{shortage}, which need {needed}. {mend}, or use --covariance analytic."
+                )
+            log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
+        return Covariance("analytic", self.analytic(make, keep, values))
+
+    def jackknife(self, make: Make, keep: Array) -> Covariance:
         """Return the covariance over the patches."""
         analyses, vector = self._analyses, make(self._analyses)
-        patches = min(
-            (
-                own.patches
-                for probe, own in analyses.estimators.items()
-                if keep[vector.observables.rows_of(probe.statistic)].any()
-            ),
-        )
-        patches = min(patches, analyses.measurement.patches)
-        return Sampled(jackknife.covariance(vector.samples[:, keep]), patches)
+        patches = analyses.measurement.patches
+        for probe, estimator in analyses.estimators.items():
+            if keep[vector.observables.rows_of(probe.statistic)].any():
+                patches = min(patches, estimator.patches)
+        return Covariance("jackknife", jackknife.covariance(vector.samples[:, keep]), patches)
 
-    def mocks(self, make: Make, keep: Array) -> Sampled:
+    def mocks(self, make: Make, keep: Array) -> Covariance:
         """Return the covariance over the mock runs."""
         values = {name: make(each).samples[0][keep] for name, each in self._mocks.items()}
-        for name in (name for name, each in values.items() if np.isnan(each).any()):
-            raise InputError(
-                f"{name} has no pairs in a bin that the data have. Cut that scale, or "
-                "leave that run out."
-            )
-        return Sampled(np.atleast_2d(np.cov(np.transpose([*values.values()]))), len(values))
+        for name, each in values.items():
+            if np.isnan(each).any():
+                raise InputError(
+                    f"{name} has no pairs in a bin that the data have. Cut that scale, or "
+                    "leave that run out."
+                )
+        return Covariance(
+            "mocks", np.atleast_2d(np.cov(np.transpose([*values.values()]))), len(values)
+        )
 
     def analytic(self, make: Make, keep: Array, values: Mapping[str, float] | None = None) -> Array:
         """Return the Gaussian covariance at some parameter values, with the error of any boost."""

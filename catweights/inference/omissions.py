@@ -1,7 +1,7 @@
 """What each effect that the model leaves out would do to σ8."""
 
 import json
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +9,11 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.messages import log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fitting.result import Fit
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
 _WORTH_A_WARNING = 0.3
-_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -71,22 +69,6 @@ def change_by(
         return np.asarray((with_it - without) * (values["sigma8"] / survey.cosmology.sigma8) ** 2)
 
     return change
-
-
-def parameter_shift(
-    parameters: Sequence[str],
-    fit: Fit,
-    change: Callable[[Mapping[str, float]], Array],
-    refit: Callable[[Array], Array],
-) -> float:
-    """Return how far the fitted σ8 is above the truth, in its errors, if the data hold an effect.
-
-    `refit` gives the best parameters for the data less a change.
-    """
-    theta, index = fit.best, parameters.index("sigma8")
-    for _ in range(_ROUNDS):
-        theta = refit(change(dict(zip(parameters, theta, strict=False))))
-    return float((fit.best[index] - theta[index]) / fit.error[index])
 
 
 def warn_of(omitted: Mapping[str, float]) -> None:

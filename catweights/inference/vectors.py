@@ -2,16 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.forecast.template_fit import (
-    TemplateModel,
-    powers_by_sigma8,
-    template_model,
-)
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import has_pairs
@@ -79,8 +75,10 @@ class Analyses:
         columns = [each.column for each in self.table.weights]
         self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
         self.angles = replace(self.bins.angles, area=area)
-        self._powers: dict[tuple[str, bool], dict[float, Power]] = {}
-        self.fiducial = np.array([self.survey.cosmology.sigma8, *self.survey.bias.coefficients])
+
+    @cached_property
+    def _power(self) -> Power:
+        return self.angles.power(self.projection)
 
     def uncompressed(self) -> Vector:
         """w(θ) of each slice, then γ_t of each by source bin."""
@@ -116,16 +114,6 @@ class Analyses:
         samples = np.stack([each.unweighted() for each in self.estimators.values()], 1)
         return self._measured_part(unweighted_observables(self.projection), samples)
 
-    def model(
-        self, observables: Observables, sigma8_response: str, integral_constraint: bool = True
-    ) -> TemplateModel:
-        """Return the bin-averaged model, with data axes (statistics, bins)."""
-        key = sigma8_response, integral_constraint
-        if key not in self._powers:
-            angles = self.angles if integral_constraint else self.bins.angles
-            self._powers[key] = powers_by_sigma8(self.projection, angles.power, sigma8_response)
-        return template_model(self.projection, observables, self._powers[key])
-
     def expectation(self, weight: Weight) -> Expectation:
         """Return the fiducial model of a weighted wide bin, and of its parts."""
         parts = between_slices(self.projection, self._signed[weight.column], weight.probe)
@@ -141,7 +129,7 @@ class Analyses:
 
     def prediction(self, observables: Observables) -> Array:
         """Return what the measurement should be in the fiducial model: (statistics, bins)."""
-        model = self.model(observables, "scaling").predict(self.fiducial)
+        model = observables.of(self.projection, self._power)
         return np.asarray(model + self.self_pair_offset(observables))
 
     def gaussian_covariance(

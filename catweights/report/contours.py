@@ -1,10 +1,13 @@
 """The contours of fits."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from catweights.base.arrays import ratio
+from catweights.base.arrays import Array, ratio
+from catweights.config.model import AMPLITUDES
+from catweights.inference.fitting.driver import Fitter
+from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
-from catweights.inference.fitting.runs import Fitter
 from catweights.report.plotting import COLOURS, canvas, png
 from catweights.report.tables import ANALYSIS_NAMES
 
@@ -15,7 +18,7 @@ _LABELS = {"sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$"}
 
 def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
-    if not fitter.likelihoods:
+    if tuple(result.parameters) not in (AMPLITUDES[:1], AMPLITUDES):
         return ellipse_figure(result)
     figure, ((axes,),) = canvas(height=5)
     fits = list(result.fitted.values())
@@ -23,11 +26,9 @@ def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     lows = np.maximum((best - 3 * errors).min(axis=0), 0.05 * best[0])
     ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 240).T
     grid = np.meshgrid(*ranges)
-    theta = np.tile(fitter.fiducial, (*grid[0].shape, 1))
-    theta[..., : len(grid)] = np.stack(grid, axis=-1)
-    styles = zip(fitter.likelihoods.items(), fits, COLOURS, _STYLES, strict=False)
-    for (name, (likelihood, factor)), fit, colour, style in styles:
-        excess = factor * (likelihood.chi2(theta[..., None, :])[..., 0] - fit.chi2)
+    styles = zip(result.fitted.items(), COLOURS, _STYLES, strict=False)
+    for (name, fit), colour, style in styles:
+        excess = _chi2_above(fit.best, fitter.posteriors[name], ranges).T
         look = {"color": colour, "ls": style, "label": ANALYSIS_NAMES[name]}
         if len(grid) == 1:
             axes.plot(grid[0], np.exp(-excess / 2), **look)
@@ -39,13 +40,27 @@ def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
                 *grid, excess, (-1, *_ONE_AND_TWO_SIGMA), colors=[colour + "55", colour + "22"]
             )
     if len(grid) == 1:
-        axes.axvline(fitter.fiducial[0], color="black", lw=0.8, label="fiducial")
+        axes.axvline(fitter.model.fiducial[0], color="black", lw=0.8, label="fiducial")
     else:
-        axes.plot(*fitter.fiducial[:2], "k+", ms=10, label="fiducial")
+        axes.plot(*fitter.model.fiducial, "k+", ms=10, label="fiducial")
     vertical = f"bias at z = {result.bias_z_pivot:g}" if len(grid) > 1 else "relative likelihood"
     axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
     axes.legend(frameon=False)
     return png(figure)
+
+
+def _chi2_above(best: Array, posterior: Posterior, ranges: Array) -> Array:
+    """Return Δχ² on a grid, from residuals interpolated between a few of its points."""
+    # The model is quadratic in the bias, so three of its values are enough.
+    nodes = [
+        np.linspace(each[0], each[-1], count) for each, count in zip(ranges, (9, 3), strict=False)
+    ]
+    residuals = np.apply_along_axis(
+        posterior.residuals, -1, np.stack(np.meshgrid(*nodes, indexing="ij"), -1)
+    )
+    for axis, (own, fine) in enumerate(zip(nodes, ranges, strict=True)):
+        residuals = CubicSpline(own, residuals, axis)(fine)
+    return np.asarray(np.sum(residuals**2, axis=-1) - np.sum(posterior.residuals(best) ** 2))
 
 
 def ellipse_figure(result: FitResults) -> bytes:

@@ -51,9 +51,8 @@ def compress_published(
     fits = compressor.fit_both()
     result = records.to_record(fits) | {"request": request}
     if folder:
-        model = compressor.model
         write_json(folder / "fit.json", result)
-        write_for_sampler(folder, model.survey, model.angles, compressor.datasets, fits)
+        write_for_sampler(folder, compressor.model, compressor.datasets, fits)
         write_text(folder / "compressed.ecsv", _as_table(compressor, fits))
         write_text(folder / "report.html", published_page(compressor, fits))
     return result

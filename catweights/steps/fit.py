@@ -6,7 +6,7 @@ from pathlib import Path
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.inference.exports.sampling import write_for_sampler
-from catweights.inference.fitting.runs import FitSettings, Fitter
+from catweights.inference.fitting.runs import FitSettings, RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure
@@ -42,13 +42,13 @@ def fit(
     settings = FitSettings(
         parameters, covariance, {"w_theta": w_theta, "gamma_t": gamma_t}, sigma8_response
     )
-    fitter = Fitter(Analyses(as_measurement(run), boost), settings, runs)
-    fits = fitter.fit_all()
+    run_fit = RunFit(Analyses(as_measurement(run), boost), settings, runs)
+    fits, fitter = run_fit.fit_all(), run_fit.fitter
     if not isinstance(run, Measurement):
         picture = contour_figure(fitter, fits)
         write_json(Path(run) / "fit.json", fits)
         write_text(Path(run) / "fit.html", fit_page(fits, picture))
         write_bytes(Path(run) / "fit.png", picture)
-        analyses = fitter.analyses
-        write_for_sampler(Path(run), analyses.survey, analyses.angles, fitter.datasets, fits)
+        datasets = {name: each.dataset for name, each in fitter.posteriors.items()}
+        write_for_sampler(Path(run), fitter.model, datasets, fits)
     return to_record(fits)

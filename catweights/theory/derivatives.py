@@ -10,7 +10,8 @@ from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Projection
 
-# The spectra are at most quadratic in every other parameter, so any step is exact for those.
+# The spectra are quadratic in the other parameters, or in ia_slope nearly so. Halving any step
+# changes a derivative by under 0.5%, which the tests check.
 _OTHER_STEP = 0.1
 _STEPS = {
     "sigma8": 0.02,
@@ -22,6 +23,11 @@ _STEPS = {
     "lens_shift": 0.0025,
     "source_shift": 0.005,
 }
+
+
+def step_of(parameter: str) -> float:
+    """Return the step of a parameter's central difference, in the weights and in every fit."""
+    return _STEPS.get(split_parameter(parameter)[0], _OTHER_STEP)
 
 
 class Response:
@@ -46,7 +52,7 @@ class Response:
         self.nuisances = tuple(name for name in survey.priors if name not in parameters)
         for name in (*parameters, *self.nuisances):
             if name != "sigma8" or sigma8_response == "camb":
-                step = step_factor * _STEPS.get(split_parameter(name)[0], _OTHER_STEP)
+                step = step_factor * step_of(name)
                 below, above = (
                     Projection(survey.with_value(name, survey.value(name) + shift))
                     for shift in (-step, step)

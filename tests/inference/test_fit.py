@@ -69,8 +69,7 @@ def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
 
     survey = replace(measurement.survey, priors=priors or {})
     with monkeypatch.context() as patch:
-        patch.setattr(Analyses, "compressed", noiseless)
-        patch.setattr(runs, "_COMPARISONS", {})
+        patch.setattr(runs, "_ANALYSES", {"compressed": noiseless})
         return catweights.fit(
             replace(measurement, metadata=replace(measurement.metadata, survey=survey)), **options
         )
@@ -241,3 +240,13 @@ def test_a_few_validation_mocks():
         best, error = outcome.sigma8("analytic")
         assert outcome.results["verdict"]["passed"] and abs(best - 0.8) < 3 * error
     assert "False alarms: 0 of 2" in str(ensemble.summary(settings, [each for (each,) in pairs]))
+
+
+@pytest.mark.parametrize("priors", [{}, {"m1": (0, 0.01)}])
+def test_sigma8_beyond_the_computed_spectra_is_a_warning_with_or_without_a_prior(
+    measurement, monkeypatch, priors
+):
+    truth = measurement.survey.with_values({"sigma8": 1.4, "bias": 1.2})
+    fit = fit_noiseless(measurement, monkeypatch, truth, priors)
+    assert fit["best"][0] == pytest.approx(1.4, abs=0.03)
+    assert "sigma8 is outside 0.50-1.28" in str(fit["warnings"])

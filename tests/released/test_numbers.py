@@ -1,12 +1,13 @@
 """A config without any later key gives the numbers that version 0.2.0 gave on data_samples."""
 
 import json
+import os
 
 import numpy as np
 import pytest
 
 import catweights
-from tests.helpers import ROOT, assert_same_fits
+from tests.helpers import ROOT, assert_same_fits, command, write_toml
 
 NUMBERS = json.loads((ROOT / "tests/released/numbers/0.2.0.json").read_text())
 
@@ -14,9 +15,15 @@ NUMBERS = json.loads((ROOT / "tests/released/numbers/0.2.0.json").read_text())
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(ROOT / "data_samples")
-        return folder, catweights.run(NUMBERS["config"], folder)
+    for path in (ROOT / "data_samples").iterdir():
+        (folder / path.name).symlink_to(path)
+    # pyccl leaves CAMB in a state that moves its spectra by 0.1%, so this needs its own process.
+    config, cache = write_toml(folder / "released.toml", NUMBERS["config"]), folder / "cache"
+    done = command(
+        "run", config, "-o", folder / "run", env=os.environ | {"CATWEIGHTS_CACHE": cache}
+    )
+    assert done.returncode == 0, done.stderr
+    return folder / "run", json.loads((folder / "run/results.json").read_text())
 
 
 def test_the_columns_and_the_measurements(run):

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 
 from catweights.base.arrays import Array, midpoints, subdivide
-from catweights.base.errors import InputError, import_extra
+from catweights.base.errors import import_extra
 from catweights.base.messages import log
 from catweights.base.output import refuse_existing, write_bytes
 from catweights.base.records import to_record
@@ -77,7 +77,7 @@ class _Header:
 
 
 class Exporter:
-    """Writes the slices, the compressed observables, and each parameter's weighted samples."""
+    """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
 
     def __init__(
         self, analyses: Analyses, covariance: str, mocks: Mapping[str, Measurement]
@@ -177,23 +177,18 @@ class Exporter:
         return _DataSet(name, make, make(self._analyses), samples, profiles)
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
-        keep, has_mocks = data.vector.has_pairs, self._covariance == "mocks"
-        sampled = (self._covariances.mocks if has_mocks else self._covariances.jackknife)(
-            data.make, keep
+        chosen = self._covariances.choose(
+            self._covariance,
+            data.make,
+            data.vector.has_pairs,
+            data.name,
+            may_fall_back=self._covariance != "jackknife",
         )
-        if has_mocks and sampled.is_enough:
-            return sampled.corrected(0)[0], f"{sampled.samples} mocks, with Hartlap's factor"
-        if self._covariance != "analytic" and sampled.is_enough:
-            return sampled.matrix, f"jackknife of {sampled.samples} patches"
-        unit = "mocks" if has_mocks else "patches"
-        shortage = (
-            f"{sampled.samples} {unit} are too few for the {keep.sum()} numbers in {data.name}"
-        )
-        if self._covariance == "jackknife":
-            raise InputError(f"{shortage}. Raise [measure] patches, or use --covariance auto.")
-        if self._covariance != "analytic":
-            log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
-        return self._covariances.analytic(data.make, keep), "analytic Gaussian"
+        if chosen.kind == "mocks":
+            return chosen.corrected(0)[0], f"{chosen.samples} mocks, with Hartlap's factor"
+        if chosen.kind == "jackknife":
+            return chosen.matrix, f"jackknife of {chosen.samples} patches"
+        return chosen.matrix, "analytic Gaussian"
 
     def _points(self, data: _DataSet) -> Iterator[_Point]:
         sources = list(self._sources)
@@ -216,8 +211,9 @@ class Exporter:
         table = Table(list(map(to_record, self._points(data))), units=units)
         table["error"] = np.sqrt(np.diag(matrix))
         analyses, observables = self._analyses, data.vector.observables
-        model = analyses.model(observables, "scaling", integral_constraint=False)
-        table["model"] = model.predict(analyses.fiducial)[data.vector.has_pairs]
+        table["model"] = analyses.bins.correlate(analyses.projection, observables)[
+            data.vector.has_pairs
+        ]
         table["integral_constraint"] = (
             table["model"] - analyses.prediction(observables)[data.vector.has_pairs]
         )

@@ -9,7 +9,8 @@ import numpy as np
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import write_json, write_text
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fitting.posterior import Dataset, Model, Posterior, range_of
+from catweights.inference.fitting.model import Dataset, Model, range_of
+from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
@@ -43,7 +44,7 @@ class Numbers:
 
 
 def write_for_sampler(
-    folder: Path, survey: Survey, angles: Angles, datasets: dict[str, Dataset], fits: FitResults
+    folder: Path, model: Model, datasets: dict[str, Dataset], fits: FitResults
 ) -> None:
     """Write compressed.json, and the Cobaya input that samples it."""
     kept = {
@@ -52,10 +53,16 @@ def write_for_sampler(
         if name == "compressed" or (name == "uncompressed" and len(each.data) <= _LONGEST_STORED)
     }
     numbers = Numbers(
-        FORMAT, survey, angles, fits.parameters, fits.sigma8_response, kept, fits.warnings
+        FORMAT,
+        model.survey,
+        model.angles,
+        fits.parameters,
+        fits.sigma8_response,
+        kept,
+        fits.warnings,
     )
     write_json(folder / NUMBERS_FILE, numbers)
-    write_text(folder / COBAYA_FILE, _cobaya_input(folder.resolve(), survey, fits))
+    write_text(folder / COBAYA_FILE, _cobaya_input(folder.resolve(), model.survey, fits))
 
 
 def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:

@@ -44,7 +44,9 @@ class Emulator:
         sigma8_response: str,
     ) -> None:
         self._cosmology = cosmology = projection.survey.cosmology
-        varied = (*COSMOLOGICAL_PARAMETERS, *["sigma8"] * (sigma8_response == "camb"))
+        varied = list(COSMOLOGICAL_PARAMETERS)
+        if sigma8_response == "camb":
+            varied.append("sigma8")
         # σ8 comes last, so that successive runs share CAMB's transfer functions.
         self._names = [name for name in varied if name in parameters]
         self._ranges = [emulated_range(cosmology, name) for name in self._names]
@@ -92,11 +94,15 @@ class Emulator:
         return np.asarray(np.prod(place**self._exponents, axis=1))
 
     def __call__(self, cosmology: Cosmology) -> tuple[Background, Power]:
-        """Return the background and the power of a cosmology within the ranges."""
+        """Return the background and the power of a cosmology.
+
+        Beyond its range, σ8 scales the spectrum at the end of that range as σ8².
+        """
         if self._latest is None or self._latest[0] != cosmology:
             place = []
             for name, ends in zip(self._names, self._ranges, strict=True):
-                values = np.array([*ends, getattr(cosmology, name)])
+                value = getattr(cosmology, name)
+                values = np.array([*ends, np.clip(value, *ends) if name == "sigma8" else value])
                 low, high, value = np.log(values) if name in _FACTORS else values
                 place.append((2 * value - low - high) / (high - low))
             shares = self._monomials(np.array(place)) @ self._inverse

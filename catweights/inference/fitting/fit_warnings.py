@@ -4,8 +4,7 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import log
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.fitting.posterior import Dataset, Model
+from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit
 from catweights.theory.spectra import Projection
 
@@ -34,8 +33,19 @@ def warn_of_poor_fit(fit: Fit) -> None:
 
 
 def warn_of_interpolation(model: Model, dataset: Dataset, fit: Fit) -> None:
-    """Compare the interpolated model at the best fit with CAMB's own."""
-    if set(model.parameters) & set(COSMOLOGICAL_PARAMETERS):
+    """Warn if the model at the best fit may be far from one that CAMB computes there."""
+    for name, best, low, high in zip(
+        model.parameters, fit.best, model.lows, model.highs, strict=True
+    ):
+        if not low <= best <= high:
+            log.warning(
+                "%s is outside %.2f-%.2f, the range in which the spectrum was computed. "
+                "Run again with [cosmology] nearer the fit.",
+                name,
+                low,
+                high,
+            )
+    if model.cosmological:
         error = model.interpolation_error(dataset, fit.best)
         log.info("At the best fit, the interpolated model is %.2gσ from CAMB's.", error)
         if error > _LARGEST_INTERPOLATION_ERROR:

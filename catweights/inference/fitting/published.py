@@ -8,20 +8,13 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.config.published import PublishedConfig
+from catweights.inference.fitting.driver import Fitter
 from catweights.inference.fitting.fit_warnings import (
-    warn_of_interpolation,
-    warn_of_poor_fit,
     warn_of_small_scales,
 )
-from catweights.inference.fitting.posterior import Dataset, Model, Posterior
-from catweights.inference.fitting.result import FORMAT, Fit, FitResults
-from catweights.inference.omissions import (
-    Effect,
-    change_by,
-    omitted_effects,
-    parameter_shift,
-    warn_of,
-)
+from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.fitting.posterior import Posterior
+from catweights.inference.fitting.result import FitResults
 from catweights.survey.published import Published
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import Observables, slice_observables
@@ -33,7 +26,7 @@ from catweights.weights.compression import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PublishedResults(FitResults):
     """What the fit.json of a published vector holds.
 
@@ -94,48 +87,19 @@ class Compressor:
 
     def fit_both(self) -> PublishedResults:
         """Fit the whole vector, then the compressed numbers, which are the result."""
-        model, survey, points = self.model, self.model.survey, self.published.points
-        posterior = Posterior(model, self.datasets["compressed"])
+        model, points = self.model, self.published.points
+        analyses = {
+            "uncompressed": lambda _: self.datasets["uncompressed"],
+            "compressed": lambda _: self.datasets["compressed"],
+        }
         with collected_warnings() as warnings:
-            whole = Posterior(model, self.datasets["uncompressed"]).fit("uncompressed")
-            result = posterior.fit("compressed", whole.best)
-            effects = (
-                omitted_effects(survey, model.parameters) if "sigma8" in model.parameters else {}
-            )
-            omitted = {
-                key: self._parameter_shift(each, posterior, result) for key, each in effects.items()
-            }
-            smallest = np.full(survey.slices, np.inf)
+            fits = Fitter(model, analyses, "published").fit_all()
+            smallest = np.full(model.survey.slices, np.inf)
             np.minimum.at(smallest, [each.lens for each in points], [each.low for each in points])
             warn_of_small_scales(model.projection, smallest, "[data] w_theta and gamma_t")
-            warn_of_poor_fit(whole)
-            warn_of_interpolation(model, self.datasets["uncompressed"], whole)
-            warn_of(omitted)
+        numbers = {name: len(each.data) for name, each in self.datasets.items()}
         return PublishedResults(
-            **vars(replace(result, chi2=whole.chi2, dof=whole.dof, p_value=whole.p_value)),
-            format=FORMAT,
-            parameters=model.parameters,
-            data_covariance="published",
-            sigma8_response=model.sigma8_response,
-            bias_z_pivot=survey.bias.pivot,
-            bins_kept={},
-            analyses={"compressed": result, "uncompressed": whole},
-            omitted=omitted,
-            boost=False,
-            model=survey.model,
-            priors=survey.priors,
-            health=[],
-            warnings=warnings,
-            numbers={name: len(each.data) for name, each in self.datasets.items()},
+            **vars(replace(fits, warnings=warnings)),
+            numbers=numbers,
             left_out=self.published.left_out,
-        )
-
-    def _parameter_shift(self, effect: Effect, posterior: Posterior, result: Fit) -> float:
-        model, dataset = self.model, posterior.dataset
-        change = change_by(effect, model.survey, dataset.observables, model.angles.power)
-        return parameter_shift(
-            model.parameters,
-            result,
-            change,
-            lambda values: posterior.peak(result.best, dataset.take(values)),
         )

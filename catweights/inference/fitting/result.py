@@ -1,7 +1,7 @@
 """The content of fit.json."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import chdtrc
@@ -64,14 +64,14 @@ class FitResults(Fit):
     data_covariance: str
     sigma8_response: str
     bias_z_pivot: float
-    bins_kept: dict[str, Array]
     analyses: dict[str, Fit | Refusal]
     omitted: dict[str, float]
-    boost: bool
     model: ModelSettings
     priors: Priors
-    health: list[Finding]
-    warnings: list[str]
+    bins_kept: dict[str, Array] = field(default_factory=dict)
+    boost: bool = False
+    health: list[Finding] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def fitted(self) -> dict[str, Fit]:

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints
-from catweights.config.model import TAYLOR_PARAMETERS
+from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS
 from catweights.inference.forecast.gaussian import (
-    AMPLITUDES,
     GaussianForecast,
     Scatter,
     summarise_fits,

@@ -8,6 +8,7 @@ from catweights.base.arrays import Array
 from catweights.base.messages import log
 from catweights.base.streams import stream
 from catweights.config.analysis import WeightSettings
+from catweights.config.model import AMPLITUDES
 from catweights.inference.forecast.realisations import Bands, draw_realisations
 from catweights.inference.forecast.template_fit import (
     TemplateModel,
@@ -24,8 +25,6 @@ from catweights.theory.observables import (
 )
 from catweights.weights.compression import marginal_errors, transposed
 from catweights.weights.tomography import PROBE_SETS, Spectra, spectra_of
-
-AMPLITUDES = ("sigma8", "bias")
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ import numpy as np
 
 from catweights.base.records import Record
 from catweights.config.analysis import WeightSettings
+from catweights.config.model import AMPLITUDES
 from catweights.health.findings import Finding
 from catweights.inference.forecast.bias_evolution import BiasEvolution
-from catweights.inference.forecast.gaussian import AMPLITUDES, Trial
+from catweights.inference.forecast.gaussian import Trial
 from catweights.inference.omissions import change_by, omitted_effects
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey

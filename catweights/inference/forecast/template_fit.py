@@ -1,4 +1,4 @@
-"""Models and χ² fits in σ8 and the bias coefficients."""
+"""Quick fits of σ8 and the bias coefficients to thousands of realisations, by fixed templates."""
 
 import itertools
 from collections.abc import Callable, Sequence

@@ -1,0 +1,93 @@
+"""The one way from data vectors to fits."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.inference.fitting.fit_warnings import warn_of_interpolation, warn_of_poor_fit
+from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.fitting.posterior import Posterior
+from catweights.inference.fitting.result import FORMAT, Fit, FitResults, Refusal
+from catweights.inference.omissions import Effect, change_by, omitted_effects, warn_of
+
+RESULT = "compressed"
+# An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
+_ROUNDS = 3
+
+DatasetAt = Callable[[Mapping[str, float]], Dataset]
+"""Gives an analysis's numbers, with their covariance at some parameter values."""
+
+
+class Fitter:
+    """Fits one model to several analyses of the same data.
+
+    The first analysis gives the goodness of fit, and the others their starting point. Any but
+    that and the result may be refused without stopping the rest.
+
+    Attributes:
+        posteriors: of each analysis that has been fitted.
+    """
+
+    def __init__(self, model: Model, analyses: Mapping[str, DatasetAt], covariance: str) -> None:
+        self.model, self._analyses, self._covariance = model, analyses, covariance
+        self.posteriors: dict[str, Posterior] = {}
+
+    def fit_all(self) -> FitResults:
+        """Fit every analysis, and log what should be known about the fits."""
+        first, *others = self._analyses
+        leading, survey = self._fit(first, None), self.model.survey
+        fits: dict[str, Fit | Refusal] = {first: leading}
+        for name in others:
+            try:
+                fits[name] = self._fit(name, leading)
+            except InputError as error:
+                if name == RESULT:
+                    raise
+                fits[name] = Refusal(str(error))
+        result = fits[RESULT]
+        assert isinstance(result, Fit)
+        effects = (
+            omitted_effects(survey, self.model.parameters)
+            if "sigma8" in self.model.parameters
+            else {}
+        )
+        omitted = {key: self.parameter_shift(effect, result) for key, effect in effects.items()}
+        for warning in self.posteriors[RESULT].edge_warnings(RESULT, result):
+            log.warning("%s", warning)
+        warn_of_poor_fit(leading)
+        warn_of_interpolation(self.model, self.posteriors[first].dataset, leading)
+        warn_of(omitted)
+        return FitResults(
+            **vars(replace(result, chi2=leading.chi2, dof=leading.dof, p_value=leading.p_value)),
+            format=FORMAT,
+            parameters=self.model.parameters,
+            data_covariance=self._covariance,
+            sigma8_response=self.model.sigma8_response,
+            bias_z_pivot=survey.bias.pivot,
+            analyses={RESULT: result} | fits,
+            omitted=omitted,
+            model=survey.model,
+            priors=survey.priors,
+        )
+
+    def parameter_shift(self, effect: Effect, result: Fit) -> float:
+        """Return how far the fitted σ8 is too high, in its errors, if the data hold an effect."""
+        model, posterior = self.model, self.posteriors[RESULT]
+        change = change_by(effect, model.survey, posterior.dataset.observables, model.angles.power)
+        theta, index = result.best, model.parameters.index("sigma8")
+        for _ in range(_ROUNDS):
+            theta = posterior.peak(theta, posterior.dataset.take(change(model.values(theta))))
+        return float((result.best[index] - theta[index]) / result.error[index])
+
+    def _fit(self, name: str, leading: Fit | None) -> Fit:
+        # Where each round costs a CAMB run, the later analyses keep the first one's covariance.
+        is_followed = self._covariance == "analytic" and not (leading and self.model.cosmological)
+        fit = None if is_followed else leading
+        for _ in range(_ROUNDS if is_followed else 1):
+            dataset = self._analyses[name](self.model.values(fit.best) if fit else {})
+            posterior = Posterior(self.model, dataset)
+            fit = posterior.fit(name, fit.best if fit else None)
+        assert fit is not None
+        self.posteriors[name] = posterior
+        return fit

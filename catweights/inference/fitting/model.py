@@ -1,0 +1,124 @@
+"""A data vector, and its model as a function of any parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES, split_parameter
+from catweights.inference.fitting.emulator import Emulator, emulated_range
+from catweights.theory.correlations import Angles
+from catweights.theory.cosmology import universe
+from catweights.theory.derivatives import step_of
+from catweights.theory.description import Survey
+from catweights.theory.observables import Observables
+from catweights.theory.spectra import Projection
+from catweights.weights.compression import cholesky
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Numbers that are linear in w(θ) and γ_t(θ).
+
+    Attributes:
+        points: the entries in use of the flattened (observables, angles), (m,).
+        weights: each number's coefficients on those, (m, n), or None if they are the numbers.
+        data, covariance: (n,) and (n, n).
+        inflation: the factor on the parameters' variances from the noise of the covariance.
+    """
+
+    observables: Observables = field(metadata={"alias": "statistics"})
+    points: Array
+    weights: Array | None
+    data: Array
+    covariance: Array
+    inflation: float = 1.0
+
+    def take(self, values: Array) -> Array:
+        """Return the numbers that values (observables, angles) give."""
+        points = values.ravel()[self.points]
+        return np.asarray(points if self.weights is None else points @ self.weights)
+
+    def compressed(self, weights: Array) -> "Dataset":
+        """Return the numbers after compression by weights (n, fewer)."""
+        covariance = weights.T @ self.covariance @ weights
+        return replace(
+            self,
+            weights=weights if self.weights is None else self.weights @ weights,
+            data=self.data @ weights,
+            covariance=covariance,
+        )
+
+
+def range_of(survey: Survey, parameter: str) -> tuple[float, float]:
+    """Return the values that a parameter can take in a model of the survey."""
+    if parameter in ("sigma8", *COSMOLOGICAL_PARAMETERS):
+        return emulated_range(survey.cosmology, parameter)
+    return RANGES[split_parameter(parameter)[0]]
+
+
+class Model:
+    """w(θ) and γ_t(θ) of a survey as a function of some of its parameters.
+
+    Attributes:
+        fiducial: their values in the survey.
+        lows, highs: the values within which the model is interpolated.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        angles: Angles,
+        parameters: Sequence[str],
+        sigma8_response: str = "camb",
+    ) -> None:
+        self.parameters, self.angles = list(parameters), angles
+        self.sigma8_response = sigma8_response
+        self.fiducial = np.array([survey.value(name) for name in parameters])
+        # Setting a parameter, if only to its own value, gives the projection its nodes.
+        self.survey = survey.with_values(self.values(self.fiducial))
+        self.projection = Projection(self.survey)
+        self.lows, self.highs = np.transpose([range_of(survey, name) for name in parameters])
+        self._emulator = Emulator(self.projection, angles, parameters, sigma8_response)
+
+    @property
+    def cosmological(self) -> list[str]:
+        """The parameters beside σ8 that change the matter spectrum."""
+        return [name for name in self.parameters if name in COSMOLOGICAL_PARAMETERS]
+
+    def values(self, theta: Array) -> dict[str, float]:
+        """Return parameter values by name."""
+        return dict(zip(self.parameters, theta.tolist(), strict=True))
+
+    def predict(self, dataset: Dataset, theta: Array) -> Array:
+        """Return the expected numbers, from interpolated spectra."""
+        survey = self.survey.with_values(self.values(theta))
+        background, power = self._emulator(survey.cosmology)
+        return dataset.take(
+            dataset.observables.of(self.projection.varied(survey, background), power)
+        )
+
+    def jacobian(self, dataset: Dataset, theta: Array) -> Array:
+        """Return the derivatives (n, parameters)."""
+        steps = np.diag([step_of(name) for name in self.parameters])
+        changes = [
+            self.predict(dataset, theta + step) - self.predict(dataset, theta - step)
+            for step in steps
+        ]
+        return np.asarray(np.transpose(changes) / (2 * np.diag(steps)))
+
+    def interpolation_error(self, dataset: Dataset, theta: Array) -> float:
+        """Return √χ² between the interpolated model and one from a CAMB run of its own."""
+        theta = theta.round(3)
+        survey = self.survey.with_values(self.values(theta))
+        scale = 1.0
+        if self.sigma8_response == "scaling":
+            scale = (survey.cosmology.sigma8 / self.survey.cosmology.sigma8) ** 2
+            survey = survey.with_value("sigma8", self.survey.cosmology.sigma8)
+        projection = self.projection.varied(survey, universe(survey.cosmology))
+        direct = scale * dataset.take(
+            dataset.observables.of(projection, self.angles.power(projection))
+        )
+        error = np.linalg.solve(cholesky(dataset.covariance), direct - self.predict(dataset, theta))
+        return float(np.linalg.norm(error))
