@@ -15,7 +15,7 @@ from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.estimators.registry import estimators_of
 from catweights.measure.measurement import Measurement
 from catweights.probes import GAMMA_T
-from catweights.theory.correlations import AngularBins
+from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
     Observables,
@@ -33,14 +33,14 @@ _NEW_SHAPE_FRACTION = 0.05
 
 @dataclass(frozen=True)
 class Vector:
-    """Some statistics and their resampled measurement: (1 + patches, statistics, bins)."""
+    """Some observables and their resampled measurement: (1 + patches, observables, bins)."""
 
     observables: Observables
     samples: Array
 
     @property
     def has_pairs(self) -> Array:
-        """Where there is a measurement, (statistics, bins). The samples are NaN elsewhere."""
+        """Where there is a measurement, (observables, bins). The samples are NaN elsewhere."""
         return has_pairs(self.samples)
 
     def mixed(self, coefficients: Array) -> "Vector":
@@ -64,17 +64,16 @@ class Analyses:
         self.measurement, self.boost = measurement, boost
         self.table = measurement.table
         self.estimators = estimators_of(measurement, boost)
-        self.bins = AngularBins(measurement.theta_edges)
-        # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
         area = measurement.metadata.area
-        completeness = Clustering(measurement).pair_fraction() * area / self.bins.areas
+        self.angles = Angles.between(measurement.theta_edges, area)
+        # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
+        completeness = Clustering(measurement).pair_fraction() * area / self.angles.solid_angles
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.survey = self._measured_survey()
         self.shares = self.survey.shares if shares is None else shares
         self.projection = Projection(self.survey)
         columns = [each.column for each in self.table.weights]
         self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
-        self.angles = replace(self.bins.angles, area=area)
 
     @cached_property
     def _power(self) -> Power:
@@ -128,7 +127,7 @@ class Analyses:
         return np.asarray(-(observables.mixing @ noise)[:, None] / self.survey.area)
 
     def prediction(self, observables: Observables) -> Array:
-        """Return what the measurement should be in the fiducial model: (statistics, bins)."""
+        """Return what the measurement should be in the fiducial model: (observables, bins)."""
         model = observables.of(self.projection, self._power)
         return np.asarray(model + self.self_pair_offset(observables))
 
@@ -142,16 +141,14 @@ class Analyses:
         if "sigma8" in values:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
-        matrix = self.bins.covariance(Projection(survey), observables)
+        matrix = self.angles.covariance(Projection(survey), observables)
         overlap = np.where(
             observables.rows_of(GAMMA_T), self.measurement.metadata.source_overlap, 1
         )
         # Probes share modes only where both were observed.
         shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
         edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
-        return np.asarray(
-            (matrix / shared / edges).reshape(len(overlap) * len(self.bins.areas), -1)
-        )
+        return np.asarray((matrix / shared / edges).reshape(len(overlap) * edges.shape[1], -1))
 
     def _measured_part(self, observables: Observables, samples: Array) -> Vector:
         return Vector(
@@ -176,7 +173,7 @@ class Analyses:
         inverse_counts = metadata.lenses.inverse_counts + metadata.randoms.inverse_counts
         sources = list(survey.sources)
         for index in range(self.measurement.source_bins):
-            covered = self.bins.areas * self._completeness * metadata.source_overlap
+            covered = self.angles.solid_angles * self._completeness * metadata.source_overlap
             densities = Lensing(self.measurement, index).sources_per_random() / covered * ARCMIN**2
             density = np.median(densities[densities > 0])
             sigma_e = np.sqrt(metadata.sources[index].variance)

@@ -14,7 +14,7 @@ from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
-from catweights.theory.correlations import AngularBins
+from catweights.theory.correlations import Angles
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 
@@ -52,7 +52,7 @@ def predict(
     slices, sources = projection.survey.slices, len(projection.survey.sources)
     fields = projection.fields(slice_observables(projection).profiles)
     pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
-    values = projection.between(fields, fields, pairs, AngularBins(edges).angles.power(projection))
+    values = projection.between(fields, fields, pairs, Angles.between(edges).power(projection))
     values = values.reshape(slices + sources, slices, -1)
     prediction = Prediction(FORMAT, edges, values[:slices], values[slices:], health)
     if output is not None:

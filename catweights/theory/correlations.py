@@ -57,6 +57,16 @@ class Angles:
     highs: Array
     area: float | None = None
 
+    @classmethod
+    def between(cls, edges: Array, area: float | None = None) -> "Angles":
+        """Return the annuli between some edges."""
+        return cls(edges[:-1], edges[1:], area)
+
+    @property
+    def solid_angles(self) -> Array:
+        """The area of each annulus in steradians."""
+        return np.asarray(np.pi * (self.highs**2 - self.lows**2) * ARCMIN**2)
+
     def power(self, projection: Projection) -> Power:
         """Return the power that gives w(θ) and γ_t(θ) in each annulus."""
         return projection.power(MULTIPOLES).transformed(self._matrices)
@@ -69,24 +79,14 @@ class Angles:
                 matrix -= footprint_window(self.area)[:, None]
         return matrices
 
-
-class AngularBins:
-    """Annuli in which pairs are counted, from edges in arcminutes."""
-
-    def __init__(self, edges_arcmin: Array) -> None:
-        edges = np.asarray(edges_arcmin, float)
-        self.angles = Angles(edges[:-1], edges[1:])
-        self._edges = edges * ARCMIN
-        self.areas: Array = np.pi * np.diff(self._edges**2)
-
     def correlate(self, projection: Projection, observables: Observables) -> Array:
-        """Return w(θ) or γ_t(θ) of each statistic, with no integral constraint: (n, bins)."""
-        return observables.of(projection, self.angles.power(projection))
+        """Return w(θ) or γ_t(θ) of each observable: (n, bins)."""
+        return observables.of(projection, self.power(projection))
 
     def covariance(self, projection: Projection, observables: Observables) -> Array:
-        """Return the Gaussian covariance: (statistics, bins, statistics, bins)."""
+        """Return the Gaussian covariance: (observables, bins, observables, bins)."""
         cells, samples = 300, 60
-        edges = np.geomspace(0.5, 300 / self._edges[0], cells * samples + 1)
+        edges = np.geomspace(0.5, 300 / (self.lows.min() * ARCMIN), cells * samples + 1)
         wavenumber = np.sqrt(edges[1:] * edges[:-1]).reshape(cells, samples)
         measure = np.diff(edges**2).reshape(cells, samples) / (4 * np.pi)
         kernels = self._averaged_bessel(wavenumber)
@@ -95,7 +95,7 @@ class AngularBins:
         white = observables.covariance_of(projection.noise(observables.profiles))
         ell = np.exp(np.log(wavenumber).mean(axis=1)) - 0.5
         coloured = observables.covariance(projection, ell) - white
-        total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.areas))
+        total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))
         probes = [observables.rows_of(each) for each in STATISTICS]
         for rows, left in zip(probes, kernels, strict=True):
             for columns, right in zip(probes, kernels, strict=True):
@@ -106,7 +106,10 @@ class AngularBins:
 
     def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
         """Return each statistic's Bessel function averaged over each annulus: (..., bins)."""
-        x = wavenumber[..., None] * self._edges
+        x = wavenumber[..., None, None] * (np.c_[self.lows, self.highs] * ARCMIN)
         # ∫ x Jₙ(x) dx for each order n.
         integrals = {0: x * j1(x), 2: -x * j1(x) - 2 * j0(x)}
-        return [np.diff(integrals[each.bessel_order]) / np.diff(x**2 / 2) for each in STATISTICS]
+        return [
+            (np.diff(integrals[each.bessel_order]) / np.diff(x**2 / 2))[..., 0]
+            for each in STATISTICS
+        ]

@@ -1,7 +1,6 @@
 """Tracers as sums of radial kernels. A new effect is a new function in one of the two lists."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from catweights.base.arrays import Array, midpoints
 from catweights.theory.cosmology import HUBBLE_DISTANCE, Background
 from catweights.theory.description import SourceBin, Survey
 from catweights.theory.nodes import Nodes
-
-if TYPE_CHECKING:
-    from catweights.theory.spectra import Projection
+from catweights.theory.redshifts import LineOfSight
 
 _ALIGNMENT_NORMALISATION = 0.0134
 
@@ -63,41 +60,41 @@ def convergence(
     return np.asarray(amplitude * distance * (1 + nodes.z) * depth * geometry)
 
 
-def density(projection: "Projection", shares: Array) -> Kernel:
+def density(sight: LineOfSight, shares: Array) -> Kernel:
     """Linearly biased galaxies, for samples with shares (samples, observed nodes)."""
-    bias = projection.survey.bias.at(projection.nodes.z, projection.universe)
-    return Kernel.of(density=(shares * projection.bias_factors) @ projection.scattering * bias)
+    bias = sight.survey.bias.at(sight.nodes.z, sight.universe)
+    return Kernel.of(density=(shares * sight.bias_factors) @ sight.scattering * bias)
 
 
-def redshift_space(projection: "Projection", shares: Array) -> Kernel | None:
+def redshift_space(sight: LineOfSight, shares: Array) -> Kernel | None:
     """Linear redshift-space distortions."""
-    if not projection.survey.model.rsd:
+    if not sight.survey.model.rsd:
         return None
-    rate = projection.universe.growth_rate(projection.nodes.z)
-    return Kernel.of(velocity=shares @ projection.scattering * rate)
+    rate = sight.universe.growth_rate(sight.nodes.z)
+    return Kernel.of(velocity=shares @ sight.scattering * rate)
 
 
-def magnification(projection: "Projection", shares: Array) -> Kernel | None:
+def magnification(sight: LineOfSight, shares: Array) -> Kernel | None:
     """Counts gain 2 (α - 1) κ."""
-    survey, nodes = projection.survey, projection.nodes
-    gain = 2 * (survey.of_slices("magnification") - 1)[projection.slice_of]
+    survey, nodes = sight.survey, sight.nodes
+    gain = 2 * (survey.of_slices("magnification") - 1)[sight.slice_of]
     if not gain.any():
         return None
-    counts = (shares * gain) @ projection.scattering
-    return Kernel.of(broad=convergence(survey, projection.universe, nodes, nodes.z, counts))
+    counts = (shares * gain) @ sight.scattering
+    return Kernel.of(broad=convergence(survey, sight.universe, nodes, nodes.z, counts))
 
 
-def shear(projection: "Projection", source: SourceBin, nodes: Nodes) -> Array:
+def shear(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array:
     """Lensing by the matter in front: (nodes,)."""
-    survey, fine = projection.survey, source.nz.fine
+    survey, fine = sight.survey, source.nz.fine
     z = midpoints(fine.edges) + survey.value(f"source_shift{source.number}")
     counts = fine.counts[z > 0] / fine.counts[z > 0].sum()
-    return convergence(survey, projection.universe, nodes, z[z > 0], counts)
+    return convergence(survey, sight.universe, nodes, z[z > 0], counts)
 
 
-def alignments(projection: "Projection", source: SourceBin, nodes: Nodes) -> Array | None:
+def alignments(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array | None:
     """Shapes that follow the tidal field linearly: (nodes,)."""
-    survey, model = projection.survey, projection.survey.model
+    survey, model = sight.survey, sight.survey.model
     if not model.ia_amplitude:
         return None
     below = source.nz.share_below(
@@ -106,7 +103,7 @@ def alignments(projection: "Projection", source: SourceBin, nodes: Nodes) -> Arr
     strength = model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
     evolution = ((1 + nodes.z) / (1 + model.ia_z_pivot)) ** model.ia_slope
     shares = np.diff(below[1:]) / (1 - below[0])
-    return np.asarray(-strength * evolution / projection.universe.growth(nodes.z) * shares)
+    return np.asarray(-strength * evolution / sight.universe.growth(nodes.z) * shares)
 
 
 UNBIASED_LENS_KERNELS = (redshift_space, magnification)

@@ -1,11 +1,15 @@
 """From the catalogue's redshifts to true ones."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy.special import ndtr
 
 from catweights.base import limits
-from catweights.base.arrays import Array, midpoints, ratio, subdivide
+from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.config.model import RANGES
+from catweights.theory.cosmology import Background, universe
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
 from catweights.theory.nodes import Nodes
@@ -101,3 +105,54 @@ def deconvolved(seen: Distribution, z_error: float) -> Distribution:
     for _ in range(_DECONVOLUTION_ROUNDS):
         counts = counts * ratio(ratio(seen.counts, blur @ counts) @ blur, blur.sum(axis=0))
     return Distribution(edges, counts).scaled_to(1)
+
+
+class LineOfSight:
+    """A survey's lenses on redshift nodes, from which its kernels are built.
+
+    A lens sample is a profile: a galaxy weight at each node in the catalogue's redshift. A slice
+    is a top hat, and a weighted wide bin is the weight column itself. Samples are normalised by
+    their absolute weight.
+
+    Attributes:
+        z: the nodes in the catalogue's redshift.
+        lenses: survey-weighted lenses per steradian at each of them.
+        slice_of: the slice that each lies in.
+        nodes: those in true redshift.
+    """
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self._observed = observed_nodes(survey)
+        self.z, self.nodes = self._observed.z, true_nodes(survey, self._observed)
+        self.lenses = np.repeat(survey.lenses.rebinned(self._observed.cells).counts / 2, 2)
+        self.slice_of = bin_index(survey.z_edges, self.z)
+        self.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
+        self.universe: Background = universe(survey.cosmology)
+
+    def varied(self, survey: Survey, background: Background) -> Self:
+        """Return those of other parameter values, on the same nodes."""
+        other = copy.copy(self)
+        other.survey, other.universe = survey, background
+        if survey.sets("lens_shift"):
+            other.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
+        return other
+
+    @property
+    def bias_factors(self) -> Array:
+        """What a slice's own bias multiplies b(z) by, at each node in the catalogue's redshift."""
+        survey = self.survey
+        if not survey.sets("bias_bin"):
+            return np.ones(len(self.z))
+        usual = survey.bias.at(survey.slice_redshifts, self.universe)
+        own = [survey.by_bin.get(f"bias_bin{index + 1}", each) for index, each in enumerate(usual)]
+        return np.asarray((own / usual)[self.slice_of])
+
+    @property
+    def bias(self) -> Array:
+        """The bias at each node in the catalogue's redshift."""
+        return np.asarray(self.bias_factors * self.survey.bias.at(self.z, self.universe))
+
+    def shares(self, profiles: Array) -> Array:
+        """Return each node's share of each sample: (samples, nodes)."""
+        return ratio(profiles * self.lenses, (np.abs(profiles) @ self.lenses)[:, None])

@@ -1,6 +1,5 @@
 """Spectra between lens samples and source bins."""
 
-import copy
 import itertools
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,15 +8,15 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
-from catweights.base.arrays import Array, bin_index, ratio, subdivide
+from catweights.base.arrays import Array, ratio, subdivide
 from catweights.config.model import RANGES, Cosmology
 from catweights.probes import STATISTICS, W_THETA
 from catweights.theory import kernels, non_limber
-from catweights.theory.cosmology import Background, universe
+from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.kernels import Kernel
 from catweights.theory.nodes import Nodes, overlaps
-from catweights.theory.redshifts import CELL, observed_nodes, scattering, true_nodes
+from catweights.theory.redshifts import CELL, LineOfSight
 
 _CONVERGENCE_CELLS = 80
 _EXACT_CELLS = 60
@@ -44,57 +43,13 @@ class Power:
         return Power(self.limber @ matrices, self.corrections @ mixing, np.eye(mixing.shape[1]))
 
 
-class Projection:
-    """A survey's integrals along the line of sight, as sums over redshift nodes.
-
-    A lens sample is a profile: a galaxy weight at each node in the catalogue's redshift. A slice
-    is a top hat, and a weighted wide bin is the weight column itself. Samples are normalised by
-    their absolute weight.
-
-    Attributes:
-        z: the nodes in the catalogue's redshift.
-        lenses: survey-weighted lenses per steradian at each of them.
-        slice_of: the slice that each lies in.
-        nodes: those in true redshift.
-    """
+class Projection(LineOfSight):
+    """A survey's spectra, as sums along its line of sight."""
 
     def __init__(self, survey: Survey) -> None:
-        self.survey = survey
-        self._observed = observed_nodes(survey)
-        self.z, self.nodes = self._observed.z, true_nodes(survey, self._observed)
-        self.lenses = np.repeat(survey.lenses.rebinned(self._observed.cells).counts / 2, 2)
-        self.slice_of = bin_index(survey.z_edges, self.z)
-        self.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
-        self.universe: Background = universe(survey.cosmology)
+        super().__init__(survey)
         self._cells = self._exact_cells()
         self._into_cells = overlaps(self.nodes.edges, self._cells)
-
-    def varied(self, survey: Survey, background: Background) -> "Projection":
-        """Return the projection of other parameter values, on the same nodes."""
-        other = copy.copy(self)
-        other.survey, other.universe = survey, background
-        if survey.sets("lens_shift"):
-            other.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
-        return other
-
-    @property
-    def bias_factors(self) -> Array:
-        """What a slice's own bias multiplies b(z) by, at each node in the catalogue's redshift."""
-        survey = self.survey
-        if not survey.sets("bias_bin"):
-            return np.ones(len(self.z))
-        usual = survey.bias.at(survey.slice_redshifts, self.universe)
-        own = [survey.by_bin.get(f"bias_bin{index + 1}", each) for index, each in enumerate(usual)]
-        return np.asarray((own / usual)[self.slice_of])
-
-    @property
-    def bias(self) -> Array:
-        """The bias at each node in the catalogue's redshift."""
-        return np.asarray(self.bias_factors * self.survey.bias.at(self.z, self.universe))
-
-    def shares(self, profiles: Array) -> Array:
-        """Return each node's share of each sample: (samples, nodes)."""
-        return ratio(profiles * self.lenses, (np.abs(profiles) @ self.lenses)[:, None])
 
     def unbiased_fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, less their density, then of the source bins."""

@@ -24,6 +24,7 @@ from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
 from catweights.probes import STATISTICS, THETA, Probe
 from catweights.tables.fits.header import printable
+from catweights.theory.correlations import Angles
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
 
@@ -211,12 +212,11 @@ class Exporter:
         table = Table(list(map(to_record, self._points(data))), units=units)
         table["error"] = np.sqrt(np.diag(matrix))
         analyses, observables = self._analyses, data.vector.observables
-        table["model"] = analyses.bins.correlate(analyses.projection, observables)[
+        model = Angles.between(self._edges).correlate(analyses.projection, observables)
+        table["model"] = model[data.vector.has_pairs]
+        table["integral_constraint"] = (model - analyses.prediction(observables))[
             data.vector.has_pairs
         ]
-        table["integral_constraint"] = (
-            table["model"] - analyses.prediction(observables)[data.vector.has_pairs]
-        )
         table["covariance"] = matrix
         table["jackknife"] = data.vector.samples[1:, data.vector.has_pairs].T
         return table

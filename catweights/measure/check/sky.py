@@ -11,7 +11,7 @@ from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import errors, has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches
-from catweights.theory.correlations import AngularBins
+from catweights.theory.correlations import Angles
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 
@@ -27,7 +27,7 @@ def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
         metadata.lenses.inverse_counts + metadata.randoms.inverse_counts,
     )
     projection = Projection(replace(measurement.survey, area=metadata.area))
-    model = AngularBins(measurement.theta_edges).correlate(
+    model = Angles.between(measurement.theta_edges).correlate(
         projection, slice_observables(projection)
     )
     shares, clustering = (
