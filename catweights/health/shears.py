@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from catweights.health.findings import Finding
-from catweights.theory.description import SourceBin
+from catweights.theory.description import SourceBin, known
 
 _LARGEST_SHAPE_NOISE = 0.37
 _SCATTER_RANGE = (0.75, 1.3)
@@ -13,12 +13,13 @@ _FALSE_ALARM = 0.002
 
 def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
     """Compare the calibrated shapes' rms per component with σ_e, and with any real galaxies'."""
+    sigma_e = known(source.sigma_e)
     # Simulated shapes may have so little noise that cosmic shear adds to their scatter.
-    most = np.hypot(source.sigma_e, 0.012 * source.nz.mean**0.8)
+    most = np.hypot(sigma_e, 0.012 * source.nz.mean**0.8)
     if scatter > _LARGEST_SHAPE_NOISE:
-        seen, usual = "more than galaxies' shears do (0.24 to 0.32)", min(source.sigma_e, 0.28)
-    elif not _SCATTER_RANGE[0] * source.sigma_e <= scatter <= _SCATTER_RANGE[1] * most:
-        seen, usual = f"but sigma_e is {source.sigma_e:.3g}", source.sigma_e
+        seen, usual = "more than galaxies' shears do (0.24 to 0.32)", min(sigma_e, 0.28)
+    elif not _SCATTER_RANGE[0] * sigma_e <= scatter <= _SCATTER_RANGE[1] * most:
+        seen, usual = f"but sigma_e is {sigma_e:.3g}", sigma_e
     else:
         return []
     message = (

@@ -11,7 +11,7 @@ from catweights.survey.inputs import Inputs
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Shapes
 from catweights.tables.formats import open_catalog
-from catweights.theory.description import SourceBin
+from catweights.theory.description import SourceBin, known
 
 _STAKE = "γ_t is then compared with the wrong n(z), which can move σ8 by tens of per cent."
 _PHOTO_Z = "photo-z"
@@ -98,7 +98,7 @@ class BinWatch:
             return f"{seen} the shapes in use have several values of {columns[0]}.", mend
         area = shapes.footprint.area() if shapes.footprint.rows > 1000 else np.inf
         density = self._weights[0] ** 2 / self._weights[1] / area * ARCMIN**2
-        if density > 1.5 * source.density_arcmin2:
+        if density > 1.5 * known(source.density_arcmin2):
             stated = f"density_arcmin2 is {source.density_arcmin2:.3g}"
             return f"{seen} there are {density:.3g} shapes per arcmin², where {stated}.", mend
         return None

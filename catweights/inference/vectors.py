@@ -180,8 +180,8 @@ class Analyses:
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
         return replace(
             survey,
-            area=area,
+            area_sr=area,
             lenses=nz.scaled_to(nz.total / area),
-            shot_noise=area * inverse_counts,
+            shot_noise_sr=area * inverse_counts,
             sources=tuple(sources),
         )

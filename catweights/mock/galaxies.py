@@ -9,6 +9,7 @@ from catweights.base.streams import stream
 from catweights.mock.field import Field, Selection
 from catweights.mock.settings import MockSettings
 from catweights.mock.sky import Sky
+from catweights.theory.description import known
 
 Columns = dict[str, Array]
 _LOWEST_COMPLETENESS = 0.8
@@ -92,10 +93,10 @@ def _shapes(
     healpy = import_extra("healpy", "mock", "Making a mock")
     parts = []
     for source, shear in zip(sky.survey.sources, sky.shear, strict=True):
-        count = round(source.density_arcmin2 * field.area / ARCMIN**2)
+        count = round(known(source.density_arcmin2) * field.area / ARCMIN**2)
         ra, dec = field.uniform(count, generator)
         lensed = shear[:, healpy.ang2pix(sky.nside, ra, dec, lonlat=True)]
-        e1, e2 = lensed + generator.normal(0, source.sigma_e, (2, count))
+        e1, e2 = lensed + generator.normal(0, known(source.sigma_e), (2, count))
         rows = np.array(
             [ra, dec, e1, e2, generator.uniform(0.8, 1.2, count), np.full(count, source.number)]
         )

@@ -117,20 +117,13 @@ class Published:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.
         edges = _LABEL_WIDTH * np.arange(1, slices + 2)
-        survey = Survey(
-            config.cosmology,
-            1.0,
-            edges,
+        bias = bias_of(config.lenses, float(np.mean([each.mean for each in self.lenses])))
+        labels, sources = (
             Distribution(edges, np.ones(slices)),
-            np.ones(slices),
-            bias_of(config.lenses, float(np.mean([each.mean for each in self.lenses]))),
-            tuple(
-                SourceBin(number, nz, 1, 1)
-                for number, nz in zip(numbers, self.sources, strict=True)
-            ),
-            config.model,
-            true_nz=tuple(self.lenses),
+            tuple(map(SourceBin, numbers, self.sources)),
         )
+        survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, config.model)
+        survey = replace(survey, true_nz=tuple(self.lenses))
         return with_bias_and_priors(survey, config.lenses, config.priors)
 
     def _refusal(self, reason: str) -> InputError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +23,14 @@ from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
 
 _BIAS_PARAMETERS = ("bias", *TAYLOR_PARAMETERS)
+_Value = TypeVar("_Value")
+
+
+def known(value: _Value | None) -> _Value:
+    """Return an area or a noise. A published vector has none, since it brings its covariance."""
+    if value is None:
+        raise TypeError("The bins of a published vector have no area or noise.")
+    return value
 
 
 @dataclass(frozen=True)
@@ -30,13 +39,13 @@ class SourceBin:
 
     number: int
     nz: Distribution
-    density_arcmin2: float
-    sigma_e: float
+    density_arcmin2: float | None = None
+    sigma_e: float | None = None
 
     @property
     def noise(self) -> float:
         """The shape noise power σ_e² / n in steradians, with σ_e per component."""
-        return self.sigma_e**2 * ARCMIN**2 / self.density_arcmin2
+        return known(self.sigma_e) ** 2 * ARCMIN**2 / known(self.density_arcmin2)
 
 
 @dataclass(frozen=True)
@@ -52,20 +61,19 @@ class Survey:
     """A survey in a fiducial model.
 
     Attributes:
-        area: in steradians.
+        area_sr, shot_noise_sr: see `area` and `shot_noise`. None for a published vector.
         z_edges: the edges of the lens slices, (slices + 1,).
         lenses: the survey-weighted lenses per steradian.
-        shot_noise: Ω Σw² / (Σw)² of each slice in steradians, (slices,).
         photo_z, true_nz: how true redshifts follow from the catalogue's, if they are not the same:
             by a scatter, or as one distribution for each slice.
         by_bin: the values that have been set of parameters such as m1 and lens_shift2.
     """
 
     cosmology: Cosmology
-    area: float = field(metadata={"alias": "area_sr"})
+    area_sr: float | None
     z_edges: Array
     lenses: Distribution = field(metadata={"alias": "lenses_per_sr"})
-    shot_noise: Array = field(metadata={"alias": "shot_noise_sr"})
+    shot_noise_sr: Array | None
     bias: Bias
     sources: tuple[SourceBin, ...]
     model: ModelSettings = field(default_factory=ModelSettings)
@@ -73,6 +81,16 @@ class Survey:
     photo_z: PhotoZ | None = None
     true_nz: tuple[Distribution, ...] = ()
     by_bin: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def area(self) -> float:
+        """The area Ω in steradians."""
+        return known(self.area_sr)
+
+    @property
+    def shot_noise(self) -> Array:
+        """Ω Σw² / (Σw)² of each slice in steradians, (slices,)."""
+        return known(self.shot_noise_sr)
 
     @property
     def slices(self) -> int:

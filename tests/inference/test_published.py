@@ -294,3 +294,8 @@ def test_another_universe_in_the_des_y1_file(des, tmp_path):
     )
     for best, error in (each["derived"]["S8"] for each in record["analyses"].values()):
         assert abs(best - S8) < 0.2 * error
+
+
+def test_a_published_vector_claims_no_area_or_noise(folder):
+    survey = json.loads((folder / "compressed.json").read_text())["survey"]
+    assert survey["area_sr"] is survey["shot_noise_sr"] is survey["sources"][0]["sigma_e"] is None

@@ -15,7 +15,7 @@ from catweights.inference.fitting.result import FitResults
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 
-FORMAT = 1
+FORMAT = 2
 NUMBERS_FILE, COBAYA_FILE = "compressed.json", "cobaya.yaml"
 _LONGEST_STORED = 1000
 _LATEX = {"sigma8": r"\sigma_8", "omega_m": r"\Omega_\mathrm{m}"}

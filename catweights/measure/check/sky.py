@@ -26,7 +26,7 @@ def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
         randoms.fields(),
         metadata.lenses.inverse_counts + metadata.randoms.inverse_counts,
     )
-    projection = Projection(replace(measurement.survey, area=metadata.area))
+    projection = Projection(replace(measurement.survey, area_sr=metadata.area))
     model = Angles.between(measurement.theta_edges).correlate(
         projection, slice_observables(projection)
     )
