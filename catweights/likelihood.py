@@ -10,6 +10,8 @@ from catweights.inference.exports.sampling import FORMAT, NUMBERS_FILE, Numbers
 from catweights.inference.fitting.result import s8_of
 from catweights.steps.folder import read_record
 
+_REFUSAL = "Refusing %s = %g, and every other point outside the model's ranges, here %g to %g."
+
 
 class Compressed(Likelihood):  # type: ignore[misc]
     """The Gaussian likelihood of what `catweights fit` or `catweights compress` has written.
@@ -49,17 +51,13 @@ class Compressed(Likelihood):  # type: ignore[misc]
         if _derived is not None:
             cosmology = dict(model.survey.cosmology) | values
             _derived["S8"] = s8_of(cosmology["sigma8"], cosmology["omega_m"])
-        for index in np.flatnonzero((theta < model.lows) | (theta > model.highs)):
-            if not self._has_refused:
-                self.log.warning(
-                    "Refusing %s = %g, and every other point outside the model's "
-                    "ranges: %g to %g for this one.",
-                    model.parameters[index],
-                    theta[index],
-                    model.lows[index],
-                    model.highs[index],
-                )
-            self._has_refused = True
-            return -np.inf
+        for name, value, low, high in zip(
+            model.parameters, theta, model.lows, model.highs, strict=True
+        ):
+            if not low <= value <= high:
+                if not self._has_refused:
+                    self.log.warning(_REFUSAL, name, value, low, high)
+                self._has_refused = True
+                return -np.inf
         residuals = self._posterior.residuals(theta)
         return float(-residuals @ residuals / 2)

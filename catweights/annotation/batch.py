@@ -43,11 +43,12 @@ def annotate_all(
     by_index = dict(outcome for share in mpi.each(attempt_share) for outcome in share)
     outcomes = [by_index[index] for index in range(len(tasks))]
     finished = [outcome for outcome in outcomes if isinstance(outcome, Annotated)]
-    for result in finished if mpi.size > 1 and mpi.rank == 0 else ():
-        log.info("%s", result)
+    if mpi.size > 1 and mpi.rank == 0:
+        for result in finished:
+            log.info("%s", result)
     if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         tally = f"{len(failures)} of {len(tasks)} files failed, and the others are done:"
-        raise SharedError("\n  ".join([tally] * (len(tasks) > 1) + failures))
+        raise SharedError("\n  ".join([tally, *failures] if len(tasks) > 1 else failures))
     return finished
 
 

@@ -58,19 +58,20 @@ class Extension:
     def _with_exponent_letters(self, rows: Array) -> Array:
         """Write 2.5-01 as 2.5E-01 where the field has room. Both are FITS; CFITSIO reads one."""
         rows = rows.copy()
-        for column in (each for each in self.hdu.columns if each.code in "FED"):
-            fields = rows[:, column.offset : column.offset + column.width]
-            is_bare = np.isin(fields[:, 1:], list(b"+-")) & np.isin(
-                fields[:, :-1], list(b".0123456789")
-            )
-            for row in np.flatnonzero(is_bare.any(axis=1)):
-                match = _BARE_EXPONENT.fullmatch(fields[row].tobytes().strip())
-                is_null = match and match[0].decode() == self.hdu.header.text(
-                    f"TNULL{column.number}"
+        for column in self.hdu.columns:
+            if column.code in "FED":
+                fields = rows[:, column.offset : column.offset + column.width]
+                is_bare = np.isin(fields[:, 1:], list(b"+-")) & np.isin(
+                    fields[:, :-1], list(b".0123456789")
                 )
-                if match and not is_null and len(match[0]) < column.width:
-                    fields[row] = list(match.expand(rb"\1E\2").rjust(column.width))
-                    self.respelt.add(column.name)
+                for row in np.flatnonzero(is_bare.any(axis=1)):
+                    match = _BARE_EXPONENT.fullmatch(fields[row].tobytes().strip())
+                    is_null = match and match[0].decode() == self.hdu.header.text(
+                        f"TNULL{column.number}"
+                    )
+                    if match and not is_null and len(match[0]) < column.width:
+                        fields[row] = list(match.expand(rb"\1E\2").rjust(column.width))
+                        self.respelt.add(column.name)
         return rows
 
     def _without(self, dropped: Sequence[Column]) -> Header:
@@ -86,9 +87,10 @@ class Extension:
             if key is not None:
                 cards.append(card if key == keyword(card) else key.ljust(8).encode() + card[8:])
         header = Header(cards)
-        for column in kept if self.hdu.is_ascii else ():
-            if shift := sum(other.width for other in dropped if other.offset < column.offset):
-                header.set_count(f"TBCOL{numbers[column.number]}", column.offset - shift + 1)
+        if self.hdu.is_ascii:
+            for column in kept:
+                if shift := sum(other.width for other in dropped if other.offset < column.offset):
+                    header.set_count(f"TBCOL{numbers[column.number]}", column.offset - shift + 1)
         return header
 
     def _declare(self, names: Sequence[str], first_number: int) -> None:

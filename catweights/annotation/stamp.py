@@ -43,7 +43,7 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
 
 def added_names(table: WeightTable, seed: int | None) -> list[str]:
     """Return the columns that an annotation appends."""
-    return [DRAWN_REDSHIFT] * (seed is not None) + table.columns
+    return table.columns if seed is None else [DRAWN_REDSHIFT, *table.columns]
 
 
 def own_columns(hdu: Hdu, label: str) -> list[Column]:

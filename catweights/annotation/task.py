@@ -212,7 +212,8 @@ class _Annotation:
             result.rows += len(z)
             result.invalid += invalid
             result.outside += len(z) - invalid - int(np.count_nonzero((z >= low) & (z < high)))
-            return [z] * (generator is not None) + list(self._table.evaluate(z).values())
+            columns = list(self._table.evaluate(z).values())
+            return columns if generator is None else [z, *columns]
 
         return new_values
 

@@ -209,15 +209,11 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
     from catweights.inference.forecast.result import Forecast
     from catweights.report.result_tables import omission_table, realisation_table, remedy_table
+    from catweights.report.tables import as_text
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
-    page = output / "forecast.html"
-    tables = [
-        realisation_table(result),
-        remedy_table(result),
-        *[omission_table(result.omitted)] * bool(result.omitted),
-    ]
-    log.info("\n%s\n\nFigures: %s", "\n\n".join(map(str, tables)), page)
+    text = as_text(realisation_table(result), remedy_table(result), omission_table(result.omitted))
+    log.info("\n%s\n\nFigures: %s", text, output / "forecast.html")
 
 
 @app.command()

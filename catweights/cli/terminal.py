@@ -16,7 +16,7 @@ class _Handler(logging.Handler):
         is_warning = record.levelno >= logging.WARNING
         if not (is_warning and message in self._said):
             self._said.add(message)
-            say("warning: " * is_warning + message, to_errors=is_warning)
+            say(f"warning: {message}" if is_warning else message, to_errors=is_warning)
 
 
 def say(text: str, to_errors: bool = False) -> None:

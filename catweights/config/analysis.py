@@ -3,10 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from catweights.base import limits
 from catweights.base.arrays import Array
@@ -30,11 +27,9 @@ RESOURCE_KEYS = {"threads", "low_memory"}
 class WeightSettings(Section):
     """What the weights are optimal for, and how they become galaxy weights."""
 
-    parameters: Annotated[
-        tuple[str, ...],
-        Listed,
-        Distinct,
-    ] = Field(default=("sigma8",), min_length=1)
+    parameters: Annotated[tuple[str, ...], Listed, Distinct] = Field(
+        default=("sigma8",), min_length=1
+    )
     probes: Literal["joint", "separate"] = "joint"
     ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = 200.0
     ell_range: Annotated[

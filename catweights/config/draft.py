@@ -27,7 +27,7 @@ class Draft:
         """Add a key, with the grounds for a guess or any other note."""
         self.values[key] = value
         remark = f"GUESS: {guess}" if guess else note
-        self._lines.append(_line(key, value) + f"  # {_one_line(remark)}" * bool(remark))
+        self._lines.append(_line(key, value) + (f"  # {_one_line(remark)}" if remark else ""))
 
     def invent(self, key: str, value: object, reason: str) -> None:
         """Add a value that no file supports, so that results report it until it is changed."""

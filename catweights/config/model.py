@@ -3,10 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from catweights.base import limits
 from catweights.base.errors import did_you_mean
@@ -39,11 +36,14 @@ def split_parameter(name: str) -> tuple[str, int]:
 
 def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -> None:
     """Raise ValueError for a name that is not one of the survey's parameters."""
-    for name in (name for name in names if name not in known):
-        reason = (
-            "names a bin that is not in use" if split_parameter(name)[1] else "is not a parameter"
-        )
-        raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
+    for name in names:
+        if name not in known:
+            reason = (
+                "names a bin that is not in use"
+                if split_parameter(name)[1]
+                else "is not a parameter"
+            )
+            raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
 
 
 class Cosmology(Section):

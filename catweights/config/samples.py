@@ -4,10 +4,7 @@ import tomllib
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from catweights.base import limits
 from catweights.base.errors import did_you_mean

@@ -2,10 +2,7 @@
 
 from typing import Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings

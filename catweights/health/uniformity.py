@@ -145,7 +145,7 @@ def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> F
     effect = f"adds about {offset:.2g}" if stands_out else "varies from patch to patch, and adds"
     message = (
         "The lenses per random differ over the sky"
-        + f", which has {count} separate fields," * (count > 1)
+        + (f", which has {count} separate fields," if count > 1 else "")
         + f" by more than clustering explains: {within:.2f} of the mean in {_place(seen, inside)}, "
         f"and {without:.2f} elsewhere ({abs(pull):.1f}σ). That {effect} to w(θ), and lowers σ8. "
         "Give each field randoms in proportion, or mend [lenses] weight and random_weight."

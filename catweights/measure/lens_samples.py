@@ -38,10 +38,11 @@ def sort_sample(
     """Read an annotated sample into patches."""
     for source in sample.inputs:
         with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
-            for name in (name for name in table.columns if not catalog.has(name)):
-                raise InputError(
-                    f"{catalog.label} has no column {name}. Annotate it with this weight table."
-                )
+            for name in table.columns:
+                if not catalog.has(name):
+                    raise InputError(
+                        f"{catalog.label} has no column {name}. Annotate it with this weight table."
+                    )
 
     def matters(rows: Rows) -> Array:
         # A weight outside the slices is a mistake, but a user's own measurement would count it.

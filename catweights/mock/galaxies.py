@@ -65,10 +65,8 @@ def _lenses(
     pixels = healpy.query_disc(sky.nside, centre, min(np.sqrt(field.area), np.pi), inclusive=True)
     # More are drawn than are kept, so that magnification only changes which.
     per_pixel = _MOST_MAGNIFICATION * sky.survey.lenses.total * healpy.nside2pixarea(sky.nside)
-    shares, (alpha,) = (
-        sky.survey.lenses.rebinned(sky.edges).scaled_to(1).counts,
-        sky.survey.model.magnification,
-    )
+    shares = sky.survey.lenses.rebinned(sky.edges).scaled_to(1).counts
+    (alpha,) = sky.survey.model.magnification
     parts = []
     for share, below, delta, kappa in zip(
         shares, np.cumsum(shares) - shares, sky.overdensity, sky.convergence, strict=True

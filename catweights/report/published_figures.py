@@ -29,10 +29,8 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
         series.setdefault((point.statistic, point.lens, point.other), []).append(row)
     handles: dict[str, Any] = {}
     for (statistic, lens, other), own in series.items():
-        axes, source = (
-            panels[statistic][lens],
-            compressor.published.partners(statistic)[other] - bins,
-        )
+        axes = panels[statistic][lens]
+        source = compressor.published.partners(statistic)[other] - bins
         colour = (
             COLOURS[source % len(COLOURS)] if source >= 0 else "black" if other == lens else GREY
         )

@@ -3,12 +3,14 @@
 import textwrap
 from collections.abc import Mapping
 
+import numpy as np
+
 from catweights.inference.fitting.result import FitResults, Refusal
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison
-from catweights.report.tables import ANALYSIS_NAMES, Table, model_note
+from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, model_note
 
 
 def omission_table(omitted: Mapping[str, float]) -> Table:
@@ -94,34 +96,22 @@ def remedy_table(forecast: Forecast) -> Table:
 
 def fit_table(fits: FitResults) -> Table:
     """Return each analysis's best fit."""
-    names = [*fits.parameters, *["S8"] * ("omega_m" in fits.parameters)]
-    columns = {
-        ANALYSIS_NAMES[name]: [
-            *(_with_error(*pair, 3) for pair in zip(fit.best, fit.error, strict=True)),
-            *[_with_error(fit.derived["S8"][0], fit.derived["S8"][1], 3)] * ("S8" in names),
-            f"{fit.chi2:.1f} / {fit.dof}",
-        ]
-        for name, fit in fits.fitted.items()
-    }
-    cells = [["", *names, "χ² / dof"], *([title, *own] for title, own in columns.items())]
+    names = [*fits.parameters, "S8"] if "omega_m" in fits.parameters else fits.parameters
+    cells = [["", *names, "χ² / dof"]]
+    for analysis, fit in fits.fitted.items():
+        found = dict(zip(fits.parameters, np.c_[fit.best, fit.error], strict=True)) | fit.derived
+        values = [_with_error(found[name][0], found[name][1], 3) for name in names]
+        cells.append([ANALYSIS_NAMES[analysis], *values, f"{fit.chi2:.1f} / {fit.dof}"])
     header, *rows = cells if len(names) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
     kinds = ", ".join(dict.fromkeys(each.kind for each in fits.health))
-    status = (
-        f"in doubt, since the data have findings ({kinds})"
-        if kinds
-        else "the compressed fit is the result"
-    )
-    return Table(
-        f"Fit with the {fits.data_covariance} covariance; {status}",
-        header,
-        rows,
-        (*refusals, model_note(fits.model, fits.parameters)),
-    )
+    status = "the compressed fit is the result"
+    if kinds:
+        status = f"in doubt, since the data have findings ({kinds})"
+    notes = (*refusals, model_note(fits.model, fits.parameters))
+    return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 
 
 def fit_summary(fits: FitResults) -> str:
     """Return the fits, and the shifts from what they leave out, as text."""
-    return "\n\n".join(
-        map(str, [fit_table(fits), *[omission_table(fits.omitted)] * bool(fits.omitted)])
-    )
+    return as_text(fit_table(fits), omission_table(fits.omitted))

@@ -46,6 +46,11 @@ class Table:
         return "\n  ".join([self.title, *lines, *notes])
 
 
+def as_text(*tables: Table) -> str:
+    """Return the tables that have rows, for the terminal."""
+    return "\n\n".join(str(table) for table in tables if table.rows)
+
+
 def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
     """Return a sentence on what the model includes, with any parameters that are free."""
     stems = {split_parameter(name)[0] for name in free}
@@ -108,15 +113,8 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     )
     rows = [[key, *(f"{e:#.4g}" for e in each)] for key, each in forecast.marginalised.items()]
     header = ["", *settings.parameters]
-    return [
-        *tables,
-        Table(
-            "Both probes, all parameters free",
-            header,
-            rows,
-            (share, model_note(provenance.survey.model, provenance.survey.priors)),
-        ),
-    ]
+    notes = share, model_note(provenance.survey.model, provenance.survey.priors)
+    return [*tables, Table("Both probes, all parameters free", header, rows, notes)]
 
 
 def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str) -> tuple[str, ...]:
@@ -137,4 +135,4 @@ def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str)
 
 def weight_summary(table: WeightTable) -> str:
     """Return the weights and the forecast as text."""
-    return "\n\n".join(map(str, [weights_table(table), *forecast_tables(table)]))
+    return as_text(weights_table(table), *forecast_tables(table))

@@ -89,8 +89,9 @@ def require_unchanged_files(contents: dict[str, Content], inputs: Inputs, folder
         is_rewritten = stored.files and stored.files != tuple(map(file_crc, paths))
         if is_rewritten and not _holds(inputs, kind, stored.values):
             raise InputError(
-                f"{paths[0]}{' or a file beside it' * (len(paths) > 1)} has changed since {folder} "
-                "was measured. Run `catweights run` again with --overwrite, or restore the file."
+                f"{paths[0]}{' or a file beside it' if paths[1:] else ''} has changed since "
+                f"{folder} was measured. Run `catweights run` again with --overwrite, or "
+                "restore the file."
             )
 
 
@@ -124,7 +125,8 @@ def survey_for(inputs: Inputs, table: WeightTable, is_chosen: bool) -> Survey:
         log.warning("The model is the weight table's, since the config gives none: %s", error)
         return provenance.survey
     changes = list(_differences(provenance.survey, survey))
-    changes += ["[weights]"] * (provenance.settings != inputs.config.weights)
+    if provenance.settings != inputs.config.weights:
+        changes.append("[weights]")
     if changes and not is_chosen:
         raise InputError(
             f"The weight table was made before a change to {', '.join(changes)}. Run `catweights "

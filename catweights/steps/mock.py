@@ -33,8 +33,9 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
         first = error.errors()[0]
         raise InputError(f"mock: {first['loc'][0]} = {first['input']!r}: {first['msg']}.") from None
     folder = Path(output)
-    for name in () if overwrite else FILE_NAMES:
-        refuse_existing(folder / name)
+    if not overwrite:
+        for name in FILE_NAMES:
+            refuse_existing(folder / name)
     survey = chosen.survey()
     sky = simulate_sky(survey, chosen.nside, stream("mock sky", chosen.seed))
     return write_mock(folder, chosen, observe(sky, Field(survey.area), chosen, chosen.seed))

@@ -78,7 +78,9 @@ class _Selected(Catalog):
             own = metacal[f"catalog/{group}"]
             self._columns |= {name: own[name] for name in own if name not in _ALWAYS_UNSHEARED}
             self._columns["bhat"] = sompz[f"catalog/sompz/{group}/bhat"]
-            numbers = index["index/select" + f"_{release.variant}" * bool(release.variant)]
+            numbers = index[
+                f"index/select_{release.variant}" if release.variant else "index/select"
+            ]
         length = len(self._columns["e_1"])
         if len(self._columns["bhat"]) != length:
             raise InputError(

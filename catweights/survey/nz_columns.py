@@ -59,7 +59,7 @@ def assign_roles(names: Sequence[str], leading: Mapping[str, Array] | None = Non
     )
     values = [name for name in values if name not in errors]
     volume = next(iter(_named(_VOLUME, values)), None)
-    if nbar := _named(r"nbar\w*" + "|nz" * bool(volume), values):
+    if nbar := _named(r"nbar\w*|nz" if volume else r"nbar\w*", values):
         return Roles(redshifts, nbar, "nbar", volume, errors)
     for meaning, pattern in (("counts", _COUNTS), ("density", _DENSITY)):
         if found := _named(pattern, values):

@@ -118,10 +118,8 @@ class Published:
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.
         edges = _LABEL_WIDTH * np.arange(1, slices + 2)
         bias = bias_of(config.lenses, float(np.mean([each.mean for each in self.lenses])))
-        labels, sources = (
-            Distribution(edges, np.ones(slices)),
-            tuple(map(SourceBin, numbers, self.sources)),
-        )
+        labels = Distribution(edges, np.ones(slices))
+        sources = tuple(map(SourceBin, numbers, self.sources))
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, config.model)
         survey = replace(survey, true_nz=tuple(self.lenses))
         return with_bias_and_priors(survey, config.lenses, config.priors)

@@ -67,7 +67,7 @@ class Sample:
         """How messages name the sample."""
         first = self.inputs[0]
         name = str(first) if isinstance(first, os.PathLike | Opener) else "the catalogue in memory"
-        return name + f" and {len(self.inputs) - 1} more" * (len(self.inputs) > 1)
+        return f"{name} and {len(self.inputs) - 1} more" if len(self.inputs) > 1 else name
 
     def blocks(self) -> Iterator[Rows]:
         """Yield ra and dec in degrees, weight and the values, for wanted rows of weight > 0."""

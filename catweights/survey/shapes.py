@@ -104,11 +104,14 @@ class Shapes:
         """Return the keys of the preset's small corrections whose columns a file lacks."""
         settings, absent = self._settings, set()
         optional = presets.SMALL_CORRECTIONS.get(settings.preset or "", {})
-        for source in self._plain.inputs if optional else ():
-            with open_catalog(source, settings.hdu, self._plain.marker) as catalog:
-                for key, text in optional.items():
-                    if getattr(settings, key) == (text,) and not has_columns(catalog, str(text)):
-                        absent.add(key)
+        if optional:
+            for source in self._plain.inputs:
+                with open_catalog(source, settings.hdu, self._plain.marker) as catalog:
+                    for key, text in optional.items():
+                        if getattr(settings, key) == (text,) and not has_columns(
+                            catalog, str(text)
+                        ):
+                            absent.add(key)
         if absent:
             log.warning(
                 "%s lacks the columns for %s's %s, taken as 0. Add them, or set those keys.",

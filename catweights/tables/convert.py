@@ -125,8 +125,9 @@ def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
     for remark in catalog.remarks():
         header.add_comment(printable(remark))
     stream.write(fits.PrimaryHDU().header.tostring().encode() + header.tostring().encode())
-    for encoded in _encoded_rows(catalog, fields) if rows else ():
-        stream.write(encoded.tobytes())
+    if rows:
+        for encoded in _encoded_rows(catalog, fields):
+            stream.write(encoded.tobytes())
     stream.write(b"\0" * padding(rows * header["NAXIS1"]))
     stream.flush()
 

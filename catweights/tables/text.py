@@ -77,9 +77,10 @@ class TextCatalog(Catalog):
         ladders: dict[str, list[type]] = {
             name: [bool, int, np.uint64, float, str] for name in names
         }
-        for block in self._cell_blocks(names) if names else ():
-            for name, cells in block.items():
-                ladders[name] = [kind for kind in ladders[name] if self._fits(cells, kind)]
+        if names:
+            for block in self._cell_blocks(names):
+                for name, cells in block.items():
+                    ladders[name] = [kind for kind in ladders[name] if self._fits(cells, kind)]
         for name, ladder in ladders.items():
             # A column with no value at all fits every type.
             self._types[name] = float if {bool, int} <= set(ladder) else ladder[0]

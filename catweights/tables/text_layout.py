@@ -107,13 +107,14 @@ def _choose_names(
         return headers[0][1] if headers else None
     line, names = suitable[0]
     place = names.index(matching(wanted, names)[0])
-    for other, cells in suitable if is_comment(line) else ():
-        if not matching(wanted, cells[place : place + 1]):
-            raise InputError(
-                f"{label}: both {line.strip()[:60]!r} and {other.strip()[:60]!r} could be the "
-                f"header, and they put {wanted} in different columns. "
-                "Remove the # from the right one."
-            )
+    if is_comment(line):
+        for other, cells in suitable:
+            if not matching(wanted, cells[place : place + 1]):
+                raise InputError(
+                    f"{label}: both {line.strip()[:60]!r} and {other.strip()[:60]!r} could be the "
+                    f"header, and they put {wanted} in different columns. "
+                    "Remove the # from the right one."
+                )
     return names
 
 

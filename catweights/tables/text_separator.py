@@ -64,11 +64,12 @@ def _usual_width(rows: Sequence[str], separator: str) -> int:
 
 
 def _header(above: Sequence[str], separator: str, width: int) -> list[str]:
-    for line in above if width else ():
-        cells = header_cells(line, separator)
-        is_padded = len(split(line, separator)) == width and len(cells) > 1
-        if (len(cells) == width or (is_padded and not is_comment(line))) and are_names(cells):
-            return cells
+    if width:
+        for line in above:
+            cells = header_cells(line, separator)
+            is_padded = len(split(line, separator)) == width and len(cells) > 1
+            if (len(cells) == width or (is_padded and not is_comment(line))) and are_names(cells):
+                return cells
     return []
 
 

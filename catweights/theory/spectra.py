@@ -85,10 +85,8 @@ class Projection(LineOfSight):
         limber = np.array([self._limber(ell, self.nodes, frozen_z)] * len(STATISTICS))
         if self.survey.model.projection == "limber":
             return Power(limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
-        grid, wanted = (
-            np.log(non_limber.WAVENUMBERS),
-            np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0])),
-        )
+        grid = np.log(non_limber.WAVENUMBERS)
+        wanted = np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0]))
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
         return Power(limber, corrections, mixing)

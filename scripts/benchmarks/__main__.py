@@ -19,14 +19,9 @@ parser.add_argument("--earlier", type=Path, help="a checkout of another version,
 parser.add_argument("--published", type=Path, help="a config for `compress`, to time too")
 parser.add_argument("--folder", type=Path, help="where to keep the files, on the disk to test")
 arguments = parser.parse_args()
-earlier = [
-    "env",
-    f"PYTHONPATH={arguments.earlier}",
-    sys.executable,
-    "-P",
-    "-m",
-    "catweights",
-] * bool(arguments.earlier)
+earlier = []
+if arguments.earlier:
+    earlier = ["env", f"PYTHONPATH={arguments.earlier}", sys.executable, "-P", "-m", "catweights"]
 
 with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
     folder = Path(scratch)

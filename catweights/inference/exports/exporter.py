@@ -105,36 +105,38 @@ class Exporter:
         warnings = [*results.warnings, *self._covariances.warnings]
         for warning in warnings:
             log.warning("%s", warning)
-        for data in (each for each in self._data_sets() if each.vector.has_pairs.any()):
-            matrix, kind = self._covariance_of(data)
-            meta = _Header(
-                FORMAT,
-                __version__,
-                results.weight_table,
-                self._analyses.measurement.identity,
-                kind,
-                self._analyses.boost,
-                results.verdict.headline,
-                results.health,
-                warnings,
-            )
-            tables = {data.name: self._data_table(data, matrix)}
-            if data.profiles:
-                tables[f"{data.name}_nz"] = self._nz_table(data)
-            for name, table in tables.items():
-                table.meta, text = to_record(meta), io.StringIO()
-                table.write(text, format="ascii.ecsv")
-                files[folder / f"{name}.ecsv"] = text.getvalue().encode()
-            if sacc and data.profiles:
-                tracers = self._tracers(data)
-                content = self._to_sacc(
-                    sacc, data, matrix, meta, {name: name for name in tracers}, tracers
+        for data in self._data_sets():
+            if data.vector.has_pairs.any():
+                matrix, kind = self._covariance_of(data)
+                meta = _Header(
+                    FORMAT,
+                    __version__,
+                    results.weight_table,
+                    self._analyses.measurement.identity,
+                    kind,
+                    self._analyses.boost,
+                    results.verdict.headline,
+                    results.health,
+                    warnings,
                 )
-                files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
-                content = self._to_sacc(sacc, data, matrix, meta, *self._for_cosmosis(tracers))
-                files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
-        for path in () if overwrite else files:
-            refuse_existing(path)
+                tables = {data.name: self._data_table(data, matrix)}
+                if data.profiles:
+                    tables[f"{data.name}_nz"] = self._nz_table(data)
+                for name, table in tables.items():
+                    table.meta, text = to_record(meta), io.StringIO()
+                    table.write(text, format="ascii.ecsv")
+                    files[folder / f"{name}.ecsv"] = text.getvalue().encode()
+                if sacc and data.profiles:
+                    tracers = self._tracers(data)
+                    content = self._to_sacc(
+                        sacc, data, matrix, meta, {name: name for name in tracers}, tracers
+                    )
+                    files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
+                    content = self._to_sacc(sacc, data, matrix, meta, *self._for_cosmosis(tracers))
+                    files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
+        if not overwrite:
+            for path in files:
+                refuse_existing(path)
         for path, content in files.items():
             write_bytes(path, content)
         return list(files)
@@ -157,7 +159,7 @@ class Exporter:
             )
             # A tracer's n(z) cannot be negative, so each sign of a weight is a sample of its own.
             parts = {
-                weight.column.lower() + "_negative" * (sign < 0): (weight, sign)
+                weight.column.lower() + ("_negative" if sign < 0 else ""): (weight, sign)
                 for weight in own
                 for sign in weight.signs
             }
@@ -169,11 +171,7 @@ class Exporter:
             )
 
     def _data_set(
-        self,
-        name: str,
-        make: Make,
-        samples: list[tuple[str, Probe]],
-        profiles: dict[str, Array],
+        self, name: str, make: Make, samples: list[tuple[str, Probe]], profiles: dict[str, Array]
     ) -> _DataSet:
         return _DataSet(name, make, make(self._analyses), samples, profiles)
 

@@ -81,7 +81,8 @@ def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:
             prior = "dist: norm, loc: {:.6e}, scale: {:.6e}".format(*survey.priors[name])
         start = f"dist: norm, loc: {np.clip(best, low, high):.6e}, scale: {error / 20:.6e}"
         lines += [f"  {name}:", f"    prior: {{{prior}}}", f"    ref: {{{start}}}"]
-        lines += [f"    latex: '{_LATEX[name]}'"] if name in _LATEX else []
+        if name in _LATEX:
+            lines.append(f"    latex: '{_LATEX[name]}'")
     lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
     slow = [name for name in fits.parameters if name in ("sigma8", *COSMOLOGICAL_PARAMETERS)]
     if slow and (fast := [name for name in fits.parameters if name not in slow]):

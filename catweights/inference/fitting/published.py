@@ -9,9 +9,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.config.published import PublishedConfig
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import (
-    warn_of_small_scales,
-)
+from catweights.inference.fitting.fit_warnings import warn_of_small_scales
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
@@ -48,11 +46,9 @@ class Compressor:
 
     def __init__(self, published: Published, config: PublishedConfig) -> None:
         self.published, self.weighted = published, list(config.weights.parameters)
-        survey, points, covariance = (
-            published.survey(config),
-            published.points,
-            published.own_covariance(),
-        )
+        survey = published.survey(config)
+        points = published.points
+        covariance = published.own_covariance()
         annuli, column = np.unique(
             [(each.low, each.high) for each in points], axis=0, return_inverse=True
         )

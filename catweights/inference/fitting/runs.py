@@ -13,9 +13,7 @@ from catweights.config.model import AMPLITUDES, require_parameters, split_parame
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import (
-    warn_of_small_scales,
-)
+from catweights.inference.fitting.fit_warnings import warn_of_small_scales
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import results_of
@@ -142,9 +140,7 @@ class RunFit:
                     "angles, wider bins or thicker slices."
                 )
         data = (vector.samples[0] - analyses.self_pair_offset(observables))[keep]
-        kind, free = (
-            self._settings.covariance,
-            {*self.fitter.model.parameters} - {*analyses.survey.priors},
-        )
+        kind = self._settings.covariance
+        free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
         chosen = self._covariances.choose(kind, make, keep, f"the {name} fit", values)
         return Dataset(observables, np.flatnonzero(keep), None, data, *chosen.corrected(len(free)))

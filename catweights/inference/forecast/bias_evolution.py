@@ -6,11 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints
 from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS
-from catweights.inference.forecast.gaussian import (
-    GaussianForecast,
-    Scatter,
-    summarise_fits,
-)
+from catweights.inference.forecast.gaussian import GaussianForecast, Scatter, summarise_fits
 from catweights.inference.forecast.realisations import Bands
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response

@@ -95,10 +95,8 @@ class GaussianForecast:
 
     def frozen_wide(self) -> tuple[Bands, Array]:
         """Return the wide bin with a model that ignores evolution, and that model's truth."""
-        observables, flat = (
-            unweighted_observables(self.projection),
-            np.ones((1, len(self.projection.z))),
-        )
+        observables = unweighted_observables(self.projection)
+        flat = np.ones((1, len(self.projection.z)))
         bias = self.survey.bias.at(np.array([self.middle]), self.projection.universe)
         model = self.model(observables, flat, self.middle)
         return replace(self.wide, model=model), np.append(self.truth[0], bias)

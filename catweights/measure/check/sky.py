@@ -30,10 +30,8 @@ def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
     model = Angles.between(measurement.theta_edges).correlate(
         projection, slice_observables(projection)
     )
-    shares, clustering = (
-        metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts,
-        Clustering(measurement),
-    )
+    shares = metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts
+    clustering = Clustering(measurement)
     model = model[: len(shares)]
     amplitudes = (
         _amplitude(shares @ clustering.slices(), shares @ model),

@@ -100,10 +100,8 @@ def count_clustering(
         # Every row's column is the table's, so the pairs with randoms are those already counted.
         ((_, *lens_pairs),) = run(False, couple, terms=1)
         for subsample, dd in zip(couple, lens_pairs, strict=True):
-            merged, (lens, random) = (
-                slices[subsample].merged(),
-                (each.totals.scale_of(subsample) for each in (lenses, randoms)),
-            )
+            merged = slices[subsample].merged()
+            (lens, random) = (each.totals.scale_of(subsample) for each in (lenses, randoms))
             wide[subsample] = Pairs(dd, merged.dr.times(lens * random), merged.rr.times(random**2))
     return ClusteringSums(wide, slices)
 

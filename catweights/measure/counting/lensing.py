@@ -157,11 +157,13 @@ class _Plan:
         """Put together what `counts` gave."""
         slices, *others = counted
         wide = dict(zip(self._subsamples, others, strict=True))
-        for subsample, remainder in wide.items() if self._settings.tolerance else ():
-            means = self._means(subsample)[None]
-            wide[subsample] = ByPatch(
-                means @ slices.within + remainder.within, means @ slices.across + remainder.across
-            )
+        if self._settings.tolerance:
+            for subsample, remainder in wide.items():
+                means = self._means(subsample)[None]
+                wide[subsample] = ByPatch(
+                    means @ slices.within + remainder.within,
+                    means @ slices.across + remainder.across,
+                )
         return ShearSums(
             {key: Shears(*each.split()) for key, each in wide.items()}, Shears(*slices.split())
         )
@@ -234,7 +236,7 @@ class _Plan:
 
 
 def _name(subsample: Subsample) -> str:
-    return subsample.weight.column + " negative" * (subsample.sign < 0)
+    return subsample.weight.column + (" negative" if subsample.sign < 0 else "")
 
 
 def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:

@@ -55,10 +55,8 @@ class _Around:
             self._totals.by_table[None] if each is None else self._totals.by_column[each][:, None]
             for each in subsamples
         ]
-        pairs, weight = (
-            ByPatch(*np.sum([[each.within, each.across] for each in sums], axis=0)),
-            np.sum(totals, axis=0),
-        )
+        pairs = ByPatch(*np.sum([[each.within, each.across] for each in sums], axis=0))
+        weight = np.sum(totals, axis=0)
         if merged:
             pairs, weight = (
                 pairs.map(lambda each: each.sum(axis=1, keepdims=True)),
