@@ -4,7 +4,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
@@ -24,6 +24,12 @@ class _Log(logging.LoggerAdapter[logging.Logger]):
 
 
 log = _Log(logging.getLogger("catweights"))
+
+
+def warn_each(messages: Iterable[str]) -> None:
+    """Log some warnings."""
+    for message in messages:
+        log.warning("%s", message)
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from catweights.config.fields import (
 )
 from catweights.config.presets import Preset
 
+CALIBRATION_KEYS = ("response", "selection_response", "m", "selection_bias", "c1", "c2")
 _Bias = Annotated[Positive, Field(le=50)]
 
 
@@ -202,16 +203,7 @@ class SourceSettings(SampleSettings):
             raise ValueError("several source bins need nz = FILE")
         if self.bin and not self.nz_bin:
             raise ValueError("the shapes are split into bins. Name those to use with nz_bin")
-        for key in (
-            "density_arcmin2",
-            "sigma_e",
-            "c1",
-            "c2",
-            "m",
-            "response",
-            "selection_response",
-            "selection_bias",
-        ):
+        for key in ("density_arcmin2", "sigma_e", *CALIBRATION_KEYS):
             if len(getattr(self, key)) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
         if len(self.bins) > 1 and len(self.density_arcmin2) == 1:

@@ -80,15 +80,8 @@ def _shell_spectra(
     survey: Survey, edges: Array, volumes: Distribution, projection: str, nside: int
 ) -> Array:
     """Return the matter spectra between shells: (3 nside, shells, shells)."""
-    unbiased = Survey(
-        survey.cosmology,
-        survey.area,
-        edges,
-        volumes,
-        np.ones(len(edges) - 1),
-        Bias("constant", 0, (1.0,)),
-        survey.sources,
-    )
+    bias = Bias("constant", 0, (1.0,))
+    unbiased = Survey(survey.cosmology, None, edges, volumes, None, bias, survey.sources)
     shells = Projection(unbiased.with_effects(projection=projection))
     ell, coarse = np.arange(3.0 * nside), np.geomspace(0.5, 3 * nside, 400)
     tabulated = shells.signal(coarse, slice_observables(shells).profiles)[

@@ -73,6 +73,7 @@ def ellipse_figure(result: FitResults) -> bytes:
     is_s8 = {"sigma8", "omega_m"} <= set(names)
     label = "$S_8$" if is_s8 else _LABELS.get(names[main], names[main])
     angle = np.linspace(0, 2 * np.pi, 200)
+    circle = np.array([np.cos(angle), np.sin(angle)])
     for (name, fit), colour, style in zip(result.fitted.items(), COLOURS, _STYLES, strict=False):
         look = {"color": colour, "ls": style}
         best, change = fit.best.copy(), np.eye(len(names))
@@ -83,22 +84,15 @@ def ellipse_figure(result: FitResults) -> bytes:
         covariance = change @ fit.covariance @ change.T
         for axes, other in zip(row, others, strict=False):
             pair = [other, main]
-            ellipse = np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ [
-                np.cos(angle),
-                np.sin(angle),
-            ]
+            ellipse = np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
             for level in _ONE_AND_TWO_SIGMA:
                 axes.plot(*(best[pair, None] + np.sqrt(level) * ellipse), **look)
             axes.plot(*best[pair], marker="o", ms=3, label=ANALYSIS_NAMES[name], **look)
             axes.set_xlabel(_LABELS.get(names[other], names[other]))
         if not others:
             pulls = np.linspace(-4, 4, 200)
-            row[0].plot(
-                best[0] + pulls * fit.error[0],
-                np.exp(-(pulls**2) / 2),
-                label=ANALYSIS_NAMES[name],
-                **look,
-            )
+            values = best[0] + pulls * fit.error[0]
+            row[0].plot(values, np.exp(-(pulls**2) / 2), label=ANALYSIS_NAMES[name], **look)
             row[0].set_xlabel(label)
     row[0].set_ylabel(label if others else "relative likelihood")
     figure.legend(

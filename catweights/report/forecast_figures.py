@@ -79,9 +79,8 @@ def _slice_weights(gaussian: GaussianForecast, ell: float) -> bytes:
 def _draw_fits(axes: Any, fits: list[Trial], index: int) -> None:
     for position, fit in enumerate(fits):
         mean, colour = fit.mean[index], _ANALYSES[fit.analysis]
-        axes.bar(
-            position, 2 * fit.fisher[index], 0.35, mean - fit.fisher[index], color=colour, alpha=0.2
-        )
+        fisher = fit.fisher[index]
+        axes.bar(position, 2 * fisher, 0.35, mean - fisher, color=colour, alpha=0.2)
         axes.errorbar(position, mean, fit.std[index], fmt="o", capsize=4, color=colour)
     axes.axhline(fits[0].truth[index], color="black", lw=0.8, ls="--")
     axes.set_xticks(range(len(fits)), [fit.analysis for fit in fits], fontsize=9)

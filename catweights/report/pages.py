@@ -1,12 +1,10 @@
 """Self-contained HTML pages. Every value is escaped, so users' names stay text."""
 
 import base64
-from collections.abc import Sequence
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from catweights.health.findings import Finding
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.forecast.result import Forecast
@@ -23,7 +21,8 @@ from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
-def _render(name: str, health: Sequence[Finding], warnings: Sequence[str], **content: Any) -> str:
+def _render(name: str, outcome: Results | Forecast | FitResults, **content: Any) -> str:
+    health = outcome.health
     environment = Environment(
         loader=PackageLoader("catweights.report"),
         autoescape=True,
@@ -31,7 +30,9 @@ def _render(name: str, health: Sequence[Finding], warnings: Sequence[str], **con
         trim_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    others = [each for each in warnings if each not in {finding.message for finding in health}]
+    others = [
+        each for each in outcome.warnings if each not in {finding.message for finding in health}
+    ]
     page = environment.get_template(name)
     return page.render(version=__version__, health=health, warnings=others, **content)
 
@@ -41,9 +42,8 @@ def run_page(measurement: Measurement, results: Results) -> str:
     table, provenance = measurement.table, provenance_of(measurement.table)
     return _render(
         "run.html",
+        results,
         results=results,
-        health=results.health,
-        warnings=results.warnings,
         maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
         check_table=result_tables.check_table(results),
         distributions=distribution_figure(measurement.survey),
@@ -64,8 +64,7 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
     """Return forecast.html."""
     return _render(
         "forecast.html",
-        health=forecast.health,
-        warnings=forecast.warnings,
+        forecast,
         figures=figures,
         omitted=result_tables.omission_table(forecast.omitted),
         fits=result_tables.realisation_table(forecast),
@@ -76,23 +75,15 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
 
 def fit_page(fits: FitResults, contours: bytes) -> str:
     """Return fit.html."""
-    table = result_tables.fit_table(fits)
-    return _render(
-        "fit.html",
-        health=fits.health,
-        warnings=fits.warnings,
-        table=table,
-        omitted=result_tables.omission_table(fits.omitted),
-        contours=contours,
-    )
+    table, omitted = result_tables.fit_table(fits), result_tables.omission_table(fits.omitted)
+    return _render("fit.html", fits, table=table, omitted=omitted, contours=contours)
 
 
 def published_page(compressor: Compressor, fits: PublishedResults) -> str:
     """Return the report.html of a published vector."""
     return _render(
         "published.html",
-        health=fits.health,
-        warnings=fits.warnings,
+        fits,
         fits=fits,
         file=compressor.published.path.name,
         table=result_tables.fit_table(fits),

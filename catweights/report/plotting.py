@@ -11,13 +11,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from catweights.theory.description import Survey
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE = "#0072B2"
-RED = "#D55E00"
-GREEN = "#009E73"
-ORANGE = "#E69F00"
-PURPLE = "#CC79A7"
-SKY = "#56B4E9"
-COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
+BLUE, RED, GREEN = COLOURS[:3]
 GREY = "#777777"
 
 

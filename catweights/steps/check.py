@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
@@ -40,6 +40,5 @@ def check_measurement(measurement: Measurement) -> Record:
 
 def _judged(measurement: Measurement) -> Results:
     results = results_of(Analyses(measurement))
-    for warning in results.warnings:
-        log.warning("%s", warning)
+    warn_each(results.warnings)
     return results

@@ -6,7 +6,7 @@ from pathlib import Path
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.inference.exports.sampling import write_for_sampler
-from catweights.inference.fitting.runs import FitSettings, RunFit
+from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure
@@ -39,10 +39,11 @@ def fit(
     """
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "jackknife" else covariance
-    settings = FitSettings(
-        parameters, covariance, {"w_theta": w_theta, "gamma_t": gamma_t}, sigma8_response
+    analyses, ranges = (
+        Analyses(as_measurement(run), boost),
+        {"w_theta": w_theta, "gamma_t": gamma_t},
     )
-    run_fit = RunFit(Analyses(as_measurement(run), boost), settings, runs)
+    run_fit = RunFit(analyses, parameters, covariance, ranges, sigma8_response, runs)
     fits, fitter = run_fit.fit_all(), run_fit.fitter
     if not isinstance(run, Measurement):
         picture = contour_figure(fitter, fits)

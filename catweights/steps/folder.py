@@ -4,7 +4,6 @@ import itertools
 import json
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from catweights.annotation.batch import names_in_folder
@@ -86,41 +85,14 @@ def essentials(config: Config) -> Record:
     return config.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
 
 
-@dataclass(frozen=True)
 class RunFolder:
-    """Where a run keeps each of its files."""
+    """Where a run keeps each of its files. The manifest holds the config and the table's name."""
 
-    path: Path
-
-    @property
-    def manifest(self) -> Path:
-        """The config and the weight table's fingerprint."""
-        return self.path / "run.json"
-
-    @property
-    def weights(self) -> Path:
-        """The weight table."""
-        return self.path / "weights.fits"
-
-    @property
-    def measurement(self) -> Path:
-        """The pair sums."""
-        return self.path / "measurement.fits"
-
-    @property
-    def results(self) -> Path:
-        """The check's numbers."""
-        return self.path / "results.json"
-
-    @property
-    def report(self) -> Path:
-        """The check's page."""
-        return self.path / "report.html"
-
-    @property
-    def centres(self) -> Path:
-        """The patches' centres."""
-        return self.path / "patch_centres.fits"
+    def __init__(self, path: Path) -> None:
+        self.path, self.manifest = path, path / "run.json"
+        self.weights, self.measurement = path / "weights.fits", path / "measurement.fits"
+        self.results, self.report = path / "results.json", path / "report.html"
+        self.centres = path / "patch_centres.fits"
 
     def annotated(self, kind: str, sources: Sequence[Path]) -> list[Path]:
         """Return where the annotated "lenses" or "randoms" go: one file, or a folder of several."""

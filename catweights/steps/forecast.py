@@ -5,7 +5,7 @@ from typing import Any
 
 from catweights.base import limits
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings, log
+from catweights.base.messages import collected_warnings, warn_each
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
@@ -45,19 +45,12 @@ def forecast(
     inputs = Inputs(load_config(config), lenses, randoms)
     folder = None if output is None else Path(output)
     if folder:
-        claim(
-            folder / "forecast.json",
-            inputs.config,
-            folder.glob("forecast.*"),
-            overwrite,
-            FORMAT,
-            realisations=realisations,
-            seed=seed,
-        )
+        request = {"realisations": realisations, "seed": seed}
+        outputs = folder.glob("forecast.*")
+        claim(folder / "forecast.json", inputs.config, outputs, overwrite, FORMAT, **request)
     with collected_warnings() as warnings:
         health = placeholder_findings(inputs.config.invented, with_bias=True)
-        for finding in health:
-            log.warning("%s", finding.message)
+        warn_each(finding.message for finding in health)
         survey, settings = describe_survey(inputs), inputs.config.weights
         table = design_table(survey, settings)
         gaussian = GaussianForecast(survey, settings, realisations, seed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base import records
 from catweights.base.arrays import Array
-from catweights.base.messages import log
+from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, refuse_existing, write_json
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.findings import Finding
@@ -46,8 +46,7 @@ def predict(
     if output is not None and not overwrite:
         refuse_existing(Path(output))
     health = placeholder_findings(inputs.config.invented, with_bias=True)
-    for finding in health:
-        log.warning("%s", finding.message)
+    warn_each(finding.message for finding in health)
     projection, edges = Projection(describe_survey(inputs)), inputs.config.measure.theta_edges
     slices, sources = projection.survey.slices, len(projection.survey.sources)
     fields = projection.fields(slice_observables(projection).profiles)

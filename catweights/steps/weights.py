@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings, log
+from catweights.base.messages import collected_warnings, log, warn_each
 from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
@@ -40,21 +40,15 @@ def table_for(inputs: Inputs) -> WeightTable:
     if config.weights.table:
         log.info("Using the weight table %s as it is.", config.weights.table)
         return read_weights(config.weights.table)
-    named = (
-        *inputs.lens_inputs,
-        *inputs.random_inputs,
-        config.lenses.nz,
-        config.lenses.true_nz,
-        config.sources.nz,
-    )
-    sizes = {
-        str(each): each.stat().st_size
-        for each in named
-        if isinstance(each, Path) and each.is_file()
-    }
+    tables = config.lenses.nz, config.lenses.true_nz, config.sources.nz
+    named = [
+        each
+        for each in (*inputs.lens_inputs, *inputs.random_inputs, *tables)
+        if isinstance(each, Path)
+    ]
+    sizes = {str(path): path.stat().st_size for path in named if path.is_file()}
     with collected_warnings() as warnings:
-        for finding in placeholder_findings(config.invented):
-            log.warning("%s", finding.message)
+        warn_each(finding.message for finding in placeholder_findings(config.invented))
         table = design_table(describe_survey(inputs), config.weights)
     origin = Origin(to_record(config), sizes, config.invented, tuple(warnings))
     return replace(table, provenance=table.provenance | {"inputs": to_record(origin)})
@@ -92,17 +86,9 @@ def weights_per_ell(
     settings = inputs.config.weights
     response = Response(describe_survey(inputs), settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
-    spectra = (
-        Information(response, settings).spectra_at(multipoles)
-        if response.nuisances
-        else spectra_of(response, multipoles)
-    )
+    spectra = spectra_of(response, multipoles)
+    if response.nuisances:
+        spectra = Information(response, settings).spectra_at(multipoles)
     weights = spectra.weights(settings.probes, settings.route)
-    return SpectrumWeights(
-        settings.parameters,
-        multipoles,
-        spectra.mean,
-        spectra.covariance,
-        spectra.derivatives,
-        weights,
-    )
+    moments = spectra.mean, spectra.covariance, spectra.derivatives
+    return SpectrumWeights(settings.parameters, multipoles, *moments, weights)

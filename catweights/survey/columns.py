@@ -14,34 +14,12 @@ from catweights.tables.catalog import Catalog, matching
 from catweights.tables.text import TextCatalog
 
 _NAMES = {
-    "ra": (
-        "RA",
-        "ALPHA_J2000",
-        "RAJ2000",
-        "i_ra",
-        "RA_DEG",
-        "RAdeg",
-        "TARGET_RA",
-        "_RAJ2000",
-        "RA_ICRS",
-        "X_WORLD",
-    ),
-    "dec": (
-        "DEC",
-        "DELTA_J2000",
-        "DECJ2000",
-        "DEJ2000",
-        "i_dec",
-        "DEC_DEG",
-        "DEdeg",
-        "TARGET_DEC",
-        "_DEJ2000",
-        "DE_ICRS",
-        "Y_WORLD",
-    ),
-    "e1": ("E1", "E_1", "G1", "GAMMA1", "SHEAR1", "i_hsmshaperegauss_e1"),
-    "e2": ("E2", "E_2", "G2", "GAMMA2", "SHEAR2", "i_hsmshaperegauss_e2"),
-    "weight": ("WEIGHT", "W", "i_hsmshaperegauss_derived_weight"),
+    "ra": "RA ALPHA_J2000 RAJ2000 i_ra RA_DEG RAdeg TARGET_RA _RAJ2000 RA_ICRS X_WORLD",
+    "dec": "DEC DELTA_J2000 DECJ2000 DEJ2000 i_dec DEC_DEG DEdeg "
+    "TARGET_DEC _DEJ2000 DE_ICRS Y_WORLD",
+    "e1": "E1 E_1 G1 GAMMA1 SHEAR1 i_hsmshaperegauss_e1",
+    "e2": "E2 E_2 G2 GAMMA2 SHEAR2 i_hsmshaperegauss_e2",
+    "weight": "WEIGHT W i_hsmshaperegauss_derived_weight",
 }
 _REDSHIFTS = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
 _LIKE_REDSHIFT = re.compile(
@@ -58,7 +36,7 @@ _NOT_A_BIN = re.compile(
 
 def named_column(catalog: Catalog, role: str) -> str | None:
     """Return the column with a usual name for "ra", "dec", "e1", "e2" or "weight"."""
-    found = (matching(name, catalog.names) for name in _NAMES[role])
+    found = (matching(name, catalog.names) for name in _NAMES[role].split())
     return next((names[0] for names in found if names), None)
 
 

@@ -183,14 +183,8 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
 def _two_point_rows(
     table: FitsCatalog, quantities: list[str], start: int, settings: DataSettings
 ) -> list[Point]:
-    angles = [
-        "ANG",
-        *(
-            ["ANGLEMIN", "ANGLEMAX"]
-            if table.has("ANGLEMIN") and table.has("ANGLEMAX")
-            else ["ANG"] * 2
-        ),
-    ]
+    has_edges = table.has("ANGLEMIN") and table.has("ANGLEMAX")
+    angles = ["ANG", "ANGLEMIN", "ANGLEMAX"] if has_edges else ["ANG"] * 3
     bins = ["BIN1", "BIN2"] if quantities[0] == "GPR" else ["BIN2", "BIN1"]
     names = [table.find(name, "another [data] file") for name in (*bins, "VALUE", *angles)]
     columns = table.read(names) if table.rows else dict.fromkeys(names, np.zeros(0))
@@ -199,18 +193,11 @@ def _two_point_rows(
         to_arcminutes(table.unit(name) or table.unit(names[3]), settings, place)
         for name in names[3:]
     ]
+    statistic = _BY_QUANTITIES[min(quantities), max(quantities)]
+    rows = zip(*(columns[name].tolist() for name in names), strict=True)
     return [
-        Point(
-            start + row,
-            _BY_QUANTITIES[min(quantities), max(quantities)],
-            int(lens) - 1,
-            int(other) - 1,
-            value,
-            *np.multiply(theta, factors),
-        )
-        for row, (lens, other, value, *theta) in enumerate(
-            zip(*(columns[name].tolist() for name in names), strict=True)
-        )
+        Point(row, statistic, int(lens) - 1, int(other) - 1, value, *np.multiply(theta, factors))
+        for row, (lens, other, value, *theta) in enumerate(rows, start)
     ]
 
 

@@ -13,7 +13,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config import presets
-from catweights.config.samples import SourceSettings
+from catweights.config.samples import CALIBRATION_KEYS, SourceSettings
 from catweights.survey.footprint import Footprint
 from catweights.survey.metacal import SHEAR_STEP, Metacal
 from catweights.survey.samples import Digest, Rows, Sample
@@ -86,7 +86,7 @@ class Shapes:
         calibrating = {
             f"{key}[{index}]": "0" if key in absent else self._text(key, index)
             for index in range(len(settings.bins))
-            for key in (*_AVERAGED, "c1", "c2")
+            for key in CALIBRATION_KEYS
         }
         self.sample = replace(self._plain, values=values | calibrating | self._extras)
         self.footprint, self.digest = Footprint(), Digest()
@@ -148,14 +148,8 @@ class Shapes:
         numbers = self._numbers(rows)
         for index, number in enumerate(self._settings.bins):
             chosen = slice(None) if len(self._settings.bins) == 1 else numbers == number
-            yield (
-                index,
-                {
-                    key.removesuffix(f"[{index}]"): values[chosen]
-                    for key, values in rows.items()
-                    if key.endswith(f"[{index}]") or not key.endswith("]")
-                },
-            )
+            own = [key for key in rows if key.endswith(f"[{index}]") or not key.endswith("]")]
+            yield index, {key.removesuffix(f"[{index}]"): rows[key][chosen] for key in own}
 
     def blocks(self) -> Iterator[tuple[int, Rows]]:
         """Yield a source bin's index and rows, whose e1 and e2 are less c1 and c2."""

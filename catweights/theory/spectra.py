@@ -150,10 +150,8 @@ class Projection(LineOfSight):
         if survey.photo_z or survey.true_nz or survey.sets("lens_shift"):
             margin = RANGES["lens_shift"][1] * survey.sets("lens_shift")
             below = np.cumsum(self.lenses @ self.scattering) / self.lenses.sum()
-            ends = self.nodes.edges[np.searchsorted(below, [1e-4, 1 - 1e-3]) + np.array([0, 1])] + [
-                -margin,
-                margin,
-            ]
+            first, last = np.searchsorted(below, [1e-4, 1 - 1e-3])
+            ends = self.nodes.edges[[first, last + 1]] + [-margin, margin]
             is_sharp = not survey.true_nz and (not survey.photo_z or survey.photo_z.z_error < CELL)
             edges = np.union1d(np.maximum(ends, 0).round(6), edges.round(6) if is_sharp else [])
         return subdivide(edges, max(CELL, np.ptp(edges) / _EXACT_CELLS))

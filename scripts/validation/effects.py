@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.inference.fitting.runs import FitSettings, RunFit
+from catweights.inference.fitting.runs import RunFit
 from catweights.inference.omissions import Effect
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
@@ -30,7 +30,7 @@ def strong_effects(settings: MockSettings) -> Table:
         own, catalogs = sky(**{key: size})
         modelled, _ = analyse(own, catalogs, ("jackknife",)).sigma8()
         measurement = analyse(own, catalogs, (), model=_OFF).measurement
-        fitter = RunFit(Analyses(measurement), FitSettings()).fitter
+        fitter = RunFit(Analyses(measurement), None, "jackknife", {}, "camb", {}).fitter
         fit = fitter.fit_all()
         predicted = fitter.parameter_shift(Effect("", {key: size}), fit) * fit.error[0]
         values = (plain, modelled, fit.best[0], fit.best[0] - plain, predicted)

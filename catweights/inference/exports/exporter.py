@@ -14,10 +14,9 @@ from astropy.table import Table
 
 from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.errors import import_extra
-from catweights.base.messages import log
+from catweights.base.messages import warn_each
 from catweights.base.output import refuse_existing, write_bytes
-from catweights.base.records import to_record
-from catweights.health.findings import Finding
+from catweights.base.records import Record, to_record
 from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
@@ -62,21 +61,6 @@ class _Point:
     value: float
 
 
-@dataclass(frozen=True)
-class _Header:
-    """What every file says of itself."""
-
-    format: int
-    catweights: str
-    weight_table: str
-    measurement: str
-    covariance: str
-    boost: bool
-    verdict: str
-    health: list[Finding]
-    warnings: list[str]
-
-
 class Exporter:
     """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
 
@@ -103,22 +87,21 @@ class Exporter:
         files: dict[Path, bytes] = {}
         results = results_of(self._analyses)
         warnings = [*results.warnings, *self._covariances.warnings]
-        for warning in warnings:
-            log.warning("%s", warning)
+        warn_each(warnings)
+        header = {
+            "format": FORMAT,
+            "catweights": __version__,
+            "weight_table": results.weight_table,
+            "measurement": self._analyses.measurement.identity,
+            "boost": self._analyses.boost,
+            "verdict": results.verdict.headline,
+            "health": results.health,
+            "warnings": warnings,
+        }
         for data in self._data_sets():
             if data.vector.has_pairs.any():
                 matrix, kind = self._covariance_of(data)
-                meta = _Header(
-                    FORMAT,
-                    __version__,
-                    results.weight_table,
-                    self._analyses.measurement.identity,
-                    kind,
-                    self._analyses.boost,
-                    results.verdict.headline,
-                    results.health,
-                    warnings,
-                )
+                meta = header | {"covariance": kind}
                 tables = {data.name: self._data_table(data, matrix)}
                 if data.profiles:
                     tables[f"{data.name}_nz"] = self._nz_table(data)
@@ -149,31 +132,23 @@ class Exporter:
             for index in range(len(edges) - 1)
         }
         samples = [(name, probe) for probe in analyses.estimators for name in top_hats]
-        yield self._data_set("slices", Analyses.uncompressed, samples, top_hats)
+        yield _DataSet("slices", Analyses.uncompressed, analyses.uncompressed(), samples, top_hats)
         signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
             own = [weight for weight in weights if weight.parameter == parameter]
             samples = [(weight.column.lower(), weight.probe) for weight in own]
-            yield self._data_set(
-                f"compressed_{parameter}", partial(Analyses.compressed, weights=own), samples, {}
-            )
+            make = partial(Analyses.compressed, weights=own)
+            yield _DataSet(f"compressed_{parameter}", make, make(analyses), samples, {})
             # A tracer's n(z) cannot be negative, so each sign of a weight is a sample of its own.
             parts = {
                 weight.column.lower() + ("_negative" if sign < 0 else ""): (weight, sign)
                 for weight in own
                 for sign in weight.signs
             }
-            yield self._data_set(
-                f"wide_{parameter}",
-                partial(Analyses.wide_samples, parts=list(parts.values())),
-                [(name, weight.probe) for name, (weight, _) in parts.items()],
-                {name: np.maximum(sign * signed[each], 0) for name, (each, sign) in parts.items()},
-            )
-
-    def _data_set(
-        self, name: str, make: Make, samples: list[tuple[str, Probe]], profiles: dict[str, Array]
-    ) -> _DataSet:
-        return _DataSet(name, make, make(self._analyses), samples, profiles)
+            make = partial(Analyses.wide_samples, parts=list(parts.values()))
+            samples = [(name, weight.probe) for name, (weight, _) in parts.items()]
+            profiles = {name: np.maximum(sign * signed[w], 0) for name, (w, sign) in parts.items()}
+            yield _DataSet(f"wide_{parameter}", make, make(analyses), samples, profiles)
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
         chosen = self._covariances.choose(
@@ -267,7 +242,7 @@ class Exporter:
         sacc: Any,
         data: _DataSet,
         matrix: Array,
-        meta: _Header,
+        meta: Record,
         names: dict[str, str],
         tracers: _Tracers,
     ) -> Any:
@@ -276,7 +251,7 @@ class Exporter:
         described = to_record(meta) | {"tracers": {new: old for old, new in names.items()}}
         for key, value in described.items():
             result.metadata[key] = json.dumps(value) if isinstance(value, list | dict) else value
-        result.metadata["verdict"] = printable(meta.verdict)
+        result.metadata["verdict"] = printable(meta["verdict"])
         survey, universe = self._analyses.survey, self._analyses.projection.universe
         for name, (z, nz) in tracers.items():
             if name in self._sources:

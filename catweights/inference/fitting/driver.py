@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import warn_each
 from catweights.inference.fitting.fit_warnings import warn_of_interpolation, warn_of_poor_fit
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
@@ -53,8 +53,7 @@ class Fitter:
             else {}
         )
         omitted = {key: self.parameter_shift(effect, result) for key, effect in effects.items()}
-        for warning in self.posteriors[RESULT].edge_warnings(RESULT, result):
-            log.warning("%s", warning)
+        warn_each(self.posteriors[RESULT].edge_warnings(RESULT, result))
         warn_of_poor_fit(leading)
         warn_of_interpolation(self.model, self.posteriors[first].dataset, leading)
         warn_of(omitted)

@@ -43,36 +43,25 @@ class Emulator:
         parameters: Sequence[str],
         sigma8_response: str,
     ) -> None:
-        self._cosmology = cosmology = projection.survey.cosmology
+        cosmology = projection.survey.cosmology
         varied = list(COSMOLOGICAL_PARAMETERS)
         if sigma8_response == "camb":
             varied.append("sigma8")
         # σ8 comes last, so that successive runs share CAMB's transfer functions.
         self._names = [name for name in varied if name in parameters]
         self._ranges = [emulated_range(cosmology, name) for name in self._names]
-        self._exponents = np.array(
-            [
-                each
-                for each in itertools.product(range(len(_NODES)), repeat=len(self._names))
-                if self._is_kept(each)
-            ],
-            int,
-        )
+        exponents = itertools.product(range(len(_NODES)), repeat=len(self._names))
+        self._exponents = np.array([*filter(self._is_kept, exponents)], int)
         places, powers, backgrounds = _NODES[self._exponents], [], []
         with progress("Computing spectra to interpolate", len(places)) as advance:
             for place in places:
-                values = {
-                    name: _value(cosmology, name, x)
-                    for name, x in zip(self._names, place, strict=True)
-                }
-                survey = projection.survey.with_values(values)
-                backgrounds.append(universe(survey.cosmology))
-                powers.append(
-                    (
-                        angles.power(projection.varied(survey, backgrounds[-1])),
-                        survey.cosmology.sigma8,
-                    )
+                values = zip(self._names, place, strict=True)
+                survey = projection.survey.with_values(
+                    {n: _value(cosmology, n, x) for n, x in values}
                 )
+                backgrounds.append(universe(survey.cosmology))
+                power = angles.power(projection.varied(survey, backgrounds[-1]))
+                powers.append((power, survey.cosmology.sigma8))
                 advance(1)
         self._inverse = np.linalg.inv([self._monomials(place) for place in places])
         self._background, self._mixing = Background.blender(backgrounds), powers[0][0].mixing
@@ -83,11 +72,7 @@ class Emulator:
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
     def _is_kept(self, exponents: Sequence[int]) -> bool:
-        others = any(
-            power
-            for name, power in zip(self._names, exponents, strict=True)
-            if name not in _FACTORS
-        )
+        others = np.dot(exponents, [name not in _FACTORS for name in self._names])
         return sum(exponents) <= (_OTHER_DEGREE if others else _MAIN_DEGREE)
 
     def _monomials(self, place: Array) -> Array:

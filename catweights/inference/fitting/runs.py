@@ -1,14 +1,14 @@
 """The analyses of a measurement, as the fitter takes them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings, log
+from catweights.base.messages import collected_warnings, log, warn_each
 from catweights.config.model import AMPLITUDES, require_parameters, split_parameter
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.covariances import Covariances, Make, require_kind
@@ -33,43 +33,34 @@ _ANALYSES: dict[str, Make] = {
 Range = tuple[float, float] | None
 
 
-@dataclass(frozen=True)
-class FitSettings:
-    """What to fit and how. The ranges are in arcminutes, and keep the bins wholly inside."""
-
-    parameters: Sequence[str] | None = None
-    covariance: str = "jackknife"
-    ranges: Mapping[str, Range] = field(default_factory=dict)
-    sigma8_response: str = "camb"
-
-
 class RunFit:
-    """The fits of one measurement."""
+    """The fits of one measurement. `ranges` keep the bins wholly inside, in arcminutes."""
 
     def __init__(
         self,
         analyses: Analyses,
-        settings: FitSettings,
-        mocks: Mapping[str, Measurement] | None = None,
+        parameters: Sequence[str] | None,
+        covariance: str,
+        ranges: Mapping[str, Range],
+        sigma8_response: str,
+        mocks: Mapping[str, Measurement],
     ) -> None:
-        require_kind(settings.covariance, ("jackknife", "analytic", "mocks"), bool(mocks))
-        self._covariances = Covariances(analyses, mocks or {})
-        if settings.sigma8_response not in ("camb", "scaling"):
-            raise InputError(
-                f"The σ8 response is camb or scaling, not {settings.sigma8_response!r}."
-            )
-        self.analyses, self._settings = analyses, settings
+        require_kind(covariance, ("jackknife", "analytic", "mocks"), bool(mocks))
+        self._covariances = Covariances(analyses, mocks)
+        if sigma8_response not in ("camb", "scaling"):
+            raise InputError(f"The σ8 response is camb or scaling, not {sigma8_response!r}.")
+        self.analyses, self._covariance = analyses, covariance
         compressed = analyses.compressed()
         self._kept = {
-            each: self._within(settings.ranges.get(each.name))
+            each: self._within(ranges.get(each.name))
             & compressed.has_pairs[compressed.observables.rows_of(each)].any(axis=0)
             for each in STATISTICS
         }
         survey = analyses.survey
-        parameters = list(dict.fromkeys([*self._choose_parameters(), *survey.priors]))
-        model = Model(survey, analyses.angles, parameters, settings.sigma8_response)
+        parameters = list(dict.fromkeys([*self._choose_parameters(parameters), *survey.priors]))
+        model = Model(survey, analyses.angles, parameters, sigma8_response)
         datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
-        self.fitter = Fitter(model, datasets, settings.covariance)
+        self.fitter = Fitter(model, datasets, covariance)
 
     def fit_all(self) -> FitResults:
         """Fit every analysis, and pass on what the run has found."""
@@ -83,8 +74,7 @@ class RunFit:
         edges = analyses.measurement.theta_edges[:-1][np.any([*self._kept.values()], axis=0)]
         with collected_warnings() as warnings:
             earlier = [*results.warnings, *self._covariances.warnings]
-            for message in [*(each.message for each in health), *earlier]:
-                log.warning("%s", message)
+            warn_each([*(each.message for each in health), *earlier])
             fits = self.fitter.fit_all()
             if not results.verdict.passed:
                 log.warning(
@@ -101,14 +91,13 @@ class RunFit:
         low, high = limits or (0, np.inf)
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
-    def _choose_parameters(self) -> list[str]:
+    def _choose_parameters(self, asked: Sequence[str] | None) -> list[str]:
         probes, survey = sum(bool(kept.any()) for kept in self._kept.values()), self.analyses.survey
         if not probes:
             edges = np.round(self.analyses.measurement.theta_edges, 2).tolist()
             raise InputError(
                 f"The scale cuts leave no bins with pairs. Widen them; the edges are {edges}′."
             )
-        asked = self._settings.parameters
         if asked is None:
             if probes == 1:
                 log.info(
@@ -140,7 +129,6 @@ class RunFit:
                     "angles, wider bins or thicker slices."
                 )
         data = (vector.samples[0] - analyses.self_pair_offset(observables))[keep]
-        kind = self._settings.covariance
         free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
-        chosen = self._covariances.choose(kind, make, keep, f"the {name} fit", values)
+        chosen = self._covariances.choose(self._covariance, make, keep, f"the {name} fit", values)
         return Dataset(observables, np.flatnonzero(keep), None, data, *chosen.corrected(len(free)))

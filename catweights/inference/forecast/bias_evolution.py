@@ -79,15 +79,10 @@ def effective_biases(gaussian: GaussianForecast) -> EffectiveBias:
 
 def weighted_with(gaussian: GaussianForecast, bias: Bias, parameters: tuple[str, ...]) -> Bands:
     """Return the realisations as compressed and modelled by one who assumes this bias."""
-    survey = replace(
-        gaussian.survey,
-        bias=bias,
-        by_bin={
-            name: value
-            for name, value in gaussian.survey.by_bin.items()
-            if not name.startswith("bias_bin")
-        },
-    )
+    others = {
+        name: value for name, value in gaussian.survey.by_bin.items() if "bias_bin" not in name
+    }
+    survey = replace(gaussian.survey, bias=bias, by_bin=others)
     response = Response(survey, parameters, gaussian.settings.sigma8_response)
     projection = gaussian.projection
     basis = bias.basis(projection.z, projection.universe)
@@ -150,9 +145,5 @@ def bias_evolution(gaussian: GaussianForecast) -> BiasEvolution:
     """Return the effective biases, the true b(z), and the outcome of both remedies."""
     z = midpoints(np.linspace(gaussian.survey.z_edges[0], gaussian.survey.z_edges[-1], 51))
     true_bias = gaussian.survey.bias.at(z, gaussian.projection.universe)
-    return BiasEvolution(
-        effective_biases(gaussian),
-        BiasCurve(z, true_bias),
-        narrow_slices(gaussian),
-        iterate_taylor(gaussian),
-    )
+    remedies = narrow_slices(gaussian), iterate_taylor(gaussian)
+    return BiasEvolution(effective_biases(gaussian), BiasCurve(z, true_bias), *remedies)

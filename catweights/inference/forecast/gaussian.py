@@ -111,11 +111,9 @@ class GaussianForecast:
                 part, parameters=AMPLITUDES[:count], derivatives=part.derivatives[..., :count]
             )
             wide = self.wide.entries(self.wide_spectra.entries(probe)), self.truth
+            weighted = slices.compressed(part.weights(route=self.settings.route))
             analyses = {
-                "weighted": (
-                    slices.compressed(part.weights(route=self.settings.route)),
-                    self.truth,
-                ),
+                "weighted": (weighted, self.truth),
                 "uncompressed": (slices, self.truth),
                 "wide": wide if count == 1 else self.frozen_wide(),
             }

@@ -1,6 +1,7 @@
 """The outcome of the check, as results.json holds it. Arrays have one entry for each bin."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from catweights.base.arrays import Array, ratio
 
@@ -34,6 +35,7 @@ class Comparison:
     p_value: float
     weights_applied: bool
     consistent: bool
+    mismatch: ClassVar[str] = "the data have signal between slices"
 
     @property
     def pulls(self) -> Array:
@@ -69,6 +71,7 @@ class LensingComparison(Comparison):
     boost_error: Array
     amplitude: float | None
     amplitude_error: float | None
+    mismatch = "γ_t differs from its slices"
 
 
 Checks = dict[str, dict[str, ClusteringComparison | LensingComparison]]

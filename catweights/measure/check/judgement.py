@@ -94,9 +94,8 @@ def _headline(checks: Checks) -> str:
         return "Passed: the weighted wide bin agrees with the tomographic result."
     if not all(entry.weights_applied for entry in failed):
         return "Failed: the weights were not applied correctly."
-    if all(isinstance(entry, LensingComparison) for entry in failed):
-        return "Failed: the weights were applied correctly, but γ_t differs from its slices."
-    return "Failed: the weights were applied correctly, but the data have signal between slices."
+    mismatches = " and ".join(dict.fromkeys(entry.mismatch for entry in failed))
+    return f"Failed: the weights were applied correctly, but {mismatches}."
 
 
 def _where_measured(*estimates: Array) -> tuple[Array, Array]:

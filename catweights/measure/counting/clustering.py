@@ -164,11 +164,6 @@ def _count(
                     sums[:, group, other_group] += counter.pairs(tree, other, len(plan.subsamples))
         return sums
 
-    identity = [
-        counter.identity,
-        plan.identity(first[0]),
-        plan.identity(second[0]),
-        is_auto,
-        splits,
-    ]
+    catalogs = plan.identity(first[0]), plan.identity(second[0])
+    identity = [counter.identity, *catalogs, is_auto, splits]
     return Count(identity, shape, partners, between)

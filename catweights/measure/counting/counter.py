@@ -52,13 +52,8 @@ class Counter:
         self.tightest = Slop(0, settings.angle_slop)
         # Cells cut at their middle are the most compact, and so err the least for their size.
         split = "middle" if settings.tolerance else "mean"
-        self.identity = [
-            _COUNT_VERSION,
-            version("treecorr"),
-            settings.theta_arcmin,
-            settings.bins,
-            split,
-        ]
+        binning = settings.theta_arcmin, settings.bins
+        self.identity = [_COUNT_VERSION, version("treecorr"), *binning, split]
         self._options = {"num_threads": threads, "corr_only": True}
         self._bin_size = np.log(settings.theta_arcmin[1] / settings.theta_arcmin[0]) / settings.bins
         levels = 0 if settings.tolerance else _FEWEST_TOP_LEVELS + (threads - 1).bit_length()

@@ -61,21 +61,16 @@ def count_lensing(
         name: plan.choose(name, fields, lens_weight, noise, mpi) for name, plan in plans.items()
     }
     counts = [plan.counts(choices[name]) for name, plan in plans.items()]
-    transient = [
-        source_trees,
-        *(each for plan in plans.values() for each in plan.forests if settings.low_memory),
-    ]
+    forests = [source_trees, *(each for plan in plans.values() for each in plan.forests)]
+    transient, patches = (
+        forests if settings.low_memory else forests[:1],
+        len(sources.patches.centres),
+    )
     found = iter(
-        run_counts(
-            "lens-source pairs",
-            [*itertools.chain(*counts)],
-            len(sources.patches.centres),
-            transient,
-            mpi,
-        )
+        run_counts("lens-source pairs", [*itertools.chain(*counts)], patches, transient, mpi)
     )
     # A plan and its forests refer to each other, so the trees would outlive this call.
-    for forest in (source_trees, *(each for plan in plans.values() for each in plan.forests)):
+    for forest in forests:
         forest.release_all()
     sums = {
         name: plan.sums([next(found) for _ in own])

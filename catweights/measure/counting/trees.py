@@ -18,6 +18,7 @@ _TILT = np.pi * 1e-5
 
 SILENT = logging.Logger("catweights.treecorr", logging.CRITICAL)
 """Given no logger, TreeCorr would set the level of its own, which the caller may be using."""
+_OPTIONS = {"ra_units": "deg", "dec_units": "deg", "logger": SILENT}
 
 
 @contextmanager
@@ -86,15 +87,8 @@ class Tree:
 def patch_centres(positions: Array, count: int, seed: int) -> Array:
     """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
     ra, dec = positions[:_CENTRE_POINTS].T
-    catalog = _SerialCatalog(
-        ra=ra,
-        dec=dec,
-        ra_units="deg",
-        dec_units="deg",
-        npatch=count,
-        rng=stream("patch centres", seed),
-        logger=SILENT,
-    )
+    generator = stream("patch centres", seed)
+    catalog = _SerialCatalog(ra=ra, dec=dec, npatch=count, rng=generator, **_OPTIONS)
     return np.asarray(catalog.patch_centers)
 
 
@@ -121,14 +115,8 @@ def signed_tree(rows: Rows, weight: Array) -> Tree | None:
 def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree | None:
     if not keep.any():
         return None
-    catalog = _Catalog(
-        ra=rows["ra"][keep],
-        dec=rows["dec"][keep],
-        ra_units="deg",
-        dec_units="deg",
-        logger=SILENT,
-        **{name: column[keep] for name, column in values.items()},
-    )
+    columns = {"ra": rows["ra"], "dec": rows["dec"], **values}
+    catalog = _Catalog(**{name: column[keep] for name, column in columns.items()}, **_OPTIONS)
     catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels
     catalog.built = {}
     return Tree(catalog)
