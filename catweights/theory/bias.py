@@ -13,7 +13,8 @@ class Bias:
     """b(z) = c₀ s(z) + Σ cₙ (z - pivot)ⁿ, where the shape s(z) is 1 at the pivot.
 
     c₀ is the parameter `bias` and cₙ is `bias_n`. The shape is D(pivot) / D(z) for the model
-    "growth", follows the (z, b) rows for "table", and is flat otherwise.
+    "growth", follows the (z, b) rows for "table", and is flat otherwise. The first is eq. 6 of
+    Ruggeri & Blake.
     """
 
     model: str

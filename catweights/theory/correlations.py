@@ -36,6 +36,7 @@ def hankel_matrices(lows: Array, highs: Array) -> Array:
 
 @lru_cache
 def _fftlog(order: int) -> Array:
+    """Return θ ∫ k dk / 2π Jₙ(kθ) as a matrix, by scipy's FFTLog (Hamilton, astro-ph/9905191)."""
     return np.asarray(fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi))
 
 
@@ -84,7 +85,10 @@ class Angles:
         return observables.of(projection, self.power(projection))
 
     def covariance(self, projection: Projection, observables: Observables) -> Array:
-        """Return the Gaussian covariance: (observables, bins, observables, bins)."""
+        """Return the Gaussian covariance: (observables, bins, observables, bins).
+
+        It is ∫ k dk / (2πΩ) Jₐ J_b times one mode's covariance, with each J averaged over its bin.
+        """
         cells, samples = 300, 60
         edges = np.geomspace(0.5, 300 / (self.lows.min() * ARCMIN), cells * samples + 1)
         wavenumber = np.sqrt(edges[1:] * edges[:-1]).reshape(cells, samples)

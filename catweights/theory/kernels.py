@@ -10,6 +10,8 @@ from catweights.theory.description import SourceBin, Survey
 from catweights.theory.nodes import Nodes
 from catweights.theory.redshifts import LineOfSight
 
+# C₁ρ_crit as it is usually rounded, with C₁ = 5 × 10⁻¹⁴ h⁻² Mpc³/M☉. pyccl takes that C₁ from
+# arXiv:0705.0166, and the form of the kernel from eq. 6 of Joachimi et al., arXiv:1008.3491.
 _ALIGNMENT_NORMALISATION = 0.0134
 
 
@@ -47,7 +49,10 @@ class Kernel:
 def convergence(
     survey: Survey, universe: Background, nodes: Nodes, z: Array, counts: Array
 ) -> Array:
-    """Return the lensing kernel of galaxies with counts (..., n) at rising z (n,): (..., nodes)."""
+    """Return the lensing kernel of galaxies with counts (..., n) at rising z (n,): (..., nodes).
+
+    It is q_κ dχ, with q_κ from eq. 3 of Ruggeri & Blake.
+    """
     distance, first = universe.distance(nodes.z), np.searchsorted(z, nodes.z, side="right")
 
     def behind(values: Array) -> Array:
@@ -61,13 +66,16 @@ def convergence(
 
 
 def density(sight: LineOfSight, shares: Array) -> Kernel:
-    """Linearly biased galaxies, for samples with shares (samples, observed nodes)."""
+    """Linearly biased galaxies, for samples with shares (samples, observed nodes).
+
+    It is b q_g dχ, with q_g from eq. 2 of Ruggeri & Blake.
+    """
     bias = sight.survey.bias.at(sight.nodes.z, sight.universe)
     return Kernel.of(density=(shares * sight.bias_factors) @ sight.scattering * bias)
 
 
 def redshift_space(sight: LineOfSight, shares: Array) -> Kernel | None:
-    """Linear redshift-space distortions."""
+    """Linear redshift-space distortions: Kaiser's term f μ² δ."""
     if not sight.survey.model.rsd:
         return None
     rate = sight.universe.growth_rate(sight.nodes.z)
@@ -93,7 +101,7 @@ def shear(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array:
 
 
 def alignments(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array | None:
-    """Shapes that follow the tidal field linearly: (nodes,)."""
+    """Shapes that follow the tidal field linearly, -A C₁ρ_crit Ω_m / D(z): (nodes,)."""
     survey, model = sight.survey, sight.survey.model
     if not model.ia_amplitude:
         return None

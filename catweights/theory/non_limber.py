@@ -3,6 +3,13 @@
 Two points at distances χ₁ and χ₂ and a chord θ apart have r² = (χ₁ - χ₂)² + χ₁χ₂θ² exactly. So the
 Hankel transform of their correlation is the cosine transform of P along the line of sight, at
 k⊥ = (ℓ + ½) / √(χ₁χ₂). That is integrated in closed form over each pair of top-hat cells.
+
+With χ̄ = √(χ₁χ₂) at the middle of two cells [a₁, a₂] and [b₁, b₂], their spectrum is Limber's plus
+
+    D(a) D(b) / (χ̄² (a₂ - a₁)(b₂ - b₁)) × [G(a₂ - b₁) + G(a₁ - b₂) - G(a₁ - b₁) - G(a₂ - b₂)],
+    G(Δ) = -∫ dk∥ / π cos(k∥Δ) [P(√(k∥² + k⊥²)) - P(k⊥)] / k∥²,
+
+with P for unit growth D. docs/method.md derives this step by step.
 """
 
 import numpy as np

@@ -112,7 +112,8 @@ def unweighted_observables(projection: Projection) -> Observables:
 def multipole_bands(ell_range: tuple[float, float], area: float) -> tuple[Array, Array]:
     """Return band centres and the modes in each, for an area in steradians.
 
-    Bands are 10 wide, or wider where that would make more than 200.
+    A band has (2ℓ + 1) Δℓ Ω / 4π modes, as in eq. 4 of Ruggeri & Blake. Bands are 10 wide, or
+    wider where that would make more than 200.
     """
     count = int(np.clip(round((ell_range[1] - ell_range[0]) / 10), 1, 200))
     edges, width = np.linspace(*ell_range, count + 1, retstep=True)

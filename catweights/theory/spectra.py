@@ -130,14 +130,17 @@ class Projection(LineOfSight):
         return spectra
 
     def noise(self, profiles: Array) -> Array:
-        """Return the shot and shape noise between all fields: (fields, fields)."""
+        """Return the noise between all fields, eq. 5 of Ruggeri & Blake: (fields, fields)."""
         per_slice = self.survey.shot_noise * np.bincount(self.slice_of, self.lenses)
         shares = self.shares(profiles)
         shot = (shares * ratio(per_slice[self.slice_of], self.lenses)) @ shares.T
         return np.asarray(block_diag(shot, *[source.noise for source in self.survey.sources]))
 
     def _limber(self, ell: Array, nodes: Nodes, frozen_z: float | None = None) -> Array:
-        """Return P((ℓ + ½) / χ, z) / (χ² dχ): (nodes, ℓ)."""
+        """Return P((ℓ + ½) / χ, z) / (χ² dχ): (nodes, ℓ).
+
+        Times two kernels q dχ, this is Limber's integrand, eq. 1 of Ruggeri & Blake.
+        """
         matter = universe(self.survey.cosmology)
         z = nodes.z if frozen_z is None else np.array([frozen_z])
         power = matter.power((ell[:, None] + 0.5) / matter.distance(z), z)

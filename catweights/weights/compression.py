@@ -59,7 +59,8 @@ def optimal_weights(
 ) -> Array:
     """Return lossless weights (..., data, parameters) for derivatives of the same shape.
 
-    The route "matrix" gives C⁻¹D. "moped" orthonormalises those vectors in the order given.
+    The route "matrix" gives C⁻¹D, eqs. 9 and 15 of Ruggeri & Blake. "moped" orthonormalises those
+    vectors in the order given, which is their eq. 13.
     """
     root = cholesky(covariance)
     whitened = np.linalg.solve(root, derivatives)
@@ -73,6 +74,7 @@ def optimal_weights(
 def fisher_matrix(derivatives: Array, covariance: Array, weights: Array | None = None) -> Array:
     """Return the Fisher matrix of the data, or of their compression by (..., data, m) weights.
 
+    It is the second term of eq. 8 of Ruggeri & Blake, for a covariance that is held fixed.
     Repeated or vanishing weight vectors add nothing, and do no harm.
     """
     root = cholesky(covariance)

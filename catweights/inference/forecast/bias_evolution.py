@@ -68,7 +68,8 @@ class BiasEvolution:
 def effective_biases(gaussian: GaussianForecast) -> EffectiveBias:
     """Return the constant bias that a wide bin's C_gg, and its C_gκ, imply at each multipole.
 
-    Fitting one bias to both multiplies σ8 by b_gκ / b_gg.
+    They are eqs. 36 and 37 of Ruggeri & Blake. Fitting one bias to both multiplies σ8 by
+    b_gκ / b_gg.
     """
     bands, start = gaussian.frozen_wide()
     truth, unbiased = gaussian.wide_spectra.mean, bands.model.predict(np.array([start[0], 1.0]))

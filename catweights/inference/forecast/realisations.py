@@ -13,7 +13,10 @@ from catweights.weights.compression import cholesky, transposed
 def draw_realisations(
     mean: Array, covariance: Array, count: int, generator: np.random.Generator
 ) -> Array:
-    """Return x = L v + μ for independent bands (ℓ, n) and (ℓ, n, n): (count, ℓ, n)."""
+    """Return x = L v + μ for independent bands (ℓ, n) and (ℓ, n, n): (count, ℓ, n).
+
+    These are eqs. 31 and 32 of Ruggeri & Blake.
+    """
     noise = cholesky(covariance) @ generator.standard_normal((*mean.shape, count))
     return np.asarray(mean + np.moveaxis(noise, -1, 0))
 

@@ -13,10 +13,14 @@ from catweights.survey.samples import Rows
 
 # The sources of a patch, and of a trial field's part, are halved this often into their largest
 # cells. A part's cells are no smaller than a patch's, so a recount meets the real count's errors.
+# Cells of 1/256 of a patch erred a third more than those of 1/512, in a small field's widest bin.
 PATCH_LEVELS, PART_LEVELS = 9, 2
-# Each part is one more sample of the error, for no more pairs.
+# Each part is one more sample of the error, for no more pairs. These 32 samples give a bin's rms
+# error to about 10%, with γ_t and γ_× together.
 _FIELDS, PARTS = 8, 4
+# The fields together hold at least 1/160 of the sources, so a recount is cheap beside the count.
 _FIELD_SHARE = 1 / 1280
+# With fewer, a part of a sparse survey would have hardly any cells to approximate.
 _FEWEST_SOURCES = 150
 
 

@@ -12,10 +12,15 @@ from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
 from catweights.measure.counting.counter import Slop
 from catweights.measure.sums import Role
 
+# The ladders below only offer slops: a recount decides. So they set the speed, and not the error.
+# They were chosen by timing the benchmark's sparse and dense fields. The rungs are closest, 15-20%
+# apart, where those fields end up, so that no term is counted much more exactly than it must be.
 _DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
 _ANGLES = (0.1, 0.07, 0.05)
-# From the loosest. An angle of six times the distance saves time, and adds little error.
+# From the loosest. An angle of six times the distance saved a sixth of the time of randoms ×
+# sources on those fields, and added little error.
 _ROUGH_RANDOMS = [Slop(each, min(max(round(6 * each, 2), _ANGLES[0]), 0.2)) for each in _DISTANCES]
+# A remainder averages to nothing, so its ladder starts far looser.
 _ROUGH_REMAINDERS = [
     Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
 ]
@@ -24,15 +29,19 @@ _IN_EXACT_BINS: dict[Role, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
     "randoms": [Slop(0, each) for each in _ANGLES],
 }
-# With one remainder for each, these shares of the tolerance add up in quadrature to 1.
+# With one remainder for each, these shares of the tolerance add up in quadrature to 1. The randoms
+# take most, since their count takes most of the time.
 _SHARES: dict[Role, float] = {"lenses": 0.4, "randoms": 0.84}
 _REMAINDER_SHARE = 0.25
-# A sum over slices that errs this many times as much as they do is mostly an error that they share.
+# Independent errors leave a sum over slices as many σ off as each slice. At √2 times that, half of
+# its variance is an error that the slices share.
 _SHARED = 1.4
-# A slop b in distance adds up to 0.3 b² to the randoms' pairs. That lowers the boost factor, whose
-# bias may be 1% for each unit of tolerance.
+# A slop b in distance adds about 0.3 b² to the randoms' pairs: 0.2 to 0.5 b² by bin at b = 0.035,
+# against exact bins for 8,000 × 40,000 even points on 9 deg². That lowers the boost factor, whose
+# bias we choose to keep under 1% for each unit of tolerance.
 _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
-# Fewer pairs of randoms and sources than this take seconds, however they are counted.
+# Fewer pairs of randoms and sources than this take seconds, however they are counted. With the
+# whole tolerance, 3 of 29 such surveys had a bin over 0.2σ from exact, to save under a second.
 _FEW_PAIRS = 3e8
 
 

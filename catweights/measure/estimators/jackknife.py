@@ -11,7 +11,10 @@ from catweights.measure.sums import ByPatch
 
 
 def border_weight(patches: int) -> float:
-    """Return the share of a pair across a left-out patch's border that is left out with it."""
+    """Return the share of a pair across a left-out patch's border that is left out with it.
+
+    It is TreeCorr's "match" weight, for which TreeCorr cites eq. 27 of Mohammad & Percival (2022).
+    """
     return float(patches / (2 + np.sqrt(2) * (patches - 1)))
 
 
