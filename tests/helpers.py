@@ -141,3 +141,8 @@ def assert_same_fits(found, expected):
         assert abs(own["chi2"] - fit["chi2"]) < 0.05 and own["dof"] == fit["dof"]
     for key, shift in expected["omitted"].items():
         assert abs(found["omitted"][key] - shift) < 0.02, key
+
+
+def reference(name):
+    """Values from an independent code. tests/reference/README.md says how each was made."""
+    return json.loads((ROOT / f"tests/reference/{name}.json").read_text())

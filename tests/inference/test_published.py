@@ -20,6 +20,7 @@ from catweights import InputError
 from catweights.config.model import Cosmology
 from catweights.config.published import DataSettings
 from catweights.survey.published_files import read_published
+from tests import helpers
 from tests.helpers import changed, command, write_toml
 from tests.oracles import ccl_cosmology
 
@@ -260,11 +261,8 @@ def des(public):
     return config
 
 
-def test_des_y1_gives_the_reference(public, des):
-    reference, record = (
-        json.loads((public / "reference/des_y1.json").read_text())["whole"],
-        catweights.compress_published(des),
-    )
+def test_des_y1_gives_the_reference(des):
+    reference, record = helpers.reference("des_y1")["whole"], catweights.compress_published(des)
     (best, error), (compressed, its_error) = (
         each["derived"]["S8"] for each in (record["analyses"]["uncompressed"], record)
     )

@@ -13,6 +13,7 @@ from catweights import InputError
 from catweights.theory.cosmology import universe
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
+from tests import helpers
 from tests.helpers import command, paper_config, survey_of, write_toml
 from tests.oracles import ccl_cosmology
 
@@ -26,8 +27,8 @@ def assert_within_tolerance(found, expected):
 
 
 @pytest.mark.parametrize("space", RSD)
-def test_predict_matches_the_reference(public, tmp_path, space):
-    reference = json.loads((public / "reference/paper_survey_exact.json").read_text())
+def test_predict_matches_the_reference(tmp_path, space):
+    reference = helpers.reference("paper_survey_exact")
     model = {"projection": "exact", "rsd": RSD[space]}
     config = paper_config(model=model, measure={"theta_arcmin": [5, 300], "bins": 8})
     assert (

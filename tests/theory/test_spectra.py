@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pyccl
 import pytest
@@ -14,6 +12,7 @@ from catweights.theory.correlations import (
 )
 from catweights.theory.observables import slice_observables, wide_observables
 from catweights.theory.spectra import Projection
+from tests import helpers
 from tests.helpers import paper_config, survey_of
 from tests.oracles import ccl_correlation, ccl_cosmology
 
@@ -40,9 +39,9 @@ def other():
     return Projection(survey), cosmo, lenses, sources
 
 
-def test_spectra_and_weights_match_the_reference(public):
-    reference = json.loads((public / "reference/paper_survey.json").read_text())
-    config = catweights.load_config(public / "examples/paper.toml").model_dump()
+def test_spectra_and_weights_match_the_reference():
+    reference = helpers.reference("paper_survey")
+    config = catweights.load_config(helpers.ROOT / "docs/paper.toml").model_dump()
     projection = Projection(survey_of(config))
     ell = np.array(reference["ell"])
     fields = projection.signal(ell, slice_observables(projection).profiles)
