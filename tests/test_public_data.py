@@ -42,6 +42,11 @@ TABLES = [
 ]
 
 
+def fails_its_checksum(path, hdu):
+    with fits.open(path) as hdus:
+        return 0 in (hdus[hdu].verify_datasum(), hdus[hdu].verify_checksum())
+
+
 def verifier_findings(path):
     done = subprocess.run(["fitsverify", path], capture_output=True, text=True)
     report = re.sub(r"\d+", "", done.stdout + done.stderr)
@@ -54,7 +59,7 @@ def test_real_tables_are_annotated_losslessly(public, table, tmp_path, caplog, n
     source, target = public / "data" / name, tmp_path / "out.fits"
     catweights.annotate(table, source, target, z_col=z, hdu=hdu)
     added = assert_only_columns_were_added(source.read_bytes(), target.read_bytes(), hdu)
-    assert ("own checksum" in caplog.text) >= ("false" in name)
+    assert ("own checksum" in caplog.text) == fails_its_checksum(source, hdu)
     # CFITSIO counts a gap before the heap twice, and so runs off the end of any such file.
     has_gap = "theap-gap" in name
     with fitsio.FITS(target) as file:

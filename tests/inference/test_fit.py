@@ -11,6 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.inference.covariances import Covariance
 from catweights.inference.fitting import runs
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
@@ -135,8 +136,17 @@ def test_the_boost_multiplies_gamma_t_on_request(run, measurement, tmp_path):
     values = []
     for boost in (False, True):
         catweights.export(measurement, tmp_path / str(boost), sacc=False, boost=boost)
-        values.append(Table.read(tmp_path / f"{boost}/wide_sigma8.ecsv")["value"])
-    assert np.all(values[0][:3] == values[1][:3]) and np.all(values[0][3:] != values[1][3:])
+        values.append(Table.read(tmp_path / f"{boost}/slices.ecsv")["value"])
+    # The boost is the source weight around a lens over that around a random.
+    sums, totals = measurement.sums.lensing[0], measurement.sums.totals
+    lenses, randoms = (
+        sums[role].slices.weight.total / totals[role].by_table[None].sum(axis=0)[:, None]
+        for role in ("lenses", "randoms")
+    )
+    signal = sums["lenses"].slices.tangential.total / sums["lenses"].slices.weight.total
+    gained = np.reshape(values[1] - values[0], (3, 5, 3))
+    assert not gained[0].any()
+    np.testing.assert_allclose(gained[1], (lenses / randoms - 1) * signal, 1e-6)
     assert catweights.fit(measurement, boost=True, covariance="analytic")["boost"]
 
 
@@ -242,11 +252,32 @@ def test_a_few_validation_mocks():
     assert "False alarms: 0 of 2" in str(ensemble.summary(settings, [each for (each,) in pairs]))
 
 
-@pytest.mark.parametrize("priors", [{}, {"m1": (0, 0.01)}])
 def test_sigma8_beyond_the_computed_spectra_is_a_warning_with_or_without_a_prior(
-    measurement, monkeypatch, priors
+    measurement, monkeypatch
 ):
     truth = measurement.survey.with_values({"sigma8": 1.4, "bias": 1.2})
-    fit = fit_noiseless(measurement, monkeypatch, truth, priors)
-    assert fit["best"][0] == pytest.approx(1.4, abs=0.03)
-    assert "sigma8 is outside 0.50-1.28" in str(fit["warnings"])
+    plain, with_prior = (
+        fit_noiseless(measurement, monkeypatch, truth, priors) for priors in ({}, {"m1": (0, 1e-4)})
+    )
+    assert abs(plain["best"][0] - 1.4) < plain["error"][0]
+    assert with_prior["best"][:2] == pytest.approx(plain["best"], 1e-4)
+    assert all(
+        "sigma8 is outside 0.50-1.28" in str(each["warnings"]) for each in (plain, with_prior)
+    )
+
+
+def test_the_noise_of_the_jackknife_reaches_the_quoted_errors(measurement, monkeypatch):
+    inflated = catweights.fit(measurement)
+    factors, corrected = [], Covariance.corrected
+
+    def without_inflation(self, free):
+        matrix, factor = corrected(self, free)
+        factors.append(factor)
+        return matrix, 1.0
+
+    monkeypatch.setattr(Covariance, "corrected", without_inflation)
+    plain = catweights.fit(measurement)
+    assert factors[0] > 1.2 and inflated["chi2"] == pytest.approx(plain["chi2"])
+    np.testing.assert_allclose(
+        inflated["error"], np.sqrt(factors[0]) * np.array(plain["error"]), 1e-4
+    )

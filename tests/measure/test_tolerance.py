@@ -7,7 +7,7 @@ import catweights
 from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter, Slop
-from catweights.measure.counting.slop_choice import Choice, Chooser, Recount
+from catweights.measure.counting.slop_choice import Chooser, Recount
 from catweights.measure.counting.trees import make_tree, signed_tree
 from scripts.comparing import distances
 from tests.helpers import (
@@ -56,35 +56,36 @@ def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
     assert results(table, catalogs)["counting"] != small["counting"] and small["tolerance"] == 0.1
 
 
-@pytest.mark.parametrize(
-    ("pattern", "expected", "error"),
-    [([1, -1, 1, -1], Slop(0.018, 0.11), 0.0825), ([1, 1, 1, 1], Slop(0.05, 0.05), 0.075)],
-)
-def test_an_error_that_all_slices_share_narrows_the_angle(pattern, expected, error):
-    def count(slop):
-        # Each slice has a noise of 1 and is off by 0.75 × angle. Four alike are off by twice that.
-        sums = np.ones((1, 3, 4, 1))
-        sums[:, :2] = np.array(pattern)[:, None] * (0.75 * slop.angle if slop.distance else 0)
-        return sums
+def chosen_for(misses):
+    """The choice for slices of unit noise, whose sums at a slop are off by (slices, bins)."""
 
-    ones = np.ones(4)
-    chooser = Chooser(
-        "randoms", Recount(count, pattern, Communicator()), ones, ones, ones, MeasureSettings()
+    def count(slop):
+        off = misses(slop) * (slop.distance > 0)
+        return np.array([[off, off, np.ones_like(off)]])
+
+    ones = np.ones(len(misses(Slop(0, 0))))
+    recount = Recount(count, misses(Slop(1, 1)).tolist(), Communicator())
+    return Chooser("randoms", recount, ones, ones, ones, MeasureSettings()).for_slices([ones])
+
+
+def test_an_error_that_all_slices_share_narrows_the_angle():
+    apart, alike = (
+        chosen_for(lambda slop, signs=signs: 0.75 * slop.angle * np.c_[signs])
+        for signs in ([1, -1, 1, -1], [1, 1, 1, 1])
     )
-    assert chooser.for_slices([ones]) == Choice(expected, pytest.approx(error))
+    # Four errors alike add up to twice as many σ, and only the angle lessens them.
+    assert apart.error == pytest.approx(0.75 * apart.slop.angle)
+    assert alike.error == pytest.approx(2 * 0.75 * alike.slop.angle)
+    assert 0.05 < min(apart.error, alike.error) <= max(apart.error, alike.error) < 0.1
+    assert alike.slop.distance > apart.slop.distance
 
 
 def test_an_error_in_one_bin_alone_is_not_averaged_away():
-    def count(slop):
-        sums = np.zeros((1, 3, 1, 4))
-        sums[:, 2], sums[:, :2, :, -1] = 1, 2.2 * slop.distance
-        return sums
-
-    one = np.ones(1)
-    chooser = Chooser(
-        "randoms", Recount(count, "last", Communicator()), one, one, one, MeasureSettings()
+    one, every = (
+        chosen_for(lambda slop, bins=bins: 3 * slop.distance * np.array([bins]))
+        for bins in ([0, 0, 0, 1], [1, 1, 1, 1])
     )
-    assert chooser.for_slices([one]).slop.distance == 0.035
+    assert one == every and 0.05 < 3 * one.slop.distance < 0.1
 
 
 def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table, as_if_large):
