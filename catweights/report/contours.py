@@ -24,7 +24,7 @@ def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     fits = list(result.fitted.values())
     best, errors = np.array([fit.best for fit in fits]), np.array([fit.error for fit in fits])
     lows = np.maximum((best - 3 * errors).min(axis=0), 0.05 * best[0])
-    ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 240).T
+    ranges = np.linspace(lows, (best + 4 * errors).max(axis=0), 160).T
     grid = np.meshgrid(*ranges)
     styles = zip(result.fitted.items(), COLOURS, _STYLES, strict=False)
     for (name, fit), colour, style in styles:
@@ -53,7 +53,7 @@ def _chi2_above(best: Array, posterior: Posterior, ranges: Array) -> Array:
     """Return Δχ² on a grid, from residuals interpolated between a few of its points."""
     # The model is quadratic in the bias, so three of its values are enough.
     nodes = [
-        np.linspace(each[0], each[-1], count) for each, count in zip(ranges, (9, 3), strict=False)
+        np.linspace(each[0], each[-1], count) for each, count in zip(ranges, (6, 3), strict=False)
     ]
     residuals = np.apply_along_axis(
         posterior.residuals, -1, np.stack(np.meshgrid(*nodes, indexing="ij"), -1)

@@ -43,7 +43,8 @@ class Kernel:
 
     def above(self, other: "Kernel") -> "Kernel":
         """Return these fields followed by the other's."""
-        return Kernel(*map(np.vstack, zip(vars(self).values(), vars(other).values(), strict=True)))
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Kernel(*map(np.concatenate, parts))
 
 
 def convergence(

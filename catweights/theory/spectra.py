@@ -54,11 +54,9 @@ class Projection(LineOfSight):
     def unbiased_fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, less their density, then of the source bins."""
         shares = self.shares(profiles)
+        lenses = Kernel(*np.zeros((3, len(shares), len(self.nodes.z))))
         parts = (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS)
-        lenses = sum(
-            filter(None, parts), Kernel.of(broad=np.zeros((len(shares), len(self.nodes.z))))
-        )
-        return lenses.above(Kernel.of(broad=self.sources_at(self.nodes)))
+        return sum(filter(None, parts), lenses).above(Kernel.of(broad=self.sources_at(self.nodes)))
 
     def without_sources(self, lenses: Kernel) -> Kernel:
         """Return a part of the lens samples' kernels, followed by source bins that have none."""
@@ -68,8 +66,9 @@ class Projection(LineOfSight):
 
     def fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, then of the source bins."""
-        density = kernels.density(self, self.shares(profiles))
-        return self.without_sources(density) + self.unbiased_fields(profiles)
+        fields = self.unbiased_fields(profiles)
+        fields.density[: len(profiles)] += kernels.density(self, self.shares(profiles)).density
+        return fields
 
     def sources_at(self, nodes: Nodes) -> Array:
         """Return the source bins' kernels: (source bins, nodes)."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from catweights.base.errors import InputError
 from catweights.base.messages import warn_each
 from catweights.inference.fitting.fit_warnings import warn_of_interpolation, warn_of_poor_fit
@@ -14,6 +16,8 @@ from catweights.inference.omissions import Effect, change_by, omitted_effects, w
 RESULT = "compressed"
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
 _ROUNDS = 3
+# Each round moves the fit by a tenth or less of the last, so one of 0.05σ can be the last.
+_SETTLED = 0.05
 
 DatasetAt = Callable[[Mapping[str, float]], Dataset]
 """Gives an analysis's numbers, with their covariance at some parameter values."""
@@ -76,7 +80,10 @@ class Fitter:
         change = change_by(effect, model.survey, posterior.dataset.observables, model.angles.power)
         theta, index = result.best, model.parameters.index("sigma8")
         for _ in range(_ROUNDS):
+            before = theta
             theta = posterior.peak(theta, posterior.dataset.take(change(model.values(theta))))
+            if np.all(abs(theta - before) < _SETTLED * result.error):
+                break
         return float((result.best[index] - theta[index]) / result.error[index])
 
     def _fit(self, name: str, leading: Fit | None) -> Fit:

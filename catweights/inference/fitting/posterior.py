@@ -63,6 +63,7 @@ class Posterior:
             bounds,
             x_scale="jac",
             ftol=1e-7,
+            xtol=1e-4,
             args=(taken_off,),
         )
         return np.asarray(found.x)
