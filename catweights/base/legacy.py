@@ -19,6 +19,26 @@ _UNEXAMINED = (
     "Run `catweights measure` again to have that done."
 )
 
+# The keys that came after version 0.2.0, by section, with the values that it had built in.
+_LATER_KEYS: dict[str, Record] = {
+    "cosmology": {"log_t_agn": 7.8},
+}
+
+
+def without_later_keys(record: Record) -> Record:
+    """Return a config or a survey as version 0.2.0 wrote it, so that its digest stays the same.
+
+    A later key is kept only if it has been changed.
+    """
+    kept = {}
+    for name, section in record.items():
+        later = _LATER_KEYS.get(name)
+        if later is None:
+            kept[name] = section
+        elif own := {key: each for key, each in section.items() if later.get(key, ...) != each}:
+            kept[name] = own
+    return kept
+
 
 def upgrade_config(content: Record, text: str) -> Record:
     """Return a config's content, with the guesses that its text marks listed as placeholders."""

@@ -9,27 +9,24 @@ from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.config.fields import (
     Count,
-    Distinct,
     File,
     Increasing,
-    Listed,
     Number,
     Positive,
     Section,
     Seed,
 )
+from catweights.config.modelled import Names, ParameterSettings
 
 USUAL_ANGLE_SLOP = 0.025
 RESOURCE_KEYS = {"threads", "low_memory"}
 """The keys of [measure] that change no result."""
 
 
-class WeightSettings(Section):
+class WeightSettings(ParameterSettings):
     """What the weights are optimal for, and how they become galaxy weights."""
 
-    parameters: Annotated[tuple[str, ...], Listed, Distinct] = Field(
-        default=("sigma8",), min_length=1
-    )
+    parameters: Names = Field(default=("sigma8",), min_length=1)
     probes: Literal["joint", "separate"] = "joint"
     ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = 200.0
     ell_range: Annotated[

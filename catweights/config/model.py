@@ -1,6 +1,6 @@
 """The fiducial model: [cosmology], [model], [priors], and the names of its parameters."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,21 +10,14 @@ from catweights.base.errors import did_you_mean
 from catweights.config.fields import Listed, Number, Positive, Redshift, Section
 
 AMPLITUDES = ("sigma8", "bias")
-COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h")
+COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
 SLICE_PARAMETERS = ("bias_bin", "magnification", "lens_shift")
 SOURCE_PARAMETERS = ("source_shift", "m")
 """These and the last are followed by a bin's number."""
-
-
-def parameter_names(slices: int, source_bins: Iterable[int]) -> list[str]:
-    """Return every parameter of a survey with these slices and these numbers of source bins."""
-    return [
-        *("sigma8", "bias", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS, *ALIGNMENT_PARAMETERS),
-        *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
-        *(f"{stem}{number}" for number in source_bins for stem in SOURCE_PARAMETERS),
-    ]
+USUAL_LOG_T_AGN = 7.8
+_NEEDS = {"log_t_agn": '[cosmology] nonlinear = "mead2020_feedback"'}
 
 
 def split_parameter(name: str) -> tuple[str, int]:
@@ -38,16 +31,18 @@ def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -
     """Raise ValueError for a name that is not one of the survey's parameters."""
     for name in names:
         if name not in known:
-            reason = (
-                "names a bin that is not in use"
-                if split_parameter(name)[1]
-                else "is not a parameter"
-            )
+            stem, number = split_parameter(name)
+            if stem in _NEEDS and not any(split_parameter(each)[0] == stem for each in known):
+                raise ValueError(f"{place}: {name!r} needs {_NEEDS[stem]}.")
+            reason = "names a bin that is not in use" if number else "is not a parameter"
             raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
 
 
 class Cosmology(Section):
-    """A flat cosmology. omega_m includes baryons and neutrinos; m_nu is in eV."""
+    """A flat cosmology. omega_m includes baryons and neutrinos; m_nu is in eV.
+
+    log_t_agn is the strength of HMcode-2020's baryonic feedback, log₁₀(T_AGN / K).
+    """
 
     omega_m: Number = Field(default=0.3, ge=0.05, le=0.98)
     omega_b: Number = Field(default=0.044, ge=0.005, le=0.2)
@@ -60,6 +55,12 @@ class Cosmology(Section):
     nonlinear: Literal["takahashi", "mead2016", "mead2020", "mead2020_feedback", "linear"] = (
         "takahashi"
     )
+    log_t_agn: Number = Field(default=USUAL_LOG_T_AGN, ge=7, le=8.6)
+
+    @property
+    def has_baryons(self) -> bool:
+        """Whether the spectrum includes baryonic feedback."""
+        return self.nonlinear == "mead2020_feedback"
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -69,6 +70,8 @@ class Cosmology(Section):
             )
         if self.w0 + self.wa >= 0:
             raise ValueError("w0 + wa must be negative, or dark energy rules the early universe")
+        if self.log_t_agn != USUAL_LOG_T_AGN and not self.has_baryons:
+            raise ValueError('log_t_agn has no effect. Set nonlinear = "mead2020_feedback"')
         return self
 
 
@@ -103,6 +106,7 @@ RANGES = {
     "n_s": (0.5, 1.5),
     "w0": (-3.0, -0.3),
     "wa": (-3.0, 3.0),
+    "log_t_agn": (7.0, 8.6),
     "bias": (0.01, 50.0),
     "bias_bin": (0.01, 50.0),
     "magnification": (-10.0, 20.0),
@@ -116,21 +120,14 @@ RANGES = {
 """The values that each parameter, or each of a stem, can take."""
 
 
-def check_parameters(
-    weighted: Sequence[str],
-    priors: Priors,
-    by_slice: Mapping[str, int],
-    slices: int,
-    source_bins: Iterable[int],
-) -> None:
-    """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins."""
-    known = parameter_names(slices, source_bins)
-    require_parameters(weighted, known, "[weights] parameters")
-    require_parameters(priors, known, "[priors]")
-    for name, (mean, _) in priors.items():
-        low, high = RANGES[split_parameter(name)[0]]
-        if not low <= mean <= high:
-            raise ValueError(f"[priors] {name} is [mean, sigma], with a mean from {low} to {high}")
-    for key, length in by_slice.items():
-        if length not in (1, slices):
-            raise ValueError(f"{key} needs one value, or one for each of the {slices} lens bins")
+def parameter_names(
+    cosmology: Cosmology, model: ModelSettings, slices: int, source_bins: Iterable[int]
+) -> list[str]:
+    """Return every parameter of a model with these slices and these numbers of source bins."""
+    names = [
+        *("sigma8", "bias", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS, *ALIGNMENT_PARAMETERS),
+        *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
+        *(f"{stem}{number}" for number in source_bins for stem in SOURCE_PARAMETERS),
+    ]
+    is_on = {"log_t_agn": cosmology.has_baryons}
+    return [name for name in names if is_on.get(split_parameter(name)[0], True)]

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from catweights.config.fields import Distinct, File, Listed, Number, Section
-from catweights.config.model import Cosmology, ModelSettings, Priors
+from catweights.config.fields import File, Number, Section
+from catweights.config.modelled import ModelledConfig, Names, ParameterSettings
 from catweights.config.samples import BiasSettings
 
 
@@ -30,20 +30,15 @@ class DataSettings(Section):
     theta_unit: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
 
 
-class CompressionSettings(Section):
+class CompressionSettings(ParameterSettings):
     """The parameters that the vector is compressed for. Each gets one number, and is fitted."""
 
-    parameters: Annotated[tuple[str, ...], Listed, Distinct] = Field(
-        default=("sigma8", "bias"), min_length=1
-    )
+    parameters: Names = Field(default=("sigma8", "bias"), min_length=1)
 
 
-class PublishedConfig(Section):
+class PublishedConfig(ModelledConfig):
     """A whole config for `compress`."""
 
-    cosmology: Cosmology = Cosmology()
     data: DataSettings
     lenses: BiasSettings
-    model: ModelSettings = ModelSettings()
-    priors: Priors = Field(default_factory=dict)
     weights: CompressionSettings = CompressionSettings()

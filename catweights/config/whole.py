@@ -2,24 +2,20 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings
-from catweights.config.fields import Section
-from catweights.config.model import Cosmology, ModelSettings, Priors, check_parameters
+from catweights.config.modelled import ModelledConfig, check_parameters
 from catweights.config.samples import LensSettings, SourceSettings, SurveySettings
 
 
-class Config(Section):
+class Config(ModelledConfig):
     """A whole config. Build one with `load_config`."""
 
-    cosmology: Cosmology = Cosmology()
     survey: SurveySettings = SurveySettings()
     lenses: LensSettings
     sources: SourceSettings
-    model: ModelSettings = ModelSettings()
-    priors: Priors = Field(default_factory=dict)
     weights: WeightSettings = WeightSettings()
     measure: MeasureSettings = MeasureSettings()
 
@@ -32,11 +28,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1
-        lists = {
-            "[lenses] bias": len(self.lenses.biases),
-            "[model] magnification": len(self.model.magnification),
-        }
-        check_parameters(self.weights.parameters, self.priors, lists, slices, self.sources.bins)
+        check_parameters(self, self.weights, len(self.lenses.biases), slices, self.sources.bins)
         if slices * (1 + len(self.sources.bins)) > limits.SPECTRA:
             raise ValueError(
                 f"slices x (1 + source bins) is above the limit of {limits.SPECTRA}. Use fewer"

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from catweights.base import legacy
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.records import Record, to_record
@@ -113,9 +114,8 @@ class Measurement:
             centres,
             totals,
         ]
-        return cache_key(made_from, to_record(self.survey), [*map(to_record, metadata.sources)])[
-            :16
-        ]
+        survey = legacy.without_later_keys(to_record(self.survey))
+        return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
 
     @property
     def theta_edges(self) -> Array:

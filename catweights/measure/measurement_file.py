@@ -26,7 +26,7 @@ from catweights.probes import GAMMA_T, W_THETA, Probe
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import WeightTable
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "measurement"
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base import records
+from catweights.base import legacy, records
 from catweights.base.cache import cache_key
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import log
@@ -38,9 +38,8 @@ def compress_published(
     """
     loaded = load_as(PublishedConfig, config)
     published = read_published(loaded.data)
-    request = cache_key(
-        loaded.model_dump(mode="json", exclude={"data": {"file"}}), file_crc(loaded.data.file)
-    )
+    keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
+    request = cache_key(legacy.without_later_keys(keys), file_crc(loaded.data.file))
     folder = None if output is None else Path(output)
     if folder and not overwrite and not _is_made_from(folder, request):
         for name in _OUTPUTS:

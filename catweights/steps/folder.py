@@ -24,7 +24,7 @@ from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
 from catweights.weights.table_file import read_weights
 
-FORMAT = 2
+FORMAT = 3
 
 
 def read_record(path: Path, newest: int) -> Record:

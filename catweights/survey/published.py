@@ -8,7 +8,7 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
-from catweights.config.model import check_parameters
+from catweights.config.modelled import check_parameters
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.probes import STATISTICS, Statistic
 from catweights.survey.describe import bias_of, with_bias_and_priors
@@ -107,12 +107,8 @@ class Published:
     def survey(self, config: PublishedConfig) -> Survey:
         """Return the bins in the config's model. The covariance makes area and noise needless."""
         slices, numbers = len(self.lenses), range(1, len(self.sources) + 1)
-        lists = {
-            "[lenses] bias": len(config.lenses.biases),
-            "[model] magnification": len(config.model.magnification),
-        }
         try:
-            check_parameters(config.weights.parameters, config.priors, lists, slices, numbers)
+            check_parameters(config, config.weights, len(config.lenses.biases), slices, numbers)
         except ValueError as error:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.

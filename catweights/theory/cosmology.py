@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline, PPoly
 from catweights.base import cache, limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.config.model import Cosmology
+from catweights.config.model import USUAL_LOG_T_AGN, Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""
@@ -113,7 +113,14 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
 
     try:
         # σ8 is no input to CAMB, so transfer functions are shared and only As is rescaled.
-        results, trial_sigma8 = _transfer_functions(cosmology.model_copy(update={"sigma8": 1.0}))
+        # The non-linear recipes share them too.
+        recipe = "linear" if cosmology.nonlinear == "linear" else "takahashi"
+        shared = {"sigma8": 1.0, "nonlinear": recipe, "log_t_agn": USUAL_LOG_T_AGN}
+        results, trial_sigma8 = _transfer_functions(cosmology.model_copy(update=shared))
+        if recipe != "linear":
+            results.Params.NonLinearModel.set_params(
+                halofit_version=cosmology.nonlinear, HMCode_logT_AGN=cosmology.log_t_agn
+            )
         amplitude = _TRIAL_AMPLITUDE * (cosmology.sigma8 / trial_sigma8) ** 2
         results.Params.InitPower.set_params(As=amplitude, ns=cosmology.n_s)
         results.calc_power_spectra()

@@ -20,6 +20,7 @@ _STEPS = {
     "wa": 0.1,
     "n_s": 0.02,
     "h": 0.008,
+    "log_t_agn": 0.05,
     "lens_shift": 0.0025,
     "source_shift": 0.005,
 }

@@ -119,7 +119,8 @@ class Survey:
     @property
     def parameters(self) -> list[str]:
         """The names of all its parameters."""
-        return parameter_names(self.slices, [source.number for source in self.sources])
+        numbers = [source.number for source in self.sources]
+        return parameter_names(self.cosmology, self.model, self.slices, numbers)
 
     def precision_of(self, parameters: Iterable[str]) -> Array:
         """Return 1 / σ² of each parameter's prior, or 0 where it has none."""

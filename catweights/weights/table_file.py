@@ -7,9 +7,10 @@ from catweights.base.output import PathLike
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import Weight, WeightTable
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "weight table"
 _ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
+_SHORTENED = {"nonlinear": "NONLIN", "log_t_agn": "LOGTAGN"}
 _SCALARS = ("parameter", "source", "column", "scale")
 
 
@@ -35,7 +36,7 @@ def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False
         "RECIPE": table.recipe,
         "PROBES": table.probes,
         "INTERP": table.interpolation,
-        **{key.upper().replace("NONLINEAR", "NONLIN"): value for key, value in cosmology.items()},
+        **{_SHORTENED.get(key, key.upper()): value for key, value in cosmology.items()},
     }
     write_archive(path, Archive(record, tables, {}), _KIND, FORMAT, cards, overwrite=overwrite)
 

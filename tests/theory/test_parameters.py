@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import catweights
 from catweights.base import cache
 from catweights.config.model import COSMOLOGICAL_PARAMETERS, Cosmology
 from catweights.theory import cosmology
@@ -14,6 +15,8 @@ ELL = np.array([20.0, 200, 1000])
 
 @pytest.mark.parametrize("name", ["sigma8", *COSMOLOGICAL_PARAMETERS])
 def test_derivatives_converge_when_the_step_is_halved(survey, name):
+    if name == "log_t_agn":
+        survey = survey_of(paper_config(cosmology={"nonlinear": "mead2020_feedback"}))
     full, half = (
         spectra_of(Response(survey, [name], "camb", factor), ELL).derivatives for factor in (1, 0.5)
     )
@@ -100,3 +103,29 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
     monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "file"))
     cache.store("a/b", {"x": np.ones(1)})
     assert cache.load("a/b") is None
+
+
+def test_feedback_has_the_strength_that_camb_gives_it_alone():
+    import camb
+
+    settings = camb.set_params(
+        H0=70, ombh2=0.044 * 0.49, omch2=0.256 * 0.49, mnu=0, num_massive_neutrinos=0, ns=0.95,
+        As=2e-9, halofit_version="mead2020_feedback", HMCode_logT_AGN=8.2,
+        redshifts=[0], kmax=20, NonLinear="NonLinear_pk", WantCls=False,
+    )  # fmt: skip
+    results, k = camb.get_results(settings), np.array([0.1, 1, 5])
+    own = Cosmology(sigma8=results.get_sigma8_0(), nonlinear="mead2020_feedback", log_t_agn=8.2)
+    strong, usual = (
+        cosmology.universe(each).power(k[:, None], np.zeros(1))[:, 0]
+        for each in (own, own.model_copy(update={"log_t_agn": 7.8}))
+    )
+    np.testing.assert_allclose(strong, results.get_matter_power_interpolator().P(0, k), 3e-3)
+    assert strong[-1] < 0.95 * usual[-1]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"cosmology": {"log_t_agn": 8.0}}, {"priors": {"log_t_agn": [7.8, 0.2]}}]
+)
+def test_feedback_needs_the_spectrum_that_has_it(keys):
+    with pytest.raises(catweights.InputError, match='nonlinear = "mead2020_feedback"'):
+        catweights.load_config(paper_config(**keys))

@@ -13,7 +13,7 @@ from catweights.theory.cosmology import Background, universe
 from catweights.theory.spectra import Power, Projection
 
 _FACTORS = {"sigma8": 1.6, "omega_m": 1.65}
-_HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55}
+_HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55, "log_t_agn": 0.6}
 # Nested, so that each degree adds one run to those of the degrees below.
 _NODES = np.array([0, 1, -1, 0.65, -0.65])
 _MAIN_DEGREE, _OTHER_DEGREE = 5, 3

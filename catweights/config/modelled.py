@@ -1,0 +1,55 @@
+"""What the configs of a run and of a published vector share."""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+from pydantic import Field
+
+from catweights.config.fields import Distinct, Listed, Section
+from catweights.config.model import (
+    RANGES,
+    Cosmology,
+    ModelSettings,
+    Priors,
+    parameter_names,
+    require_parameters,
+    split_parameter,
+)
+
+Names = Annotated[tuple[str, ...], Listed, Distinct]
+
+
+class ParameterSettings(Section):
+    """The parameters that get weights."""
+
+    parameters: Names
+
+
+class ModelledConfig(Section):
+    """The sections that describe the model."""
+
+    cosmology: Cosmology = Cosmology()
+    model: ModelSettings = ModelSettings()
+    priors: Priors = Field(default_factory=dict)
+
+
+def check_parameters(
+    config: ModelledConfig,
+    weights: ParameterSettings,
+    biases: int,
+    slices: int,
+    source_bins: Iterable[int],
+) -> None:
+    """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins."""
+    model, priors = config.model, config.priors
+    known = parameter_names(config.cosmology, model, slices, source_bins)
+    require_parameters(weights.parameters, known, "[weights] parameters")
+    require_parameters(priors, known, "[priors]")
+    for name, (mean, _) in priors.items():
+        low, high = RANGES[split_parameter(name)[0]]
+        if not low <= mean <= high:
+            raise ValueError(f"[priors] {name} is [mean, sigma], with a mean from {low} to {high}")
+    by_slice = {"[lenses] bias": biases, "[model] magnification": len(model.magnification)}
+    for key, length in by_slice.items():
+        if length not in (1, slices):
+            raise ValueError(f"{key} needs one value, or one for each of the {slices} lens bins")
