@@ -13,11 +13,15 @@ AMPLITUDES = ("sigma8", "bias")
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
-SLICE_PARAMETERS = ("bias_bin", "magnification", "lens_shift")
+SLICE_PARAMETERS = ("bias_bin", "b2_bin", "magnification", "lens_shift")
 SOURCE_PARAMETERS = ("source_shift", "m")
 """These and the last are followed by a bin's number."""
 USUAL_LOG_T_AGN = 7.8
-_NEEDS = {"log_t_agn": '[cosmology] nonlinear = "mead2020_feedback"'}
+_NEEDS = {
+    "log_t_agn": '[cosmology] nonlinear = "mead2020_feedback"',
+    "b2": '[model] bias_expansion = "one-loop"',
+    "b2_bin": '[model] bias_expansion = "one-loop"',
+}
 
 
 def split_parameter(name: str) -> tuple[str, int]:
@@ -86,6 +90,15 @@ class ModelSettings(Section):
     ia_amplitude: Number = Field(default=0.0, ge=-20, le=20)
     ia_slope: Number = Field(default=0.0, ge=-10, le=10)
     ia_z_pivot: Redshift = 0.62
+    bias_expansion: Literal["linear", "one-loop"] = "linear"
+    b2: Annotated[tuple[Annotated[Number, Field(ge=-20, le=20)], ...], Listed] = Field(
+        default=(0.0,), min_length=1
+    )
+
+    @property
+    def has_loops(self) -> bool:
+        """Whether the bias is expanded to one loop."""
+        return self.bias_expansion == "one-loop"
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -93,6 +106,8 @@ class ModelSettings(Section):
             raise ValueError(
                 'rsd has no effect in the Limber approximation. Set projection = "exact"'
             )
+        if any(self.b2) and not self.has_loops:
+            raise ValueError('b2 has no effect with linear bias. Set bias_expansion = "one-loop"')
         return self
 
 
@@ -109,6 +124,8 @@ RANGES = {
     "log_t_agn": (7.0, 8.6),
     "bias": (0.01, 50.0),
     "bias_bin": (0.01, 50.0),
+    "b2": (-20.0, 20.0),
+    "b2_bin": (-20.0, 20.0),
     "magnification": (-10.0, 20.0),
     "ia_amplitude": (-20.0, 20.0),
     "ia_slope": (-10.0, 10.0),
@@ -125,9 +142,10 @@ def parameter_names(
 ) -> list[str]:
     """Return every parameter of a model with these slices and these numbers of source bins."""
     names = [
-        *("sigma8", "bias", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS, *ALIGNMENT_PARAMETERS),
+        *("sigma8", "bias", "b2", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS),
+        *ALIGNMENT_PARAMETERS,
         *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
         *(f"{stem}{number}" for number in source_bins for stem in SOURCE_PARAMETERS),
     ]
-    is_on = {"log_t_agn": cosmology.has_baryons}
+    is_on = {"log_t_agn": cosmology.has_baryons, "b2": model.has_loops, "b2_bin": model.has_loops}
     return [name for name in names if is_on.get(split_parameter(name)[0], True)]

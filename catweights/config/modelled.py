@@ -49,7 +49,11 @@ def check_parameters(
         low, high = RANGES[split_parameter(name)[0]]
         if not low <= mean <= high:
             raise ValueError(f"[priors] {name} is [mean, sigma], with a mean from {low} to {high}")
-    by_slice = {"[lenses] bias": biases, "[model] magnification": len(model.magnification)}
+    by_slice = {
+        "[lenses] bias": biases,
+        "[model] magnification": len(model.magnification),
+        "[model] b2": len(model.b2),
+    }
     for key, length in by_slice.items():
         if length not in (1, slices):
             raise ValueError(f"{key} needs one value, or one for each of the {slices} lens bins")

@@ -62,11 +62,14 @@ def change_by(
 
     def change(values: Mapping[str, float]) -> Array:
         own = {name: values[name] for name in values.keys() - {"sigma8", *COSMOLOGICAL_PARAMETERS}}
+        amplitude = (values["sigma8"] / survey.cosmology.sigma8) ** 2
         with_it, without = (
-            observables.of(each.varied(each.survey.with_values(own), each.universe), power)
+            observables.of(
+                each.varied(each.survey.with_values(own), each.universe), power.scaled(amplitude)
+            )
             for each, power in zip(sides, powers, strict=True)
         )
-        return np.asarray((with_it - without) * (values["sigma8"] / survey.cosmology.sigma8) ** 2)
+        return np.asarray(with_it - without)
 
     return change
 

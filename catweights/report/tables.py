@@ -62,7 +62,11 @@ def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
     projection = (
         "the exact projection" if model.projection == "exact" else "the Limber approximation"
     )
-    has = ["linear bias", projection, *(name for name, is_on in effects.items() if is_on)]
+    has = [
+        f"{model.bias_expansion} bias",
+        projection,
+        *(name for name, is_on in effects.items() if is_on),
+    ]
     lacks = [name for name, is_on in effects.items() if not is_on]
     return f"The model has {_listed(has)}." + (f" It leaves out {_listed(lacks)}." if lacks else "")
 

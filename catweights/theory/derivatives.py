@@ -1,6 +1,7 @@
 """How a data vector responds to each parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from catweights.base.arrays import Array
 from catweights.config.model import split_parameter
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
-from catweights.theory.spectra import Projection
+from catweights.theory.spectra import Power, Projection
 
 # The spectra are quadratic in the other parameters, or in ia_slope nearly so. Halving any step
 # changes a derivative by under 0.5%, which the tests check.
@@ -61,14 +62,20 @@ class Response:
                 self._shifted[name] = below, above, step
 
     def derivatives(self, observables: Observables, ell: Array) -> Array:
-        """Return ∂μ/∂θ of the parameters, then the nuisances: (ℓ, statistics, both)."""
+        """Return ∂μ/∂θ of the parameters, then the nuisances: (ℓ, observables, both)."""
+        return self.slopes(observables, lambda each: each.power(ell)).swapaxes(0, 1)
+
+    def slopes(self, observables: Observables, power_of: Callable[[Projection], Power]) -> Array:
+        """Return the same at the points of any power: (observables, points, both)."""
         columns = []
         for name in (*self.parameters, *self.nuisances):
             if name in self._shifted:
-                below, above, step = self._shifted[name]
-                difference = observables.mean(above, ell) - observables.mean(below, ell)
-                columns.append(difference / (2 * step))
+                *sides, step = self._shifted[name]
+                below, above = (observables.of(each, power_of(each)) for each in sides)
+                columns.append((above - below) / (2 * step))
             else:
-                sigma8 = self.fiducial.survey.cosmology.sigma8
-                columns.append(2 * observables.mean(self.fiducial, ell) / sigma8)
+                # The loop terms go as σ8⁴, and so respond twice as much as the rest.
+                power, sigma8 = power_of(self.fiducial), self.fiducial.survey.cosmology.sigma8
+                doubled = replace(power, loops=2 * power.loops)
+                columns.append(2 * observables.of(self.fiducial, doubled) / sigma8)
         return np.stack(columns, axis=-1)

@@ -141,6 +141,10 @@ class Survey:
         stem, number = split_parameter(parameter)
         if stem == "magnification":
             return self.model.magnification[(number - 1) % len(self.model.magnification)]
+        if stem == "b2_bin":
+            return self.model.b2[(number - 1) % len(self.model.b2)]
+        if stem == "b2":
+            return float(np.mean(self.model.b2))
         if stem == "bias_bin":
             return float(self.bias.at(self.slice_redshifts, universe(self.cosmology))[number - 1])
         if parameter in _BIAS_PARAMETERS:
@@ -161,13 +165,20 @@ class Survey:
                 name: growth * b for name, b in by_bin.items() if name.startswith("bias_bin")
             }
 
+        model = self.model
+        if "b2" in values:
+            # Slices that have their own b2 all move by the same amount.
+            step = values["b2"] - self.value("b2")
+            model = model.model_copy(update={"b2": tuple(each + step for each in model.b2)})
+            by_bin |= {name: b2 + step for name, b2 in by_bin.items() if name.startswith("b2_bin")}
+
         def among(names: Iterable[str]) -> dict[str, float]:
             return {name: float(values[name]) for name in names if name in values}
 
         return replace(
             self,
             cosmology=self.cosmology.model_copy(update=among(["sigma8", *COSMOLOGICAL_PARAMETERS])),
-            model=self.model.model_copy(update=among(ALIGNMENT_PARAMETERS)),
+            model=model.model_copy(update=among(ALIGNMENT_PARAMETERS)),
             bias=bias,
             by_bin=by_bin | among(name for name in values if split_parameter(name)[1]),
         )

@@ -1,6 +1,6 @@
 """Tracers as sums of radial kernels. A new effect is a new function in one of the two lists."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,23 +23,28 @@ class Kernel:
         density: the overdensity there, in a window that may be sharp.
         velocity: μ² times the linear overdensity.
         broad: the overdensity, in a window so wide that the Limber approximation holds.
+        quadratic: half the square of the overdensity, whose coefficient is b₂.
+        galaxies: their share there, with one-loop bias. `density` less this holds b - 1.
     """
 
     density: Array
     velocity: Array
     broad: Array
+    quadratic: Array
+    galaxies: Array
 
     @classmethod
-    def of(
-        cls, *, density: Array | float = 0, velocity: Array | float = 0, broad: Array | float = 0
-    ) -> "Kernel":
+    def zeros(cls, *shape: int) -> "Kernel":
+        """Return fields that take nothing."""
+        return cls(*np.zeros((len(cls.__annotations__), *shape)))
+
+    @classmethod
+    def of(cls, **parts: Array) -> "Kernel":
         """Return a kernel with the given parts, and none of the others."""
-        return cls(*np.broadcast_arrays(density, velocity, broad))
+        return replace(cls.zeros(*next(iter(parts.values())).shape), **parts)
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        return Kernel(
-            self.density + other.density, self.velocity + other.velocity, self.broad + other.broad
-        )
+        return Kernel(*map(np.add, vars(self).values(), vars(other).values()))
 
     def above(self, other: "Kernel") -> "Kernel":
         """Return these fields followed by the other's."""
@@ -73,6 +78,14 @@ def density(sight: LineOfSight, shares: Array) -> Kernel:
     """
     bias = sight.survey.bias.at(sight.nodes.z, sight.universe)
     return Kernel.of(density=(shares * sight.bias_factors) @ sight.scattering * bias)
+
+
+def one_loop_bias(sight: LineOfSight, shares: Array) -> Kernel | None:
+    """What galaxies take from the loop terms of `one_loop.py`."""
+    if not sight.survey.model.has_loops:
+        return None
+    b2 = sight.survey.of_slices("b2_bin")[sight.slice_of]
+    return Kernel.of(quadratic=(shares * b2) @ sight.scattering, galaxies=shares @ sight.scattering)
 
 
 def redshift_space(sight: LineOfSight, shares: Array) -> Kernel | None:
@@ -115,6 +128,6 @@ def alignments(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array | N
     return np.asarray(-strength * evolution / sight.universe.growth(nodes.z) * shares)
 
 
-UNBIASED_LENS_KERNELS = (redshift_space, magnification)
+UNBIASED_LENS_KERNELS = (one_loop_bias, redshift_space, magnification)
 """What lenses have beside `density`. Each gives None when it is switched off."""
 SOURCE_KERNELS = (shear, alignments)

@@ -1,8 +1,9 @@
 """Spectra between lens samples and source bins."""
 
 import itertools
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -11,7 +12,7 @@ from scipy.linalg import block_diag
 from catweights.base.arrays import Array, ratio, subdivide
 from catweights.config.model import RANGES, Cosmology
 from catweights.probes import STATISTICS, W_THETA
-from catweights.theory import kernels, non_limber
+from catweights.theory import kernels, non_limber, one_loop
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.kernels import Kernel
@@ -31,16 +32,28 @@ class Power:
         corrections: to that between each two cells, (terms, cells, cells, m), with no terms unless
             the projection is exact.
         mixing: takes those m points to the n, (m, n).
+        loops: as `limber` for each term of one-loop bias in turn, (STATISTICS, terms × nodes, n),
+            with no terms if the bias is linear.
     """
 
     limber: Array
     corrections: Array
     mixing: Array
+    loops: Array
 
     def transformed(self, matrices: Array) -> "Power":
         """Return the power after a linear map for each statistic, (STATISTICS, n, new n)."""
         mixing = self.mixing @ matrices[STATISTICS.index(W_THETA)]
-        return Power(self.limber @ matrices, self.corrections @ mixing, np.eye(mixing.shape[1]))
+        corrections = self.corrections @ mixing
+        return Power(
+            self.limber @ matrices, corrections, np.eye(mixing.shape[1]), self.loops @ matrices
+        )
+
+    def scaled(self, factor: float) -> "Power":
+        """Return the power if the matter's is multiplied by a factor. Loops go as its square."""
+        return Power(
+            factor * self.limber, factor * self.corrections, self.mixing, factor**2 * self.loops
+        )
 
 
 class Projection(LineOfSight):
@@ -54,15 +67,13 @@ class Projection(LineOfSight):
     def unbiased_fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, less their density, then of the source bins."""
         shares = self.shares(profiles)
-        lenses = Kernel(*np.zeros((3, len(shares), len(self.nodes.z))))
+        lenses = Kernel.zeros(len(shares), len(self.nodes.z))
         parts = (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS)
         return sum(filter(None, parts), lenses).above(Kernel.of(broad=self.sources_at(self.nodes)))
 
     def without_sources(self, lenses: Kernel) -> Kernel:
         """Return a part of the lens samples' kernels, followed by source bins that have none."""
-        return lenses.above(
-            Kernel.of(broad=np.zeros((len(self.survey.sources), len(self.nodes.z))))
-        )
+        return lenses.above(Kernel.zeros(len(self.survey.sources), len(self.nodes.z)))
 
     def fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, then of the source bins."""
@@ -81,14 +92,22 @@ class Projection(LineOfSight):
 
     def power(self, ell: Array, frozen_z: float | None = None) -> Power:
         """Return the power at some multipoles. With `frozen_z`, P is that redshift's throughout."""
+        power = self._linear_bias_power(ell, frozen_z)
+        if not self.survey.model.has_loops:
+            return power
+        spectra = partial(one_loop.loop_spectra, self.survey.cosmology)
+        loops = self._limber(ell, self.nodes, frozen_z, spectra).reshape(-1, len(ell))
+        return replace(power, loops=np.array([loops] * len(STATISTICS)))
+
+    def _linear_bias_power(self, ell: Array, frozen_z: float | None = None) -> Power:
         limber = np.array([self._limber(ell, self.nodes, frozen_z)] * len(STATISTICS))
         if self.survey.model.projection == "limber":
-            return Power(limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))))
+            return Power(limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))), limber[:, :0])
         grid = np.log(non_limber.WAVENUMBERS)
         wanted = np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0]))
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
-        return Power(limber, corrections, mixing)
+        return Power(limber, corrections, mixing, limber[:, :0])
 
     def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:
         """Return the spectra of pairs (n, 2) of a field of `first` and one of `second`."""
@@ -96,8 +115,11 @@ class Projection(LineOfSight):
         products = (first.density + first.broad)[a] * (second.density + second.broad)[b]
         lenses = np.sum(pairs < len(second.broad) - len(self.survey.sources), axis=1)
         spectra = np.zeros((len(pairs), power.limber.shape[-1]))
-        for statistic, limber in zip(STATISTICS, power.limber, strict=True):
-            spectra[lenses == statistic.lenses] = products[lenses == statistic.lenses] @ limber
+        for statistic, limber, loops in zip(STATISTICS, power.limber, power.loops, strict=True):
+            own = lenses == statistic.lenses
+            spectra[own] = products[own] @ limber
+            if len(loops):
+                spectra[own] += _loop_products(first, second, pairs[own]) @ loops
         if len(power.corrections):
             left, right = (
                 np.array([each.density, each.velocity]) @ self._into_cells
@@ -113,12 +135,16 @@ class Projection(LineOfSight):
         return spectra
 
     def signal(self, ell: Array, profiles: Array) -> Array:
-        """Return the spectra between all fields, lens samples first: (ℓ, fields, fields)."""
+        """Return the spectra between all fields, lens samples first: (ℓ, fields, fields).
+
+        They serve the covariance, and have linear bias: on small scales, the loop terms can make a
+        spectrum negative.
+        """
         fields, count = self.fields(profiles), len(profiles) + len(self.survey.sources)
         a, b = np.triu_indices(count)
         spectra = np.empty((len(ell), count, count))
         spectra[:, a, b] = spectra[:, b, a] = self.between(
-            fields, fields, np.c_[a, b], self.power(ell)
+            fields, fields, np.c_[a, b], self._linear_bias_power(ell)
         ).T
         furthest = max(source.nz.edges[-1] for source in self.survey.sources)
         nodes = Nodes(furthest * np.linspace(0, 1, _CONVERGENCE_CELLS + 1) ** 2)
@@ -135,16 +161,23 @@ class Projection(LineOfSight):
         shot = (shares * ratio(per_slice[self.slice_of], self.lenses)) @ shares.T
         return np.asarray(block_diag(shot, *[source.noise for source in self.survey.sources]))
 
-    def _limber(self, ell: Array, nodes: Nodes, frozen_z: float | None = None) -> Array:
+    def _limber(
+        self,
+        ell: Array,
+        nodes: Nodes,
+        frozen_z: float | None = None,
+        spectra: Callable[[Array, Array], Array] | None = None,
+    ) -> Array:
         """Return P((ℓ + ½) / χ, z) / (χ² dχ): (nodes, ℓ).
 
-        Times two kernels q dχ, this is Limber's integrand, eq. 1 of Ruggeri & Blake.
+        Times two kernels q dχ, this is Limber's integrand, eq. 1 of Ruggeri & Blake. `spectra`
+        gives several others in place of P, along a first axis.
         """
         matter = universe(self.survey.cosmology)
         z = nodes.z if frozen_z is None else np.array([frozen_z])
-        power = matter.power((ell[:, None] + 0.5) / matter.distance(z), z)
+        power = (spectra or matter.power)((ell[:, None] + 0.5) / matter.distance(z), z)
         depth = np.diff(nodes.edges) * matter.distance_slope(nodes.z)
-        return np.asarray((power / (matter.distance(nodes.z) ** 2 * depth)).T)
+        return np.asarray(power / (matter.distance(nodes.z) ** 2 * depth)).swapaxes(-1, -2)
 
     def _exact_cells(self) -> Array:
         """Return edges over the lenses' true range that keep any sharp edge of a slice."""
@@ -157,6 +190,23 @@ class Projection(LineOfSight):
             is_sharp = not survey.true_nz and (not survey.photo_z or survey.photo_z.z_error < CELL)
             edges = np.union1d(np.maximum(ends, 0).round(6), edges.round(6) if is_sharp else [])
         return subdivide(edges, max(CELL, np.ptp(edges) / _EXACT_CELLS))
+
+
+def _loop_products(first: Kernel, second: Kernel, pairs: Array) -> Array:
+    """Return what multiplies the terms A to E of `one_loop.py`: (pairs, terms × nodes)."""
+    (matter, b2, tidal), (other_matter, other_b2, other_tidal) = (
+        np.array([each.density + each.broad, each.quadratic, each.density - each.galaxies])[:, rows]
+        for each, rows in zip((first, second), pairs.T, strict=True)
+    )
+    return np.hstack(
+        [
+            matter * other_b2 + b2 * other_matter,
+            matter * other_tidal + tidal * other_matter,
+            b2 * other_b2,
+            b2 * other_tidal + tidal * other_b2,
+            tidal * other_tidal,
+        ]
+    )
 
 
 @lru_cache(maxsize=10)

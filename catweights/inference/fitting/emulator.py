@@ -61,14 +61,14 @@ class Emulator:
                 )
                 backgrounds.append(universe(survey.cosmology))
                 power = angles.power(projection.varied(survey, backgrounds[-1]))
-                powers.append((power, survey.cosmology.sigma8))
+                powers.append(power.scaled(survey.cosmology.sigma8**-2))
                 advance(1)
         self._inverse = np.linalg.inv([self._monomials(place) for place in places])
-        self._background, self._mixing = Background.blender(backgrounds), powers[0][0].mixing
-        self._tables = [
-            np.stack([getattr(power, name) / sigma8**2 for power, sigma8 in powers])
-            for name in ("limber", "corrections")
-        ]
+        self._background, self._mixing = Background.blender(backgrounds), powers[0].mixing
+        self._tables = {
+            name: np.stack([getattr(power, name) for power in powers])
+            for name in ("limber", "corrections", "loops")
+        }
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
     def _is_kept(self, exponents: Sequence[int]) -> bool:
@@ -91,9 +91,7 @@ class Emulator:
                 low, high, value = np.log(values) if name in _FACTORS else values
                 place.append((2 * value - low - high) / (high - low))
             shares = self._monomials(np.array(place)) @ self._inverse
-            limber, corrections = (
-                np.tensordot(shares * cosmology.sigma8**2, each, 1) for each in self._tables
-            )
-            power = Power(limber, corrections, self._mixing)
+            parts = {name: np.tensordot(shares, each, 1) for name, each in self._tables.items()}
+            power = Power(mixing=self._mixing, **parts).scaled(cosmology.sigma8**2)
             self._latest = cosmology, self._background(shares), power
         return self._latest[1:]

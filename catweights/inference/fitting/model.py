@@ -117,8 +117,7 @@ class Model:
             scale = (survey.cosmology.sigma8 / self.survey.cosmology.sigma8) ** 2
             survey = survey.with_value("sigma8", self.survey.cosmology.sigma8)
         projection = self.projection.varied(survey, universe(survey.cosmology))
-        direct = scale * dataset.take(
-            dataset.observables.of(projection, self.angles.power(projection))
-        )
+        power = self.angles.power(projection).scaled(scale)
+        direct = dataset.take(dataset.observables.of(projection, power))
         error = np.linalg.solve(cholesky(dataset.covariance), direct - self.predict(dataset, theta))
         return float(np.linalg.norm(error))

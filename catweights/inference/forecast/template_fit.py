@@ -12,7 +12,7 @@ from catweights.theory.kernels import Kernel
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
-CAMB_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
+_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
 _MOST_STEPS = 200
 _SETTLED_CHI2 = 1e-8
 
@@ -58,8 +58,14 @@ def powers_by_sigma8(
 ) -> dict[float, Power]:
     """Return the power at each σ8 that an amplitude model needs."""
     survey = projection.survey
-    factors = CAMB_SIGMA8_FACTORS if sigma8_response == "camb" else (1.0,)
-    surveys = (survey.with_value("sigma8", survey.cosmology.sigma8 * each) for each in factors)
+    if sigma8_response == "scaling":
+        # Loop terms go as σ8⁴, which the spline between several values follows exactly.
+        factors = _SIGMA8_FACTORS if survey.model.has_loops else (1.0,)
+        power = make(projection)
+        return {survey.cosmology.sigma8 * each: power.scaled(each**2) for each in factors}
+    surveys = (
+        survey.with_value("sigma8", survey.cosmology.sigma8 * each) for each in _SIGMA8_FACTORS
+    )
     return {
         each.cosmology.sigma8: make(projection.varied(each, projection.universe))
         for each in surveys
