@@ -21,27 +21,6 @@ from tests.helpers import ROOT, command
 from tests.oracles import ccl_correlation, ccl_cosmology
 
 
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    """A mock with σ8 = 0.9 and b = 1.7 in two source bins, weighted for the usual model."""
-    folder = tmp_path_factory.mktemp("mock")
-    options = ["--sigma8", 0.9, "--bias", 1.7, "--source-bins", 2, "--sources", 20_000]
-    options += ["--sigma-e", 0.005, "--area-deg2", 500, "--randoms-per-lens", 2]
-    assert command("mock", "-o", folder, *options).returncode == 0
-    config = catweights.load_config(folder / "survey.toml").model_dump()
-    config["cosmology"]["sigma8"], config["lenses"]["bias"] = 0.8, 2.0
-    config["weights"]["parameters"] = ["sigma8", "bias"]
-    config["model"]["projection"] = "limber"
-    config["measure"] |= {"patches": 40, "bins": 3}
-    assert catweights.run(config, folder / "run")["verdict"]["passed"]
-    return folder / "run"
-
-
-@pytest.fixture(scope="module")
-def measurement(run):
-    return RunFolder(run).read_measurement()
-
-
 def test_the_command_recovers_the_truth(run):
     done = command("fit", run)
     record = json.loads((run / "fit.json").read_text())
