@@ -30,6 +30,7 @@ class Statistic:
         column: the start of its weight columns' names.
         estimator: its entry in `ESTIMATORS`.
         has_integral_constraint: whether it measures density against the survey's own mean.
+        scale_cut: its key in [scales].
         scale_rule: how a column and its scale give back the weight of a pair.
     """
 
@@ -44,6 +45,7 @@ class Statistic:
     column: str
     estimator: Literal["Landy-Szalay", "tangential shear"]
     has_integral_constraint: bool
+    scale_cut: str
     scale_rule: str
     sacc_type: str
 
@@ -69,6 +71,7 @@ W_THETA = Statistic(
     column="WEIGHT_GG",
     estimator="Landy-Szalay",
     has_integral_constraint=True,
+    scale_cut="clustering",
     scale_rule="w_gg = scale * sign * column**2",
     sacc_type="galaxy_density_xi",
 )
@@ -84,6 +87,7 @@ GAMMA_T = Statistic(
     column="WEIGHT_GK",
     estimator="tangential shear",
     has_integral_constraint=False,
+    scale_cut="lensing",
     scale_rule="w_gk = scale * column",
     sacc_type="galaxy_shearDensity_xi_t",
 )

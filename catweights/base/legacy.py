@@ -22,7 +22,8 @@ _UNEXAMINED = (
 # The keys that came after version 0.2.0, by section, with the values that it had built in.
 _LATER_KEYS: dict[str, Record] = {
     "cosmology": {"log_t_agn": 7.8},
-    "model": {"bias_expansion": "linear", "b2": [0.0]},
+    "model": {"point_mass": False, "bias_expansion": "linear", "b2": [0.0]},
+    "scales": {"clustering": None, "lensing": None},
 }
 
 

@@ -1,4 +1,4 @@
-"""The fiducial model: [cosmology], [model], [priors], and the names of its parameters."""
+"""The fiducial model: [cosmology], [model], [scales], [priors], and the names of its parameters."""
 
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Literal, Self
@@ -90,6 +90,7 @@ class ModelSettings(Section):
     ia_amplitude: Number = Field(default=0.0, ge=-20, le=20)
     ia_slope: Number = Field(default=0.0, ge=-10, le=10)
     ia_z_pivot: Redshift = 0.62
+    point_mass: bool = False
     bias_expansion: Literal["linear", "one-loop"] = "linear"
     b2: Annotated[tuple[Annotated[Number, Field(ge=-20, le=20)], ...], Listed] = Field(
         default=(0.0,), min_length=1
@@ -109,6 +110,13 @@ class ModelSettings(Section):
         if any(self.b2) and not self.has_loops:
             raise ValueError('b2 has no effect with linear bias. Set bias_expansion = "one-loop"')
         return self
+
+
+class ScaleSettings(Section):
+    """The smallest comoving separation in Mpc/h that each probe is used at."""
+
+    clustering: Number | None = Field(default=None, ge=0, le=200)
+    lensing: Number | None = Field(default=None, ge=0, le=200)
 
 
 Priors = dict[str, tuple[Number, Positive]]

@@ -11,6 +11,7 @@ from catweights.config.model import (
     Cosmology,
     ModelSettings,
     Priors,
+    ScaleSettings,
     parameter_names,
     require_parameters,
     split_parameter,
@@ -30,6 +31,7 @@ class ModelledConfig(Section):
 
     cosmology: Cosmology = Cosmology()
     model: ModelSettings = ModelSettings()
+    scales: ScaleSettings = ScaleSettings()
     priors: Priors = Field(default_factory=dict)
 
 

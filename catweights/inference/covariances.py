@@ -12,6 +12,7 @@ from catweights.inference.mock_runs import mock_warnings, require_alike
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
+from catweights.weights.selection import Selection
 
 SPARE_SAMPLES = 5
 """A covariance from patches or mocks needs this many more of them than data points."""
@@ -46,7 +47,7 @@ class Covariance:
 
 
 class Covariances:
-    """The covariances of one measurement's vectors. `keep` picks entries (observables, bins).
+    """The covariances of one measurement's vectors.
 
     Attributes:
         warnings: about the mocks, for whatever uses their covariance to pass on.
@@ -64,7 +65,7 @@ class Covariances:
         self,
         kind: str,
         make: Make,
-        keep: Array,
+        selection: Selection,
         label: str,
         values: Mapping[str, float] | None = None,
         may_fall_back: bool = False,
@@ -74,7 +75,7 @@ class Covariances:
         Too few patches or mocks are refused, unless it may fall back on the analytic one.
         """
         if kind != "analytic":
-            sampled = self.mocks(make, keep) if kind == "mocks" else self.jackknife(make, keep)
+            sampled = (self.mocks if kind == "mocks" else self.jackknife)(make, selection)
             size, needed = len(sampled.matrix), len(sampled.matrix) + SPARE_SAMPLES
             if sampled.samples >= needed:
                 return sampled
@@ -85,20 +86,20 @@ class Covariances:
                     f"{shortage}, which need {needed}. {mend}, or use --covariance analytic."
                 )
             log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
-        return Covariance("analytic", self.analytic(make, keep, values))
+        return Covariance("analytic", self.analytic(make, selection, values))
 
-    def jackknife(self, make: Make, keep: Array) -> Covariance:
+    def jackknife(self, make: Make, selection: Selection) -> Covariance:
         """Return the covariance over the patches."""
         analyses, vector = self._analyses, make(self._analyses)
         patches = analyses.measurement.patches
         for probe, estimator in analyses.estimators.items():
-            if keep[vector.observables.rows_of(probe.statistic)].any():
+            if selection.keep[vector.observables.rows_of(probe.statistic)].any():
                 patches = min(patches, estimator.patches)
-        return Covariance("jackknife", jackknife.covariance(vector.samples[:, keep]), patches)
+        return Covariance("jackknife", jackknife.covariance(selection.of(vector.samples)), patches)
 
-    def mocks(self, make: Make, keep: Array) -> Covariance:
+    def mocks(self, make: Make, selection: Selection) -> Covariance:
         """Return the covariance over the mock runs."""
-        values = {name: make(each).samples[0][keep] for name, each in self._mocks.items()}
+        values = {name: selection.of(make(each).samples[0]) for name, each in self._mocks.items()}
         for name, each in values.items():
             if np.isnan(each).any():
                 raise InputError(
@@ -109,14 +110,18 @@ class Covariances:
             "mocks", np.atleast_2d(np.cov(np.transpose([*values.values()]))), len(values)
         )
 
-    def analytic(self, make: Make, keep: Array, values: Mapping[str, float] | None = None) -> Array:
+    def analytic(
+        self, make: Make, selection: Selection, values: Mapping[str, float] | None = None
+    ) -> Array:
         """Return the Gaussian covariance at some parameter values, with the error of any boost."""
-        analyses, points = self._analyses, np.flatnonzero(keep)
+        analyses, points = self._analyses, np.flatnonzero(selection.keep)
         vector = make(analyses)
         matrix = analyses.gaussian_covariance(vector.observables, values)[np.ix_(points, points)]
+        if selection.weights is not None:
+            matrix = selection.weights.T @ matrix @ selection.weights
         if analyses.boost:
             gained = vector.samples - make(Analyses(analyses.measurement)).samples
-            matrix += np.diag(jackknife.errors(gained[:, keep]) ** 2)
+            matrix += np.diag(jackknife.errors(selection.of(gained)) ** 2)
         return matrix
 
 

@@ -86,12 +86,16 @@ class Analyses:
 
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
         """The slices summed with the weights, each sum normalised by its absolute weight."""
+        return self.uncompressed().mixed(self.sums(weights))
+
+    def sums(self, weights: Sequence[Weight] | None = None) -> Array:
+        """The coefficients of those sums: (weights, rows of the uncompressed vector)."""
         rows = []
         for weight in weights or self._distinct_weights():
             effective = weight.statistic.pair_weights(weight.values * self.shares)
             block = [probe == weight.probe for probe in self.estimators]
             rows.append(np.outer(block, effective).ravel() / abs(effective).sum())
-        return self.uncompressed().mixed(np.array(rows))
+        return np.array(rows)
 
     def weighted_wide(self, weights: Sequence[Weight] | None = None) -> Vector:
         """The wide bin with each of the weights."""

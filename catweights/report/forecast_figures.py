@@ -1,10 +1,11 @@
 """The counterparts of the paper's figures, for any survey."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import Array, midpoints
+from catweights.base.arrays import Array, midpoints, ratio
 from catweights.inference.forecast.bias_evolution import BiasEvolution
 from catweights.inference.forecast.gaussian import GaussianForecast, Trial
 from catweights.inference.forecast.result import Forecast
@@ -37,8 +38,8 @@ def _weighted_sum(gaussian: GaussianForecast, probe: str, parameter: int) -> Arr
     weights = spectra.weights()[..., parameter]
     for kind in np.unique(spectra.kinds):
         own = spectra.kinds == kind
-        weights[:, own] /= abs(weights[:, own]).sum(axis=1, keepdims=True)
-    return np.asarray((weights * spectra.mean).sum(axis=1))
+        weights[:, own] = ratio(weights[:, own], abs(weights[:, own]).sum(axis=1, keepdims=True))
+    return np.where(spectra.kept.any(axis=1), (weights * spectra.mean).sum(axis=1), np.nan)
 
 
 def _wide_sum(gaussian: GaussianForecast, probe: str) -> Array:
@@ -62,6 +63,7 @@ def _spectra(gaussian: GaussianForecast) -> bytes:
 def _slice_weights(gaussian: GaussianForecast, ell: float) -> bytes:
     figure, (row,) = canvas(columns=2, height=3.2)
     spectra, survey = spectra_of(gaussian.response, np.array([ell])), gaussian.survey
+    spectra = replace(spectra, kept=np.ones_like(spectra.kept))
     for probes, colour, style in (("joint", RED, "o-"), ("separate", GREEN, "s--")):
         blocks = spectra.weights(probes)[0, :, 0].reshape(-1, survey.slices)
         for axes, weights in zip(row, (blocks[:1], blocks[1:]), strict=True):

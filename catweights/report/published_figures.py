@@ -15,8 +15,8 @@ _MOST_PARAMETERS = 4
 
 def data_figure(compressor: Compressor, best: Array) -> bytes:
     """Draw each lens bin's w(θ) and γ_t(θ), with the model of the best fit."""
-    points, whole = compressor.published.points, compressor.datasets["uncompressed"]
-    model, errors = compressor.model.predict(whole, best), np.sqrt(np.diag(whole.covariance))
+    points, whole = compressor.published.points, compressor.points
+    model, errors = compressor.best_model(best), np.sqrt(np.diag(whole.covariance))
     theta, bins = np.array([each.theta for each in points]), len(compressor.published.lenses)
     across = min(bins, _PANELS_ACROSS)
     shown = [each for each in STATISTICS if any(point.statistic == each for point in points)]
@@ -56,7 +56,7 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
 def weights_figure(compressor: Compressor) -> bytes:
     """Draw what each lens bin gives to the first parameters' numbers, in the fiducial model."""
     published, model = compressor.published, compressor.model
-    signal = model.predict(compressor.datasets["uncompressed"], model.fiducial)
+    signal = model.predict(compressor.points, model.fiducial)
     parts = signal[:, None] * np.asarray(compressor.datasets["compressed"].weights)
     z, lens = model.survey.slice_redshifts, np.array([each.lens for each in published.points])
     figure, (row,) = canvas(columns=2, height=3.2, sharey=True)

@@ -10,7 +10,7 @@ from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison
-from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, model_note
+from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, left_out_notes, model_note
 
 
 def omission_table(omitted: Mapping[str, float]) -> Table:
@@ -108,7 +108,7 @@ def fit_table(fits: FitResults) -> Table:
     status = "the compressed fit is the result"
     if kinds:
         status = f"in doubt, since the data have findings ({kinds})"
-    notes = (*refusals, model_note(fits.model, fits.parameters))
+    notes = (*refusals, *left_out_notes(fits.left_out), model_note(fits.model, fits.parameters))
     return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 
 

@@ -1,7 +1,7 @@
 """A table for the terminal and the pages, and those that describe the weights."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -51,6 +51,12 @@ def as_text(*tables: Table) -> str:
     return "\n\n".join(str(table) for table in tables if table.rows)
 
 
+def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
+    """Return a sentence on the points that are not used, if there are any."""
+    parts = [f"{count} numbers of {kind}" for kind, count in left_out.items()]
+    return [f"Left out: {'; '.join(parts)}."] if parts else []
+
+
 def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
     """Return a sentence on what the model includes, with any parameters that are free."""
     stems = {split_parameter(name)[0] for name in free}
@@ -58,6 +64,7 @@ def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
         "redshift-space distortions": model.rsd,
         "magnification": set(model.magnification) != {1} or "magnification" in stems,
         "intrinsic alignments": bool(model.ia_amplitude) or "ia_amplitude" in stems,
+        "a point mass": model.point_mass,
     }
     projection = (
         "the exact projection" if model.projection == "exact" else "the Limber approximation"

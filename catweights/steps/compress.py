@@ -9,7 +9,6 @@ import numpy as np
 from catweights.base import legacy, records
 from catweights.base.cache import cache_key
 from catweights.base.fingerprints import file_crc
-from catweights.base.messages import log
 from catweights.base.output import PathLike, refuse_existing, write_json, write_text
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
@@ -44,8 +43,6 @@ def compress_published(
     if folder and not overwrite and not _is_made_from(folder, request):
         for name in _OUTPUTS:
             refuse_existing(folder / name)
-    for kind, count in published.left_out.items():
-        log.info("Left out: %d numbers of %s.", count, kind)
     compressor = Compressor(published, loaded)
     fits = compressor.fit_both()
     result = records.to_record(fits) | {"request": request}

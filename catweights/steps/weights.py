@@ -87,7 +87,7 @@ def weights_per_ell(
     response = Response(describe_survey(inputs), settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
     spectra = spectra_of(response, multipoles)
-    if response.nuisances:
+    if spectra.nuisances.size:
         spectra = Information(response, settings).spectra_at(multipoles)
     weights = spectra.weights(settings.probes, settings.route)
     moments = spectra.mean, spectra.covariance, spectra.derivatives

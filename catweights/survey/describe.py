@@ -8,7 +8,7 @@ import numpy as np
 from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.model import Priors
+from catweights.config.modelled import ModelledConfig
 from catweights.config.samples import BiasSettings, LensSettings, SourceSettings
 from catweights.survey.inputs import Inputs
 from catweights.survey.lenses import histogram_of
@@ -53,14 +53,15 @@ def describe_survey(inputs: Inputs) -> Survey:
         survey = replace(survey, photo_z=PhotoZ(settings.z_error, parent))
     elif settings.true_nz:
         survey = replace(survey, true_nz=_true_nz(settings))
-    return with_bias_and_priors(survey, settings, config.priors)
+    return as_configured(survey, settings, config)
 
 
-def with_bias_and_priors(survey: Survey, settings: BiasSettings, priors: Priors) -> Survey:
-    """Return the survey with any bias for each slice, at the means of its priors."""
+def as_configured(survey: Survey, settings: BiasSettings, config: ModelledConfig) -> Survey:
+    """Return the survey with its scale cuts and any slice's own bias, at its priors' means."""
     biases = settings.biases if len(settings.biases) > 1 else ()
     survey = survey.with_values({f"bias_bin{n}": value for n, value in enumerate(biases, 1)})
-    return replace(survey, priors=priors).with_values({name: priors[name][0] for name in priors})
+    survey = replace(survey, priors=config.priors, scales=config.scales)
+    return survey.with_values({name: mean for name, (mean, _) in config.priors.items()})
 
 
 def _with_outer_redshifts(

@@ -11,9 +11,10 @@ from catweights.base.errors import InputError
 from catweights.config.modelled import check_parameters
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.probes import STATISTICS, Statistic
-from catweights.survey.describe import bias_of, with_bias_and_priors
+from catweights.survey.describe import as_configured, bias_of
 from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution
+from catweights.weights.selection import cut_name
 
 _ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 1 / ARCMIN}
 _LABEL_WIDTH = 0.01
@@ -83,6 +84,20 @@ class Published:
             )
         return replace(self, points=points, left_out=dict(left_out))
 
+    def above_scales(self, survey: Survey) -> "Published":
+        """Return the points that lie wholly above [scales], in both of their lens bins."""
+        smallest = {each: survey.smallest_angles(each) for each in STATISTICS}
+        points, left_out = [], Counter(self.left_out)
+        for point in self.points:
+            bins = [point.lens, point.other][: point.statistic.lenses]
+            if point.low >= smallest[point.statistic][bins].max():
+                points.append(point)
+            else:
+                left_out[cut_name(survey, point.statistic)] += 1
+        if not points:
+            raise InputError(f"[scales] leaves nothing of {self.path}. Lower the cuts.")
+        return replace(self, points=points, left_out=dict(left_out))
+
     def own_covariance(self) -> Array:
         """Return the covariance of the points, or refuse one that cannot be theirs."""
         if self.covariance.shape != (self.length,) * 2:
@@ -118,7 +133,7 @@ class Published:
         sources = tuple(map(SourceBin, numbers, self.sources))
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, config.model)
         survey = replace(survey, true_nz=tuple(self.lenses))
-        return with_bias_and_priors(survey, config.lenses, config.priors)
+        return as_configured(survey, config.lenses, config)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(

@@ -14,10 +14,11 @@ from catweights.config.model import (
     Cosmology,
     ModelSettings,
     Priors,
+    ScaleSettings,
     parameter_names,
     split_parameter,
 )
-from catweights.probes import Probe, probes_of
+from catweights.probes import Probe, Statistic, probes_of
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
@@ -81,6 +82,7 @@ class Survey:
     photo_z: PhotoZ | None = None
     true_nz: tuple[Distribution, ...] = ()
     by_bin: dict[str, float] = field(default_factory=dict)
+    scales: ScaleSettings = field(default_factory=ScaleSettings)
 
     @property
     def area(self) -> float:
@@ -121,6 +123,11 @@ class Survey:
         """The names of all its parameters."""
         numbers = [source.number for source in self.sources]
         return parameter_names(self.cosmology, self.model, self.slices, numbers)
+
+    def smallest_angles(self, statistic: Statistic) -> Array:
+        """Return [scales] as an angle in arcminutes at each slice's redshift, or 0: (slices,)."""
+        distances = universe(self.cosmology).distance(self.slice_redshifts)
+        return (getattr(self.scales, statistic.scale_cut) or 0) / distances / ARCMIN
 
     def precision_of(self, parameters: Iterable[str]) -> Array:
         """Return 1 / σ² of each parameter's prior, or 0 where it has none."""

@@ -34,6 +34,12 @@ class Observables:
         pairs = self.pairs[abs(self.mixing).argmax(axis=1)]
         return [by_lenses[count] for count in np.sum(pairs < len(self.profiles), axis=1)]
 
+    @cached_property
+    def sources(self) -> Array:
+        """The index of each observable's source bin, or -1 for clustering."""
+        second = self.pairs[abs(self.mixing).argmax(axis=1), 1]
+        return np.asarray(np.maximum(second - len(self.profiles), -1))
+
     def rows_of(self, statistic: Statistic) -> Array:
         """Return which observables are of one statistic."""
         return np.array([each == statistic for each in self.statistics])
@@ -109,13 +115,15 @@ def unweighted_observables(projection: Projection) -> Observables:
     return wide_observables(projection, [(ones, probe) for probe in projection.survey.probes])
 
 
-def multipole_bands(ell_range: tuple[float, float], area: float) -> tuple[Array, Array]:
+def multipole_bands(
+    ell_range: tuple[float, float], area: float, most: int = 200
+) -> tuple[Array, Array]:
     """Return band centres and the modes in each, for an area in steradians.
 
     A band has (2ℓ + 1) Δℓ Ω / 4π modes, as in eq. 4 of Ruggeri & Blake. Bands are 10 wide, or
-    wider where that would make more than 200.
+    wider where that would make more than `most`.
     """
-    count = int(np.clip(round((ell_range[1] - ell_range[0]) / 10), 1, 200))
+    count = int(np.clip(round((ell_range[1] - ell_range[0]) / 10), 1, most))
     edges, width = np.linspace(*ell_range, count + 1, retstep=True)
     ell = edges[:-1] + width / 2
     return ell, (2 * ell + 1) * width * area / (4 * np.pi)

@@ -31,6 +31,17 @@ def cholesky(covariance: Array) -> Array:
         ) from None
 
 
+def whitening(covariance: Array) -> Array:
+    """Return weights (..., n, n) that give independent numbers of unit variance.
+
+    Where the data repeat or vanish, so that the covariance is singular, some of them are zero.
+    """
+    scale = ratio(1, np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
+    values, vectors = np.linalg.eigh(covariance * scale * transposed(scale))
+    roots = np.sqrt(np.where(values > _DEGENERATE_EIGENVALUE, values, 0))
+    return ratio(scale * vectors, roots[..., None, :])
+
+
 def degenerate_parameters(fisher: Array, names: Sequence[str]) -> list[str]:
     """Return the parameters in combinations that a Fisher matrix leaves unconstrained."""
     scale = np.sqrt(np.diagonal(fisher, axis1=-2, axis2=-1))

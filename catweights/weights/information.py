@@ -37,6 +37,11 @@ class Information:
     def weights_at(self, ell: float, probes: str | None = None, route: str | None = None) -> Array:
         """Return the slice weights (data, parameters) at one multipole."""
         spectra = self.spectra_at(np.array([ell]))
+        # A slice that is cut at this multipole is still used at others, and so needs its weight.
+        # Each slice's point mass is taken off before the sum, so the weights need not cancel it.
+        nuisances = spectra.nuisances.copy()
+        nuisances[..., len(self._response.nuisances) :] = 0
+        spectra = replace(spectra, kept=np.ones_like(spectra.kept), nuisances=nuisances)
         weights = spectra.weights(probes or self._settings.probes, route or self._settings.route)
         return np.asarray(weights[0])
 

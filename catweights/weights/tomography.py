@@ -9,8 +9,11 @@ from catweights.base.arrays import Array
 from catweights.probes import STATISTICS
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import Observables, slice_observables
-from catweights.weights.compression import fisher_matrix, optimal_weights
+from catweights.theory.point_mass import point_mass_spectra
+from catweights.weights.compression import fisher_matrix, optimal_weights, transposed
+from catweights.weights.selection import Bins
 
+_RIDGE = 1e-10
 PROBE_SETS = (*(each.spectrum for each in STATISTICS), "joint")
 """Each spectrum alone, and all together."""
 
@@ -25,7 +28,9 @@ class Spectra:
         covariance: for a single mode, (ℓ, n, n).
         derivatives: ∂μ/∂θ, (ℓ, n, p).
         kinds: "gg" or "gk" for each entry, (n,).
-        nuisances: the derivatives in q other parameters, which have priors, (ℓ, n, q).
+        kept: the entries above the scale cuts, (ℓ, n). No other has a weight or information.
+        nuisances: the derivatives in q other parameters that are free, then in any point masses,
+            (ℓ, n, q).
         precision: 1 / σ² of each of the p + q priors, or 0.
         couplings: for each probe, the part of each parameter's effect that the nuisances can mimic
             over all multipoles, (q, p).
@@ -37,6 +42,7 @@ class Spectra:
     covariance: Array
     derivatives: Array
     kinds: Array
+    kept: Array
     nuisances: Array
     precision: Array
     couplings: Mapping[str, Array] = field(default_factory=dict)
@@ -49,7 +55,7 @@ class Spectra:
         """
         weights = np.zeros_like(self.derivatives)
         for probe in ["joint"] if probes == "joint" else [each.spectrum for each in STATISTICS]:
-            part = self.of_probe(probe)
+            part = self.of_probe(probe)._after_cuts()
             mimicked = part.nuisances @ self.couplings[probe] if self.couplings else 0
             weights[:, self.entries(probe)] = optimal_weights(
                 part.derivatives - mimicked, part.covariance, route, self.parameters
@@ -69,6 +75,7 @@ class Spectra:
             covariance=self.covariance[:, keep[:, None], keep],
             derivatives=self.derivatives[:, keep],
             kinds=self.kinds[keep],
+            kept=self.kept[:, keep],
             nuisances=self.nuisances[:, keep],
         )
 
@@ -85,20 +92,44 @@ class Spectra:
         probes = PROBE_SETS if self.nuisances.size else ()
         return {each: self._coupling(self.of_probe(each)._whole_fisher(modes)) for each in probes}
 
+    def _after_cuts(self) -> "Spectra":
+        """Return the spectra with each cut entry made noise that nothing else knows of."""
+        if self.kept.all():
+            return self
+        kept = self.kept[..., None]
+        is_left = (kept & transposed(kept)) | np.eye(len(self.kinds), dtype=bool)
+        return replace(
+            self,
+            covariance=self.covariance * is_left,
+            derivatives=self.derivatives * kept,
+            nuisances=self.nuisances * kept,
+        )
+
     def _whole_fisher(self, modes: Array, weights: Array | None = None) -> Array:
-        derivatives = np.concatenate([self.derivatives, self.nuisances], axis=-1)
-        fisher = np.tensordot(modes, fisher_matrix(derivatives, self.covariance, weights), 1)
+        cut = self._after_cuts()
+        derivatives = np.concatenate([cut.derivatives, cut.nuisances], axis=-1)
+        weights = None if weights is None else weights * self.kept[..., None]
+        fisher = np.tensordot(modes, fisher_matrix(derivatives, cut.covariance, weights), 1)
         return np.asarray(fisher + np.diag(self.precision))
 
     def _coupling(self, whole: Array) -> Array:
         count = len(self.parameters)
-        return np.linalg.solve(whole[count:, count:], whole[count:, :count])
+        own, is_free = whole[count:, count:], self.precision[count:] == 0
+        # Free nuisances may be degenerate among themselves, or unseen, and that does no harm.
+        ridge = is_free * (_RIDGE * np.diag(own) + (np.diag(own) == 0))
+        return np.linalg.solve(own + np.diag(ridge), whole[count:, :count])
 
 
 def spectra_of(response: Response, ell: Array, observables: Observables | None = None) -> Spectra:
     """Evaluate some observables, by default the tomographic vector, at these multipoles."""
     observables = observables or slice_observables(response.fiducial)
     derivatives, count = response.derivatives(observables, ell), len(response.parameters)
+    projection, survey = response.fiducial, response.fiducial.survey
+    precision = survey.precision_of([*response.parameters, *response.nuisances])
+    if survey.model.point_mass:
+        masses = np.tile(point_mass_spectra(projection, observables), (len(ell), 1, 1))
+        derivatives = np.concatenate([derivatives, masses], axis=-1)
+        precision = np.append(precision, np.zeros(survey.slices))
     return Spectra(
         response.parameters,
         ell,
@@ -106,8 +137,9 @@ def spectra_of(response: Response, ell: Array, observables: Observables | None =
         observables.covariance(response.fiducial, ell),
         derivatives[..., :count],
         np.array([each.spectrum for each in observables.statistics]),
+        Bins.of_bands(ell, ell).above_cuts(projection, observables).T,
         derivatives[..., count:],
-        response.fiducial.survey.precision_of([*response.parameters, *response.nuisances]),
+        precision,
     )
 
 

@@ -11,6 +11,7 @@ from catweights.inference.mock_runs import mock_warnings
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import ANALYSIS_NAMES, Table
+from catweights.weights.selection import Selection
 from scripts.comparing import distances
 from scripts.validation.mocks import Outcome, analyse, fields_of
 
@@ -109,7 +110,7 @@ def against_analytic(outcomes: Sequence[Outcome]) -> str:
     first, *others = (each.measurement for each in outcomes)
     analyses = Analyses(first)
     covariances = Covariances(analyses, {str(n): each for n, each in enumerate(others)})
-    keep = analyses.compressed().has_pairs
+    keep = Selection(analyses.compressed().has_pairs)
     sampled, analytic = (
         covariances.mocks(Analyses.compressed, keep),
         covariances.analytic(Analyses.compressed, keep),

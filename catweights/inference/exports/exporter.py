@@ -26,6 +26,7 @@ from catweights.tables.fits.header import printable
 from catweights.theory.correlations import Angles
 from catweights.theory.distributions import Distribution
 from catweights.version import __version__
+from catweights.weights.selection import Selection
 
 FORMAT = 1
 _TRACER_STEP = 0.001
@@ -154,7 +155,7 @@ class Exporter:
         chosen = self._covariances.choose(
             self._covariance,
             data.make,
-            data.vector.has_pairs,
+            Selection(data.vector.has_pairs),
             data.name,
             may_fall_back=self._covariance != "jackknife",
         )

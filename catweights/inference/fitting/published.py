@@ -16,12 +16,15 @@ from catweights.inference.fitting.result import FitResults
 from catweights.survey.published import Published
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import Observables, slice_observables
+from catweights.theory.point_mass import point_mass_shape, point_mass_spectra
 from catweights.weights.compression import (
+    cholesky,
     degenerate_parameters,
     explain_degeneracy,
     fisher_matrix,
     optimal_weights,
 )
+from catweights.weights.selection import blind_to
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,6 @@ class PublishedResults(FitResults):
     """
 
     numbers: dict[str, int]
-    left_out: dict[str, int]
 
 
 class Compressor:
@@ -41,12 +43,15 @@ class Compressor:
 
     Attributes:
         weighted: the parameters that have a number each. The model's others have priors.
-        datasets: the "compressed" numbers, and the whole vector as "uncompressed".
+        datasets: the "compressed" numbers, and the whole vector as "uncompressed". Both are
+            blind to any point mass.
+        points: the vector as it is, within the scale cuts.
+        point_masses: what each lens bin's typical mass adds to it, (points, lens bins or none).
     """
 
     def __init__(self, published: Published, config: PublishedConfig) -> None:
-        self.published, self.weighted = published, list(config.weights.parameters)
-        survey = published.survey(config)
+        survey, self.weighted = published.survey(config), list(config.weights.parameters)
+        self.published = published = published.above_scales(survey)
         points = published.points
         covariance = published.own_covariance()
         annuli, column = np.unique(
@@ -61,9 +66,14 @@ class Compressor:
             slice_observables(self.model.projection).profiles, pairs, np.eye(len(pairs))
         )
         data = np.array([each.value for each in points])
-        whole = Dataset(
+        whole = self.points = Dataset(
             observables, row.ravel() * len(annuli) + column.ravel(), None, data, covariance
         )
+        self.point_masses = np.zeros((len(points), 0))
+        if survey.model.point_mass:
+            spectra = point_mass_spectra(self.model.projection, observables)[row.ravel()]
+            self.point_masses = spectra * point_mass_shape(self.model.angles)[column.ravel(), None]
+            whole = whole.compressed(blind_to(self.point_masses))
         Posterior(self.model, whole).require_constrained("uncompressed", self.model.fiducial)
         self.datasets = {
             "compressed": whole.compressed(self._weights(whole)),
@@ -93,9 +103,13 @@ class Compressor:
             smallest = np.full(model.survey.slices, np.inf)
             np.minimum.at(smallest, [each.lens for each in points], [each.low for each in points])
             warn_of_small_scales(model.projection, smallest, "[data] w_theta and gamma_t")
-        numbers = {name: len(each.data) for name, each in self.datasets.items()}
-        return PublishedResults(
-            **vars(replace(fits, warnings=warnings)),
-            numbers=numbers,
-            left_out=self.published.left_out,
-        )
+        numbers = {"compressed": len(self.weighted), "uncompressed": len(points)}
+        fits = replace(fits, warnings=warnings, left_out=self.published.left_out)
+        return PublishedResults(**vars(fits), numbers=numbers)
+
+    def best_model(self, theta: Array) -> Array:
+        """Return the model of each point, with the point masses that then fit best."""
+        model, root = self.model.predict(self.points, theta), cholesky(self.points.covariance)
+        residuals = np.linalg.solve(root, self.points.data - model)
+        masses = np.linalg.lstsq(np.linalg.solve(root, self.point_masses), residuals)[0]
+        return np.asarray(model + self.point_masses @ masses)

@@ -69,6 +69,7 @@ class FitResults(Fit):
     model: ModelSettings
     priors: Priors
     bins_kept: dict[str, Array] = field(default_factory=dict)
+    left_out: dict[str, int] = field(default_factory=dict)
     boost: bool = False
     health: list[Finding] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

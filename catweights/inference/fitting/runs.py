@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,12 @@ from catweights.inference.fitting.fit_warnings import warn_of_small_scales
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import results_of
-from catweights.inference.vectors import Analyses
+from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import STATISTICS
+from catweights.probes import STATISTICS, Statistic
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
+from catweights.weights.selection import Bins, Selection, count_cut, each_point, summed
 
 _ANALYSES: dict[str, Make] = {
     "compressed": Analyses.compressed,
@@ -50,13 +52,13 @@ class RunFit:
         if sigma8_response not in ("camb", "scaling"):
             raise InputError(f"The σ8 response is camb or scaling, not {sigma8_response!r}.")
         self.analyses, self._covariance = analyses, covariance
-        compressed = analyses.compressed()
-        self._kept = {
-            each: self._within(ranges.get(each.name))
-            & compressed.has_pairs[compressed.observables.rows_of(each)].any(axis=0)
+        self._bins, survey = Bins.of_annuli(analyses.angles), analyses.survey
+        self._in_range = {each: self._within(ranges.get(each.name)) for each in STATISTICS}
+        _, vector, selection = self._numbers("compressed")
+        self._kept: dict[Statistic, Any] = {
+            each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
             for each in STATISTICS
         }
-        survey = analyses.survey
         parameters = list(dict.fromkeys([*self._choose_parameters(parameters), *survey.priors]))
         model = Model(survey, analyses.angles, parameters, sigma8_response)
         datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
@@ -84,7 +86,17 @@ class RunFit:
             warn_of_small_scales(analyses.projection, edges.min(), "--w-theta and --gamma-t")
             warn_of_thin_slices(analyses.projection)
         kept = {each.name: bins for each, bins in self._kept.items()}
-        return replace(fits, bins_kept=kept, boost=analyses.boost, health=health, warnings=warnings)
+        slices = analyses.uncompressed().observables
+        is_cut = ~self._bins.above_cuts(analyses.projection, slices)
+        left_out = count_cut(analyses.survey, slices, is_cut)
+        return replace(
+            fits,
+            bins_kept=kept,
+            left_out=left_out,
+            boost=analyses.boost,
+            health=health,
+            warnings=warnings,
+        )
 
     def _within(self, limits: Range) -> Array:
         edges = self.analyses.measurement.theta_edges
@@ -96,7 +108,8 @@ class RunFit:
         if not probes:
             edges = np.round(self.analyses.measurement.theta_edges, 2).tolist()
             raise InputError(
-                f"The scale cuts leave no bins with pairs. Widen them; the edges are {edges}′."
+                f"The scale cuts leave no bins with pairs. Widen them, or lower [scales]; "
+                f"the edges are {edges}′."
             )
         if asked is None:
             if probes == 1:
@@ -117,18 +130,38 @@ class RunFit:
             )
         return list(AMPLITUDES)
 
-    def _dataset(self, name: str, values: Mapping[str, float]) -> Dataset:
-        analyses, make = self.analyses, _ANALYSES[name]
+    def _numbers(self, name: str) -> tuple[Make, Vector, Selection]:
+        """Return an analysis's vector, and the numbers that are fitted from it."""
+        analyses, survey = self.analyses, self.analyses.survey
+        # Slices with their own cuts or point masses can be summed only after those are applied.
+        is_summed_late = name == "compressed" and (
+            survey.model.point_mass or any(dict(survey.scales).values())
+        )
+        make = Analyses.uncompressed if is_summed_late else _ANALYSES[name]
         vector = make(analyses)
         observables = vector.observables
-        keep = np.array([self._kept[each] for each in observables.statistics]) & vector.has_pairs
+        keep = np.array([self._in_range[each] for each in observables.statistics])
+        keep &= vector.has_pairs & self._bins.above_cuts(analyses.projection, observables)
+        arguments = analyses.projection, observables, self._bins, keep
+        selection = (
+            summed(*arguments, analyses.sums()) if is_summed_late else each_point(*arguments)
+        )
+        return make, vector, selection
+
+    def _dataset(self, name: str, values: Mapping[str, float]) -> Dataset:
+        analyses, (make, vector, selection) = self.analyses, self._numbers(name)
+        observables, keep = vector.observables, selection.keep
         for statistic, kept in self._kept.items():
             if kept.any() and not keep[observables.rows_of(statistic)].any():
                 raise InputError(
-                    f"Too few bins have pairs in every slice for the {name} fit. Use larger "
-                    "angles, wider bins or thicker slices."
+                    f"Too few bins have pairs and pass [scales] in every slice for the {name} "
+                    "fit. Use larger angles, wider bins or thicker slices."
                 )
-        data = (vector.samples[0] - analyses.self_pair_offset(observables))[keep]
+        data = selection.of(vector.samples[0] - analyses.self_pair_offset(observables))
         free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
-        chosen = self._covariances.choose(self._covariance, make, keep, f"the {name} fit", values)
-        return Dataset(observables, np.flatnonzero(keep), None, data, *chosen.corrected(len(free)))
+        chosen = self._covariances.choose(
+            self._covariance, make, selection, f"the {name} fit", values
+        )
+        return Dataset(
+            observables, np.flatnonzero(keep), selection.weights, data, *chosen.corrected(len(free))
+        )

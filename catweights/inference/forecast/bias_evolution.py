@@ -88,7 +88,7 @@ def weighted_with(gaussian: GaussianForecast, bias: Bias, parameters: tuple[str,
     projection = gaussian.projection
     basis = bias.basis(projection.z, projection.universe)
     bands = replace(gaussian.slices, model=gaussian.model(slice_observables(projection), basis))
-    return bands.compressed(spectra_of(response, gaussian.ell).weights())
+    return bands.compressed(gaussian.weights_of(spectra_of(response, gaussian.ell)))
 
 
 def _one_realisation(bands: Bands, index: int) -> Bands:

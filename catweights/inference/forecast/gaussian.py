@@ -74,7 +74,8 @@ class GaussianForecast:
                 spectra.mean, covariance, count, stream(f"{name} spectra", seed)
             )
             data = np.concatenate([spectra.mean[None], noisy])
-            return spectra, Bands(self.model(observables), data, covariance)
+            masses = np.moveaxis(spectra.nuisances, -1, 0)
+            return spectra, Bands(self.model(observables), data, covariance, spectra.kept, masses)
 
         self.spectra, self.slices = realise("sliced", slice_observables(self.projection))
         self.wide_spectra, self.wide = realise("wide", unweighted_observables(self.projection))
@@ -82,6 +83,12 @@ class GaussianForecast:
     def band_covariance(self, spectra: Spectra) -> Array:
         """Return the covariance of each band: (ℓ, n, n)."""
         return np.asarray(spectra.covariance / self.modes[:, None, None])
+
+    def weights_of(self, spectra: Spectra) -> Array:
+        """Return the lossless weights in each band, which allow for any point masses."""
+        spectra = replace(spectra, couplings=spectra.couplings_over(self.modes))
+        # MOPED's vectors span the same numbers, but do not exist in a band that is cut.
+        return spectra.weights(route=self.settings.route if spectra.kept.all() else "matrix")
 
     def model(
         self, observables: Observables, basis: Array | None = None, frozen_z: float | None = None
@@ -108,10 +115,13 @@ class GaussianForecast:
             slices = self.slices.entries(self.spectra.entries(probe))
             part = self.spectra.of_probe(probe)
             part = replace(
-                part, parameters=AMPLITUDES[:count], derivatives=part.derivatives[..., :count]
+                part,
+                parameters=AMPLITUDES[:count],
+                derivatives=part.derivatives[..., :count],
+                precision=part.precision[2 - count :],
             )
             wide = self.wide.entries(self.wide_spectra.entries(probe)), self.truth
-            weighted = slices.compressed(part.weights(route=self.settings.route))
+            weighted = slices.compressed(self.weights_of(part))
             analyses = {
                 "weighted": (weighted, self.truth),
                 "uncompressed": (slices, self.truth),

@@ -1,0 +1,48 @@
+"""The lensing by mass close to the lenses, which linear bias misses and γ_t feels at any angle.
+
+A mass M at each lens adds M / (π χ² θ² Σ_c) to γ_t. That is the transform of a constant spectrum,
+C_gκ = M / (χ² Σ_c). Each slice has one M, which its source bins share.
+"""
+
+import numpy as np
+from scipy.special import exprel
+
+from catweights.base.arrays import ARCMIN, Array
+from catweights.theory.correlations import Angles
+from catweights.theory.kernels import shear
+from catweights.theory.observables import Observables
+from catweights.theory.spectra import Projection
+
+TYPICAL_MASS = 1e13
+"""In M☉/h."""
+_CRITICAL_DENSITY = 2.7754e11  # M☉/h in each (Mpc/h)³
+
+
+def inverse_critical_density(projection: Projection) -> Array:
+    """Return the comoving ⟨1 / Σ_c⟩ in (Mpc/h)² h/M☉: (source bins, nodes in true redshift)."""
+    survey, nodes = projection.survey, projection.nodes
+    depth = np.diff(nodes.edges) * projection.universe.distance_slope(nodes.z)
+    kernels = np.array([shear(projection, source, nodes) for source in survey.sources])
+    return np.asarray(kernels / (depth * _CRITICAL_DENSITY * survey.cosmology.omega_m))
+
+
+def point_mass_spectra(projection: Projection, observables: Observables) -> Array:
+    """Return the spectrum that the typical mass in each slice adds: (observables, slices)."""
+    survey, samples = projection.survey, len(observables.profiles)
+    spectra = np.zeros((len(observables.pairs), survey.slices))
+    if survey.sources:
+        calibration = [1 + survey.value(f"m{source.number}") for source in survey.sources]
+        distance = projection.universe.distance(projection.nodes.z)
+        per_lens = inverse_critical_density(projection) / distance**2 @ projection.scattering.T
+        per_lens *= TYPICAL_MASS * np.c_[calibration]
+        is_lensing = observables.pairs[:, 1] >= samples
+        lens, source = (observables.pairs[is_lensing] - [0, samples]).T
+        at_nodes = projection.shares(observables.profiles)[lens] * per_lens[source]
+        spectra[is_lensing] = at_nodes @ np.eye(survey.slices)[projection.slice_of]
+    return np.asarray(observables.mixing @ spectra)
+
+
+def point_mass_shape(angles: Angles) -> Array:
+    """Return the γ_t of a constant spectrum of 1, which is 1 / (πθ²) averaged over each annulus."""
+    lows, highs = angles.lows * ARCMIN, angles.highs * ARCMIN
+    return np.asarray(1 / (np.pi * lows**2 * exprel(2 * np.log(highs / lows))))

@@ -1,0 +1,154 @@
+"""The numbers that are fitted: the points above the scale cuts, less what a point mass can move.
+
+The forecast and every fit make them here, so that they cannot differ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from catweights.base.arrays import ARCMIN, Array, ratio
+from catweights.probes import STATISTICS, Statistic
+from catweights.theory.correlations import Angles
+from catweights.theory.description import Survey
+from catweights.theory.observables import Observables
+from catweights.theory.point_mass import point_mass_shape, point_mass_spectra
+from catweights.theory.spectra import Projection
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Annuli or bands of multipoles, each (points,).
+
+    Attributes:
+        smallest: the smallest angle that each reaches, in arcminutes. For a multipole it is π / ℓ.
+        point_mass: the signal of a constant spectrum of 1.
+        precision: 1 / the variance from white noise, up to a factor.
+    """
+
+    smallest: Array
+    point_mass: Array
+    precision: Array
+
+    @classmethod
+    def of_annuli(cls, angles: Angles) -> "Bins":
+        """Return those of correlation functions."""
+        return cls(angles.lows, point_mass_shape(angles), angles.solid_angles)
+
+    @classmethod
+    def of_bands(cls, ell: Array, modes: Array) -> "Bins":
+        """Return those of spectra."""
+        return cls(np.pi / ell / ARCMIN, np.ones(len(ell)), modes)
+
+    def above_cuts(self, projection: Projection, observables: Observables) -> Array:
+        """Return which points [scales] keeps: (observables, points).
+
+        An observable that sums several slices takes the cut of the nearest.
+        """
+        survey = projection.survey
+        has_slice = abs(observables.profiles) @ np.eye(survey.slices)[projection.slice_of]
+        has_slice = np.vstack([has_slice, np.zeros((len(survey.sources), survey.slices))])
+        used = abs(observables.mixing) @ has_slice[observables.pairs].sum(axis=1) > 0
+        angles = {each: survey.smallest_angles(each) for each in STATISTICS}
+        cuts = (used * [angles[each] for each in observables.statistics]).max(axis=1)
+        return np.asarray(self.smallest >= cuts[:, None])
+
+
+def cut_name(survey: Survey, statistic: Statistic) -> str:
+    """Return how messages call the points that one key of [scales] removes."""
+    return f"{statistic.symbol} below {getattr(survey.scales, statistic.scale_cut):g} Mpc/h"
+
+
+def count_cut(survey: Survey, observables: Observables, is_cut: Array) -> dict[str, int]:
+    """Return how many of some points (observables, points) each key of [scales] removes."""
+    return {
+        cut_name(survey, each): int(is_cut[observables.rows_of(each)].sum())
+        for each in STATISTICS
+        if getattr(survey.scales, each.scale_cut) and each in observables.statistics
+    }
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Numbers that are linear in some observables.
+
+    Attributes:
+        keep: the points in use, (observables, points).
+        weights: each number's coefficients on those, (kept, numbers), or None to take them singly.
+    """
+
+    keep: Array
+    weights: Array | None = None
+
+    def of(self, values: Array) -> Array:
+        """Return the numbers that values (..., observables, points) give."""
+        points = values[..., self.keep]
+        return np.asarray(points if self.weights is None else points @ self.weights)
+
+
+def each_point(
+    projection: Projection, observables: Observables, bins: Bins, keep: Array
+) -> Selection:
+    """Return the points in `keep`, or those of their combinations that no point mass moves."""
+    if not projection.survey.model.point_mass:
+        return Selection(keep)
+    rows, points = np.nonzero(keep)
+    templates = point_mass_spectra(projection, observables)[rows] * bins.point_mass[points, None]
+    return Selection(keep, blind_to(templates))
+
+
+def blind_to(templates: Array) -> Array:
+    """Return all the combinations of n points that some templates (n, q) cancel in: (n, fewer).
+
+    Fitting these is the same as marginalising over each template with an infinitely wide prior,
+    and is exact for any amplitude. As many points as there are independent templates are spent.
+    """
+    templates = ratio(templates, np.linalg.norm(templates, axis=0))
+    spent = _independent_columns(templates.T)
+    weights = np.eye(len(templates))
+    weights[spent] -= np.linalg.lstsq(templates[spent].T, templates.T, rcond=0)[0]
+    return np.delete(weights, spent, axis=1)
+
+
+def summed(
+    projection: Projection, observables: Observables, bins: Bins, keep: Array, sums: Array
+) -> Selection:
+    """Return sums (numbers, observables) of slices at each point, over those that are kept there.
+
+    Each slice's own best point mass is taken off first. After the sum, that would cost one number
+    for each different scale cut. Before it, it costs one in all.
+    """
+    count = keep.shape[1]
+    maps = keep[:, :, None] * np.eye(count)
+    if projection.survey.model.point_mass:
+        has_mass = observables.sources >= 0
+        shapes = keep * has_mass[:, None] * bins.point_mass
+        estimators = ratio(shapes * bins.precision, (shapes**2 @ bins.precision)[:, None])
+        maps = maps - estimators[:, :, None] * shapes[:, None, :]
+        maps[abs(maps) < _ROUNDING**1.5] = 0
+    rows = np.nonzero(keep)[0]
+    blocks = [each[rows, None] * maps[keep] for each in sums]
+    # Where few slices are left, or a point mass is taken off, some sums follow from the others.
+    groups: dict[int, list[Array]] = {}
+    for each, block in zip(sums, blocks, strict=True):
+        groups.setdefault(int(observables.sources[abs(each).argmax()]), []).append(block)
+    parts = []
+    for group in groups.values():
+        weights = np.hstack(group)
+        used = weights[weights.any(axis=1)]
+        parts.append(weights[:, _independent_columns(ratio(used, np.linalg.norm(used, axis=0)))])
+    weights = np.hstack(parts)
+    is_used = keep.copy()
+    is_used[keep] = weights.any(axis=1)
+    return Selection(is_used, weights[weights.any(axis=1)])
+
+
+def _independent_columns(matrix: Array) -> Array:
+    if not matrix.any():
+        return np.zeros(0, int)
+    triangle, order = qr(matrix, mode="r", pivoting=True)
+    sizes = abs(np.diag(triangle))
+    return np.sort(order[: np.count_nonzero(sizes > _ROUNDING * sizes[0])])
