@@ -69,16 +69,20 @@ class Universe(Background):
 
     def power(self, k: Array, z: Array) -> Array:
         """The non-linear power at k (..., n) and z (n,)."""
-        return self._interpolate(self._log_power(z), k)
+        return self._interpolate(_cubics(self, z.astype(float).tobytes()), k)
 
     def linear_power(self, k: Array) -> Array:
         """The linear power today."""
-        return self._interpolate(self._log_linear[None], k[..., None])[..., 0]
+        return self._interpolate(self._spline(self._log_linear[None]), k[..., None])[..., 0]
 
-    def _interpolate(self, log_powers: Array, k: Array) -> Array:
+    def _spline(self, log_powers: Array) -> Array:
+        """Return the cubics in ln k through some rows: (4, pieces, rows)."""
+        return np.asarray(CubicSpline(self._log_k, log_powers.T).c)
+
+    def _interpolate(self, spline: Array, k: Array) -> Array:
         """Evaluate each row at its own column of k, continued as a power law beyond the table."""
-        knots, rows = self._log_k, np.arange(len(log_powers))
-        cubics = CubicSpline(knots, log_powers.T).c.reshape(4, -1)
+        knots, rows = self._log_k, np.arange(spline.shape[-1])
+        cubics = spline.reshape(4, -1)
 
         def at(log_k: Array) -> Array:
             piece = np.clip(np.searchsorted(knots, log_k) - 1, 0, len(knots) - 2)
@@ -95,6 +99,12 @@ class Universe(Background):
         inside = np.clip(log_k, knots[0], knots[-1])
         slope = np.where(log_k < inside, second - first, last - last_but_one)
         return np.asarray(np.exp(at(inside) + slope * (log_k - inside)))
+
+
+@lru_cache(maxsize=8)
+def _cubics(matter: Universe, redshifts: bytes) -> Array:
+    """Designing weights asks for the power at the same nodes a hundred times."""
+    return matter._spline(matter._log_power(np.frombuffer(redshifts)))
 
 
 @lru_cache(maxsize=32)
