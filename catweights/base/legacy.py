@@ -23,6 +23,7 @@ _UNEXAMINED = (
 _LATER_KEYS: dict[str, Record] = {
     "cosmology": {"log_t_agn": 7.8},
     "model": {"point_mass": False, "bias_expansion": "linear", "b2": [0.0]},
+    "weights": {"marginalise": [], "fkp_p0": None},
     "scales": {"clustering": None, "lensing": None},
 }
 
@@ -36,7 +37,8 @@ def without_later_keys(record: Record) -> Record:
     for name, section in record.items():
         later = _LATER_KEYS.get(name)
         if later is None:
-            kept[name] = section
+            if (name, section) != ("marginalised", []):
+                kept[name] = section
         elif own := {key: each for key, each in section.items() if later.get(key, ...) != each}:
             kept[name] = own
     return kept

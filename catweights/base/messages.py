@@ -26,6 +26,11 @@ class _Log(logging.LoggerAdapter[logging.Logger]):
 log = _Log(logging.getLogger("catweights"))
 
 
+def listed(words: list[str]) -> str:
+    """Return some words as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def warn_each(messages: Iterable[str]) -> None:
     """Log some warnings."""
     for message in messages:

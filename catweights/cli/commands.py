@@ -207,12 +207,16 @@ def export(folder: Path, **options: Any) -> None:
 @_overwrite
 def forecast(config: Path, output: Path, **options: Any) -> None:
     """Do the paper's experiment for a survey."""
+    from catweights.config.model import ModelSettings
     from catweights.inference.forecast.result import Forecast
     from catweights.report.result_tables import omission_table, realisation_table, remedy_table
-    from catweights.report.tables import as_text
+    from catweights.report.tables import as_text, gain_table
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
-    text = as_text(realisation_table(result), remedy_table(result), omission_table(result.omitted))
+    gains = gain_table(result.errors, result.errors_for, ModelSettings(**result.config["model"]))
+    text = as_text(
+        gains, realisation_table(result), remedy_table(result), omission_table(result.omitted)
+    )
     log.info("\n%s\n\nFigures: %s", text, output / "forecast.html")
 
 

@@ -21,9 +21,10 @@ Names = Annotated[tuple[str, ...], Listed, Distinct]
 
 
 class ParameterSettings(Section):
-    """The parameters that get weights."""
+    """The parameters that get weights, and those that are free with no prior and no weights."""
 
     parameters: Names
+    marginalise: Names = ()
 
 
 class ModelledConfig(Section):
@@ -46,6 +47,12 @@ def check_parameters(
     model, priors = config.model, config.priors
     known = parameter_names(config.cosmology, model, slices, source_bins)
     require_parameters(weights.parameters, known, "[weights] parameters")
+    require_parameters(weights.marginalise, known, "[weights] marginalise")
+    if twice := [name for name in weights.marginalise if name in priors]:
+        raise ValueError(
+            f"{twice[0]} is in [priors], so it is marginalised over already. Remove it from "
+            "there or from [weights] marginalise"
+        )
     require_parameters(priors, known, "[priors]")
     for name, (mean, _) in priors.items():
         low, high = RANGES[split_parameter(name)[0]]

@@ -1,6 +1,6 @@
 """The content of results.json: the check, with the fiducial model beside each measurement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from catweights.base.arrays import Array
 from catweights.base.records import Record
@@ -9,6 +9,9 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Checks, Verdict
 from catweights.measure.check.judgement import judge
 from catweights.version import __version__
+from catweights.weights.fit_forecast import FitForecast, binning_for
+from catweights.weights.gains import OPENING, gains_of
+from catweights.weights.provenance import Errors, ForecastFit, provenance_of
 
 FORMAT = 1
 
@@ -28,6 +31,8 @@ class Results:
     checks: Checks
     tolerance: float
     counting: tuple[Record, ...]
+    errors: Errors = field(default_factory=dict)
+    errors_for: ForecastFit | None = None
 
 
 def results_of(analyses: Analyses) -> Results:
@@ -48,3 +53,18 @@ def results_of(analyses: Analyses) -> Results:
         measurement.settings.tolerance,
         measurement.metadata.counting,
     )
+
+
+def with_forecast(results: Results, analyses: Analyses) -> Results:
+    """Add the errors that a fit will have, from the noise and the edges that were measured."""
+    survey, metadata = analyses.survey, analyses.measurement.metadata
+    settings = provenance_of(analyses.table).settings
+    binning = binning_for(survey, settings, analyses.angles, analyses.gaussian_covariance)
+    forecast = FitForecast(survey, binning, settings.parameters, analyses.measurement.probes)
+    gains = gains_of(
+        forecast, analyses.table, settings, metadata.area * metadata.lenses.inverse_counts
+    )
+    is_said = any(each.startswith(OPENING) for each in results.warnings)
+    news = [each for each in gains.warnings if not (is_said and each.startswith(OPENING))]
+    warnings = list(dict.fromkeys([*results.warnings, *news]))
+    return replace(results, errors=gains.errors, errors_for=gains.fit, warnings=warnings)

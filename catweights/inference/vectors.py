@@ -25,10 +25,8 @@ from catweights.theory.observables import (
     wide_observables,
 )
 from catweights.theory.spectra import Power, Projection
+from catweights.weights.recipes import distinct_weights
 from catweights.weights.table import Weight
-
-# A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
-_NEW_SHAPE_FRACTION = 0.05
 
 
 @dataclass(frozen=True)
@@ -160,16 +158,7 @@ class Analyses:
         )
 
     def _distinct_weights(self) -> list[Weight]:
-        kept: list[Weight] = []
-        root = np.sqrt(self.shares)
-        for weight in self.measurement.weights:
-            earlier = [each.values * root for each in kept if each.probe == weight.probe]
-            shape = residual = weight.values * root
-            if earlier:
-                residual = shape - np.linalg.lstsq(np.transpose(earlier), shape)[0] @ earlier
-            if np.linalg.norm(residual) > _NEW_SHAPE_FRACTION * np.linalg.norm(shape):
-                kept.append(weight)
-        return kept
+        return distinct_weights(self.measurement.weights, self.shares)
 
     def _measured_survey(self) -> Survey:
         metadata = self.measurement.metadata

@@ -45,6 +45,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         results,
         results=results,
         maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
+        gains=tables.gain_table(results.errors, results.errors_for, measurement.survey.model),
         check_table=result_tables.check_table(results),
         distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
@@ -66,6 +67,9 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
         "forecast.html",
         forecast,
         figures=figures,
+        gains=tables.gain_table(
+            forecast.errors, forecast.errors_for, provenance_of(table).survey.model
+        ),
         omitted=result_tables.omission_table(forecast.omitted),
         fits=result_tables.realisation_table(forecast),
         remedies=result_tables.remedy_table(forecast),

@@ -8,8 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE
+from catweights.base.messages import listed
 from catweights.config.model import ModelSettings, split_parameter
-from catweights.weights.provenance import provenance_of
+from catweights.weights.gains import BASELINES
+from catweights.weights.provenance import Errors, ForecastFit, provenance_of
 from catweights.weights.table import WeightTable
 
 ANALYSIS_NAMES = {
@@ -17,6 +19,12 @@ ANALYSIS_NAMES = {
     "uncompressed": "uncompressed slices",
     "weighted_wide": "weighted wide bin",
     "unweighted_wide": "unweighted wide bin",
+}
+_WEIGHTINGS = {
+    "weighted": "these columns",
+    "standard": "the standard weights",
+    "unweighted": "no weights",
+    "tomographic": "every slice, uncompressed",
 }
 _FORECAST_ROWS = {
     "lensing": "lensing, one wide bin",
@@ -75,11 +83,7 @@ def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
         *(name for name, is_on in effects.items() if is_on),
     ]
     lacks = [name for name, is_on in effects.items() if not is_on]
-    return f"The model has {_listed(has)}." + (f" It leaves out {_listed(lacks)}." if lacks else "")
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    return f"The model has {listed(has)}." + (f" It leaves out {listed(lacks)}." if lacks else "")
 
 
 def weights_table(table: WeightTable) -> Table:
@@ -101,14 +105,50 @@ def weights_table(table: WeightTable) -> Table:
     )
 
 
+def gain_table(errors: Errors, fit: ForecastFit | None, model: ModelSettings) -> Table:
+    """Return the errors of the default fit with each kind of weights, and what the columns gain."""
+    if fit is None:
+        return Table("", [], [])
+    rows = [
+        [words, *(f"{own[kind]:#.4g}" if own[kind] else "-" for own in errors.values())]
+        for kind, words in _WEIGHTINGS.items()
+    ]
+    gains = [_gain_in_area(name, own) for name, own in errors.items()]
+    meaning = (
+        f"The standard weights are FKP's with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³, and ⟨1/Σ_c⟩. "
+        "In every row, w(θ) is from pairs within slices. The clustering column does not help a "
+        "w(θ) of all pairs."
+    )
+    notes = (
+        *filter(None, gains),
+        meaning,
+        *left_out_notes(fit.left_out),
+        model_note(model, fit.parameters),
+    )
+    title = f"Forecast errors of a fit of {listed(fit.parameters)}, from {fit.bins}"
+    return Table(title, ["", *errors], rows, notes)
+
+
+def _gain_in_area(name: str, errors: Mapping[str, float | None]) -> str:
+    """Return a sentence on the area that would give the same error. Errors go as 1 / √area."""
+    parts = []
+    for kind, words in BASELINES.items():
+        if (own := errors["weighted"]) and (other := errors[kind]):
+            gain = (other / own) ** 2 - 1
+            parts.append(
+                f"{abs(gain):.0%} {'more' if gain >= 0 else 'less'} survey area than {words}"
+            )
+    return f"For {name}, these columns are worth {listed(parts)}." if parts else ""
+
+
 def forecast_tables(table: WeightTable) -> list[Table]:
-    """Return the Fisher errors with and without weights, and what they imply."""
+    """Return the errors that each probe gives on each parameter, with the others fixed."""
     provenance = provenance_of(table)
     forecast, settings = provenance.forecast, provenance.settings
     low, high = settings.ell_range
-    tables = [
+    return [
         Table(
-            f"Forecast error on {name} alone, from {low:g} < ℓ < {high:g}",
+            f"Errors on {name} alone with each probe's own weights, from {low:g} < ℓ < {high:g}",
             ["", *rows["lensing"]],
             [
                 [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]
@@ -118,14 +158,6 @@ def forecast_tables(table: WeightTable) -> list[Table]:
         )
         for name, rows in forecast.errors.items()
     ]
-    share = (
-        f"Weights at ℓ = {table.ell:g} keep {forecast.share_kept:.1%} of the "
-        "information over this range."
-    )
-    rows = [[key, *(f"{e:#.4g}" for e in each)] for key, each in forecast.marginalised.items()]
-    header = ["", *settings.parameters]
-    notes = share, model_note(provenance.survey.model, provenance.survey.priors)
-    return [*tables, Table("Both probes, all parameters free", header, rows, notes)]
 
 
 def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str) -> tuple[str, ...]:
@@ -145,5 +177,9 @@ def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str)
 
 
 def weight_summary(table: WeightTable) -> str:
-    """Return the weights and the forecast as text."""
-    return as_text(weights_table(table), *forecast_tables(table))
+    """Return the forecast and the weights as text."""
+    provenance = provenance_of(table)
+    gain = gain_table(
+        provenance.forecast.fit_errors, provenance.forecast.fit, provenance.survey.model
+    )
+    return as_text(gain, weights_table(table))

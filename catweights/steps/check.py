@@ -7,7 +7,7 @@ from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
-from catweights.inference.results import Results, results_of
+from catweights.inference.results import Results, results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.pages import run_page
@@ -39,6 +39,7 @@ def check_measurement(measurement: Measurement) -> Record:
 
 
 def _judged(measurement: Measurement) -> Results:
-    results = results_of(Analyses(measurement))
+    analyses = Analyses(measurement)
+    results = with_forecast(results_of(analyses), analyses)
     warn_each(results.warnings)
     return results

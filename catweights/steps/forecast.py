@@ -17,7 +17,7 @@ from catweights.inference.omissions import warn_of
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.steps.folder import claim, essentials
-from catweights.survey.describe import describe_survey
+from catweights.survey.describe import describe_survey, planned_angles
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
 from catweights.weights.provenance import provenance_of
@@ -52,15 +52,18 @@ def forecast(
         health = placeholder_findings(inputs.config.invented, with_bias=True)
         warn_each(finding.message for finding in health)
         survey, settings = describe_survey(inputs), inputs.config.weights
-        table = design_table(survey, settings)
+        table = design_table(survey, settings, planned_angles(inputs, survey))
         gaussian = GaussianForecast(survey, settings, realisations, seed)
         omitted = forecast_omissions(survey, settings)
         warn_of(omitted)
+        gain = provenance_of(table).forecast
         result = Forecast(
             FORMAT,
+            gain.fit_errors,
+            gain.fit,
             gaussian.fits(),
             bias_evolution(gaussian),
-            provenance_of(table).forecast,
+            gain,
             omitted,
             health,
             warnings,

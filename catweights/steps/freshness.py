@@ -153,6 +153,8 @@ def _differences(old: Survey, new: Survey) -> Iterator[str]:
         yield "the bias"
     if (old.model, old.priors, old.by_bin) != (new.model, new.priors, new.by_bin):
         yield "[model], [priors] or a slice's bias"
+    if old.marginalised != new.marginalised:
+        yield "[weights] marginalise"
     if old.scales != new.scales:
         yield "[scales]"
     before, after = ([*s.true_nz, *([s.photo_z.parent] if s.photo_z else [])] for s in (old, new))

@@ -13,7 +13,7 @@ from catweights.base.messages import collected_warnings, log, warn_each
 from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
-from catweights.survey.describe import describe_survey
+from catweights.survey.describe import describe_survey, planned_angles
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
 from catweights.weights.design import check_model, design_table
@@ -49,7 +49,8 @@ def table_for(inputs: Inputs) -> WeightTable:
     sizes = {str(path): path.stat().st_size for path in named if path.is_file()}
     with collected_warnings() as warnings:
         warn_each(finding.message for finding in placeholder_findings(config.invented))
-        table = design_table(describe_survey(inputs), config.weights)
+        survey = describe_survey(inputs)
+        table = design_table(survey, config.weights, planned_angles(inputs, survey))
     origin = Origin(to_record(config), sizes, config.invented, tuple(warnings))
     return replace(table, provenance=table.provenance | {"inputs": to_record(origin)})
 

@@ -15,6 +15,7 @@ from catweights.survey.lenses import histogram_of
 from catweights.survey.nz_files import NzTable, read_nz
 from catweights.survey.nz_meaning import lens_shape, tabulated_lenses, unit_distribution
 from catweights.theory.bias import Bias
+from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
@@ -46,7 +47,15 @@ def describe_survey(inputs: Inputs) -> Survey:
         shot_noise = 1 / lenses.rebinned(z_edges).counts
     bias = bias_of(settings, (z_edges[0] + z_edges[-1]) / 2)
     survey = Survey(
-        config.cosmology, area, z_edges, lenses, shot_noise, bias, sources, config.model
+        config.cosmology,
+        area,
+        z_edges,
+        lenses,
+        shot_noise,
+        bias,
+        sources,
+        config.model,
+        marginalised=config.weights.marginalise,
     )
     if settings.z_error:
         parent = deconvolved(_with_outer_redshifts(inputs, table, lenses), settings.z_error)
@@ -54,6 +63,13 @@ def describe_survey(inputs: Inputs) -> Survey:
     elif settings.true_nz:
         survey = replace(survey, true_nz=_true_nz(settings))
     return as_configured(survey, settings, config)
+
+
+def planned_angles(inputs: Inputs, survey: Survey) -> Angles | None:
+    """Return the bins that `measure` will count, or None for a survey that has no catalogue."""
+    if not inputs.lens_inputs:
+        return None
+    return Angles.between(inputs.config.measure.theta_edges, survey.area)
 
 
 def as_configured(survey: Survey, settings: BiasSettings, config: ModelledConfig) -> Survey:

@@ -38,7 +38,7 @@ class Response:
     With sigma8_response "scaling" the spectra go as σ8²; with "camb" they are computed anew.
 
     Attributes:
-        nuisances: the other parameters that have priors.
+        nuisances: the other parameters that are marginalised over, with or without a prior.
     """
 
     def __init__(
@@ -51,7 +51,9 @@ class Response:
         self.fiducial = Projection(survey)
         self.parameters = tuple(parameters)
         self._shifted = {}
-        self.nuisances = tuple(name for name in survey.priors if name not in parameters)
+        self.nuisances = tuple(
+            name for name in (*survey.priors, *survey.marginalised) if name not in parameters
+        )
         for name in (*parameters, *self.nuisances):
             if name != "sigma8" or sigma8_response == "camb":
                 step = step_factor * step_of(name)

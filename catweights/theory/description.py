@@ -68,6 +68,7 @@ class Survey:
         photo_z, true_nz: how true redshifts follow from the catalogue's, if they are not the same:
             by a scatter, or as one distribution for each slice.
         by_bin: the values that have been set of parameters such as m1 and lens_shift2.
+        marginalised: the parameters that are free with no prior and no weights.
     """
 
     cosmology: Cosmology
@@ -83,6 +84,7 @@ class Survey:
     true_nz: tuple[Distribution, ...] = ()
     by_bin: dict[str, float] = field(default_factory=dict)
     scales: ScaleSettings = field(default_factory=ScaleSettings)
+    marginalised: tuple[str, ...] = ()
 
     @property
     def area(self) -> float:
@@ -123,6 +125,32 @@ class Survey:
         """The names of all its parameters."""
         numbers = [source.number for source in self.sources]
         return parameter_names(self.cosmology, self.model, self.slices, numbers)
+
+    @property
+    def has_cuts(self) -> bool:
+        """Whether [scales] cuts either probe."""
+        return any(dict(self.scales).values())
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether its fits have scale cuts or a point mass."""
+        return self.model.point_mass or self.has_cuts
+
+    def usual_parameters(self, statistics: int) -> list[str]:
+        """Return what a fit to one or two statistics frees by default.
+
+        One statistic alone cannot tell the bias from σ8, so that then stays fixed.
+        """
+        others = list(self.marginalised)
+        if statistics < 2:
+            others = [
+                each for each in others if split_parameter(each)[0] not in ("bias", "bias_bin")
+            ]
+        elif all(f"bias_bin{index + 1}" in others for index in range(self.slices)):
+            others = [each for each in others if each != "bias"]
+        else:
+            others.insert(0, "bias")
+        return list(dict.fromkeys(["sigma8", *others, *self.priors]))
 
     def smallest_angles(self, statistic: Statistic) -> Array:
         """Return [scales] as an angle in arcminutes at each slice's redshift, or 0: (slices,)."""

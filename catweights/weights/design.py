@@ -1,18 +1,25 @@
 """Designing the weight table of a survey."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
 from catweights.config.analysis import WeightSettings
+from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.kernels import shear
 from catweights.theory.spectra import Projection
 from catweights.version import __version__
+from catweights.weights.choice import Chooser
 from catweights.weights.compression import explain_degeneracy
+from catweights.weights.fit_forecast import Binning, FitForecast, binning_for
+from catweights.weights.gains import gains_of
 from catweights.weights.information import Information
 from catweights.weights.provenance import Origin, Provenance, Versions
 from catweights.weights.recipes import make_weight
@@ -21,12 +28,19 @@ from catweights.weights.table import WeightTable
 THINNEST_SLICE = 100.0
 """The depth in Mpc/h below which the Limber approximation misleads."""
 _SMALLEST_EFFICIENCY = 1e-12
+_SEARCH_BANDS = 40
 
 
-def design_table(survey: Survey, settings: WeightSettings) -> WeightTable:
-    """Return the weight table."""
+def design_table(
+    survey: Survey, settings: WeightSettings, angles: Angles | None = None
+) -> WeightTable:
+    """Return the weight table. `angles` are the bins that will be measured, if they are known."""
     check_model(Projection(survey))
-    response = Response(survey, settings.parameters, settings.sigma8_response)
+    binning = binning_for(survey, settings, angles)
+    forecast = FitForecast(survey, binning, settings.parameters, survey.probes)
+    # With the bias free, the non-linear response is part of what tells σ8 from it.
+    kind = binning.sigma8_response if settings.marginalise else settings.sigma8_response
+    response = Response(survey, settings.parameters, kind)
     information = Information(response, settings)
     if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
         if settings.route == "moped":
@@ -38,8 +52,7 @@ def design_table(survey: Survey, settings: WeightSettings) -> WeightTable:
             "In one probe, %s Their columns are redundant; fit w(θ) and γ_t together.",
             explain_degeneracy(degenerate),
         )
-    ell = information.best_ell() if settings.ell == "auto" else settings.ell
-    blocks = information.weights_at(ell).T.reshape(len(settings.parameters), -1, survey.slices)
+    ell, blocks = _slice_weights(information, forecast, settings)
     weights = tuple(
         make_weight(survey, parameter, probe, block, settings.recipe)
         for parameter, parameter_blocks in zip(settings.parameters, blocks, strict=True)
@@ -47,7 +60,36 @@ def design_table(survey: Survey, settings: WeightSettings) -> WeightTable:
     )
     versions, gain = Versions(__version__, camb_version()), information.gain(ell)
     provenance = Provenance(versions, settings, ell, survey, gain, Origin())
-    return WeightTable(survey.z_edges, weights, settings.interpolation, to_record(provenance))
+    table = WeightTable(survey.z_edges, weights, settings.interpolation, to_record(provenance))
+    gains = gains_of(forecast, table, settings, survey.shot_noise)
+    warn_each(gains.warnings)
+    gain = replace(gain, fit_errors=gains.errors, fit=gains.fit)
+    return replace(table, provenance=table.provenance | {"forecast": to_record(gain)})
+
+
+def _slice_weights(
+    information: Information, forecast: FitForecast, settings: WeightSettings
+) -> tuple[float, Array]:
+    """Return the effective multipole, and its weights as (parameters, probes, slices)."""
+    survey = forecast.projection.survey
+    candidates = information.candidates()
+    if settings.ell != "auto":
+        candidates = np.array([min(settings.ell, information.highest_ell)])
+        if candidates[0] < settings.ell:
+            log.info(
+                "[scales] cuts ℓ = %g, so the weights are for ℓ = %g.", settings.ell, candidates[0]
+            )
+    if not (settings.marginalise or survey.is_restricted):
+        ell = float(max(candidates, key=information.share_kept))
+        return ell, information.blocks_at(np.array([ell]))[0]
+    if not forecast.binning.is_angular:
+        coarse = Binning.of_bands(
+            survey, settings.ell_range, settings.sigma8_response, _SEARCH_BANDS
+        )
+        forecast = FitForecast(survey, coarse, settings.parameters, survey.probes)
+    return Chooser(information, forecast, settings.recipe).choose(
+        candidates, bool(settings.marginalise)
+    )
 
 
 def check_model(projection: Projection) -> None:

@@ -3,19 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.config.analysis import WeightSettings
 from catweights.probes import STATISTICS, W_THETA, Probe
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import multipole_bands, wide_observables
-from catweights.weights.compression import degenerate_parameters, marginal_errors
+from catweights.weights.compression import degenerate_parameters, marginal_errors, transposed
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
 from catweights.weights.tomography import Spectra, by_probe, spectra_of
 
 RECIPES = ("unweighted", "literal", "equivalent")
 _AUTO_CANDIDATES = 32
+_LOG_STEP = 0.15
+_LEAST_INFORMATION = 1e-7
 
 
 class Information:
@@ -26,9 +30,33 @@ class Information:
         self._survey = response.fiducial.survey
         ell, self._modes = multipole_bands(settings.ell_range, self._survey.area)
         self._spectra = spectra_of(response, ell)
+        if not self._spectra.kept.any():
+            raise InputError("[scales] leaves nothing of [weights] ell_range. Lower either.")
         self._couplings = self._spectra.couplings_over(self._modes)
+        if self._survey.marginalised and self._couplings:
+            # The fit finds the free parameters from both probes, however each is weighted.
+            self._couplings = dict.fromkeys(self._couplings, self._couplings["joint"])
+            self._require_constrained()
+        # One probe alone is forecast with the parameters that have no prior held fixed.
+        self._free = [
+            index
+            for index, name in enumerate(response.nuisances)
+            if name in self._survey.marginalised
+        ]
+        self._conditional = self._spectra.without_nuisances(self._free)
         self._full = self._spectra.fisher(self._modes)
         self._full_errors = marginal_errors(self._full, settings.parameters)
+
+    def _require_constrained(self) -> None:
+        spectra = self._spectra
+        fixed = spectra.without_nuisances(range(spectra.nuisances.shape[-1])).fisher(self._modes)
+        left = np.diag(spectra.fisher(self._modes)) / np.diag(fixed)
+        for index in np.flatnonzero(left < _LEAST_INFORMATION):
+            raise InputError(
+                f"{self._settings.parameters[index]} cannot be measured with "
+                f"{', '.join(self._survey.marginalised)} free. Remove some from [weights] "
+                "marginalise, give them [priors], or lower [scales]."
+            )
 
     def spectra_at(self, ell: Array) -> Spectra:
         """Return the spectra at any multipoles, with weights that allow for the nuisances."""
@@ -36,14 +64,33 @@ class Information:
 
     def weights_at(self, ell: float, probes: str | None = None, route: str | None = None) -> Array:
         """Return the slice weights (data, parameters) at one multipole."""
-        spectra = self.spectra_at(np.array([ell]))
+        blocks = self.blocks_at(np.array([ell]), probes, route)[0]
+        return np.asarray(blocks.reshape(len(blocks), -1).T)
+
+    def blocks_at(self, ell: Array, probes: str | None = None, route: str | None = None) -> Array:
+        """Return the slice weights at each effective multipole: (ℓ, parameters, probes, slices).
+
+        With [scales], slices are summed at the same separation. Each then takes its weight at the
+        wavenumber that the multipole has at the lenses' mean distance.
+        """
+        survey = self._survey
+        if not survey.has_cuts:
+            return self._blocks(ell, probes, route)
+        distances = self._response.fiducial.universe.distance(survey.slice_redshifts)
+        own = np.log(np.outer(ell, distances / (survey.shares @ distances)))
+        grid = np.linspace(own.min() - 0.1, own.max() + 0.1, 4 + int(np.ptp(own) / _LOG_STEP))
+        curves = CubicSpline(grid, self._blocks(np.exp(grid), probes, route))
+        return np.stack([curves(each)[..., index] for index, each in enumerate(own.T)], axis=-1)
+
+    def _blocks(self, ell: Array, probes: str | None, route: str | None) -> Array:
+        spectra = self.spectra_at(ell)
         # A slice that is cut at this multipole is still used at others, and so needs its weight.
         # Each slice's point mass is taken off before the sum, so the weights need not cancel it.
         nuisances = spectra.nuisances.copy()
         nuisances[..., len(self._response.nuisances) :] = 0
         spectra = replace(spectra, kept=np.ones_like(spectra.kept), nuisances=nuisances)
         weights = spectra.weights(probes or self._settings.probes, route or self._settings.route)
-        return np.asarray(weights[0])
+        return transposed(weights).reshape(len(ell), weights.shape[-1], -1, self._survey.slices)
 
     def share_kept(self, ell: float) -> float:
         """Return the share of the information that one multipole's weights keep.
@@ -53,11 +100,22 @@ class Information:
         kept = np.linalg.det(np.linalg.solve(self._full, self._compressed_fisher(ell)))
         return float(max(kept, 0) ** (1 / len(self._full)))
 
-    def best_ell(self) -> float:
-        """Return the multipole whose weights keep the most information."""
+    @property
+    def highest_ell(self) -> float:
+        """The highest multipole at which the cuts leave something of both probes."""
+        spectra = self._spectra
+        if spectra.kept.all():
+            return np.inf
+        ends = [
+            spectra.ell[spectra.of_probe(each.spectrum).kept.any(axis=1)] for each in STATISTICS
+        ]
+        return min(np.inf if len(own) in (0, len(spectra.ell)) else float(own[-1]) for own in ends)
+
+    def candidates(self) -> Array:
+        """Return the multipoles that "auto" chooses among."""
         low, high = self._settings.ell_range
-        candidates = np.unique(np.round(np.geomspace(max(low, 10), high, _AUTO_CANDIDATES)))
-        return float(max(candidates, key=self.share_kept))
+        high = min(high, self.highest_ell)
+        return np.unique(np.round(np.geomspace(min(max(low, 10), high), high, _AUTO_CANDIDATES)))
 
     def degenerate_in_one_probe(self) -> list[str]:
         """Return the parameters that clustering alone or lensing alone cannot tell apart."""
@@ -66,7 +124,7 @@ class Information:
             name
             for statistic in STATISTICS
             for name in degenerate_parameters(
-                self._spectra.of_probe(statistic.spectrum).fisher(self._modes), names
+                self._conditional.of_probe(statistic.spectrum).fisher(self._modes), names
             )
         }
         return [name for name in names if name in found]
@@ -92,7 +150,7 @@ class Information:
         probes = {"lensing": "gk", "within_slices": "gg", "all_pairs": "gg", "joint": "joint"}
         rows = {}
         for row, probe in probes.items():
-            spectra = self._spectra.of_probe(probe)
+            spectra = self._conditional.of_probe(probe)
             fishers = {"tomographic": spectra.fisher(self._modes)}
             for recipe in RECIPES:
                 values = self._galaxy_weights(configured if row == "joint" else separate, recipe)
@@ -121,4 +179,5 @@ class Information:
         if not roots.any():
             return np.zeros_like(self._full)
         wide = wide_observables(projection, [(roots[projection.slice_of], Probe(W_THETA))])
-        return spectra_of(self._response, self._spectra.ell, wide).fisher(self._modes)
+        spectra = spectra_of(self._response, self._spectra.ell, wide)
+        return spectra.without_nuisances(self._free).fisher(self._modes)

@@ -17,6 +17,27 @@ class Versions:
     camb: str
 
 
+Errors = dict[str, dict[str, float | None]]
+"""By parameter, the error that is "tomographic", "weighted", "unweighted" and "standard"."""
+
+
+@dataclass(frozen=True)
+class ForecastFit:
+    """The fit that some `Errors` are forecast for.
+
+    Attributes:
+        parameters: those that are free.
+        bins: its angles or multipoles, in words.
+        fkp_p0: P₀ of the standard clustering weight, in (Mpc/h)³.
+        left_out: how many of the slices' points each key of [scales] removes.
+    """
+
+    parameters: list[str]
+    bins: str
+    fkp_p0: float
+    left_out: dict[str, int]
+
+
 @dataclass(frozen=True)
 class Gain:
     """Fisher errors with and without weights.
@@ -26,11 +47,14 @@ class Gain:
         marginalised: every parameter's error, in the "tomographic" and "compressed" analyses.
         errors: with the other parameters fixed, by parameter, analysis and recipe. None
             where an analysis does not respond to the parameter.
+        fit_errors, fit: those of the default fit. Tables before format 3 have none.
     """
 
     share_kept: float
     marginalised: dict[str, Array]
     errors: dict[str, dict[str, dict[str, float | None]]]
+    fit_errors: Errors = field(default_factory=dict)
+    fit: ForecastFit | None = None
 
 
 @dataclass(frozen=True)

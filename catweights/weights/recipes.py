@@ -1,5 +1,7 @@
 """From weights on slices to weights on galaxies."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
@@ -7,6 +9,9 @@ from catweights.base.arrays import Array, midpoints
 from catweights.probes import Probe, Statistic
 from catweights.theory.description import Survey
 from catweights.weights.table import Weight
+
+# A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
+_NEW_SHAPE_FRACTION = 0.05
 
 
 def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, statistic: Statistic) -> Array:
@@ -37,3 +42,17 @@ def make_weight(
         column += f"_S{survey.sources[probe.source].number}"
     scale = float(probe.statistic.pair_weights(unit))
     return Weight(parameter, probe.source, column, slice_weights, values, slopes, scale)
+
+
+def distinct_weights(weights: Iterable[Weight], shares: Array) -> list[Weight]:
+    """Return the weights that a fit uses: those that their probe's earlier ones do not span."""
+    kept: list[Weight] = []
+    root = np.sqrt(shares)
+    for weight in weights:
+        earlier = [each.values * root for each in kept if each.probe == weight.probe]
+        shape = residual = weight.values * root
+        if earlier:
+            residual = shape - np.linalg.lstsq(np.transpose(earlier), shape)[0] @ earlier
+        if np.linalg.norm(residual) > _NEW_SHAPE_FRACTION * np.linalg.norm(shape):
+            kept.append(weight)
+    return kept

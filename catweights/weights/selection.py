@@ -27,21 +27,25 @@ class Bins:
         smallest: the smallest angle that each reaches, in arcminutes. For a multipole it is π / ℓ.
         point_mass: the signal of a constant spectrum of 1.
         precision: 1 / the variance from white noise, up to a factor.
+        to_correlation: what makes each as large as a correlation function there, up to a factor.
     """
 
     smallest: Array
     point_mass: Array
     precision: Array
+    to_correlation: Array
 
     @classmethod
     def of_annuli(cls, angles: Angles) -> "Bins":
         """Return those of correlation functions."""
-        return cls(angles.lows, point_mass_shape(angles), angles.solid_angles)
+        return cls(
+            angles.lows, point_mass_shape(angles), angles.solid_angles, np.ones(len(angles.lows))
+        )
 
     @classmethod
     def of_bands(cls, ell: Array, modes: Array) -> "Bins":
         """Return those of spectra."""
-        return cls(np.pi / ell / ARCMIN, np.ones(len(ell)), modes)
+        return cls(np.pi / ell / ARCMIN, np.ones(len(ell)), modes, ell**2)
 
     def above_cuts(self, projection: Projection, observables: Observables) -> Array:
         """Return which points [scales] keeps: (observables, points).
@@ -118,6 +122,9 @@ def summed(
 ) -> Selection:
     """Return sums (numbers, observables) of slices at each point, over those that are kept there.
 
+    With [scales], slices are summed at the same separation in Mpc/h, to the nearest bin. At the
+    same angle each sum would hold other slices, and σ8's error would be a tenth larger.
+
     Each slice's own best point mass is taken off first. After the sum, that would cost one number
     for each different scale cut. Before it, it costs one in all.
     """
@@ -129,6 +136,10 @@ def summed(
         estimators = ratio(shapes * bins.precision, (shapes**2 @ bins.precision)[:, None])
         maps = maps - estimators[:, :, None] * shapes[:, None, :]
         maps[abs(maps) < _ROUNDING**1.5] = 0
+    if projection.survey.has_cuts and count > 1:
+        offsets = _offsets(projection, observables, bins)
+        padded = np.pad(maps * bins.to_correlation, [(0, 0), (0, 0), (0, offsets.max())])
+        maps = np.array([np.roll(own, by, axis=1) for own, by in zip(padded, offsets, strict=True)])
     rows = np.nonzero(keep)[0]
     blocks = [each[rows, None] * maps[keep] for each in sums]
     # Where few slices are left, or a point mass is taken off, some sums follow from the others.
@@ -144,6 +155,15 @@ def summed(
     is_used = keep.copy()
     is_used[keep] = weights.any(axis=1)
     return Selection(is_used, weights[weights.any(axis=1)])
+
+
+def _offsets(projection: Projection, observables: Observables, bins: Bins) -> Array:
+    """Return by how many logarithmic bins each slice is moved, to line up their separations."""
+    distances = projection.universe.distance(projection.survey.slice_redshifts)
+    steps = np.log(distances / distances[0]) / np.log(bins.smallest[1] / bins.smallest[0])
+    offsets = steps.round().astype(int) - int(steps.round().min())
+    lenses = observables.pairs[abs(observables.mixing).argmax(axis=1), 0]
+    return np.asarray(offsets[projection.slice_of[observables.profiles[lenses].argmax(axis=1)]])
 
 
 def _independent_columns(matrix: Array) -> Array:

@@ -1,6 +1,6 @@
 """The tomographic data vector of a survey, and its weights, multipole by multipole."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -77,6 +77,16 @@ class Spectra:
             kinds=self.kinds[keep],
             kept=self.kept[:, keep],
             nuisances=self.nuisances[:, keep],
+        )
+
+    def without_nuisances(self, indices: Iterable[int]) -> "Spectra":
+        """Return the spectra with some of the nuisances held fixed."""
+        gone = np.array([*indices], int)
+        return replace(
+            self,
+            nuisances=np.delete(self.nuisances, gone, -1),
+            precision=np.delete(self.precision, gone + len(self.parameters)),
+            couplings={},
         )
 
     def fisher(self, modes: Array, weights: Array | None = None) -> Array:

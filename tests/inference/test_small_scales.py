@@ -9,6 +9,8 @@ from astropy import constants, units
 from astropy.cosmology import FlatLambdaCDM
 
 import catweights
+from catweights.inference.fitting import runs
+from catweights.inference.results import results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.theory.observables import slice_observables
 from catweights.theory.point_mass import point_mass_spectra
@@ -106,10 +108,14 @@ def test_scales_cut_each_published_bin_at_its_own_angle(tmp_path, vector):
         compress(tmp_path, vector, scales={"clustering": 150, "lensing": 150})
 
 
-def fit_with(measurement, monkeypatch, added, scales, point_mass):
-    """Fit a run's noiseless slices, to which something has been added."""
+def restricted(measurement, scales, point_mass):
     own = survey_of(paper_config(scales=scales)).scales
     survey = replace(measurement.survey.with_effects(point_mass=point_mass), scales=own)
+    return replace(measurement, metadata=replace(measurement.metadata, survey=survey))
+
+
+def fit_with(measurement, monkeypatch, added, scales, point_mass):
+    """Fit a run's noiseless slices, to which something has been added."""
     uncompressed = Analyses.uncompressed
 
     def noiseless(self):
@@ -119,8 +125,8 @@ def fit_with(measurement, monkeypatch, added, scales, point_mass):
 
     with monkeypatch.context() as patch:
         patch.setattr(Analyses, "uncompressed", noiseless)
-        run = replace(measurement, metadata=replace(measurement.metadata, survey=survey))
-        return catweights.fit(run, covariance="analytic")
+        patch.setitem(runs._ANALYSES, "uncompressed", noiseless)
+        return catweights.fit(restricted(measurement, scales, point_mass), covariance="analytic")
 
 
 @pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])
@@ -164,3 +170,19 @@ def test_the_papers_experiment_has_the_cuts_and_the_point_mass(tmp_path):
     assert 1.2 * errors() < errors(scales=scales) < both / 1.05
     stored = json.loads((tmp_path / "forecast.json").read_text())
     assert stored["config"]["scales"] == scales
+
+
+@pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])
+def test_the_forecast_is_the_error_of_the_fit(measurement, monkeypatch, scales):
+    fit = fit_with(measurement, monkeypatch, 0, scales, bool(scales))
+    run = restricted(
+        replace(measurement, table=replace(measurement.table, interpolation="step")),
+        scales,
+        bool(scales),
+    )
+    errors = with_forecast(results_of(Analyses(measurement)), Analyses(run)).errors
+    for index, name in enumerate(fit["parameters"]):
+        assert errors[name]["weighted"] == pytest.approx(fit["error"][index], 0.01)
+        assert errors[name]["tomographic"] == pytest.approx(
+            fit["analyses"]["uncompressed"]["error"][index], 0.01
+        )

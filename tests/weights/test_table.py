@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 
 import catweights
 from catweights.probes import GAMMA_T, Probe
-from catweights.report.tables import weight_summary
+from catweights.report.tables import forecast_tables
 from catweights.weights.recipes import make_weight
 from tests.helpers import paper_config
 
@@ -28,7 +28,7 @@ def test_the_forecast_table_has_the_independently_computed_errors(table):
     for row, values in expected.items():
         np.testing.assert_allclose(list(errors[row].values()), values, 0.002)
     assert errors["joint"]["equivalent"] == pytest.approx(0.007454, 0.002)
-    assert "Weights do not help clustering, all pairs" in weight_summary(table)
+    assert "Weights do not help clustering, all pairs" in str(forecast_tables(table)[0])
 
 
 @pytest.mark.parametrize(("recipe", "power"), [("equivalent", 1), ("literal", 0)])

@@ -50,7 +50,9 @@ class Compressor:
     """
 
     def __init__(self, published: Published, config: PublishedConfig) -> None:
-        survey, self.weighted = published.survey(config), list(config.weights.parameters)
+        survey, settings = published.survey(config), config.weights
+        # The compressed numbers could not constrain a free parameter that had none of its own.
+        self.weighted = list(dict.fromkeys([*settings.parameters, *settings.marginalise]))
         self.published = published = published.above_scales(survey)
         points = published.points
         covariance = published.own_covariance()

@@ -116,7 +116,7 @@ class RunFit:
                 log.info(
                     "%s Fitting σ8 alone, at the fiducial bias.", explain_degeneracy(AMPLITUDES)
                 )
-            return list(AMPLITUDES[:probes])
+            return survey.usual_parameters(probes)
         asked = [asked] if isinstance(asked, str) else list(asked)
         try:
             require_parameters(asked or [""], survey.parameters, "The fit's parameters")
@@ -134,9 +134,7 @@ class RunFit:
         """Return an analysis's vector, and the numbers that are fitted from it."""
         analyses, survey = self.analyses, self.analyses.survey
         # Slices with their own cuts or point masses can be summed only after those are applied.
-        is_summed_late = name == "compressed" and (
-            survey.model.point_mass or any(dict(survey.scales).values())
-        )
+        is_summed_late = name == "compressed" and survey.is_restricted
         make = Analyses.uncompressed if is_summed_late else _ANALYSES[name]
         vector = make(analyses)
         observables = vector.observables

@@ -59,7 +59,7 @@ class GaussianForecast:
 
     def __init__(self, survey: Survey, settings: WeightSettings, count: int, seed: int) -> None:
         # The realisations are fitted for amplitudes alone, with any nuisance at its prior's mean.
-        survey = replace(survey, priors={})
+        survey = replace(survey, priors={}, marginalised=())
         self.survey, self.settings = survey, settings
         self.response = Response(survey, AMPLITUDES, settings.sigma8_response)
         self.projection = self.response.fiducial

@@ -14,7 +14,7 @@ from catweights.inference.omissions import change_by, omitted_effects
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.observables import multipole_bands, slice_observables
-from catweights.weights.provenance import Gain
+from catweights.weights.provenance import Errors, ForecastFit, Gain
 from catweights.weights.tomography import spectra_of
 
 FORMAT = 1
@@ -25,6 +25,8 @@ class Forecast:
     """The paper's experiment for one survey. docs/formats.md explains each key."""
 
     format: int
+    errors: Errors
+    errors_for: ForecastFit | None
     fits: list[Trial]
     systematics: BiasEvolution
     weights: Gain

@@ -1,0 +1,133 @@
+"""A table's columns beside the tomographic limit and today's weights, with advice if they lose."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.base.messages import listed
+from catweights.config.analysis import WeightSettings
+from catweights.weights.baselines import standard_weights, usual_fkp_p0
+from catweights.weights.fit_forecast import FitForecast
+from catweights.weights.provenance import Errors, ForecastFit
+from catweights.weights.recipes import distinct_weights
+from catweights.weights.table import WeightTable
+
+BASELINES = {"standard": "the standard weights", "unweighted": "no weights"}
+OPENING = "With these columns, the forecast error on"
+"""How the warning starts."""
+_ABOVE_A_BASELINE, _ABOVE_THE_LIMIT, _WORTH_NAMING = 1.01, 1.05, 1.005
+
+
+def errors_with(forecast: FitForecast, table: WeightTable) -> list[float | None]:
+    """Return the errors with a table's columns, as smooth or stepped as they are."""
+    projection = forecast.projection
+    used = replace(table, weights=tuple(distinct_weights(table.weights, projection.survey.shares)))
+    probes = [each.probe for each in used.weights]
+    return forecast.weighted(list(zip(used.signed(projection.z), probes, strict=True)))
+
+
+@dataclass(frozen=True)
+class Gains:
+    """The errors of a fit with four kinds of weights, and a warning if the table's are poor."""
+
+    errors: Errors
+    fit: ForecastFit
+    warnings: list[str]
+
+
+def gains_of(
+    forecast: FitForecast, table: WeightTable, settings: WeightSettings, shot_noise: Array
+) -> Gains:
+    """Compare a table with the baselines, for lenses with this shot noise in each slice."""
+    projection = forecast.projection
+    fkp_p0 = settings.fkp_p0 or usual_fkp_p0(projection)
+    ones = np.ones_like(projection.z)
+    kinds = {
+        "tomographic": forecast.tomographic(),
+        "weighted": errors_with(forecast, table),
+        "unweighted": forecast.weighted([(ones, probe) for probe in forecast.probes]),
+        "standard": forecast.weighted(standard_weights(projection, fkp_p0, shot_noise)),
+    }
+    errors = {
+        name: {kind: each[index] for kind, each in kinds.items()}
+        for index, name in enumerate(forecast.parameters)
+    }
+    fit = ForecastFit(forecast.free, forecast.binning.words, fkp_p0, forecast.left_out)
+    losses = [
+        text for name in errors if (text := _loss(name, errors[name], bool(settings.marginalise)))
+    ]
+    warnings = []
+    if losses:
+        advice = _advice(forecast, table, settings, kinds["weighted"])
+        warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
+    if len(forecast.probes) < len(forecast.all_probes):
+        lost = {
+            each.statistic.symbol for each in forecast.all_probes if each not in forecast.probes
+        }
+        warnings.append(
+            f"Too little of {listed(sorted(lost))} is left to fit in {forecast.binning.words}. "
+            "Lower [scales], or reach larger angles with [measure] theta_arcmin."
+        )
+    return Gains(errors, fit, warnings)
+
+
+def _loss(name: str, errors: dict[str, float | None], is_designed: bool) -> str:
+    if not errors["tomographic"]:
+        return ""
+    if not (weighted := errors["weighted"]):
+        return f"{name} is infinite"
+    limits = [(kind, f"with {words}", _ABOVE_A_BASELINE) for kind, words in BASELINES.items()]
+    if is_designed:
+        limits.append(("tomographic", "from the uncompressed slices", _ABOVE_THE_LIMIT))
+    parts = [
+        f"{weighted / other - 1:.0%} larger than {words}"
+        for kind, words, limit in limits
+        if (other := errors[kind]) and weighted > limit * other
+    ]
+    return f"{name} is {listed(parts)}" if parts else ""
+
+
+def _advice(
+    forecast: FitForecast,
+    table: WeightTable,
+    settings: WeightSettings,
+    errors: Sequence[float | None],
+) -> str:
+    """Return the cause of a loss, and the keys to set."""
+    causes = {}
+    is_alone = len({each.statistic for each in forecast.probes}) == 1
+    has_own = {*settings.parameters, *settings.marginalise, *forecast.projection.survey.priors}
+    if fixed := [name for name in forecast.free if name not in has_own]:
+        key = f"marginalise = {json.dumps([*settings.marginalise, *fixed])}"
+        causes[key] = f"are made for a fixed {listed(fixed)}"
+    if (settings.probes == "separate") != is_alone:
+        key = f'probes = "{"separate" if is_alone else "joint"}"'
+        causes[key] = (
+            "are made for both probes, but one is fitted"
+            if is_alone
+            else "ignore the noise that the probes share"
+        )
+    if settings.recipe == "literal":
+        causes['recipe = "equivalent"'] = "count n(z) twice"
+    if settings.ell != "auto":
+        causes['ell = "auto"'] = f"are optimal only at ℓ = {table.ell:g}"
+    stepped = errors_with(forecast, replace(table, interpolation="step"))
+    if not causes and any(
+        own and other and own > _WORTH_NAMING * other
+        for own, other in zip(errors, stepped, strict=True)
+    ):
+        causes['interpolation = "step"'] = "are smooth, where the best weights are not"
+    if causes:
+        return f"They {listed(list(causes.values()))}. Set [weights] {listed(list(causes))}."
+    cause = (
+        "The best weights change with scale here, which one column for each probe cannot follow."
+    )
+    if not (more := [name for name in forecast.free if name not in settings.parameters]):
+        return f"{cause} Use the uncompressed fit, with --covariance analytic."
+    return (
+        f"{cause} For more columns, list {listed(more)} in [weights] parameters and not in "
+        "marginalise. Or use the uncompressed fit, with --covariance analytic."
+    )

@@ -1,0 +1,134 @@
+"""Columns for the fit that is made, and their forecast beside today's weights."""
+
+import numpy as np
+import pytest
+
+import catweights
+from catweights import InputError
+from catweights.report.tables import weight_summary
+from catweights.theory.derivatives import Response
+from catweights.theory.observables import multipole_bands
+from catweights.weights.gains import OPENING
+from catweights.weights.tomography import spectra_of
+from tests.helpers import paper_config, survey_of
+from tests.weights.surveys import BASELINES, FOR_THE_FIT, baseline_config
+
+SMALL_SCALES = {"scales": {"clustering": 8, "lensing": 6}, "model": {"point_mass": True}}
+
+
+def designed(config):
+    """Return a table, its errors on σ8, and its warning of a loss."""
+    table = catweights.compute_weights(config)
+    warnings = [each for each in table.provenance["inputs"]["warnings"] if each.startswith(OPENING)]
+    return table, table.provenance["forecast"]["fit_errors"]["sigma8"], " ".join(warnings)
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_the_errors_match_the_reference(tmp_path, name):
+    expected = BASELINES[name]["errors"]
+    designs = {
+        "joint_for_a_fixed_bias": {},
+        "separate": {"probes": "separate"},
+        "joint_for_a_free_bias": {"marginalise": ["bias"]},
+    }
+    for design, keys in designs.items():
+        config = baseline_config(name, tmp_path, weights=keys | {"interpolation": "step"})
+        _, errors, warning = designed(config)
+        wanted = {kind: expected.get(kind, expected[design]) for kind in errors}
+        assert errors == pytest.approx(wanted, 0.02)
+        loses = expected[design] > 1.01 * min(expected["unweighted"], expected["standard"])
+        assert bool(warning) == loses
+        assert ('marginalise = ["bias"]' in warning) == loses
+
+
+@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize(("interpolation", "limit"), [("step", 1.02), ("smooth", 1.05)])
+def test_the_columns_reach_the_limit_and_beat_both_baselines(tmp_path, name, interpolation, limit):
+    keys = FOR_THE_FIT | {"interpolation": interpolation}
+    table, errors, warning = designed(baseline_config(name, tmp_path, weights=keys))
+    assert errors["weighted"] < limit * errors["tomographic"] and not warning
+    assert errors["weighted"] < min(errors["unweighted"], errors["standard"])
+    assert table.columns == ["WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8"]
+    assert min(each.values.min() for each in table.weights) >= 0
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_they_still_win_with_cuts_and_a_point_mass(tmp_path, name):
+    keys = FOR_THE_FIT | {"interpolation": "step"}
+    table, errors, warning = designed(baseline_config(name, tmp_path, weights=keys, **SMALL_SCALES))
+    assert (
+        errors["tomographic"] <= errors["weighted"] < 1.05 * errors["tomographic"] and not warning
+    )
+    assert errors["tomographic"] > 2 * BASELINES[name]["errors"]["tomographic"]
+    assert "numbers of w(θ) below 8 Mpc/h" in weight_summary(table)
+
+
+def test_the_weights_are_a_column_of_the_inverse_fisher_matrix():
+    survey = survey_of(paper_config())
+    response = Response(survey, ["sigma8", "bias"])
+    ell, modes = multipole_bands((0, 1000), survey.area)
+    inverse = np.linalg.inv(spectra_of(response, ell).fisher(modes))
+    expected = spectra_of(response, np.array([200.0])).weights()[0] @ inverse[0] / inverse[0, 0]
+    table = catweights.compute_weights(paper_config(weights={"marginalise": ["bias"]}))
+    np.testing.assert_allclose(
+        np.ravel([each.slice_weights for each in table.weights]), expected, 1e-5
+    )
+
+
+def test_one_sign_costs_under_a_hundredth(tmp_path):
+    keys = {"marginalise": ["bias"], "interpolation": "step"}
+    config = baseline_config("dense_and_deep", tmp_path, weights=keys)
+    optimal = catweights.weights_per_ell(config, 200).weights[0, :5, 0]
+    table, errors, _ = designed(config)
+    assert optimal.min() < 0 < optimal.max() and not table.weights[0].sign_column
+    assert (
+        errors["weighted"] < 1.01 * BASELINES["dense_and_deep"]["errors"]["joint_for_a_free_bias"]
+    )
+
+
+def test_the_summary_leads_with_the_gain_in_area(table):
+    errors = table.provenance["forecast"]["fit_errors"]["sigma8"]
+    text = " ".join(weight_summary(table).split())
+    assert text.startswith("Forecast errors of a fit of sigma8 and bias")
+    gain = (errors["standard"] / errors["weighted"]) ** 2 - 1
+    assert f"worth {gain:.0%} more survey area than the standard weights" in text
+
+
+def test_a_multipole_beyond_the_cuts_is_lowered():
+    table = catweights.compute_weights(paper_config(weights={"ell": 900}, **SMALL_SCALES))
+    # The farthest slice is 1650 Mpc/h away, where 8 Mpc/h is ℓ = 648.
+    assert 630 < table.ell < 650
+
+
+def test_a_free_b2_costs_more_than_a_known_one():
+    model = {"bias_expansion": "one-loop", "b2": 0.5}
+    known, free = (
+        designed(
+            paper_config(
+                model=model,
+                scales={"clustering": 4, "lensing": 4},
+                weights=FOR_THE_FIT | {"marginalise": names},
+            )
+        )[1]
+        for names in (["bias"], ["bias", "b2"])
+    )
+    assert known["tomographic"] < free["tomographic"] / 1.05
+    assert free["weighted"] < 1.05 * free["tomographic"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"weights": {"marginalise": ["sigma8"]}}, "both parameters and marginalise"),
+        ({"weights": {"marginalise": ["bais"]}}, "Did you mean 'bias'"),
+        ({"weights": {"marginalise": ["m1"]}, "priors": {"m1": [0, 1]}}, "already"),
+        ({"weights": {"marginalise": ["bias", "m1"]}}, "sigma8 cannot be measured with bias, m1"),
+        (
+            {"weights": {"ell_range": [900, 1000]}, "scales": {"clustering": 8, "lensing": 8}},
+            "leaves nothing",
+        ),
+    ],
+)
+def test_impossible_designs_are_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        catweights.compute_weights(paper_config(**keys))
