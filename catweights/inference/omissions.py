@@ -1,41 +1,74 @@
 """What each effect that the model leaves out would do to σ8."""
 
-import json
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.messages import log
+from catweights.base.messages import listed, log
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
+from catweights.theory.point_mass import point_mass_spectra
 from catweights.theory.spectra import Power, Projection
 
 _WORTH_A_WARNING = 0.3
+_ON_SMALL_SCALES = ("point_mass", "bias_expansion", "baryons")
 
 
 @dataclass(frozen=True)
 class Effect:
-    """An effect at a typical size, as the keys of [model] that switch it on."""
+    """An effect at a typical size.
+
+    Attributes:
+        keys: those of [model] that switch it on.
+        mend: what a user sets to model it.
+        spectra: the matter spectra with it and without it, if those are what it changes.
+    """
 
     words: str
     keys: Mapping[str, object]
+    mend: str = ""
+    spectra: tuple[str, ...] = ()
 
 
 EFFECTS = {
-    "magnification": Effect("Lens magnification with α = 2.5", {"magnification": 2.5}),
-    "ia_amplitude": Effect("Intrinsic alignments with A = 0.5", {"ia_amplitude": 0.5}),
-    "projection": Effect(
-        "The exact projection with redshift-space distortions", {"projection": "exact", "rsd": True}
+    "magnification": Effect(
+        "lens magnification with α = 2.5",
+        {"magnification": 2.5},
+        "[model] magnification to your sample's value",
     ),
-    "rsd": Effect("Redshift-space distortions", {"rsd": True}),
+    "ia_amplitude": Effect(
+        "intrinsic alignments with A = 0.5",
+        {"ia_amplitude": 0.5},
+        "[model] ia_amplitude to your sample's value",
+    ),
+    "projection": Effect(
+        "the exact projection with redshift-space distortions",
+        {"projection": "exact", "rsd": True},
+        '[model] projection = "exact" with rsd = true',
+    ),
+    "rsd": Effect("redshift-space distortions", {"rsd": True}, "[model] rsd = true"),
+    "point_mass": Effect(
+        "a point mass of 10¹³ M☉/h", {"point_mass": True}, "[model] point_mass = true"
+    ),
+    "bias_expansion": Effect(
+        "one-loop bias with b2 = 0.5",
+        {"bias_expansion": "one-loop", "b2": 0.5},
+        '[model] bias_expansion = "one-loop" with "b2" in [weights] marginalise',
+    ),
+    "baryons": Effect(
+        "baryonic feedback with log T_AGN = 7.8",
+        {},
+        '[cosmology] nonlinear = "mead2020_feedback"',
+        ("mead2020_feedback", "mead2020"),
+    ),
 }
 
 
 def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
-    """Return the effects that are neither switched on nor free, by their keys in [model]."""
+    """Return the effects that are neither switched on nor free."""
     model = survey.model
     is_off = {
         "magnification": set(model.magnification) == {1} and not survey.sets("magnification"),
@@ -43,6 +76,9 @@ def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
         # In real space alone the exact projection moves w(θ) away from the truth.
         "projection": model.projection == "limber",
         "rsd": model.projection == "exact" and not model.rsd,
+        "point_mass": not model.point_mass,
+        "bias_expansion": not model.has_loops,
+        "baryons": not survey.cosmology.has_baryons,
     }
     return {key: effect for key, effect in EFFECTS.items() if is_off[key]}
 
@@ -52,12 +88,21 @@ def change_by(
     survey: Survey,
     observables: Observables,
     power_of: Callable[[Projection], Power],
+    point_mass: Array,
 ) -> Callable[[Mapping[str, float]], Array]:
     """Return what an effect adds to some observables, as a function of the fitted values.
 
     It has the fiducial spectrum scaled as σ8², which is enough for a small correction.
+    `point_mass` is the signal of a constant spectrum at each of the power's points.
     """
-    sides = [Projection(each) for each in (survey.with_effects(**effect.keys), survey)]
+    if "point_mass" in effect.keys:
+        spectra = point_mass_spectra(Projection(survey), observables).sum(axis=1)
+        return lambda _: np.outer(spectra, point_mass)
+    surveys = [
+        replace(survey, cosmology=survey.cosmology.model_copy(update={"nonlinear": each}))
+        for each in effect.spectra
+    ]
+    sides = [Projection(each) for each in surveys or (survey.with_effects(**effect.keys), survey)]
     powers = [power_of(each) for each in sides]
 
     def change(values: Mapping[str, float]) -> Array:
@@ -74,20 +119,21 @@ def change_by(
     return change
 
 
-def warn_of(omitted: Mapping[str, float]) -> None:
-    """Warn of each omission that matters, and name the keys to set."""
-    for key, shift in omitted.items():
-        if abs(shift) > _WORTH_A_WARNING:
-            effect = EFFECTS[key]
-            log.warning(
-                "%s would move σ8 by %+.1fσ, and the model leaves that out. Set "
-                "[model] %s, and run again.",
-                effect.words,
-                shift,
-                " and ".join(
-                    f"{name} to your sample's value"
-                    if isinstance(value, float)
-                    else f"{name} = {json.dumps(value)}"
-                    for name, value in effect.keys.items()
-                ),
-            )
+def warn_of(omitted: Mapping[str, float], survey: Survey) -> None:
+    """Give one warning for all the omissions that matter, which names the keys that mend them."""
+    large = {key: shift for key, shift in omitted.items() if abs(shift) > _WORTH_A_WARNING}
+    if not large:
+        return
+    shifts = [f"{shift:+.1f}σ from {EFFECTS[key].words}" for key, shift in large.items()]
+    message = (
+        f"What the model leaves out would move σ8 by {listed(shifts)}. "
+        f"Set {'; '.join(EFFECTS[key].mend for key in large)}."
+    )
+    if large.keys() & _ON_SMALL_SCALES:
+        cuts = (
+            "Higher cuts in [scales]"
+            if survey.has_cuts
+            else "Cuts such as [scales] clustering = 8 and lensing = 6"
+        )
+        message += f" {cuts} would also shrink the effects of small scales."
+    log.warning("%s", message)

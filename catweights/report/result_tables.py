@@ -16,7 +16,9 @@ from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, left_out_no
 def omission_table(omitted: Mapping[str, float]) -> Table:
     """Return the shift of σ8 from each effect that is left out."""
     rows = [[EFFECTS[key].words, key, f"{shift:+.2f}"] for key, shift in omitted.items()]
-    return Table("What the model leaves out", ["", "key in [model]", "shift of σ8 / error"], rows)
+    return Table(
+        "What the model leaves out", ["at this typical size", "name", "shift of σ8 / error"], rows
+    )
 
 
 def check_table(results: Results) -> Table:

@@ -55,7 +55,7 @@ def forecast(
         table = design_table(survey, settings, planned_angles(inputs, survey))
         gaussian = GaussianForecast(survey, settings, realisations, seed)
         omitted = forecast_omissions(survey, settings)
-        warn_of(omitted)
+        warn_of(omitted, survey)
         gain = provenance_of(table).forecast
         result = Forecast(
             FORMAT,

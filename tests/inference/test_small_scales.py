@@ -108,6 +108,53 @@ def test_scales_cut_each_published_bin_at_its_own_angle(tmp_path, vector):
         compress(tmp_path, vector, scales={"clustering": 150, "lensing": 150})
 
 
+def test_omitted_predicts_the_shift_of_each_small_scale_effect(measurement, monkeypatch):
+    analyses = Analyses(measurement)
+    observables, survey = analyses.uncompressed().observables, analyses.survey
+
+    def model(own):
+        return analyses.angles.correlate(Projection(own), observables)
+
+    def with_spectrum(name):
+        return model(
+            replace(survey, cosmology=survey.cosmology.model_copy(update={"nonlinear": name}))
+        )
+
+    added = {
+        "point_mass": point_masses(measurement, 1e13),
+        "bias_expansion": model(survey.with_effects(bias_expansion="one-loop", b2=0.5))
+        - model(survey),
+        "baryons": with_spectrum("mead2020_feedback") - with_spectrum("mead2020"),
+    }
+    clean = fit_with(measurement, monkeypatch, 0, {}, False)
+    for key, change in added.items():
+        fit = fit_with(measurement, monkeypatch, change, {}, False)
+        shift = (fit["best"][0] - clean["best"][0]) / clean["error"][0]
+        assert clean["omitted"][key] == pytest.approx(shift, 0.3) and abs(shift) > 0.003
+
+
+def test_the_omissions_are_one_warning_whose_keys_end_it():
+    def warnings(**keys):
+        found = catweights.forecast(paper_config(**keys), realisations=2)
+        return found["omitted"], [each for each in found["warnings"] if "leaves out" in each]
+
+    omitted, (warning,) = warnings()
+    assert omitted["point_mass"] > 1 and omitted["bias_expansion"] > 1
+    assert "point_mass = true" in warning and "[scales] clustering = 8" in warning
+    model = {"magnification": 2.5, "ia_amplitude": 0.5, "projection": "exact", "rsd": True}
+    model |= {"point_mass": True, "bias_expansion": "one-loop"}
+    assert warnings(model=model, cosmology={"nonlinear": "mead2020_feedback"}) == ({}, [])
+
+
+def point_masses(measurement, masses):
+    """What a mass in each slice adds to a run's slices."""
+    edges = np.radians(measurement.theta_edges / 60)
+    shape = 2 * np.diff(np.log(edges)) / (np.pi * np.diff(edges**2))
+    return np.outer(
+        np.r_[np.zeros(5), masses * shears_of_slices(Analyses(measurement).survey)], shape
+    )
+
+
 def restricted(measurement, scales, point_mass):
     own = survey_of(paper_config(scales=scales)).scales
     survey = replace(measurement.survey.with_effects(point_mass=point_mass), scales=own)
@@ -131,15 +178,7 @@ def fit_with(measurement, monkeypatch, added, scales, point_mass):
 
 @pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])
 def test_no_point_mass_moves_a_runs_sigma8(measurement, monkeypatch, scales):
-    low, high = (
-        np.radians(each / 60)
-        for each in (measurement.theta_edges[:-1], measurement.theta_edges[1:])
-    )
-    shape = 2 * np.log(high / low) / (np.pi * (high**2 - low**2))
-    masses = np.tile([1e16, -3e15, 0, 2e16, 5e15], 2)
-    added = np.outer(
-        np.r_[np.zeros(5), masses * shears_of_slices(Analyses(measurement).survey)], shape
-    )
+    added = point_masses(measurement, np.tile([1e16, -3e15, 0, 2e16, 5e15], 2))
     fit = fit_with(measurement, monkeypatch, added, scales, True)
     assert abs(fit["best"][0] - 0.8) < 0.01 * fit["error"][0]
 

@@ -7,11 +7,16 @@ import numpy as np
 
 from catweights.base.errors import InputError
 from catweights.base.messages import warn_each
-from catweights.inference.fitting.fit_warnings import warn_of_interpolation, warn_of_poor_fit
+from catweights.inference.fitting.fit_warnings import (
+    warn_of_interpolation,
+    warn_of_poor_fit,
+    warn_of_small_scales,
+)
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FORMAT, Fit, FitResults, Refusal
 from catweights.inference.omissions import Effect, change_by, omitted_effects, warn_of
+from catweights.theory.point_mass import point_mass_shape
 
 RESULT = "compressed"
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
@@ -59,8 +64,9 @@ class Fitter:
         omitted = {key: self.parameter_shift(effect, result) for key, effect in effects.items()}
         warn_each(self.posteriors[RESULT].edge_warnings(RESULT, result))
         warn_of_poor_fit(leading)
+        warn_of_small_scales(self.model, self.posteriors[first].dataset)
         warn_of_interpolation(self.model, self.posteriors[first].dataset, leading)
-        warn_of(omitted)
+        warn_of(omitted, survey)
         return FitResults(
             **vars(replace(result, chi2=leading.chi2, dof=leading.dof, p_value=leading.p_value)),
             format=FORMAT,
@@ -77,7 +83,10 @@ class Fitter:
     def parameter_shift(self, effect: Effect, result: Fit) -> float:
         """Return how far the fitted σ8 is too high, in its errors, if the data hold an effect."""
         model, posterior = self.model, self.posteriors[RESULT]
-        change = change_by(effect, model.survey, posterior.dataset.observables, model.angles.power)
+        observables, angles = posterior.dataset.observables, model.angles
+        change = change_by(
+            effect, model.survey, observables, angles.power, point_mass_shape(angles)
+        )
         theta, index = result.best, model.parameters.index("sigma8")
         for _ in range(_ROUNDS):
             before = theta

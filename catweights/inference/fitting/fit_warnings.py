@@ -1,28 +1,30 @@
 """Warnings that any fit can earn."""
 
-import numpy as np
+from dataclasses import replace
 
-from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import log
+from catweights.config.model import ScaleSettings
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit
 from catweights.theory.spectra import Projection
+from catweights.weights.selection import Bins
 
-_LINEAR_BIAS_SCALE = 4.0
+_ONE_LOOP_SCALE = 4.0
 _LARGEST_INTERPOLATION_ERROR = 0.2
 
 
-def warn_of_small_scales(projection: Projection, smallest_arcmin: float | Array, keys: str) -> None:
-    """Warn if the smallest angle, of all slices or of each, is too small for linear bias."""
-    distances = projection.universe.distance(projection.survey.slice_redshifts)
-    smallest = np.min(smallest_arcmin * ARCMIN * distances)
-    if smallest < _LINEAR_BIAS_SCALE:
+def warn_of_small_scales(model: Model, dataset: Dataset) -> None:
+    """Warn if one-loop bias is fitted where it fails, since no omitted effect then shows that."""
+    if not model.survey.model.has_loops:
+        return
+    cuts = ScaleSettings(clustering=_ONE_LOOP_SCALE, lensing=_ONE_LOOP_SCALE)
+    projection = Projection(replace(model.survey, scales=cuts))
+    is_large = Bins.of_annuli(model.angles).above_cuts(projection, dataset.observables)
+    if not is_large.ravel()[dataset.points].all():
         log.warning(
-            "The fit reaches down to %.2g Mpc/h. Linear bias is unreliable below about %g Mpc/h: "
-            "cut scales with %s.",
-            smallest,
-            _LINEAR_BIAS_SCALE,
-            keys,
+            "The fit reaches below %g Mpc/h, where one-loop bias fails. Set [scales] clustering "
+            "and lensing to that or more.",
+            _ONE_LOOP_SCALE,
         )
 
 

@@ -9,7 +9,6 @@ from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.config.published import PublishedConfig
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import warn_of_small_scales
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
@@ -102,9 +101,6 @@ class Compressor:
         }
         with collected_warnings() as warnings:
             fits = Fitter(model, analyses, "published").fit_all()
-            smallest = np.full(model.survey.slices, np.inf)
-            np.minimum.at(smallest, [each.lens for each in points], [each.low for each in points])
-            warn_of_small_scales(model.projection, smallest, "[data] w_theta and gamma_t")
         numbers = {"compressed": len(self.weighted), "uncompressed": len(points)}
         fits = replace(fits, warnings=warnings, left_out=self.published.left_out)
         return PublishedResults(**vars(fits), numbers=numbers)

@@ -14,7 +14,6 @@ from catweights.config.model import AMPLITUDES, require_parameters, split_parame
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import warn_of_small_scales
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import results_of
@@ -73,7 +72,6 @@ class RunFit:
         )
         fixed = placeholder_findings(analyses.measurement.metadata.placeholders, not is_bias_free)
         health = list(dict.fromkeys([*fixed, *results.health]))
-        edges = analyses.measurement.theta_edges[:-1][np.any([*self._kept.values()], axis=0)]
         with collected_warnings() as warnings:
             earlier = [*results.warnings, *self._covariances.warnings]
             warn_each([*(each.message for each in health), *earlier])
@@ -83,7 +81,6 @@ class RunFit:
                     "The check did not pass, so the wide-bin fits are unreliable. %s",
                     results.verdict.headline,
                 )
-            warn_of_small_scales(analyses.projection, edges.min(), "--w-theta and --gamma-t")
             warn_of_thin_slices(analyses.projection)
         kept = {each.name: bins for each, bins in self._kept.items()}
         slices = analyses.uncompressed().observables

@@ -41,13 +41,17 @@ class Forecast:
 def forecast_omissions(survey: Survey, settings: WeightSettings) -> dict[str, float]:
     """Return the Fisher shift of σ8, in its errors, from each effect left out. The bias is free."""
     ell, modes = multipole_bands(settings.ell_range, survey.area)
+    # Setting a parameter, if only to its own value, counts it as modelled.
+    survey = survey.with_values({name: survey.value(name) for name in survey.marginalised})
     response = Response(survey, AMPLITUDES, settings.sigma8_response)
     spectra = spectra_of(response, ell)
     spectra = replace(spectra, couplings=spectra.couplings_over(modes))
     covariance, weights = np.linalg.inv(spectra.fisher(modes)), spectra.weights()
     observables, omitted = slice_observables(response.fiducial), {}
-    for key, effect in omitted_effects(survey, survey.priors).items():
-        change = change_by(effect, survey, observables, lambda each: each.power(ell))
+    for key, effect in omitted_effects(survey, response.nuisances).items():
+        change = change_by(
+            effect, survey, observables, lambda each: each.power(ell), np.ones(len(ell))
+        )
         added = change({"sigma8": survey.cosmology.sigma8})
         shift = covariance @ np.einsum("l,lnp,nl->p", modes, weights, added)
         omitted[key] = float(shift[0] / np.sqrt(covariance[0, 0]))
