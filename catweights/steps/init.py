@@ -11,8 +11,8 @@ from catweights.base.output import PathLike, write_text
 from catweights.base.reading import expand_paths
 from catweights.config.draft import Draft
 from catweights.survey.columns import named_column, redshift_column
-from catweights.survey.guess_lenses import guess_lenses
-from catweights.survey.guess_sources import guess_sources
+from catweights.survey.guessing.lenses import guess_lenses
+from catweights.survey.guessing.sources import guess_sources
 from catweights.survey.metacal import roles_of
 from catweights.survey.nz_files import count_nz, sacc_tracers_in_hdf5
 from catweights.tables.formats import file_format, open_catalog

@@ -1,0 +1,1 @@
+"""The config that `init` suggests from some files."""
