@@ -8,7 +8,7 @@ import catweights
 from catweights.config.analysis import WeightSettings
 from catweights.inference.forecast.bias_evolution import iterate_taylor, narrow_slices
 from catweights.inference.forecast.gaussian import GaussianForecast, summarise_fits
-from catweights.inference.omissions import omitted_effects
+from catweights.inference.omissions import EFFECTS
 from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
@@ -117,14 +117,13 @@ def test_the_true_response_to_sigma8_carries_through():
 
 def test_an_omitted_effect_gives_the_shift_of_a_fit_that_leaves_it_out(record, survey):
     gaussian = GaussianForecast(survey, WeightSettings(), 2, seed=0)
-    for key, effect in omitted_effects(survey, ()).items():
-        projection = Projection(survey.with_effects(**effect.keys))
+    for key in ("magnification", "ia_amplitude", "projection"):
+        projection = Projection(survey.with_effects(**EFFECTS[key].keys))
         sky = slice_observables(projection).mean(projection, gaussian.ell)
         fit = replace(gaussian.slices, data=sky[None]).fit(gaussian.truth, range(2))
         shift = (fit.best[0, 0] - 0.8) / np.sqrt(np.linalg.inv(fit.fisher[0])[0, 0])
         assert record["omitted"][key] == pytest.approx(shift, 0.1)
-        assert (key in str(record["warnings"])) == (abs(shift) > 0.3)
+        assert (EFFECTS[key].words in str(record["warnings"])) == (abs(shift) > 0.3)
     model = {"projection": "exact", "magnification": 2, "ia_amplitude": 1}
-    assert list(catweights.forecast(paper_config(model=model), realisations=2)["omitted"]) == [
-        "rsd"
-    ]
+    omitted = catweights.forecast(paper_config(model=model), realisations=2)["omitted"]
+    assert list(omitted) == ["rsd", "point_mass", "bias_expansion", "baryons"]

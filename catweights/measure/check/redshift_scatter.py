@@ -16,7 +16,7 @@ _EDGE_CORRELATION = 0.004
 def scatter_warning(measurement: Measurement) -> str | None:
     """Return a warning if the model has exact redshifts, but the data do not seem to.
 
-    Scatter correlates a slice with its neighbours. BiasEvolution correlate it with all the others.
+    Scatter correlates a slice with its neighbours. Angular systematics correlate all slices.
     """
     survey = measurement.survey
     if survey.photo_z or survey.true_nz or survey.slices < 2:
