@@ -262,6 +262,7 @@ def predict(config: Path, output: Path, overwrite: bool) -> None:
 @option("--z-error", default=0.0, help="The scatter of lens redshifts, over 1 + z.")
 @option("--mask", default=0.0, help="The share of the area lost to holes.")
 @option("--depth", default=0.0, help="The largest share of galaxies lost in a shallow tile.")
+@option("--flux-limited", is_flag=True, help="Near lenses, which thin out to --nbar at z = 0.45.")
 @_overwrite
 def mock(**options: Any) -> None:
     """Simulate lenses, randoms and shapes with known truth."""

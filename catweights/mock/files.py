@@ -55,6 +55,7 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
 def _config_text(settings: MockSettings, survey: Survey) -> str:
     smallest = smallest_reliable_arcmin(settings.nside)
     scatter = f"z_error = {settings.z_error}\n" if settings.z_error else ""
+    design = 'marginalise = ["bias"]\nell = "auto"\n' if settings.flux_limited else ""
     return f"""\
 # A simulated survey from `catweights mock`. truth.json holds its true parameters.
 [cosmology]
@@ -87,7 +88,7 @@ ia_amplitude = {settings.ia_amplitude}
 
 [weights]
 parameters = ["sigma8"]
-
+{design}
 [measure]
 theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]  # the maps resolve no smaller angles
 bins = 5

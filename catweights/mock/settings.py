@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field as Range
 from scipy.special import ndtr
 
-from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, midpoints, subdivide
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
 from catweights.config.fields import Section
 from catweights.config.model import Cosmology, ModelSettings
 from catweights.theory.bias import Bias
@@ -12,9 +12,14 @@ from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
 
-_Z_EDGES = np.array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7])
-_SCATTERED_RANGE = np.array([0.1, 0.9])
+LENS_SHELL = 0.05
+"""The depth in redshift of the shells that hold lenses."""
+
+_Z_EDGES, _SCATTERED_RANGE = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7), (0.1, 0.9)
+_NEAR_EDGES, _NEAR_SCATTERED_RANGE = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.7)
 _PIVOT = 0.45
+# A flux-limited density falls by e over this much redshift: 150 times from z = 0.15 to 0.45.
+_FADING = 0.06
 
 
 class MockSettings(Section):
@@ -35,24 +40,35 @@ class MockSettings(Section):
     z_error: float = Range(default=0.0, ge=0, le=0.05)
     mask: float = Range(default=0.0, ge=0, le=0.5)
     depth: float = Range(default=0.0, ge=0, le=0.8)
+    flux_limited: bool = False
+
+    def densities(self) -> tuple[Array, Array]:
+        """Return edges in true redshift, and the lenses in each (Mpc/h)³ between them."""
+        if not self.flux_limited:
+            edges = np.array(_SCATTERED_RANGE if self.z_error else _Z_EDGES)
+            return edges, np.full(len(edges) - 1, self.nbar)
+        edges = subdivide(
+            np.array(_NEAR_SCATTERED_RANGE if self.z_error else _NEAR_EDGES), LENS_SHELL
+        )
+        return edges, self.nbar * np.exp((_PIVOT - midpoints(edges)) / _FADING)
 
     def survey(self) -> Survey:
-        """Return the true model: the paper's slices, bias and source n(z)."""
+        """Return the true model, which has the paper's bias and source n(z)."""
         cosmology, area = Cosmology(sigma8=self.sigma8), self.area_deg2 * SQUARE_DEGREE
-        edges = _SCATTERED_RANGE if self.z_error else _Z_EDGES
-        lenses = from_volume_density(edges, np.full(len(edges) - 1, self.nbar), universe(cosmology))
+        z_edges = np.array(_NEAR_EDGES if self.flux_limited else _Z_EDGES)
+        lenses = from_volume_density(*self.densities(), universe(cosmology))
         density = self.sources / self.source_bins / area * ARCMIN**2
         sources = tuple(
             SourceBin(number, nz, density, self.sigma_e)
             for number, nz in enumerate(_photometric_bins(self.source_bins), 1)
         )
-        noise, bias = 1 / lenses.rebinned(_Z_EDGES).counts, Bias("growth", _PIVOT, (self.bias,))
+        noise, bias = 1 / lenses.rebinned(z_edges).counts, Bias("growth", _PIVOT, (self.bias,))
         model = ModelSettings(
             projection="exact", magnification=(self.magnification,), ia_amplitude=self.ia_amplitude
         )
         photo_z = PhotoZ(self.z_error, lenses.scaled_to(1)) if self.z_error else None
         return Survey(
-            cosmology, area, _Z_EDGES, lenses, noise, bias, sources, model, photo_z=photo_z
+            cosmology, area, z_edges, lenses, noise, bias, sources, model, photo_z=photo_z
         )
 
 

@@ -8,11 +8,11 @@ from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.base.errors import import_extra
 from catweights.base.messages import progress
 from catweights.mock.matter import Shell, matter_shells, taper
+from catweights.mock.settings import LENS_SHELL
 from catweights.theory.cosmology import HUBBLE_DISTANCE, Background, universe
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
 
-_LENS_SHELL = 0.05
 _ALIGNMENT_NORMALISATION = 0.0134
 
 
@@ -60,7 +60,7 @@ def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> 
     glass = import_extra("glass", "mock", "Making a mock")
     cosmos, lensing = universe(survey.cosmology), glass.MultiPlaneConvergence(_Geometry(survey))
     # Scattered redshifts resolve structure within a slice, and reach beyond the outer ones.
-    edges = subdivide(survey.lenses.edges[[0, -1]], _LENS_SHELL / (2 if survey.photo_z else 1))
+    edges = subdivide(survey.lenses.edges[[0, -1]], LENS_SHELL / (2 if survey.photo_z else 1))
     overdensity, convergence = np.empty((2, len(edges) - 1, 12 * nside**2), np.float32)
     sources = np.zeros((len(survey.sources), 12 * nside**2))
     before, z_before = np.zeros(12 * nside**2), 1e-3

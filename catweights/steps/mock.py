@@ -25,7 +25,8 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
             and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
             for a deep survey); the maps' nside (512); the lenses' magnification α (1) and
             redshift scatter z_error (0); ia_amplitude (0); the share of the area under a mask
-            (0); and the largest loss of galaxies to uneven depth (0).
+            (0); and the largest loss of galaxies to uneven depth (0). With flux_limited
+            (False), the lenses lie at 0.1 < z < 0.5 and thin out steeply, to nbar at z = 0.45.
     """
     try:
         chosen = MockSettings.model_validate(settings)

@@ -1,0 +1,20 @@
+import numpy as np
+from astropy.table import Table
+
+import catweights
+from catweights.base.arrays import SQUARE_DEGREE
+from catweights.config.model import Cosmology
+from catweights.theory.cosmology import universe
+
+
+def test_a_flux_limited_mock_thins_out_and_gets_weights_for_a_free_bias(tmp_path):
+    config = catweights.make_mock(
+        tmp_path, flux_limited=True, nbar=1e-5, nside=128, area_deg2=3000, sources=1000
+    )
+    edges = np.arange(0.1, 0.51, 0.05)
+    lenses = Table.read(tmp_path / "lenses.fits")
+    volumes = np.diff(universe(Cosmology()).distance(edges) ** 3) / 3 * 3000 * SQUARE_DEGREE
+    nbar = np.histogram(lenses["Z"], edges, weights=lenses["WEIGHT"])[0] / volumes
+    # The nearest shell's mean density scatters by about 5%.
+    np.testing.assert_allclose(nbar, 1e-5 * np.exp((0.425 - edges[:-1]) / 0.06), 0.2)
+    assert catweights.load_config(config).weights.marginalise == ("bias",)
