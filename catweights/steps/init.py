@@ -11,6 +11,7 @@ from catweights.base.output import PathLike, write_text
 from catweights.base.reading import expand_paths
 from catweights.config.draft import Draft
 from catweights.survey.columns import named_column, redshift_column
+from catweights.survey.guessing.analysis import guess_analysis
 from catweights.survey.guessing.lenses import guess_lenses
 from catweights.survey.guessing.sources import guess_sources
 from catweights.survey.metacal import roles_of
@@ -38,9 +39,9 @@ def suggest_config(
             "redshift, not named as randoms. Add the lens catalogue."
         )
     draft = Draft(Path(output).resolve().parent)
-    top = guess_lenses(draft, groups["lenses"], groups["randoms"])
-    source_bins = guess_sources(draft, groups["shapes"], groups["n(z)"], top)
-    _add_analysis(draft, source_bins if groups["shapes"] else 0)
+    z_edges, area = guess_lenses(draft, groups["lenses"], groups["randoms"])
+    source_bins = guess_sources(draft, groups["shapes"], groups["n(z)"], z_edges[-1])
+    guess_analysis(draft, z_edges, area, source_bins if groups["shapes"] else 0)
     text = draft.text()
     write_text(output, text, overwrite=overwrite)
     return text
@@ -59,25 +60,3 @@ def _kind(path: Path) -> str:
             return "shapes"
         is_named_so = re.search(r"rand|(^|[\W_])ran([\W_\d]|$)", path.name.lower())
         return "randoms" if is_named_so or not redshift_column(catalog) else "lenses"
-
-
-def _add_analysis(draft: Draft, source_bins: int) -> None:
-    """Add the sections whose defaults suit most surveys."""
-    draft.start("model")
-    draft.comment("`fit` estimates how far each effect that is off would shift sigma8.")
-    draft.set("projection", "limber", note='"exact" matters above a degree, and in thin slices')
-    draft.set("rsd", False, note='redshift-space distortions; set it along with "exact"')
-    draft.set(
-        "magnification", 1, note="alpha, the slope of the lens counts; 2 to 3 for red galaxies"
-    )
-    draft.set(
-        "ia_amplitude", 0, note="about 0.5; matters where the source n(z) overlaps the lenses"
-    )
-    draft.start("priors")
-    draft.offer("source_shift1", [0, 0.02], "[mean, sigma] of a bin's mean redshift; also m1, ...")
-    draft.start("weights")
-    draft.set("parameters", ["sigma8"], note='also "bias", "omega_m", ...')
-    draft.start("measure")
-    draft.set("theta_arcmin", [5, 100])
-    draft.set("bins", 6)
-    draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="over twice the numbers in a fit")

@@ -8,6 +8,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.config import presets
+from catweights.probes import GAMMA_T, STATISTICS
 from tests.helpers import command, paper_config, small_survey, survey_of, write_survey, write_toml
 from tests.survey.test_releases import write_des, write_hsc
 
@@ -127,3 +128,16 @@ def test_a_magnitude_is_not_the_redshift_and_the_area_is_estimated_or_asked_for(
     suggested(tmp_path, catalogs={"lenses": {key: each[:100] for key, each in lenses.items()}})
     with pytest.raises(InputError, match="area is missing"):
         catweights.compute_weights(tmp_path / "my.toml")
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.1, 0.4), (0.2, 0.7), (0.6, 1.1)])
+def test_the_angles_leave_each_slice_bins_above_its_cuts(tmp_path, low, high):
+    ra, dec, z = np.random.default_rng(0).uniform([100, -20, low], [140, 20, high], (5000, 3)).T
+    config = suggested(tmp_path, catalogs={"lenses": {"RA": ra, "DEC": dec, "Z": z}})
+    assert config["weights"] == {"parameters": ["sigma8"], "marginalise": ["bias"], "ell": "auto"}
+    assert config["model"]["point_mass"]
+    survey = survey_of(tmp_path / "my.toml")
+    lows = catweights.load_config(tmp_path / "my.toml").measure.theta_edges[:-1, None]
+    for statistic in STATISTICS:
+        assert np.sum(lows >= survey.smallest_angles(statistic), axis=0).min() >= 2
+    assert lows[0] == pytest.approx(survey.smallest_angles(GAMMA_T)[-1], abs=1)

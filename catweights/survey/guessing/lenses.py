@@ -23,8 +23,10 @@ _FEWEST_FOR_AREA = 200
 _PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 
 
-def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> float:
-    """Add both sections, and return the highest lens redshift."""
+def guess_lenses(
+    draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]
+) -> tuple[list[float], float | None]:
+    """Add both sections. Return the slices' edges, and the area in steradians if it is known."""
     draft.start("lenses")
     draft.set_files("catalog", lenses, "has positions and redshifts")
     with open_catalog(lenses[0]) as catalog:
@@ -50,15 +52,16 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
     draft.invent("bias", 2.0, "A fit to both probes frees it")
     draft.set("bias_z_pivot", round((edges[0] + edges[-1]) / 2, 3), "the middle of the range")
     draft.start("survey")
+    area = footprint.area() if footprint.rows >= _FEWEST_FOR_AREA else None
     if randoms:
         draft.offer("area_deg2", 1000, "estimated from the randoms unless given")
-    elif footprint.rows >= _FEWEST_FOR_AREA:
-        area = float(f"{footprint.area() / SQUARE_DEGREE:.3g}")
-        draft.set("area_deg2", area, "estimated from the lenses, since there are no randoms")
+    elif area:
+        rounded = float(f"{area / SQUARE_DEGREE:.3g}")
+        draft.set("area_deg2", rounded, "estimated from the lenses, since there are no randoms")
     else:
         draft.offer("area_deg2", 1000, "REQUIRED: there are too few lenses to estimate it")
         log.warning("There are too few lenses to estimate the area. Give [survey] area_deg2.")
-    return edges[-1]
+    return edges, area
 
 
 def set_columns(

@@ -1,0 +1,61 @@
+"""The model, scales, weights and angles that a new analysis should start from."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from catweights.base.arrays import ARCMIN, midpoints
+from catweights.config.draft import Draft
+from catweights.config.model import Cosmology
+from catweights.theory.cosmology import universe
+
+# In Mpc/h. They are the cuts of DES Y3, which also marginalises over a point mass.
+_CLUSTERING_CUT, _LENSING_CUT = 8, 6
+_LARGEST_SEPARATION = 40
+_LARGEST_ARCMIN = 300
+# The largest angle over a cut. This leaves a slice more bins than its point mass takes.
+_LEAST_RANGE = 2.5
+
+
+def guess_analysis(
+    draft: Draft, z_edges: Sequence[float], area: float | None, source_bins: int
+) -> None:
+    """Add the sections for lenses in these slices, over an area in steradians if it is known."""
+    draft.start("model")
+    draft.comment("`fit` estimates how far each effect that is off would shift sigma8.")
+    draft.set("point_mass", True, note="marginalises over the mass close to the lenses")
+    draft.offer("bias_expansion", "one-loop", 'allows cuts of 4 Mpc/h; add "b2" to marginalise')
+    draft.set("projection", "limber", note='"exact" matters above a degree, and in thin slices')
+    draft.set("rsd", False, note='redshift-space distortions; set it along with "exact"')
+    draft.set(
+        "magnification", 1, note="alpha, the slope of the lens counts; 2 to 3 for red galaxies"
+    )
+    draft.set(
+        "ia_amplitude", 0, note="about 0.5; matters where the source n(z) overlaps the lenses"
+    )
+    draft.start("scales")
+    draft.set("clustering", _CLUSTERING_CUT, note="the smallest separation that is used, in Mpc/h")
+    draft.set("lensing", _LENSING_CUT)
+    draft.start("priors")
+    draft.offer("source_shift1", [0, 0.02], "[mean, sigma] of a bin's mean redshift; also m1, ...")
+    draft.start("weights")
+    draft.set("parameters", ["sigma8"], note='each gets its own columns; also "omega_m", ...')
+    draft.set("marginalise", ["bias"], note="free in the fit, so the weights allow for it")
+    draft.set("ell", "auto", note="the multipole whose weights give the smallest error")
+    draft.start("measure")
+    draft.set("theta_arcmin", _angles(z_edges, area), note="spans the cuts at these redshifts")
+    draft.set("bins", 6)
+    draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="over twice the numbers in a fit")
+
+
+def _angles(z_edges: Sequence[float], area: float | None) -> list[int]:
+    """Return the range in arcminutes, from the farthest slice's cut to beyond the nearest's."""
+    per_mpc = 1 / universe(Cosmology()).distance(midpoints(np.array(z_edges))) / ARCMIN
+    low = math.ceil(_LENSING_CUT * per_mpc[-1])
+    high = max(
+        _LARGEST_SEPARATION * np.median(per_mpc), _LEAST_RANGE * _CLUSTERING_CUT * per_mpc[0]
+    )
+    # Beyond a third of the field's width, few pairs are left and the integral constraint rules.
+    high = min(high, _LARGEST_ARCMIN, math.sqrt(area) / ARCMIN / 3 if area else math.inf)
+    return [low, round(max(high, _LEAST_RANGE * low))]
