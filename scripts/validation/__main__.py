@@ -8,12 +8,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from catweights.mock.settings import MockSettings
-from scripts.validation import effects, ensemble
+from scripts.validation import designs, effects, ensemble, weightings
 from scripts.validation.mocks import FIELD_CENTRES
 
 SUITES = {
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "photo-z": {"z_error": 0.03},
+    "flux-limited": {"flux_limited": True, "nbar": 3e-5, "bias": 1.5},
+    "designs": {},
     "effects": {"area_deg2": 2000.0, "sources": 60_000},
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
     "scatter": {"area_deg2": 8000.0, "sources": 240_000, "z_error": 0.03},
@@ -31,6 +33,9 @@ def main() -> None:
     arguments = parser.parse_args()
     usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
     settings = MockSettings(**usual | SUITES[arguments.suite])
+    if arguments.suite == "designs":
+        print(designs.sweep(arguments.mocks, arguments.seed))
+        return
     if arguments.suite in ("effects", "scatter"):
         is_effects = arguments.suite == "effects"
         print((effects.strong_effects if is_effects else effects.scattered_redshifts)(settings))
@@ -40,7 +45,12 @@ def main() -> None:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         work = partial(ensemble.analyse_sky, settings, arguments.exact)
+        if settings.flux_limited:
+            work = partial(weightings.analyse_sky, settings)
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]
+    if settings.flux_limited:
+        print(weightings.summary(settings, outcomes))
+        return
     print(ensemble.summary(settings, [each[0] for each in outcomes]))
     print(ensemble.against_analytic([each[0] for each in outcomes]))
     print(ensemble.unlike_mocks([each[0] for each in outcomes]))

@@ -3,11 +3,15 @@
 import logging
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import catweights
+from catweights.base.arrays import Array
 from catweights.base.streams import stream
 from catweights.measure.measurement import Measurement
 from catweights.mock.field import Field
@@ -46,6 +50,27 @@ def fields_of(settings: MockSettings, sky_number: int, count: int) -> Iterator[C
         yield observe(sky, Field(survey.area, *centre), own, 100 * seed + number)
 
 
+@contextmanager
+def config_of(settings: MockSettings, **changes: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield a mock's own config with its true lens n(z), and with some keys changed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        config = catweights.load_config(write_mock(Path(scratch), settings, {})).model_dump()
+        lenses: dict[str, Any] = {"nbar": settings.nbar}
+        if settings.flux_limited:
+            lenses = nbar_table(Path(scratch), *settings.densities())
+        config["lenses"] |= {"catalog": (), "randoms": (), **lenses}
+        config["measure"] |= {"patches": PATCHES, "tolerance": TOLERANCE}
+        for section, keys in changes.items():
+            config[section] |= keys
+        yield config
+
+
+def nbar_table(folder: Path, edges: Array, nbar: Array) -> dict[str, Any]:
+    """Write a table of n̄(z), and return the keys of [lenses] that name it."""
+    np.savetxt(folder / "nbar.txt", np.c_[edges[:-1], edges[1:], nbar], header="z_low z_high nbar")
+    return {"nz": folder / "nbar.txt", "nz_values": "nbar"}
+
+
 def analyse(
     settings: MockSettings,
     catalogs: Catalogs,
@@ -56,12 +81,7 @@ def analyse(
 
     Every mock of a kind gets the same weights, made for the true n(z).
     """
-    with tempfile.TemporaryDirectory() as scratch:
-        config = catweights.load_config(write_mock(Path(scratch), settings, {})).model_dump()
-        config["lenses"] |= {"catalog": (), "randoms": (), "nbar": settings.nbar}
-        config["measure"] |= {"patches": PATCHES, "tolerance": TOLERANCE}
-        for section, keys in changes.items():
-            config[section] |= keys
+    with config_of(settings, **changes) as config:
         table = catweights.compute_weights(config)
         lenses, randoms = (
             catalogs[n] | table.evaluate(catalogs[n]["Z"]) for n in ("lenses", "randoms")

@@ -45,11 +45,11 @@ class Fitter:
     def fit_all(self) -> FitResults:
         """Fit every analysis, and log what should be known about the fits."""
         first, *others = self._analyses
-        leading, survey = self._fit(first, None), self.model.survey
+        leading, survey = self.fit(first), self.model.survey
         fits: dict[str, Fit | Refusal] = {first: leading}
         for name in others:
             try:
-                fits[name] = self._fit(name, leading)
+                fits[name] = self.fit(name, leading)
             except InputError as error:
                 if name == RESULT:
                     raise
@@ -95,7 +95,8 @@ class Fitter:
                 break
         return float((result.best[index] - theta[index]) / result.error[index])
 
-    def _fit(self, name: str, leading: Fit | None) -> Fit:
+    def fit(self, name: str, leading: Fit | None = None) -> Fit:
+        """Fit one analysis, starting from the first one's fit if that is known."""
         # Where each round costs a CAMB run, the later analyses keep the first one's covariance.
         is_followed = self._covariance == "analytic" and not (leading and self.model.cosmological)
         fit = None if is_followed else leading

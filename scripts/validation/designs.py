@@ -1,0 +1,84 @@
+"""Forecasts for many plausible surveys: how near the columns come to the tomographic limit."""
+
+import logging
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import catweights
+from catweights.base.arrays import midpoints
+from catweights.base.streams import stream
+from catweights.report.tables import Table
+from catweights.weights.gains import OPENING
+from scripts.validation.mocks import nbar_table
+
+_VARIANTS = {
+    "step": {"weights": {"interpolation": "step"}},
+    "smooth": {},
+    "smooth, with cuts and a point mass": {
+        "scales": {"clustering": 8, "lensing": 6},
+        "model": {"point_mass": True},
+    },
+}
+
+
+def _survey(generator: np.random.Generator, folder: Path) -> dict[str, Any]:
+    """Return a config whose lens density is flat, peaked or falling."""
+    low, slices = generator.uniform(0.1, 0.5), int(generator.integers(3, 7))
+    edges = low + generator.uniform(0.08, 0.14) * np.arange(slices + 1)
+    fine = np.linspace(edges[0], edges[-1], 41)
+    depth = (midpoints(fine) - low) / np.ptp(edges)
+    shapes = [
+        np.ones(len(depth)),
+        np.exp(-(((depth - generator.uniform(0.2, 0.8)) / generator.uniform(0.3, 0.6)) ** 2)),
+        10 * np.exp(-generator.uniform(2, 6) * depth),
+    ]
+    nbar = 10 ** generator.uniform(-4.3, -2.7) * shapes[generator.integers(3)]
+    return {
+        "survey": {"area_deg2": 1000},
+        "lenses": nbar_table(folder, fine, nbar)
+        | {"z_edges": edges.tolist(), "bias": generator.uniform(1.1, 2.4)},
+        "sources": {
+            "z0": generator.uniform(0.22, 0.4),
+            "z_range": [0.1, 3.5],
+            "density_arcmin2": generator.uniform(3, 25),
+            "sigma_e": generator.uniform(0.24, 0.3),
+        },
+        "weights": {"marginalise": ["bias"], "ell": "auto"},
+    }
+
+
+def _outcome(config: Mapping[str, Any], changes: Mapping[str, Any]) -> list[float]:
+    """Return the error over the limit and over the better baseline, any warning, and any sign."""
+    merged = {name: config.get(name, {}) | changes.get(name, {}) for name in {*config, *changes}}
+    table = catweights.compute_weights(merged)
+    errors = table.provenance["forecast"]["fit_errors"]["sigma8"]
+    return [
+        errors["weighted"] / errors["tomographic"],
+        errors["weighted"] / min(errors["standard"], errors["unweighted"]),
+        any(each.startswith(OPENING) for each in table.provenance["inputs"]["warnings"]),
+        any(each.values.min() < 0 for each in table.weights),
+    ]
+
+
+def sweep(surveys: int, seed: int) -> Table:
+    """Return how often the columns fall short, and how often that is said."""
+    logging.getLogger("catweights").setLevel(logging.ERROR)
+    generator, outcomes = stream("plausible surveys", seed), []
+    for _ in range(surveys):
+        with tempfile.TemporaryDirectory() as scratch:
+            config = _survey(generator, Path(scratch))
+            outcomes.append([_outcome(config, each) for each in _VARIANTS.values()])
+    rows = []
+    for name, (limit, baseline, warned, signed) in zip(
+        _VARIANTS, np.transpose(outcomes, (1, 2, 0)), strict=True
+    ):
+        is_poor = (limit > 1.05) | (baseline > 1.01)
+        counts = (is_poor, is_poor * warned, ~is_poor * warned, signed)
+        ratios = (f"{each:.3f}" for each in (np.median(limit), limit.max()))
+        rows.append([name, *ratios, *(f"{each.sum():.0f}" for each in counts)])
+    header = ["", "median", "worst", "poor", "of those, warned", "false alarms", "two signs"]
+    return Table(f"The error on σ8 over the tomographic one, in {surveys} surveys", header, rows)
