@@ -1,5 +1,6 @@
 """Distances, growth and the matter power spectrum. The only module that knows CAMB."""
 
+import atexit
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from importlib.metadata import version
@@ -179,3 +180,7 @@ def _transfer_functions(cosmology: Cosmology) -> tuple[Any, float]:
     results = camb.get_transfer_functions(settings)
     results.calc_power_spectra()
     return results, float(results.get_sigma8_0())
+
+
+# CAMB's objects print a traceback if they are freed after its module has been.
+atexit.register(_transfer_functions.cache_clear)
