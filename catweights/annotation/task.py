@@ -9,22 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from catweights.annotation import stamp
+from catweights.annotation.draws import draws_for, other_draws
 from catweights.annotation.extension import Extension
 from catweights.annotation.writer import NewValues, is_written, write_extended
-from catweights.base import legacy
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
 from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
 from catweights.base.reading import COMPRESSIONS, compression_of
-from catweights.base.streams import stream
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import open_catalog
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
-
-_Streams = Callable[[int], "np.random.Generator"]
-_draws = partial(stream, "drawn redshifts")
 
 
 @dataclass(frozen=True)
@@ -35,6 +31,7 @@ class Task:
         draw_seed: if given, redshifts are drawn with it instead of read.
         overwrite: whether an existing target may be replaced.
         replace_columns: whether the columns of an earlier annotation may be.
+        is_alone: whether it is known to be the only file of its sample.
     """
 
     source: Path
@@ -45,6 +42,7 @@ class Task:
     overwrite: bool = False
     replace_columns: bool = False
     skip_finished: bool = True
+    is_alone: bool = False
 
     @property
     def in_place(self) -> bool:
@@ -87,12 +85,7 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         extension = annotation.plan()
         if task.skip_finished and annotation.is_finished(extension):
             return Annotated(task.source, task.target, skipped=True)
-        is_drawn = task.draw_seed is not None
-        is_outdated = (
-            task.skip_finished
-            and is_drawn
-            and annotation.is_finished(extension, legacy.redshift_draws)
-        )
+        is_outdated = task.skip_finished and annotation.has_other_draws(extension)
         if annotation.own and not task.replace_columns:
             raise InputError(
                 f"{task.source} already has catweights columns ({annotation.own[0].name}). "
@@ -194,12 +187,15 @@ class _Annotation:
         return extension
 
     def start_pass(
-        self, advance: Callable[[int], None] = lambda _: None, streams: _Streams = _draws
+        self,
+        advance: Callable[[int], None] = lambda _: None,
+        generator: "np.random.Generator | None" = None,
     ) -> NewValues:
         """Return the function that gives the new columns of successive blocks of raw rows."""
         self.result = result = Annotated(self._task.source, self._task.target)
         seed = self._task.draw_seed
-        generator = None if seed is None else streams(seed)
+        if seed is not None and generator is None:
+            generator = draws_for(self._catalog, seed, self._task.is_alone)
         low, high = self._table.z_edges[[0, -1]]
 
         def new_values(rows: Array) -> list[Array]:
@@ -217,9 +213,18 @@ class _Annotation:
 
         return new_values
 
-    def is_finished(self, extension: Extension, streams: _Streams = _draws) -> bool:
+    def is_finished(
+        self, extension: Extension, generator: "np.random.Generator | None" = None
+    ) -> bool:
         """Return whether the target already is this input with these columns."""
         with suppress(InputError), FitsFile(self._task.target) as target:
-            new_values = self.start_pass(streams=streams)
+            new_values = self.start_pass(generator=generator)
             return is_written(self._catalog.file, extension, new_values, target, "CATWVER")
         return False
+
+    def has_other_draws(self, extension: Extension) -> bool:
+        """Return whether the target is finished, but for redshifts drawn in another way."""
+        seed = self._task.draw_seed
+        return seed is not None and any(
+            self.is_finished(extension, each) for each in other_draws(self._catalog, seed)
+        )

@@ -8,6 +8,7 @@ Kind = Literal[
     "source_bins",
     "outliers",
     "duplicates",
+    "shared_draws",
     "fields",
     "nz_varies",
     "shear_sign",

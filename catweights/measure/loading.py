@@ -13,6 +13,7 @@ from catweights.health.duplicates import DuplicateWatch
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.health.outliers import ShapeWatch, WeightWatch
+from catweights.health.shared_draws import shared_draw_findings
 from catweights.health.shears import scale_findings
 from catweights.health.source_bins import BinWatch
 from catweights.measure.centres import read_centres
@@ -58,7 +59,8 @@ def load_catalogs(
     lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses")
     randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms")
     maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
-    health = []
+    files, hdu = inputs.random_inputs, inputs.randoms.settings.hdu
+    health = shared_draw_findings(files, inputs.randoms.values["z"], hdu) if files[1:] else []
     for name, samples, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
         health += _examine(name, [samples.patches], maps, WeightWatch(name, f"[lenses] {key}"))
     censuses = {"lens": inputs.lens_census, "random": inputs.random_census}

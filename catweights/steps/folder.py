@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from catweights.annotation.batch import names_in_folder
@@ -17,11 +18,13 @@ from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
+from catweights.health.shared_draws import shared_draw_findings
 from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE
 from catweights.measure.measurement import Measurement
 from catweights.measure.measurement_file import read_measurement
 from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
+from catweights.weights.table import DRAWN_REDSHIFT
 from catweights.weights.table_file import read_weights
 
 FORMAT = 3
@@ -178,7 +181,17 @@ class RunFolder:
             require_unchanged_files(
                 measurement.metadata.contents, Inputs(self.read_config()), self.path
             )
-        return measurement
+        return self._with_shared_draws(measurement)
+
+    def _with_shared_draws(self, measurement: Measurement) -> Measurement:
+        """Add the finding that versions before 0.3.0 did not look for."""
+        metadata = measurement.metadata
+        names = [name for name in metadata.annotated_crc if Path(name).parent.name == "randoms"]
+        files = [self.path / name for name in names if (self.path / name).exists()]
+        health = dict.fromkeys(
+            [*metadata.health, *shared_draw_findings(files, DRAWN_REDSHIFT, None)]
+        )
+        return replace(measurement, metadata=replace(metadata, health=tuple(health)))
 
 
 def as_measurement(run: PathLike | Measurement) -> Measurement:

@@ -101,8 +101,9 @@ def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> lis
     tasks = []
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):
         seed = None if "z" in sample.values else inputs.config.measure.seed
+        hdu, is_alone = sample.settings.hdu, len(sample.inputs) == 1
         tasks += [
-            Task(source, target, sample.marker, sample.settings.hdu, seed, overwrite, True)
+            Task(source, target, sample.marker, hdu, seed, overwrite, True, is_alone=is_alone)
             for source, target in zip(
                 sample.inputs, folder.annotated(kind, sample.inputs), strict=True
             )

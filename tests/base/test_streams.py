@@ -1,6 +1,7 @@
 """No draw follows another, or a user's own generator."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -56,12 +57,13 @@ def test_split_randoms_are_independent_of_their_drawn_redshifts(tmp_path):
     assert abs(pulls).max() < 2
 
 
-def test_redshifts_drawn_by_the_first_release_are_drawn_again(table, tmp_path, monkeypatch):
+@pytest.mark.parametrize("released", [np.random.default_rng, partial(stream, "drawn redshifts")])
+def test_redshifts_drawn_by_a_release_are_drawn_again(table, tmp_path, monkeypatch, released):
     Table({"RA": np.arange(9.0)}).write(tmp_path / "a.fits")
     arguments = {"catalogs": tmp_path / "a.fits", "draw_z_seed": 0}
     (right,) = catweights.annotate(table, output=f"{tmp_path}/new/", **arguments)
     with monkeypatch.context() as patch:
-        patch.setattr(task._Annotation.start_pass, "__defaults__", (None, np.random.default_rng))
+        patch.setattr(task, "draws_for", lambda _catalog, seed, _alone: released(seed))
         (old,) = catweights.annotate(table, output=f"{tmp_path}/old/", **arguments)
     assert old.target.read_bytes() != right.target.read_bytes()
     catweights.annotate(table, output=f"{tmp_path}/old/", **arguments)

@@ -1,0 +1,49 @@
+"""The random numbers behind the redshifts that are drawn for randoms."""
+
+import zlib
+from contextlib import suppress
+
+import numpy as np
+
+from catweights.annotation import stamp
+from catweights.base import legacy
+from catweights.base.errors import InputError
+from catweights.base.streams import stream
+from catweights.tables.fits.catalog import FitsCatalog
+
+_KEY_ROWS = 1000
+
+
+def draws_for(catalog: FitsCatalog, seed: int, is_alone: bool) -> "np.random.Generator":
+    """Return a file's generator, which differs from that of any file with other rows.
+
+    Files are often in sky order. With the same draws, neighbours from two of them would get the
+    same redshift, and cluster. The file's values pick the stream, and not its name or its place
+    in a list, so that separate calls for each file are safe too. A run's only file needs no key.
+    """
+    name = "drawn redshifts"
+    return stream(name if is_alone else f"{name} of {_content_key(catalog)}", seed)
+
+
+def other_draws(catalog: FitsCatalog, seed: int) -> "list[np.random.Generator]":
+    """Return every generator that an earlier output of this file may have been drawn with."""
+    return [
+        legacy.redshift_draws(seed),
+        *(draws_for(catalog, seed, each) for each in (True, False)),
+    ]
+
+
+def _content_key(catalog: FitsCatalog) -> list[int]:
+    """Return checksums of the first rows' numbers, whatever their order and precision."""
+    own, checksums = stamp.own_columns(catalog.hdu, catalog.label), []
+    for column in catalog.hdu.columns:
+        if column.code in "BIJKEDF" and column not in own:
+            checksum, wanted = 0, _KEY_ROWS
+            with suppress(InputError), np.errstate(over="ignore"):
+                for block in catalog.blocks([column.name]):
+                    values = block[column.name][:wanted]
+                    checksum = zlib.crc32(values.astype("<f4").tobytes(), checksum)
+                    if not (wanted := wanted - len(values)):
+                        break
+            checksums.append(checksum)
+    return [catalog.rows, *sorted(checksums)]

@@ -1,0 +1,58 @@
+"""Many files are one sample, whatever their names, order or number."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+
+import catweights
+from catweights.annotation import task
+from catweights.base.streams import stream
+from catweights.measure.measurement_file import write_measurement
+from catweights.steps.folder import RunFolder
+from tests.helpers import small_survey, write_survey
+
+
+def split_randoms(folder, names, columns=("RA", "DEC", "W")):
+    catalogs = small_survey()
+    del catalogs["sources"]
+    for index, name in enumerate(names):
+        (folder / name).parent.mkdir(exist_ok=True)
+        Table(catalogs["randoms"])[columns][index :: len(names)].write(folder / name)
+    return write_survey(folder, catalogs, lenses={"randoms": names})
+
+
+def kinds(results):
+    return [each["kind"] for each in results["health"]]
+
+
+def test_draws_follow_a_files_rows_and_not_its_name_or_company(table, tmp_path):
+    names = ["a.fits", "b.fits", "c.fits"]
+    split_randoms(tmp_path, names)
+    Table.read(tmp_path / "a.fits")["W", "DEC", "RA"].write(tmp_path / "copy.csv")
+
+    def drawn(chosen, folder):
+        paths = [tmp_path / name for name in chosen]
+        done = catweights.annotate(table, paths, f"{tmp_path}/{folder}/", draw_z_seed=0)
+        return [Table.read(each.target)["Z_DRAWN"].tolist() for each in done]
+
+    together = drawn(names, "together")
+    assert abs(np.corrcoef(together) - np.eye(3)).max() < 0.2
+    assert [drawn([name], "alone")[0] for name in names] == together
+    assert drawn(["c.fits", "copy.csv"], "others") == [together[2], together[0]]
+
+
+def test_a_run_whose_files_share_their_draws_has_a_finding_until_it_is_run_again(
+    tmp_path, monkeypatch
+):
+    config, out = split_randoms(tmp_path, ["a.fits", "b.fits"]), tmp_path / "out"
+    with monkeypatch.context() as patch:
+        patch.setattr(task, "draws_for", lambda _, seed, __: stream("drawn redshifts", seed))
+        assert kinds(catweights.run(config, out)) == ["shared_draws"]
+    assert kinds(catweights.check_run(out)) == ["shared_draws"]
+    # As version 0.2.0 left it.
+    stored = RunFolder(out).stored_measurement()
+    unexamined = replace(stored, metadata=replace(stored.metadata, health=()))
+    write_measurement(unexamined, out / "measurement.fits")
+    assert kinds(catweights.check_run(out)) == ["shared_draws"]
+    assert kinds(catweights.run(config, out)) == []
