@@ -53,21 +53,45 @@ def annotate_all(
 
 
 def names_in_folder(sources: Sequence[Path], folder: Path) -> list[Path]:
-    """Return each catalogue's output in a folder: its own name, ending as FITS."""
+    """Return each catalogue's output in a folder: its own name, ending as FITS.
+
+    Files whose names would clash also get the folders, and then the endings, that tell them apart.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
+    names = [_fits_name(source) for source in sources]
+    for tell_apart in (_own_folders, _own_endings):
+        groups: dict[str, list[int]] = {}
+        for index, name in enumerate(names):
+            groups.setdefault(name, []).append(index)
+        for group in groups.values():
+            prefixes = tell_apart([sources[index] for index in group]) if group[1:] else [()]
+            for index, prefix in zip(group, prefixes, strict=True):
+                names[index] = "_".join([*prefix, names[index]])
     claimed: dict[Path, Path] = {}
-    for source in sources:
-        plain = without_compression(source.name)
-        # Writing bz2 or xz takes many times longer than all else, so only gzip is kept.
-        name = source.name if source.suffix.lower() == ".gz" else plain
-        target = folder / (name if is_named_fits(source) else Path(plain).stem + ".fits")
-        if claimed.setdefault(target, source) != source:
+    for source, name in zip(sources, names, strict=True):
+        if claimed.setdefault(folder / name, source) != source:
             raise InputError(
-                f"{claimed[target]} and {source} would both become {target}. "
+                f"{claimed[folder / name]} and {source} would both become {folder / name}. "
                 "Rename one, or link it under another name."
             )
     return list(claimed)
+
+
+def _fits_name(source: Path) -> str:
+    plain = without_compression(source.name)
+    # Writing bz2 or xz takes many times longer than all else, so only gzip is kept.
+    name = source.name if source.suffix.lower() == ".gz" else plain
+    return name if is_named_fits(source) else Path(plain).stem + ".fits"
+
+
+def _own_folders(sources: Sequence[Path]) -> list[tuple[str, ...]]:
+    folders = [Path(os.path.abspath(source.parent)) for source in sources]  # noqa: PTH100
+    return [each.relative_to(os.path.commonpath(folders)).parts for each in folders]
+
+
+def _own_endings(sources: Sequence[Path]) -> list[tuple[str, ...]]:
+    return [(source.suffix.lstrip("."),) for source in sources]
 
 
 def refuse_replacing(inputs: Iterable[Path], targets: Iterable[Path]) -> None:

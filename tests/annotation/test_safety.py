@@ -160,12 +160,12 @@ def test_an_in_place_rerun_skips_only_what_is_still_right(table, tmp_path):
         annotate(table, path, in_place=True)
 
 
-def test_two_inputs_of_one_name_are_refused(table, tmp_path):
+def test_two_inputs_of_one_name_get_an_output_each(table, tmp_path):
     for field in ("north", "south"):
         (tmp_path / field).mkdir()
         write_catalog(tmp_path / field / "data.fits")
-    with pytest.raises(InputError, match="would both become"):
-        annotate(table, tmp_path / "*/data.fits", tmp_path / "out")
+    done = annotate(table, tmp_path / "*/data.fits", tmp_path / "out")
+    assert [each.target.name for each in done] == ["north_data.fits", "south_data.fits"]
 
 
 def test_rows_of_weight_zero_are_counted(table, tmp_path):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from astropy.table import Table
 
 import catweights
@@ -56,3 +57,18 @@ def test_a_run_whose_files_share_their_draws_has_a_finding_until_it_is_run_again
     write_measurement(unexamined, out / "measurement.fits")
     assert kinds(catweights.check_run(out)) == ["shared_draws"]
     assert kinds(catweights.run(config, out)) == []
+
+
+@pytest.mark.parametrize(
+    ("names", "outputs"),
+    [
+        (["NGC/r.fits", "SGC/r.fits"], ["NGC_r.fits", "SGC_r.fits"]),
+        (["r.csv", "r.ecsv", "old/r.fits"], ["csv_r.fits", "ecsv_r.fits", "old_r.fits"]),
+    ],
+)
+def test_files_of_one_name_are_one_sample(tmp_path, names, outputs):
+    config = split_randoms(tmp_path, names, ("RA", "DEC", "W", "Z"))
+    found = catweights.run(config, tmp_path / "many")["checks"]["sigma8"]["w_theta"]["wide"]
+    assert sorted(path.name for path in (tmp_path / "many/randoms").iterdir()) == outputs
+    one = catweights.run(write_survey(tmp_path), tmp_path / "one")
+    np.testing.assert_allclose(found, one["checks"]["sigma8"]["w_theta"]["wide"], atol=1e-6)
