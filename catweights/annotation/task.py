@@ -12,7 +12,7 @@ from catweights.annotation import stamp
 from catweights.annotation.draws import draws_for, other_draws
 from catweights.annotation.extension import Extension
 from catweights.annotation.writer import NewValues, is_written, write_extended
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, on_edges
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
 from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
@@ -203,6 +203,7 @@ class _Annotation:
                 z = self._catalog.numbers(self._decode_z(rows), self._z_column)
             else:
                 z = self._table.lens_redshifts(generator.random(len(rows)))
+            z = on_edges(z, self._table.z_edges[[0, -1]])
             invalid = len(z) - int(np.count_nonzero(np.isfinite(z)))
             advance(len(z))
             result.rows += len(z)

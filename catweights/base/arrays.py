@@ -51,3 +51,16 @@ def bin_index(edges: Array, values: Array) -> Array:
     """Return the bin [low, high) of each value, or -1 for one outside the edges or NaN."""
     index = np.searchsorted(edges, values, side="right") - 1
     return np.where(index < len(edges) - 1, index, -1)
+
+
+def on_edges(values: Array, edges: Array) -> Array:
+    """Return the values as float64, with each that stands for an edge set to that edge.
+
+    In float32, 0.35 is a little below 0.35, and would fall into the bin before it.
+    """
+    values = np.array(values, float)
+    for edge in edges.tolist():
+        for spelling in (float(np.float32(edge)), round(edge, 12)):
+            if spelling < edge:
+                np.copyto(values, edge, where=values == spelling)
+    return values

@@ -28,7 +28,9 @@ def _in_slices(settings: LensSettings) -> Callable[[Rows], Array]:
 def lens_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
     """Return the lenses inside the slices. `marker` is a column that only their table has."""
     values, wanted = {"z": settings.z}, _in_slices(settings)
-    return Sample("[lenses]", "", inputs, settings, marker or settings.z, values, wanted)
+    return Sample(
+        "[lenses]", "", inputs, settings, marker or settings.z, values, wanted, settings.z_edges
+    )
 
 
 def histogram_of(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, on_edges
 from catweights.base.errors import InputError
 from catweights.base.messages import progress
 from catweights.base.reading import expand_paths
@@ -52,6 +52,7 @@ class Sample:
         marker: a column that tells the right table from others in the same file.
         values: expressions to read beside the positions and the weight, by config key.
         wanted: picks the rows that matter, from all the values. Only those must be valid.
+        z_edges: those of the slices, which a redshift may lie on.
     """
 
     section: str
@@ -61,6 +62,7 @@ class Sample:
     marker: str
     values: Mapping[str, str]
     wanted: Callable[[Rows], Array]
+    z_edges: tuple[float, ...] = ()
 
     @property
     def label(self) -> str:
@@ -106,6 +108,8 @@ class Sample:
                     key: self._numbers(catalog, key, formula.evaluate(block, count))
                     for key, formula in formulas.items()
                 }
+                if "z" in rows:
+                    rows["z"] = on_edges(rows["z"], np.array(self.z_edges))
                 keep = selection.holds(block, count) & (rows["weight"] != 0) & self.wanted(rows)
                 advance(count)
                 yield {key: values[keep] for key, values in rows.items()}

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.base.arrays import Array, midpoints
+from catweights.base.arrays import Array, midpoints, on_edges
 from catweights.base.records import Record
 from catweights.probes import STATISTICS, Probe, Statistic
 
@@ -133,7 +133,7 @@ class WeightTable:
     def signed(self, z: Array) -> list[Array]:
         """Return each weight at these redshifts, with the sign of w_gg on its root."""
         knots, cubics = self._pieces
-        z = np.asarray(z, float)
+        z = on_edges(z, self.z_edges)
         # For a few knots, comparing with each is several times faster than a binary search.
         below = np.zeros(z.shape, np.uint8)
         for knot in knots:
