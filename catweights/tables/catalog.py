@@ -133,8 +133,9 @@ class ArrayCatalog(Catalog):
         fields = getattr(getattr(table, "dtype", None), "names", None)
         if not fields and not hasattr(table, "keys"):
             raise InputError(f"{label} must be a path, a dict of columns or a structured array.")
-        self.names = [str(name) for name in fields or table.keys()]
-        lengths = {len(table[name]) for name in self.names}
+        self._keys = {str(key): key for key in fields or table.keys()}
+        self.names = list(self._keys)
+        lengths = {len(table[key]) for key in self._keys.values()}
         if len(lengths) != 1:
             raise InputError(f"{label} needs columns of one length, but has {sorted(lengths)}.")
         self.rows = lengths.pop()
@@ -142,14 +143,37 @@ class ArrayCatalog(Catalog):
     def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         for start in range(0, max(self.rows, 1), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
-            columns = {name: self._table[name] for name in names}
-            yield {name: getattr(each, "values", each)[rows] for name, each in columns.items()}
+            yield {name: _rows_of(self._table[self._keys[name]], rows) for name in names}
 
     def unit(self, name: str) -> str:
-        return str(getattr(self._table[name], "unit", None) or "")
+        return str(getattr(self._table[self._keys[name]], "unit", None) or "")
 
     def remarks(self) -> list[str]:
         return [f"{key}: {value}" for key, value in getattr(self._table, "meta", {}).items()]
+
+
+def _rows_of(column: Any, rows: slice) -> Any:
+    """Return some rows of a column in memory. Empty cells are masked."""
+    if hasattr(column, "iloc"):
+        column = column.iloc[rows]
+        if isinstance(column.dtype, np.dtype) and column.dtype != object:
+            return column.to_numpy()
+        column = column.astype(object).where(column.notna(), None).to_numpy()
+    else:
+        column = getattr(column, "values", column)[rows]
+    cells = np.asarray(column)
+    if cells.dtype != object or cells.ndim != 1:
+        return column
+    is_empty = np.ma.getmaskarray(column) | np.array(
+        [each is None or each is np.nan for each in cells], bool
+    )
+    given = cells[~is_empty].tolist()
+    if given and not all(map(np.isscalar, given)):
+        return column
+    present = np.array(given)
+    values = np.zeros(len(cells), present.dtype)
+    values[~is_empty] = present
+    return np.ma.masked_array(values, is_empty)
 
 
 @contextmanager

@@ -9,6 +9,29 @@ from catweights.base.errors import InputError, import_extra
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors, matching
 
 
+def open_hdf5(path: Path) -> Any:
+    """Open a file for reading."""
+    with library_errors(path, "HDF5"):
+        return import_extra("h5py", "hdf5", f"Reading {path}").File(path, "r")
+
+
+def require_filters(node: Any, name: str) -> None:
+    """Load the plugins, such as Blosc and zstd, that a column is packed with."""
+    import h5py
+
+    dataset = node[name] if isinstance(node, h5py.Group) else node
+    settings, file = dataset.id.get_create_plist(), dataset.file.filename
+    for index in range(settings.get_nfilters()):
+        code = settings.get_filter(index)[0]
+        if not h5py.h5z.filter_avail(code):
+            import_extra("hdf5plugin", "hdf5", f"Unpacking {file}")
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{file}: {name} is compressed with HDF5 filter {code}, which hdf5plugin does not "
+                "have. Set HDF5_PLUGIN_PATH to that filter, or save the file without it."
+            )
+
+
 class Hdf5Catalog(Catalog):
     """A compound dataset, or a group of datasets of one length, in an HDF5 file.
 
@@ -17,9 +40,8 @@ class Hdf5Catalog(Catalog):
 
     def __init__(self, path: Path, choice: int | str | None, wanted: str) -> None:
         self.label = str(path)
-        self._h5py = import_extra("h5py", "hdf5", f"Reading {path}")
+        self._h5py, self._file = import_extra("h5py", "hdf5", f"Reading {path}"), open_hdf5(path)
         with library_errors(path, "HDF5"):
-            self._file = self._h5py.File(path, "r")
             self._node = self._choose(choice, wanted)
         self.names = self._columns(self._node)
         lengths = {len(self._dataset(name)) for name in self.names}
@@ -38,6 +60,8 @@ class Hdf5Catalog(Catalog):
 
     def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         with library_errors(self.label, "HDF5"):
+            for name in names:
+                require_filters(self._node if name in self.names else self._file, name)
             for start in range(0, max(self.rows, 1), BLOCK_ROWS):
                 block = {name: self._dataset(name)[start : start + BLOCK_ROWS] for name in names}
                 yield {
@@ -92,8 +116,7 @@ class Hdf5Catalog(Catalog):
 
 def attribute_by_path(path: Path, key: str) -> dict[str, str]:
     """Return an attribute of every group and dataset in a file, empty where it is not set."""
-    h5py = import_extra("h5py", "hdf5", f"Reading {path}")
-    with library_errors(path, "HDF5"), h5py.File(path, "r") as file:
+    with library_errors(path, "HDF5"), open_hdf5(path) as file:
         places: list[str] = []
         file.visit(places.append)
         values = {place: file[place].attrs.get(key, "") for place in places}

@@ -4,12 +4,19 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError, import_extra
+from catweights.base.reading import first_bytes, open_text
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors
+
+_HIDDEN = re.compile(r"[._][^=]*$")
+_OTHER_FILES = (".csv", ".fits", ".json", ".md", ".png", ".properties", ".txt", ".yaml")
+_HATS_FILES = ("properties", "hats.properties", "partition_info.csv")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetCatalog(Catalog):
@@ -20,7 +27,7 @@ class ParquetCatalog(Catalog):
         self._arrow = import_extra("pyarrow", "parquet", f"Reading {path}")
         self._parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
         with library_errors(path, "Parquet"):
-            self._parts = self._find_parts(path) if path.is_dir() else {path: {}}
+            self._parts = _find_parts(path) if path.is_dir() else {path: {}}
             footers = [self._parquet.read_metadata(part) for part in self._parts]
             self._schema = self._unify([each.schema.to_arrow_schema() for each in footers])
         self.names = self._schema.names
@@ -35,16 +42,6 @@ class ParquetCatalog(Catalog):
         metadata = self._schema.field(name).metadata or {}
         return str(metadata.get(b"unit", b"").decode(errors="replace"))
 
-    def _find_parts(self, folder: Path) -> dict[Path, dict[str, object]]:
-        """Return each file, in natural order, with the columns that its folders' names give."""
-        datasets = import_extra("pyarrow.dataset", "parquet", f"Reading {folder}")
-        fragments = datasets.dataset(folder, partitioning="hive").get_fragments()
-        parts = {
-            Path(each.path): datasets.get_partition_keys(each.partition_expression)
-            for each in fragments
-        }
-        return {path: parts[path] for path in sorted(parts, key=_natural_order)}
-
     def _unify(self, schemas: Sequence[Any]) -> Any:
         paths, first = list(self._parts), schemas[0]
         for path, schema in zip(paths, schemas, strict=True):
@@ -53,7 +50,13 @@ class ParquetCatalog(Catalog):
                     f"{path} and {paths[0]} differ in the columns {', '.join(sorted(odd))}. "
                     "Give a folder whose files all have the same columns."
                 )
-        keys = self._arrow.Table.from_pylist(list(self._parts.values())).schema
+        # A key that the files also hold as a column keeps the column's type.
+        names = dict.fromkeys(
+            key for own in self._parts.values() for key in own if key not in first.names
+        )
+        keys = self._arrow.table(
+            {key: [own.get(key) for own in self._parts.values()] for key in names}
+        ).schema
         if len(schemas) == 1 and not keys.names:
             return first
         return self._arrow.unify_schemas([*schemas, keys], promote_options="permissive")
@@ -92,6 +95,43 @@ class ParquetCatalog(Catalog):
         else:
             return np.array(column.cast("string").fill_null("").to_pylist(), str)
         return np.ma.masked_array(values, np.asarray(column.is_null()))
+
+
+def _find_parts(folder: Path) -> dict[Path, dict[str, object]]:
+    """Return each data file, in natural order, with the columns that its folders' names give."""
+    folder, parts = _data_folder(folder), {}
+    for path in sorted(folder.rglob("*"), key=_natural_order):
+        steps = path.relative_to(folder).parts
+        # Hidden files and HATS's preview repeat rows, or hold none.
+        is_extra = path.name == "data_thumbnail.parquet" or any(map(_HIDDEN.match, steps))
+        if is_extra or not path.is_file():
+            continue
+        # A damaged part must be refused, and not passed over as a README is.
+        is_other = path.suffix.lower() in _OTHER_FILES or path.name in ("README", *_HATS_FILES)
+        if not is_other or first_bytes(path, 4) == b"PAR1":
+            pairs = (unquote(step).partition("=") for step in steps[:-1])
+            parts[path] = {key: text for key, sign, text in pairs if sign and text != _NO_VALUE}
+    if not parts:
+        raise InputError(f"{folder} holds no Parquet files with rows. Give the dataset's folder.")
+    texts = {
+        key for own in parts.values() for key in own if not re.fullmatch(r"-?\d{1,18}", own[key])
+    }
+    return {
+        path: {key: each if key in texts else int(each) for key, each in own.items()}
+        for path, own in parts.items()
+    }
+
+
+def _data_folder(folder: Path) -> Path:
+    """Return where a HATS catalogue keeps its rows. Its margins and indexes repeat some of them."""
+    if (collection := folder / "collection.properties").is_file():
+        with open_text(collection) as stream:
+            primary = re.search(r"^hats_primary_table_url\s*=\s*(\S+)", stream.read(), re.MULTILINE)
+        if primary is None or not (folder / primary[1]).is_dir():
+            raise InputError(f"{collection} names no catalogue here. Give that catalogue's folder.")
+        folder /= primary[1]
+    is_hats = any((folder / name).is_file() for name in _HATS_FILES)
+    return folder / "dataset" if is_hats and (folder / "dataset").is_dir() else folder
 
 
 def _natural_order(path: Path) -> list[str]:

@@ -4,7 +4,10 @@ import bz2
 import gzip
 import lzma
 
+import h5py
+import hdf5plugin
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -13,6 +16,7 @@ from astropy.table import Table
 from catweights import InputError, annotate
 from catweights.tables import numpy_files
 from catweights.tables.formats import open_catalog
+from tests.helpers import command
 
 ROWS = Table({"ID": np.arange(12), "Z": np.linspace(0.2, 0.69, 12)})
 PACKERS = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
@@ -86,3 +90,56 @@ def test_a_parquet_dataset_is_one_table_in_natural_order(table, tmp_path):
     pq.write_table(pa.table({"ID": [1]}), folder / "part-99.parquet")
     with pytest.raises(InputError, match="differ in the columns Z"):
         open_catalog(tmp_path / "set")
+
+
+@pytest.mark.parametrize("given", ["", "main", "main/dataset"])
+def test_a_hats_catalogue_gives_each_row_once(tmp_path, given):
+    def write(path, rows):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.table({"ID": list(rows), "Norder": np.full(len(rows), 3, "u1")}), path)
+
+    for pixel in range(11):
+        write(tmp_path / f"main/dataset/Norder=3/Dir=0/Npix={pixel}.parquet", [pixel])
+    write(tmp_path / "main/dataset/data_thumbnail.parquet", [0, 1])
+    write(tmp_path / "margin/dataset/Norder=3/Dir=0/Npix=0.parquet", [1])
+    (tmp_path / "main/dataset/_common_metadata").write_bytes(b"PAR1")
+    (tmp_path / "main/partition_info.csv").write_text("Norder,Npix")
+    (tmp_path / "collection.properties").write_text("hats_primary_table_url=main\n")
+    with open_catalog(tmp_path / given) as catalog:
+        rows = catalog.read(catalog.names)
+    assert rows["ID"].tolist() == list(range(11)) and list(rows) == ["ID", "Norder", "Dir"]
+    (tmp_path / "main/dataset/Norder=3/Dir=0/Npix=4.parquet").write_bytes(b"")
+    with pytest.raises(InputError, match="truncated"):
+        open_catalog(tmp_path / given)
+
+
+@pytest.mark.parametrize("packing", [hdf5plugin.Blosc("zstd"), hdf5plugin.Zstd(), hdf5plugin.LZ4()])
+@pytest.mark.parametrize("is_compound", [False, True])
+def test_hdf5_packed_by_a_plugin_is_read_by_a_fresh_process(
+    table_file, tmp_path, packing, is_compound
+):
+    rows = np.tile(ROWS.as_array(), 100)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset(
+            "LSS" if is_compound else "LSS/Z", data=rows if is_compound else rows["Z"], **packing
+        )
+    assert command("annotate", table_file, "a.h5", "-o", "a.fits", cwd=tmp_path).returncode == 0
+    assert np.array_equal(Table.read(tmp_path / "a.fits")["Z"], rows["Z"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "kinds", "expected"),
+    [
+        (
+            ["LRG", None, "QSO"],
+            [object, "string", "category", "string[pyarrow]"],
+            ["LRG", "", "QSO"],
+        ),
+        ([1, None, 3], [object, "Int64", "Float32", "category", "int8[pyarrow]"], [1, np.nan, 3]),
+        ([True, None, False], [object, "boolean"], [1, np.nan, 0]),
+    ],
+)
+def test_a_data_frames_text_and_nullable_columns(cells, kinds, expected):
+    for kind in kinds:
+        frame = pd.DataFrame({7: pd.Series(cells, [5, 1, 9], kind)})
+        np.testing.assert_array_equal(open_catalog(frame).read(["7"])["7"], expected)
