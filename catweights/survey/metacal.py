@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError, import_extra
+from catweights.base.errors import InputError
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, library_errors
 from catweights.tables.formats import file_format
+from catweights.tables.hdf5 import open_hdf5, require_filters
 
 SHEAR_STEP = 0.02
 """The difference in shear between the variants ending in p and in m."""
@@ -23,17 +24,13 @@ _MARKS = {
 _ALWAYS_UNSHEARED = ("ra", "dec", "e_1", "e_2")
 
 
-def roles_of(source: object) -> list[str]:
-    """Return which of "metacal", "sompz" and "index" a file is."""
+def roles_of(source: object) -> dict[str, bool]:
+    """Return which of "metacal", "sompz" and "index" a file has, and if by a link alone."""
     if not isinstance(source, Path) or file_format(source) != "hdf5":
-        return []
-    with _open(source) as file:
-        return [role for role, mark in _MARKS.items() if mark in file]
-
-
-def _open(path: Path) -> Any:
-    with library_errors(path, "HDF5"):
-        return import_extra("h5py", "hdf5", f"Reading {path}").File(path, "r")
+        return {}
+    with open_hdf5(source) as file:
+        found = {role: file.get(mark) for role, mark in _MARKS.items()}
+        return {role: each.file != file for role, each in found.items() if each is not None}
 
 
 @dataclass(frozen=True)
@@ -49,16 +46,27 @@ class Metacal(Opener):
     def among(cls, inputs: Sequence[Any]) -> Self | None:
         """Return the release that some inputs make up, or None if they are ordinary tables."""
         roles = [roles_of(each) for each in inputs]
-        files = {role: path for path, own in zip(inputs, roles, strict=True) for role in own}
+        files: dict[str, Path] = {}
+        # The index links to the other files, perhaps in older versions than those listed.
+        for is_linked in (True, False):
+            files |= {
+                role: path
+                for path, own in zip(inputs, roles, strict=True)
+                for role in own
+                if own[role] == is_linked
+            }
         if (len(inputs) == 1 and len(files) < 3) or not files.keys() - {"metacal"}:
             return None
+        for role in _MARKS:
+            if sum(own.get(role) is False for own in roles) > 1:
+                raise InputError(f"[sources] catalog lists two {role} files of DES Y3. Keep one.")
         if len(files) < 3 or not all(roles) or len(inputs) > 3:
             missing = [f"{role} ({mark})" for role, mark in _MARKS.items() if role not in files]
             raise InputError(
                 "DES Y3's shapes need the metacal, sompz and index files, and no others, in "
                 f"[sources] catalog. Missing: {', '.join(missing) or 'none'}."
             )
-        return cls(**files)
+        return cls(files["metacal"], files["sompz"], files["index"])
 
     def open(self) -> Catalog:
         return _Selected(self)
@@ -70,7 +78,7 @@ class Metacal(Opener):
 class _Selected(Catalog):
     def __init__(self, release: Metacal) -> None:
         self.label = str(release)
-        self._files = [_open(path) for path in (release.metacal, release.sompz, release.index)]
+        self._files = [open_hdf5(path) for path in (release.metacal, release.sompz, release.index)]
         metacal, sompz, index = self._files
         group = f"sheared_{release.variant}" if release.variant else "unsheared"
         with library_errors(self.label, "as DES Y3's three files"):
@@ -81,6 +89,9 @@ class _Selected(Catalog):
             numbers = index[
                 f"index/select_{release.variant}" if release.variant else "index/select"
             ]
+            for each in (*self._columns.values(), numbers):
+                if hasattr(each, "shape"):
+                    require_filters(each, each.name)
         length = len(self._columns["e_1"])
         if len(self._columns["bhat"]) != length:
             raise InputError(

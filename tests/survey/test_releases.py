@@ -2,6 +2,7 @@
 
 import io
 import lzma
+import shutil
 from collections import deque
 
 import h5py
@@ -117,3 +118,16 @@ def test_sources_away_from_the_lenses_do_not_enter_the_calibration(key, apart):
         found += shapes.calibrations()
     np.testing.assert_allclose(found[1].factors, found[0].factors)
     np.testing.assert_allclose(found[1].offsets, found[0].offsets)
+
+
+def test_a_listed_des_file_wins_over_one_that_the_index_links_to(tmp_path):
+    paths, keys = write_des(tmp_path), {"preset": "des-y3", "nz_bin": 2, "selection_response": 0}
+    right, older = mean_shear(paths, **keys), shutil.copy(paths[2], tmp_path / "older.h5")
+    with h5py.File(older, "r+") as sompz, h5py.File(paths[0], "r+") as index:
+        sompz["catalog/sompz/unsheared/bhat"][:100_000] = 0
+        index["catalog/sompz"] = h5py.ExternalLink("older.h5", "catalog/sompz")
+    for order in (paths, paths[::-1]):
+        np.testing.assert_array_equal(mean_shear(order, **keys), right)
+    assert np.all(mean_shear(paths[:2], **keys) != right)
+    with pytest.raises(InputError, match="two sompz files"):
+        mean_shear([*paths[1:], older], **keys)
