@@ -141,3 +141,16 @@ def test_the_angles_leave_each_slice_bins_above_its_cuts(tmp_path, low, high):
     for statistic in STATISTICS:
         assert np.sum(lows >= survey.smallest_angles(statistic), axis=0).min() >= 2
     assert lows[0] == pytest.approx(survey.smallest_angles(GAMMA_T)[-1], abs=1)
+
+
+@pytest.mark.parametrize("shapes_have_redshifts", [False, True])
+def test_lenses_may_have_shapes_of_their_own(tmp_path, shapes_have_redshifts):
+    lenses, randoms, shapes = small_survey().values()
+    lenses |= {"e1": np.zeros(700), "e2": np.zeros(700)}
+    shapes |= {"Z_B": np.linspace(0.3, 1.5, 1200)} if shapes_have_redshifts else {}
+    files = {"a": Table(shapes), "north": Table(lenses)[:300], "south": Table(lenses)[300:]}
+    for name, rows in (files | {"randoms": Table(randoms)}).items():
+        rows.write(tmp_path / f"{name}.fits")
+    config = tomllib.loads(catweights.suggest_config(tmp_path / "*.fits", tmp_path / "my.toml"))
+    assert config["lenses"]["catalog"] == ["north.fits", "south.fits"]
+    assert config["sources"]["catalog"] == "a.fits"

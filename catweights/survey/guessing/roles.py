@@ -1,0 +1,64 @@
+"""Which files are the lenses, the randoms, the shapes and the source n(z)."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base.messages import log
+from catweights.survey.columns import first_values, named_column, redshift_column
+from catweights.survey.metacal import roles_of
+from catweights.survey.nz_files import count_nz, sacc_tracers_in_hdf5
+from catweights.tables.formats import file_format, open_catalog
+
+_EITHER = "lenses or shapes"
+_NAMED_AS_RANDOMS = re.compile(r"rand|(^|[\W_])ran([\W_\d]|$)", re.IGNORECASE)
+_NAMED_AS_SHAPES = re.compile(r"shape|shear|source|src|metacal", re.IGNORECASE)
+# Sources lie well behind their lenses, while the fields of one sample have much the same depth.
+_DEEPER = 1.25
+
+
+def sort_files(paths: Sequence[Path]) -> dict[str, list[Path]]:
+    """Return the files of each kind."""
+    kinds = {path: _kind(path) for path in paths}
+    either = [path for path in paths if kinds[path] == _EITHER]
+    lenses = [] if "lenses" in kinds.values() else _nearest(either)
+    kinds |= {path: "lenses" if path in lenses else "shapes" for path in either}
+    groups: dict[str, list[Path]] = {"lenses": [], "randoms": [], "shapes": [], "n(z)": []}
+    for path, kind in kinds.items():
+        log.info("%s: taken as %s.", path, kind)
+        groups[kind].append(path)
+    return groups
+
+
+def _kind(path: Path) -> str:
+    if roles_of(path):
+        return "shapes"
+    if file_format(path) == "hdf5" and sacc_tracers_in_hdf5(path):
+        return "n(z)"
+    with open_catalog(path) as catalog:
+        if not (named_column(catalog, "ra") and named_column(catalog, "dec")):
+            count_nz(path)
+            return "n(z)"
+        is_named_as_randoms, has_redshifts = (
+            _NAMED_AS_RANDOMS.search(path.name),
+            redshift_column(catalog),
+        )
+        if not (named_column(catalog, "e1") and named_column(catalog, "e2")):
+            return "randoms" if is_named_as_randoms or not has_redshifts else "lenses"
+    if _NAMED_AS_SHAPES.search(path.name):
+        return "shapes"
+    if is_named_as_randoms:
+        return "randoms"
+    return _EITHER if has_redshifts else "shapes"
+
+
+def _nearest(paths: Sequence[Path]) -> list[Path]:
+    """Return those of some files with redshifts and ellipticities that can be the lenses."""
+    depths = {}
+    for path in paths:
+        with open_catalog(path) as catalog:
+            z = first_values(catalog, redshift_column(catalog) or "")
+            depths[path] = np.median(z[(z > 0) & (z < 7)])
+    return [path for path in paths if depths[path] < _DEEPER * min(depths.values())]
