@@ -80,12 +80,15 @@ def test_the_published_page_gives_its_s8_and_a_chains_input(public, tmp_path):
     assert [best, error] == pytest.approx([*map(float, stated)], abs=0.001)
 
 
-def test_the_python_runs_and_the_own_script_gives_wide(inside):
-    wide = catweights.run("survey.toml", "run")["checks"]["sigma8"]["w_theta"]["wide"]
+def test_the_python_runs_and_the_own_script_gives_our_numbers(inside):
+    ours = catweights.run("survey.toml", "run")["checks"]["sigma8"]["w_theta"]
     names = {}
     for block in blocks(ROOT / "docs/python.md", "python"):
         exec(block, names)
-    np.testing.assert_allclose(names["w_theta"], wide, atol=1e-6)
+    wide, all_pairs = names["landy_szalay"](0.2, 0.7)
+    np.testing.assert_allclose(wide, ours["wide"], atol=1e-6)
+    within = names["w_theta"] * names["pairs"].sum(axis=0) / all_pairs
+    np.testing.assert_allclose(within, ours["tomographic"], atol=1e-6)
 
 
 @pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))

@@ -39,15 +39,6 @@ class WeightSettings(ParameterSettings):
     table: File | None = None
     fkp_p0: Positive | None = Field(default=None, le=1e6)
 
-    @model_validator(mode="after")
-    def _weighted_or_marginalised(self) -> Self:
-        if both := [name for name in self.marginalise if name in self.parameters]:
-            raise ValueError(
-                f"{both[0]} is in both parameters and marginalise. Keep it in parameters to give "
-                "it columns, or in marginalise to give it none"
-            )
-        return self
-
 
 class MeasureSettings(Section):
     """Angular bins, jackknife patches and the accuracy of the pair counts."""

@@ -36,6 +36,8 @@ def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -
     for name in names:
         if name not in known:
             stem, number = split_parameter(name)
+            if name == "point_mass":
+                raise ValueError(f"{place}: the point mass is freed by [model] point_mass = true.")
             if stem in _NEEDS and not any(split_parameter(each)[0] == stem for each in known):
                 raise ValueError(f"{place}: {name!r} needs {_NEEDS[stem]}.")
             reason = "names a bin that is not in use" if number else "is not a parameter"

@@ -21,7 +21,7 @@ Names = Annotated[tuple[str, ...], Listed, Distinct]
 
 
 class ParameterSettings(Section):
-    """The parameters that get weights, and those that are free with no prior and no weights."""
+    """The parameters that get weights, and those that are free with no prior."""
 
     parameters: Names
     marginalise: Names = ()

@@ -14,7 +14,7 @@ from catweights.theory.point_mass import point_mass_spectra
 from catweights.theory.spectra import Power, Projection
 
 _WORTH_A_WARNING = 0.3
-_ON_SMALL_SCALES = ("point_mass", "bias_expansion", "baryons")
+_ON_SMALL_SCALES = ("point_mass", "bias_expansion", "b2", "baryons")
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,9 @@ EFFECTS = {
     "bias_expansion": Effect(
         "one-loop bias with b2 = 0.5",
         {"bias_expansion": "one-loop", "b2": 0.5},
-        '[model] bias_expansion = "one-loop" with "b2" in [weights] marginalise',
+        '[model] bias_expansion = "one-loop" with a prior such as [priors] b2 = [0, 1]',
     ),
+    "b2": Effect("a b2 that is 0.5 above its fixed value", {}, "a prior on b2 in [priors]"),
     "baryons": Effect(
         "baryonic feedback with log T_AGN = 7.8",
         {},
@@ -78,9 +79,11 @@ def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
         "rsd": model.projection == "exact" and not model.rsd,
         "point_mass": not model.point_mass,
         "bias_expansion": not model.has_loops,
+        "b2": model.has_loops and not any(name.startswith("b2") for name in free),
         "baryons": not survey.cosmology.has_baryons,
     }
-    return {key: effect for key, effect in EFFECTS.items() if is_off[key]}
+    higher = replace(EFFECTS["b2"], keys={"b2": [each + 0.5 for each in model.b2]})
+    return {key: effect for key, effect in (EFFECTS | {"b2": higher}).items() if is_off[key]}
 
 
 def change_by(

@@ -67,4 +67,5 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
     is_said = any(each.startswith(OPENING) for each in results.warnings)
     news = [each for each in gains.warnings if not (is_said and each.startswith(OPENING))]
     warnings = list(dict.fromkeys([*results.warnings, *news]))
-    return replace(results, errors=gains.errors, errors_for=gains.fit, warnings=warnings)
+    fit = replace(gains.fit, bins=f"{gains.fit.bins}, with the measured noise and edges")
+    return replace(results, errors=gains.errors, errors_for=fit, warnings=warnings)

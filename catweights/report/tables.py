@@ -20,6 +20,8 @@ ANALYSIS_NAMES = {
     "weighted_wide": "weighted wide bin",
     "unweighted_wide": "unweighted wide bin",
 }
+# A team would keep its slices rather than accept an error this many times larger.
+_HOPELESS = 2
 _WEIGHTINGS = {
     "weighted": "these columns",
     "standard": "the standard weights",
@@ -61,7 +63,9 @@ def as_text(*tables: Table) -> str:
 
 def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
     """Return a sentence on the points that are not used, if there are any."""
-    parts = [f"{count} numbers of {kind}" for kind, count in left_out.items()]
+    parts = [
+        f"{count} point{'' if count == 1 else 's'} of {kind}" for kind, count in left_out.items()
+    ]
     return [f"Left out: {'; '.join(parts)}."] if parts else []
 
 
@@ -131,14 +135,23 @@ def gain_table(errors: Errors, fit: ForecastFit | None, model: ModelSettings) ->
 
 def _gain_in_area(name: str, errors: Mapping[str, float | None]) -> str:
     """Return a sentence on the area that would give the same error. Errors go as 1 / √area."""
-    parts = []
+    parts, hopeless = [], []
     for kind, words in BASELINES.items():
         if (own := errors["weighted"]) and (other := errors[kind]):
             gain = (other / own) ** 2 - 1
-            parts.append(
-                f"{abs(gain):.0%} {'more' if gain >= 0 else 'less'} survey area than {words}"
-            )
-    return f"For {name}, these columns are worth {listed(parts)}." if parts else ""
+            if other > _HOPELESS * own:
+                hopeless.append(words)
+            else:
+                parts.append(
+                    f"{abs(gain):.0%} {'more' if gain >= 0 else 'less'} survey area than {words}"
+                )
+    sentences = [f"For {name}, these columns are worth {listed(parts)}."] if parts else []
+    if hopeless:
+        sentences.append(
+            f"With {' or '.join(hopeless)}, one sum over redshift barely constrains {name} in this "
+            "fit, so compare with the uncompressed slices."
+        )
+    return " ".join(sentences)
 
 
 def forecast_tables(table: WeightTable) -> list[Table]:

@@ -38,7 +38,10 @@ def table_for(inputs: Inputs) -> WeightTable:
     """Design the table for some inputs, or read the one that their config names."""
     config = inputs.config
     if config.weights.table:
-        log.info("Using the weight table %s as it is.", config.weights.table)
+        log.info(
+            "Using the weight table %s as it is, with the forecast that it was made with.",
+            config.weights.table,
+        )
         return read_weights(config.weights.table)
     tables = config.lenses.nz, config.lenses.true_nz, config.sources.nz
     named = [

@@ -68,7 +68,7 @@ class Survey:
         photo_z, true_nz: how true redshifts follow from the catalogue's, if they are not the same:
             by a scatter, or as one distribution for each slice.
         by_bin: the values that have been set of parameters such as m1 and lens_shift2.
-        marginalised: the parameters that are free with no prior and no weights.
+        marginalised: the parameters that are free with no prior.
     """
 
     cosmology: Cosmology

@@ -62,9 +62,10 @@ class Binning:
                 np.sqrt(edges[1:] * edges[:-1]),
                 np.diff(edges**2 + edges) * survey.area / (4 * np.pi),
             )
+        is_scaled = sigma8_response == "scaling"
         return cls(
             False,
-            "{:g} < ℓ < {:g}".format(*ell_range),
+            "{:g} < ℓ < {:g}".format(*ell_range) + (" with P ∝ σ8²" if is_scaled else ""),
             Bins.of_bands(ell, modes),
             sigma8_response,
             lambda each: each.power(ell),

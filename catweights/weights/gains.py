@@ -60,9 +60,6 @@ def gains_of(
         text for name in errors if (text := _loss(name, errors[name], bool(settings.marginalise)))
     ]
     warnings = []
-    if losses:
-        advice = _advice(forecast, table, settings, kinds["weighted"])
-        warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
     if len(forecast.probes) < len(forecast.all_probes):
         lost = {
             each.statistic.symbol for each in forecast.all_probes if each not in forecast.probes
@@ -71,6 +68,9 @@ def gains_of(
             f"Too little of {listed(sorted(lost))} is left to fit in {forecast.binning.words}. "
             "Lower [scales], or reach larger angles with [measure] theta_arcmin."
         )
+    elif losses:
+        advice = _advice(forecast, table, settings, kinds["weighted"])
+        warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
     return Gains(errors, fit, warnings)
 
 
@@ -128,6 +128,7 @@ def _advice(
     if not (more := [name for name in forecast.free if name not in settings.parameters]):
         return f"{cause} Use the uncompressed fit, with --covariance analytic."
     return (
-        f"{cause} For more columns, list {listed(more)} in [weights] parameters and not in "
-        "marginalise. Or use the uncompressed fit, with --covariance analytic."
+        f"{cause} For more columns, add {listed(more)} to [weights] parameters as well. Or give "
+        "any that is poorly measured a prior, or use the uncompressed fit, with --covariance "
+        "analytic."
     )

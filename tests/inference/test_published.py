@@ -132,7 +132,7 @@ def folder(tmp_path_factory, vector):
     write_sacc(home / "a.fits", *vector)
     config = write_toml(home / "a.toml", CONFIG | {"data": {"file": "a.fits"}})
     done = command("compress", config, "-o", home / "out")
-    assert done.returncode == 0 and "1 numbers of galaxy_shear_xi_plus" in done.stdout
+    assert done.returncode == 0 and "1 points of galaxy_shear_xi_plus" in done.stdout
     return home / "out"
 
 

@@ -103,7 +103,7 @@ def test_scales_cut_each_published_bin_at_its_own_angle(tmp_path, vector):
     assert fit["left_out"]["w(θ) below 12 Mpc/h"] == counts[0] == 3
     assert fit["left_out"]["γ_t below 6 Mpc/h"] == counts[1] == 2
     assert fit["numbers"]["uncompressed"] == 25
-    assert "3 numbers of w(θ) below 12 Mpc/h" in (tmp_path / "out/report.html").read_text()
+    assert "3 points of w(θ) below 12 Mpc/h" in (tmp_path / "out/report.html").read_text()
     with pytest.raises(catweights.InputError, match=r"\[scales\] leaves nothing"):
         compress(tmp_path, vector, scales={"clustering": 150, "lensing": 150})
 
@@ -143,7 +143,9 @@ def test_the_omissions_are_one_warning_whose_keys_end_it():
     assert "point_mass = true" in warning and "[scales] clustering = 8" in warning
     model = {"magnification": 2.5, "ia_amplitude": 0.5, "projection": "exact", "rsd": True}
     model |= {"point_mass": True, "bias_expansion": "one-loop"}
-    assert warnings(model=model, cosmology={"nonlinear": "mead2020_feedback"}) == ({}, [])
+    assert warnings(
+        model=model, priors={"b2": [0, 1]}, cosmology={"nonlinear": "mead2020_feedback"}
+    ) == ({}, [])
 
 
 def point_masses(measurement, masses):
@@ -225,3 +227,23 @@ def test_the_forecast_is_the_error_of_the_fit(measurement, monkeypatch, scales):
         assert errors[name]["tomographic"] == pytest.approx(
             fit["analyses"]["uncompressed"]["error"][index], 0.01
         )
+
+
+def test_a_second_solution_in_b2_is_named_and_a_fixed_b2_is_questioned(tmp_path, vector):
+    points, values, _ = vector
+    # One point of w(θ) is quadratic in b2, and so has two exact solutions.
+    path = write_sacc(tmp_path / "v.fits", points[:1], values[:1], np.diag(values[:1] / 300) ** 2)
+    config = {
+        "data": {"file": path},
+        "cosmology": CONFIG["cosmology"],
+        "lenses": {"bias": 1.2, "bias_model": "constant"},
+        "model": {"bias_expansion": "one-loop"},
+    }
+
+    def fitted(*names, **priors):
+        keys = {"weights": {"parameters": names}, "priors": priors}
+        return catweights.compress_published(config | keys)
+
+    assert "second solution" in str(fitted("b2")["warnings"])
+    assert "second solution" not in str(fitted("b2", b2=[0, 0.3])["warnings"])
+    assert fitted("sigma8")["omitted"]["b2"] > 1

@@ -60,7 +60,7 @@ def test_they_still_win_with_cuts_and_a_point_mass(tmp_path, name):
         errors["tomographic"] <= errors["weighted"] < 1.05 * errors["tomographic"] and not warning
     )
     assert errors["tomographic"] > 2 * BASELINES[name]["errors"]["tomographic"]
-    assert "numbers of w(θ) below 8 Mpc/h" in weight_summary(table)
+    assert "points of w(θ) below 8 Mpc/h" in weight_summary(table)
 
 
 def test_the_weights_are_a_column_of_the_inverse_fisher_matrix():
@@ -116,10 +116,20 @@ def test_a_free_b2_costs_more_than_a_known_one():
     assert free["weighted"] < 1.05 * free["tomographic"]
 
 
+def test_a_parameter_with_columns_of_its_own_stays_free():
+    names = [f"bias_bin{number}" for number in range(1, 6)]
+    plain, more = (
+        designed(paper_config(weights={"marginalise": names, "parameters": ["sigma8", *own]}))
+        for own in ([], names[:2])
+    )
+    assert more[1]["tomographic"] == pytest.approx(plain[1]["tomographic"])
+    assert "barely constrains" in " ".join(weight_summary(plain[0]).split())
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"weights": {"marginalise": ["sigma8"]}}, "both parameters and marginalise"),
+        ({"weights": {"marginalise": ["point_mass"]}}, "point_mass = true"),
         ({"weights": {"marginalise": ["bais"]}}, "Did you mean 'bias'"),
         ({"weights": {"marginalise": ["m1"]}, "priors": {"m1": [0, 1]}}, "already"),
         ({"weights": {"marginalise": ["bias", "m1"]}}, "sigma8 cannot be measured with bias, m1"),

@@ -63,6 +63,7 @@ class Fitter:
         )
         omitted = {key: self.parameter_shift(effect, result) for key, effect in effects.items()}
         warn_each(self.posteriors[RESULT].edge_warnings(RESULT, result))
+        warn_each(self.posteriors[RESULT].rival_warnings(RESULT, result))
         warn_of_poor_fit(leading)
         warn_of_small_scales(self.model, self.posteriors[first].dataset)
         warn_of_interpolation(self.model, self.posteriors[first].dataset, leading)

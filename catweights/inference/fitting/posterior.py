@@ -5,12 +5,14 @@ from scipy.optimize import least_squares
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
+from catweights.base.messages import listed
 from catweights.config.model import AMPLITUDES
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit, summarised
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
 _EDGE_SIGMAS = 2.0
+_B2_STARTS = (-3.0, 3.0)
 _WIDEST_SIGMA8 = (0.02, 10.0)
 _WEAK_SIGNAL = (
     "the signal is too weak or has the wrong sign: look at report.html, and check [sources] "
@@ -91,11 +93,32 @@ class Posterior:
             is_loose = errors > (self.highs - self.lows) / 2
             loose = [each for each, flag in zip(model.parameters, is_loose, strict=True) if flag]
         if loose:
+            columns = (
+                ""
+                if name.startswith("un")
+                else ", or add them to [weights] parameters and run again"
+            )
             raise InputError(
-                f"The {name} data do not constrain {', '.join(loose)}. Fit fewer parameters, give "
-                "these a prior in [priors], or add them to [weights] parameters and run again."
+                f"The {name} data do not constrain {', '.join(loose)}. Fit fewer parameters, or "
+                f"give these a prior in [priors]{columns}."
             )
         return fisher
+
+    def rival_warnings(self, name: str, fit: Fit) -> list[str]:
+        """Return a warning if χ² has a second minimum. The model is quadratic in b2, so it can."""
+        is_quadratic = np.array([each.startswith("b2") for each in self.model.parameters])
+        least = np.sum(self._with_priors(fit.best, 0.0) ** 2)
+        for start in _B2_STARTS if is_quadratic.any() else ():
+            other = self.peak(np.where(is_quadratic, start, fit.best))
+            gap = np.sum(self._with_priors(other, 0.0) ** 2) - least
+            if gap < _EDGE_SIGMAS**2 and np.any(abs(other - fit.best) > fit.error):
+                values = [f"{key} = {each:.3g}" for key, each in self.model.values(other).items()]
+                return [
+                    f"The {name} fit has a second solution with Δχ² = {gap:+.1f}, at "
+                    f"{listed(values[:4])}, so its errors are too small. Narrow b2 with a prior "
+                    "such as [priors] b2 = [0, 1], or sample the posterior with cobaya.yaml."
+                ]
+        return []
 
     def edge_warnings(self, name: str, fit: Fit) -> list[str]:
         """Return a warning for each parameter whose errors reach the end of its range."""

@@ -24,8 +24,8 @@ def guess_analysis(
     """Add the sections for lenses in these slices, over an area in steradians if it is known."""
     draft.start("model")
     draft.comment("`fit` estimates how far each effect that is off would shift sigma8.")
-    draft.set("point_mass", True, note="marginalises over the mass close to the lenses")
-    draft.offer("bias_expansion", "one-loop", 'allows cuts of 4 Mpc/h; add "b2" to marginalise')
+    draft.set("point_mass", True, note="allows for mass close to the lenses; can double the error")
+    draft.offer("bias_expansion", "one-loop", "allows cuts of 4 Mpc/h; give b2 a prior")
     draft.set("projection", "limber", note='"exact" matters above a degree, and in thin slices')
     draft.set("rsd", False, note='redshift-space distortions; set it along with "exact"')
     draft.set(
@@ -39,6 +39,7 @@ def guess_analysis(
     draft.set("lensing", _LENSING_CUT)
     draft.start("priors")
     draft.offer("source_shift1", [0, 0.02], "[mean, sigma] of a bin's mean redshift; also m1, ...")
+    draft.offer("b2", [0, 1], "with one-loop bias. Left wholly free, it can have two solutions")
     draft.start("weights")
     draft.set("parameters", ["sigma8"], note='each gets its own columns; also "omega_m", ...')
     draft.set("marginalise", ["bias"], note="free in the fit, so the weights allow for it")
@@ -46,7 +47,7 @@ def guess_analysis(
     draft.start("measure")
     draft.set("theta_arcmin", _angles(z_edges, area), note="spans the cuts at these redshifts")
     draft.set("bins", 6)
-    draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="over twice the numbers in a fit")
+    draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="enough for the compressed fit")
 
 
 def _angles(z_edges: Sequence[float], area: float | None) -> list[int]:
