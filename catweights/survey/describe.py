@@ -12,8 +12,8 @@ from catweights.config.modelled import ModelledConfig
 from catweights.config.samples import BiasSettings, LensSettings, SourceSettings
 from catweights.survey.inputs import Inputs
 from catweights.survey.lenses import histogram_of
-from catweights.survey.nz_files import NzTable, read_nz
-from catweights.survey.nz_meaning import lens_shape, tabulated_lenses, unit_distribution
+from catweights.survey.nz.files import NzTable, read_nz
+from catweights.survey.nz.meaning import lens_shape, tabulated_lenses, unit_distribution
 from catweights.theory.bias import Bias
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe

@@ -14,7 +14,7 @@ from catweights.base.messages import log
 from catweights.config.whole import Config
 from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, lens_sample, random_sample
-from catweights.survey.nz_files import NzTable, read_nz
+from catweights.survey.nz.files import NzTable, read_nz
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 

@@ -16,8 +16,8 @@ from catweights.base.errors import InputError, import_extra
 from catweights.config.published import DataSettings
 from catweights.config.samples import SampleSettings
 from catweights.probes import GAMMA_T, STATISTICS, W_THETA
-from catweights.survey.nz_files import TRACER_NAMES, NzTable, read_nz
-from catweights.survey.nz_meaning import unit_distribution
+from catweights.survey.nz.files import TRACER_NAMES, NzTable, read_nz
+from catweights.survey.nz.meaning import unit_distribution
 from catweights.survey.published import Point, Published, checked, to_arcminutes
 from catweights.tables.catalog import library_errors
 from catweights.tables.fits.archive import read_image

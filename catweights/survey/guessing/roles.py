@@ -9,7 +9,7 @@ import numpy as np
 from catweights.base.messages import log
 from catweights.survey.columns import first_values, named_column, redshift_column
 from catweights.survey.metacal import roles_of
-from catweights.survey.nz_files import count_nz, sacc_tracers_in_hdf5
+from catweights.survey.nz.files import count_nz, sacc_tracers_in_hdf5
 from catweights.tables.formats import file_format, open_catalog
 
 _EITHER = "lenses or shapes"

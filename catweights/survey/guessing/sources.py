@@ -14,7 +14,7 @@ from catweights.config.samples import SourceSettings
 from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin
 from catweights.survey.guessing.lenses import set_columns, set_units
 from catweights.survey.metacal import Metacal
-from catweights.survey.nz_files import count_nz, read_nz
+from catweights.survey.nz.files import count_nz, read_nz
 from catweights.survey.shapes import Shapes
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import has_columns

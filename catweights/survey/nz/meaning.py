@@ -10,7 +10,7 @@ from catweights.base.limits import REDSHIFT
 from catweights.base.messages import log
 from catweights.config.whole import Config
 from catweights.survey.inputs import Inputs
-from catweights.survey.nz_files import NzTable
+from catweights.survey.nz.files import NzTable
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution, from_volume_density
 

@@ -14,7 +14,7 @@ from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.samples import SampleSettings
-from catweights.survey.nz_columns import Roles, Wording, assign_roles
+from catweights.survey.nz.columns import Roles, Wording, assign_roles
 from catweights.tables.catalog import Catalog
 from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus
 from catweights.tables.fits.layout import FitsFile, Hdu

@@ -1,0 +1,1 @@
+"""Reading n(z) tables, and what their values mean."""
