@@ -30,8 +30,10 @@ def paper_config(**changes):
 
 
 def changed(config, **changes):
-    merged = {name: config.get(name, {}) | changes.get(name, {}) for name in config | changes}
-    return {
+    listed = {name: each for name, each in (config | changes).items() if isinstance(each, list)}
+    names = [name for name in config | changes if name not in listed]
+    merged = {name: config.get(name, {}) | changes.get(name, {}) for name in names}
+    return listed | {
         name: {key: value for key, value in keys.items() if value is not None}
         for name, keys in merged.items()
     }
@@ -111,11 +113,10 @@ def write_survey(folder, catalogs=None, **changes):
 
 def write_toml(path, config):
     lines = []
-    for section, keys in config.items():
-        lines += [
-            f"[{section}]",
-            *(f"{key} = {json.dumps(v, default=str)}" for key, v in keys.items()),
-        ]
+    for section, own in config.items():
+        for keys in own if isinstance(own, list) else [own]:
+            lines.append(f"[[{section}]]" if isinstance(own, list) else f"[{section}]")
+            lines += [f"{key} = {json.dumps(v, default=str)}" for key, v in keys.items()]
     path.write_text("\n".join(lines) + "\n")
     return path
 

@@ -16,7 +16,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.cli.commands import app
-from catweights.config.loading import load_as
+from catweights.config.loading import load_as, section_keys
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.config.whole import Config
 from tests.helpers import ROOT, changed, paper_config, write_survey
@@ -112,11 +112,7 @@ def test_the_config_page_is_valid_and_complete():
     page = ROOT / "docs/config.md"
     for block in blocks(page, "toml"):
         catweights.load_config(tomllib.loads(block))
-    keys = {
-        key
-        for field in Config.model_fields.values()
-        for key in getattr(field.annotation, "model_fields", ())
-    }
+    keys = {key for own in section_keys(Config).values() for key in own}
     assert {key for key in keys if f"`{key}`" not in page.read_text()} == set()
 
 

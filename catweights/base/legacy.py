@@ -25,7 +25,9 @@ _LATER_KEYS: dict[str, Record] = {
     "model": {"point_mass": False, "bias_expansion": "linear", "b2": [0.0]},
     "weights": {"marginalise": [], "fkp_p0": None},
     "scales": {"clustering": None, "lensing": None},
+    "sources": {"survey": "", "unused_slices": []},
 }
+_LATER_FIELDS: Record = {"marginalised": [], "overlaps": None}
 
 
 def without_later_keys(record: Record) -> Record:
@@ -33,14 +35,19 @@ def without_later_keys(record: Record) -> Record:
 
     A later key is kept only if it has been changed.
     """
-    kept = {}
+
+    def own(name: str, keys: Record) -> Record:
+        return {key: each for key, each in keys.items() if _LATER_KEYS[name].get(key, ...) != each}
+
+    kept: Record = {}
     for name, section in record.items():
-        later = _LATER_KEYS.get(name)
-        if later is None:
-            if (name, section) != ("marginalised", []):
+        if name not in _LATER_KEYS:
+            if _LATER_FIELDS.get(name, ...) != section:
                 kept[name] = section
-        elif own := {key: each for key, each in section.items() if later.get(key, ...) != each}:
-            kept[name] = own
+        elif isinstance(section, list):
+            kept[name] = [own(name, each) for each in section]
+        elif own(name, section):
+            kept[name] = own(name, section)
     return kept
 
 
@@ -53,7 +60,12 @@ def upgrade_config(content: Record, text: str) -> Record:
 
 
 def upgrade_measurement(record: Record, provenance: Record) -> Record:
-    """Return a measurement's record in today's form. Format 1 had no model and no findings."""
+    """Return a measurement's record in today's form.
+
+    Format 1 had no model and no findings. Before format 3, all source bins shared one overlap.
+    """
+    bins = len(record["sources"])
+    record = {"source_overlaps": np.full((bins, bins), record["source_overlap"])} | record
     if "survey" in record:
         return record
     return record | {"survey": provenance["survey"], "warnings": [*record["warnings"], _UNEXAMINED]}

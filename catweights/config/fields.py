@@ -14,6 +14,13 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float | os.PathLike) else value
 
 
+def _as_lists(value: Any) -> Any:
+    is_one_list = (
+        isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
+    )
+    return [value] if is_one_list else value
+
+
 def _as_expression(value: Any) -> Any:
     return repr(value) if type(value) in (int, float) else value
 
@@ -48,6 +55,7 @@ Formula = Annotated[
     BeforeValidator(_as_expression),
 ]
 Listed = BeforeValidator(_as_list)
+ListOfLists = BeforeValidator(_as_lists)
 Increasing = AfterValidator(_increasing)
 Distinct = AfterValidator(_distinct)
 

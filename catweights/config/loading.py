@@ -13,6 +13,7 @@ from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
 from catweights.base.reading import open_text
 from catweights.config.fields import Section
+from catweights.config.samples import SourceSettings
 from catweights.config.whole import Config
 
 ConfigLike = Config | Mapping[str, Any] | PathLike
@@ -40,11 +41,15 @@ def load_as(kind: type[_Whole], source: _Whole | Mapping[str, object] | PathLike
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        keys = {
-            name: list(getattr(each.annotation, "model_fields", ()))
-            for name, each in kind.model_fields.items()
-        }
-        raise InputError(f"{label}: {_describe(first, keys)}") from None
+        raise InputError(f"{label}: {_describe(first, section_keys(kind))}") from None
+
+
+def section_keys(kind: type[Section]) -> dict[str, list[str]]:
+    """Return the keys that each section of a config takes."""
+    sections = {name: each.annotation for name, each in kind.model_fields.items()}
+    if "sources" in sections:
+        sections["sources"] = SourceSettings
+    return {name: list(getattr(each, "model_fields", ())) for name, each in sections.items()}
 
 
 def _read_toml(path: Path) -> dict[str, object]:
@@ -67,13 +72,19 @@ def _read_toml(path: Path) -> dict[str, object]:
 
 
 def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
-    section, key, *_ = *map(str, problem["loc"]), "", ""
-    place = f"[{section}] {key}".strip() if section else "the config"
+    steps, which = [each for each in problem["loc"] if each != ""], ""
+    if steps[:2] == ["sources", "list"]:
+        steps, which = (
+            ["sources", *steps[3:]],
+            "".join(f"in [[sources]] number {n + 1}, " for n in steps[2:3]),
+        )
+    section, key, *_ = *map(str, steps), "", ""
+    place = which + f"[{section}] {key}".strip() if section else "the config"
     if problem["type"] == "extra_forbidden":
-        return _unknown(section, key, keys)
+        return which + _unknown(section, key, keys)
     if section == "priors" and key:
         return f"{place} must be [mean, sigma], with sigma above 0."
-    if problem["type"] == "missing" and len(problem["loc"]) <= 2:
+    if problem["type"] == "missing" and len(steps) <= 2:
         return f"{place} is missing. Add it; `catweights init` writes an example."
     if problem["type"] == "value_error":
         reason = str(problem["ctx"]["error"])

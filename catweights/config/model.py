@@ -1,5 +1,6 @@
 """The fiducial model: [cosmology], [model], [scales], [priors], and the names of its parameters."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Literal, Self
 
@@ -16,6 +17,7 @@ ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
 SLICE_PARAMETERS = ("bias_bin", "b2_bin", "magnification", "lens_shift")
 SOURCE_PARAMETERS = ("source_shift", "m")
 """These and the last are followed by a bin's number."""
+_OF_A_BIN = re.compile(rf"({'|'.join(SLICE_PARAMETERS + SOURCE_PARAMETERS)})(\d+)(?:_\w+)?")
 USUAL_LOG_T_AGN = 7.8
 _NEEDS = {
     "log_t_agn": '[cosmology] nonlinear = "mead2020_feedback"',
@@ -26,9 +28,13 @@ _NEEDS = {
 
 def split_parameter(name: str) -> tuple[str, int]:
     """Return a bin's parameter as its stem and the bin's number, and any other with 0."""
-    stem = name.rstrip("0123456789")
-    is_of_a_bin = stem != name and stem in (*SLICE_PARAMETERS, *SOURCE_PARAMETERS)
-    return (stem, int(name[len(stem) :])) if is_of_a_bin else (name, 0)
+    match = _OF_A_BIN.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, 0)
+
+
+def source_label(number: int, survey: str | None) -> str:
+    """Return how the names of a source bin's parameters end, as in m4 or m4_kids."""
+    return f"{number}_{survey}" if survey else str(number)
 
 
 def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -> None:
@@ -148,14 +154,14 @@ RANGES = {
 
 
 def parameter_names(
-    cosmology: Cosmology, model: ModelSettings, slices: int, source_bins: Iterable[int]
+    cosmology: Cosmology, model: ModelSettings, slices: int, source_bins: Iterable[str]
 ) -> list[str]:
-    """Return every parameter of a model with these slices and these numbers of source bins."""
+    """Return every parameter of a model with these slices and source bins of these labels."""
     names = [
         *("sigma8", "bias", "b2", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS),
         *ALIGNMENT_PARAMETERS,
         *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
-        *(f"{stem}{number}" for number in source_bins for stem in SOURCE_PARAMETERS),
+        *(f"{stem}{label}" for label in source_bins for stem in SOURCE_PARAMETERS),
     ]
     is_on = {"log_t_agn": cosmology.has_baryons, "b2": model.has_loops, "b2_bin": model.has_loops}
     return [name for name in names if is_on.get(split_parameter(name)[0], True)]

@@ -41,7 +41,7 @@ def check_parameters(
     weights: ParameterSettings,
     biases: int,
     slices: int,
-    source_bins: Iterable[int],
+    source_bins: Iterable[str],
 ) -> None:
     """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins."""
     model, priors = config.model, config.priors

@@ -1,23 +1,15 @@
 """The config of `compress`: a published data vector in place of catalogues."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from catweights.config.fields import File, Number, Section
+from catweights.config.fields import File, ListOfLists, Number, Section
 from catweights.config.modelled import ModelledConfig, Names, ParameterSettings
 from catweights.config.samples import BiasSettings
 
-
-def _as_pairs(value: Any) -> Any:
-    is_one_pair = (
-        isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple)
-    )
-    return [value] if is_one_pair else value
-
-
 _Angle = Annotated[Number, Field(ge=0)]
-ScaleCuts = Annotated[tuple[tuple[_Angle, _Angle], ...], BeforeValidator(_as_pairs)]
+ScaleCuts = Annotated[tuple[tuple[_Angle, _Angle], ...], ListOfLists]
 """[min, max] in arcminutes, for all lens bins or for each."""
 
 

@@ -1,10 +1,11 @@
 """The survey: [survey], [lenses] and [sources]."""
 
+import re
 import tomllib
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from catweights.base import limits
 from catweights.base.errors import did_you_mean
@@ -17,12 +18,14 @@ from catweights.config.fields import (
     Formula,
     Increasing,
     Listed,
+    ListOfLists,
     Number,
     Positive,
     Redshift,
     Section,
     Seed,
 )
+from catweights.config.model import source_label
 from catweights.config.presets import Preset
 
 CALIBRATION_KEYS = ("response", "selection_response", "m", "selection_bias", "c1", "c2")
@@ -31,6 +34,15 @@ _Bias = Annotated[Positive, Field(le=50)]
 
 def _as_tuple(value: object) -> tuple[object, ...]:
     return tuple(value) if isinstance(value, list) else (value,)
+
+
+def _as_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,15}", text):
+        raise ValueError(
+            "must start with a letter and have up to 16 letters, digits, - or _, since it goes "
+            "into the names of columns"
+        )
+    return text.lower().replace("-", "_")
 
 
 class SurveySettings(Section):
@@ -165,6 +177,12 @@ class SourceSettings(SampleSettings):
 
     presets: ClassVar[dict[str, Preset]] = presets.SOURCES
 
+    name: Annotated[str, AfterValidator(_as_name)] | None = None
+    overlap_deg2: Annotated[tuple[Positive, ...], Listed] = ()
+    slices: Annotated[
+        tuple[Annotated[tuple[Count, ...], Field(min_length=1), Distinct], ...],
+        ListOfLists,
+    ] = ()
     z0: Positive | None = Field(default=None, ge=0.01, le=5)
     z_range: Annotated[tuple[Redshift, Redshift], Increasing] | None = None
     density_arcmin2: Annotated[tuple[Positive, ...], Listed] = ()
@@ -188,6 +206,16 @@ class SourceSettings(SampleSettings):
         """The numbers of the source bins in use, counted from 1."""
         return self.nz_bin or (1,)
 
+    @property
+    def labels(self) -> list[str]:
+        """How the names of its bins' parameters end."""
+        return [source_label(number, self.name) for number in self.bins]
+
+    @property
+    def heading(self) -> str:
+        """How messages name its section."""
+        return f"[sources {self.name}]" if self.name else "[sources]"
+
     def for_bin(self, key: str, index: int) -> Any:
         """Return a per-bin key's value for the index-th bin in use, or None if it is not set."""
         values = getattr(self, key)
@@ -203,7 +231,7 @@ class SourceSettings(SampleSettings):
             raise ValueError("several source bins need nz = FILE")
         if self.bin and not self.nz_bin:
             raise ValueError("the shapes are split into bins. Name those to use with nz_bin")
-        for key in ("density_arcmin2", "sigma_e", *CALIBRATION_KEYS):
+        for key in ("density_arcmin2", "sigma_e", "overlap_deg2", "slices", *CALIBRATION_KEYS):
             if len(getattr(self, key)) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
         if len(self.bins) > 1 and len(self.density_arcmin2) == 1:

@@ -1,13 +1,20 @@
 """The whole config, and the limits that span its sections."""
 
-from typing import Self
+import re
+from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings
 from catweights.config.modelled import ModelledConfig, check_parameters
 from catweights.config.samples import LensSettings, SourceSettings, SurveySettings
+
+_Sources = Annotated[
+    Annotated[SourceSettings, Tag("")]
+    | Annotated[tuple[SourceSettings, ...], Field(min_length=1), Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list | tuple) else ""),
+]
 
 
 class Config(ModelledConfig):
@@ -15,21 +22,61 @@ class Config(ModelledConfig):
 
     survey: SurveySettings = SurveySettings()
     lenses: LensSettings
-    sources: SourceSettings
+    sources: _Sources
     weights: WeightSettings = WeightSettings()
     measure: MeasureSettings = MeasureSettings()
 
     @property
+    def source_surveys(self) -> tuple[SourceSettings, ...]:
+        """The one [sources], or each [[sources]]."""
+        return self.sources if isinstance(self.sources, tuple) else (self.sources,)
+
+    @property
+    def source_labels(self) -> list[str]:
+        """Those of all the source bins."""
+        return [label for each in self.source_surveys for label in each.labels]
+
+    @property
+    def ignores_overlaps(self) -> bool:
+        """Whether its columns are for sources behind every lens, as in every earlier version."""
+        sources = self.sources
+        is_plain = isinstance(sources, SourceSettings) and not (
+            sources.name or sources.overlap_deg2
+        )
+        return is_plain and not self.weights.marginalise
+
+    @property
     def invented(self) -> tuple[str, ...]:
         """The values that are still `init`'s placeholders, as in "[sources] z0 = 0.33"."""
-        sections = {"lenses": self.lenses, "sources": self.sources}
-        return tuple(f"[{name}] {each}" for name in sections for each in sections[name].invented())
+        sections = [("lenses", self.lenses), *(("sources", each) for each in self.source_surveys)]
+        return tuple(
+            f"[{name}] {each}" for name, section in sections for each in section.invented()
+        )
+
+    @model_validator(mode="after")
+    def _distinct_surveys(self) -> Self:
+        names = [each.name for each in self.source_surveys]
+        if len(names) > 1 and (None in names or len(set(names)) < len(names)):
+            raise ValueError('each [[sources]] needs a name of its own, as in name = "kids"')
+        if clash := [
+            name for name in names if re.sub(r"_s\d+$", "", name or "") in {*names} - {name}
+        ]:
+            raise ValueError(f"the name {clash[0]!r} reads as a bin of another survey. Change it")
+        slices = len(self.lenses.z_edges) - 1
+        for survey in self.source_surveys:
+            if max(map(max, survey.slices), default=0) > slices:
+                raise ValueError(
+                    f"{survey.heading} slices are counted from 1 to {slices}. Mend them"
+                )
+        if len(self.source_labels) > limits.SOURCE_BINS:
+            raise ValueError(f"there are over {limits.SOURCE_BINS} source bins in all. Use fewer")
+        return self
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1
-        check_parameters(self, self.weights, len(self.lenses.biases), slices, self.sources.bins)
-        if slices * (1 + len(self.sources.bins)) > limits.SPECTRA:
+        check_parameters(self, self.weights, len(self.lenses.biases), slices, self.source_labels)
+        if slices * (1 + len(self.source_labels)) > limits.SPECTRA:
             raise ValueError(
                 f"slices x (1 + source bins) is above the limit of {limits.SPECTRA}. Use fewer"
             )

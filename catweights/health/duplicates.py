@@ -1,5 +1,7 @@
 """The same object twice: more rows at one position than chance and rounding explain."""
 
+from typing import Self
+
 import numpy as np
 
 from catweights.base.arrays import Array
@@ -36,6 +38,13 @@ class DuplicateWatch:
         self._pairs += pairs
         self._chance += (wider - pairs) / (_CONTROL_CELLS**2 - 1)
 
+    def merge(self, other: Self) -> None:
+        """Take in what another has seen."""
+        self._rows += other._rows
+        self._repeats += other._repeats
+        self._pairs += other._pairs
+        self._chance += other._chance
+
     def findings(self) -> list[Finding]:
         """Return what was found in all the patches."""
         # Real galaxies cluster, which may double the closest pairs.
@@ -43,10 +52,11 @@ class DuplicateWatch:
         repeats = self._repeats * (1 - self._chance / max(self._pairs, 1))
         if excess < 5 or repeats < _SMALLEST_SHARE * self._rows:
             return []
+        stake = _STAKES[self._name.split()[-1]]
         message = (
             f"About {repeats:,.0f} of the {self._rows:,.0f} {self._name} "
             f"({repeats / self._rows:.1%}) repeat another's position, where chance gives "
-            f"{self._chance:,.0f}. {_STAKES[self._name]}. Keep one row for each object, and "
+            f"{self._chance:,.0f}. {stake}. Keep one row for each object, and "
             "check that no file is listed twice."
         )
         return [Finding("duplicates", message)]

@@ -40,9 +40,13 @@ class SkyMaps:
         dec_edges = np.degrees(np.arcsin(np.linspace(sines.min(), sines.max(), rows + 1)))
         return cls(np.linspace(west, east, columns + 1), dec_edges, {})
 
-    def add(self, name: str, rows: Rows) -> None:
-        """Take in some rows of one catalogue."""
-        ra = (rows["ra"] - self.ra_edges[0]) % 360 + self.ra_edges[0]
-        edges = [self.dec_edges, self.ra_edges]
-        counts = np.histogram2d(rows["dec"], ra, edges, weights=rows["weight"])[0]
-        self.weights[name] = self.weights.get(name, 0) + counts
+    def weight_of(self, rows: Rows) -> Array:
+        """Return the survey weight of some rows in each cell."""
+        width, height = len(self.ra_edges) - 1, len(self.dec_edges) - 1
+        across = (rows["ra"] - self.ra_edges[0]) % 360 / max(np.ptp(self.ra_edges), 1e-12)
+        row = np.searchsorted(self.dec_edges[1:-1], rows["dec"], "right")
+        inside = (
+            (across <= 1) & (rows["dec"] >= self.dec_edges[0]) & (rows["dec"] <= self.dec_edges[-1])
+        )
+        cells = row * width + np.minimum(across * width, width - 1).astype(int)
+        return np.bincount(cells, rows["weight"] * inside, width * height).reshape(height, width)

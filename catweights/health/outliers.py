@@ -1,5 +1,7 @@
 """Weights, ellipticities and calibrations that cannot be measurements."""
 
+from typing import Self
+
 import numpy as np
 
 from catweights.base.arrays import Array
@@ -28,6 +30,11 @@ class _Sizes:
         self._squares += np.bincount(index, sizes**2, len(self._lows))
         self.largest = max(self.largest, values.max(initial=0))
 
+    def merge(self, other: Self) -> None:
+        self._counts += other._counts
+        self._squares += other._squares
+        self.largest = max(self.largest, other.largest)
+
     @property
     def rows(self) -> int:
         return int(self._counts.sum())
@@ -51,6 +58,10 @@ class WeightWatch:
         """Take in a block."""
         self._weights.add(rows["weight"])
 
+    def merge(self, other: Self) -> None:
+        """Take in what another has seen."""
+        self._weights.merge(other._weights)
+
     def findings(self) -> list[Finding]:
         """Return what was found in all the blocks."""
         usual = self._weights.quantile(0.9)
@@ -68,21 +79,27 @@ class WeightWatch:
 class ShapeWatch(WeightWatch):
     """Also looks for ellipticities and calibrations that stand for no measurement."""
 
-    def __init__(self, number: int) -> None:
-        super().__init__(f"sources in bin {number}", "[sources] weight")
+    def __init__(self, source_bin: str) -> None:
+        super().__init__(f"sources in {source_bin}", "[sources] weight")
         self._sizes = _Sizes()
         self._round = dict.fromkeys((-1, 0, 1), 0)
         self._absurd = dict.fromkeys(_ABSURD_CALIBRATION, 0.0)
 
     def add(self, rows: Rows) -> None:
         super().add(rows)
-        self._sizes.add(np.hypot(rows["e1"], rows["e2"]))
+        self._sizes.add(np.sqrt(rows["e1"] ** 2 + rows["e2"] ** 2))
         e1, e2 = rows["e1"] + rows["c1"], rows["e2"] + rows["c2"]
         equal = e1[abs(e1 - e2) < 1e-12]
         for value in self._round:
             self._round[value] += int(np.count_nonzero(abs(equal - value) < 1e-12))
         for key, limit in _ABSURD_CALIBRATION.items():
             self._absurd[key] += rows[key][abs(rows[key]) >= limit].sum()
+
+    def merge(self, other: Self) -> None:
+        super().merge(other)
+        self._sizes.merge(other._sizes)
+        self._round = {key: each + other._round[key] for key, each in self._round.items()}
+        self._absurd = {key: each + other._absurd[key] for key, each in self._absurd.items()}
 
     def findings(self) -> list[Finding]:
         messages, rows = [], self._sizes.rows

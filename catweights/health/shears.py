@@ -23,7 +23,7 @@ def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
     else:
         return []
     message = (
-        f"The calibrated shapes of source bin {source.number} scatter by {scatter:.3g} per "
+        f"The calibrated shapes of source {source.title} scatter by {scatter:.3g} per "
         f"component, {seen}. If their scale is wrong, γ_t and σ8 are off by a factor of about "
         f"{scatter / usual:.2g}. Distortions need [sources] response = 2 (1 - rms_e²); check also "
         "m, and that sigma_e is per component."

@@ -1,13 +1,15 @@
 """Whether the shapes hold the bins that the n(z) describes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN
+from catweights.base.arrays import Array
+from catweights.config.samples import SourceSettings
 from catweights.health.findings import Finding
 from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin, redshift_column
-from catweights.survey.inputs import Inputs
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Shapes
 from catweights.tables.formats import open_catalog
@@ -18,6 +20,27 @@ _PHOTO_Z = "photo-z"
 _MOST_CANDIDATES = 8
 
 
+@dataclass
+class BinTally:
+    """What a `BinWatch` has seen: each candidate column's values, and (Σwz, Σw) of each bin."""
+
+    values: dict[str, set[float]]
+    redshifts: Array
+
+    def add(self, index: int, rows: Rows) -> None:
+        """Take in a block of the index-th bin."""
+        for key, seen in self.values.items():
+            seen.update(np.unique(np.clip(rows[key], -1, 100).round()).tolist())
+        if _PHOTO_Z in rows:
+            weight = rows["weight"] * (rows[_PHOTO_Z] > 0) * (rows[_PHOTO_Z] < 7)
+            self.redshifts[index] += weight @ rows[_PHOTO_Z], weight.sum()
+
+    def merge(self, other: Self) -> None:
+        """Take in what another has seen."""
+        self.values = {key: each | other.values[key] for key, each in self.values.items()}
+        self.redshifts += other.redshifts
+
+
 class BinWatch:
     """Reads the columns of a shape catalogue that tell of bins, though the config names none.
 
@@ -25,10 +48,16 @@ class BinWatch:
         extras: the expressions that it needs in each block.
     """
 
-    def __init__(self, inputs: Inputs, sources: Sequence[SourceBin]) -> None:
-        self._settings, self._sources = inputs.config.sources, sources
-        self._in_file = inputs.source_bins_in_file
-        sample, found = inputs.shapes().sample, []
+    def __init__(
+        self,
+        settings: SourceSettings,
+        bins_in_file: int,
+        shapes: Shapes,
+        sources: Sequence[SourceBin],
+    ) -> None:
+        self._settings, self._shapes, self._sources = settings, shapes, sources
+        self._in_file = bins_in_file
+        sample, found = shapes.sample, []
         for source in sample.inputs:
             with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
                 names = [] if self._settings.bin else bin_candidates(catalog)[:_MOST_CANDIDATES]
@@ -43,27 +72,21 @@ class BinWatch:
             key: f"where(isfinite(col({name!r})), col({name!r}), -1)"
             for key, name in self._columns.items()
         }
-        self._values: dict[str, set[float]] = {key: set() for key in self.extras if key != _PHOTO_Z}
-        self._redshifts = np.zeros((len(sources), 2))
-        self._weights = np.zeros(2)
 
-    def add(self, index: int, rows: Rows) -> None:
-        """Take in a block of the index-th bin."""
-        self._weights += rows["weight"].sum(), rows["weight"] @ rows["weight"]
-        for key, seen in self._values.items():
-            seen.update(np.unique(np.clip(rows[key], -1, 100).round()).tolist())
-        if _PHOTO_Z in rows:
-            weight = rows["weight"] * (rows[_PHOTO_Z] > 0) * (rows[_PHOTO_Z] < 7)
-            self._redshifts[index] += weight @ rows[_PHOTO_Z], weight.sum()
+    def tally(self) -> BinTally:
+        """Return an empty tally."""
+        values: dict[str, set[float]] = {key: set() for key in self.extras if key != _PHOTO_Z}
+        return BinTally(values, np.zeros((len(self._sources), 2)))
 
-    def findings(self, shapes: Shapes) -> list[Finding]:
-        """Return what was found, once the shapes have been read."""
-        fault = self._numbering(shapes) if self._settings.bin else self._mixture(shapes)
-        faults = [fault] if fault else list(self._redshift_mismatches())
-        return [Finding("source_bins", f"{seen} {_STAKE} {mend}") for seen, mend in faults]
+    def findings(self, tally: BinTally) -> list[Finding]:
+        """Return what the tally of all the shapes shows."""
+        fault = self._numbering() if self._settings.bin else self._mixture(tally)
+        faults = [fault] if fault else list(self._redshift_mismatches(tally))
+        place = f"For {self._settings.name}: " if self._settings.name else ""
+        return [Finding("source_bins", f"{place}{seen} {_STAKE} {mend}") for seen, mend in faults]
 
-    def _numbering(self, shapes: Shapes) -> tuple[str, str] | None:
-        settings, run = self._settings, bins_among(shapes.bin_numbers)
+    def _numbering(self) -> tuple[str, str] | None:
+        settings, run = self._settings, bins_among(self._shapes.bin_numbers)
         count = len(settings.bin_edges) - 1 if settings.bin_edges else run.stop - 1
         if self._in_file < 2:
             return None
@@ -80,12 +103,12 @@ class BinWatch:
             )
         return None
 
-    def _mixture(self, shapes: Shapes) -> tuple[str, str] | None:
+    def _mixture(self, tally: BinTally) -> tuple[str, str] | None:
         source = self._sources[0]
         is_one_of_several = self._in_file > 1 or source.number > 1
         columns = [
             self._columns[key]
-            for key, seen in self._values.items()
+            for key, seen in tally.values.items()
             if len(seen) > 1
             and (is_named_as_bin(self._columns[key]) or len(bins_among(seen)) == self._in_file > 2)
         ]
@@ -96,15 +119,14 @@ class BinWatch:
         mend = f'Set [sources] bin = "{column}", or select that bin.'
         if columns and is_one_of_several:
             return f"{seen} the shapes in use have several values of {columns[0]}.", mend
-        area = shapes.footprint.area() if shapes.footprint.rows > 1000 else np.inf
-        density = self._weights[0] ** 2 / self._weights[1] / area * ARCMIN**2
+        density = self._shapes.density(0) if self._shapes.footprints[0].rows > 1000 else 0
         if density > 1.5 * known(source.density_arcmin2):
             stated = f"density_arcmin2 is {source.density_arcmin2:.3g}"
             return f"{seen} there are {density:.3g} shapes per arcmin², where {stated}.", mend
         return None
 
-    def _redshift_mismatches(self) -> Iterator[tuple[str, str]]:
-        for source, (total, weight) in zip(self._sources, self._redshifts, strict=True):
+    def _redshift_mismatches(self, tally: BinTally) -> Iterator[tuple[str, str]]:
+        for source, (total, weight) in zip(self._sources, tally.redshifts, strict=True):
             if weight and abs(total / weight - source.nz.mean) > 0.1 * (1 + source.nz.mean):
                 yield (
                     f"The shapes of source bin {source.number} have a mean "

@@ -9,6 +9,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.inference.mock_runs import mock_warnings, require_alike
+from catweights.inference.sparse_jackknife import completed, well_sampled
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
@@ -25,11 +26,23 @@ Make = Callable[[Analyses], Vector]
 
 @dataclass(frozen=True)
 class Covariance:
-    """The covariance that was chosen, with the number of patches or mocks if it was sampled."""
+    """The covariance that was chosen, with the number of patches or mocks if it was sampled.
+
+    Attributes:
+        modelled: the analytic part of a sampled matrix, for the numbers that have too few patches.
+    """
 
     kind: str
     matrix: Array
     samples: int = 0
+    modelled: Array | None = None
+
+    @property
+    def sampled_size(self) -> int:
+        """How many of the numbers have a sampled covariance."""
+        if self.modelled is None:
+            return len(self.matrix)
+        return int(np.count_nonzero(np.diag(self.modelled) == 0))
 
     def corrected(self, free: int) -> tuple[Array, float]:
         """Return the covariance with an unbiased inverse, and the factor on parameter variances.
@@ -39,11 +52,12 @@ class Covariance:
         """
         if not self.samples:
             return self.matrix, 1.0
-        size = len(self.matrix)
+        size, modelled = self.sampled_size, 0 if self.modelled is None else self.modelled
         spare = self.samples - size
         a, b = np.array([2, spare - 2]) / ((spare - 1) * (spare - 4))
         inflation = (1 + b * (size - free)) / (1 + a + b * (free + 1))
-        return self.matrix * (self.samples - 1) / (spare - 2), float(inflation)
+        hartlap = (self.samples - 1) / (spare - 2)
+        return (self.matrix - modelled) * hartlap + modelled, float(inflation)
 
 
 class Covariances:
@@ -75,8 +89,12 @@ class Covariances:
         Too few patches or mocks are refused, unless it may fall back on the analytic one.
         """
         if kind != "analytic":
-            sampled = (self.mocks if kind == "mocks" else self.jackknife)(make, selection)
-            size, needed = len(sampled.matrix), len(sampled.matrix) + SPARE_SAMPLES
+            sampled = (
+                self.mocks(make, selection)
+                if kind == "mocks"
+                else self.jackknife(make, selection, values)
+            )
+            size, needed = sampled.sampled_size, sampled.sampled_size + SPARE_SAMPLES
             if sampled.samples >= needed:
                 return sampled
             unit, mend = _SAMPLES[sampled.kind]
@@ -88,14 +106,24 @@ class Covariances:
             log.warning("%s, so its covariance is the analytic Gaussian one.", shortage)
         return Covariance("analytic", self.analytic(make, selection, values))
 
-    def jackknife(self, make: Make, selection: Selection) -> Covariance:
-        """Return the covariance over the patches."""
+    def jackknife(
+        self, make: Make, selection: Selection, values: Mapping[str, float] | None = None
+    ) -> Covariance:
+        """Return the covariance over the patches, completed for source bins that fill few."""
         analyses, vector = self._analyses, make(self._analyses)
-        patches = analyses.measurement.patches
-        for probe, estimator in analyses.estimators.items():
-            if selection.keep[vector.observables.rows_of(probe.statistic)].any():
-                patches = min(patches, estimator.patches)
-        return Covariance("jackknife", jackknife.covariance(selection.of(vector.samples)), patches)
+        everywhere = analyses.measurement.patches
+        by_probe = np.array([each.patches for each in analyses.estimators.values()])
+        by_point = by_probe[vector.observables.sources + 1][np.nonzero(selection.keep)[0]]
+        patches = by_point
+        if selection.weights is not None:
+            patches = np.where(selection.weights != 0, by_point[:, None], everywhere).min(axis=0)
+        matrix = jackknife.covariance(selection.of(vector.samples))
+        is_sampled = well_sampled(patches, everywhere)
+        if is_sampled.all():
+            return Covariance("jackknife", matrix, int(patches.min()))
+        analytic = self.analytic(make, selection, values)
+        whole, modelled = completed(matrix, analytic, is_sampled, patches)
+        return Covariance("jackknife", whole, int(patches[is_sampled].min()), modelled)
 
     def mocks(self, make: Make, selection: Selection) -> Covariance:
         """Return the covariance over the mock runs."""

@@ -72,10 +72,9 @@ def _sizes(run: Analyses) -> dict[str, float]:
         "area": survey.area,
         "shot noise of lenses and randoms": float(survey.shares**2 @ survey.shot_noise),
     }
-    if run.measurement.source_bins:
-        sizes["share of the area with sources"] = run.measurement.metadata.source_overlap
-    for source in survey.sources[: run.measurement.source_bins]:
-        sizes[f"shape noise σ_e²/n in source bin {source.number}"] = source.noise
+    for index, source in enumerate(survey.sources[: run.measurement.source_bins], 1):
+        sizes[f"share of the area with source {source.title}"] = survey.coverage[index, index]
+        sizes[f"shape noise σ_e²/n in source {source.title}"] = source.noise
     return sizes
 
 

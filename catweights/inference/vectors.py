@@ -14,7 +14,6 @@ from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.estimators.registry import estimators_of
 from catweights.measure.measurement import Measurement
-from catweights.probes import GAMMA_T
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
@@ -80,6 +79,7 @@ class Analyses:
     def uncompressed(self) -> Vector:
         """w(θ) of each slice, then γ_t of each by source bin."""
         samples = np.concatenate([each.slices() for each in self.estimators.values()], 1)
+        samples[:, ~self.survey.is_paired.ravel()[: samples.shape[1]]] = np.nan
         return self._measured_part(slice_observables(self.projection), samples)
 
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
@@ -144,13 +144,8 @@ class Analyses:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
         matrix = self.angles.covariance(Projection(survey), observables)
-        overlap = np.where(
-            observables.rows_of(GAMMA_T), self.measurement.metadata.source_overlap, 1
-        )
-        # Probes share modes only where both were observed.
-        shared = np.maximum.outer(overlap, overlap)[:, None, :, None]
         edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
-        return np.asarray((matrix / shared / edges).reshape(len(overlap) * edges.shape[1], -1))
+        return np.asarray((matrix / edges).reshape(len(matrix) * edges.shape[1], -1))
 
     def _measured_part(self, observables: Observables, samples: Array) -> Vector:
         return Vector(
@@ -165,8 +160,13 @@ class Analyses:
         survey, area, nz = self.measurement.survey, metadata.area, metadata.lens_nz
         inverse_counts = metadata.lenses.inverse_counts + metadata.randoms.inverse_counts
         sources = list(survey.sources)
+        overlaps = (
+            metadata.source_overlaps
+            if self.measurement.source_bins
+            else np.ones((len(sources),) * 2)
+        )
         for index in range(self.measurement.source_bins):
-            covered = self.angles.solid_angles * self._completeness * metadata.source_overlap
+            covered = self.angles.solid_angles * self._completeness * overlaps[index, index]
             densities = Lensing(self.measurement, index).sources_per_random() / covered * ARCMIN**2
             density = np.median(densities[densities > 0])
             sigma_e = np.sqrt(metadata.sources[index].variance)
@@ -177,4 +177,5 @@ class Analyses:
             lenses=nz.scaled_to(nz.total / area),
             shot_noise_sr=area * inverse_counts,
             sources=tuple(sources),
+            overlaps=overlaps,
         )

@@ -33,9 +33,9 @@ class LensSample:
 
 
 def sort_sample(
-    sample: Sample, table: WeightTable, centres: Array, folder: Path | None
+    sample: Sample, table: WeightTable, centres: Array, file: Path | None
 ) -> LensSample:
-    """Read an annotated sample into patches."""
+    """Read an annotated sample into patches, which wait in the file if there is one."""
     for source in sample.inputs:
         with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
             for name in table.columns:
@@ -50,16 +50,16 @@ def sort_sample(
         return np.asarray(np.any([sample.wanted(rows), *weighted], axis=0))
 
     values = {**sample.values, **{name: name for name in table.columns}}
-    sorter, lots = Sorter(centres, folder), stream("random splits")
-    for rows in replace(sample, values=values, wanted=matters).blocks():
+    sorter, lots, pieces = Sorter(centres, file), stream("random splits"), []
+    for number, rows in enumerate(replace(sample, values=values, wanted=matters).blocks()):
         fields = {name: rows[name] for name in ("ra", "dec", "weight")}
         fields |= {"z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1)}
         fields |= {"lot": lots.random(len(rows["z"]))}
         for weight in table.weights:
             sign = rows[weight.sign_column] if weight.sign_column else 1
             fields[weight.column] = rows[weight.column] * sign
-        sorter.add(fields)
-    return _tally(sorter.finish(), table)
+        pieces.append(sorter.sort(number, fields)[0])
+    return _tally(Patches.of(centres, pieces), table)
 
 
 def _tally(patches: Patches, table: WeightTable) -> LensSample:

@@ -1,28 +1,31 @@
 """Reading the catalogues into patches, and examining them on the way."""
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.base.workers import Workers
+from catweights.config.samples import SourceSettings
 from catweights.health.duplicates import DuplicateWatch
-from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
-from catweights.health.outliers import ShapeWatch, WeightWatch
+from catweights.health.outliers import WeightWatch
 from catweights.health.shared_draws import shared_draw_findings
-from catweights.health.shears import scale_findings
-from catweights.health.source_bins import BinWatch
 from catweights.measure.centres import read_centres
 from catweights.measure.counting.interface import patch_centres
+from catweights.measure.examination import examine
 from catweights.measure.lens_samples import LensSample, sort_sample
 from catweights.measure.measurement import Content, Metadata, Tally
-from catweights.measure.patches import Patches, Sorter, Sources
+from catweights.measure.patches import Sources
+from catweights.measure.source_loading import SourceLoader
 from catweights.measure.sums import Role
 from catweights.survey.inputs import Inputs
+from catweights.survey.overlaps import measured_overlaps
+from catweights.survey.shapes import source_crcs
 from catweights.theory.description import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
@@ -38,9 +41,19 @@ class Loaded:
 
 
 def load_catalogs(
-    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None
+    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None, workers: Workers
 ) -> Loaded:
     """Sort annotated catalogues into patches, which wait in the folder if there is one."""
+    alone = Workers(threads=workers.threads)
+    loaded = workers.mpi.first(lambda: _load_lenses(inputs, table, survey, folder, alone))
+    return (
+        _with_sources(loaded, inputs, survey, folder, workers) if inputs.source_inputs else loaded
+    )
+
+
+def _load_lenses(
+    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None, workers: Workers
+) -> Loaded:
     config = inputs.config
     if "z" not in inputs.randoms.values:
         raise InputError(
@@ -62,7 +75,7 @@ def load_catalogs(
     files, hdu = inputs.random_inputs, inputs.randoms.settings.hdu
     health = shared_draw_findings(files, inputs.randoms.values["z"], hdu) if files[1:] else []
     for name, samples, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
-        health += _examine(name, [samples.patches], maps, WeightWatch(name, f"[lenses] {key}"))
+        health += examine(name, [samples.patches], maps, partial(_watches, name, key), workers)
     censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
     metadata = Metadata(
         settings,
@@ -79,47 +92,53 @@ def load_catalogs(
         maps=maps,
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
     )
-    loaded = Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
-    return _with_sources(loaded, inputs, survey, maps, folder) if inputs.source_inputs else loaded
+    return Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
+
+
+def _watches(name: str, key: str) -> list[DuplicateWatch | WeightWatch]:
+    return [DuplicateWatch(name), WeightWatch(name, f"[lenses] {key}")]
 
 
 def _with_sources(
-    loaded: Loaded, inputs: Inputs, survey: Survey, maps: SkyMaps, folder: Path | None
+    loaded: Loaded, inputs: Inputs, survey: Survey, folder: Path | None, workers: Workers
 ) -> Loaded:
-    config, centres = inputs.config, loaded.catalogs["randoms"].patches.centres
+    metadata, shapes = loaded.metadata, inputs.shapes(workers)
+    workers.mpi.first(inputs.check_overlap)
+    covered = workers.mpi.first(lambda: inputs.covered)
     widest = np.degrees(max(each.patches.radii.max() for each in loaded.catalogs.values()))
-    reach = np.radians(np.ceil(widest)) + config.measure.theta_arcmin[1] * ARCMIN
-    sorters = [Sorter(centres, folder and folder / f"s{n}", reach) for n in config.sources.bins]
-    watches, bins = [ShapeWatch(n) for n in config.sources.bins], BinWatch(inputs, survey.sources)
-    shapes = inputs.shapes(bins.extras)
-    for index, rows in shapes.blocks():
-        kept = sorters[index].add({key: rows[key] for key in ("ra", "dec", "weight", "e1", "e2")})
-        is_whole = len(kept) == len(rows["ra"])
-        watches[index].add(rows if is_whole else {key: each[kept] for key, each in rows.items()})
-        bins.add(index, rows)
-    calibrations, overlap = shapes.calibrations(), inputs.source_overlap(shapes)
-    patches = [sorter.finish() for sorter in sorters]
-    health = [*loaded.metadata.health, *bins.findings(shapes)]
-    for index, (source, watch) in enumerate(zip(survey.sources, watches, strict=True)):
-        health += watch.findings() + scale_findings(source, shapes.scatter(index))
+    reach = np.radians(np.ceil(widest)) + metadata.settings.theta_arcmin[1] * ARCMIN
+    assert metadata.maps is not None and metadata.centres is not None
+    loader = SourceLoader(metadata.centres, reach, folder, metadata.maps, workers)
+    sources: list[Sources] = []
+    health = list(metadata.health)
+    for own, own_shapes in zip(inputs.source_surveys, shapes, strict=True):
+        bins = survey.sources[len(sources) :][: len(own.settings.bins)]
+        patches, findings = loader.load(own, own_shapes, bins)
+        health += findings
+        if workers.mpi.rank == 0:
+            _compare_overlaps(own.settings, covered[len(sources) :][: len(bins)], metadata.area)
+        for each in zip(patches, own_shapes.calibrations(), strict=True):
+            sources.append(Sources(len(sources), *each))
     metadata = replace(
-        loaded.metadata,
-        sources=tuple(calibrations),
-        source_overlap=overlap,
-        health=(*health, *_examine("sources", patches, maps)),
-        contents=loaded.metadata.contents | {"source": Content(values=shapes.digest.crcs)},
+        metadata,
+        sources=tuple(each.calibration for each in sources),
+        source_overlap=float(covered.any(axis=0).mean()),
+        source_overlaps=measured_overlaps(covered),
+        health=tuple(health),
+        contents=metadata.contents | {"source": Content(values=source_crcs(shapes))},
     )
-    sources = [Sources(index, each, calibrations[index]) for index, each in enumerate(patches)]
     return replace(loaded, sources=sources, metadata=metadata)
 
 
-def _examine(
-    name: str, catalogs: Sequence[Patches], maps: SkyMaps, *others: WeightWatch
-) -> list[Finding]:
-    """Go through a catalogue one patch at a time, so that memory follows `low_memory`."""
-    watches: list[DuplicateWatch | WeightWatch] = [DuplicateWatch(name), *others]
-    for rows in itertools.chain(*catalogs):
-        maps.add(name, rows)
-        for watch in watches:
-            watch.add(rows)
-    return [finding for watch in watches for finding in watch.findings()]
+def _compare_overlaps(settings: SourceSettings, covered: Array, area: float) -> None:
+    measured = covered.mean(axis=1) * area / SQUARE_DEGREE
+    if settings.overlap_deg2 and np.any(
+        abs(np.log(settings.overlap_deg2 / measured)) > np.log(1.5)
+    ):
+        log.warning(
+            "%s overlap_deg2 is %s, but its shapes cover about %s deg² of the lenses. The weights "
+            "follow the key, so remove it to use the measured area.",
+            settings.heading,
+            ", ".join(f"{each:g}" for each in settings.overlap_deg2),
+            ", ".join(f"{each:.3g}" for each in measured),
+        )

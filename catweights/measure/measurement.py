@@ -52,7 +52,8 @@ class Metadata:
         centres: of the patches, as unit vectors.
         counting: how exactly each lensing term was counted, for each source bin.
         contents: what each of the config's inputs held.
-        source_overlap: the share of it that has sources.
+        source_overlap: the share of the area that has any sources.
+        source_overlaps: the share that each two source bins both cover, (bins, bins).
         files: the "lens", "random" and "source" files that the config named.
         annotated_crc: of each annotated file in the run's folder.
     """
@@ -75,6 +76,7 @@ class Metadata:
     maps: SkyMaps | None = None
     counting: tuple[Record, ...] = ()
     contents: dict[str, Content] = field(default_factory=dict)
+    source_overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)

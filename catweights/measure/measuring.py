@@ -9,6 +9,7 @@ from pathlib import Path
 from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Communicator
+from catweights.base.workers import Workers
 from catweights.measure.check.sky import examine_sky
 from catweights.measure.counting.interface import count_pairs
 from catweights.measure.loading import load_catalogs
@@ -28,8 +29,9 @@ def measure_inputs(
     settings = inputs.config.measure
     on_disk = settings.low_memory or mpi.size > 1
     try:
-        with _patch_folder(scratch if on_disk and mpi.rank == 0 else None) as folder:
-            loaded = mpi.first(lambda: load_catalogs(inputs, table, survey, folder))
+        with _patch_folder(scratch if on_disk and mpi.rank == 0 else None) as own:
+            folder, workers = mpi.first(lambda: own), Workers.of(mpi, settings.threads)
+            loaded = load_catalogs(inputs, table, survey, folder, workers)
             metadata = loaded.metadata
             sums, counting = count_pairs(table, loaded.catalogs, loaded.sources, metadata, mpi)
     except OSError as error:

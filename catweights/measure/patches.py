@@ -1,8 +1,11 @@
 """Rows sorted into jackknife patches, in memory or on disk."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,25 @@ from catweights.survey.shapes import Calibration
 
 
 @dataclass(frozen=True)
+class Piece:
+    """One block of a catalogue, as float64 records in the order of their patches.
+
+    Attributes:
+        number: its place in the catalogue.
+        starts: where each patch begins among its numbers, and where the last ends.
+        radii, digests: as for `Patches`.
+        content: the records, or the file that holds them from the byte `offset`.
+    """
+
+    number: int
+    starts: Array
+    radii: Array
+    digests: dict[str, bytes]
+    content: Array | Path
+    offset: int = 0
+
+
+@dataclass(frozen=True)
 class Patches:
     """One catalogue, patch by patch.
 
@@ -23,24 +45,43 @@ class Patches:
         centres: unit vectors, (patches, 3).
         radii: the chord from each centre to its furthest row, or -inf for an empty patch.
         digests: a hash of each field's content.
-        contents: each patch's float64 records, or the file that holds them.
     """
 
     centres: Array
     radii: Array
     digests: dict[str, str]
-    contents: Sequence[Array | Path]
+    pieces: Sequence[Piece]
     rows: int
+
+    @classmethod
+    def of(cls, centres: Array, pieces: Iterable[Piece]) -> "Patches":
+        """Put together the blocks of a catalogue, which may come in any order."""
+        pieces = sorted(pieces, key=lambda piece: piece.number)
+        digests = {
+            name: hashlib.sha256(b"".join(each.digests[name] for each in pieces)).hexdigest()
+            for name in pieces[0].digests
+        }
+        radii = np.max([each.radii for each in pieces], axis=0)
+        rows = sum(int(each.starts[-1]) for each in pieces) // len(digests)
+        return cls(centres, radii, digests, pieces, rows)
 
     def load(self, patch: int) -> Rows:
         """Return one patch's rows."""
-        content = self.contents[patch]
-        values = np.fromfile(content) if isinstance(content, Path) else content
-        columns = np.ascontiguousarray(values.reshape(-1, len(self.digests)).T)
+        chunks = [np.zeros(0)]
+        with ExitStack() as stack:
+            opened = cache(lambda path: stack.enter_context(path.open("rb", buffering=0)))
+            for piece in self.pieces:
+                start, stop = piece.starts[patch : patch + 2]
+                if not isinstance(piece.content, Path):
+                    chunks.append(piece.content[start:stop])
+                elif stop > start:
+                    stream = opened(piece.content)
+                    stream.seek(piece.offset + 8 * start)
+                    chunks.append(
+                        np.frombuffer(stream.read(8 * (stop - start)), count=stop - start)
+                    )
+        columns = np.ascontiguousarray(np.concatenate(chunks).reshape(-1, len(self.digests)).T)
         return dict(zip(self.digests, columns, strict=True))
-
-    def __iter__(self) -> Iterator[Rows]:
-        return map(self.load, range(len(self.centres)))
 
     def fields(self) -> Array:
         """Return the number of the separate field, such as a Galactic cap, of each patch."""
@@ -61,47 +102,32 @@ class Patches:
 
 
 class Sorter:
-    """Sorts a stream of rows by their nearest centre.
+    """Sorts blocks of rows by their nearest centre. Several threads may share one.
 
-    With a folder, rows go to one file for each patch. Rows further than a chord `reach` from
-    every centre are dropped.
+    With a file, the rows wait there. Those further than a chord `reach` from every centre are
+    dropped.
     """
 
-    def __init__(self, centres: Array, folder: Path | None, reach: float = 2.0) -> None:
-        self._centres, self._tree, self._reach = centres, KDTree(centres), reach
-        self._radii = np.full(len(centres), -np.inf)
-        self._rows = 0
-        self._hashes: dict[str, hashlib._Hash] = {}
-        self._chunks: list[list[Array]] = [[np.zeros(0)] for _ in centres]
-        self._files = [folder / str(patch) for patch in range(len(centres))] if folder else []
-        for path in self._files:
-            path.parent.mkdir(exist_ok=True)
-            path.write_bytes(b"")
+    def __init__(self, centres: Array, file: Path | None, reach: float = 2.0) -> None:
+        self._tree, self._file, self._reach = KDTree(centres), file, reach
+        self._lock = threading.Lock()
 
-    def add(self, rows: Rows) -> Array:
-        """Take in a block with ra and dec in degrees, and any other fields. Return those kept."""
+    def sort(self, number: int, rows: Rows) -> tuple[Piece, Array]:
+        """Return a block with ra and dec in degrees as a piece, and which of its rows are kept."""
         chords, patches = self._tree.query(unit_vectors(rows["ra"], rows["dec"]))
-        kept = np.flatnonzero(chords <= self._reach)
-        self._rows += len(kept)
-        for name, values in rows.items():
-            self._hashes.setdefault(name, hashlib.sha256()).update(values[kept].astype(float).data)
-        np.maximum.at(self._radii, patches[kept], chords[kept])
-        order = kept[np.argsort(patches[kept], kind="stable")]
-        records = np.column_stack([values[order] for values in rows.values()]).astype(float)
-        present, starts = np.unique(patches[order], return_index=True)
-        for patch, chunk in zip(present, np.split(records, starts[1:]), strict=False):
-            if self._files:
-                with self._files[patch].open("ab") as stream:
-                    stream.write(chunk.data)
-            else:
-                self._chunks[patch].append(chunk.ravel())
-        return kept
-
-    def finish(self) -> Patches:
-        """Return the sorted catalogue."""
-        digests = {name: each.hexdigest() for name, each in self._hashes.items()}
-        joined = [np.concatenate(self._chunks.pop(0)) for _ in self._centres]
-        return Patches(self._centres, self._radii, digests, self._files or joined, self._rows)
+        kept, radii = chords <= self._reach, np.full(self._tree.n, -np.inf)
+        np.maximum.at(radii, patches[kept], chords[kept])
+        order = np.flatnonzero(kept)[np.argsort(patches[kept].astype(np.int16), kind="stable")]
+        columns = {name: values[order].astype(float, copy=False) for name, values in rows.items()}
+        digests = {name: hashlib.sha256(each.data).digest() for name, each in columns.items()}
+        starts = len(rows) * np.cumsum([0, *np.bincount(patches[kept], minlength=len(radii))])
+        records = np.column_stack([*columns.values()]).ravel()
+        if self._file is None:
+            return Piece(number, starts, radii, digests, records), kept
+        with self._lock, self._file.open("ab") as stream:
+            offset = stream.tell()
+            stream.write(records.data)
+        return Piece(number, starts, radii, digests, self._file, offset), kept
 
 
 @dataclass(frozen=True)

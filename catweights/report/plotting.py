@@ -54,7 +54,7 @@ def distribution_figure(survey: Survey) -> bytes:
     reach = survey.z_edges[-1]
     for index, source in enumerate(survey.sources):
         nz, colour = source.nz, COLOURS[1 + index % 5]
-        axes.stairs(nz.density, nz.edges, lw=1.6, color=colour, label=f"source bin {source.number}")
+        axes.stairs(nz.density, nz.edges, lw=1.6, color=colour, label=f"source {source.title}")
         reach = max(reach, nz.edges[1:][np.argmax(np.cumsum(nz.counts) > 0.99)])
     for edge in survey.z_edges:
         axes.axvline(edge, color=GREY, lw=0.5, ls=":")

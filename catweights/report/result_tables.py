@@ -110,6 +110,8 @@ def fit_table(fits: FitResults) -> Table:
     status = "the compressed fit is the result"
     if kinds:
         status = f"in doubt, since the data have findings ({kinds})"
+    if fits.partly_analytic:
+        refusals.append("Source bins that fill only a few patches have the analytic covariance.")
     notes = (*refusals, *left_out_notes(fits.left_out), model_note(fits.model, fits.parameters))
     return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 

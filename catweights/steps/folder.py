@@ -16,6 +16,7 @@ from catweights.base.output import PathLike, write_json
 from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
+from catweights.config.fields import Section
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.health.shared_draws import shared_draw_findings
@@ -132,16 +133,13 @@ class RunFolder:
         old_home, home = record.get("folder") and Path(record["folder"]), self.path.resolve()
 
         def follow(value: object) -> object:
+            if isinstance(value, Section):
+                return {key: follow(each) for key, each in value}
             if isinstance(value, tuple):
                 return tuple(map(follow, value))
             return _followed(value, old_home, home) if isinstance(value, Path) else value
 
-        return load_config(
-            {
-                name: {key: follow(each) for key, each in dict(section).items()}
-                for name, section in config
-            }
-        )
+        return load_config({name: follow(section) for name, section in config})
 
     def set_aside_export(self, identity: str) -> None:
         """Rename an export of another measurement, which must not be taken for this one."""

@@ -18,6 +18,7 @@ from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey, planned_angles
+from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
 from catweights.weights.provenance import provenance_of
@@ -51,8 +52,10 @@ def forecast(
     with collected_warnings() as warnings:
         health = placeholder_findings(inputs.config.invented, with_bias=True)
         warn_each(finding.message for finding in health)
-        survey, settings = describe_survey(inputs), inputs.config.weights
-        table = design_table(survey, settings, planned_angles(inputs, survey))
+        survey, settings = with_overlaps(describe_survey(inputs), inputs), inputs.config.weights
+        table = design_table(
+            survey, settings, planned_angles(inputs, survey), inputs.config.ignores_overlaps
+        )
         gaussian = GaussianForecast(survey, settings, realisations, seed)
         omitted = forecast_omissions(survey, settings)
         warn_of(omitted, survey)

@@ -1,6 +1,5 @@
 """Whether what a run has stored still follows from its config and its files."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +17,7 @@ from catweights.config.whole import Config
 from catweights.measure.measurement import Content
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
-from catweights.survey.shapes import Shapes
+from catweights.survey.shapes import Shapes, source_crcs
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
 from catweights.weights.provenance import provenance_of
@@ -31,12 +30,19 @@ _CATALOGS = ("lens", "random", "source")
 def changed_keys(old: Config, new: Config) -> list[str]:
     """Return the keys whose values differ. A file that has only been moved or copied does not."""
     changed = []
-    for name, section in old:
-        before, after = dict(section), dict(getattr(new, name))
+    sections = [(f"[{name}]", each, getattr(new, name)) for name, each in old if name != "sources"]
+    if len(old.source_surveys) != len(new.source_surveys):
+        return ["[[sources]]"]
+    for first, second in zip(old.source_surveys, new.source_surveys, strict=True):
+        sections.append((first.heading, first, second))
+    for heading, *pair in sections:
+        before, after = map(dict, pair)
         # Exact counts serve any tolerance.
         ignored = _UNCOMPARED | ({"tolerance"} if before.get("tolerance") == 0 else set())
         keys = (key for key in before | after if key not in ignored)
-        changed += [f"[{name}] {key}" for key in keys if not _same(before.get(key), after.get(key))]
+        changed += [
+            f"{heading} {key}" for key in keys if not _same(before.get(key), after.get(key))
+        ]
     return changed
 
 
@@ -53,7 +59,7 @@ def _same(old: object, new: object) -> bool:
 
 def _files(inputs: Inputs) -> dict[str, list[Path]]:
     files = {kind: getattr(inputs, f"{kind}_inputs") for kind in _CATALOGS}
-    files["source n(z)"] = [path for path in [inputs.config.sources.nz] if path]
+    files["source n(z)"] = [each.nz for each in inputs.config.source_surveys if each.nz]
     files["patch centres"] = [path for path in [inputs.config.measure.patch_centres] if path]
     files["true n(z)"] = [path for path in [inputs.config.lenses.true_nz] if path]
     return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
@@ -69,9 +75,7 @@ def with_files(contents: dict[str, Content], inputs: Inputs) -> dict[str, Conten
 
 def _values_now(inputs: Inputs, kind: str) -> dict[str, int]:
     if kind == "source":
-        shapes = Shapes(inputs.config.sources, inputs.source_inputs)
-        deque(shapes.blocks(), maxlen=0)
-        return shapes.digest.crcs
+        return source_crcs([Shapes(each.settings, each.inputs) for each in inputs.source_surveys])
     return (inputs.lens_census if kind == "lens" else inputs.random_census).digest.crcs
 
 
@@ -165,6 +169,8 @@ def _differences(old: Survey, new: Survey) -> Iterator[str]:
         yield "the lenses"
     if not all(agree(a.nz, b.nz) for a, b in zip(old.sources, new.sources, strict=True)):
         yield "the source n(z)"
+    if not np.array_equal(old.is_paired, new.is_paired):
+        yield "[sources] slices"
     if not _close(*(np.array([each.noise for each in s.sources]) for s in (old, new))):
         yield "the shape noise"
 
@@ -175,9 +181,9 @@ def _close(first: Array, second: Array) -> bool:
 
 def require_same_bins(config: Config, table: WeightTable) -> None:
     """Refuse a weight table made for other slices or source bins than the config's."""
-    numbers = tuple(source.number for source in provenance_of(table).survey.sources)
-    if tuple(table.z_edges) != config.lenses.z_edges or numbers != config.sources.bins:
+    labels = [source.label for source in provenance_of(table).survey.sources]
+    if tuple(table.z_edges) != config.lenses.z_edges or labels != config.source_labels:
         raise InputError(
             f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "
-            f"{list(numbers)}, unlike the config. Use the config that made it, or remake it."
+            f"[{', '.join(labels)}], unlike the config. Use the config that made it, or remake it."
         )

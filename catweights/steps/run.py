@@ -10,6 +10,7 @@ from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator
 from catweights.base.records import Record
+from catweights.base.workers import Workers
 from catweights.config.loading import ConfigLike, load_config
 from catweights.report.tables import weight_summary
 from catweights.steps.check import check_run
@@ -48,7 +49,9 @@ def run(
     inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank])
     mpi.require_same(inputs.config, folder.path.resolve(), overwrite)
     with collected_warnings() as warnings:
-        table, survey, tasks = mpi.first(lambda: _prepare(inputs, folder, overwrite))
+        tasks, outputs = mpi.first(lambda: _plan_outputs(inputs, folder, overwrite))
+        inputs.shapes(Workers.of(mpi, inputs.config.measure.threads))
+        table, survey = mpi.first(lambda: _prepare(inputs, folder, tasks, outputs, overwrite))
     with collected_warnings() as annotating:
         if mpi.rank == 0 and tasks[-1].draw_seed is not None:
             log.warning(
@@ -66,17 +69,25 @@ def run(
     return mpi.first(lambda: check_run(output))
 
 
-def _prepare(
+def _plan_outputs(
     inputs: Inputs, folder: RunFolder, overwrite: bool
-) -> tuple[WeightTable, Survey, list[Task]]:
-    """Refuse bad input, and only then write the weight table."""
-    config = inputs.config
+) -> tuple[list[Task], list[Path]]:
+    """Return the files to annotate and all those to write, unless they or the lenses are unfit."""
     tasks = _annotation_tasks(inputs, folder, overwrite)
     outputs = [folder.weights, *(task.target for task in tasks)]
     refuse_replacing([*(task.source for task in tasks), *inputs.source_inputs], outputs)
     outputs += [folder.manifest, folder.measurement, folder.results, folder.report]
-    claim(folder.manifest, config, outputs, overwrite)
-    inputs.inspect()
+    claim(folder.manifest, inputs.config, outputs, overwrite)
+    inputs.check_randoms()
+    return tasks, outputs
+
+
+def _prepare(
+    inputs: Inputs, folder: RunFolder, tasks: list[Task], outputs: list[Path], overwrite: bool
+) -> tuple[WeightTable, Survey]:
+    """Refuse bad input, and only then write the weight table."""
+    config = inputs.config
+    inputs.check_overlap()
     table = table_for(inputs)
     if folder.weights.exists() and not overwrite:
         stored = read_weights(folder.weights)
@@ -94,7 +105,7 @@ def _prepare(
     if overwrite:
         folder.remove_results()
     write_weights(table, folder.weights, overwrite=True)
-    return table, survey, tasks
+    return table, survey
 
 
 def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:

@@ -14,6 +14,7 @@ from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey, planned_angles
+from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
 from catweights.weights.design import check_model, design_table
@@ -43,7 +44,7 @@ def table_for(inputs: Inputs) -> WeightTable:
             config.weights.table,
         )
         return read_weights(config.weights.table)
-    tables = config.lenses.nz, config.lenses.true_nz, config.sources.nz
+    tables = config.lenses.nz, config.lenses.true_nz, *(each.nz for each in config.source_surveys)
     named = [
         each
         for each in (*inputs.lens_inputs, *inputs.random_inputs, *tables)
@@ -52,8 +53,9 @@ def table_for(inputs: Inputs) -> WeightTable:
     sizes = {str(path): path.stat().st_size for path in named if path.is_file()}
     with collected_warnings() as warnings:
         warn_each(finding.message for finding in placeholder_findings(config.invented))
-        survey = describe_survey(inputs)
-        table = design_table(survey, config.weights, planned_angles(inputs, survey))
+        survey = with_overlaps(describe_survey(inputs), inputs)
+        angles = planned_angles(inputs, survey)
+        table = design_table(survey, config.weights, angles, config.ignores_overlaps)
     origin = Origin(to_record(config), sizes, config.invented, tuple(warnings))
     return replace(table, provenance=table.provenance | {"inputs": to_record(origin)})
 
@@ -87,8 +89,10 @@ def weights_per_ell(
     if multipoles.ndim != 1 or not np.all((multipoles >= 1) & (multipoles <= 1e6)):
         raise InputError("ell must be a list of multipoles from 1 to a million.")
     inputs = Inputs(load_config(config), lenses, randoms)
-    settings = inputs.config.weights
-    response = Response(describe_survey(inputs), settings.parameters, settings.sigma8_response)
+    survey, settings = describe_survey(inputs), inputs.config.weights
+    if not inputs.config.ignores_overlaps:
+        survey = with_overlaps(survey, inputs)
+    response = Response(survey, settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
     spectra = spectra_of(response, multipoles)
     if spectra.nuisances.size:

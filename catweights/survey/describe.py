@@ -9,7 +9,8 @@ from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.modelled import ModelledConfig
-from catweights.config.samples import BiasSettings, LensSettings, SourceSettings
+from catweights.config.samples import BiasSettings, LensSettings
+from catweights.survey.describe_sources import source_bins
 from catweights.survey.inputs import Inputs
 from catweights.survey.lenses import histogram_of
 from catweights.survey.nz.files import NzTable, read_nz
@@ -17,8 +18,8 @@ from catweights.survey.nz.meaning import lens_shape, tabulated_lenses, unit_dist
 from catweights.theory.bias import Bias
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
-from catweights.theory.description import PhotoZ, SourceBin, Survey
-from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
+from catweights.theory.description import PhotoZ, Survey
+from catweights.theory.distributions import Distribution, from_volume_density
 from catweights.theory.redshifts import CELL, SCATTER_REACH, deconvolved
 
 
@@ -27,7 +28,9 @@ def describe_survey(inputs: Inputs) -> Survey:
     config = inputs.config
     settings = config.lenses
     z_edges = np.array(settings.z_edges)
-    sources = _source_bins(config.sources, inputs.source_tables)
+    sources = tuple(
+        each for survey in inputs.source_surveys for each in source_bins(survey, len(z_edges) - 1)
+    )
     table = read_nz(settings, "lenses")[0] if settings.nz else None
     if table is None and settings.nbar is None:
         if not inputs.lens_inputs:
@@ -168,36 +171,3 @@ def _within(nz: Distribution, z_edges: Array, settings: LensSettings) -> Distrib
     if len(inner) > 1000:
         return nz.rebinned(subdivide(z_edges, (z_edges[-1] - z_edges[0]) / 1000))
     return nz.rebinned(np.r_[z_edges[0], inner, z_edges[-1]])
-
-
-def _source_bins(settings: SourceSettings, tables: list[NzTable]) -> tuple[SourceBin, ...]:
-    if settings.z0 is not None and settings.z_range is not None:
-        return (_source_bin(settings, 0, analytic_sources(settings.z0, settings.z_range), {}),)
-    bins = []
-    for index, table in enumerate(tables):
-        if table.meaning == "nbar":
-            raise InputError(
-                f"{settings.nz} is a density per volume, as for lenses. Give [sources] nz as "
-                "counts or dN/dz."
-            )
-        nz = unit_distribution(table, settings.nz, "sources")
-        bins.append(_source_bin(settings, index, nz, table.stated))
-    return tuple(bins)
-
-
-def _source_bin(
-    settings: SourceSettings, index: int, nz: Distribution, stated: dict[str, float]
-) -> SourceBin:
-    number = settings.bins[index]
-    noise: dict[str, float] = {}
-    for key in ("density_arcmin2", "sigma_e"):
-        noise[key] = settings.for_bin(key, index) or stated.get(key, 0)
-        if not noise[key]:
-            raise InputError(
-                f"[sources] {key} is missing. Give the sources per square arcminute as "
-                "density_arcmin2, and the shape noise per component as sigma_e."
-            )
-        if not getattr(settings, key):
-            log.info("Source bin %d: %s = %.4g, from %s.", number, key, noise[key], settings.nz)
-    log.info("Source bin %d has mean redshift %.3f.", number, nz.mean)
-    return SourceBin(number, nz, **noise)

@@ -9,40 +9,64 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
 
-_MOST_POINTS = 200_000
+_MOST_POINTS, _MOST_SOURCES = 200_000, 50_000
 _MOST_CELLS = 1_000_000
 _NEIGHBOURS = 16
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 def unit_vectors(ra: Array, dec: Array) -> Array:
     """Return positions in degrees as points on the unit sphere: (n, 3)."""
     ra, dec = np.radians(ra), np.radians(dec)
-    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    radius = np.cos(dec)
+    return np.column_stack([radius * np.cos(ra), radius * np.sin(ra), np.sin(dec)])
+
+
+def _lots_of(ra: Array, dec: Array) -> Array:
+    """Return a number in [0, 1) for each position, by multiplicative hashing of its bits."""
+    mixed = np.zeros(len(ra), np.uint64)
+    for bits in (ra.view(np.uint64), dec.view(np.uint64), 0):
+        mixed = (mixed ^ mixed >> np.uint64(32) ^ bits) * _GOLDEN_RATIO
+    return np.asarray((mixed >> np.uint64(11)) * 2.0**-53)
 
 
 class Footprint:
-    """A random subset of a stream of positions, the same however the stream is cut."""
+    """A random subset of a stream of positions, the same however the stream is cut.
 
-    def __init__(self) -> None:
+    With `by_position`, the positions alone decide which are kept, so that parts of a catalogue can
+    be read in any order and merged.
+    """
+
+    def __init__(self, by_position: bool = False) -> None:
         self.rows = 0
-        self._generator = stream("footprint subset")
+        self._generator = None if by_position else stream("footprint subset")
+        self._most = _MOST_SOURCES if by_position else _MOST_POINTS
         self._kept = [np.zeros((0, 3))]
         self._held, self._threshold = 0, 1.0
 
     def add(self, rows: dict[str, Array]) -> None:
         """Take in a block with ra and dec in degrees."""
-        self.rows += len(rows["ra"])
-        lots = self._generator.random(len(rows["ra"]))
-        drawn = lots < self._threshold
-        self._kept.append(np.column_stack([lots[drawn], rows["ra"][drawn], rows["dec"][drawn]]))
+        ra, dec = rows["ra"], rows["dec"]
+        lots = self._generator.random(len(ra)) if self._generator else _lots_of(ra, dec)
+        self._take(len(ra), np.array([lots, ra, dec]).T)
+
+    def merge(self, other: "Footprint") -> None:
+        """Take in the positions of another."""
+        self._take(other.rows, np.vstack(other._kept))
+
+    def _take(self, rows: int, points: Array) -> None:
+        self.rows += rows
+        self._kept.append(
+            points if self._threshold == 1 else points[points[:, 0] < self._threshold]
+        )
         self._held += len(self._kept[-1])
-        if self._held > 2 * _MOST_POINTS:
+        if self._held > 2 * self._most:
             self._kept = [self._lowest()]
-            self._held, self._threshold = _MOST_POINTS, self._kept[0][-1, 0]
+            self._held, self._threshold = self._most, self._kept[0][-1, 0]
 
     def _lowest(self) -> Array:
         kept = np.vstack(self._kept)
-        return kept[np.argsort(kept[:, 0])[:_MOST_POINTS]]
+        return kept[np.argsort(kept[:, 0])[: self._most]]
 
     @cached_property
     def positions(self) -> Array:
@@ -69,12 +93,19 @@ class Footprint:
         near, far = np.pi * (chords**2).sum(axis=0) / neighbours
         return float(min(2 * near - far, 4 * np.pi))
 
-    def share_covered_by(self, other: "Footprint") -> float:
-        """Return the share of these points that lie among the other's."""
+    def distances_from(self, other: "Footprint") -> Array:
+        """Return how far a sample of these points lie from the other's, over the local spacing.
+
+        A point lies among the other's if that is at most 1.
+        """
         gaps, nearest = other._tree.query(unit_vectors(*self.positions[:20_000].T), workers=-1)
         rank = min(_NEIGHBOURS, other._tree.n)
         spacing, _ = other._tree.query(other._tree.data[nearest], k=[rank], workers=-1)
-        return float(np.mean(gaps <= spacing[:, 0]))
+        return np.asarray(gaps / np.maximum(spacing[:, 0], 1e-300))
+
+    def share_covered_by(self, other: "Footprint") -> float:
+        """Return the share of these points that lie among the other's."""
+        return float(np.mean(self.distances_from(other) <= 1))
 
 
 class Pairing:
@@ -89,22 +120,28 @@ class Pairing:
 
     def _forget(self) -> None:
         # The cells in order, and their numbers. The last key is above every real one.
-        self._keys, self._counts = np.array([np.iinfo(np.int64).max]), np.zeros(1)
+        # They are replaced together, so that another thread never sees one without the other.
+        self._known = np.array([np.iinfo(np.int64).max]), np.zeros(1)
 
     def __call__(self, ra: Array, dec: Array) -> Array:
         """Return the number for positions in degrees. It is found once for each small cell."""
         step = max(self._radius / 2, 4e-6)
         cells = np.round(unit_vectors(ra, dec) / step).astype(np.int64)
-        keys, first, index = np.unique(cells @ [1 << 40, 1 << 20, 1], True, True)
-        if len(self._keys) > _MOST_CELLS:
+        keys, index = np.unique(cells @ [1 << 40, 1 << 20, 1], return_inverse=True)
+        if len(self._known[0]) > _MOST_CELLS:
             self._forget()
-        places = np.searchsorted(self._keys, keys)
-        counts, new = self._counts[places], self._keys[places] != keys
+        known_keys, known_counts = self._known
+        places = np.searchsorted(known_keys, keys)
+        counts, new = known_counts[places], known_keys[places] != keys
         if new.any():
-            centres = cells[first[new]] / np.linalg.norm(cells[first[new]], axis=1, keepdims=True)
-            counts[new] = self._tree.query_ball_point(
-                centres, self._radius, return_length=True, workers=-1
+            example = np.empty(len(keys), int)
+            example[index] = np.arange(len(index))
+            centres = cells[example[new]] / np.linalg.norm(
+                cells[example[new]], axis=1, keepdims=True
             )
-            self._keys = np.insert(self._keys, places[new], keys[new])
-            self._counts = np.insert(self._counts, places[new], counts[new])
+            counts[new] = self._tree.query_ball_point(centres, self._radius, return_length=True)
+            self._known = (
+                np.insert(known_keys, places[new], keys[new]),
+                np.insert(known_counts, places[new], counts[new]),
+            )
         return np.asarray(counts[index])

@@ -1,29 +1,31 @@
 """A config's catalogues, each read once and checked against the others."""
 
 import math
-from collections import deque
-from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from catweights.base.arrays import SQUARE_DEGREE
+import numpy as np
+
+from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.parallel import Communicator
+from catweights.base.workers import Workers
 from catweights.config.whole import Config
 from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, lens_sample, random_sample
-from catweights.survey.nz.files import NzTable, read_nz
+from catweights.survey.overlaps import covered_points
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
+from catweights.survey.source_surveys import source_surveys
 
 
 class Inputs:
     """The catalogues that a config names, or tables in memory that take their place."""
 
     marker: str | None = None
-    _overlap: float | None = None
+    _shapes: list[Shapes] | None = None
     _are_randoms_checked = False
 
     def __init__(
@@ -32,7 +34,8 @@ class Inputs:
         self.config = config
         self.lens_inputs = as_inputs(config.lenses.catalog if lenses is None else lenses)
         self.random_inputs = as_inputs(config.lenses.randoms if randoms is None else randoms)
-        self.source_inputs = as_inputs(config.sources.catalog if sources is None else sources)
+        self.source_surveys = source_surveys(config.source_surveys, sources)
+        self.source_inputs = [each for survey in self.source_surveys for each in survey.inputs]
 
     def annotated(self, lenses: list[Path], randoms: list[Path], column: str) -> "Inputs":
         """Return the same inputs with annotated files, whose tables have the given column."""
@@ -44,9 +47,9 @@ class Inputs:
     def inherit(self, original: "Inputs") -> None:
         """Take over what is known of the inputs that these were just annotated from."""
         # Drawn redshifts are new, so those randoms are read afresh.
-        names = ["lens_census", "source_tables"]
+        names = ["lens_census", "source_surveys", "_shapes", "covered"]
         if "z" in original.randoms.values:
-            names += ["random_census", "area", "_pairing", "_overlap", "_are_randoms_checked"]
+            names += ["random_census", "area", "_are_randoms_checked"]
         vars(self).update({name: vars(original)[name] for name in names if name in vars(original)})
 
     @cached_property
@@ -78,36 +81,51 @@ class Inputs:
         """The area in steradians that the randoms cover."""
         return self.random_census.footprint.area()
 
-    @cached_property
-    def source_tables(self) -> list[NzTable]:
-        """The n(z) of each source bin in use, if a file gives them."""
-        return read_nz(self.config.sources, "sources") if self.config.sources.nz else []
+    def shapes(self, workers: Workers | None = None) -> list[Shapes]:
+        """Return each survey's shapes, read and calibrated where they pair with the lenses.
 
-    @property
-    def source_bins_in_file(self) -> int:
-        """How many bins the source n(z) file holds, or 1 if there is none to read."""
-        with suppress(InputError, IndexError):
-            return self.source_tables[0].siblings
-        return 1
+        Every rank of the workers must call it.
+        """
+        if self._shapes is None:
+            workers = workers or Workers.of(Communicator(), self.config.measure.threads)
+            shapes = workers.mpi.first(self._unread_shapes)
+            for each in shapes:
+                each.read(workers)
+                workers.mpi.first(each.calibrations)
+            self._shapes = shapes
+        return self._shapes
 
-    def shapes(self, extras: Mapping[str, str] | None = None) -> Shapes:
-        """Return the sources, unread, to be calibrated where they pair with the lenses."""
-        return Shapes(self.config.sources, self.source_inputs, self._pairing, extras)
-
-    @cached_property
-    def _pairing(self) -> Pairing:
+    def _unread_shapes(self) -> list[Shapes]:
+        if not self.source_inputs:
+            return []
+        if bare := [each.settings for each in self.source_surveys if not each.inputs]:
+            raise InputError(
+                f"{bare[0].heading} has no catalog, but another survey has. Give every [[sources]] "
+                "its shapes, or remove it."
+            )
         # The randoms stand for the lenses, so that other lens catalogues share the calibration.
-        typical = math.sqrt(math.prod(self.config.measure.theta_arcmin))
-        return Pairing(self.random_census.footprint, typical)
+        census = self.random_census if self.random_inputs else self.lens_census
+        pairing = Pairing(census.footprint, math.sqrt(math.prod(self.config.measure.theta_arcmin)))
+        return [Shapes(each.settings, each.inputs, pairing) for each in self.source_surveys]
 
-    def inspect(self) -> None:
-        """Read everything that measuring will need, and refuse what cannot work."""
-        self.check_randoms()
-        if self.source_inputs:
-            shapes = self.shapes()
-            deque(shapes.blocks(), maxlen=0)
-            shapes.calibrations()
-            self.source_overlap(shapes)
+    @cached_property
+    def covered(self) -> Array:
+        """Which of some points among the lenses each source bin covers: (bins, points)."""
+        lenses = (self.random_census if self.random_inputs else self.lens_census).footprint
+        area, covered = self.area if self.random_inputs else lenses.area(), []
+        for shapes in self.shapes():
+            covered += [covered_points(lenses, area, each) for each in shapes.footprints]
+        return np.array(covered)
+
+    def check_overlap(self) -> None:
+        """Refuse a source bin that lies behind none of the lenses."""
+        labels = [each.sample.label for each in self.shapes() for _ in each.footprints]
+        for label, covered in zip(labels, self.covered, strict=True):
+            if not covered.any():
+                raise InputError(
+                    f"The sources in {label} do not overlap the lenses on the sky. Check [sources] "
+                    "catalog, ra and dec, or remove catalog to measure w(θ) alone."
+                )
 
     def check_randoms(self) -> None:
         """Refuse randoms of another footprint, and question an area that they contradict."""
@@ -152,21 +170,3 @@ class Inputs:
                 given,
                 measured,
             )
-
-    def source_overlap(self, shapes: Shapes) -> float:
-        """Return the share of the lens footprint that has sources, or refuse if none has."""
-        if self._overlap is None:
-            self._overlap = self.random_census.footprint.share_covered_by(shapes.footprint)
-        overlap = self._overlap
-        if overlap == 0:
-            raise InputError(
-                f"The sources in {shapes.sample.label} do not overlap the lenses on the sky. "
-                "Check [sources] catalog, ra and dec, or remove catalog to measure w(θ) alone."
-            )
-        if overlap < 0.8:
-            log.warning(
-                "Only %.0f%% of the lens footprint has sources. The weights and the forecast "
-                "assume one area for both probes, so lensing is weaker than forecast.",
-                100 * overlap,
-            )
-        return overlap

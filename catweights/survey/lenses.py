@@ -10,8 +10,9 @@ from catweights.base.arrays import Array, bin_index, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.samples import LensSettings
+from catweights.survey.digest import Digest
 from catweights.survey.footprint import Footprint
-from catweights.survey.samples import Digest, Rows, Sample
+from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import has_columns
 from catweights.tables.formats import open_catalog

@@ -1,6 +1,6 @@
 """DES Y3's shapes as released: a metacal, a sompz and an index file, whose rows correspond."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -9,7 +9,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, library_errors
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, SeekableCatalog, library_errors
 from catweights.tables.formats import file_format
 from catweights.tables.hdf5 import open_hdf5, require_filters
 
@@ -75,7 +75,7 @@ class Metacal(Opener):
         return str(self.metacal)
 
 
-class _Selected(Catalog):
+class _Selected(SeekableCatalog):
     def __init__(self, release: Metacal) -> None:
         self.label = str(release)
         self._files = [open_hdf5(path) for path in (release.metacal, release.sompz, release.index)]
@@ -101,11 +101,14 @@ class _Selected(Catalog):
         self._chosen = _as_mask(numbers, length, release.index)
         self.names, self.rows = list(self._columns), int(np.count_nonzero(self._chosen))
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+    @property
+    def part_count(self) -> int:
+        return -(-len(self._chosen) // BLOCK_ROWS)
+
+    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        """Return those of some rows of the whole release that are selected."""
         with library_errors(self.label, "HDF5"):
-            for start in range(0, len(self._chosen), 4 * BLOCK_ROWS):
-                rows = slice(start, start + 4 * BLOCK_ROWS)
-                yield {name: self._columns[name][rows][self._chosen[rows]] for name in names}
+            return {name: self._columns[name][rows][self._chosen[rows]] for name in names}
 
     def close(self) -> None:
         for file in self._files:

@@ -123,7 +123,9 @@ class Published:
         """Return the bins in the config's model. The covariance makes area and noise needless."""
         slices, numbers = len(self.lenses), range(1, len(self.sources) + 1)
         try:
-            check_parameters(config, config.weights, len(config.lenses.biases), slices, numbers)
+            check_parameters(
+                config, config.weights, len(config.lenses.biases), slices, map(str, numbers)
+            )
         except ValueError as error:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.

@@ -2,18 +2,19 @@
 
 import itertools
 import os
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Generic, Self
 
 import numpy as np
 
 from catweights.base.arrays import Array, on_edges
 from catweights.base.errors import InputError
 from catweights.base.messages import progress
+from catweights.base.parallel import Communicator
 from catweights.base.reading import expand_paths
+from catweights.base.workers import Total, Workers
 from catweights.config.samples import SampleSettings
 from catweights.tables.catalog import Catalog, Opener
 from catweights.tables.expressions import Expression
@@ -21,6 +22,15 @@ from catweights.tables.formats import open_catalog
 from catweights.tables.sexagesimal import parse_angles
 
 Rows = dict[str, Array]
+_Read = Callable[[], tuple[Rows, set[bool]]]
+
+
+def rows_where(rows: Rows, keep: Array) -> Rows:
+    """Return the rows that a mask keeps. A value that all of them share stays one number."""
+    count = np.count_nonzero(keep)
+    if count == len(keep):
+        return dict(rows)
+    return {key: each[keep] if each.strides[0] else each[:count] for key, each in rows.items()}
 
 
 def as_inputs(given: Any) -> list[Any]:
@@ -31,16 +41,16 @@ def as_inputs(given: Any) -> list[Any]:
     return items
 
 
-class Digest:
-    """A checksum of each value of a stream of rows, the same however the stream is cut."""
+@dataclass
+class _Reading(Generic[Total]):
+    """What some parts gave, and for each whether its positions look like radians."""
 
-    def __init__(self) -> None:
-        self.crcs: dict[str, int] = {}
+    total: Total
+    like_radians: set[bool]
 
-    def add(self, rows: Rows) -> None:
-        """Take in a block."""
-        for key, values in rows.items():
-            self.crcs[key] = zlib.crc32(np.ascontiguousarray(values).data, self.crcs.get(key, 0))
+    def merge(self, other: Self) -> None:
+        self.total.merge(other.total)
+        self.like_radians |= other.like_radians
 
 
 @dataclass(frozen=True)
@@ -73,18 +83,30 @@ class Sample:
 
     def blocks(self) -> Iterator[Rows]:
         """Yield ra and dec in degrees, weight and the values, for wanted rows of weight > 0."""
-        like_radians = set()
-        for source in self.inputs:
-            with open_catalog(source, self.settings.hdu, self.marker) as catalog:
-                units = self._units(catalog)
-                for rows in self._selected(catalog):
-                    if units == "radians":
-                        rows["ra"], rows["dec"] = np.degrees([rows["ra"], rows["dec"]])
-                    if len(rows["ra"]):
-                        self._validate(catalog, rows)
-                        widest = max(abs(rows["ra"]).max() / 4, abs(rows["dec"]).max())
-                        like_radians.add(units is None and widest < 1.5709)
-                        yield rows
+        like_radians: set[bool] = set()
+        for _, read in self._parts(Communicator()):
+            rows, look = read()
+            like_radians |= look
+            if len(rows["ra"]):
+                yield rows
+        self._refuse_radians(like_radians)
+
+    def total(self, empty: Total, work: Callable[[int, Rows], Total], workers: Workers) -> Total:
+        """Share the blocks among workers, and merge what `work` makes of each and of its number.
+
+        The blocks are the same however many workers there are. Some may have no rows.
+        """
+
+        def task(number: int, read: _Read) -> _Reading[Total]:
+            rows, look = read()
+            return _Reading(work(number, rows), look)
+
+        tasks = (partial(task, *each) for each in self._parts(workers.mpi))
+        reading = workers.total(_Reading(empty, set()), tasks)
+        workers.mpi.first(lambda: self._refuse_radians(reading.like_radians))
+        return reading.total
+
+    def _refuse_radians(self, like_radians: set[bool]) -> None:
         if like_radians == {True}:
             raise InputError(
                 f"{self.label}: every {self.settings.ra} is within 2π and every "
@@ -95,24 +117,50 @@ class Sample:
     def _key(self, name: str) -> str:
         return f"{self.section} {self.prefix}{name}"
 
-    def _selected(self, catalog: Catalog) -> Iterator[Rows]:
-        formulas = {
-            key: Expression(text, catalog, self._key(key)) for key, text in self._texts.items()
+    def _parts(self, mpi: Communicator) -> Iterator[tuple[int, _Read]]:
+        """Yield the number of each of this rank's parts, and what turns its columns into rows."""
+        first = 0
+        for source in self.inputs:
+            with open_catalog(source, self.settings.hdu, self.marker) as catalog:
+                texts = self._texts | {"select": self.settings.select or "1"}
+                formulas = {key: Expression(texts[key], catalog, self._key(key)) for key in texts}
+                names = [
+                    *dict.fromkeys(name for each in formulas.values() for name in each.columns)
+                ]
+                own = range((mpi.rank - first) % mpi.size, catalog.part_count, mpi.size)
+                read = partial(self._rows, catalog, formulas, self._units(catalog))
+                with progress(f"Reading {catalog.label}", len(own)) as advance:
+                    for number, block in zip(
+                        own, catalog.parts(names or catalog.names[:1], own), strict=True
+                    ):
+                        yield first + number, partial(read, block)
+                        advance(1)
+                first += catalog.part_count
+
+    def _rows(
+        self, catalog: Catalog, formulas: Mapping[str, Expression], units: str | None, block: Rows
+    ) -> tuple[Rows, set[bool]]:
+        """Return a block's wanted rows, and if there are any whether they look like radians."""
+        count = len(next(iter(block.values())))
+        # A formula without columns is kept as one number, since most calibrations are.
+        values = {
+            key: self._numbers(
+                catalog, key, formulas[key].evaluate(block, count if formulas[key].columns else 1)
+            )
+            for key in self._texts
         }
-        selection = Expression(self.settings.select or "1", catalog, self._key("select"))
-        names = [name for each in (*formulas.values(), selection) for name in each.columns]
-        with progress(f"Reading {catalog.label}", catalog.rows) as advance:
-            for block in catalog.blocks(names or catalog.names[:1]):
-                count = len(next(iter(block.values())))
-                rows = {
-                    key: self._numbers(catalog, key, formula.evaluate(block, count))
-                    for key, formula in formulas.items()
-                }
-                if "z" in rows:
-                    rows["z"] = on_edges(rows["z"], np.array(self.z_edges))
-                keep = selection.holds(block, count) & (rows["weight"] != 0) & self.wanted(rows)
-                advance(count)
-                yield {key: values[keep] for key, values in rows.items()}
+        if "z" in values:
+            values["z"] = on_edges(values["z"], np.array(self.z_edges))
+        rows = {key: np.broadcast_to(each, count) for key, each in values.items()}
+        keep = formulas["select"].holds(block, count) & (rows["weight"] != 0) & self.wanted(rows)
+        rows = rows_where(rows, keep)
+        if units == "radians":
+            rows["ra"], rows["dec"] = np.degrees([rows["ra"], rows["dec"]])
+        if not keep.any():
+            return rows, set()
+        self._validate(catalog, rows)
+        widest = max(abs(rows["ra"]).max() / 4, abs(rows["dec"]).max())
+        return rows, {bool(units is None and widest < 1.5709)}
 
     def _numbers(self, catalog: Catalog, key: str, values: Array) -> Array:
         if key not in ("ra", "dec") or values.dtype.kind != "U" or values.ndim != 1:

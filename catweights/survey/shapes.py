@@ -1,22 +1,24 @@
 """Shape catalogues: splitting them into source bins, and calibrating them into shears."""
 
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.workers import Workers
 from catweights.config import presets
 from catweights.config.samples import CALIBRATION_KEYS, SourceSettings
+from catweights.survey.digest import Digest
 from catweights.survey.footprint import Footprint
 from catweights.survey.metacal import SHEAR_STEP, Metacal
-from catweights.survey.samples import Digest, Rows, Sample
+from catweights.survey.samples import Rows, Sample, rows_where
 from catweights.tables.expressions import has_columns
 from catweights.tables.formats import open_catalog
 
@@ -39,43 +41,71 @@ class Calibration:
 
 
 class _Means:
-    """Weighted means of some named terms, gathered block by block."""
+    """Weighted means of some named terms. Their sums are exact, and so the same in any order."""
 
     def __init__(self) -> None:
-        self.weight = 0.0
-        self._sums: dict[str, float] = defaultdict(float)
+        self._sums: dict[str, list[float]] = defaultdict(list)
 
     def add(self, weight: Array, terms: Rows) -> None:
-        self.weight += weight.sum()
+        self._sums[""].append(total := weight.sum())
         for name, values in terms.items():
-            self._sums[name] += weight @ values
+            is_constant = len(values) and not values.strides[0]
+            self._sums[name].append(float(total * values[0] if is_constant else weight @ values))
+
+    def merge(self, other: Self) -> None:
+        for name, sums in other._sums.items():
+            self._sums[name] += sums
+
+    @property
+    def weight(self) -> float:
+        return math.fsum(self._sums[""])
 
     def __getitem__(self, name: str) -> float:
-        return float(self._sums[name] / self.weight)
+        return math.fsum(self._sums[name]) / self.weight
+
+
+class _Census:
+    """What some of the shapes hold, for each source bin."""
+
+    def __init__(self, bins: int) -> None:
+        self.means = [_Means() for _ in range(bins)]
+        self.footprints = [Footprint(by_position=True) for _ in range(bins)]
+        self.weights = np.zeros((bins, 2))
+        self.digest = Digest()
+        self.bin_numbers: set[float] = set()
+
+    def merge(self, other: Self) -> None:
+        for own, more in zip(self.means, other.means, strict=True):
+            own.merge(more)
+        for footprint, others in zip(self.footprints, other.footprints, strict=True):
+            footprint.merge(others)
+        self.weights += other.weights
+        self.digest.merge(other.digest)
+        self.bin_numbers |= other.bin_numbers
+
+
+def _everywhere(ra: Array, _: Array) -> Array:
+    return np.ones(len(ra))
 
 
 class Shapes:
-    """A source sample. Its calibrations and footprint are known once `blocks` has run out.
+    """One survey's shapes. They are read once, when anything about them is first asked for.
 
     Each calibration is a mean over the sources, counted by their `pairing` with the lenses.
-
-    Attributes:
-        bin_numbers: those that any row has, in use or not.
     """
 
     def __init__(
         self,
         settings: SourceSettings,
         inputs: list[Any],
-        pairing: Callable[[Array, Array], Array] = lambda ra, _: np.ones(len(ra)),
-        extras: Mapping[str, str] | None = None,
+        pairing: Callable[[Array, Array], Array] = _everywhere,
     ) -> None:
         if len(settings.bins) > 1 and not settings.bin:
             raise InputError(
                 "[sources] nz_bin lists several bins, but nothing says which shapes are in which. "
                 'Name the column of bin numbers, as in bin = "TOMOBIN".'
             )
-        self._settings, self._pairing, self._extras = settings, pairing, dict(extras or {})
+        self._settings, self._pairing = settings, pairing
         self._release = Metacal.among(inputs)
         marker = settings.e1 if settings.e1.isidentifier() else settings.ra
         values = {"e1": settings.e1, "e2": settings.e2}
@@ -88,11 +118,10 @@ class Shapes:
             for index in range(len(settings.bins))
             for key in CALIBRATION_KEYS
         }
-        self.sample = replace(self._plain, values=values | calibrating | self._extras)
-        self.footprint, self.digest = Footprint(), Digest()
-        self.bin_numbers: set[float] = set()
-        self._means = [_Means() for _ in settings.bins]
-        self._rows = np.zeros(len(settings.bins), int)
+        self.sample = replace(self._plain, values=values | calibrating)
+        self._bin_numbers: set[float] = set()
+        self._census: _Census | None = None
+        self._selection = np.zeros(len(settings.bins))
         if settings.preset == "des-y3" and not (settings.selection_response or self._release):
             log.warning(
                 "The DES Y3 selection response cannot be found from one table, and is taken as 0. "
@@ -140,36 +169,77 @@ class Shapes:
 
     def _in_use(self, rows: Rows) -> Array:
         numbers = self._numbers(rows)
-        if len(self.bin_numbers) < _MOST_BIN_NUMBERS:
-            self.bin_numbers.update(np.unique(numbers)[:_MOST_BIN_NUMBERS].tolist())
+        if len(self._bin_numbers) < _MOST_BIN_NUMBERS:
+            self._bin_numbers.update(np.unique(numbers)[:_MOST_BIN_NUMBERS].tolist())
         return np.isin(numbers, self._settings.bins)
 
-    def _by_bin(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+    def by_bin(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+        """Yield each source bin's index and its part of a block, with e1 and e2 less c1 and c2."""
         numbers = self._numbers(rows)
         for index, number in enumerate(self._settings.bins):
-            chosen = slice(None) if len(self._settings.bins) == 1 else numbers == number
-            own = [key for key in rows if key.endswith(f"[{index}]") or not key.endswith("]")]
-            yield index, {key.removesuffix(f"[{index}]"): rows[key][chosen] for key in own}
+            keys = [key for key in rows if key.endswith(f"[{index}]") or not key.endswith("]")]
+            own = {key.removesuffix(f"[{index}]"): rows[key] for key in keys}
+            own = rows_where(own, numbers == number)
+            if "c1" in own:
+                own["e1"], own["e2"] = own["e1"] - own["c1"], own["e2"] - own["c2"]
+            yield index, own
 
     def blocks(self) -> Iterator[tuple[int, Rows]]:
-        """Yield a source bin's index and rows, whose e1 and e2 are less c1 and c2."""
+        """Yield what `by_bin` does for every block."""
         for rows in self.sample.blocks():
-            self.footprint.add(rows)
-            self.digest.add({key: rows[key] for key in rows.keys() - self._extras.keys()})
-            rows["pairing"] = self._pairing(rows["ra"], rows["dec"])
-            for index, own in self._by_bin(rows):
-                own["e1"], own["e2"] = own["e1"] - own["c1"], own["e2"] - own["c2"]
-                terms = {"e1": own["e1"], "e2": own["e2"], "ee": own["e1"] ** 2 + own["e2"] ** 2}
-                terms |= {f"w {name}": own["weight"] * each for name, each in terms.items()}
-                terms |= {key: own[key] for key in ("weight", *_AVERAGED)}
-                self._means[index].add(own["weight"] * own["pairing"], terms)
-                self._rows[index] += len(own["ra"])
-                yield index, own
+            yield from self.by_bin(rows)
+
+    def read(self, workers: Workers) -> _Census:
+        """Read the shapes, unless that has been done. Every rank of the workers must call it."""
+        if self._census is None:
+            census = self.sample.total(_Census(len(self._selection)), self._census_of, workers)
+            if self._release and not self._settings.selection_response:
+                self._selection = self._selection_responses(self._release, workers)
+            self._census = census
+        return self._census
+
+    @property
+    def _read(self) -> _Census:
+        return self.read(Workers())
+
+    @property
+    def footprints(self) -> list[Footprint]:
+        """Where each bin lies."""
+        return self._read.footprints
+
+    @property
+    def crcs(self) -> dict[str, int]:
+        """The checksum of each value that varies from row to row."""
+        return self._read.digest.crcs
+
+    @property
+    def bin_numbers(self) -> set[float]:
+        """Those that any row has, in use or not."""
+        return self._read.bin_numbers
+
+    def density(self, index: int) -> float:
+        """Return a bin's effective number, (Σw)² / Σw², per arcmin² of its own footprint."""
+        total, squares = self._read.weights[index]
+        return float(total**2 / squares / self.footprints[index].area() * ARCMIN**2)
+
+    def _census_of(self, number: int, rows: Rows) -> _Census:
+        census = _Census(len(self._selection))
+        census.bin_numbers = self._bin_numbers.copy()
+        census.digest.add(rows, number)
+        for index, own in self.by_bin(rows | {"pairing": self._pairing(rows["ra"], rows["dec"])}):
+            terms = {"e1": own["e1"], "e2": own["e2"], "ee": own["e1"] ** 2 + own["e2"] ** 2}
+            terms |= {f"w {name}": own["weight"] * each for name, each in terms.items()}
+            terms |= {key: own[key] for key in ("weight", *_AVERAGED)}
+            census.means[index].add(own["weight"] * own["pairing"], terms)
+            census.footprints[index].add(own)
+            census.weights[index] = own["weight"].sum(), np.sum(own["weight"] ** 2)
+        return census
 
     def calibrations(self) -> list[Calibration]:
         """Return each bin's calibration, or refuse shapes that cannot be right."""
-        for number, rows, means in zip(self._settings.bins, self._rows, self._means, strict=True):
-            if not rows:
+        bins = zip(self._settings.bins, self.footprints, self._read.means, strict=True)
+        for number, footprint, means in bins:
+            if not footprint.rows:
                 raise InputError(
                     f"{self.sample.label} has no usable shapes in source bin {number}. "
                     "Check [sources] nz_bin, bin, select and weight."
@@ -180,14 +250,14 @@ class Shapes:
                     "on the sky. Check [sources] catalog, ra and dec, or remove catalog to "
                     "measure w(θ) alone."
                 )
-        return [self._calibration(index) for index in range(len(self._means))]
+        return [self._calibration(index) for index in range(len(self._selection))]
 
     def scatter(self, index: int) -> float:
         """Return a bin's rms shear per component, weighted as the shape noise σ_e is."""
-        return float(np.sqrt(self._calibration(index).variance / self._means[index]["weight"]))
+        return float(np.sqrt(self._calibration(index).variance / self._read.means[index]["weight"]))
 
     def _calibration(self, index: int) -> Calibration:
-        settings, means = self._settings, self._means[index]
+        settings, means = self._settings, self._read.means[index]
         response = means["response"] + means["selection_response"] + self._selection[index]
         divisor = response * (1 + means["m"]) * (1 + means["selection_bias"])
         rms = np.sqrt(means["ee"] / 2)
@@ -203,21 +273,31 @@ class Shapes:
         flips = np.where([settings.flip_e1, settings.flip_e2], -1, 1)
         return Calibration(offsets, flips / divisor, float(max(squares, 0) / 2 / divisor**2))
 
-    @cached_property
-    def _selection(self) -> Array:
-        """Each bin's selection response, from the samples that metacalibration has sheared."""
-        response = np.zeros(len(self._means))
-        if self._release is None or self._settings.selection_response:
-            return response
+    def _selection_responses(self, release: Metacal, workers: Workers) -> Array:
+        """Return each bin's, from the samples that metacalibration has sheared."""
+        response = np.zeros(len(self._selection))
+
+        def means_of(_: int, rows: Rows) -> _Census:
+            census = _Census(len(response))
+            for index, own in self.by_bin(rows):
+                weight = own["weight"] * self._pairing(own["ra"], own["dec"])
+                census.means[index].add(weight, {"1": own["e1"], "2": own["e2"]})
+            return census
+
         for axis, (ending, sign) in itertools.product("12", (("p", 1), ("m", -1))):
-            sheared = replace(self._plain, inputs=[replace(self._release, variant=axis + ending)])
-            means = [_Means() for _ in self._means]
-            for rows in sheared.blocks():
-                for index, own in self._by_bin(rows):
-                    weight = own["weight"] * self._pairing(own["ra"], own["dec"])
-                    means[index].add(weight, {"e": own[f"e{axis}"]})
+            sheared = replace(self._plain, inputs=[replace(release, variant=axis + ending)])
+            means = sheared.total(_Census(len(response)), means_of, workers).means
             if not all(each.weight for each in means):
                 raise InputError(f"{sheared.label}: a bin of select_{axis}{ending} is empty.")
-            response += sign * np.array([each["e"] for each in means]) / SHEAR_STEP / 2
+            response += sign * np.array([each[axis] for each in means]) / SHEAR_STEP / 2
         log.info("Selection response of each bin: %s.", np.round(response, 4).tolist())
         return response
+
+
+def source_crcs(surveys: Sequence[Shapes]) -> dict[str, int]:
+    """Return the checksums of all the surveys' values."""
+    return {
+        f"{key} of survey {number}" if number > 1 else key: crc
+        for number, each in enumerate(surveys, 1)
+        for key, crc in each.crcs.items()
+    }

@@ -30,6 +30,11 @@ def filled(values: Any) -> Array:
     return array
 
 
+def joined(blocks: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """Return successive blocks as one."""
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
 class Catalog(ABC):
     """A table that may be larger than memory.
 
@@ -52,10 +57,29 @@ class Catalog(ABC):
         for block in self.raw_blocks(list(dict.fromkeys(names))):
             yield {name: filled(values) for name, values in block.items()}
 
+    @property
+    def part_count(self) -> int:
+        """How many parts it is read in."""
+        return -(-self.rows // BLOCK_ROWS)
+
+    def parts(self, names: Sequence[str], numbers: range) -> Iterator[dict[str, Array]]:
+        """Yield some parts of `BLOCK_ROWS` rows, as `blocks` does. Their arrays are their own."""
+        pieces: list[dict[str, Array]] = []
+        done = 0
+        for block in self.blocks(names) if numbers else ():
+            count, start = len(block[names[0]]), 0
+            while start < count:
+                stop = min(count, start + BLOCK_ROWS - done % BLOCK_ROWS)
+                if done // BLOCK_ROWS in numbers:
+                    pieces.append({name: each[start:stop] for name, each in block.items()})
+                done, start = done + stop - start, stop
+                if pieces and (done % BLOCK_ROWS == 0 or done == self.rows):
+                    yield joined(pieces)
+                    pieces = []
+
     def read(self, names: Sequence[str]) -> dict[str, Array]:
         """Return exactly named columns whole. The table must have rows."""
-        blocks = list(self.blocks(names))
-        return {name: np.concatenate([block[name] for block in blocks]) for name in names}
+        return joined(list(self.blocks(names)))
 
     def unit(self, name: str) -> str:
         """Return a column's stated unit, or an empty string."""
@@ -116,6 +140,24 @@ class Catalog(ABC):
         self.close()
 
 
+class SeekableCatalog(Catalog):
+    """A catalogue in which any rows can be read without those before them."""
+
+    @abstractmethod
+    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        """Return some rows of exactly named columns, masked where undefined."""
+
+    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        return (self._raw_part(names, number) for number in range(max(self.part_count, 1)))
+
+    def parts(self, names: Sequence[str], numbers: range) -> Iterator[dict[str, Array]]:
+        for number in numbers:
+            yield {name: filled(each) for name, each in self._raw_part(names, number).items()}
+
+    def _raw_part(self, names: Sequence[str], number: int) -> dict[str, Array]:
+        return self.raw_rows(names, slice(number * BLOCK_ROWS, (number + 1) * BLOCK_ROWS))
+
+
 def _is_number(value: Any) -> bool:
     try:
         float(value or 0)
@@ -124,7 +166,7 @@ def _is_number(value: Any) -> bool:
     return True
 
 
-class ArrayCatalog(Catalog):
+class ArrayCatalog(SeekableCatalog):
     """Columns in memory: a dict of arrays, a structured array, a Table or a DataFrame."""
 
     def __init__(self, table: Any, label: str) -> None:
@@ -140,10 +182,8 @@ class ArrayCatalog(Catalog):
             raise InputError(f"{label} needs columns of one length, but has {sorted(lengths)}.")
         self.rows = lengths.pop()
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
-        for start in range(0, max(self.rows, 1), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
-            yield {name: _rows_of(self._table[self._keys[name]], rows) for name in names}
+    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        return {name: _rows_of(self._table[self._keys[name]], rows) for name in names}
 
     def unit(self, name: str) -> str:
         return str(getattr(self._table[self._keys[name]], "unit", None) or "")

@@ -1,12 +1,12 @@
 """HDF5 files as catalogues."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError, import_extra
-from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors, matching
+from catweights.tables.catalog import SeekableCatalog, library_errors, matching
 
 
 def open_hdf5(path: Path) -> Any:
@@ -32,7 +32,7 @@ def require_filters(node: Any, name: str) -> None:
             )
 
 
-class Hdf5Catalog(Catalog):
+class Hdf5Catalog(SeekableCatalog):
     """A compound dataset, or a group of datasets of one length, in an HDF5 file.
 
     A dataset of that length elsewhere in the file can be named by its full path.
@@ -58,16 +58,15 @@ class Hdf5Catalog(Catalog):
     def find(self, name: str, key: str) -> str:
         return name if self._is_full_path(name) else super().find(name, key)
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
         with library_errors(self.label, "HDF5"):
             for name in names:
                 require_filters(self._node if name in self.names else self._file, name)
-            for start in range(0, max(self.rows, 1), BLOCK_ROWS):
-                block = {name: self._dataset(name)[start : start + BLOCK_ROWS] for name in names}
-                yield {
-                    name: values.astype(bytes) if values.dtype == object else values
-                    for name, values in block.items()
-                }
+            block = {name: self._dataset(name)[rows] for name in names}
+            return {
+                name: values.astype(bytes) if values.dtype == object else values
+                for name, values in block.items()
+            }
 
     def unit(self, name: str) -> str:
         attributes = getattr(self._dataset(name), "attrs", {})

@@ -96,7 +96,9 @@ class Angles:
         kernels = self._averaged_bessel(wavenumber)
 
         # The white part decays too slowly to integrate, and has a closed form.
-        white = observables.covariance_of(projection.noise(observables.profiles))
+        white = observables.covariance_of(
+            projection.noise(observables.profiles), projection.survey.coverage
+        )
         ell = np.exp(np.log(wavenumber).mean(axis=1)) - 0.5
         coloured = observables.covariance(projection, ell) - white
         total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))

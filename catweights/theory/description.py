@@ -16,6 +16,7 @@ from catweights.config.model import (
     Priors,
     ScaleSettings,
     parameter_names,
+    source_label,
     split_parameter,
 )
 from catweights.probes import Probe, Statistic, probes_of
@@ -36,12 +37,29 @@ def known(value: _Value | None) -> _Value:
 
 @dataclass(frozen=True)
 class SourceBin:
-    """One source bin: its number from 1, its n(z) with a total of 1, and its shape noise."""
+    """One source bin: its number from 1, its n(z) with a total of 1, and its shape noise.
+
+    Attributes:
+        survey: the name of its survey, if that has one.
+        unused_slices: the indices of the lens slices that it is not paired with.
+    """
 
     number: int
     nz: Distribution
     density_arcmin2: float | None = None
     sigma_e: float | None = None
+    survey: str = ""
+    unused_slices: tuple[int, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """How the names of its parameters end."""
+        return source_label(self.number, self.survey)
+
+    @property
+    def title(self) -> str:
+        """How text names it."""
+        return f"{self.survey} bin {self.number}".strip()
 
     @property
     def noise(self) -> float:
@@ -69,6 +87,8 @@ class Survey:
             by a scatter, or as one distribution for each slice.
         by_bin: the values that have been set of parameters such as m1 and lens_shift2.
         marginalised: the parameters that are free with no prior.
+        overlaps: the share of the area that each two source bins both cover, (bins, bins), or None
+            if all cover the whole.
     """
 
     cosmology: Cosmology
@@ -85,6 +105,7 @@ class Survey:
     by_bin: dict[str, float] = field(default_factory=dict)
     scales: ScaleSettings = field(default_factory=ScaleSettings)
     marginalised: tuple[str, ...] = ()
+    overlaps: Array | None = None
 
     @property
     def area(self) -> float:
@@ -123,8 +144,23 @@ class Survey:
     @property
     def parameters(self) -> list[str]:
         """The names of all its parameters."""
-        numbers = [source.number for source in self.sources]
-        return parameter_names(self.cosmology, self.model, self.slices, numbers)
+        labels = [source.label for source in self.sources]
+        return parameter_names(self.cosmology, self.model, self.slices, labels)
+
+    @property
+    def coverage(self) -> Array:
+        """The share of the area that each two probes both cover: (probes, probes)."""
+        shares = np.ones((len(self.probes),) * 2)
+        if self.overlaps is not None:
+            shares[1:, 1:] = self.overlaps
+            shares[0, 1:] = shares[1:, 0] = np.diag(self.overlaps)
+        return shares
+
+    @property
+    def is_paired(self) -> Array:
+        """Which slices each probe uses: (probes, slices)."""
+        unused = [(), *(source.unused_slices for source in self.sources)]
+        return np.array([~np.isin(np.arange(self.slices), each) for each in unused])
 
     @property
     def has_cuts(self) -> bool:

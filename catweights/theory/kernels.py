@@ -109,7 +109,7 @@ def magnification(sight: LineOfSight, shares: Array) -> Kernel | None:
 def shear(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array:
     """Lensing by the matter in front: (nodes,)."""
     survey, fine = sight.survey, source.nz.fine
-    z = midpoints(fine.edges) + survey.value(f"source_shift{source.number}")
+    z = midpoints(fine.edges) + survey.value(f"source_shift{source.label}")
     counts = fine.counts[z > 0] / fine.counts[z > 0].sum()
     return convergence(survey, sight.universe, nodes, z[z > 0], counts)
 
@@ -120,7 +120,7 @@ def alignments(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array | N
     if not model.ia_amplitude:
         return None
     below = source.nz.share_below(
-        np.r_[0, nodes.edges] - survey.value(f"source_shift{source.number}")
+        np.r_[0, nodes.edges] - survey.value(f"source_shift{source.label}")
     )
     strength = model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
     evolution = ((1 + nodes.z) / (1 + model.ia_z_pivot)) ** model.ia_slope

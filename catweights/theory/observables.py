@@ -60,14 +60,20 @@ class Observables:
     def covariance(self, projection: Projection, ell: Array) -> Array:
         """Return the covariance for a single mode: (ℓ, observables, observables)."""
         fields = projection.signal(ell, self.profiles) + projection.noise(self.profiles)
-        return self.covariance_of(fields)
+        return self.covariance_of(fields, projection.survey.coverage)
 
-    def covariance_of(self, fields: Array) -> Array:
-        """Apply eq. 4 of Ruggeri & Blake to the spectra between fields, (..., fields, fields)."""
+    def covariance_of(self, fields: Array, coverage: Array) -> Array:
+        """Apply eq. 4 of Ruggeri & Blake to the spectra between fields, (..., fields, fields).
+
+        Two means over shares f₁ and f₂ of the area, which have f₁₂ in common, covary by
+        f₁₂ / (f₁f₂) times as much as those over the whole.
+        """
+        shared = coverage[np.ix_(self.sources + 1, self.sources + 1)]
+        dilution = shared / np.outer(np.diag(shared), np.diag(shared))
         a, b = self.pairs.T
         direct = fields[..., a[:, None], a] * fields[..., b[:, None], b]
         crossed = fields[..., a[:, None], b] * fields[..., b[:, None], a]
-        return np.asarray(self.mixing @ (direct + crossed) @ self.mixing.T)
+        return np.asarray(self.mixing @ (direct + crossed) @ self.mixing.T * dilution)
 
 
 def slice_observables(projection: Projection) -> Observables:
@@ -111,8 +117,9 @@ def between_slices(projection: Projection, weight: Array, probe: Probe) -> Obser
 
 def unweighted_observables(projection: Projection) -> Observables:
     """Return each probe of one wide bin without redshift weights."""
-    ones = np.ones_like(projection.z)
-    return wide_observables(projection, [(ones, probe) for probe in projection.survey.probes])
+    survey = projection.survey
+    profiles = survey.is_paired[:, projection.slice_of].astype(float)
+    return wide_observables(projection, list(zip(profiles, survey.probes, strict=True)))
 
 
 def multipole_bands(

@@ -31,7 +31,7 @@ def point_mass_spectra(projection: Projection, observables: Observables) -> Arra
     survey, samples = projection.survey, len(observables.profiles)
     spectra = np.zeros((len(observables.pairs), survey.slices))
     if survey.sources:
-        calibration = [1 + survey.value(f"m{source.number}") for source in survey.sources]
+        calibration = [1 + survey.value(f"m{source.label}") for source in survey.sources]
         distance = projection.universe.distance(projection.nodes.z)
         per_lens = inverse_critical_density(projection) / distance**2 @ projection.scattering.T
         per_lens *= TYPICAL_MASS * np.c_[calibration]

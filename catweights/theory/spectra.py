@@ -86,7 +86,7 @@ class Projection(LineOfSight):
         rows = []
         for source in self.survey.sources:
             parts = (kernel(self, source, nodes) for kernel in kernels.SOURCE_KERNELS)
-            calibration = 1 + self.survey.value(f"m{source.number}")
+            calibration = 1 + self.survey.value(f"m{source.label}")
             rows.append(calibration * np.sum([part for part in parts if part is not None], axis=0))
         return np.reshape(rows, (-1, len(nodes.z)))
 

@@ -32,15 +32,19 @@ _SEARCH_BANDS = 40
 
 
 def design_table(
-    survey: Survey, settings: WeightSettings, angles: Angles | None = None
+    survey: Survey, settings: WeightSettings, angles: Angles | None, ignores_overlaps: bool
 ) -> WeightTable:
-    """Return the weight table. `angles` are the bins that will be measured, if they are known."""
+    """Return the weight table. `angles` are the bins that will be measured, if they are known.
+
+    With `ignores_overlaps`, the weights are for sources behind every lens. The forecast never is.
+    """
     check_model(Projection(survey))
     binning = binning_for(survey, settings, angles)
     forecast = FitForecast(survey, binning, settings.parameters, survey.probes)
     # With the bias free, the non-linear response is part of what tells σ8 from it.
     kind = binning.sigma8_response if settings.marginalise else settings.sigma8_response
-    response = Response(survey, settings.parameters, kind)
+    designed_for = replace(survey, overlaps=None) if ignores_overlaps else survey
+    response = Response(designed_for, settings.parameters, kind)
     information = Information(response, settings)
     if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
         if settings.route == "moped":
@@ -110,9 +114,9 @@ def check_model(projection: Projection) -> None:
     for source, efficiency in zip(survey.sources, lensed, strict=True):
         if efficiency < _SMALLEST_EFFICIENCY:
             log.warning(
-                "Source bin %d lies wholly in front of the lenses. It has no lensing signal, and "
+                "Source %s lies wholly in front of the lenses. It has no lensing signal, and "
                 "its column only cancels noise in the other bins.",
-                source.number,
+                source.title,
             )
     warn_of_thin_slices(projection)
 

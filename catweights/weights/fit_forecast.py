@@ -132,7 +132,7 @@ class FitForecast:
         whole = slice_observables(self.projection)
         self._slices = whole.mixed(np.eye(len(whole.mixing))[: len(probes) * survey.slices])
         keep = binning.bins.above_cuts(self.projection, self._slices)
-        self.left_out = count_cut(survey, self._slices, ~keep)
+        self.left_out = count_cut(self.projection, self._slices, ~keep)
         spent = survey.model.point_mass & (self._slices.sources >= 0)
         is_left = (keep.sum(axis=1) > spent).reshape(len(probes), -1).any(axis=1)
         self.probes = [probe for probe, flag in zip(probes, is_left, strict=True) if flag]

@@ -88,7 +88,8 @@ class Information:
         # Each slice's point mass is taken off before the sum, so the weights need not cancel it.
         nuisances = spectra.nuisances.copy()
         nuisances[..., len(self._response.nuisances) :] = 0
-        spectra = replace(spectra, kept=np.ones_like(spectra.kept), nuisances=nuisances)
+        paired = np.broadcast_to(self._survey.is_paired.ravel(), spectra.kept.shape)
+        spectra = replace(spectra, kept=paired, nuisances=nuisances)
         weights = spectra.weights(probes or self._settings.probes, route or self._settings.route)
         return transposed(weights).reshape(len(ell), weights.shape[-1], -1, self._survey.slices)
 

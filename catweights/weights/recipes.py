@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from catweights.base.arrays import Array, midpoints
 from catweights.probes import Probe, Statistic
 from catweights.theory.description import Survey
-from catweights.weights.table import Weight
+from catweights.weights.table import Weight, bridged
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
 _NEW_SHAPE_FRACTION = 0.05
@@ -33,15 +33,18 @@ def make_weight(
     values = galaxy_weights(slice_weights, survey.shares, recipe, probe.statistic)
     unit = float(np.copysign(survey.shares @ np.abs(values), survey.shares @ values)) or 1.0
     values = values / unit
-    slopes = np.zeros_like(values)
+    source = None if probe.source is None else survey.sources[probe.source]
+    slopes, unused = np.zeros_like(values), source.unused_slices if source else ()
     if len(values) > 1:
         centres = midpoints(survey.z_edges)
-        slopes = PchipInterpolator(centres, values)(centres, 1)
+        slopes = PchipInterpolator(centres, bridged(values, unused))(centres, 1)
     column = f"{probe.statistic.column}_{parameter.upper()}"
-    if probe.source is not None and len(survey.sources) > 1:
-        column += f"_S{survey.sources[probe.source].number}"
+    if source and source.survey:
+        column += f"_{source.survey.upper()}"
+    if source and sum(each.survey == source.survey for each in survey.sources) > 1:
+        column += f"_S{source.number}"
     scale = float(probe.statistic.pair_weights(unit))
-    return Weight(parameter, probe.source, column, slice_weights, values, slopes, scale)
+    return Weight(parameter, probe.source, column, slice_weights, values, slopes, scale, unused)
 
 
 def distinct_weights(weights: Iterable[Weight], shares: Array) -> list[Weight]:

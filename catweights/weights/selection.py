@@ -48,17 +48,29 @@ class Bins:
         return cls(np.pi / ell / ARCMIN, np.ones(len(ell)), modes, ell**2)
 
     def above_cuts(self, projection: Projection, observables: Observables) -> Array:
-        """Return which points [scales] keeps: (observables, points).
+        """Return which points [scales] and [sources] slices keep: (observables, points).
 
         An observable that sums several slices takes the cut of the nearest.
         """
         survey = projection.survey
-        has_slice = abs(observables.profiles) @ np.eye(survey.slices)[projection.slice_of]
-        has_slice = np.vstack([has_slice, np.zeros((len(survey.sources), survey.slices))])
-        used = abs(observables.mixing) @ has_slice[observables.pairs].sum(axis=1) > 0
+        used = _slices_in(projection, observables)
         angles = {each: survey.smallest_angles(each) for each in STATISTICS}
         cuts = (used * [angles[each] for each in observables.statistics]).max(axis=1)
-        return np.asarray(self.smallest >= cuts[:, None])
+        return np.asarray((self.smallest >= cuts[:, None]) & are_paired(projection, observables))
+
+
+def _slices_in(projection: Projection, observables: Observables) -> Array:
+    """Return which slices each observable holds: (observables, slices)."""
+    survey = projection.survey
+    has_slice = abs(observables.profiles) @ np.eye(survey.slices)[projection.slice_of]
+    has_slice = np.vstack([has_slice, np.zeros((len(survey.sources), survey.slices))])
+    return np.asarray(abs(observables.mixing) @ has_slice[observables.pairs].sum(axis=1) > 0)
+
+
+def are_paired(projection: Projection, observables: Observables) -> Array:
+    """Return which observables hold only slices that their source bin uses: (observables, 1)."""
+    is_paired = projection.survey.is_paired[observables.sources + 1]
+    return np.asarray((is_paired | ~_slices_in(projection, observables)).all(axis=1, keepdims=True))
 
 
 def cut_name(survey: Survey, statistic: Statistic) -> str:
@@ -66,8 +78,9 @@ def cut_name(survey: Survey, statistic: Statistic) -> str:
     return f"{statistic.symbol} below {getattr(survey.scales, statistic.scale_cut):g} Mpc/h"
 
 
-def count_cut(survey: Survey, observables: Observables, is_cut: Array) -> dict[str, int]:
+def count_cut(projection: Projection, observables: Observables, is_cut: Array) -> dict[str, int]:
     """Return how many of some points (observables, points) each key of [scales] removes."""
+    survey, is_cut = projection.survey, is_cut & are_paired(projection, observables)
     return {
         cut_name(survey, each): int(is_cut[observables.rows_of(each)].sum())
         for each in STATISTICS

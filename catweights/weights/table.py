@@ -15,6 +15,12 @@ DRAWN_REDSHIFT = "Z_DRAWN"
 """The column of redshifts drawn from a table's lens n(z)."""
 
 
+def bridged(values: Array, unused_slices: tuple[int, ...]) -> Array:
+    """Return the values for a smooth curve, which an unused slice must not pull towards 0."""
+    used = np.delete(np.arange(len(values)), np.array(unused_slices, int))
+    return np.asarray(np.interp(np.arange(len(values)), used, values[used]))
+
+
 @dataclass(frozen=True, eq=False)
 class Weight:
     """One parameter's weight for one probe.
@@ -26,6 +32,7 @@ class Weight:
         values: the galaxy weight at each slice's midpoint: ±√|w_gg| or w_gκ, of order one.
         slopes: its derivative in redshift there.
         scale: the recipe's w_gg is scale x value x |value|, and its w_gκ is scale x value.
+        unused_slices: the indices of the slices in which it is 0 throughout.
     """
 
     parameter: str
@@ -35,6 +42,7 @@ class Weight:
     values: Array
     slopes: Array
     scale: float
+    unused_slices: tuple[int, ...] = ()
 
     @cached_property
     def statistic(self) -> Statistic:
@@ -60,7 +68,7 @@ class Weight:
 
     @property
     def name(self) -> str:
-        """The measurement's name: w_theta, gamma_t, or gamma_t_s2 among several source bins."""
+        """The measurement's name: w_theta, gamma_t, or one such as gamma_t_kids_s2."""
         stem = f"{self.statistic.column}_{self.parameter}"
         return self.statistic.name + self.column[len(stem) :].lower()
 
@@ -112,6 +120,7 @@ class WeightTable:
         numbers = [self.z_edges, *(np.r_[w.values, w.slopes, w.scale] for w in self.weights)]
         # Nine digits, so that rounding on another machine does not make another table.
         digits = [f"{number:.8e}" for number in np.concatenate(numbers)]
+        digits += [str(each.unused_slices) for each in self.weights if each.unused_slices]
         text = " ".join([self.interpolation, *self.columns, *digits])
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -142,11 +151,15 @@ class WeightTable:
         offset = np.fmin(np.fmax(z, knots[0]), knots[-1])
         offset -= np.r_[knots[0], knots].take(piece, mode="clip")
         results = []
-        for cubic in cubics:
+        for weight, cubic in zip(self.weights, cubics, strict=True):
             value = cubic[0].take(piece, mode="clip")
             for coefficient in cubic[1:]:
                 value *= offset
                 value += coefficient.take(piece, mode="clip")
+            for index in weight.unused_slices:
+                value = np.where(
+                    (z >= self.z_edges[index]) & (z < self.z_edges[index + 1]), 0, value
+                )
             results.append(value)
         return results
 
@@ -169,11 +182,12 @@ class WeightTable:
         cubics = []
         for weight in self.weights:
             left, right = weight.slopes[:-1], weight.slopes[1:]
-            secant = np.diff(weight.values) / width
+            values = bridged(weight.values, weight.unused_slices)
+            secant = np.diff(values) / width
             cubic = np.zeros((4, len(centres) + 3))
             cubic[0, 2:-2] = (left + right - 2 * secant) / width**2
             cubic[1, 2:-2] = (3 * secant - 2 * left - right) / width
             cubic[2, 2:-2] = left
-            cubic[3, 1:-1] = np.r_[weight.values[0], weight.values]
+            cubic[3, 1:-1] = np.r_[values[0], values]
             cubics.append(cubic)
         return np.r_[self.z_edges[0], centres, self.z_edges[-1]], cubics

@@ -11,7 +11,7 @@ FORMAT = 3
 _KIND = "weight table"
 _ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
 _SHORTENED = {"nonlinear": "NONLIN", "log_t_agn": "LOGTAGN"}
-_SCALARS = ("parameter", "source", "column", "scale")
+_SCALARS = ("parameter", "source", "column", "scale", "unused_slices")
 
 
 def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False) -> None:
@@ -49,6 +49,7 @@ def read_weights(path: PathLike) -> WeightTable:
         weights = tuple(
             Weight(
                 **entry
+                | {"unused_slices": tuple(entry.get("unused_slices", ()))}
                 | {key: archive.tables[name][entry["column"]] for key, name in _ARRAYS.items()}
             )
             for entry in archive.record["weights"]

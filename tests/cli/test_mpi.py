@@ -58,7 +58,9 @@ def test_ranks_share_files_and_write_identical_ones(table_file, tmp_path):
 
 
 def test_ranks_give_the_serial_measurement(tmp_path):
-    config = write_survey(tmp_path)
+    config = write_survey(tmp_path, sources={"catalog": "part*.fits"})
+    for index in range(3):
+        Table.read(tmp_path / "sources_in.fits")[index::3].write(tmp_path / f"part{index}.fits")
     catweights.run(config, tmp_path / "serial")
     environment = os.environ | {"CATWEIGHTS_CACHE": str(tmp_path / "cache")}
     done = command("run", config, "-o", tmp_path / "ranks", launcher=TWO_RANKS, env=environment)
@@ -66,6 +68,7 @@ def test_ranks_give_the_serial_measurement(tmp_path):
     serial, ranks = (RunFolder(tmp_path / name).read_measurement() for name in ("serial", "ranks"))
     for name, sums in to_images(serial.sums).items():
         np.testing.assert_allclose(to_images(ranks.sums)[name], sums, rtol=1e-10, atol=1e-10)
+    assert ranks.identity == serial.identity
     assert leftovers(tmp_path / "ranks") == []
 
 

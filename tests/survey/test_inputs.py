@@ -1,7 +1,5 @@
 """n(z) files, survey weights, shear calibrations and areas."""
 
-from collections import deque
-
 import numpy as np
 import pytest
 import sacc
@@ -245,7 +243,6 @@ def test_additive_bias_and_selection_response():
     keys = {"c1": 0.02, "c2": "W / 100", "m": 0.25, "response": 0.7, "selection_response": 0.1}
     rows = small_survey()["sources"]
     shapes = Shapes(catweights.load_config(small_config(sources=keys)).sources, [rows])
-    deque(shapes.blocks())
     (calibration,) = shapes.calibrations()
     squares = (rows["E1"] - 0.02) ** 2 + (rows["E2"] - rows["W"] / 100) ** 2
     np.testing.assert_allclose(calibration.factors, 1)

@@ -3,7 +3,6 @@
 import io
 import lzma
 import shutil
-from collections import deque
 
 import h5py
 import numpy as np
@@ -113,8 +112,7 @@ def test_sources_away_from_the_lenses_do_not_enter_the_calibration(key, apart):
     config = catweights.load_config(small_config(sources={key: "X", "subtract_mean": True}))
     found = []
     for sources in ([near], [near, far]):
-        shapes = Inputs(config, lenses, randoms, sources).shapes()
-        deque(shapes.blocks())
+        (shapes,) = Inputs(config, lenses, randoms, sources).shapes()
         found += shapes.calibrations()
     np.testing.assert_allclose(found[1].factors, found[0].factors)
     np.testing.assert_allclose(found[1].offsets, found[0].offsets)

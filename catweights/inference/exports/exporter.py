@@ -78,7 +78,9 @@ class Exporter:
         if self._is_displaced:
             self._lenses = analyses.projection.z, analyses.projection.lenses
         self._sources = {
-            f"source_{s.number}": _sampled(_shifted(s.nz, survey.value(f"source_shift{s.number}")))
+            "_".join(filter(None, ["source", s.survey, str(s.number)])): _sampled(
+                _shifted(s.nz, survey.value(f"source_shift{s.label}"))
+            )
             for s in survey.sources
         }
 
@@ -162,7 +164,10 @@ class Exporter:
         if chosen.kind == "mocks":
             return chosen.corrected(0)[0], f"{chosen.samples} mocks, with Hartlap's factor"
         if chosen.kind == "jackknife":
-            return chosen.matrix, f"jackknife of {chosen.samples} patches"
+            rest = (
+                "" if chosen.modelled is None else ", and analytic for source bins in few of them"
+            )
+            return chosen.matrix, f"jackknife of {chosen.samples} patches{rest}"
         return chosen.matrix, "analytic Gaussian"
 
     def _points(self, data: _DataSet) -> Iterator[_Point]:

@@ -38,7 +38,15 @@ class Fitter:
         posteriors: of each analysis that has been fitted.
     """
 
-    def __init__(self, model: Model, analyses: Mapping[str, DatasetAt], covariance: str) -> None:
+    def __init__(
+        self,
+        model: Model,
+        analyses: Mapping[str, DatasetAt],
+        covariance: str,
+        is_modelled: bool = False,
+    ) -> None:
+        """`is_modelled` says that some of the covariance depends on the parameters."""
+        self._is_modelled = is_modelled
         self.model, self._analyses, self._covariance = model, analyses, covariance
         self.posteriors: dict[str, Posterior] = {}
 
@@ -99,7 +107,7 @@ class Fitter:
     def fit(self, name: str, leading: Fit | None = None) -> Fit:
         """Fit one analysis, starting from the first one's fit if that is known."""
         # Where each round costs a CAMB run, the later analyses keep the first one's covariance.
-        is_followed = self._covariance == "analytic" and not (leading and self.model.cosmological)
+        is_followed = self._is_modelled and not (leading and self.model.cosmological)
         fit = None if is_followed else leading
         for _ in range(_ROUNDS if is_followed else 1):
             dataset = self._analyses[name](self.model.values(fit.best) if fit else {})

@@ -70,6 +70,7 @@ class FitResults(Fit):
     priors: Priors
     bins_kept: dict[str, Array] = field(default_factory=dict)
     left_out: dict[str, int] = field(default_factory=dict)
+    partly_analytic: bool = False
     boost: bool = False
     health: list[Finding] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -53,7 +53,7 @@ class RunFit:
         self.analyses, self._covariance = analyses, covariance
         self._bins, survey = Bins.of_annuli(analyses.angles), analyses.survey
         self._in_range = {each: self._within(ranges.get(each.name)) for each in STATISTICS}
-        _, vector, selection = self._numbers("compressed")
+        make, vector, selection = self._numbers("compressed")
         self._kept: dict[Statistic, Any] = {
             each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
             for each in STATISTICS
@@ -61,7 +61,13 @@ class RunFit:
         parameters = list(dict.fromkeys([*self._choose_parameters(parameters), *survey.priors]))
         model = Model(survey, analyses.angles, parameters, sigma8_response)
         datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
-        self.fitter = Fitter(model, datasets, covariance)
+        self._is_completed = (
+            covariance == "jackknife"
+            and self._covariances.jackknife(make, selection).modelled is not None
+        )
+        self.fitter = Fitter(
+            model, datasets, covariance, covariance == "analytic" or self._is_completed
+        )
 
     def fit_all(self) -> FitResults:
         """Fit every analysis, and pass on what the run has found."""
@@ -85,11 +91,12 @@ class RunFit:
         kept = {each.name: bins for each, bins in self._kept.items()}
         slices = analyses.uncompressed().observables
         is_cut = ~self._bins.above_cuts(analyses.projection, slices)
-        left_out = count_cut(analyses.survey, slices, is_cut)
+        left_out = count_cut(analyses.projection, slices, is_cut)
         return replace(
             fits,
             bins_kept=kept,
             left_out=left_out,
+            partly_analytic=self._is_completed,
             boost=analyses.boost,
             health=health,
             warnings=warnings,

@@ -1,7 +1,6 @@
 """Pair sums between two trees, by TreeCorr."""
 
 import math
-import os
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -18,15 +17,6 @@ _COUNT_VERSION = 5
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy. With a tolerance, each tree sets its own.
 _FEWEST_TOP_LEVELS = 4
-
-
-def default_threads(ranks: int) -> int:
-    """Return $OMP_NUM_THREADS, or else every available core unless MPI ranks share them."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    if asked.isdigit() and int(asked):
-        return int(asked)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return 1 if ranks > 1 else cores or 1
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.parallel import Communicator
 from catweights.base.records import Record, to_record
+from catweights.base.workers import Workers
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.clustering import count_clustering
-from catweights.measure.counting.counter import Counter, default_threads
+from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.lensing import count_lensing
 from catweights.measure.counting.trees import patch_centres, restored_threads
 from catweights.measure.lens_samples import LensSample
@@ -30,7 +31,7 @@ def count_pairs(
 ) -> tuple[Sums, tuple[Record, ...]]:
     """Return every sum, and for each source bin a record of how exactly it was counted."""
     settings = metadata.settings
-    counter = Counter(settings, settings.threads or default_threads(mpi.size))
+    counter = Counter(settings, Workers.of(mpi, settings.threads).threads)
     clustering = count_clustering(table, catalogs, counter, settings, mpi)
     _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
     lensing, records = [], []

@@ -87,7 +87,7 @@ class Lensing:
             _Around(sums[each], totals[each]) for each in LENSES_AND_RANDOMS
         )
         self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
-        self._boosted = boosted
+        self._boosted, self._is_paired = boosted, measurement.survey.is_paired[1 + source]
 
     def wide(self, weight: Weight, sign: int | None = None, cross: bool = False) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
@@ -113,8 +113,9 @@ class Lensing:
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
+        used = self._is_paired.astype(float)
         return self._less_randoms(
-            lambda around: per_pair(all_groups(around.shear), all_groups(around.pairs)),
+            lambda around: per_pair(used @ around.shear, used @ around.pairs),
             lambda: all_groups(self._boost([None], True)),
         )
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.base.parallel import Communicator
+from catweights.base.workers import Workers
 from catweights.config import presets
 from catweights.config.draft import Draft
 from catweights.config.samples import SourceSettings
@@ -145,22 +146,19 @@ def _set_noise(draft: Draft, settings: SourceSettings, shapes: list[Path]) -> No
 
 
 def _measured_noise(settings: SourceSettings, paths: list[Path]) -> dict[str, list[float]]:
-    sums = np.zeros((len(settings.bins), 2))
+    bins = range(len(settings.bins))
     try:
         shapes = Shapes(settings, paths)
-        for index, rows in shapes.blocks():
-            sums[index] += rows["weight"].sum(), rows["weight"] @ rows["weight"]
+        shapes.read(Workers.of(Communicator(), None))
         shapes.calibrations()
     except InputError as error:
         log.warning("The shapes' density and noise could not be measured: %s", error)
         return {}
-    noise = {"sigma_e": [shapes.scatter(index) for index in range(len(sums))]}
+    noise = {"sigma_e": [shapes.scatter(index) for index in bins]}
     if not all(0 < each <= 1 for each in noise["sigma_e"]):
         del noise["sigma_e"]
-    if shapes.footprint.rows >= _FEWEST_FOR_AREA:
-        noise["density_arcmin2"] = list(
-            sums[:, 0] ** 2 / sums[:, 1] * ARCMIN**2 / shapes.footprint.area()
-        )
+    if min(each.rows for each in shapes.footprints) >= _FEWEST_FOR_AREA:
+        noise["density_arcmin2"] = [shapes.density(index) for index in bins]
     return {key: [float(f"{each:.3g}") for each in values] for key, values in noise.items()}
 
 

@@ -7,13 +7,13 @@ from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.tables.catalog import Catalog, matching
+from catweights.tables.catalog import SeekableCatalog, joined, matching
 from catweights.tables.fits.columns import Decoder
 from catweights.tables.fits.header import keyword
 from catweights.tables.fits.layout import FitsFile, Hdu
 
 
-class FitsCatalog(Catalog):
+class FitsCatalog(SeekableCatalog):
     """One table of an open FITS file, which it closes when done."""
 
     def __init__(self, file: FitsFile, hdu: Hdu, label: str | None = None) -> None:
@@ -74,6 +74,16 @@ class FitsCatalog(Catalog):
         decoders = {name: self.decoder(name) for name in names}
         for rows in self.file.row_blocks(self.hdu):
             yield {name: decode(rows) for name, decode in decoders.items()}
+
+    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        decoders = {name: self.decoder(name) for name in names}
+        # The raw blocks share one buffer, which a column of bytes would point into.
+        return joined(
+            [
+                {name: decode(block).copy() for name, decode in decoders.items()}
+                for block in self.file.row_blocks(self.hdu, rows)
+            ]
+        )
 
     def unit(self, name: str) -> str:
         return self.hdu.header.text(f"TUNIT{self.names.index(name) + 1}")

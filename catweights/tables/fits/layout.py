@@ -137,12 +137,12 @@ class FitsFile:
         yield from self.read(start, min(hdu.end, self.size))
         yield hdu.fill * (hdu.end - self.size)
 
-    def row_blocks(self, hdu: Hdu) -> Iterator[Array]:
+    def row_blocks(self, hdu: Hdu, chosen: slice = slice(None)) -> Iterator[Array]:
         """Yield a table's rows as bytes, in blocks (n, NAXIS1) that share one buffer."""
         width = max(hdu.row_bytes, 1)
         rows = min(max(BLOCK_BYTES // width, 1), _MOST_BLOCK_ROWS)
-        stop = hdu.data_start + hdu.rows * hdu.row_bytes
-        for block in self._blocks(hdu.data_start, stop, rows * width):
+        start, stop = (hdu.data_start + row * hdu.row_bytes for row in chosen.indices(hdu.rows)[:2])
+        for block in self._blocks(start, stop, rows * width):
             yield block.reshape(-1, width)
 
     def _state(self) -> tuple[int, int]:
