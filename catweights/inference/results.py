@@ -59,7 +59,7 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
     """Add the errors that a fit will have, from the noise and the edges that were measured."""
     survey, metadata = analyses.survey, analyses.measurement.metadata
     settings = provenance_of(analyses.table).settings
-    binning = binning_for(survey, settings, analyses.angles, analyses.gaussian_covariance)
+    binning = binning_for(survey, settings, analyses.angles)
     forecast = FitForecast(survey, binning, settings.parameters, analyses.measurement.probes)
     gains = gains_of(
         forecast, analyses.table, settings, metadata.area * metadata.lenses.inverse_counts

@@ -62,10 +62,11 @@ class Analyses:
         self.table = measurement.table
         self.estimators = estimators_of(measurement, boost)
         area = measurement.metadata.area
-        self.angles = Angles.between(measurement.theta_edges, area)
+        angles = Angles.between(measurement.theta_edges, area)
         # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
-        completeness = Clustering(measurement).pair_fraction() * area / self.angles.solid_angles
+        completeness = Clustering(measurement).pair_fraction() * area / angles.solid_angles
         self._completeness = np.where(completeness > 0, completeness, 1)
+        self.angles = replace(angles, completeness=self._completeness)
         self.survey = self._measured_survey()
         self.shares = self.survey.shares if shares is None else shares
         self.projection = Projection(self.survey)
@@ -144,8 +145,7 @@ class Analyses:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
         matrix = self.angles.covariance(Projection(survey), observables)
-        edges = np.sqrt(np.outer(self._completeness, self._completeness))[None, :, None, :]
-        return np.asarray((matrix / edges).reshape(len(matrix) * edges.shape[1], -1))
+        return matrix.reshape(len(matrix) * len(self.angles.lows), -1)
 
     def _measured_part(self, observables: Observables, samples: Array) -> Vector:
         return Vector(

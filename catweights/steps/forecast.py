@@ -17,7 +17,7 @@ from catweights.inference.omissions import warn_of
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.steps.folder import claim, essentials
-from catweights.survey.describe import describe_survey, planned_angles
+from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
@@ -54,7 +54,7 @@ def forecast(
         warn_each(finding.message for finding in health)
         survey, settings = with_overlaps(describe_survey(inputs), inputs), inputs.config.weights
         table = design_table(
-            survey, settings, planned_angles(inputs, survey), inputs.config.ignores_overlaps
+            survey, settings, planned_measurement(inputs, survey), inputs.config.ignores_overlaps
         )
         gaussian = GaussianForecast(survey, settings, realisations, seed)
         omitted = forecast_omissions(survey, settings)

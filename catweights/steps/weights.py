@@ -13,7 +13,7 @@ from catweights.base.messages import collected_warnings, log, warn_each
 from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
-from catweights.survey.describe import describe_survey, planned_angles
+from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
@@ -54,8 +54,8 @@ def table_for(inputs: Inputs) -> WeightTable:
     with collected_warnings() as warnings:
         warn_each(finding.message for finding in placeholder_findings(config.invented))
         survey = with_overlaps(describe_survey(inputs), inputs)
-        angles = planned_angles(inputs, survey)
-        table = design_table(survey, config.weights, angles, config.ignores_overlaps)
+        planned = planned_measurement(inputs, survey)
+        table = design_table(survey, config.weights, planned, config.ignores_overlaps)
     origin = Origin(to_record(config), sizes, config.invented, tuple(warnings))
     return replace(table, provenance=table.provenance | {"inputs": to_record(origin)})
 

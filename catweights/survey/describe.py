@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.modelled import ModelledConfig
@@ -21,6 +21,7 @@ from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, Survey
 from catweights.theory.distributions import Distribution, from_volume_density
 from catweights.theory.redshifts import CELL, SCATTER_REACH, deconvolved
+from catweights.weights.fit_forecast import Planned
 
 
 def describe_survey(inputs: Inputs) -> Survey:
@@ -68,11 +69,14 @@ def describe_survey(inputs: Inputs) -> Survey:
     return as_configured(survey, settings, config)
 
 
-def planned_angles(inputs: Inputs, survey: Survey) -> Angles | None:
-    """Return the bins that `measure` will count, or None for a survey that has no catalogue."""
+def planned_measurement(inputs: Inputs, survey: Survey) -> Planned | None:
+    """Return what `measure` will count, or None for a survey that has no catalogue."""
     if not inputs.lens_inputs:
         return None
-    return Angles.between(inputs.config.measure.theta_edges, survey.area)
+    angles = Angles.between(inputs.config.measure.theta_edges, survey.area)
+    # A square of side L loses 4θ / πL of its pairs at small θ. Real footprints lose more.
+    lost = 4 * np.sqrt(angles.lows * angles.highs / survey.area) * ARCMIN / np.pi
+    return Planned(replace(angles, completeness=1 / (1 + lost)), inputs.lenses_per_random)
 
 
 def as_configured(survey: Survey, settings: BiasSettings, config: ModelledConfig) -> Survey:

@@ -1,6 +1,7 @@
 """A config's catalogues, each read once and checked against the others."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from catweights.survey.overlaps import covered_points
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 from catweights.survey.source_surveys import source_surveys
+from catweights.tables.formats import open_catalog
 
 
 class Inputs:
@@ -80,6 +82,24 @@ class Inputs:
     def area(self) -> float:
         """The area in steradians that the randoms cover."""
         return self.random_census.footprint.area()
+
+    @property
+    def lenses_per_random(self) -> float:
+        """The ratio of the files' rows, or 0 if there are no randoms to count."""
+
+        def rows(sources: list[Any], hdu: int | str | None) -> int:
+            total = 0
+            for source in sources:
+                with open_catalog(source, hdu, self.config.lenses.ra) as catalog:
+                    total += catalog.rows
+            return total
+
+        settings = self.config.lenses
+        with suppress(InputError, ZeroDivisionError):
+            return rows(self.lens_inputs, settings.hdu) / rows(
+                self.random_inputs, settings.random_hdu
+            )
+        return 0.0
 
     def shapes(self, workers: Workers | None = None) -> list[Shapes]:
         """Return each survey's shapes, read and calibrated where they pair with the lenses.

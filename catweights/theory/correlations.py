@@ -52,11 +52,20 @@ def footprint_window(area: float) -> Array:
 
 @dataclass(frozen=True)
 class Angles:
-    """Annuli in arcminutes, and the area in steradians of any integral constraint."""
+    """Annuli in arcminutes.
+
+    Attributes:
+        area: in steradians, of any integral constraint.
+        regions: if each part of that has its own mean density, its area and its share of the pairs,
+            (regions, 2).
+        completeness: the share of each annulus's pairs that edges and holes leave.
+    """
 
     lows: Array
     highs: Array
     area: float | None = None
+    regions: Array | None = None
+    completeness: Array | None = None
 
     @classmethod
     def between(cls, edges: Array, area: float | None = None) -> "Angles":
@@ -77,7 +86,8 @@ class Angles:
         matrices = hankel_matrices(self.lows, self.highs)
         for matrix, statistic in zip(matrices, STATISTICS, strict=True):
             if self.area and statistic.has_integral_constraint:
-                matrix -= footprint_window(self.area)[:, None]
+                for area, share in [(self.area, 1)] if self.regions is None else self.regions:
+                    matrix -= share * footprint_window(area)[:, None]
         return matrices
 
     def correlate(self, projection: Projection, observables: Observables) -> Array:
@@ -108,6 +118,8 @@ class Angles:
                 overlap = np.einsum("cs,csa,csb->cab", measure, left, right)
                 block = coloured * np.outer(rows, columns)
                 total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
+        if self.completeness is not None:
+            total /= np.sqrt(np.outer(self.completeness, self.completeness))[:, None, :]
         return total / projection.survey.area
 
     def _averaged_bessel(self, wavenumber: Array) -> list[Array]:

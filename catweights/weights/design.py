@@ -9,7 +9,6 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
 from catweights.config.analysis import WeightSettings
-from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
@@ -18,7 +17,7 @@ from catweights.theory.spectra import Projection
 from catweights.version import __version__
 from catweights.weights.choice import Chooser
 from catweights.weights.compression import explain_degeneracy
-from catweights.weights.fit_forecast import Binning, FitForecast, binning_for
+from catweights.weights.fit_forecast import Binning, FitForecast, Planned, binning_for
 from catweights.weights.gains import gains_of
 from catweights.weights.information import Information
 from catweights.weights.provenance import Origin, Provenance, Versions
@@ -32,15 +31,20 @@ _SEARCH_BANDS = 40
 
 
 def design_table(
-    survey: Survey, settings: WeightSettings, angles: Angles | None, ignores_overlaps: bool
+    survey: Survey, settings: WeightSettings, planned: Planned | None, ignores_overlaps: bool
 ) -> WeightTable:
-    """Return the weight table. `angles` are the bins that will be measured, if they are known.
+    """Return the weight table. `planned` is the measurement, if that is known.
 
     With `ignores_overlaps`, the weights are for sources behind every lens. The forecast never is.
     """
     check_model(Projection(survey))
-    binning = binning_for(survey, settings, angles)
-    forecast = FitForecast(survey, binning, settings.parameters, survey.probes)
+    measured = survey
+    if planned:
+        measured = replace(
+            survey, shot_noise_sr=survey.shot_noise * (1 + planned.lenses_per_random)
+        )
+    binning = binning_for(measured, settings, planned.angles if planned else None)
+    forecast = FitForecast(measured, binning, settings.parameters, survey.probes)
     # With the bias free, the non-linear response is part of what tells σ8 from it.
     kind = binning.sigma8_response if settings.marginalise else settings.sigma8_response
     designed_for = replace(survey, overlaps=None) if ignores_overlaps else survey

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -25,6 +25,14 @@ Columns = Sequence[tuple[Array, Probe]]
 _MOST_SAMPLES = 100
 _MOST_POINTS, _MOST_ANNULI = 4000, 1500
 _LEAST_INFORMATION = 1e-8
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A measurement that is still to be made. Its randoms add to the lenses' shot noise."""
+
+    angles: Angles
+    lenses_per_random: float
 
 
 @dataclass(frozen=True)
@@ -73,12 +81,13 @@ class Binning:
         )
 
     @classmethod
-    def of_annuli(cls, angles: Angles, covariance: Callable[[Observables], Array]) -> "Binning":
+    def of_annuli(cls, angles: Angles, survey: Survey) -> "Binning":
         """Return the annuli of a measurement. As in `fit`, CAMB gives the response to σ8."""
+        projection = Projection(survey)
 
         def one_block(observables: Observables) -> Array:
             size = len(observables.mixing) * len(angles.lows)
-            return covariance(observables).reshape(1, size, size)
+            return angles.covariance(projection, observables).reshape(1, size, size)
 
         words = f"{len(angles.lows)} bins over {angles.lows[0]:.3g}-{angles.highs[-1]:.3g}′"
         return cls(True, words, Bins.of_annuli(angles), "camb", angles.power, one_block)
@@ -100,16 +109,11 @@ class _Moments:
         return values.reshape(1, self.keep.size, values.shape[-1])
 
 
-def binning_for(
-    survey: Survey,
-    settings: WeightSettings,
-    angles: Angles | None,
-    covariance: Callable[[Observables], Array] | None = None,
-) -> Binning:
+def binning_for(survey: Survey, settings: WeightSettings, angles: Angles | None) -> Binning:
     """Return a measurement's annuli if there are any and not too many, or else bands of ℓ."""
     if angles is None or survey.slices * len(survey.probes) * len(angles.lows) > _MOST_ANNULI:
         return Binning.of_bands(survey, settings.ell_range, settings.sigma8_response)
-    return Binning.of_annuli(angles, covariance or partial(angles.covariance, Projection(survey)))
+    return Binning.of_annuli(angles, survey)
 
 
 class FitForecast:

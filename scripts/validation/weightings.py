@@ -63,7 +63,7 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[di
     for catalogs in fields_of(settings, sky_number, fields):
         measurement = analyse(settings, catalogs, (), weights=_STEP).measurement
         plain, design = Analyses(measurement), provenance_of(measurement.table).settings
-        binning = binning_for(plain.survey, design, plain.angles, plain.gaussian_covariance)
+        binning = binning_for(plain.survey, design, plain.angles)
         forecast = FitForecast(plain.survey, binning, ["sigma8"], measurement.probes)
         outcome = {}
         for name, values in weightings.items():
