@@ -8,6 +8,7 @@ TAYLOR_ORDER = 5
 REDSHIFT = 12.0
 ANGULAR_BINS = 200
 PATCHES = 2000
+REGIONS = 1000
 JACKKNIFE_CELLS = 20_000_000
 """Patches x slices² x angular bins: the size of one table of pair sums."""
 REALISATIONS = 100_000

@@ -148,6 +148,9 @@ class LensSettings(SampleSettings, BiasSettings):
     random_z: str | None = None
     random_weight: Formula = "1"
     random_select: Formula | None = None
+    region: Formula | None = None
+    random_region: Formula | None = None
+    region_by_field: bool = False
     nbar: Positive | None = Field(default=None, le=10)
     density_deg2: Positive | None = None
     z_error: Positive | None = Field(default=None, le=0.3)
@@ -157,6 +160,10 @@ class LensSettings(SampleSettings, BiasSettings):
     def _one_of_each(self) -> Self:
         if self.nbar is not None and self.nz is not None:
             raise ValueError("nbar and nz both give the lens n(z). Keep one")
+        if self.region and self.region_by_field:
+            raise ValueError("region and region_by_field both give the regions. Keep one")
+        if self.random_region and not self.region:
+            raise ValueError("random_region needs region, which gives the lenses' own")
         if len(self.nz_bin) > 1:
             raise ValueError("nz_bin must be a single bin for lenses")
         if self.z_error and self.true_nz:

@@ -11,6 +11,7 @@ Kind = Literal[
     "shared_draws",
     "fields",
     "nz_varies",
+    "matched_randoms",
     "shear_sign",
     "shear_scale",
 ]

@@ -9,6 +9,10 @@ from catweights.theory.description import SourceBin, known
 _LARGEST_SHAPE_NOISE = 0.37
 _SCATTER_RANGE = (0.75, 1.3)
 _FALSE_ALARM = 0.002
+_LOW = 0.4
+
+Conventions = dict[str, tuple[float, float]]
+"""γ_t over the model and its error, by the change to [sources] that was tried."""
 
 
 def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
@@ -31,20 +35,42 @@ def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
     return [Finding("shear_scale", message)]
 
 
-def sign_findings(statistic: str, amplitude: float, error: float, patches: int) -> list[Finding]:
+def is_too_low(amplitude: float, error: float, patches: int) -> bool:
     """Judge γ_t over the model. One flipped component averages it to zero, and two reverse it."""
-    if amplitude > min(0.4, 1 + stdtrit(patches - 1, _FALSE_ALARM) * error):
+    return bool(amplitude <= min(_LOW, 1 + stdtrit(patches - 1, _FALSE_ALARM) * error))
+
+
+def sign_findings(
+    statistic: str, amplitude: float, error: float, patches: int, others: Conventions | None
+) -> list[Finding]:
+    """Return a finding if the signal is low, which names a convention only if that gives it."""
+    if not is_too_low(amplitude, error, patches):
         return []
-    mend = (
-        "both components may have the wrong sign: reverse [sources] flip_e1 and flip_e2"
-        if amplitude < -0.4
-        else "one component may have the wrong sign: reverse [sources] flip_e2, or else flip_e1. "
-        "Otherwise e1 and e2 are swapped, or the shapes are not those behind these lenses"
-    )
-    message = (
-        f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model, so σ8 from it means "
-        f"nothing. Check the sign convention; {mend}."
-    )
+    message = f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model. "
+    if others is None:
+        return [
+            Finding(
+                "shear_sign",
+                message
+                + "Run `catweights measure` again to have the other sign conventions tried.",
+            )
+        ]
+    change = max(others, key=lambda each: others[each][0])
+    best, its_error = others[change]
+    threshold = -stdtrit(patches - 1, _FALSE_ALARM)
+    if best > max(_LOW, threshold * its_error) and best - amplitude > 2 * np.hypot(
+        error, its_error
+    ):
+        message += (
+            f"In a recount, another convention gives {best:.2f} ± {its_error:.2f}. In [sources], "
+            f"{change}."
+        )
+    else:
+        message += (
+            "The signal is low, and a recount with e1 and e2 flipped or swapped in every way does "
+            f"not restore it (at best {best:.2f} ± {its_error:.2f}). Check the lenses' bias, the "
+            "source n(z) and the calibration, and that the shapes' positions belong to their rows."
+        )
     return [Finding("shear_sign", message)]
 
 

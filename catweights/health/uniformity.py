@@ -19,6 +19,7 @@ _FALSE_REGION, _FALSE_PATCH = 0.01, 0.001
 # For what the model of the largest scales leaves out, such as redshift-space distortions.
 _VARIANCE_MARGIN = 1.25
 _FEWEST_LENSES = 25
+NAME_REGIONS = 'name them with [lenses] region = "COLUMN", or with region_by_field = true'
 _SMALLEST_CONTRAST = 0.02
 
 
@@ -108,7 +109,7 @@ def _contrasts(
     usable = np.all(shares > _FEWEST_LENSES * seen.noise, axis=0)
     shot = seen.noise * ratio(1, shares).sum(axis=0)
     apart = np.arccos(np.clip(seen.centres @ seen.centres.T, -1, 1))
-    theta, correlations = _between_patches(projection, len(apart))
+    theta, correlations = between_discs(projection, projection.survey.area / len(apart))
     cosmic = np.zeros_like(shot)
     for index, correlation in enumerate(correlations):
         within, without = ratio(sides * randoms[:, index], shares[..., index, None])
@@ -117,9 +118,9 @@ def _contrasts(
     return ratio(sides @ lenses, shares), shot * usable, np.maximum(cosmic, 0) * usable
 
 
-def _between_patches(projection: Projection, patches: int) -> tuple[Array, Array]:
-    """Return separations in radians, and each slice's w(θ) between two discs that far apart."""
-    radius = np.sqrt(projection.survey.area / patches / np.pi)
+def between_discs(projection: Projection, area: float) -> tuple[Array, Array]:
+    """Return separations in radians, and each slice's w(θ) between two discs of an area in sr."""
+    radius = np.sqrt(area / np.pi)
     x = np.arange(0.01, 20, 0.02)
     coarse = np.geomspace(x[0], x[-1], 60)
     slices = projection.survey.slices
@@ -148,7 +149,8 @@ def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> F
         + (f", which has {count} separate fields," if count > 1 else "")
         + f" by more than clustering explains: {within:.2f} of the mean in {_place(seen, inside)}, "
         f"and {without:.2f} elsewhere ({abs(pull):.1f}σ). That {effect} to w(θ), and lowers σ8. "
-        "Give each field randoms in proportion, or mend [lenses] weight and random_weight."
+        f"If parts of the sky have randoms of their own, {NAME_REGIONS}. Otherwise mend "
+        "[lenses] weight and random_weight."
     )
     return Finding("fields", message)
 
@@ -163,7 +165,7 @@ def _nz_varies(
         f"The lenses' n(z) varies over the sky, and the randoms' does not follow. In "
         f"{_place(seen, inside)}, the slices have {ratios} "
         f"times the lenses per random that they have elsewhere (χ² = {chi2:.0f} for {freedom}). "
-        f"That adds up to {offset:.2g} to a slice's w(θ), and lowers σ8. Draw the randoms' "
-        "redshifts from the lenses of their own field."
+        f"That adds up to {offset:.2g} to a slice's w(θ), and lowers σ8. If parts of the sky "
+        f"have an n(z) of their own, {NAME_REGIONS}."
     )
     return Finding("nz_varies", message)

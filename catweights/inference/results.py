@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from catweights.base.arrays import Array
 from catweights.base.records import Record
 from catweights.health.findings import Finding
+from catweights.inference.regions import RegionSummary
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Checks, Verdict
 from catweights.measure.check.judgement import judge
@@ -33,6 +34,7 @@ class Results:
     counting: tuple[Record, ...]
     errors: Errors = field(default_factory=dict)
     errors_for: ForecastFit | None = None
+    regions: list[RegionSummary] = field(default_factory=list)
 
 
 def results_of(analyses: Analyses) -> Results:

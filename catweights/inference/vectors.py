@@ -67,6 +67,13 @@ class Analyses:
         completeness = Clustering(measurement).pair_fraction() * area / angles.solid_angles
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.angles = replace(angles, completeness=self._completeness)
+        # How many times the self-pairs of the whole survey those of its regions weigh.
+        self._self_pairs = 1.0
+        if regions := measurement.metadata.regions:
+            areas, lenses = np.transpose([(each.area_sr, each.share) for each in regions])
+            pairs = lenses**2 / areas / np.sum(lenses**2 / areas)
+            self.angles = replace(self.angles, regions=np.c_[areas, pairs])
+            self._self_pairs = float(np.sum(pairs / lenses))
         self.survey = self._measured_survey()
         self.shares = self.survey.shares if shares is None else shares
         self.projection = Projection(self.survey)
@@ -124,10 +131,15 @@ class Analyses:
         between[abs(between) <= 1e-10 * abs(within).max()] = 0
         return Expectation(within + between, within, between)
 
-    def self_pair_offset(self, observables: Observables) -> Array:
-        """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (observables, 1)."""
+    def self_pair_offset(self, observables: Observables, times: float | None = None) -> Array:
+        """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (observables, 1).
+
+        `times` is how much more they weigh than in one whole survey, by default as the regions say.
+        """
         noise = self.projection.noise(observables.profiles)[tuple(observables.pairs.T)]
-        return np.asarray(-(observables.mixing @ noise)[:, None] / self.survey.area)
+        return np.asarray(
+            -(observables.mixing @ noise)[:, None] * (times or self._self_pairs) / self.survey.area
+        )
 
     def prediction(self, observables: Observables) -> Array:
         """Return what the measurement should be in the fiducial model: (observables, bins)."""

@@ -1,6 +1,7 @@
 """Patch centres as files in TreeCorr's format, so that other measurements can share them."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import write_bytes
 from catweights.config.analysis import MeasureSettings
+from catweights.measure.counting.interface import patch_centres
 from catweights.survey.footprint import unit_vectors
+from catweights.survey.regions import Region, Regions
 from catweights.tables.formats import open_catalog
 
 
@@ -65,3 +68,34 @@ def read_centres(settings: MeasureSettings, randoms: Array) -> Array:
             f"{settings.bins} bins. Give {key} of this footprint."
         )
     return centres
+
+
+def centres_by_region(regions: Regions, settings: MeasureSettings) -> Array | None:
+    """Return centres that are shared among the regions by their lenses, if each can have one."""
+    shares, positions = np.array([each.share for each in regions.regions]), regions.positions()
+    counts = (shares > 0).astype(int)
+    if counts.sum() > settings.patches:
+        return None
+    while counts.sum() < settings.patches:
+        counts[np.argmax(shares / (counts + 0.5))] += 1
+    if any(len(own) < 10 * count for own, count in zip(positions, counts, strict=True)):
+        return None
+    centres = [
+        patch_centres(own, count, settings.seed) if count > 1 else unit_vectors(*own.T).mean(axis=0)
+        for own, count in zip(positions, counts.tolist(), strict=True)
+        if count
+    ]
+    return np.asarray(
+        np.vstack(centres) / np.linalg.norm(np.vstack(centres), axis=1, keepdims=True)
+    )
+
+
+def with_patches(regions: Regions, centres: Array) -> tuple[Region, ...]:
+    """Return the regions that have lenses, each with the patches that lie mostly in it."""
+    nearest = [KDTree(centres).query(unit_vectors(*each.T))[1] for each in regions.positions()]
+    counts = np.array([np.bincount(each, minlength=len(centres)) for each in nearest])
+    return tuple(
+        replace(region, patches=tuple(np.flatnonzero(own > counts.sum(axis=0) / 2).tolist()))
+        for region, own in zip(regions.regions, counts, strict=True)
+        if region.share
+    )

@@ -11,6 +11,7 @@ from catweights.base.streams import stream
 from catweights.measure.patches import Patches, Sorter
 from catweights.measure.sign_split import subsamples_of
 from catweights.measure.sums import Totals
+from catweights.survey.regions import Regions
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.formats import open_catalog
 from catweights.weights.table import WeightTable
@@ -33,9 +34,16 @@ class LensSample:
 
 
 def sort_sample(
-    sample: Sample, table: WeightTable, centres: Array, file: Path | None
+    sample: Sample,
+    table: WeightTable,
+    centres: Array,
+    file: Path | None,
+    regions: Regions | None = None,
 ) -> LensSample:
-    """Read an annotated sample into patches, which wait in the file if there is one."""
+    """Read an annotated sample into patches, which wait in the file if there is one.
+
+    With `regions`, the sample is of randoms that are normalised in each.
+    """
     for source in sample.inputs:
         with open_catalog(source, sample.settings.hdu, sample.marker) as catalog:
             for name in table.columns:
@@ -53,6 +61,8 @@ def sort_sample(
     sorter, lots, pieces = Sorter(centres, file), stream("random splits"), []
     for number, rows in enumerate(replace(sample, values=values, wanted=matters).blocks()):
         fields = {name: rows[name] for name in ("ra", "dec", "weight")}
+        if regions:
+            fields["weight"] = rows["weight"] * regions.factors(rows)
         fields |= {"z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1)}
         fields |= {"lot": lots.random(len(rows["z"]))}
         for weight in table.weights:

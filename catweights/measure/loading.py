@@ -15,7 +15,7 @@ from catweights.health.duplicates import DuplicateWatch
 from catweights.health.maps import SkyMaps
 from catweights.health.outliers import WeightWatch
 from catweights.health.shared_draws import shared_draw_findings
-from catweights.measure.centres import read_centres
+from catweights.measure.centres import centres_by_region, read_centres, with_patches
 from catweights.measure.counting.interface import patch_centres
 from catweights.measure.examination import examine
 from catweights.measure.lens_samples import LensSample, sort_sample
@@ -63,14 +63,16 @@ def _load_lenses(
     inputs.check_randoms()
     positions = inputs.random_census.footprint.positions
     # The centres come from the randoms alone, so that their counts serve other lens catalogues.
-    settings = config.measure
+    settings, regions = config.measure, inputs.regions()
     if settings.patch_centres:
         centres = read_centres(settings, positions)
         settings = settings.model_copy(update={"patches": len(centres)})
+    elif regions and (own := centres_by_region(regions, settings)) is not None:
+        centres = own
     else:
         centres = patch_centres(positions, settings.patches, settings.seed)
     lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses")
-    randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms")
+    randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms", regions)
     maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
     files, hdu = inputs.random_inputs, inputs.randoms.settings.hdu
     health = shared_draw_findings(files, inputs.randoms.values["z"], hdu) if files[1:] else []
@@ -81,7 +83,11 @@ def _load_lenses(
         settings,
         inputs.lens_census.nz,
         Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
-        Tally(randoms.patches.rows, randoms.wrong_rows, inputs.random_census.inverse_counts),
+        Tally(
+            randoms.patches.rows,
+            randoms.wrong_rows,
+            (regions or inputs.random_census).inverse_counts,
+        ),
         inputs.area,
         survey=survey,
         centres=centres,
@@ -90,6 +96,7 @@ def _load_lenses(
         ),
         health=tuple(health),
         maps=maps,
+        regions=with_patches(regions, centres) if regions else (),
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
     )
     return Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)

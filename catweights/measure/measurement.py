@@ -12,8 +12,10 @@ from catweights.base.records import Record, to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
+from catweights.health.shears import Conventions
 from catweights.measure.sums import Sums
 from catweights.probes import Probe, probes_of
+from catweights.survey.regions import Region
 from catweights.survey.shapes import Calibration
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
@@ -54,6 +56,7 @@ class Metadata:
         contents: what each of the config's inputs held.
         source_overlap: the share of the area that has any sources.
         source_overlaps: the share that each two source bins both cover, (bins, bins).
+        conventions: for each source bin with too little signal, what the others would give.
         files: the "lens", "random" and "source" files that the config named.
         annotated_crc: of each annotated file in the run's folder.
     """
@@ -76,6 +79,8 @@ class Metadata:
     maps: SkyMaps | None = None
     counting: tuple[Record, ...] = ()
     contents: dict[str, Content] = field(default_factory=dict)
+    regions: tuple[Region, ...] = ()
+    conventions: tuple[Conventions | None, ...] = ()
     source_overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
@@ -116,6 +121,7 @@ class Measurement:
             centres,
             totals,
         ]
+        made_from += [[each.name for each in metadata.regions]] if metadata.regions else []
         survey = legacy.without_later_keys(to_record(self.survey))
         return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
 

@@ -10,10 +10,11 @@ from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Communicator
 from catweights.base.workers import Workers
+from catweights.measure.check.conventions import other_conventions
 from catweights.measure.check.sky import examine_sky
 from catweights.measure.counting.interface import count_pairs
-from catweights.measure.loading import load_catalogs
-from catweights.measure.measurement import Measurement
+from catweights.measure.loading import Loaded, load_catalogs
+from catweights.measure.measurement import Measurement, Metadata
 from catweights.survey.inputs import Inputs
 from catweights.theory.description import Survey
 from catweights.weights.table import WeightTable
@@ -34,14 +35,30 @@ def measure_inputs(
             loaded = load_catalogs(inputs, table, survey, folder, workers)
             metadata = loaded.metadata
             sums, counting = count_pairs(table, loaded.catalogs, loaded.sources, metadata, mpi)
+            # These read the patches, which may be in the folder.
+            examined = _examined(Measurement(table, sums, metadata), inputs, loaded, mpi)
     except OSError as error:
         raise InputError(
             f"Could not keep the patches under {scratch}: {error.strerror}. "
             "Check the free space, quota and permissions there."
         ) from None
-    counted, randoms = Measurement(table, sums, metadata), loaded.catalogs["randoms"]
-    health = (*metadata.health, *mpi.first(lambda: examine_sky(counted, randoms.patches)))
-    return Measurement(table, sums, replace(metadata, health=health, counting=counting))
+    return Measurement(table, sums, replace(examined, counting=counting))
+
+
+def _examined(counted: Measurement, inputs: Inputs, loaded: Loaded, mpi: Communicator) -> Metadata:
+    """Return the metadata with what the counts show about the catalogues."""
+    catalogs = [each.patches for each in loaded.catalogs.values()]
+    findings = mpi.first(lambda: examine_sky(counted, catalogs, inputs.fields))
+    flips = [
+        (each.flip_e1, each.flip_e2) for each in inputs.config.source_surveys for _ in each.bins
+    ]
+    conventions = tuple(
+        other_conventions(counted, catalogs[0], each, flips[each.index], mpi)
+        for each in loaded.sources
+    )
+    return replace(
+        counted.metadata, health=(*counted.metadata.health, *findings), conventions=conventions
+    )
 
 
 @contextmanager

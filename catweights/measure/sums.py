@@ -1,8 +1,8 @@
 """Pair sums by jackknife patch, with every axis beyond slices and angular bins given a name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -115,3 +115,17 @@ class Sums:
     clustering: ClusteringSums
     lensing: tuple[dict[Role, ShearSums], ...]
     totals: dict[Role, Totals]
+
+    def of_patches(self, patches: Sequence[int]) -> "Sums":
+        """Return the sums of some patches. A pair across their outer border counts half."""
+        return cast(Sums, _of_patches(self, list(patches)))
+
+
+def _of_patches(content: Any, patches: list[int]) -> Any:
+    if isinstance(content, np.ndarray):
+        return content[patches]
+    if isinstance(content, dict):
+        return {key: _of_patches(each, patches) for key, each in content.items()}
+    if isinstance(content, tuple):
+        return tuple(_of_patches(each, patches) for each in content)
+    return type(content)(**_of_patches(vars(content), patches))

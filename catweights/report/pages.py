@@ -47,6 +47,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
         gains=tables.gain_table(results.errors, results.errors_for, measurement.survey.model),
         check_table=result_tables.check_table(results),
+        regions=result_tables.region_table(results),
         distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),

@@ -10,6 +10,7 @@ from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison
+from catweights.probes import STATISTICS
 from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, left_out_notes, model_note
 
 
@@ -45,6 +46,35 @@ def check_table(results: Results) -> Table:
     return Table("Wide bin against tomographic", header, rows, (note,))
 
 
+def region_table(results: Results) -> Table:
+    """Return each region's share of the lenses, and its signal over the model."""
+    statistics = [
+        each for each in STATISTICS if any(each.name in own.signal for own in results.regions)
+    ]
+    rows = [
+        [
+            region.name,
+            f"{region.area_deg2:.4g}",
+            f"{region.share:.1%}",
+            str(region.patches),
+            *(_with_error(*region.signal.get(each.name, (None, None))) for each in statistics),
+        ]
+        for region in results.regions
+    ]
+    header = [
+        "",
+        "deg²",
+        "share of the lenses",
+        "patches",
+        *(f"{each.symbol} / model" for each in statistics),
+    ]
+    note = (
+        "The signal is that of the slices in a region's own patches, over the fiducial model. It "
+        "has no error with under four patches, and no value without pairs."
+    )
+    return Table("Regions", header, rows, (note,))
+
+
 def _lensing_cells(entry: Comparison) -> list[str]:
     if not isinstance(entry, LensingComparison):
         return ["", ""]
@@ -58,8 +88,8 @@ def verdict_summary(results: Results) -> str:
     return "\n".join([str(check_table(results)), "", verdict.headline, *findings])
 
 
-def _with_error(value: float | None, error: float | None, digits: int) -> str:
-    return "" if value is None else f"{value:.{digits}f} ± {error:.{digits}f}"
+def _with_error(value: float | None, error: float | None, digits: int = 2) -> str:
+    return " ± ".join(f"{each:.{digits}f}" for each in (value, error) if each is not None)
 
 
 def realisation_table(forecast: Forecast) -> Table:

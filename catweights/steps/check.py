@@ -1,5 +1,6 @@
 """`check`: judging a measurement, and writing its report."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from catweights.base.errors import InputError
@@ -7,6 +8,7 @@ from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import Record, to_record
 from catweights.config.loading import ConfigLike, load_config
+from catweights.inference.regions import region_summaries
 from catweights.inference.results import Results, results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
@@ -41,5 +43,6 @@ def check_measurement(measurement: Measurement) -> Record:
 def _judged(measurement: Measurement) -> Results:
     analyses = Analyses(measurement)
     results = with_forecast(results_of(analyses), analyses)
+    results = replace(results, regions=region_summaries(analyses))
     warn_each(results.warnings)
     return results

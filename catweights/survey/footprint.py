@@ -1,5 +1,6 @@
 """Where on the sky a sample lies, judged from a seeded subset of its rows."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -79,7 +80,16 @@ class Footprint:
         return KDTree(unit_vectors(distinct.real, distinct.imag), balanced_tree=False)
 
     def area(self) -> float:
-        """Return the area in steradians, for unclustered points.
+        """Return the area in steradians, for unclustered points."""
+        return float(min(self._cell_areas.sum(), 4 * np.pi))
+
+    def areas_by(self, labels: Callable[[Array], Array], count: int) -> Array:
+        """Return the area of each of some parts, given the part that unit vectors lie in."""
+        return np.bincount(labels(self._tree.data), self._cell_areas, count)
+
+    @cached_property
+    def _cell_areas(self) -> Array:
+        """The area that each distinct point of the subset stands for.
 
         The disc out to a point's k-th neighbour holds k points' worth of sky, whatever the local
         depth. Edges add an error that grows as √k, which two values of k cancel.
@@ -90,8 +100,8 @@ class Footprint:
         chords, _ = self._tree.query(self._tree.data, k=neighbours + 1, workers=-1)
         # The few points of a stray island would otherwise claim all the sky around them.
         chords = np.minimum(chords, 5 * np.quantile(chords, 0.95, axis=0))
-        near, far = np.pi * (chords**2).sum(axis=0) / neighbours
-        return float(min(2 * near - far, 4 * np.pi))
+        near, far = (np.pi * chords**2 / neighbours).T
+        return np.asarray(2 * near - far)
 
     def distances_from(self, other: "Footprint") -> Array:
         """Return how far a sample of these points lie from the other's, over the local spacing.

@@ -17,6 +17,7 @@ from catweights.config.whole import Config
 from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, lens_sample, random_sample
 from catweights.survey.overlaps import covered_points
+from catweights.survey.regions import Fields, Regions
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 from catweights.survey.source_surveys import source_surveys
@@ -82,6 +83,19 @@ class Inputs:
     def area(self) -> float:
         """The area in steradians that the randoms cover."""
         return self.random_census.footprint.area()
+
+    @cached_property
+    def fields(self) -> Fields:
+        """The separate pieces of the randoms' footprint."""
+        return Fields(self.random_census.footprint)
+
+    def regions(self) -> Regions | None:
+        """Return the regions that the config asks for. The randoms must have redshifts."""
+        settings = self.config.lenses
+        if not (settings.region or settings.region_by_field):
+            return None
+        fields = self.fields if settings.region_by_field else None
+        return Regions.of(self.lenses, self.randoms, self.random_census.footprint, fields)
 
     @property
     def lenses_per_random(self) -> float:

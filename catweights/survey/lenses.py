@@ -29,6 +29,7 @@ def _in_slices(settings: LensSettings) -> Callable[[Rows], Array]:
 def lens_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
     """Return the lenses inside the slices. `marker` is a column that only their table has."""
     values, wanted = {"z": settings.z}, _in_slices(settings)
+    values |= {"region": settings.region} if settings.region else {}
     return Sample(
         "[lenses]", "", inputs, settings, marker or settings.z, values, wanted, settings.z_edges
     )
@@ -68,10 +69,14 @@ def random_sample(settings: LensSettings, inputs: list[Any], marker: str | None 
     sample = replace(
         lens_sample(settings, inputs), prefix="random_", settings=settings.model_copy(update=own)
     )
+    values = {"region": settings.random_region or settings.region} if settings.region else {}
     if z := z_names.pop():
-        return replace(sample, marker=marker or z, values={"z": z})
+        return replace(sample, marker=marker or z, values={"z": z} | values)
     return replace(
-        sample, marker=marker or ra, values={}, wanted=lambda rows: np.ones(len(rows["ra"]), bool)
+        sample,
+        marker=marker or ra,
+        values=values,
+        wanted=lambda rows: np.ones(len(rows["ra"]), bool),
     )
 
 

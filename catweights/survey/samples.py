@@ -2,8 +2,9 @@
 
 import itertools
 import os
+import zlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Generic, Self
 
@@ -63,6 +64,7 @@ class Sample:
         values: expressions to read beside the positions and the weight, by config key.
         wanted: picks the rows that matter, from all the values. Only those must be valid.
         z_edges: those of the slices, which a redshift may lie on.
+        region_names: the text behind each number that has stood for a "region" so far.
     """
 
     section: str
@@ -73,6 +75,7 @@ class Sample:
     values: Mapping[str, str]
     wanted: Callable[[Rows], Array]
     z_edges: tuple[float, ...] = ()
+    region_names: dict[float, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -163,6 +166,11 @@ class Sample:
         return rows, {bool(units is None and widest < 1.5709)}
 
     def _numbers(self, catalog: Catalog, key: str, values: Array) -> Array:
+        if key == "region" and values.dtype.kind == "U" and values.ndim == 1:
+            names, index = np.unique(np.strings.strip(values), return_inverse=True)
+            codes = [_region_code(name) for name in names.tolist()]
+            self.region_names.update(zip(codes, names.tolist(), strict=True))
+            return np.array(codes)[index]
         if key not in ("ra", "dec") or values.dtype.kind != "U" or values.ndim != 1:
             return catalog.numbers(values, self._texts[key])
         angles, units = self._angles(catalog, key, values)
@@ -230,6 +238,14 @@ class Sample:
         refuse("dec", abs(rows["dec"]) > 90, "which is not a declination in degrees")
         refuse("ra", abs(rows["ra"] - 90) > 450, "which is not a right ascension in degrees")
         refuse("weight", rows["weight"] < 0, "but survey weights cannot be negative")
+
+
+def _region_code(name: str) -> float:
+    """Return the number that a text is, or one that stands for it in every file. No text is NaN."""
+    try:
+        return float(name or "nan")
+    except ValueError:
+        return float(2**40 + zlib.crc32(name.encode()))
 
 
 def _holds_text(catalog: Catalog, name: str) -> bool:

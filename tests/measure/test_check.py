@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import kstest
@@ -8,7 +9,7 @@ import catweights
 from catweights.measure.estimators.jackknife import null_test
 from catweights.measure.estimators.lensing import Lensing
 from tests import oracles
-from tests.helpers import changed, scatter, small_config, small_survey, with_columns
+from tests.helpers import ROOT, changed, scatter, small_config, small_survey, with_columns
 
 CONFIG = small_config(measure={"patches": 24})
 
@@ -60,19 +61,37 @@ def test_the_shear_convention_is_north_up_and_west_right():
         assert oracles.mean_shear(lens, source, [1, 10], [1]) == pytest.approx(0.1, abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("flips", "advice"),
-    [({"flip_e2": True}, "one component"), ({"flip_e1": True, "flip_e2": True}, "both components")],
-)
-def test_a_wrong_sign_convention_is_warned_of(tmp_path, flips, advice):
-    from tests.helpers import ROOT
-
+def sign_advice(**keys):
     config = catweights.load_config(ROOT / "data_samples/survey.toml").model_dump()
-    config["sources"] |= flips | {"select": "WEIGHT < 0.9"}
+    config["sources"] |= keys | {"select": "WEIGHT < 0.9"}
     config["lenses"]["random_select"] = "RA * 1e6 % 4 < 1"
     config["measure"] |= {"patches": 16, "theta_arcmin": (15, 50), "bins": 3}
-    health = catweights.run(config, tmp_path)["health"]
-    assert any(each["kind"] == "shear_sign" and advice in each["message"] for each in health)
+    config["weights"] |= {"ell": 200, "marginalise": ()}
+    table, files = catweights.compute_weights(config), ROOT / "data_samples"
+    catalogs = {
+        name: dict(Table.read(files / f"{name}.fits").columns) for name in ("lenses", "randoms")
+    }
+    health = checked(table, with_columns(catalogs, table), config)[0]["health"]
+    return " ".join(each["message"] for each in health if each["kind"] == "shear_sign")
+
+
+@pytest.mark.parametrize(
+    ("keys", "advice"),
+    [
+        ({"flip_e2": True}, "set flip_e2 = false."),
+        ({"e1": "-E1"}, "set flip_e1 = true."),
+        ({"flip_e1": True, "e2": "-E2"}, "set flip_e1 = false and flip_e2 = true."),
+        ({"e1": "E2", "e2": "E1"}, "exchange e1 and e2."),
+        (
+            {"e1": "-E2", "e2": "E1", "flip_e1": True},
+            "exchange e1 and e2, and set flip_e1 = false and flip_e2 = true.",
+        ),
+        ({"e1": "E2", "e2": "-E1"}, "exchange e1 and e2, and set flip_e1 = true."),
+        ({"ra": "300 - RA"}, "The signal is low"),
+    ],
+)
+def test_the_convention_that_gives_the_signal_is_named(keys, advice):
+    assert advice in sign_advice(**keys)
 
 
 def test_a_signal_that_varies_inside_slices_is_allowed_for(table):

@@ -180,7 +180,8 @@ class _Examiner:
             )
         is_first = weight.parameter == self._measurement.weights[0].parameter
         if is_first and amplitude is not None and error is not None:
-            self.health += sign_findings(weight.name, amplitude, error, patches)
+            others = dict(enumerate(self._measurement.metadata.conventions)).get(weight.source or 0)
+            self.health += sign_findings(weight.name, amplitude, error, patches, others)
         boost = estimates.boost(weight)
         return LensingComparison(
             **vars(entry),

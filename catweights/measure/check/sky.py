@@ -1,23 +1,34 @@
 """Examining how the randoms follow the lenses over the sky."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, bin_index
 from catweights.health.findings import Finding
+from catweights.health.matching import matching_findings
 from catweights.health.uniformity import Occupation, uniformity_findings
 from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import errors, has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches
+from catweights.survey.regions import Fields
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 
+_LEAST_AMPLITUDE = 0.3
 
-def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
-    """Return the findings on how the randoms follow the lenses, which need the pair counts."""
+
+def examine_sky(
+    measurement: Measurement, catalogs: Sequence[Patches], fields: Fields
+) -> list[Finding]:
+    """Return the findings on how the randoms follow the lenses, which need the pair counts.
+
+    `catalogs` are the lenses and the randoms.
+    """
+    randoms = catalogs[1]
     metadata, totals = measurement.metadata, measurement.sums.totals
     seen = Occupation(
         totals["lenses"].by_table[None],
@@ -33,20 +44,39 @@ def examine_sky(measurement: Measurement, randoms: Patches) -> list[Finding]:
     shares = metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts
     clustering = Clustering(measurement)
     model = model[: len(shares)]
-    amplitudes = (
-        _amplitude(shares @ clustering.slices(), shares @ model),
+    slices = shares @ clustering.slices()
+    (within, error), wide = (
+        _amplitude(slices, shares @ model),
         _amplitude(clustering.unweighted(), shares**2 @ model),
     )
-    return uniformity_findings(seen, projection, amplitudes)
+    high = max(within + error / 2, _LEAST_AMPLITUDE), max(wide[0] + wide[1] / 2, _LEAST_AMPLITUDE)
+    findings = uniformity_findings(seen, projection, high)
+    if has_pairs(slices).sum() > 1:
+        lenses, randoms_by_field = (
+            _by_field(each, fields, projection.survey.z_edges) for each in catalogs
+        )
+        low, smallest = max(within - 2 * error, 0), float(np.nanmin(errors(slices)))
+        findings += matching_findings(
+            (lenses, randoms_by_field), seen, projection, low, smallest, len(metadata.regions)
+        )
+    return findings
 
 
-def _amplitude(samples: Array, model: Array) -> float:
-    """Return a high estimate of w(θ) over the model, whatever constant a fault has added."""
+def _by_field(catalog: Patches, fields: Fields, z_edges: Array) -> Array:
+    """Return the weight in each field and slice. A lone field has nothing to be compared with."""
+    sums = np.zeros((fields.count, len(z_edges)))
+    for rows in map(catalog.load, range(len(catalog.centres) if fields.count > 1 else 0)):
+        np.add.at(sums, (fields.of(rows), bin_index(z_edges, rows["z"])), rows["weight"])
+    return sums[:, :-1] if fields.count > 1 else np.ones((1, len(z_edges) - 1))
+
+
+def _amplitude(samples: Array, model: Array) -> tuple[float, float]:
+    """Return w(θ) over the model with its error, whatever constant a fault has added."""
     usable = has_pairs(samples) & (errors(np.nan_to_num(samples)) > 0)
     if usable.sum() < 2:
-        return 1.0
+        return 1.0, 0.0
     samples, model = samples[:, usable], model[usable]
     precision = errors(samples) ** -2
     slope = precision * (model - np.average(model, weights=precision))
     amplitudes = samples @ slope / (model @ slope)
-    return max(float(amplitudes[0] + errors(amplitudes) / 2), 0.3)
+    return float(amplitudes[0]), float(errors(amplitudes))

@@ -11,14 +11,15 @@ from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.clustering import count_clustering
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.lensing import count_lensing
+from catweights.measure.counting.mirror import count_mirrored
 from catweights.measure.counting.trees import patch_centres, restored_threads
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
-from catweights.measure.patches import Sources
-from catweights.measure.sums import Role, Sums
+from catweights.measure.patches import Patches, Sources
+from catweights.measure.sums import Role, Shears, Sums
 from catweights.weights.table import WeightTable
 
-__all__ = ["count_pairs", "patch_centres"]
+__all__ = ["count_pairs", "patch_centres", "recount_mirrored"]
 
 
 @restored_threads()
@@ -43,6 +44,20 @@ def count_pairs(
         records.append(to_record(choices))
     totals = {role: catalog.totals for role, catalog in catalogs.items()}
     return Sums(clustering, tuple(lensing), totals), tuple(records)
+
+
+@restored_threads()
+def recount_mirrored(
+    lenses: Patches,
+    z_edges: Array,
+    sources: Sources,
+    stride: int,
+    settings: MeasureSettings,
+    mpi: Communicator,
+) -> Shears:
+    """Return rough sums around the lenses for every stride-th source, with its e2 reversed."""
+    counter = Counter(settings, Workers.of(mpi, settings.threads).threads)
+    return count_mirrored(lenses, z_edges, sources, stride, counter, mpi)
 
 
 def _require_pairs(sums: Array, kind: str, settings: MeasureSettings) -> None:

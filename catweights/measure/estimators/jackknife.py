@@ -31,6 +31,8 @@ def resample(sums: ByPatch) -> Array:
     Pairs across a left-out patch's border keep TreeCorr's "match" weight.
     """
     patches, total = len(sums.within), sums.total
+    if patches == 1:
+        return np.array([total, total])
     kept = total - (sums.within + sums.across * border_weight(patches))
     # What only rounding leaves of a sample that lay wholly in one patch is nothing.
     return np.concatenate([total[None], np.where(abs(kept) > 1e-12 * abs(total), kept, 0)])

@@ -1,0 +1,63 @@
+"""Each region's signal, for the report."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from catweights.base.arrays import SQUARE_DEGREE, ratio
+from catweights.inference.vectors import Analyses
+from catweights.measure.estimators.jackknife import errors, has_pairs
+from catweights.measure.estimators.registry import estimators_of
+from catweights.survey.regions import Region
+
+_FEWEST_FOR_ERROR = 4
+
+
+@dataclass(frozen=True)
+class RegionSummary:
+    """A region, with each statistic that it has over the fiducial model, as [value, error].
+
+    The error is None if the region has too few patches for one.
+    """
+
+    name: str
+    area_deg2: float
+    share: float
+    patches: int
+    signal: dict[str, tuple[float, float | None]]
+
+
+def region_summaries(analyses: Analyses) -> list[RegionSummary]:
+    """Return the summary of each region."""
+    return [
+        RegionSummary(
+            each.name,
+            each.area_sr / SQUARE_DEGREE,
+            each.share,
+            len(each.patches),
+            _signal(analyses, each),
+        )
+        for each in analyses.measurement.metadata.regions
+    ]
+
+
+def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float | None]]:
+    if not region.patches:
+        return {}
+    whole, count = analyses.uncompressed(), len(region.patches)
+    sums = analyses.measurement.sums.of_patches(region.patches)
+    estimators = estimators_of(replace(analyses.measurement, sums=sums))
+    samples = np.concatenate([each.slices() for each in estimators.values()], 1)
+    angles = replace(analyses.angles, area=region.area_sr, regions=None)
+    model = angles.correlate(analyses.projection, whole.observables)
+    model += analyses.self_pair_offset(whole.observables, 1 / region.share)
+    # The whole survey's errors weigh the points, since a region's own are noisy.
+    precision = ratio(has_pairs(samples), np.nan_to_num(errors(whole.samples)) ** 2)
+    found = {}
+    for statistic in dict.fromkeys(whole.observables.statistics):
+        template = precision * model * whole.observables.rows_of(statistic)[:, None]
+        if template.any():
+            amplitudes = np.tensordot(np.nan_to_num(samples), template / np.sum(template * model))
+            error = float(errors(amplitudes)) if count >= _FEWEST_FOR_ERROR else None
+            found[statistic.name] = float(amplitudes[0]), error
+    return found
