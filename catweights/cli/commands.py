@@ -263,6 +263,7 @@ def predict(config: Path, output: Path, overwrite: bool) -> None:
 @option("--mask", default=0.0, help="The share of the area lost to holes.")
 @option("--depth", default=0.0, help="The largest share of galaxies lost in a shallow tile.")
 @option("--flux-limited", is_flag=True, help="Near lenses, which thin out to --nbar at z = 0.45.")
+@option("--two-caps", is_flag=True, help="Two caps with their own randoms, and two source surveys.")
 @_overwrite
 def mock(**options: Any) -> None:
     """Simulate lenses, randoms and shapes with known truth."""

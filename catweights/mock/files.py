@@ -1,6 +1,7 @@
 """A simulated survey as a folder: catalogues, the source n(z), a config and the truth."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,9 @@ from astropy.table import Table
 
 from catweights.base.output import write_bytes, write_json, write_text
 from catweights.mock.galaxies import Columns
-from catweights.mock.settings import MockSettings
+from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.mock.sky import smallest_reliable_arcmin
-from catweights.theory.description import Survey
+from catweights.theory.description import SourceBin, Survey
 
 FORMAT = 1
 CONFIG_NAME = "survey.toml"
@@ -22,6 +23,7 @@ FILE_NAMES = (
     "sources_nz.txt",
     "truth.json",
     CONFIG_NAME,
+    *(f"shapes_{name}.fits" for name in SURVEY_SHARES),
 )
 
 
@@ -52,10 +54,35 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
     return folder / CONFIG_NAME
 
 
+def _source_text(heading: str, catalog: str, bins: Sequence[SourceBin]) -> str:
+    return f"""\
+{heading}
+nz = "sources_nz.txt"
+nz_bin = {[source.number for source in bins]}
+density_arcmin2 = {[float(f"{source.density_arcmin2:.5g}") for source in bins]}
+sigma_e = {bins[0].sigma_e}
+catalog = "{catalog}.fits"
+weight = "WEIGHT"
+bin = "BIN"
+
+"""
+
+
 def _config_text(settings: MockSettings, survey: Survey) -> str:
     smallest = smallest_reliable_arcmin(settings.nside)
     scatter = f"z_error = {settings.z_error}\n" if settings.z_error else ""
-    design = 'marginalise = ["bias"]\nell = "auto"\n' if settings.flux_limited else ""
+    design = (
+        'marginalise = ["bias"]\nell = "auto"\n'
+        if settings.flux_limited or settings.two_caps
+        else ""
+    )
+    region = 'region = "CAP"\n' if settings.two_caps else ""
+    sections = [_source_text("[sources]", "shapes", survey.sources)]
+    if settings.two_caps:
+        sections = [
+            _source_text(f'[[sources]]\nname = "{each.survey}"', f"shapes_{each.survey}", [each])
+            for each in survey.sources
+        ]
     return f"""\
 # A simulated survey from `catweights mock`. truth.json holds its true parameters.
 [cosmology]
@@ -71,16 +98,8 @@ weight = "WEIGHT"
 z_edges = {survey.z_edges.tolist()}
 bias = {settings.bias}
 bias_z_pivot = {survey.bias.pivot}
-{scatter}
-[sources]
-nz = "sources_nz.txt"
-nz_bin = {[source.number for source in survey.sources]}
-density_arcmin2 = {[float(f"{source.density_arcmin2:.5g}") for source in survey.sources]}
-sigma_e = {settings.sigma_e}
-catalog = "shapes.fits"
-weight = "WEIGHT"
-bin = "BIN"
-
+{scatter}{region}
+{"".join(sections)}\
 [model]
 projection = "exact"
 magnification = {settings.magnification}

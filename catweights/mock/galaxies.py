@@ -1,5 +1,7 @@
 """Observing a simulated sky: lenses, randoms and shapes in one field."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -16,10 +18,17 @@ _LOWEST_COMPLETENESS = 0.8
 _MOST_MAGNIFICATION = 2.0
 
 
-def observe(sky: Sky, field: Field, settings: MockSettings, seed: int) -> dict[str, Columns]:
+def observe(
+    sky: Sky,
+    field: Field,
+    settings: MockSettings,
+    seed: int,
+    covered: Mapping[int, Field] | None = None,
+) -> dict[str, Columns]:
     """Return the "lenses", "randoms" and "shapes" of a field.
 
     With one seed, settings that differ by an effect give the same galaxies but for that effect.
+    `covered` gives the source bins to observe, by index, and where. By default all fill the field.
     """
     selection = Selection(field, settings.mask, settings.depth, stream("mock selection", seed))
     lenses = _lenses(sky, field, selection, stream("mock lenses", seed))
@@ -29,7 +38,8 @@ def observe(sky: Sky, field: Field, settings: MockSettings, seed: int) -> dict[s
     quantile, lot, error = stream("mock random redshifts", seed).random((enough, 3)).T
     randoms = _seen(sky, selection, ra, dec, _redshifts(sky, quantile), lot, error)
     randoms = {name: values[:wanted] for name, values in randoms.items()}
-    shapes = _shapes(sky, field, selection, stream("mock shapes", seed))
+    covered = covered or dict.fromkeys(range(len(sky.survey.sources)), field)
+    shapes = _shapes(sky, covered, selection, stream("mock shapes", seed))
     return {"lenses": lenses, "randoms": randoms, "shapes": shapes}
 
 
@@ -86,11 +96,12 @@ def _lenses(
 
 
 def _shapes(
-    sky: Sky, field: Field, selection: Selection, generator: np.random.Generator
+    sky: Sky, covered: Mapping[int, Field], selection: Selection, generator: np.random.Generator
 ) -> Columns:
     healpy = import_extra("healpy", "mock", "Making a mock")
     parts = []
-    for source, shear in zip(sky.survey.sources, sky.shear, strict=True):
+    for index, field in covered.items():
+        source, shear = sky.survey.sources[index], sky.shear[index]
         count = round(known(source.density_arcmin2) * field.area / ARCMIN**2)
         ra, dec = field.uniform(count, generator)
         lensed = shear[:, healpy.ang2pix(sky.nside, ra, dec, lonlat=True)]

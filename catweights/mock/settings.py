@@ -1,7 +1,10 @@
 """The survey to simulate."""
 
+from typing import Self
+
 import numpy as np
 from pydantic import Field as Range
+from pydantic import model_validator
 from scipy.special import ndtr
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
@@ -14,6 +17,8 @@ from catweights.theory.distributions import Distribution, analytic_sources, from
 
 LENS_SHELL = 0.05
 """The depth in redshift of the shells that hold lenses."""
+SURVEY_SHARES = {"wide": 0.25, "deep": 0.1}
+"""With two caps, the share of the lenses' area that each source survey covers."""
 
 _Z_EDGES, _SCATTERED_RANGE = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7), (0.1, 0.9)
 _NEAR_EDGES, _NEAR_SCATTERED_RANGE = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.7)
@@ -41,6 +46,13 @@ class MockSettings(Section):
     mask: float = Range(default=0.0, ge=0, le=0.5)
     depth: float = Range(default=0.0, ge=0, le=0.8)
     flux_limited: bool = False
+    two_caps: bool = False
+
+    @model_validator(mode="after")
+    def _one_bin_in_each_survey(self) -> Self:
+        if self.two_caps and self.source_bins > 1:
+            raise ValueError("two_caps has two source surveys of one bin each. Remove source_bins")
+        return self
 
     def densities(self) -> tuple[Array, Array]:
         """Return edges in true redshift, and the lenses in each (Mpc/h)³ between them."""
@@ -62,6 +74,14 @@ class MockSettings(Section):
             SourceBin(number, nz, density, self.sigma_e)
             for number, nz in enumerate(_photometric_bins(self.source_bins), 1)
         )
+        if self.two_caps:
+            density /= sum(SURVEY_SHARES.values())
+            sources = tuple(
+                SourceBin(number, _deep_as(z0), density, self.sigma_e, name)
+                for number, (name, z0) in enumerate(
+                    zip(SURVEY_SHARES, (0.28, 0.36), strict=True), 1
+                )
+            )
         noise, bias = 1 / lenses.rebinned(z_edges).counts, Bias("growth", _PIVOT, (self.bias,))
         model = ModelSettings(
             projection="exact", magnification=(self.magnification,), ia_amplitude=self.ia_amplitude
@@ -72,8 +92,12 @@ class MockSettings(Section):
         )
 
 
+def _deep_as(z0: float) -> Distribution:
+    return analytic_sources(z0, (0.1, 3.5)).rebinned(subdivide(np.array([0.1, 3.5]), 0.02))
+
+
 def _photometric_bins(count: int) -> list[Distribution]:
-    nz = analytic_sources(1 / 3, (0.1, 3.5)).rebinned(subdivide(np.array([0.1, 3.5]), 0.02))
+    nz = _deep_as(1 / 3)
     z = midpoints(nz.edges)
     cuts = np.interp(np.arange(1, count) / count, np.cumsum(nz.counts), nz.edges[1:])
     below = ndtr((np.r_[-np.inf, cuts, np.inf][:, None] - z) / (0.05 * (1 + z)))

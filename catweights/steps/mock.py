@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing
 from catweights.base.streams import stream
+from catweights.mock.caps import observe_caps
 from catweights.mock.field import Field
 from catweights.mock.files import FILE_NAMES, write_mock
 from catweights.mock.galaxies import observe
@@ -27,16 +28,21 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
             redshift scatter z_error (0); ia_amplitude (0); the share of the area under a mask
             (0); and the largest loss of galaxies to uneven depth (0). With flux_limited
             (False), the lenses lie at 0.1 < z < 0.5 and thin out steeply, to nbar at z = 0.45.
+            With two_caps (False), they lie in two unequal caps with shuffled redshifts, and two
+            source surveys cover a quarter and a tenth of them.
     """
     try:
         chosen = MockSettings.model_validate(settings)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"mock: {first['loc'][0]} = {first['input']!r}: {first['msg']}.") from None
+        place = "".join(f"{key} = {first['input']!r}: " for key in first["loc"][:1])
+        raise InputError(f"mock: {place}{first['msg'].removeprefix('Value error, ')}.") from None
     folder = Path(output)
     if not overwrite:
         for name in FILE_NAMES:
             refuse_existing(folder / name)
     survey = chosen.survey()
     sky = simulate_sky(survey, chosen.nside, stream("mock sky", chosen.seed))
+    if chosen.two_caps:
+        return write_mock(folder, chosen, observe_caps(sky, chosen, chosen.seed))
     return write_mock(folder, chosen, observe(sky, Field(survey.area), chosen, chosen.seed))

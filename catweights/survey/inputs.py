@@ -145,8 +145,11 @@ class Inputs:
     @cached_property
     def covered(self) -> Array:
         """Which of some points among the lenses each source bin covers: (bins, points)."""
-        lenses = (self.random_census if self.random_inputs else self.lens_census).footprint
-        area, covered = self.area if self.random_inputs else lenses.area(), []
+        settings, covered = self.config.lenses, []
+        # Regions may have randoms of any density, which then do not stand for the lenses.
+        by_randoms = self.random_inputs and not (settings.region or settings.region_by_field)
+        lenses = (self.random_census if by_randoms else self.lens_census).footprint
+        area = self.area if self.random_inputs else lenses.area()
         for shapes in self.shapes():
             covered += [covered_points(lenses, area, each) for each in shapes.footprints]
         return np.array(covered)

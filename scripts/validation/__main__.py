@@ -15,6 +15,7 @@ SUITES = {
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "photo-z": {"z_error": 0.03},
     "flux-limited": {"flux_limited": True, "nbar": 3e-5, "bias": 1.5},
+    "two-caps": {"two_caps": True, "area_deg2": 1200.0},
     "designs": {},
     "effects": {"area_deg2": 2000.0, "sources": 60_000},
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
@@ -40,7 +41,7 @@ def main() -> None:
         is_effects = arguments.suite == "effects"
         print((effects.strong_effects if is_effects else effects.scattered_redshifts)(settings))
         return
-    per_sky = len(FIELD_CENTRES)
+    per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:

@@ -69,6 +69,8 @@ def _alarms(outcomes: Sequence[Outcome]) -> Iterator[str]:
         if entry["p_value"] < 0.1
     )
     yield f"False alarms: {failed} of {len(results)}. Mocks with p < 0.1: {dict(below)}."
+    forecast = np.mean([each["errors"]["sigma8"]["weighted"] for each in results])
+    yield f"The mean forecast error on σ8 is {forecast:.4f}."
     kinds = Counter(finding["kind"] for each in results for finding in each["health"])
     yield f"Mocks with a finding: {sum(bool(each['health']) for each in results)}, {dict(kinds)}."
     warnings = Counter(

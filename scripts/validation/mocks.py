@@ -14,10 +14,11 @@ import catweights
 from catweights.base.arrays import Array
 from catweights.base.streams import stream
 from catweights.measure.measurement import Measurement
+from catweights.mock.caps import observe_caps
 from catweights.mock.field import Field
 from catweights.mock.files import write_mock
 from catweights.mock.galaxies import Columns, observe
-from catweights.mock.settings import MockSettings
+from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.mock.sky import simulate_sky
 
 FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
@@ -46,6 +47,12 @@ def fields_of(settings: MockSettings, sky_number: int, count: int) -> Iterator[C
     survey, seed = settings.survey(), 1000 * settings.seed + sky_number
     sky = simulate_sky(survey, settings.nside, stream("mock sky", seed))
     for number, centre in enumerate(FIELD_CENTRES[:count]):
+        if settings.two_caps:
+            # The smaller cap lies across the equator, and 36° along it.
+            yield observe_caps(
+                sky, settings, 100 * seed + number, [centre, FIELD_CENTRES[number + 5]]
+            )
+            continue
         own = settings.model_copy(update={"depth": settings.depth * (number % 2)})
         yield observe(sky, Field(survey.area, *centre), own, 100 * seed + number)
 
@@ -59,7 +66,10 @@ def config_of(settings: MockSettings, **changes: dict[str, Any]) -> Iterator[dic
         if settings.flux_limited:
             lenses = nbar_table(Path(scratch), *settings.densities())
         config["lenses"] |= {"catalog": (), "randoms": (), **lenses}
-        config["measure"] |= {"patches": PATCHES, "tolerance": TOLERANCE}
+        config["measure"] |= {
+            "patches": PATCHES * (2 if settings.two_caps else 1),
+            "tolerance": TOLERANCE,
+        }
         for section, keys in changes.items():
             config[section] |= keys
         yield config
@@ -82,12 +92,17 @@ def analyse(
     Every mock of a kind gets the same weights, made for the true n(z).
     """
     with config_of(settings, **changes) as config:
+        shapes = catalogs.get("shapes")
+        if settings.two_caps:
+            shapes = {name: catalogs[f"shapes_{name}"] for name in SURVEY_SHARES}
+            for own in config["sources"]:
+                own["overlap_deg2"] = SURVEY_SHARES[own["name"]] * settings.area_deg2
         table = catweights.compute_weights(config)
         lenses, randoms = (
             catalogs[n] | table.evaluate(catalogs[n]["Z"]) for n in ("lenses", "randoms")
         )
         measurement = catweights.measure_catalogs(
-            config, table, lenses=lenses, randoms=randoms, sources=catalogs["shapes"]
+            config, table, lenses=lenses, randoms=randoms, sources=shapes
         )
     fits = {kind: catweights.fit(measurement, covariance=kind) for kind in covariances}
     return Outcome(measurement, catweights.check_measurement(measurement), fits)

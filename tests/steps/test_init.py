@@ -154,3 +154,11 @@ def test_lenses_may_have_shapes_of_their_own(tmp_path, shapes_have_redshifts):
     config = tomllib.loads(catweights.suggest_config(tmp_path / "*.fits", tmp_path / "my.toml"))
     assert config["lenses"]["catalog"] == ["north.fits", "south.fits"]
     assert config["sources"]["catalog"] == "a.fits"
+
+
+def test_separate_fields_become_regions(tmp_path):
+    assert "region_by_field" not in suggested(tmp_path)["lenses"]
+    catalogs = small_survey()
+    for rows in catalogs.values():
+        rows["DEC"] = rows["DEC"] + 50 * (rows["DEC"] > -29)
+    assert suggested(tmp_path, catalogs=catalogs)["lenses"]["region_by_field"]

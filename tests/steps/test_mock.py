@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from astropy.table import Table
 
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.model import Cosmology
+from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
 
 
@@ -18,3 +20,15 @@ def test_a_flux_limited_mock_thins_out_and_gets_weights_for_a_free_bias(tmp_path
     # The nearest shell's mean density scatters by about 5%.
     np.testing.assert_allclose(nbar, 1e-5 * np.exp((0.425 - edges[:-1]) / 0.06), 0.2)
     assert catweights.load_config(config).weights.marginalise == ("bias",)
+
+
+def test_a_mock_of_two_caps_runs_with_its_regions_and_surveys(tmp_path):
+    config = catweights.make_mock(
+        tmp_path, two_caps=True, nside=128, area_deg2=900, nbar=2e-5, sources=6000
+    )
+    results = catweights.run(config, tmp_path / "run")
+    assert list(results["checks"]["sigma8"]) == ["w_theta", "gamma_t_wide", "gamma_t_deep"]
+    areas = {each["name"]: each["area_deg2"] for each in results["regions"]}
+    assert areas == pytest.approx({"N": 648, "S": 252}, 0.03)
+    overlaps = RunFolder(tmp_path / "run").read_measurement().metadata.source_overlaps
+    np.testing.assert_allclose(overlaps, [[0.25, 0], [0, 0.1]], atol=0.01)

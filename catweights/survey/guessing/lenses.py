@@ -14,6 +14,7 @@ from catweights.config.draft import Draft
 from catweights.config.samples import SampleSettings
 from catweights.survey.columns import named_column, redshift_column
 from catweights.survey.footprint import Footprint
+from catweights.survey.regions import Fields
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog, matching
 from catweights.tables.formats import open_catalog
@@ -33,6 +34,7 @@ def guess_lenses(
         names = set_columns(draft, catalog, ("ra", "dec", "z"))
         units = set_units(draft, catalog, names["ra"])
         _set_weight(draft, catalog, "weight")
+        region = next((name for name in ("PHOTSYS", "REGION") if catalog.has(name)), None)
     if _PHOTOMETRIC.search(names["z"]):
         draft.offer("z_error", 0.03, "REQUIRED for photometric redshifts; or true_nz = FILE")
         draft.mark("z", names["z"])
@@ -48,6 +50,10 @@ def guess_lenses(
         draft.offer("randoms", "randoms.fits", "needed by `run` and `measure`")
     z, footprint = _read(lenses, names, units)
     edges = _slice_edges(z, lenses[0])
+    if region:
+        draft.offer("region", region, "if the randoms were matched to the lenses in each of these")
+    elif footprint.rows >= _FEWEST_FOR_AREA and (fields := Fields(footprint).count) > 1:
+        draft.set("region_by_field", True, f"{fields} separate fields, each with its own randoms")
     draft.set("z_edges", edges, "equal slices over the central 98% of the redshifts")
     draft.invent("bias", 2.0, "A fit to both probes frees it")
     draft.set("bias_z_pivot", round((edges[0] + edges[-1]) / 2, 3), "the middle of the range")

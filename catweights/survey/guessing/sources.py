@@ -35,6 +35,12 @@ def guess_sources(draft: Draft, shapes: list[Path], nz_files: Sequence[Path], to
     """Add the section for lenses that reach redshift `top`, and return the number of bins."""
     draft.start("sources")
     in_file = 1
+    if len(nz_files) > 1:
+        log.warning(
+            "There are several n(z) files, and only %s is used. For several source surveys, copy "
+            "the section as [[sources]] for each, with its own name, catalog and nz.",
+            nz_files[-1],
+        )
     if nz_files:
         hdu, in_file = count_nz(nz_files[-1])
         draft.set_files("nz", nz_files[-1:], "taken as the sources' n(z), not the lenses'")
