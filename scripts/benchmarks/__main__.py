@@ -9,7 +9,9 @@ from scripts.benchmarks import annotating, measuring, theory
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
 parser.add_argument(
-    "what", nargs="?", choices=["annotate", *measuring.LAYOUTS, "low-memory", "spectra", "commands"]
+    "what",
+    nargs="?",
+    choices=["annotate", *measuring.LAYOUTS, "low-memory", "reading", "spectra", "commands"],
 )
 parser.add_argument("--rows", type=float, default=1e7, help="rows to annotate")
 parser.add_argument("--repeats", type=int, default=5, help="runs of the copy and of annotate")
@@ -35,6 +37,8 @@ with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
             print(measuring.compare(folder / name, layout, earlier), flush=True)
     if arguments.what in (None, "low-memory"):
         print(measuring.low_memory(folder / "large", measuring.LAYOUTS["sparse"]), flush=True)
+    if arguments.what in (None, "reading"):
+        print(measuring.reading(folder / "reading", measuring.LAYOUTS["sparse"]), flush=True)
     if arguments.what in (None, "spectra"):
         print(theory.exact_spectra(), flush=True)
     if arguments.what in (None, "commands"):

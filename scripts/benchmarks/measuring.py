@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import statistics
+import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from pathlib import Path
 import fitsio
 import numpy as np
 
+import catweights
 from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.mock.field import Field
 from catweights.report.tables import Table
@@ -34,6 +36,8 @@ density_arcmin2 = 17
 sigma_e = 0.28
 [measure]
 low_memory = {low_memory}
+theta_arcmin = [{theta_arcmin[0]}, {theta_arcmin[1]}]
+bins = {bins}
 """
 _TWO_RANKS = ("env", "OMP_NUM_THREADS=1", Path(sys.executable).with_name("mpiexec"), "-n", "2")
 
@@ -46,6 +50,8 @@ class Layout:
     lenses: float
     randoms: float
     shapes: float
+    theta_arcmin: tuple[float, float] = (5, 100)
+    bins: int = 6
 
     def write(self, folder: Path, low_memory: bool = False) -> None:
         """Write the catalogues and survey.toml."""
@@ -59,7 +65,7 @@ class Layout:
             else:
                 columns["Z"] = generator.uniform(0.2**2.6, 0.7**2.6, count) ** (1 / 2.6)
             fitsio.write(folder / f"{name}.fits", columns)
-        config = _CONFIG.format(area=self.area, low_memory=json.dumps(low_memory))
+        config = _CONFIG.format(**vars(self), low_memory=json.dumps(low_memory))
         (folder / "survey.toml").write_text(config)
 
     def __str__(self) -> str:
@@ -67,7 +73,10 @@ class Layout:
         return f"{self.area:g} deg², {rows}"
 
 
-LAYOUTS = {"sparse": Layout(900, 45e3, 450e3, 1e6), "dense": Layout(50, 5e3, 100e3, 1e6)}
+LAYOUTS = {
+    "sparse": Layout(900, 45e3, 450e3, 1e6),
+    "dense": Layout(49, 5e3, 100e3, 1e6, (6, 110), 7),
+}
 
 
 def _run(folder: Path, name: str, *command: object) -> Cost:
@@ -125,3 +134,34 @@ def low_memory(folder: Path, layout: Layout) -> str:
     larger.write(folder, low_memory=True)
     cost = _run(folder, "run", *CATWEIGHTS)
     return f"{larger}, low_memory: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
+
+
+def reading(folder: Path, layout: Layout) -> Table:
+    """Return the time to read, calibrate, sort and examine 10⁷ shapes, as the best of three."""
+    replace(layout, shapes=1e7).write(folder, low_memory=True)
+    config = catweights.load_config(folder / "survey.toml").model_dump()
+    config["sources"]["catalog"] = ()
+    catweights.write_weights(table := catweights.compute_weights(config), folder / "weights.fits")
+    catweights.annotate(table, [folder / "lenses.fits", folder / "randoms.fits"], folder / "run")
+    launchers = {
+        "one rank, one thread": ("env", "OMP_NUM_THREADS=1"),
+        "one rank, two threads": ("env", "OMP_NUM_THREADS=2"),
+        "two ranks": _TWO_RANKS,
+    }
+    script = (
+        "env",
+        "OPENBLAS_NUM_THREADS=1",
+        sys.executable,
+        Path(__file__).with_name("reading.py"),
+        folder,
+    )
+    trials = [
+        [float(subprocess.check_output([*each, *script])) for each in launchers.values()]
+        for _ in range(3)
+    ]
+    best = np.min(trials, axis=0)
+    rows = [
+        [name, f"{own:.1f}", f"{best[0] / own:.2f}"]
+        for name, own in zip(launchers, best, strict=True)
+    ]
+    return Table("Reading 10⁷ shapes", ["", "seconds", "times faster"], rows)

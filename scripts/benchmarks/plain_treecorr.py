@@ -12,7 +12,9 @@ import treecorr
 folder = Path(sys.argv[1])
 lenses, randoms = (fitsio.read(folder / f"{name}.fits") for name in ("lenses", "randoms"))
 shapes = fitsio.read(sys.argv[2])
-binning = {"min_sep": 5, "max_sep": 100, "nbins": 6, "sep_units": "arcmin", "bin_slop": 0}
+edges = json.loads((folder / "results.json").read_text())["theta_edges_arcmin"]
+binning = {"min_sep": edges[0], "max_sep": edges[-1], "nbins": len(edges) - 1}
+binning |= {"sep_units": "arcmin", "bin_slop": 0}
 binning |= {"var_method": "jackknife", "cross_patch_weight": "match"}
 
 

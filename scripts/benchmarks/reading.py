@@ -1,0 +1,30 @@
+"""Reading and examining many shapes, on one rank and on two."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import catweights
+from catweights.base.parallel import Communicator, launched_communicator
+from catweights.base.workers import Workers
+from catweights.measure.loading import load_catalogs
+from catweights.survey.inputs import Inputs
+from catweights.weights.provenance import provenance_of
+
+folder, mpi = Path(sys.argv[1]), Communicator(launched_communicator())
+table = catweights.read_weights(folder / "weights.fits")
+inputs = Inputs(
+    catweights.load_config(folder / "survey.toml"),
+    folder / "run/lenses.fits",
+    folder / "run/randoms.fits",
+)
+mpi.first(inputs.check_randoms)
+with tempfile.TemporaryDirectory(dir=folder) as own:
+    scratch, workers, start = (
+        mpi.first(lambda: Path(own)),
+        Workers.of(mpi, None),
+        time.perf_counter(),
+    )
+    load_catalogs(inputs, table, provenance_of(table).survey, scratch, workers)
+    mpi.first(lambda: print(time.perf_counter() - start))
