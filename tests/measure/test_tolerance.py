@@ -162,3 +162,17 @@ def test_a_wrong_column_is_still_counted_as_it_is(table):
     assert "do not add up" in str(results(table, catalogs)["verdict"])
     by_parts, exact = (results(table, catalogs, tolerance=each) for each in (0.01, 0))
     assert abs(distances(by_parts, exact)).max() < 0.03
+
+
+def test_many_randoms_are_split_between_slices_within_the_tolerance(table, as_if_large):
+    catalogs = with_columns(small_survey(lenses=500, randoms=15_000), table)
+    del catalogs["sources"]
+    rough, exact = (
+        results(table, catalogs, **keys)["checks"]["sigma8"]["w_theta"]
+        for keys in ({}, {"tolerance": 0})
+    )
+    wide, within = (
+        abs(np.subtract(rough[key], exact[key])) / exact[f"{key}_error"]
+        for key in ("wide", "tomographic")
+    )
+    assert 0.002 < wide.max() < 0.2 and within.max() < 0.01 and rough["weights_applied"]

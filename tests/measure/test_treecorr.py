@@ -72,3 +72,13 @@ def test_a_measurement_leaves_the_callers_loggers_and_threads(caplog, tmp_path, 
         catweights.measure_catalogs(small_config(), table, **with_columns(small_survey(), table))
         assert treecorr.get_omp_threads() == threads
     assert [(each.level, each.handlers) for each in loggers] == [(logging.DEBUG, [])] * 2
+
+
+def test_the_short_way_into_a_count_gives_what_the_public_one_does():
+    counter = Counter(MeasureSettings(), threads=1)
+    lenses, sources = (
+        trees.make_tree(ROWS, np.ones(40)),
+        trees.make_tree(ROWS, np.ones(40), g1=ROWS["ra"], g2=ROWS["ra"]),
+    )
+    public, short = (counter.shears(lenses, sources) for _ in range(2))
+    assert public.any() and np.array_equal(public, short), CHANGED

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -10,8 +12,10 @@ from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, run_counts
+from catweights.measure.counting.slop_choice import random_splits
 from catweights.measure.counting.trees import Forest, Tree, carrying_tree
 from catweights.measure.lens_samples import LensSample
+from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Patches
 from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
 from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Role, Weighting
@@ -26,11 +30,15 @@ class _Pass:
 
     The wide bin takes its weights from the files' columns. The slices take theirs from the table,
     which is what lets the check compare the two.
+
+    Attributes:
+        splits_between: in how many subsets the random pairs between two slices are counted.
     """
 
     table: WeightTable
     sliced: bool
     subsamples: Sequence[Subsample]
+    splits_between: int
 
     @property
     def groups(self) -> int:
@@ -68,16 +76,20 @@ def count_clustering(
     table: WeightTable,
     catalogs: Mapping[Role, LensSample],
     counter: Counter,
-    settings: MeasureSettings,
+    metadata: Metadata,
     mpi: Communicator,
 ) -> ClusteringSums:
     """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
     lenses, randoms = catalogs["lenses"], catalogs["randoms"]
+    settings = metadata.settings
+    per_lens = (metadata.lenses.inverse_counts / metadata.randoms.inverse_counts).min()
+    pairs = min(np.pi * counter.reach**2 / metadata.area, 1) * metadata.randoms.rows**2 / 2
+    between = random_splits(settings.tolerance, per_lens, pairs)
     subsamples = of_probe(subsamples_of(table), Probe(W_THETA))
     couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
 
     def run(sliced: bool, carried: Sequence[Subsample], terms: int = 3) -> list[list[ByPatch]]:
-        plan = _Pass(table, sliced, carried)
+        plan = _Pass(table, sliced, carried, between if sliced else 1)
         return _run_pass(plan, lenses.patches, randoms.patches, counter, settings, mpi, terms)
 
     slices: dict[Weighting, Pairs] = {}
@@ -116,25 +128,33 @@ def _run_pass(
     terms: int,
 ) -> list[list[ByPatch]]:
     """Return the first terms of DD, DR and RR: without redshift weights, then by subsample."""
-    splits = settings.random_splits
+    splits = settings.random_splits, max(settings.random_splits, plan.splits_between)
     data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
-    whole = Forest(lambda patch: plan.trees(randoms.load(patch), 1))
-    split = whole if splits == 1 else Forest(lambda patch: plan.trees(randoms.load(patch), splits))
+    forests = {each: Forest(partial(_trees_of, plan, randoms, each)) for each in {1, *splits}}
+    own, others = (lenses, data, data), (randoms, forests[1], forests[1])
+    split = randoms, forests[splits[0]], forests[splits[1]]
     counts = [
-        _count(plan, (lenses, data), (lenses, data), counter, 1),
-        _count(plan, (lenses, data), (randoms, whole), counter, 1),
-        _count(plan, (randoms, split), (randoms, split), counter, splits),
+        _count(plan, own, own, counter, (1, 1)),
+        _count(plan, own, others, counter, (1, 1)),
+        _count(plan, split, split, counter, splits),
     ]
     label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
-    transient = list({data, whole, split}) if settings.low_memory else []
+    transient = [data, *forests.values()] if settings.low_memory else []
     found = run_counts(label, counts[:terms], len(lenses.centres), transient, mpi)
     # A pair of randoms falls within one split with probability 1 / splits.
+    factors = np.where(np.eye(plan.groups, dtype=bool), *splits)[..., None]
     orderings: list[Callable[[Array], Array]] = [
         _in_both_orders,
         np.asarray,
-        lambda sums: splits * _in_both_orders(sums),
+        lambda sums: factors * _in_both_orders(sums),
     ]
     return [each.map(order).split() for each, order in zip(found, orderings, strict=False)]
+
+
+def _trees_of(
+    plan: _Pass, patches: Patches, splits: int, patch: int
+) -> list[tuple[int, int, Tree]]:
+    return plan.trees(patches.load(patch), splits)
 
 
 def _in_both_orders(sums: Array) -> Array:
@@ -143,11 +163,12 @@ def _in_both_orders(sums: Array) -> Array:
 
 def _count(
     plan: _Pass,
-    first: tuple[Patches, Forest],
-    second: tuple[Patches, Forest],
+    first: tuple[Patches, Forest, Forest],
+    second: tuple[Patches, Forest, Forest],
     counter: Counter,
-    splits: int,
+    splits: tuple[int, int],
 ) -> Count:
+    """Each catalogue comes with its trees for pairs within a group, and for those between two."""
     is_auto = first[1] is second[1]
     shape = (1 + len(plan.subsamples), plan.groups, plan.groups, counter.bins)
 
@@ -157,10 +178,12 @@ def _count(
 
     def between(partner: int, patch: int) -> Array:
         sums = np.zeros(shape)
-        for split, group, tree in first[1][partner]:
-            for other_split, other_group, other in second[1][patch]:
+        for left, right, is_within in ((first[1], second[1], True), (first[2], second[2], False)):
+            for (split, group, tree), (other_split, other_group, other) in product(
+                left[partner], right[patch]
+            ):
                 repeated = is_auto and partner == patch and other_group < group
-                if split == other_split and not repeated:
+                if split == other_split and (group == other_group) == is_within and not repeated:
                     sums[:, group, other_group] += counter.pairs(tree, other, len(plan.subsamples))
         return sums
 

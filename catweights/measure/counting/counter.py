@@ -31,14 +31,14 @@ class Counter:
     """Counts pairs: galaxies in exact bins, and shears with any slop.
 
     Attributes:
-        reach: the largest separation, as a chord.
+        smallest, reach: the range of the separations, as chords.
         identity: what the sums depend on beside the catalogues and the slop, for a cache key.
         tightest: the slop of a count with no tolerance.
     """
 
     def __init__(self, settings: MeasureSettings, threads: int) -> None:
         self.bins = settings.bins
-        self.reach = settings.theta_arcmin[1] * ARCMIN
+        self.smallest, self.reach = (each * ARCMIN for each in settings.theta_arcmin)
         self.tightest = Slop(0, settings.angle_slop)
         # Cells cut at their middle are the most compact, and so err the least for their size.
         split = "middle" if settings.tolerance else "mean"
@@ -95,8 +95,19 @@ class Counter:
 
     def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:
         correlation.clear()
+        letters = correlation._letter1, correlation._letter2
+        fields = [
+            tree.catalog.built.get(f"get{each}Field")
+            for tree, each in zip((first, second), letters, strict=True)
+        ]
         if first is second:
             correlation.process_auto(first.catalog, **self._options)
+        elif all(fields) and correlation.coords:
+            # Most trees are small, and TreeCorr's checks would take as long as their count.
+            treecorr._treecorr.SetOMPThreads(self._options["num_threads"])
+            correlation.corr.processCross(
+                fields[0].data, fields[1].data, False, True, correlation._metric
+            )
         else:
             correlation.process_cross(first.catalog, second.catalog, **self._options)
         return correlation

@@ -33,7 +33,7 @@ def count_pairs(
     """Return every sum, and for each source bin a record of how exactly it was counted."""
     settings = metadata.settings
     counter = Counter(settings, Workers.of(mpi, settings.threads).threads)
-    clustering = count_clustering(table, catalogs, counter, settings, mpi)
+    clustering = count_clustering(table, catalogs, counter, metadata, mpi)
     _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
     lensing, records = [], []
     for source_bin in sources:

@@ -5,6 +5,7 @@ of the columns. That remainder is small and averages to nothing, so it can be co
 """
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +24,13 @@ from catweights.measure.counting.slop_calibration import (
     TrialField,
     trial_fields,
 )
-from catweights.measure.counting.slop_choice import Choice, Chooser, Recount, worth_spending
+from catweights.measure.counting.slop_choice import (
+    Choice,
+    Chooser,
+    Recount,
+    are_many,
+    worth_spending,
+)
 from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
@@ -49,7 +56,8 @@ def count_lensing(
         lambda patch: shear_tree(sources.patches.load(patch), sources.calibration)
     )
     within_reach = min(np.pi * counter.reach**2 / metadata.area, 1) * sources.patches.rows
-    settings = worth_spending(metadata.settings, within_reach * metadata.randoms.rows)
+    pairs = within_reach * metadata.randoms.rows
+    settings = worth_spending(metadata.settings, pairs)
     plans = {
         name: _Plan(table, each, sources, source_trees, counter, settings)
         for name, each in catalogs.items()
@@ -57,9 +65,11 @@ def count_lensing(
     lens_weight = catalogs["lenses"].totals.by_table[None].sum(axis=0)
     noise = metadata.lenses.inverse_counts * lens_weight * sources.calibration.variance
     fields = mpi.first(lambda: trial_fields(sources.patches) if settings.tolerance else [])
-    choices = {
-        name: plan.choose(name, fields, lens_weight, noise, mpi) for name, plan in plans.items()
-    }
+    choices: dict[Role, dict[str, Choice]] = {}
+    for role, plan in plans.items():
+        # The randoms' slices take most of the time, and so get whatever the lenses have left over.
+        earlier = choices.get("lenses") if are_many(pairs) else None
+        choices[role] = plan.choose(role, fields, lens_weight, noise, mpi, earlier)
     counts = [plan.counts(choices[name]) for name, plan in plans.items()]
     forests = [source_trees, *(each for plan in plans.values() for each in plan.forests)]
     transient, patches = (
@@ -131,6 +141,7 @@ class _Plan:
         lens_weight: Array,
         noise: Array,
         mpi: Communicator,
+        earlier: Mapping[str, Choice] | None,
     ) -> dict[str, Choice]:
         """Return each term's slop, judged on trial fields of the sources."""
         if not self._settings.tolerance:
@@ -139,10 +150,17 @@ class _Plan:
         slices = self._recount(self._terms["slices"], fields, mpi)
         chooser = Chooser(role, slices, weight, lens_weight, noise, self._settings)
         means = {_name(each): self._means(each) for each in self._subsamples}
-        return {"slices": chooser.for_slices([*means.values()])} | {
+        remainders = {
             name: chooser.for_remainder(self._recount(self._terms[name], fields, mpi), each)
             for name, each in means.items()
         }
+        spent = None
+        if earlier:
+            worst = (
+                max((own[name].error for name in means), default=0) for own in (earlier, remainders)
+            )
+            spent = math.hypot(earlier["slices"].error, *worst)
+        return {"slices": chooser.for_slices([*means.values()], spent)} | remainders
 
     def counts(self, choices: Mapping[str, Choice]) -> list[Count]:
         """Return each term's count."""

@@ -12,9 +12,13 @@ from catweights.measure.counting.schedule import Count, run_counts
 from catweights.measure.counting.trees import Forest, Tree, make_tree
 from catweights.measure.patches import Patches, Sources
 from catweights.measure.sums import Shears
+from catweights.survey.footprint import unit_vectors
+from catweights.survey.samples import Rows
 
-# It only has to tell a signal from none, and this slop smooths one by about 1%.
-_ROUGH = Slop(0.1, 0.1)
+# It only has to tell a signal from none, and this slop smooths one by a few per cent.
+_ROUGH = Slop(0.15, 0.15)
+# Of the smallest separation. Building the trees of single sources would take most of the time.
+_CELL = 0.3
 
 
 def count_mirrored(
@@ -34,7 +38,7 @@ def count_mirrored(
 
     def source_tree(patch: int) -> Tree | None:
         rows = {key: each[::stride] for key, each in sources.patches.load(patch).items()}
-        return shear_tree(rows, mirrored, 4)
+        return shear_tree(_in_cells(rows, _CELL * counter.smallest), mirrored, 4)
 
     around, behind = Forest(lens_tree), Forest(source_tree)
 
@@ -54,3 +58,17 @@ def count_mirrored(
     label = "a sample in the other sign conventions"
     (sums,) = run_counts(label, [count], len(lenses.centres), [around, behind], mpi)
     return Shears(*sums.split())
+
+
+def _in_cells(rows: Rows, size: float) -> Rows:
+    """Return the weighted mean of the rows in each small cell, whose side is `size` radians."""
+    cells = np.round(unit_vectors(rows["ra"], rows["dec"]) / max(size, 4e-6)).astype(np.int64)
+    _, index = np.unique(cells @ [1 << 40, 1 << 20, 1], return_inverse=True)
+    weight, ra = np.bincount(index, rows["weight"]), np.empty(index.max(initial=-1) + 1)
+    # Right ascension is averaged about that of one row, since a cell may straddle 0.
+    ra[index] = rows["ra"]
+    offsets = rows | {"ra": (rows["ra"] - ra[index] + 180) % 360 - 180}
+    means = {
+        key: np.bincount(index, rows["weight"] * each) / weight for key, each in offsets.items()
+    }
+    return means | {"ra": ra + means["ra"], "weight": weight}

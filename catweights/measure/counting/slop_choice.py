@@ -43,11 +43,27 @@ _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
 # Fewer pairs of randoms and sources than this take seconds, however they are counted. With the
 # whole tolerance, 3 of 29 such surveys had a bin over 0.2σ from exact, to save under a second.
 _FEW_PAIRS = 3e8
+# A share of w(θ)'s Poisson error. With over ten subsets, the trees are too small to gain from it.
+_SPLIT_SHARE, _MOST_SPLITS = 0.75, 10
+
+
+def are_many(pairs: float) -> bool:
+    """Return whether so many pairs take long enough to be worth a rougher count."""
+    return pairs >= _FEW_PAIRS
+
+
+def random_splits(tolerance: float, randoms_per_lens: float, pairs: float) -> int:
+    """Return in how many subsets to count the random pairs between different slices.
+
+    With α randoms for each lens, k subsets add (k - 1) / α² of the lens pairs' Poisson variance.
+    """
+    allowed = (_SPLIT_SHARE * tolerance * randoms_per_lens) ** 2
+    return min(1 + int(allowed), _MOST_SPLITS) if are_many(pairs) else 1
 
 
 def worth_spending(settings: MeasureSettings, pairs: float) -> MeasureSettings:
     """Return the settings, with half the tolerance if the random-source pairs are few."""
-    share = 0.5 if pairs < _FEW_PAIRS else 1
+    share = 1 if are_many(pairs) else 0.5
     return settings.model_copy(update={"tolerance": share * settings.tolerance})
 
 
@@ -106,8 +122,14 @@ class Chooser:
         self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
         self._tightest = Slop(0, settings.angle_slop)
 
-    def for_slices(self, means: Sequence[Array]) -> Choice:
-        """Return the unweighted slices' slop, judged singly and summed with each set of means."""
+    def for_slices(self, means: Sequence[Array], spent: float | None = None) -> Choice:
+        """Return the unweighted slices' slop, judged singly and summed with each set of means.
+
+        If the error that all other terms have `spent` is known, in σ, this one takes what is left.
+        """
+        share = _SHARES[self._role]
+        if spent is not None:
+            share = max(share, np.sqrt(max(1 - (spent / self._settings.tolerance) ** 2, 0)))
         widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
         rough = _ROUGH_RANDOMS if self._role == "randoms" else []
         scale = self._lens_weight / self._weight
@@ -120,7 +142,7 @@ class Chooser:
             return [self._in_sigma(misses, np.ones_like(scale)), *summed]
 
         rough = [each for each in rough if each.distance <= widest]
-        return self._loosest(rough, _SHARES[self._role], errors)
+        return self._loosest(rough, share, errors)
 
     def for_remainder(self, remainder: Recount, means: Array) -> Choice:
         """Return the slop of what a column has beyond these means of its slices."""
