@@ -150,6 +150,24 @@ def test_2dflens_has_right_weights_and_signal_between_slices(public, tmp_path):
     assert np.all(abs(exact - entry["wide"]) < 0.001 * np.array(entry["wide_error"]))
 
 
+def test_cosmos_passes_with_no_finding(public, tmp_path):
+    config = catweights.load_config(public / "examples/cosmos.toml").model_dump()
+    results = catweights.run(config, tmp_path)
+    lensing = results["checks"]["sigma8"]["gamma_t"]
+    assert results["verdict"]["passed"] and results["health"] == []
+    assert (lensing["amplitude"], lensing["amplitude_error"]) == pytest.approx(
+        (0.87, 0.17), abs=0.01
+    )
+
+
+def test_real_shears_of_the_right_sign_are_never_told_to_flip(public, tmp_path):
+    config = catweights.load_config(public / "examples/cosmos.toml").model_dump()
+    lenses = public / "data/lenses/zCOSMOS_BRIGHT_v3.5_spec_FLAG34_FLAG134.fits"
+    config["lenses"] |= {"catalog": lenses, "z_error": None, "bias": 2.0}
+    health = {each["kind"]: each["message"] for each in catweights.run(config, tmp_path)["health"]}
+    assert "The signal is low" in health["shear_sign"] and "flip_e" not in health["shear_sign"]
+
+
 @pytest.mark.parametrize(("flip", "expected"), [(False, 0.046), (True, -0.009)])
 def test_abell_611_shears_its_background(public, flip, expected):
     keys = {"ra": "X_WORLD", "dec": "Y_WORLD", "select": "e1 ** 2 + e2 ** 2 < 1", "flip_e2": flip}

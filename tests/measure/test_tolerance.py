@@ -52,7 +52,10 @@ def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
     # 1,400 randoms in the slices, each with 47 sources within 40′.
     for pairs, tolerance in ((1e5, 0.1), (5e4, 0.05)):
         monkeypatch.setattr("catweights.measure.counting.slop_choice._FEW_PAIRS", pairs)
-        assert results(table, catalogs, tolerance=tolerance)["counting"] == small["counting"]
+        (found,) = results(table, catalogs, tolerance=tolerance)["counting"]
+        # In a large survey, this term also gets what the others leave over.
+        assert found.pop("randoms, slices")["error"] < tolerance
+        assert found.items() < small["counting"][0].items()
     assert results(table, catalogs)["counting"] != small["counting"] and small["tolerance"] == 0.1
 
 

@@ -33,7 +33,7 @@ def other_conventions(
     mpi: Communicator,
 ) -> Conventions | None:
     """Return what the others give, if a source bin's signal is low. `flips` are the config's."""
-    model, weights, (amplitude, error) = mpi.first(lambda: _as_counted(measurement, sources.index))
+    model, (amplitude, error) = mpi.first(lambda: _as_counted(measurement, sources.index))
     if not error or amplitude > min(_SUSPECT, 1 - _SUSPECT_SIGMAS * error):
         return None
     stride = max(int(1 / (_ENOUGH_SIGMAS * error) ** 2), 1)
@@ -47,7 +47,7 @@ def other_conventions(
             resample(each).reshape(1 + len(each.within), -1, len(model)).sum(axis=1)
             for each in (shear, pairs)
         )
-        return _amplitude(ratio(*values), model, weights)
+        return _amplitude(ratio(*values), model)
 
     # What each count stands for: whether the components are swapped, and then their signs.
     trials = [
@@ -64,8 +64,8 @@ def other_conventions(
     return found
 
 
-def _as_counted(measurement: Measurement, source: int) -> tuple[Array, Array, tuple[float, float]]:
-    """Return the model of all the slices summed, a weight for each bin, and γ_t over the model."""
+def _as_counted(measurement: Measurement, source: int) -> tuple[Array, tuple[float, float]]:
+    """Return the model of all the slices summed, and γ_t over the model."""
     projection, metadata = Projection(measurement.survey), measurement.metadata
     shares = metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts
     slices = Angles.between(measurement.theta_edges).correlate(
@@ -74,11 +74,11 @@ def _as_counted(measurement: Measurement, source: int) -> tuple[Array, Array, tu
     own = slices.reshape(-1, len(shares), slices.shape[-1])[1 + source]
     used = shares * projection.survey.is_paired[1 + source]
     samples = np.nan_to_num(Lensing(measurement, source).unweighted())
-    weights = ratio(shares @ own, errors(samples) ** 2)
-    return shares @ own, weights, _amplitude(samples, used @ own / used.sum(), weights)
+    return shares @ own, _amplitude(samples, used @ own / used.sum())
 
 
-def _amplitude(samples: Array, model: Array, weights: Array) -> tuple[float, float]:
+def _amplitude(samples: Array, model: Array) -> tuple[float, float]:
+    weights = ratio(model, errors(samples) ** 2)
     values = ratio(samples @ weights, model @ weights)
     return float(values[0]), float(errors(values))
 
