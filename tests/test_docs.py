@@ -93,7 +93,8 @@ def test_the_python_runs_and_the_own_script_gives_our_numbers(inside):
 
 @pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))
 def test_each_surveys_section_is_valid(block):
-    assert catweights.load_config(paper_config() | tomllib.loads(block)).sources.preset
+    config = catweights.load_config(paper_config() | tomllib.loads(block))
+    assert config.lenses.region_by_field or all(each.preset for each in config.source_surveys)
 
 
 def test_the_placeholder_example_is_reported():
