@@ -113,6 +113,13 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
             task.target,
             ", ".join(sorted(extension.respelt)),
         )
+    if task.draw_seed is not None and catalog.has("Z"):
+        log.warning(
+            "%s has a column Z, but its weights follow the redshifts drawn as %s. To use Z, "
+            "annotate it again without --draw-z.",
+            task.source,
+            DRAWN_REDSHIFT,
+        )
     result = annotation.result
     if result.rows and result.outside + result.invalid == result.rows:
         log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)

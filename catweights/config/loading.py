@@ -64,6 +64,10 @@ def _read_toml(path: Path) -> dict[str, object]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1][:80] if number else ""
+        if line.strip() == "[sources]":
+            raise InputError(
+                f"{path} has [sources] twice. Head each survey with [[sources]]."
+            ) from None
         raise InputError(
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
             "quotes, paths forward slashes, and numbers a decimal point."

@@ -46,6 +46,7 @@ def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -
                 raise ValueError(f"{place}: the point mass is freed by [model] point_mass = true.")
             if stem in _NEEDS and not any(split_parameter(each)[0] == stem for each in known):
                 raise ValueError(f"{place}: {name!r} needs {_NEEDS[stem]}.")
+            known = [each for each in known if number and split_parameter(each)[0] == stem] or known
             reason = "names a bin that is not in use" if number else "is not a parameter"
             raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
 

@@ -29,6 +29,7 @@ from catweights.config.model import source_label
 from catweights.config.presets import Preset
 
 CALIBRATION_KEYS = ("response", "selection_response", "m", "selection_bias", "c1", "c2")
+_Slices = Annotated[tuple[Count, ...], Field(min_length=1), Distinct]
 _Bias = Annotated[Positive, Field(le=50)]
 
 
@@ -186,10 +187,7 @@ class SourceSettings(SampleSettings):
 
     name: Annotated[str, AfterValidator(_as_name)] | None = None
     overlap_deg2: Annotated[tuple[Positive, ...], Listed] = ()
-    slices: Annotated[
-        tuple[Annotated[tuple[Count, ...], Field(min_length=1), Distinct], ...],
-        ListOfLists,
-    ] = ()
+    slices: Annotated[tuple[_Slices, ...], Field(min_length=1), ListOfLists] | None = None
     z0: Positive | None = Field(default=None, ge=0.01, le=5)
     z_range: Annotated[tuple[Redshift, Redshift], Increasing] | None = None
     density_arcmin2: Annotated[tuple[Positive, ...], Listed] = ()
@@ -239,7 +237,7 @@ class SourceSettings(SampleSettings):
         if self.bin and not self.nz_bin:
             raise ValueError("the shapes are split into bins. Name those to use with nz_bin")
         for key in ("density_arcmin2", "sigma_e", "overlap_deg2", "slices", *CALIBRATION_KEYS):
-            if len(getattr(self, key)) not in (0, 1, len(self.bins)):
+            if len(getattr(self, key) or ()) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
         if len(self.bins) > 1 and len(self.density_arcmin2) == 1:
             raise ValueError("density_arcmin2 needs one value for each entry of nz_bin")

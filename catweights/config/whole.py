@@ -62,9 +62,19 @@ class Config(ModelledConfig):
             name for name in names if re.sub(r"_s\d+$", "", name or "") in {*names} - {name}
         ]:
             raise ValueError(f"the name {clash[0]!r} reads as a bin of another survey. Change it")
+        rows = [
+            (each.catalog, each.select, each.hdu, n)
+            for each in self.source_surveys
+            if each.catalog
+            for n in (each.bins if each.bin else [0])
+        ]
+        if len(names) > 1 and len(set(rows)) < len(rows):
+            raise ValueError(
+                "two [[sources]] name the same shapes, which would count twice. Mend catalog"
+            )
         slices = len(self.lenses.z_edges) - 1
         for survey in self.source_surveys:
-            if max(map(max, survey.slices), default=0) > slices:
+            if max(map(max, survey.slices or ()), default=0) > slices:
                 raise ValueError(
                     f"{survey.heading} slices are counted from 1 to {slices}. Mend them"
                 )

@@ -9,7 +9,7 @@ from catweights.theory.description import SourceBin, known
 _LARGEST_SHAPE_NOISE = 0.37
 _SCATTER_RANGE = (0.75, 1.3)
 _FALSE_ALARM = 0.002
-_LOW = 0.4
+_LOW, _SIGNIFICANCE = 0.4, 3
 
 Conventions = dict[str, tuple[float, float]]
 """γ_t over the model and its error, by the change to [sources] that was tried."""
@@ -41,7 +41,12 @@ def is_too_low(amplitude: float, error: float, patches: int) -> bool:
 
 
 def sign_findings(
-    statistic: str, amplitude: float, error: float, patches: int, others: Conventions | None
+    statistic: str,
+    amplitude: float,
+    error: float,
+    patches: int,
+    others: Conventions | None,
+    survey: str,
 ) -> list[Finding]:
     """Return a finding if the signal is low, which names a convention only if that gives it."""
     if not is_too_low(amplitude, error, patches):
@@ -57,19 +62,17 @@ def sign_findings(
         ]
     change = max(others, key=lambda each: others[each][0])
     best, its_error = others[change]
-    threshold = -stdtrit(patches - 1, _FALSE_ALARM)
-    if best > max(_LOW, threshold * its_error) and best - amplitude > 2 * np.hypot(
-        error, its_error
-    ):
+    if best > max(_LOW, _SIGNIFICANCE * its_error, amplitude + np.hypot(error, its_error)):
+        section = f"the [[sources]] of {survey}" if survey else "[sources]"
         message += (
-            f"In a recount, another convention gives {best:.2f} ± {its_error:.2f}. In [sources], "
+            f"In a recount, another convention gives {best:.2f} ± {its_error:.2f}. In {section}, "
             f"{change}."
         )
     else:
         message += (
-            "The signal is low, and a recount with e1 and e2 flipped or swapped in every way does "
-            f"not restore it (at best {best:.2f} ± {its_error:.2f}). Check the lenses' bias, the "
-            "source n(z) and the calibration, and that the shapes' positions belong to their rows."
+            "The signal is low. In a recount with e1 and e2 flipped or swapped in every way, none "
+            f"gives a significant one; the best is {best:.2f} ± {its_error:.2f}. Check the lenses' "
+            "bias, the source n(z), the calibration, and that the positions belong to their rows."
         )
     return [Finding("shear_sign", message)]
 

@@ -10,7 +10,7 @@ from catweights.measure.estimators.jackknife import errors, has_pairs
 from catweights.measure.estimators.registry import estimators_of
 from catweights.survey.regions import Region
 
-_FEWEST_FOR_ERROR = 4
+_FEWEST_FOR_ERROR = 10
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def region_summaries(analyses: Analyses) -> list[RegionSummary]:
 def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float | None]]:
     if not region.patches:
         return {}
-    whole, count = analyses.uncompressed(), len(region.patches)
+    whole = analyses.uncompressed()
     sums = analyses.measurement.sums.of_patches(region.patches)
     estimators = estimators_of(replace(analyses.measurement, sums=sums))
     samples = np.concatenate([each.slices() for each in estimators.values()], 1)
@@ -58,6 +58,9 @@ def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float 
         template = precision * model * whole.observables.rows_of(statistic)[:, None]
         if template.any():
             amplitudes = np.tensordot(np.nan_to_num(samples), template / np.sum(template * model))
+            count = max(
+                own.patches for probe, own in estimators.items() if probe.statistic == statistic
+            )
             error = float(errors(amplitudes)) if count >= _FEWEST_FOR_ERROR else None
             found[statistic.name] = float(amplitudes[0]), error
     return found

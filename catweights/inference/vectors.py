@@ -27,6 +27,9 @@ from catweights.theory.spectra import Power, Projection
 from catweights.weights.recipes import distinct_weights
 from catweights.weights.table import Weight
 
+# With fewer, some bin's jackknife error is far too small by chance, and that bin then rules a fit.
+_FEW_PATCHES = 25
+
 
 @dataclass(frozen=True)
 class Vector:
@@ -129,7 +132,10 @@ class Analyses:
         within, between = self.prediction(parts)
         # Slices that do not overlap leave only rounding.
         between[abs(between) <= 1e-10 * abs(within).max()] = 0
-        return Expectation(within + between, within, between)
+        covariance = None
+        if self.estimators[weight.probe].patches < min(_FEW_PATCHES, self.measurement.patches / 2):
+            covariance = self.gaussian_covariance(parts.mixed(np.ones((1, 2))))
+        return Expectation(within + between, within, between, covariance)
 
     def self_pair_offset(self, observables: Observables, times: float | None = None) -> Array:
         """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (observables, 1).

@@ -41,7 +41,8 @@ def check_table(results: Results) -> Table:
         header, rows = header[:-2], [row[:-2] for row in rows]
     note = (
         f"A comparison fails below p = {results.verdict.p_threshold:.2g}, by the jackknife "
-        f"covariance of the difference over {results.patches} patches."
+        f"covariance of the difference over {results.patches} patches. The p-value allows for how "
+        "many of them hold pairs, so with few a large χ² can pass."
     )
     return Table("Wide bin against tomographic", header, rows, (note,))
 
@@ -70,7 +71,7 @@ def region_table(results: Results) -> Table:
     ]
     note = (
         "The signal is that of the slices in a region's own patches, over the fiducial model. It "
-        "has no error with under four patches, and no value without pairs."
+        "has no error if under ten patches hold its pairs, and no value without pairs."
     )
     return Table("Regions", header, rows, (note,))
 
@@ -142,6 +143,13 @@ def fit_table(fits: FitResults) -> Table:
         status = f"in doubt, since the data have findings ({kinds})"
     if fits.partly_analytic:
         refusals.append("Source bins that fill only a few patches have the analytic covariance.")
+    fitted = fits.fitted
+    is_sampled = fits.data_covariance in ("jackknife", "mocks") and "uncompressed" in fitted
+    if is_sampled and fitted["uncompressed"].error[0] > 1.1 * fits.error[0]:
+        refusals.append(
+            "The uncompressed errors are larger because a sampled covariance of so many numbers "
+            "is noisy."
+        )
     notes = (*refusals, *left_out_notes(fits.left_out), model_note(fits.model, fits.parameters))
     return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 

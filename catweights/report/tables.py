@@ -161,7 +161,7 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     low, high = settings.ell_range
     return [
         Table(
-            f"Errors on {name} alone with each probe's own weights, from {low:g} < ℓ < {high:g}",
+            f"Errors on {name} with every other parameter fixed, from {low:g} < ℓ < {high:g}",
             ["", *rows["lensing"]],
             [
                 [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]

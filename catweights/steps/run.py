@@ -19,6 +19,7 @@ from catweights.steps.freshness import have_same_design, survey_for
 from catweights.steps.measure import Plan, annotated_inputs, measure_into
 from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
+from catweights.tables.formats import open_catalog
 from catweights.theory.description import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
@@ -55,8 +56,9 @@ def run(
     with collected_warnings() as annotating:
         if mpi.rank == 0 and tasks[-1].draw_seed is not None:
             log.warning(
-                "%s has no redshift column, so redshifts are drawn from the lenses' n(z) with "
-                "seed %d and stored as Z_DRAWN. If there is one, name it with [lenses] random_z.",
+                "There is no redshift column in %s, so redshifts are drawn from the lenses' "
+                "n(z) with seed %d and stored as Z_DRAWN. If there is one, name it with "
+                "[lenses] random_z.",
                 inputs.randoms.label,
                 tasks[-1].draw_seed,
             )
@@ -113,10 +115,12 @@ def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> lis
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):
         seed = None if "z" in sample.values else inputs.config.measure.seed
         hdu, is_alone = sample.settings.hdu, len(sample.inputs) == 1
-        tasks += [
-            Task(source, target, sample.marker, hdu, seed, overwrite, True, is_alone=is_alone)
-            for source, target in zip(
-                sample.inputs, folder.annotated(kind, sample.inputs), strict=True
+        for source, target in zip(
+            sample.inputs, folder.annotated(kind, sample.inputs), strict=True
+        ):
+            with open_catalog(source, hdu, sample.marker) as catalog:
+                column = sample.redshift_column(catalog) if seed is None else sample.marker
+            tasks.append(
+                Task(source, target, column, hdu, seed, overwrite, True, is_alone=is_alone)
             )
-        ]
     return tasks

@@ -1,6 +1,7 @@
 """Describing the source bins for the theory: their n(z), their noise and where they lie."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def with_overlaps(survey: Survey, inputs: Inputs) -> Survey:
         for section, own in zip(sections, stated, strict=True):
             if own is None and overlaps is None and section.name:
                 log.warning(
-                    "%s is taken to lie behind every lens. Give the area that they share as "
+                    "%s is taken to cover the lenses' whole area. Give the shared area as "
                     "overlap_deg2.",
                     section.heading,
                 )
@@ -100,6 +101,13 @@ def _measured(inputs: Inputs) -> Array | None:
         inputs.check_overlap()
         return measured_overlaps(inputs.covered)
     except InputError as error:
+        is_here = all(not isinstance(each, Path) or each.exists() for each in inputs.source_inputs)
+        if (
+            is_here
+            and len(inputs.source_surveys) > 1
+            and all(each.inputs for each in inputs.source_surveys)
+        ):
+            raise
         # Weights do not need the shapes, which may be on another machine.
         log.warning("The sources' overlap with the lenses could not be measured: %s", error)
         return None

@@ -49,11 +49,21 @@ def histogram_of(
 def random_sample(settings: LensSettings, inputs: list[Any], marker: str | None = None) -> Sample:
     """Return the randoms inside the slices, or all of them if they have no redshifts."""
     ra = settings.random_ra or settings.ra
-    z_names, selections = set(), set()
+    z_names: dict[str | None, str] = {}
+    selections = set()
     for source in inputs:
         with open_catalog(source, settings.random_hdu, marker or ra) as catalog:
-            z_names.add(settings.random_z or _redshift_column(catalog, settings))
+            z_names[settings.random_z or _redshift_column(catalog, settings)] = catalog.label
             selections.add(settings.random_select or _inherited_selection(catalog, settings))
+    if None in z_names and len(z_names) > 1:
+        raise InputError(
+            f"{z_names[None]} has no redshifts, but other files in [lenses] randoms have. Draw its "
+            "own with `catweights weights` and `catweights annotate --draw-z`, and list the output "
+            "in its place."
+        )
+    if len(z_names) > 1:
+        # A file with drawn redshifts stands in for any other name.
+        z_names.pop(DRAWN_REDSHIFT, None)
     if len(z_names) > 1 or len(selections) > 1:
         raise InputError(
             "The files in [lenses] randoms do not all have the same redshift and selection "
@@ -70,7 +80,7 @@ def random_sample(settings: LensSettings, inputs: list[Any], marker: str | None 
         lens_sample(settings, inputs), prefix="random_", settings=settings.model_copy(update=own)
     )
     values = {"region": settings.random_region or settings.region} if settings.region else {}
-    if z := z_names.pop():
+    if z := next(iter(z_names)):
         return replace(sample, marker=marker or z, values={"z": z} | values)
     return replace(
         sample,

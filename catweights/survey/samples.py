@@ -21,6 +21,7 @@ from catweights.tables.catalog import Catalog, Opener
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
 from catweights.tables.sexagesimal import parse_angles
+from catweights.weights.table import DRAWN_REDSHIFT
 
 Rows = dict[str, Array]
 _Read = Callable[[], tuple[Rows, set[bool]]]
@@ -117,6 +118,11 @@ class Sample:
                 f'Set {self.section} units = "radians", or "degrees" if that is what they are.'
             )
 
+    def redshift_column(self, catalog: Catalog) -> str:
+        """Return the column with a file's redshifts, which for some of the randoms may be drawn."""
+        is_drawn = self.prefix and not catalog.has(self.values["z"]) and catalog.has(DRAWN_REDSHIFT)
+        return DRAWN_REDSHIFT if is_drawn else self.values["z"]
+
     def _key(self, name: str) -> str:
         return f"{self.section} {self.prefix}{name}"
 
@@ -126,6 +132,8 @@ class Sample:
         for source in self.inputs:
             with open_catalog(source, self.settings.hdu, self.marker) as catalog:
                 texts = self._texts | {"select": self.settings.select or "1"}
+                if "z" in texts:
+                    texts["z"] = self.redshift_column(catalog)
                 formulas = {key: Expression(texts[key], catalog, self._key(key)) for key in texts}
                 names = [
                     *dict.fromkeys(name for each in formulas.values() for name in each.columns)

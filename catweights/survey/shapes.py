@@ -102,8 +102,8 @@ class Shapes:
     ) -> None:
         if len(settings.bins) > 1 and not settings.bin:
             raise InputError(
-                "[sources] nz_bin lists several bins, but nothing says which shapes are in which. "
-                'Name the column of bin numbers, as in bin = "TOMOBIN".'
+                f"{settings.heading} nz_bin lists several bins, but nothing says which shapes are "
+                'in which. Name the column of bin numbers, as in bin = "TOMOBIN".'
             )
         self._settings, self._pairing = settings, pairing
         self._release = Metacal.among(inputs)

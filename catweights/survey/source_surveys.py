@@ -35,9 +35,16 @@ class SourceSurvey:
 def source_surveys(sections: Sequence[SourceSettings], given: Any) -> list[SourceSurvey]:
     """Return the surveys. `given` replaces the only one's catalogue, or some of them by name."""
     names = [each.name for each in sections]
+    keys = (
+        [str(key).lower().replace("-", "_") for key in given]
+        if isinstance(given, Mapping)
+        else [""]
+    )
     if given is None:
         given = {}
-    elif not (isinstance(given, Mapping) and all(key in names for key in given)):
+    elif all(key in names for key in keys):
+        given = dict(zip(keys, given.values(), strict=True))
+    else:
         if len(sections) > 1:
             raise InputError(
                 f"There are several source surveys, so give their shapes in a dict by name: "

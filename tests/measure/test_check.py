@@ -81,12 +81,15 @@ def sign_advice(**keys):
         ({"flip_e2": True}, "set flip_e2 = false."),
         ({"e1": "-E1"}, "set flip_e1 = true."),
         ({"flip_e1": True, "e2": "-E2"}, "set flip_e1 = false and flip_e2 = true."),
-        ({"e1": "E2", "e2": "E1"}, "exchange e1 and e2."),
+        ({"e1": "E2", "e2": "E1"}, "exchange the columns of the keys e1 and e2."),
         (
             {"e1": "-E2", "e2": "E1", "flip_e1": True},
-            "exchange e1 and e2, and set flip_e1 = false and flip_e2 = true.",
+            "keys e1 and e2, and set flip_e1 = false and flip_e2 = true.",
         ),
-        ({"e1": "E2", "e2": "-E1"}, "exchange e1 and e2, and set flip_e1 = true."),
+        (
+            {"e1": "E2", "e2": "-E1"},
+            "exchange the columns of the keys e1 and e2, and set flip_e1 = true.",
+        ),
         ({"ra": "300 - RA"}, "The signal is low"),
     ],
 )

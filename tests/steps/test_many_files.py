@@ -72,3 +72,14 @@ def test_files_of_one_name_are_one_sample(tmp_path, names, outputs):
     assert sorted(path.name for path in (tmp_path / "many/randoms").iterdir()) == outputs
     one = catweights.run(write_survey(tmp_path), tmp_path / "one")
     np.testing.assert_allclose(found, one["checks"]["sigma8"]["w_theta"]["wide"], atol=1e-6)
+
+
+def test_some_files_may_have_drawn_redshifts_and_others_their_own(tmp_path):
+    config = split_randoms(tmp_path, ["a.fits", "b.fits"], ("RA", "DEC", "W", "Z"))
+    Table.read(tmp_path / "b.fits")["RA", "DEC", "W"].write(tmp_path / "b.fits", overwrite=True)
+    with pytest.raises(catweights.InputError, match=r"b\.fits has no redshifts.*--draw-z"):
+        catweights.run(config, tmp_path / "out")
+    table = catweights.compute_weights(config)
+    catweights.annotate(table, tmp_path / "b.fits", in_place=True, draw_z_seed=0)
+    assert catweights.run(config, tmp_path / "out")["verdict"]["passed"]
+    assert catweights.measure_run(tmp_path / "out").metadata.randoms.rows > 1400

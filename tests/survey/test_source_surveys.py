@@ -168,6 +168,8 @@ def test_sources_on_a_quarter_have_the_forecast_error_and_export_their_own_slice
         ([{"name": "a"}, {"name": "a_s1"}], "reads as a bin"),
         ([{"name": "a"}, {"name": "b c"}], r"number 2, \[sources\] name: must start"),
         ([{"name": "a"}, {"name": "b", "sigmae": 1}], "number 2, unknown key.*'sigma_e'"),
+        ([{"name": "a", "slices": []}], "at least 1"),
+        ([{"name": name, "catalog": "a.fits"} for name in "ab"], "count twice"),
         ([{"name": "a", "slices": [6]}], "from 1 to 5"),
         ([{"name": "a", "overlap_deg2": 4000}], "above the lenses' 1000"),
     ],
@@ -175,3 +177,9 @@ def test_sources_on_a_quarter_have_the_forecast_error_and_export_their_own_slice
 def test_bad_surveys_are_refused(own, message):
     with pytest.raises(InputError, match=message):
         catweights.compute_weights(paper_config(sources=surveys(*own)))
+
+
+def test_a_bin_in_few_patches_has_an_amplitude_with_an_honest_error(fitted):
+    folder, fit = fitted("tenth", b={"select": "RA > 153.7 and DEC < -3.7"})
+    entry = json.loads((folder / "results.json").read_text())["checks"]["sigma8"]["gamma_t_b"]
+    assert entry["amplitude_error"] > 0.8 * fit["error"][0] / fit["best"][0] and not fit["health"]

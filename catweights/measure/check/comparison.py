@@ -8,11 +8,16 @@ from catweights.base.arrays import Array, ratio
 
 @dataclass(frozen=True)
 class Expectation:
-    """The fiducial model of a wide bin, and its parts from pairs within and between slices."""
+    """The fiducial model of a wide bin, and its parts from pairs within and between slices.
+
+    Attributes:
+        covariance: the analytic one, where too few patches hold pairs for the jackknife's.
+    """
 
     wide: Array
     within: Array
     between: Array
+    covariance: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from catweights.theory.spectra import Projection
 # A little above where the finding is raised, since that has the weights and this has not.
 _SUSPECT, _SUSPECT_SIGMAS = 0.6, 2.0
 _ENOUGH_SIGMAS = 12
-_SWAP = "exchange e1 and e2"
+_SWAP = "exchange the columns of the keys e1 and e2"
 
 
 def other_conventions(
@@ -42,12 +42,21 @@ def other_conventions(
     )
     plain = measurement.sums.lensing[sources.index]["lenses"].slices
 
+    totals = measurement.sums.totals["lenses"].by_table[None].sum(axis=0)
+    shot = measurement.metadata.lenses.inverse_counts @ totals**2 / totals.sum()
+
     def over_model(shear: ByPatch, pairs: ByPatch) -> tuple[float, float]:
-        values = (
+        sums, weights = (
             resample(each).reshape(1 + len(each.within), -1, len(model)).sum(axis=1)
             for each in (shear, pairs)
         )
-        return _amplitude(ratio(*values), model)
+        # Shape noise gives steady weights and a floor, which a few patches would not.
+        precision = weights[0] / (shot * max(sources.calibration.variance, 1e-30))
+        template = ratio(model * precision, model**2 @ precision)
+        values = ratio(sums, weights) @ template
+        return float(values[0]), float(
+            max(errors(values), np.sqrt(ratio(template**2, precision).sum()))
+        )
 
     # What each count stands for: whether the components are swapped, and then their signs.
     trials = [

@@ -9,7 +9,7 @@ import numpy as np
 from catweights.base.arrays import Array, ratio
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
-from catweights.health.shears import cross_finding, sign_findings
+from catweights.health.shears import Conventions, cross_finding, sign_findings
 from catweights.measure.check.comparison import (
     Checks,
     ClusteringComparison,
@@ -42,7 +42,8 @@ _MOST_PAIRS_NAMED = 5
 # Effective patches over all. Near a half, the errors are about 30% too small.
 _LEAST_EVENNESS = 0.55
 _CAUSES = (
-    "Likely causes: redshift errors, which correlate neighbouring slices; angular systematics, "
+    "Likely causes: parts of the sky with their own randoms, which [lenses] region should name; "
+    "redshift errors, which correlate neighbouring slices; angular systematics, "
     "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
     "real targets, or whose n(z) does not vary over the sky as the lenses' does. The wide-bin "
     "w(θ) includes this signal, so use the tomographic result or remove the cause. A large survey "
@@ -163,7 +164,7 @@ class _Examiner:
         patches = estimates.patches
         entry = self._compare(weight, wide, tomographic, patches, model, measured)
         _, cross_p_value = null_test(cross, patches)
-        amplitude, error = _amplitude(entry, patches)
+        amplitude, error = _amplitude(entry, patches, model.covariance)
         name = f"{weight.name} for {weight.parameter}"
         if entry.weights_applied and not entry.consistent:
             self.findings.append(
@@ -180,8 +181,12 @@ class _Examiner:
             )
         is_first = weight.parameter == self._measurement.weights[0].parameter
         if is_first and amplitude is not None and error is not None:
-            others = dict(enumerate(self._measurement.metadata.conventions)).get(weight.source or 0)
-            self.health += sign_findings(weight.name, amplitude, error, patches, others)
+            survey = self._measurement.survey.sources[weight.source or 0].survey
+            # An analytic error has no noise of its own to allow for.
+            patches = patches if model.covariance is None else self._patches
+            self.health += sign_findings(
+                weight.name, amplitude, error, patches, self._conventions(survey), survey
+            )
         boost = estimates.boost(weight)
         return LensingComparison(
             **vars(entry),
@@ -193,6 +198,22 @@ class _Examiner:
             amplitude=amplitude,
             amplitude_error=error,
         )
+
+    def _conventions(self, survey: str) -> Conventions | None:
+        """Return the other conventions' signal, pooled over a survey's bins that were tried."""
+        bins = zip(
+            self._measurement.survey.sources, self._measurement.metadata.conventions, strict=False
+        )
+        tried = [each for source, each in bins if each and source.survey == survey]
+        pooled = {}
+        for change in tried[0] if tried else ():
+            values, spreads = np.transpose([each[change] for each in tried])
+            weights = ratio(1, spreads**2)
+            pooled[change] = (
+                float(ratio(weights @ values, weights.sum())),
+                float(np.sqrt(ratio(1, weights.sum()))),
+            )
+        return pooled or None
 
     def compare_redshift_distributions(self) -> None:
         sums = self._measurement.sums
@@ -307,11 +328,17 @@ class _Examiner:
         return [f"The slices that correlate most: {'; '.join(texts)}."] if texts else []
 
 
-def _amplitude(entry: Comparison, patches: int) -> tuple[float | None, float | None]:
+def _amplitude(
+    entry: Comparison, patches: int, analytic: Array | None
+) -> tuple[float | None, float | None]:
     """Return γ_t over the model, and its error. Diagonal weights keep it free of jackknife bias."""
     model, errors = entry.model, entry.wide_error
+    if analytic is not None:
+        errors = np.sqrt(np.diag(analytic)) * entry.has_pairs
     if not np.any(model * errors) or patches < 3:
         return None, None
     template = ratio(model, errors**2) / np.sum(ratio(model, errors) ** 2)
-    variance = template @ entry.wide_covariance @ template
+    variance = max(
+        template @ each @ template for each in (entry.wide_covariance, analytic) if each is not None
+    )
     return float(template @ entry.wide), float(np.sqrt(variance))

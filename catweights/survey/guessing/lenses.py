@@ -44,7 +44,11 @@ def guess_lenses(
     if randoms:
         draft.set_files("randoms", randoms, "from the name, or from having no redshifts")
         with open_catalog(randoms[0]) as catalog:
-            set_columns(draft, catalog, ("ra", "dec", "z"), "random_")
+            # A usual name is found file by file, since only some may have redshifts.
+            is_usual = redshift_column(catalog) in (names["z"], "Z") and len(randoms) > 1
+            set_columns(
+                draft, catalog, ("ra", "dec") if is_usual else ("ra", "dec", "z"), "random_"
+            )
             _set_weight(draft, catalog, "random_weight")
     else:
         draft.offer("randoms", "randoms.fits", "needed by `run` and `measure`")

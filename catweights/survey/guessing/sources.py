@@ -35,6 +35,11 @@ def guess_sources(draft: Draft, shapes: list[Path], nz_files: Sequence[Path], to
     """Add the section for lenses that reach redshift `top`, and return the number of bins."""
     draft.start("sources")
     in_file = 1
+    if len(nz_files) > 1 or len(shapes) > 1:
+        draft.comment(
+            "These files are taken as ONE survey. For several, write [[sources]] for each,"
+        )
+        draft.comment("with a name and its own keys.")
     if len(nz_files) > 1:
         log.warning(
             "There are several n(z) files, and only %s is used. For several source surveys, copy "
