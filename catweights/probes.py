@@ -1,6 +1,7 @@
 """The statistics that can be measured, as types. docs/architecture.md says how to add one."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,11 +11,22 @@ from catweights.base.arrays import Array
 
 @dataclass(frozen=True)
 class Axis:
-    """The separation that a statistic is binned in."""
+    """The separation that a statistic is binned in.
+
+    Attributes:
+        edges_key: the key of its bins' edges in results.
+        suffix: how text writes its unit after a number.
+    """
 
     name: str
     symbol: str
     unit: str
+    edges_key: str
+    suffix: str
+
+    def span(self, low: float, high: float) -> str:
+        """Return a range of separations as text."""
+        return f"{low:.3g}-{high:.3g}{self.suffix}"
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class Statistic:
     bessel_order: int
     lenses: int
     column: str
-    estimator: Literal["Landy-Szalay", "tangential shear"]
+    estimator: Literal["Landy-Szalay", "projected Landy-Szalay", "tangential shear"]
     has_integral_constraint: bool
     scale_cut: str
     scale_rule: str
@@ -58,7 +70,7 @@ class Statistic:
         return np.asarray(galaxy_weights * np.abs(galaxy_weights) ** (self.lenses - 1))
 
 
-THETA = Axis("theta", "θ", "arcmin")
+THETA = Axis("theta", "θ", "arcmin", "theta_edges_arcmin", "′")
 W_THETA = Statistic(
     name="w_theta",
     symbol="w(θ)",
@@ -92,6 +104,34 @@ GAMMA_T = Statistic(
     sacc_type="galaxy_shearDensity_xi_t",
 )
 STATISTICS = (W_THETA, GAMMA_T)
+"""The angular statistics. Their `spectrum`, `lenses` and `bessel_order` are those of any pair."""
+
+RADIUS = Axis("r", "R", "Mpc/h", "r_edges_mpc_h", " Mpc/h")
+W_P = replace(
+    W_THETA,
+    name="w_p",
+    symbol="w_p",
+    latex="$w_p(R)$",
+    axis=RADIUS,
+    unit="Mpc/h",
+    column="WEIGHT_WP",
+    estimator="projected Landy-Szalay",
+    scale_rule="w_p weight = scale * sign * column**2",
+    sacc_type="galaxy_density_wp",
+)
+DELTA_SIGMA = replace(
+    GAMMA_T,
+    name="delta_sigma",
+    symbol="ΔΣ",
+    latex="ΔΣ(R)",
+    axis=RADIUS,
+    unit="h M☉/pc²",
+    column="WEIGHT_DS",
+    scale_rule="delta_sigma weight = scale * column",
+    sacc_type="galaxy_shearDensity_deltaSigma",
+)
+PROJECTED = (W_P, DELTA_SIGMA)
+ALL_STATISTICS = (*STATISTICS, *PROJECTED)
 
 
 @dataclass(frozen=True)
@@ -106,6 +146,7 @@ class Probe:
         return lens if self.source is None else lens_samples + self.source
 
 
-def probes_of(source_bins: int) -> list[Probe]:
-    """Return the blocks of a data vector in their order: w(θ), then γ_t of each source bin."""
-    return [Probe(W_THETA), *(Probe(GAMMA_T, source) for source in range(source_bins))]
+def probes_of(statistics: Sequence[Statistic], source_bins: int) -> list[Probe]:
+    """Return the blocks of a data vector in their order: clustering, then each source bin."""
+    clustering, lensing = statistics
+    return [Probe(clustering), *(Probe(lensing, source) for source in range(source_bins))]

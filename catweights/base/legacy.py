@@ -25,9 +25,10 @@ _LATER_KEYS: dict[str, Record] = {
     "model": {"point_mass": False, "bias_expansion": "linear", "b2": [0.0]},
     "weights": {"marginalise": [], "fkp_p0": None},
     "scales": {"clustering": None, "lensing": None},
+    "measure": {"statistics": "angular", "r_mpc_h": (2.0, 60.0), "pi_max": 100.0},
     "sources": {"survey": "", "unused_slices": []},
 }
-_LATER_FIELDS: Record = {"marginalised": [], "overlaps": None}
+_LATER_FIELDS: Record = {"marginalised": [], "overlaps": None, "geometry": None}
 
 
 def without_later_keys(record: Record) -> Record:

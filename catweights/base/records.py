@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 Record = dict[str, Any]
 """Plain data that JSON can hold."""
+IF_GIVEN = {"if_given": True}
+"""The metadata of a field that a record leaves out when it is None."""
 _Kind = TypeVar("_Kind")
 
 
@@ -32,6 +34,7 @@ def _plain(value: Any) -> Any:
         return {
             each.metadata.get("alias", each.name): _plain(getattr(value, each.name))
             for each in fields(value)
+            if getattr(value, each.name) is not None or each.metadata != IF_GIVEN
         }
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")

@@ -41,12 +41,17 @@ class WeightSettings(ParameterSettings):
 
 
 class MeasureSettings(Section):
-    """Angular bins, jackknife patches and the accuracy of the pair counts."""
+    """The statistics and their bins, jackknife patches and the accuracy of the pair counts."""
 
     theta_arcmin: Annotated[tuple[Positive, Annotated[Positive, Field(le=3600)]], Increasing] = (
         5.0,
         100.0,
     )
+    statistics: Literal["angular", "projected"] = "angular"
+    r_mpc_h: Annotated[
+        tuple[Annotated[Number, Field(ge=0.01)], Annotated[Positive, Field(le=200)]], Increasing
+    ] = (2.0, 60.0)
+    pi_max: Number = Field(default=100.0, ge=10, le=200)
     bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
     patches: Count = Field(default=40, le=limits.PATCHES)
     seed: Seed = 0
@@ -69,9 +74,34 @@ class MeasureSettings(Section):
         )
 
     @property
+    def is_projected(self) -> bool:
+        """Whether w_p and ΔΣ are measured, in place of w(θ) and γ_t."""
+        return self.statistics == "projected"
+
+    @property
+    def range_key(self) -> str:
+        """The key that gives the range of the bins."""
+        return "r_mpc_h" if self.is_projected else "theta_arcmin"
+
+    @property
+    def edges(self) -> Array:
+        """The edges of the logarithmic bins, in Mpc/h or as chords in arcminutes."""
+        low, high = getattr(self, self.range_key)
+        return np.geomspace(low, high, self.bins + 1)
+
+    @property
     def theta_edges(self) -> Array:
-        """The edges of the logarithmic bins in arcminutes. They are chords, as in TreeCorr."""
+        """The edges of the angular bins in arcminutes. They are chords, as in TreeCorr."""
         return np.geomspace(*self.theta_arcmin, self.bins + 1)
+
+    @model_validator(mode="after")
+    def _keys_have_effect(self) -> Self:
+        for key in ("r_mpc_h", "pi_max"):
+            if not self.is_projected and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(
+                    f'{key} has no effect on angular statistics. Set statistics = "projected"'
+                )
+        return self
 
     @model_validator(mode="after")
     def _enough_patches(self) -> Self:

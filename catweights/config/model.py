@@ -112,10 +112,6 @@ class ModelSettings(Section):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        if self.rsd and self.projection != "exact":
-            raise ValueError(
-                'rsd has no effect in the Limber approximation. Set projection = "exact"'
-            )
         if any(self.b2) and not self.has_loops:
             raise ValueError('b2 has no effect with linear bias. Set bias_expansion = "one-loop"')
         return self

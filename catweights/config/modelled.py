@@ -36,6 +36,14 @@ class ModelledConfig(Section):
     priors: Priors = Field(default_factory=dict)
 
 
+def check_angular_model(model: ModelSettings) -> None:
+    """Raise ValueError for a model whose keys would have no effect on w(θ)."""
+    if model.rsd and model.projection != "exact":
+        raise ValueError(
+            '[model]: rsd has no effect in the Limber approximation. Set projection = "exact"'
+        )
+
+
 def check_parameters(
     config: ModelledConfig,
     weights: ParameterSettings,

@@ -1,11 +1,11 @@
 """The config of `compress`: a published data vector in place of catalogues."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from catweights.config.fields import File, ListOfLists, Number, Section
-from catweights.config.modelled import ModelledConfig, Names, ParameterSettings
+from catweights.config.modelled import ModelledConfig, Names, ParameterSettings, check_angular_model
 from catweights.config.samples import BiasSettings
 
 _Angle = Annotated[Number, Field(ge=0)]
@@ -34,3 +34,8 @@ class PublishedConfig(ModelledConfig):
     data: DataSettings
     lenses: BiasSettings
     weights: CompressionSettings = CompressionSettings()
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        check_angular_model(self.model)
+        return self

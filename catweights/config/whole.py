@@ -7,7 +7,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings
-from catweights.config.modelled import ModelledConfig, check_parameters
+from catweights.config.modelled import ModelledConfig, check_angular_model, check_parameters
 from catweights.config.samples import LensSettings, SourceSettings, SurveySettings
 
 _Sources = Annotated[
@@ -43,7 +43,7 @@ class Config(ModelledConfig):
         is_plain = isinstance(sources, SourceSettings) and not (
             sources.name or sources.overlap_deg2
         )
-        return is_plain and not self.weights.marginalise
+        return is_plain and not (self.weights.marginalise or self.measure.is_projected)
 
     @property
     def invented(self) -> tuple[str, ...]:
@@ -85,6 +85,8 @@ class Config(ModelledConfig):
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1
+        if not self.measure.is_projected:
+            check_angular_model(self.model)
         check_parameters(self, self.weights, len(self.lenses.biases), slices, self.source_labels)
         if slices * (1 + len(self.source_labels)) > limits.SPECTRA:
             raise ValueError(

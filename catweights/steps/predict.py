@@ -1,4 +1,4 @@
-"""`predict`: the model of w(θ) and γ_t(θ), with no catalogue needed."""
+"""`predict`: the model of the statistics, with no catalogue needed."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +14,13 @@ from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
-from catweights.theory.correlations import Angles
+from catweights.theory.description import known
 from catweights.theory.observables import slice_observables
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
 from catweights.theory.spectra import Projection
 
-FORMAT = 1
+FORMAT, PROJECTED_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,22 @@ class Prediction:
     health: list[Finding]
 
 
+@dataclass(frozen=True)
+class ProjectedPrediction:
+    """The same for w_p (slices, bins) in Mpc/h, and ΔΣ (sources, slices, bins) in h M☉/pc²."""
+
+    format: int
+    r_edges_mpc_h: Array
+    pi_max: float
+    w_p: Array | None
+    delta_sigma: Array
+    health: list[Finding]
+
+
 def predict(
     config: ConfigLike, output: PathLike | None = None, *, overwrite: bool = False
 ) -> records.Record:
-    """Return the model averaged over each angular bin, with no integral constraint.
+    """Return the model averaged over each bin, with no integral constraint.
 
     Args:
         config: a TOML file, nested dicts with the same keys, or a loaded config.
@@ -47,13 +61,32 @@ def predict(
         refuse_existing(Path(output))
     health = placeholder_findings(inputs.config.invented, with_bias=True)
     warn_each(finding.message for finding in health)
-    projection, edges = Projection(describe_survey(inputs)), inputs.config.measure.theta_edges
-    slices, sources = projection.survey.slices, len(projection.survey.sources)
-    fields = projection.fields(slice_observables(projection).profiles)
-    pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
-    values = projection.between(fields, fields, pairs, Angles.between(edges).power(projection))
-    values = values.reshape(slices + sources, slices, -1)
-    prediction = Prediction(FORMAT, edges, values[:slices], values[slices:], health)
+    projection, edges = projection_of(describe_survey(inputs)), inputs.config.measure.edges
+    prediction = (_projected if projection.survey.geometry else _angular)(projection, edges, health)
     if output is not None:
         write_json(output, prediction)
     return records.to_record(prediction)
+
+
+def _angular(projection: Projection, edges: Array, health: list[Finding]) -> Prediction:
+    slices, sources = projection.survey.slices, len(projection.survey.sources)
+    pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
+    power = bins_of(edges, projection.survey).power(projection)
+    values = projection.values(slice_observables(projection).profiles, pairs, power)
+    values = values.reshape(slices + sources, slices, -1)
+    return Prediction(FORMAT, edges, values[:slices], values[slices:], health)
+
+
+def _projected(projection: Projection, edges: Array, health: list[Finding]) -> ProjectedPrediction:
+    survey = projection.survey
+    values = bins_of(edges, survey).correlate(projection, slice_observables(projection))
+    w_p, *lensing = values.reshape(len(survey.probes), survey.slices, -1)
+    pi_max = known(survey.geometry).pi_max
+    return ProjectedPrediction(
+        PROJECTED_FORMAT,
+        edges,
+        pi_max,
+        None if survey.is_photometric else w_p,
+        np.array(lensing),
+        health,
+    )

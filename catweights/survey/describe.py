@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, subdivide
+from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.modelled import ModelledConfig
@@ -16,10 +16,11 @@ from catweights.survey.lenses import histogram_of
 from catweights.survey.nz.files import NzTable, read_nz
 from catweights.survey.nz.meaning import lens_shape, tabulated_lenses, unit_distribution
 from catweights.theory.bias import Bias
-from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, Survey
 from catweights.theory.distributions import Distribution, from_volume_density
+from catweights.theory.projected.fiducial import with_geometry
+from catweights.theory.projected.rings import bins_of
 from catweights.theory.redshifts import CELL, SCATTER_REACH, deconvolved
 from catweights.weights.fit_forecast import Planned
 
@@ -66,17 +67,17 @@ def describe_survey(inputs: Inputs) -> Survey:
         survey = replace(survey, photo_z=PhotoZ(settings.z_error, parent))
     elif settings.true_nz:
         survey = replace(survey, true_nz=_true_nz(settings))
-    return as_configured(survey, settings, config)
+    survey = as_configured(survey, settings, config)
+    return with_geometry(survey, config.measure) if config.measure.is_projected else survey
 
 
 def planned_measurement(inputs: Inputs, survey: Survey) -> Planned | None:
-    """Return what `measure` will count, or None for a survey that has no catalogue."""
-    if not inputs.lens_inputs:
+    """Return what `measure` will count, or None for an angular forecast with no catalogue."""
+    if not (inputs.lens_inputs or survey.geometry):
         return None
-    angles = Angles.between(inputs.config.measure.theta_edges, survey.area)
-    # A square of side L loses 4θ / πL of its pairs at small θ. Real footprints lose more.
-    lost = 4 * np.sqrt(angles.lows * angles.highs / survey.area) * ARCMIN / np.pi
-    return Planned(replace(angles, completeness=1 / (1 + lost)), inputs.lenses_per_random)
+    angles = bins_of(inputs.config.measure.edges, survey, survey.area)
+    angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
+    return Planned(angles, inputs.lenses_per_random)
 
 
 def as_configured(survey: Survey, settings: BiasSettings, config: ModelledConfig) -> Survey:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import SQUARE_DEGREE, Array
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.parallel import Communicator
@@ -22,6 +22,7 @@ from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 from catweights.survey.source_surveys import source_surveys
 from catweights.tables.formats import open_catalog
+from catweights.theory.cosmology import universe
 
 
 class Inputs:
@@ -139,7 +140,11 @@ class Inputs:
             )
         # The randoms stand for the lenses, so that other lens catalogues share the calibration.
         census = self.random_census if self.random_inputs else self.lens_census
-        pairing = Pairing(census.footprint, math.sqrt(math.prod(self.config.measure.theta_arcmin)))
+        typical = math.sqrt(math.prod(self.config.measure.edges[[0, -1]]))
+        if self.config.measure.is_projected:
+            middle = np.mean(self.config.lenses.z_edges)
+            typical /= float(universe(self.config.cosmology).distance(np.array(middle))) * ARCMIN
+        pairing = Pairing(census.footprint, typical)
         return [Shapes(each.settings, each.inputs, pairing) for each in self.source_surveys]
 
     @cached_property

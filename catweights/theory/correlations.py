@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.probes import STATISTICS
+from catweights.probes import STATISTICS, THETA
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 
@@ -77,6 +77,37 @@ class Angles:
         """The area of each annulus in steradians."""
         return np.asarray(np.pi * (self.highs**2 - self.lows**2) * ARCMIN**2)
 
+    @property
+    def words(self) -> str:
+        """Their number and range, for a message."""
+        return f"{len(self.lows)} bins over {THETA.span(self.lows[0], self.highs[-1])}"
+
+    @property
+    def constrained_share(self) -> float:
+        """How much of the integral constraint of one thin shell the measurement has."""
+        return 1.0
+
+    def completeness_in_square(self, area: float) -> Array:
+        """Return the share of the pairs in a square of `area` sr. Real footprints lose more."""
+        # A side of L loses 4θ / πL of them at small θ.
+        return np.asarray(1 / (1 + 4 * np.sqrt(self.lows * self.highs / area) * ARCMIN / np.pi))
+
+    def window(self) -> Array:
+        """Return what takes a spectrum to the integral constraint: (MULTIPOLES,)."""
+        return np.asarray(
+            sum(
+                (share * footprint_window(area) for area, share in self.parts),
+                np.zeros(len(MULTIPOLES)),
+            )
+        )
+
+    @property
+    def parts(self) -> Array:
+        """The area and the share of the pairs of each part that has its own mean density."""
+        if not self.area:
+            return np.zeros((0, 2))
+        return np.array([[self.area, 1]]) if self.regions is None else self.regions
+
     def power(self, projection: Projection) -> Power:
         """Return the power that gives w(θ) and γ_t(θ) in each annulus."""
         return projection.power(MULTIPOLES).transformed(self._matrices)
@@ -85,9 +116,8 @@ class Angles:
     def _matrices(self) -> Array:
         matrices = hankel_matrices(self.lows, self.highs)
         for matrix, statistic in zip(matrices, STATISTICS, strict=True):
-            if self.area and statistic.has_integral_constraint:
-                for area, share in [(self.area, 1)] if self.regions is None else self.regions:
-                    matrix -= share * footprint_window(area)[:, None]
+            if statistic.has_integral_constraint:
+                matrix -= self.window()[:, None]
         return matrices
 
     def correlate(self, projection: Projection, observables: Observables) -> Array:
@@ -106,21 +136,25 @@ class Angles:
         kernels = self._averaged_bessel(wavenumber)
 
         # The white part decays too slowly to integrate, and has a closed form.
-        white = observables.covariance_of(
-            projection.noise(observables.profiles), projection.survey.coverage
-        )
+        white = observables.covariance(projection, None)
         ell = np.exp(np.log(wavenumber).mean(axis=1)) - 0.5
         coloured = observables.covariance(projection, ell) - white
         total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))
-        probes = [observables.rows_of(each) for each in STATISTICS]
+        probes = [observables.rows_of(each) for each in projection.survey.statistics]
         for rows, left in zip(probes, kernels, strict=True):
             for columns, right in zip(probes, kernels, strict=True):
                 overlap = np.einsum("cs,csa,csb->cab", measure, left, right)
                 block = coloured * np.outer(rows, columns)
                 total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
-        if self.completeness is not None:
-            total /= np.sqrt(np.outer(self.completeness, self.completeness))[:, None, :]
-        return total / projection.survey.area
+        return self.with_edges(total / projection.survey.area)
+
+    def with_edges(self, covariance: Array) -> Array:
+        """Allow for the lost pairs in a covariance (observables, bins, observables, bins)."""
+        if self.completeness is None:
+            return covariance
+        return np.asarray(
+            covariance / np.sqrt(np.outer(self.completeness, self.completeness))[:, None, :]
+        )
 
     def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
         """Return each statistic's Bessel function averaged over each annulus: (..., bins)."""

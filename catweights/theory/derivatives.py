@@ -9,6 +9,7 @@ from catweights.base.arrays import Array
 from catweights.config.model import split_parameter
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
+from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Power, Projection
 
 # The spectra are quadratic in the other parameters, or in ia_slope nearly so. Halving any step
@@ -48,7 +49,7 @@ class Response:
         sigma8_response: str = "scaling",
         step_factor: float = 1.0,
     ) -> None:
-        self.fiducial = Projection(survey)
+        self.fiducial = projection_of(survey)
         self.parameters = tuple(parameters)
         self._shifted = {}
         self.nuisances = tuple(
@@ -58,7 +59,7 @@ class Response:
             if name != "sigma8" or sigma8_response == "camb":
                 step = step_factor * step_of(name)
                 below, above = (
-                    Projection(survey.with_value(name, survey.value(name) + shift))
+                    projection_of(survey.with_value(name, survey.value(name) + shift))
                     for shift in (-step, step)
                 )
                 self._shifted[name] = below, above, step

@@ -19,7 +19,7 @@ from catweights.config.model import (
     source_label,
     split_parameter,
 )
-from catweights.probes import Probe, Statistic, probes_of
+from catweights.probes import PROJECTED, STATISTICS, Probe, Statistic, probes_of
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
@@ -29,9 +29,9 @@ _Value = TypeVar("_Value")
 
 
 def known(value: _Value | None) -> _Value:
-    """Return an area or a noise. A published vector has none, since it brings its covariance."""
+    """Return what only some surveys have. A published vector, say, has no area or noise."""
     if value is None:
-        raise TypeError("The bins of a published vector have no area or noise.")
+        raise TypeError("This survey has no such area, noise or geometry.")
     return value
 
 
@@ -76,6 +76,22 @@ class PhotoZ:
 
 
 @dataclass(frozen=True)
+class Geometry:
+    """What w_p and ΔΣ are defined by. It stays as it is when a fit varies the cosmology.
+
+    Attributes:
+        cosmology: the one that turns redshifts into distances.
+        pi_max: the largest separation along the line of sight, in Mpc/h.
+        distance: that of the lenses' mean redshift, χ̄. A separation R is held as the angle R / χ̄,
+            and a wavenumber k as the multipole kχ̄ - ½, so that angular code serves them too.
+    """
+
+    cosmology: Cosmology
+    pi_max: float
+    distance: float
+
+
+@dataclass(frozen=True)
 class Survey:
     """A survey in a fiducial model.
 
@@ -89,6 +105,7 @@ class Survey:
         marginalised: the parameters that are free with no prior.
         overlaps: the share of the area that each two source bins both cover, (bins, bins), or None
             if all cover the whole.
+        geometry: None for angular statistics.
     """
 
     cosmology: Cosmology
@@ -106,6 +123,7 @@ class Survey:
     scales: ScaleSettings = field(default_factory=ScaleSettings)
     marginalised: tuple[str, ...] = ()
     overlaps: Array | None = None
+    geometry: Geometry | None = None
 
     @property
     def area(self) -> float:
@@ -123,9 +141,19 @@ class Survey:
         return len(self.z_edges) - 1
 
     @property
+    def statistics(self) -> tuple[Statistic, Statistic]:
+        """Its clustering and its lensing statistic."""
+        return PROJECTED if self.geometry else STATISTICS
+
+    @property
+    def is_photometric(self) -> bool:
+        """Whether the lenses' redshifts have errors."""
+        return bool(self.photo_z or self.true_nz)
+
+    @property
     def probes(self) -> list[Probe]:
         """The blocks of its data vector."""
-        return probes_of(len(self.sources))
+        return probes_of(self.statistics, len(self.sources))
 
     @property
     def shares(self) -> Array:
@@ -159,7 +187,9 @@ class Survey:
     @property
     def is_paired(self) -> Array:
         """Which slices each probe uses: (probes, slices)."""
-        unused = [(), *(source.unused_slices for source in self.sources)]
+        # w_p needs distances along the line of sight, which photometric redshifts do not give.
+        clustering = range(self.slices if self.geometry and self.is_photometric else 0)
+        unused = [clustering, *(source.unused_slices for source in self.sources)]
         return np.array([~np.isin(np.arange(self.slices), each) for each in unused])
 
     @property
@@ -191,6 +221,8 @@ class Survey:
     def smallest_angles(self, statistic: Statistic) -> Array:
         """Return [scales] as an angle in arcminutes at each slice's redshift, or 0: (slices,)."""
         distances = universe(self.cosmology).distance(self.slice_redshifts)
+        if self.geometry:
+            distances = np.full(self.slices, self.geometry.distance)
         return (getattr(self.scales, statistic.scale_cut) or 0) / distances / ARCMIN
 
     def precision_of(self, parameters: Iterable[str]) -> Array:

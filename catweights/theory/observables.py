@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio
-from catweights.probes import STATISTICS, Probe, Statistic
+from catweights.probes import PROJECTED, STATISTICS, Probe, Statistic
 from catweights.theory.spectra import Power, Projection
 
 
@@ -26,11 +26,12 @@ class Observables:
     profiles: Array
     pairs: Array
     mixing: Array
+    is_projected: bool = False
 
     @cached_property
     def statistics(self) -> list[Statistic]:
         """The statistic of each observable."""
-        by_lenses = {each.lenses: each for each in STATISTICS}
+        by_lenses = {each.lenses: each for each in (PROJECTED if self.is_projected else STATISTICS)}
         pairs = self.pairs[abs(self.mixing).argmax(axis=1)]
         return [by_lenses[count] for count in np.sum(pairs < len(self.profiles), axis=1)]
 
@@ -50,30 +51,28 @@ class Observables:
 
     def of(self, projection: Projection, power: Power) -> Array:
         """Return the expected values at a power's points: (observables, points)."""
-        fields = projection.fields(self.profiles)
-        return np.asarray(self.mixing @ projection.between(fields, fields, self.pairs, power))
+        return np.asarray(self.mixing @ projection.values(self.profiles, self.pairs, power))
 
     def mean(self, projection: Projection, ell: Array) -> Array:
         """Return the expected spectra: (ℓ, observables)."""
         return self.of(projection, projection.power(ell)).T
 
-    def covariance(self, projection: Projection, ell: Array) -> Array:
-        """Return the covariance for a single mode: (ℓ, observables, observables)."""
-        fields = projection.signal(ell, self.profiles) + projection.noise(self.profiles)
-        return self.covariance_of(fields, projection.survey.coverage)
+    def covariance(self, projection: Projection, ell: Array | None) -> Array:
+        """Return the covariance for a single mode: (ℓ, observables, observables).
 
-    def covariance_of(self, fields: Array, coverage: Array) -> Array:
-        """Apply eq. 4 of Ruggeri & Blake to the spectra between fields, (..., fields, fields).
+        Without multipoles, it is that of the noise alone, which is the same for all.
+        """
+        between_pairs = projection.pair_covariance(self.profiles, self.pairs, ell)
+        return np.asarray(self.mixing @ between_pairs @ self.mixing.T * self.dilution(projection))
+
+    def dilution(self, projection: Projection) -> Array:
+        """Return the factor on their covariance from the areas that they cover.
 
         Two means over shares f₁ and f₂ of the area, which have f₁₂ in common, covary by
         f₁₂ / (f₁f₂) times as much as those over the whole.
         """
-        shared = coverage[np.ix_(self.sources + 1, self.sources + 1)]
-        dilution = shared / np.outer(np.diag(shared), np.diag(shared))
-        a, b = self.pairs.T
-        direct = fields[..., a[:, None], a] * fields[..., b[:, None], b]
-        crossed = fields[..., a[:, None], b] * fields[..., b[:, None], a]
-        return np.asarray(self.mixing @ (direct + crossed) @ self.mixing.T * dilution)
+        shared = projection.survey.coverage[np.ix_(self.sources + 1, self.sources + 1)]
+        return np.asarray(shared / np.outer(np.diag(shared), np.diag(shared)))
 
 
 def slice_observables(projection: Projection) -> Observables:
@@ -82,7 +81,9 @@ def slice_observables(projection: Projection) -> Observables:
     probes = projection.survey.probes
     pairs = [(lens, probe.partner(lens, count)) for probe in probes for lens in range(count)]
     profiles = (projection.slice_of == np.arange(count)[:, None]).astype(float)
-    return Observables(profiles, np.array(pairs), np.eye(len(pairs)))
+    return Observables(
+        profiles, np.array(pairs), np.eye(len(pairs)), bool(projection.survey.geometry)
+    )
 
 
 def wide_observables(projection: Projection, weights: Sequence[tuple[Array, Probe]]) -> Observables:
@@ -94,12 +95,14 @@ def wide_observables(projection: Projection, weights: Sequence[tuple[Array, Prob
     pairs, rows = [], []
     for weight, probe in weights:
         parts = np.maximum([weight, -weight], 0)
-        pair_counts = probe.statistic.pair_weights(parts @ projection.lenses)
+        pair_counts = projection.pair_totals(parts, probe)
         rows.append(ratio(pair_counts * [1, -1], pair_counts.sum()))
         for part in parts:
             pairs.append((len(profiles), probe.partner(len(profiles), 2 * len(weights))))
             profiles.append(part)
-    return Observables(np.array(profiles), np.array(pairs), block_diag(*rows))
+    return Observables(
+        np.array(profiles), np.array(pairs), block_diag(*rows), bool(projection.survey.geometry)
+    )
 
 
 def between_slices(projection: Projection, weight: Array, probe: Probe) -> Observables:
@@ -109,10 +112,15 @@ def between_slices(projection: Projection, weight: Array, probe: Probe) -> Obser
     parts = wide.profiles[:, None] * in_slice
     shares = ratio(parts @ projection.lenses, (wide.profiles @ projection.lenses)[:, None])
     within = (wide.mixing.T * probe.statistic.pair_weights(shares)).ravel()
+    if wide.is_projected:
+        # Each slice is measured without the weights, and then takes its mean weight.
+        means = ratio(parts @ projection.lenses, in_slice @ projection.lenses)
+        counts = probe.statistic.pair_weights(means) * projection.pair_totals(in_slice, probe)
+        within, parts = ratio(counts * [[1], [-1]], counts.sum()).ravel(), np.array([in_slice] * 2)
     profiles = np.vstack([wide.profiles, *parts])
     pairs = [(lens, probe.partner(lens, len(profiles))) for lens in range(len(profiles))]
     mixing = np.array([np.r_[0 * wide.mixing[0], within], np.r_[wide.mixing[0], -within]])
-    return Observables(profiles, np.array(pairs), mixing)
+    return Observables(profiles, np.array(pairs), mixing, wide.is_projected)
 
 
 def unweighted_observables(projection: Projection) -> Observables:

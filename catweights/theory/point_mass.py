@@ -31,13 +31,13 @@ def point_mass_spectra(projection: Projection, observables: Observables) -> Arra
     survey, samples = projection.survey, len(observables.profiles)
     spectra = np.zeros((len(observables.pairs), survey.slices))
     if survey.sources:
-        calibration = [1 + survey.value(f"m{source.label}") for source in survey.sources]
-        distance = projection.universe.distance(projection.nodes.z)
-        per_lens = inverse_critical_density(projection) / distance**2 @ projection.scattering.T
-        per_lens *= TYPICAL_MASS * np.c_[calibration]
+        calibration = np.array([1 + survey.value(f"m{source.label}") for source in survey.sources])
         is_lensing = observables.pairs[:, 1] >= samples
         lens, source = (observables.pairs[is_lensing] - [0, samples]).T
-        at_nodes = projection.shares(observables.profiles)[lens] * per_lens[source]
+        at_nodes = projection.mass_weights(
+            observables.profiles[lens], source, inverse_critical_density(projection)
+        )
+        at_nodes *= TYPICAL_MASS * calibration[source, None]
         spectra[is_lensing] = at_nodes @ np.eye(survey.slices)[projection.slice_of]
     return np.asarray(observables.mixing @ spectra)
 

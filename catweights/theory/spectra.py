@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -11,7 +12,7 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio, subdivide
 from catweights.config.model import RANGES, Cosmology
-from catweights.probes import STATISTICS, W_THETA
+from catweights.probes import STATISTICS, W_THETA, Probe
 from catweights.theory import kernels, non_limber, one_loop
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
@@ -41,6 +42,9 @@ class Power:
     mixing: Array
     loops: Array
 
+    tables: ClassVar[tuple[str, ...]] = ("limber", "corrections", "loops")
+    """The attributes that depend on the cosmology."""
+
     def transformed(self, matrices: Array) -> "Power":
         """Return the power after a linear map for each statistic, (STATISTICS, n, new n)."""
         mixing = self.mixing @ matrices[STATISTICS.index(W_THETA)]
@@ -49,11 +53,10 @@ class Power:
             self.limber @ matrices, corrections, np.eye(mixing.shape[1]), self.loops @ matrices
         )
 
-    def scaled(self, factor: float) -> "Power":
+    def scaled(self, factor: float) -> Self:
         """Return the power if the matter's is multiplied by a factor. Loops go as its square."""
-        return Power(
-            factor * self.limber, factor * self.corrections, self.mixing, factor**2 * self.loops
-        )
+        scaled = {name: factor * getattr(self, name) for name in self.tables}
+        return replace(self, **scaled | {"loops": factor**2 * self.loops})
 
 
 class Projection(LineOfSight):
@@ -101,13 +104,49 @@ class Projection(LineOfSight):
 
     def _linear_bias_power(self, ell: Array, frozen_z: float | None = None) -> Power:
         limber = np.array([self._limber(ell, self.nodes, frozen_z)] * len(STATISTICS))
-        if self.survey.model.projection == "limber":
+        if self.survey.model.projection == "limber" or self.survey.geometry:
             return Power(limber, np.zeros((0, 0, 0, 0)), np.zeros((0, len(ell))), limber[:, :0])
         grid = np.log(non_limber.WAVENUMBERS)
         wanted = np.log(np.maximum(ell + 0.5, non_limber.WAVENUMBERS[0]))
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(self.survey.cosmology, tuple(self._cells), self.survey.model.rsd)
         return Power(limber, corrections, mixing, limber[:, :0])
+
+    def values(self, profiles: Array, pairs: Array, power: Power) -> Array:
+        """Return the expected value of each pair of fields at a power's points: (pairs, points)."""
+        fields = self.fields(profiles)
+        return self.between(fields, fields, pairs, power)
+
+    def pair_covariance(self, profiles: Array, pairs: Array, ell: Array | None) -> Array:
+        """Return their covariance for one mode, eq. 4 of Ruggeri & Blake: (ℓ, pairs, pairs).
+
+        Without multipoles, it is that of the noise alone: (pairs, pairs).
+        """
+        fields, (a, b) = self.noise(profiles), pairs.T
+        if ell is not None:
+            fields = fields + self.signal(ell, profiles)
+        direct = fields[..., a[:, None], a] * fields[..., b[:, None], b]
+        return np.asarray(direct + fields[..., a[:, None], b] * fields[..., b[:, None], a])
+
+    def pair_totals(self, profiles: Array, probe: Probe) -> Array:
+        """Return the weight that a probe's estimator gives each sample's pairs, up to a factor."""
+        return probe.statistic.pair_weights(profiles @ self.lenses)
+
+    def slice_shares(self, probe: Probe) -> Array:
+        """Return the galaxy weight by which a wide bin already counts each slice."""
+        return self.survey.shares
+
+    def self_pairs(self, profiles: Array, pairs: Array) -> Array:
+        """Return by how much measuring against the lenses' own mean lowers each pair's value."""
+        return np.asarray(self.noise(profiles)[tuple(pairs.T)] / self.survey.area)
+
+    def mass_weights(self, profiles: Array, source: Array, inverse_critical: Array) -> Array:
+        """Return the spectrum that 1 M☉/h at each lens of a node adds to some samples' lensing.
+
+        `source` is each sample's source bin, and `inverse_critical` each bin's at the true nodes.
+        """
+        per_lens = inverse_critical / self.universe.distance(self.nodes.z) ** 2 @ self.scattering.T
+        return np.asarray(self.shares(profiles) * per_lens[source])
 
     def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:
         """Return the spectra of pairs (n, 2) of a field of `first` and one of `second`."""
@@ -146,13 +185,15 @@ class Projection(LineOfSight):
         spectra[:, a, b] = spectra[:, b, a] = self.between(
             fields, fields, np.c_[a, b], self._linear_bias_power(ell)
         ).T
+        spectra[:, len(profiles) :, len(profiles) :] = self.source_spectra(ell)
+        return spectra
+
+    def source_spectra(self, ell: Array) -> Array:
+        """Return the spectra between the source bins: (ℓ, bins, bins)."""
         furthest = max(source.nz.edges[-1] for source in self.survey.sources)
         nodes = Nodes(furthest * np.linspace(0, 1, _CONVERGENCE_CELLS + 1) ** 2)
         sources = self.sources_at(nodes)
-        spectra[:, len(profiles) :, len(profiles) :] = (
-            sources * self._limber(ell, nodes).T[:, None, :]
-        ) @ sources.T
-        return spectra
+        return np.asarray((sources * self._limber(ell, nodes).T[:, None, :]) @ sources.T)
 
     def noise(self, profiles: Array) -> Array:
         """Return the noise between all fields, eq. 5 of Ruggeri & Blake: (fields, fields)."""

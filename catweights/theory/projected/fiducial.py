@@ -1,0 +1,96 @@
+"""The fiducial description of a survey whose statistics are projected."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from catweights.base.arrays import midpoints, subdivide
+from catweights.base.errors import InputError
+from catweights.base.messages import log
+from catweights.config.analysis import MeasureSettings
+from catweights.theory.cosmology import universe
+from catweights.theory.description import Geometry, Survey
+from catweights.theory.distributions import Distribution
+from catweights.theory.projected.geometry import inverse_critical_density
+from catweights.theory.redshifts import CELL
+
+NO_W_P = (
+    "w_p needs each pair's separation along the line of sight, and photometric redshifts blur that "
+    "by as much as pi_max"
+)
+# Of a source bin's largest ⟨1/Σ_c⟩. Below it, ΔΣ is noise divided by almost nothing.
+_LEAST_EFFICIENCY = 1e-3
+# In radians, which is 20°.
+_WIDEST_ANGLE = 0.35
+# In Mpc/h. Structure averages out over this depth, and a survey's selection is still resolved.
+_SMOOTHING = 120.0
+
+
+def with_geometry(survey: Survey, settings: MeasureSettings) -> Survey:
+    """Return the survey with its fiducial distances, and without pairs that have no lensing."""
+    mean = np.mean(survey.slice_redshifts) if survey.true_nz else survey.lenses.mean
+    geometry = Geometry(
+        survey.cosmology,
+        settings.pi_max,
+        float(universe(survey.cosmology).distance(np.array(mean))),
+    )
+    if survey.is_photometric:
+        log.warning(
+            'Only ΔΣ is weighted and measured: %s. For clustering, use statistics = "angular".',
+            NO_W_P,
+        )
+    _warn_of_wide_angles(survey, settings.r_mpc_h[1])
+    sources = []
+    for source in survey.sources:
+        efficiency = inverse_critical_density(geometry, source.nz, midpoints(survey.z_edges))
+        blind = np.flatnonzero(efficiency <= _LEAST_EFFICIENCY * efficiency.max()).tolist()
+        if len(unused := sorted({*source.unused_slices, *blind})) == survey.slices:
+            raise InputError(
+                f"Source {source.title} lies wholly in front of its lenses, so it has no ΔΣ. "
+                "Remove it from [sources] nz_bin, or check its n(z)."
+            )
+        sources.append(replace(source, unused_slices=tuple(unused)))
+    return in_shells(replace(survey, geometry=geometry, sources=tuple(sources)))
+
+
+def _warn_of_wide_angles(survey: Survey, largest: float) -> None:
+    """The model takes each pair's two lines of sight as parallel."""
+    nearest = float(universe(survey.cosmology).distance(survey.slice_redshifts[0]))
+    if largest > _WIDEST_ANGLE * nearest:
+        log.warning(
+            "%g Mpc/h spans %.0f° in the nearest slice. The model is flat-sky, and can be off by "
+            "several per cent there. Lower [measure] r_mpc_h to %.0f, or raise the first of "
+            "[lenses] z_edges.",
+            largest,
+            np.degrees(largest / nearest),
+            np.floor(_WIDEST_ANGLE * nearest),
+        )
+
+
+def in_shells(survey: Survey) -> Survey:
+    """Return the survey with a coarse n(z), since each of its cells is a shell of the model."""
+    if survey.is_photometric:
+        return survey
+    return replace(survey, lenses=survey.lenses.rebinned(subdivide(survey.z_edges, CELL)))
+
+
+def with_smooth_density(survey: Survey) -> Survey:
+    """Return the survey without the noise and the structures in its n̄(z), to design weights for.
+
+    Weights that fell wherever the survey happens to be dense would erase part of the signal.
+    ln n̄ is fitted around each distance by a parabola, which keeps a peak or a steep fall.
+    """
+    lenses = survey.lenses
+    edges = universe(survey.cosmology).distance(lenses.edges)
+    distance, volumes, is_filled = midpoints(edges), np.diff(edges**3), lenses.counts > 0
+    if is_filled.sum() < 4:
+        return survey
+    logs, counts = np.log((lenses.counts / volumes)[is_filled]), lenses.counts.copy()
+    for index in np.flatnonzero(is_filled):
+        apart = (distance[is_filled] - distance[index]) / _SMOOTHING
+        weights = np.sqrt(lenses.counts[is_filled]) * np.exp(-(apart**2) / 4)
+        terms = np.vander(apart, 3) * weights[:, None]
+        counts[index] = volumes[index] * np.exp(np.linalg.lstsq(terms, logs * weights)[0][-1])
+    smooth = Distribution(lenses.edges, counts)
+    before, after = (each.rebinned(survey.z_edges).counts for each in (lenses, smooth))
+    return replace(survey, lenses=smooth, shot_noise_sr=survey.shot_noise * before / after)

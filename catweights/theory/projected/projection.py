@@ -1,0 +1,226 @@
+"""w_p and ΔΣ as sums over thin shells of lenses.
+
+A separation R in the fiducial cosmology is the angle R / χ_fid(z) in each shell. So each shell has
+the angular model at that angle, with every effect that it includes, and a fit in another cosmology
+changes the true distances by itself.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from catweights.base.arrays import Array, ratio
+from catweights.probes import Probe
+from catweights.theory.cosmology import universe
+from catweights.theory.description import Survey, known
+from catweights.theory.kernels import Kernel
+from catweights.theory.projected.geometry import (
+    CRITICAL_DENSITY,
+    inverse_critical_density,
+    pair_falloff,
+)
+from catweights.theory.spectra import Power, Projection
+
+# A cubic through steps of this size in ln θ or ln ℓ is good to 0.1%, but at the acoustic peak.
+_LOG_STEP = 0.12
+_SQUARE_PARSECS = 1e12  # in a square megaparsec
+_LEAST_FALLOFF = 0.2
+
+
+@dataclass(frozen=True)
+class ShellPower(Power):
+    """A power on a grid of angles or multipoles, with what takes each shell from there to n points.
+
+    Attributes:
+        to_points: (shells, grid, n).
+        beyond: what w_p gains from a finite π_max, in terms of b², b and 1, (3, shells, n).
+    """
+
+    to_points: Array
+    beyond: Array
+
+    tables: ClassVar[tuple[str, ...]] = (*Power.tables, "beyond")
+
+
+def log_grid(points: Array) -> tuple[Array, Array]:
+    """Return a grid that spans some positive points, and what interpolates to them: (..., grid)."""
+    logs = np.log(points)
+    grid = np.linspace(logs.min() - 0.01, logs.max() + 0.01, 4 + int(np.ptp(logs) / _LOG_STEP))
+    return np.exp(grid), CubicSpline(grid, np.eye(len(grid)))(logs)
+
+
+class ShellProjection(Projection):
+    """A survey with a geometry. Its shells are the nodes in the catalogue's redshift.
+
+    Attributes:
+        distance, slope, volume: χ, dχ/dz and the volume per steradian of each shell, all fiducial.
+        inverse_critical: the fiducial ⟨1 / Σ_c⟩, (source bins, shells).
+        has_lensing_term: whether `pair_covariance` holds the term in P_gm².
+    """
+
+    has_lensing_term = True
+
+    def __init__(self, survey: Survey) -> None:
+        super().__init__(survey)
+        self.geometry = known(survey.geometry)
+        fiducial = universe(self.geometry.cosmology)
+        self.distance, self.slope = fiducial.distance(self.z), fiducial.distance_slope(self.z)
+        self.volume = self.distance**2 * self.slope * np.diff(self._observed.edges)
+        self.inverse_critical = np.array(
+            [inverse_critical_density(self.geometry, each.nz, self.z) for each in survey.sources]
+        )
+        # Pairs at a given R: of two lenses as 1 / volume, and with the sources as 1 / χ².
+        self._pairing = np.vstack([1 / self.volume, (self.inverse_critical / self.distance) ** 2])
+
+    def without_lensing_term(self) -> Self:
+        """Return the same, for a caller who adds that term between all the shells."""
+        other = copy.copy(self)
+        other.has_lensing_term = False
+        return other
+
+    def pair_totals(self, profiles: Array, probe: Probe) -> Array:
+        pairing = self._pairing[probe.partner(0, 1)]
+        return np.asarray(probe.statistic.pair_weights(profiles * self.lenses) @ pairing)
+
+    def slice_shares(self, probe: Probe) -> Array:
+        totals = self.pair_totals(self.slice_of == np.arange(self.survey.slices)[:, None], probe)
+        return probe.statistic.galaxy_weights(ratio(totals, totals.sum()))
+
+    def shell_weights(self, profiles: Array, pairs: Array) -> tuple[Array, Array]:
+        """Return each shell's share in each pair's value, (pairs, shells), and each one's probe."""
+        probes, galaxies = (
+            np.maximum(pairs[:, 1] - len(profiles) + 1, 0),
+            profiles[pairs[:, 0]] * self.lenses,
+        )
+        weights = galaxies * np.where(probes[:, None], 1, abs(galaxies)) * self._pairing[probes]
+        return ratio(weights, abs(weights).sum(axis=1, keepdims=True)), probes
+
+    def power(self, ell: Array, frozen_z: float | None = None) -> ShellPower:
+        """Return the power at the wavenumbers that some multipoles stand for."""
+        stretch = self.distance / self.geometry.distance
+        grid, spline = log_grid(np.outer(stretch, ell + 0.5))
+        to_points = spline.swapaxes(1, 2) * stretch[:, None, None] ** 2
+        angular = self.angular_power(grid - 0.5, frozen_z)
+        return ShellPower(
+            **vars(angular), to_points=to_points, beyond=np.zeros((3, len(self.z), len(ell)))
+        )
+
+    def angular_power(self, ell: Array, frozen_z: float | None = None) -> Power:
+        """Return the power at some true multipoles."""
+        return super().power(ell, frozen_z)
+
+    def values(self, profiles: Array, pairs: Array, power: Power) -> Array:
+        assert isinstance(power, ShellPower)
+        weights, probes = self.shell_weights(profiles, pairs)
+        shells, values = (
+            self.fields(np.eye(len(self.z))),
+            np.zeros((len(pairs), power.to_points.shape[-1])),
+        )
+        for probe in np.unique(probes):
+            own = (
+                self._lensing(shells, probe - 1, power)
+                if probe
+                else self._clustering(shells, power)
+            )
+            values[probes == probe] = weights[probes == probe] @ own
+        return values
+
+    def _clustering(self, shells: Kernel, power: ShellPower) -> Array:
+        """Return each shell's w_p: its angular correlation times its fiducial depth."""
+        count, local = len(self.z), replace(shells, broad=0 * shells.broad)
+        # A shell's lenses pair with all their neighbours, and not with each other alone.
+        per_redshift = np.zeros_like(shells.density)
+        per_redshift[:count] = ratio(np.diff(self.nodes.edges), self.scattering)
+        neighbours = Kernel(*(each * per_redshift for each in vars(local).values()))
+        angular = (
+            self.between(local, neighbours, np.c_[:count, :count], power) * self.slope[:, None]
+        )
+        # Magnification is the same along all of the line of sight that is counted.
+        angular += 2 * self.geometry.pi_max * shells.broad[:count] ** 2 @ power.limber[0]
+        beyond = np.einsum("ts,tsp->sp", self.bias ** np.c_[[2, 1, 0]], power.beyond)
+        return np.asarray((angular[:, None] @ power.to_points)[:, 0] + beyond)
+
+    def _lensing(self, shells: Kernel, source: int, power: ShellPower) -> Array:
+        """Return each shell's ΔΣ: its γ_t times the fiducial Σ_c."""
+        count = len(self.z)
+        shear = self.between(shells, shells, np.c_[:count, np.full(count, count + source)], power)
+        return ratio(
+            (shear[:, None] @ power.to_points)[:, 0], self.inverse_critical[source, :, None]
+        )
+
+    @property
+    def shot_noise(self) -> Array:
+        """1 / n̄ in (Mpc/h)³ of each shell."""
+        per_slice = self.survey.shot_noise * np.bincount(self.slice_of, self.lenses)
+        return ratio(per_slice[self.slice_of] * self.volume, self.lenses)
+
+    def cross_power(self, k: Array) -> Array:
+        """Return ρ̄ P_gm at k (n, shells), in h M☉/pc² × (Mpc/h)²."""
+        cosmology = self.survey.cosmology
+        return np.asarray(
+            CRITICAL_DENSITY * cosmology.omega_m * self.bias * universe(cosmology).power(k, self.z)
+        )
+
+    def pair_covariance(self, profiles: Array, pairs: Array, ell: Array | None) -> Array:
+        """Return the sum over shells of volume V of these, with P = P_gg + 1 / n̄:
+
+        w_p with w_p    4 π_max P² / V
+        w_p with ΔΣ     4 π_max P ρ̄ P_gm / V
+        ΔΣ with ΔΣ      P Σ_c² χ² (C_κκ + σ_e² / n) / V, and a term in P_gm² within each slice
+        """
+        weights, probes = self.shell_weights(profiles, pairs)
+        survey, window = self.survey, 4 * self.geometry.pi_max
+        k = (np.zeros(1) if ell is None else ell)[:, None] + np.full(len(self.z), 0.5)
+        k /= self.geometry.distance
+        total, cross = self.shot_noise + 0 * k, 0 * k
+        shapes = np.diag([each.noise for each in survey.sources]) + 0 * k[..., None, None]
+        if ell is not None:
+            cross = self.cross_power(k)
+            total = total + cross * self.bias / (CRITICAL_DENSITY * survey.cosmology.omega_m)
+            grid, spline = log_grid(k * self.distance)
+            shapes = shapes + np.tensordot(spline, self.source_spectra(grid - 0.5), 1)
+        # Fewer pairs at large π make those separations noisier.
+        falloff = pair_falloff(survey, np.linspace(0, self.geometry.pi_max, 20))
+        radial = np.mean(1 / np.maximum(falloff, _LEAST_FALLOFF))
+        critical = ratio(1, self.inverse_critical)
+        matrix = np.zeros((len(k), len(pairs), len(pairs)))
+        for first in np.unique(probes):
+            for second in np.unique(probes):
+                rows, columns = np.flatnonzero(probes == first), np.flatnonzero(probes == second)
+                if first and second:
+                    lensed = shapes[..., first - 1, second - 1] * self.distance**2
+                    local = total * lensed * critical[first - 1] * critical[second - 1]
+                else:
+                    local = window * total * (cross if first or second else radial * total)
+                block = (weights[rows] * (local / self.volume)[:, None]) @ weights[columns].T
+                if first and second and self.has_lensing_term:
+                    in_slices = (cross / self.distance)[..., None] * np.eye(survey.slices)[
+                        self.slice_of
+                    ]
+                    left, right = (
+                        weights[own] * critical[a - 1] * self.inverse_critical[b - 1] @ in_slices
+                        for own, a, b in ((rows, first, second), (columns, second, first))
+                    )
+                    block += left @ right.swapaxes(1, 2)
+                matrix[:, rows[:, None], columns] = block / self.geometry.distance**2
+        return matrix[0] if ell is None else matrix
+
+    def self_pairs(self, profiles: Array, pairs: Array) -> Array:
+        weights, probes = self.shell_weights(profiles, pairs)
+        return np.asarray(
+            (probes == 0) * (weights @ (self.shot_noise / self.distance**2)) / self.survey.area
+        )
+
+    def mass_weights(self, profiles: Array, source: Array, inverse_critical: Array) -> Array:
+        pairs = np.c_[np.arange(len(profiles)), len(profiles) + source]
+        return np.asarray(
+            self.shell_weights(profiles, pairs)[0] / (_SQUARE_PARSECS * self.geometry.distance**2)
+        )
+
+
+def projection_of(survey: Survey) -> Projection:
+    """Return the projection for a survey's statistics."""
+    return ShellProjection(survey) if survey.geometry else Projection(survey)

@@ -1,0 +1,115 @@
+"""Bins in comoving separation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import j0, j1, roots_legendre
+
+from catweights.base.arrays import ARCMIN, Array, ratio
+from catweights.probes import RADIUS
+from catweights.theory.correlations import MULTIPOLES, Angles, hankel_matrices
+from catweights.theory.description import Survey
+from catweights.theory.observables import Observables
+from catweights.theory.projected.finite_depth import beyond_pi_max
+from catweights.theory.projected.projection import ShellPower, ShellProjection, log_grid
+from catweights.theory.spectra import Projection
+
+_RING_POINTS, _DISC_POINTS = 5, 24
+_LENSING_POINTS = 600
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rings(Angles):
+    """Annuli whose angles are comoving separations seen from `distance`, in Mpc/h.
+
+    Attributes:
+        radial: the share of a thin shell's integral constraint that w_p has. It is 1 if the randoms
+            take the lenses' own redshifts, and 2 π_max / L if only the mean over a depth L is.
+    """
+
+    distance: float
+    radial: float
+
+    @property
+    def words(self) -> str:
+        ends = np.array([self.lows[0], self.highs[-1]]) * ARCMIN * self.distance
+        return f"{len(self.lows)} bins over {RADIUS.span(*ends)}"
+
+    @property
+    def constrained_share(self) -> float:
+        return self.radial
+
+    def power(self, projection: Projection) -> ShellPower:
+        """Return the power that gives w_p and ΔΣ in each ring."""
+        assert isinstance(projection, ShellProjection)
+        nodes, weights = roots_legendre(_RING_POINTS)
+        radii = (
+            self.distance
+            * ARCMIN
+            * self.lows[:, None]
+            * (self.highs / self.lows)[:, None] ** ((nodes + 1) / 2)
+        )
+        by_area = weights * radii**2 / np.sum(weights * radii**2, axis=1, keepdims=True)
+        angles = radii / projection.distance[:, None, None]
+        # The nearest shells of a sample that starts at z = 0 hold no pairs so far apart.
+        grid, spline = log_grid(np.minimum(angles, 2) / ARCMIN)
+        # The grid's last point is the integral constraint, which ΔΣ does not have.
+        constraint = np.outer([1, 0], self.window())[..., None]
+        angular = projection.angular_power(MULTIPOLES).transformed(
+            np.concatenate([hankel_matrices(grid, grid), constraint], axis=-1)
+        )
+        to_points = np.einsum("sbrg,br->sgb", spline, by_area)
+        to_points = np.pad(to_points, [(0, 0), (0, 1), (0, 0)], constant_values=-self.radial)
+        beyond = (self._beyond(projection, angles) * by_area).sum(axis=-1)
+        if self.area:
+            apart, pairs = self._pairs_in_discs()
+            everywhere = np.broadcast_to(apart, (len(angles), len(apart)))
+            beyond -= self.radial * (self._beyond(projection, everywhere) @ pairs)[..., None]
+        return ShellPower(**vars(angular), to_points=to_points, beyond=beyond)
+
+    def _pairs_in_discs(self) -> tuple[Array, Array]:
+        """Return angles in radians, and the share of a typical region's pairs at each."""
+        radius = (self.parts[:, 1] @ (self.parts[:, 0] / np.pi) ** -1) ** -0.5
+        nodes, weights = roots_legendre(_DISC_POINTS)
+        # Half the separation over the radius. Its square root is sampled, to resolve small ones.
+        x = ((nodes + 1) / 2) ** 2
+        pairs = weights * x**1.5 * (np.arccos(x) - x * np.sqrt(1 - x**2))
+        return 2 * radius * x, pairs / pairs.sum()
+
+    @staticmethod
+    def _beyond(projection: ShellProjection, angles: Array) -> Array:
+        """Return Δw_p at angles (shells, ...), for the true distances and in the fiducial ones."""
+        z, background, survey = projection.z, projection.universe, projection.survey
+        stretch = background.distance_slope(z) / projection.slope
+        radii = angles.reshape(len(z), -1) * background.distance(z)[:, None]
+        pi_max = projection.geometry.pi_max * stretch
+        terms = beyond_pi_max(survey.cosmology, z, radii, pi_max, survey.model.rsd)
+        return np.asarray(terms / stretch[:, None]).reshape(3, *angles.shape)
+
+    def covariance(self, projection: Projection, observables: Observables) -> Array:
+        """Add to each shell's own terms the one in P_gm², which links the shells at one ℓ."""
+        assert isinstance(projection, ShellProjection)
+        matrix = super().covariance(projection.without_lensing_term(), observables)
+        weights, probes = projection.shell_weights(observables.profiles, observables.pairs)
+        edges = np.geomspace(1, 60 / (self.lows.min() * ARCMIN), _LENSING_POINTS + 1)
+        k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
+        x = k[..., None] * np.append(self.lows, self.highs[-1]) * ARCMIN * self.distance
+        bessel = np.diff(-x * j1(x) - 2 * j0(x)) / np.diff(x**2 / 2)
+        shear = bessel * (projection.cross_power(k) / projection.distance**2)[..., None]
+        lensing = np.vstack([np.zeros(len(projection.z)), projection.inverse_critical])
+        by_shell = observables.mixing @ (weights * ratio(1, lensing[probes]))
+        # Each observable's lenses with the sources of each bin: (probes, ℓ, observables, bins).
+        crossed = np.array([by_shell * each @ shear for each in lensing])[observables.sources + 1]
+        term = np.einsum(
+            "qlpa,plqb,l->paqb", crossed, crossed, np.diff(edges**2) / (4 * np.pi), optimize=True
+        )
+        term *= observables.dilution(projection)[:, None, :, None] / projection.survey.area
+        return np.asarray(matrix + self.with_edges(term))
+
+
+def bins_of(edges: Array, survey: Survey, area: float | None = None, radial: float = 0.0) -> Angles:
+    """Return the bins between some edges, which are in Mpc/h if the statistics are projected."""
+    if survey.geometry is None:
+        return Angles.between(edges, area)
+    angles = edges / survey.geometry.distance / ARCMIN
+    return Rings(angles[:-1], angles[1:], area, distance=survey.geometry.distance, radial=radial)
