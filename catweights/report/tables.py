@@ -69,7 +69,7 @@ def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
     return [f"Left out: {'; '.join(parts)}."] if parts else []
 
 
-def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
+def model_note(model: ModelSettings, free: Iterable[str] = (), is_projected: bool = False) -> str:
     """Return a sentence on what the model includes, with any parameters that are free."""
     stems = {split_parameter(name)[0] for name in free}
     effects = {
@@ -83,7 +83,7 @@ def model_note(model: ModelSettings, free: Iterable[str] = ()) -> str:
     )
     has = [
         f"{model.bias_expansion} bias",
-        projection,
+        "a finite π_max" if is_projected else projection,
         *(name for name, is_on in effects.items() if is_on),
     ]
     lacks = [name for name, is_on in effects.items() if not is_on]
@@ -95,8 +95,11 @@ def weights_table(table: WeightTable) -> Table:
     survey, edges = provenance_of(table).survey, table.z_edges
     rows = [["share of the lenses", *(f"{share:.3f}" for share in survey.shares)]]
     rows += [[each.column, *(f"{value:.3f}" for value in each.values)] for each in table.weights]
+    scale = f"ℓ = {table.ell:g}"
+    if survey.geometry:
+        scale = f"k = {(table.ell + 0.5) / survey.geometry.distance:.2g} h/Mpc, or {scale}"
     return Table(
-        f"Galaxy weights at ℓ = {table.ell:g} ({table.recipe} recipe, "
+        f"Galaxy weights at {scale} ({table.recipe} recipe, "
         f"{table.probes} probes, {table.interpolation} in redshift, "
         f"{survey.area / SQUARE_DEGREE:.5g} deg²)",
         ["z", *(f"{low:g}-{high:g}" for low, high in pairwise(edges))],
@@ -109,7 +112,9 @@ def weights_table(table: WeightTable) -> Table:
     )
 
 
-def gain_table(errors: Errors, fit: ForecastFit | None, model: ModelSettings) -> Table:
+def gain_table(
+    errors: Errors, fit: ForecastFit | None, model: ModelSettings, is_projected: bool
+) -> Table:
     """Return the errors of the default fit with each kind of weights, and what the columns gain."""
     if fit is None:
         return Table("", [], [])
@@ -123,11 +128,16 @@ def gain_table(errors: Errors, fit: ForecastFit | None, model: ModelSettings) ->
         "In every row, w(θ) is from pairs within slices. The clustering column does not help a "
         "w(θ) of all pairs."
     )
+    if is_projected:
+        meaning = (
+            f"The standard weights are FKP's with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. In every row, ΔΣ "
+            "has its usual 1/Σ_c² weights, and the first three are each from one wide bin."
+        )
     notes = (
         *filter(None, gains),
         meaning,
         *left_out_notes(fit.left_out),
-        model_note(model, fit.parameters),
+        model_note(model, fit.parameters, is_projected),
     )
     title = f"Forecast errors of a fit of {listed(fit.parameters)}, from {fit.bins}"
     return Table(title, ["", *errors], rows, notes)
@@ -158,6 +168,8 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     """Return the errors that each probe gives on each parameter, with the others fixed."""
     provenance = provenance_of(table)
     forecast, settings = provenance.forecast, provenance.settings
+    if provenance.survey.geometry:
+        return []
     low, high = settings.ell_range
     return [
         Table(
@@ -192,7 +204,6 @@ def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str)
 def weight_summary(table: WeightTable) -> str:
     """Return the forecast and the weights as text."""
     provenance = provenance_of(table)
-    gain = gain_table(
-        provenance.forecast.fit_errors, provenance.forecast.fit, provenance.survey.model
-    )
+    forecast, survey = provenance.forecast, provenance.survey
+    gain = gain_table(forecast.fit_errors, forecast.fit, survey.model, bool(survey.geometry))
     return as_text(gain, weights_table(table))

@@ -159,6 +159,8 @@ def _differences(old: Survey, new: Survey) -> Iterator[str]:
         yield "[model], [priors] or a slice's bias"
     if old.marginalised != new.marginalised:
         yield "[weights] marginalise"
+    if (old.geometry and old.geometry.pi_max) != (new.geometry and new.geometry.pi_max):
+        yield "[measure] pi_max"
     if old.scales != new.scales:
         yield "[scales]"
     before, after = ([*s.true_nz, *([s.photo_z.parent] if s.photo_z else [])] for s in (old, new))
@@ -181,7 +183,13 @@ def _close(first: Array, second: Array) -> bool:
 
 def require_same_bins(config: Config, table: WeightTable) -> None:
     """Refuse a weight table made for other slices or source bins than the config's."""
-    labels = [source.label for source in provenance_of(table).survey.sources]
+    survey = provenance_of(table).survey
+    if bool(survey.geometry) != config.measure.is_projected:
+        raise InputError(
+            f"The weight table is for {' and '.join(each.symbol for each in survey.statistics)}, "
+            "unlike [measure] statistics. Use the config that made it, or remake it."
+        )
+    labels = [source.label for source in survey.sources]
     if tuple(table.z_edges) != config.lenses.z_edges or labels != config.source_labels:
         raise InputError(
             f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "

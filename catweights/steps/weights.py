@@ -17,6 +17,7 @@ from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.theory.derivatives import Response
+from catweights.theory.projected.fiducial import with_smooth_density
 from catweights.weights.design import check_model, design_table
 from catweights.weights.information import Information
 from catweights.weights.provenance import Origin
@@ -92,6 +93,8 @@ def weights_per_ell(
     survey, settings = describe_survey(inputs), inputs.config.weights
     if not inputs.config.ignores_overlaps:
         survey = with_overlaps(survey, inputs)
+    if survey.geometry:
+        survey = with_smooth_density(survey)
     response = Response(survey, settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
     spectra = spectra_of(response, multipoles)

@@ -34,4 +34,7 @@ def standard_weights(
     per_weight = 1 / (shot_noise * np.bincount(projection.slice_of, projection.lenses))
     nbar = projection.lenses * per_weight[projection.slice_of] / volumes
     lensing = inverse_critical_density(projection) @ projection.scattering.T
+    if survey.geometry:
+        # ΔΣ's estimator already weighs each pair by 1 / Σ_c².
+        lensing = np.ones_like(lensing)
     return list(zip([1 / (1 + nbar * fkp_p0), *lensing], survey.probes, strict=True))

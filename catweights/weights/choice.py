@@ -56,13 +56,9 @@ class Chooser:
         """Return the geometric mean of the errors, with each slice's weight held over the slice."""
         projection = self._forecast.projection
         survey = projection.survey
+        shares, slices = self._information.projection.slice_shares, projection.slice_of
         columns = [
-            (
-                galaxy_weights(own, survey.shares, self._recipe, probe.statistic)[
-                    projection.slice_of
-                ],
-                probe,
-            )
+            (galaxy_weights(own, shares(probe), self._recipe, probe.statistic)[slices], probe)
             for of_parameter in blocks
             for own, probe in zip(of_parameter, survey.probes, strict=True)
         ]

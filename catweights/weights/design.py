@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
@@ -13,6 +13,8 @@ from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.kernels import shear
+from catweights.theory.projected.fiducial import with_smooth_density
+from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Projection
 from catweights.version import __version__
 from catweights.weights.choice import Chooser
@@ -37,19 +39,17 @@ def design_table(
 
     With `ignores_overlaps`, the weights are for sources behind every lens. The forecast never is.
     """
-    check_model(Projection(survey))
-    measured = survey
-    if planned:
-        measured = replace(
-            survey, shot_noise_sr=survey.shot_noise * (1 + planned.lenses_per_random)
-        )
+    check_model(projection_of(survey))
+    measured = planned.with_randoms(survey) if planned else survey
     binning = binning_for(measured, settings, planned.angles if planned else None)
     forecast = FitForecast(measured, binning, settings.parameters, survey.probes)
     # With the bias free, the non-linear response is part of what tells σ8 from it.
     kind = binning.sigma8_response if settings.marginalise else settings.sigma8_response
     designed_for = replace(survey, overlaps=None) if ignores_overlaps else survey
+    if survey.geometry:
+        designed_for = with_smooth_density(designed_for)
     response = Response(designed_for, settings.parameters, kind)
-    information = Information(response, settings)
+    information = Information(response, _over_the_bins(settings, survey, planned))
     if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
         if settings.route == "moped":
             raise InputError(
@@ -62,9 +62,12 @@ def design_table(
         )
     ell, blocks = _slice_weights(information, forecast, settings)
     weights = tuple(
-        make_weight(survey, parameter, probe, block, settings.recipe)
+        make_weight(response.fiducial, parameter, probe, block, settings.recipe)
         for parameter, parameter_blocks in zip(settings.parameters, blocks, strict=True)
-        for probe, block in zip(survey.probes, parameter_blocks, strict=True)
+        for probe, block, slices in zip(
+            survey.probes, parameter_blocks, survey.is_paired, strict=True
+        )
+        if slices.any()
     )
     versions, gain = Versions(__version__, camb_version()), information.gain(ell)
     provenance = Provenance(versions, settings, ell, survey, gain, Origin())
@@ -73,6 +76,16 @@ def design_table(
     warn_each(gains.warnings)
     gain = replace(gain, fit_errors=gains.errors, fit=gains.fit)
     return replace(table, provenance=table.provenance | {"forecast": to_record(gain)})
+
+
+def _over_the_bins(
+    settings: WeightSettings, survey: Survey, planned: Planned | None
+) -> WeightSettings:
+    """Return the settings, by default with the wavenumbers that bins in R respond to."""
+    if not (survey.geometry and planned) or settings.ell_range != WeightSettings().ell_range:
+        return settings
+    highest = np.clip(np.pi / (planned.angles.lows[0] * ARCMIN), 10, 1e5)
+    return settings.model_copy(update={"ell_range": (0.0, float(highest))})
 
 
 def _slice_weights(
@@ -87,7 +100,7 @@ def _slice_weights(
             log.info(
                 "[scales] cuts ℓ = %g, so the weights are for ℓ = %g.", settings.ell, candidates[0]
             )
-    if not (settings.marginalise or survey.is_restricted):
+    if not (settings.marginalise or survey.is_restricted or survey.geometry):
         ell = float(max(candidates, key=information.share_kept))
         return ell, information.blocks_at(np.array([ell]))[0]
     if not forecast.binning.is_angular:
@@ -128,7 +141,11 @@ def check_model(projection: Projection) -> None:
 def warn_of_thin_slices(projection: Projection) -> None:
     """Warn if a slice is too thin for the Limber approximation."""
     thinnest = np.diff(projection.universe.distance(projection.survey.z_edges)).min()
-    if thinnest < THINNEST_SLICE and projection.survey.model.projection == "limber":
+    if (
+        thinnest < THINNEST_SLICE
+        and projection.survey.model.projection == "limber"
+        and not projection.survey.geometry
+    ):
         log.warning(
             "The thinnest slice is %.0f Mpc/h deep. Below %.0f Mpc/h, the Limber model without "
             "redshift-space distortions fails at low ℓ and promises gains that are not there. "

@@ -1,7 +1,7 @@
 """The error that the default fit will have, with any weights on the galaxies."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables, multipole_bands, slice_observables
 from catweights.theory.point_mass import point_mass_spectra
+from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.compression import transposed, whitening
 from catweights.weights.selection import Bins, count_cut, summed
@@ -33,6 +34,10 @@ class Planned:
 
     angles: Angles
     lenses_per_random: float
+
+    def with_randoms(self, survey: Survey) -> Survey:
+        """Return the survey with the shot noise that its measurement will have."""
+        return replace(survey, shot_noise_sr=survey.shot_noise * (1 + self.lenses_per_random))
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Binning:
         most = int(
             np.clip(_MOST_POINTS // (survey.slices * len(survey.probes)), min(most, 20), most)
         )
-        projection = Projection(survey)
+        projection = projection_of(survey)
         ell, modes = multipole_bands(ell_range, survey.area, most)
         if survey.has_cuts:
             # Slices are then lined up by separation, which takes logarithmic bands.
@@ -83,14 +88,13 @@ class Binning:
     @classmethod
     def of_annuli(cls, angles: Angles, survey: Survey) -> "Binning":
         """Return the annuli of a measurement. As in `fit`, CAMB gives the response to σ8."""
-        projection = Projection(survey)
+        projection = projection_of(survey)
 
         def one_block(observables: Observables) -> Array:
             size = len(observables.mixing) * len(angles.lows)
             return angles.covariance(projection, observables).reshape(1, size, size)
 
-        words = f"{len(angles.lows)} bins over {angles.lows[0]:.3g}-{angles.highs[-1]:.3g}′"
-        return cls(True, words, Bins.of_annuli(angles), "camb", angles.power, one_block)
+        return cls(True, angles.words, Bins.of_annuli(angles), "camb", angles.power, one_block)
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class FitForecast:
         self, survey: Survey, binning: Binning, parameters: Sequence[str], probes: Sequence[Probe]
     ) -> None:
         self.binning, self.parameters, self._power = binning, parameters, cache(binning.power)
-        self.projection, self.all_probes = Projection(survey), probes
+        self.projection, self.all_probes = projection_of(survey), probes
         self._offsets = {probe: index * survey.slices for index, probe in enumerate(probes)}
         whole = slice_observables(self.projection)
         self._slices = whole.mixed(np.eye(len(whole.mixing))[: len(probes) * survey.slices])
@@ -194,16 +198,18 @@ class FitForecast:
         """Return the weighted slices, and the sums (columns, observables) that make the columns."""
         projection, count = self.projection, self.projection.survey.slices
         top_hats, lenses = self._slices.profiles, projection.lenses / projection.lenses.sum()
-        totals = [(top_hats * weight) @ lenses for weight, _ in columns]
+        means = [(top_hats * weight) @ lenses / (top_hats @ lenses) for weight, _ in columns]
         is_step = all(
-            np.allclose(weight, (total / (top_hats @ lenses))[projection.slice_of], 1e-9, 0)
-            for (weight, _), total in zip(columns, totals, strict=True)
+            np.allclose(weight, mean[projection.slice_of], 1e-9, 0)
+            for (weight, _), mean in zip(columns, means, strict=True)
         )
         if is_step or len(columns) * count > _MOST_SAMPLES:
             sums = np.zeros((len(columns), len(self._slices.mixing)))
-            for own, (_, probe), total in zip(sums, columns, totals, strict=True):
+            for own, (_, probe), mean in zip(sums, columns, means, strict=True):
                 start = self._offsets[probe]
-                own[start : start + count] = probe.statistic.pair_weights(total)
+                own[start : start + count] = probe.statistic.pair_weights(
+                    mean * projection.slice_shares(probe)
+                )
             return self._slice_moments, sums
         # Galaxies of each sign are a sample of their own, as in the measurement.
         samples = [
@@ -215,10 +221,13 @@ class FitForecast:
         ]
         sums, pairs = np.zeros((len(columns), len(samples))), []
         for row, (index, probe, sign, profile) in enumerate(samples):
-            sums[index, row] = probe.statistic.pair_weights(sign * profile @ lenses)
+            sums[index, row] = sign * projection.pair_totals(profile, probe)
             pairs.append((row, probe.partner(row, len(samples))))
         profiles = np.array([profile for *_, profile in samples])
-        return self._moments(Observables(profiles, np.array(pairs), np.eye(len(samples)))), sums
+        observables = Observables(
+            profiles, np.array(pairs), np.eye(len(samples)), self._slices.is_projected
+        )
+        return self._moments(observables), ratio(sums, abs(sums).sum(axis=1, keepdims=True))
 
     def _errors(self, fisher: Array) -> list[float | None]:
         """Return each parameter's error. Rows of the matrix beyond the names are point masses."""

@@ -18,6 +18,7 @@ from catweights.weights.table import WeightTable
 BASELINES = {"standard": "the standard weights", "unweighted": "no weights"}
 OPENING = "With these columns, the forecast error on"
 """How the warning starts."""
+_FEW_SLICES = 4
 _ABOVE_A_BASELINE, _ABOVE_THE_LIMIT, _WORTH_NAMING = 1.01, 1.05, 1.005
 
 
@@ -60,13 +61,15 @@ def gains_of(
         text for name in errors if (text := _loss(name, errors[name], bool(settings.marginalise)))
     ]
     warnings = []
-    if len(forecast.probes) < len(forecast.all_probes):
-        lost = {
-            each.statistic.symbol for each in forecast.all_probes if each not in forecast.probes
-        }
+    used = zip(forecast.all_probes, projection.survey.is_paired, strict=False)
+    if lost := {
+        each.statistic.symbol
+        for each, slices in used
+        if slices.any() and each not in forecast.probes
+    }:
         warnings.append(
             f"Too little of {listed(sorted(lost))} is left to fit in {forecast.binning.words}. "
-            "Lower [scales], or reach larger angles with [measure] theta_arcmin."
+            "Lower [scales], or reach larger separations in [measure]."
         )
     elif losses:
         advice = _advice(forecast, table, settings, kinds["weighted"])
@@ -120,6 +123,8 @@ def _advice(
         for own, other in zip(errors, stepped, strict=True)
     ):
         causes['interpolation = "step"'] = "are smooth, where the best weights are not"
+    if not causes and forecast.projection.survey.geometry and len(table.z_edges) <= _FEW_SLICES:
+        return "They cannot follow n̄(z) within a slice. Give [lenses] z_edges more slices."
     if causes:
         return f"They {listed(list(causes.values()))}. Set [weights] {listed(list(causes))}."
     cause = (

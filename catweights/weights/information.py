@@ -27,7 +27,7 @@ class Information:
 
     def __init__(self, response: Response, settings: WeightSettings) -> None:
         self._response, self._settings = response, settings
-        self._survey = response.fiducial.survey
+        self.projection, self._survey = response.fiducial, response.fiducial.survey
         ell, self._modes = multipole_bands(settings.ell_range, self._survey.area)
         self._spectra = spectra_of(response, ell)
         if not self._spectra.kept.any():
@@ -74,7 +74,7 @@ class Information:
         wavenumber that the multipole has at the lenses' mean distance.
         """
         survey = self._survey
-        if not survey.has_cuts:
+        if survey.geometry or not survey.has_cuts:
             return self._blocks(ell, probes, route)
         distances = self._response.fiducial.universe.distance(survey.slice_redshifts)
         own = np.log(np.outer(ell, distances / (survey.shares @ distances)))
@@ -137,7 +137,10 @@ class Information:
         return Gain(
             self.share_kept(ell),
             {"tomographic": self._full_errors, "compressed": compressed},
-            {name: self._errors(index, ell) for index, name in enumerate(names)},
+            # These compare ways to treat the pairs between slices, of which w_p has none.
+            {}
+            if self._survey.geometry
+            else {name: self._errors(index, ell) for index, name in enumerate(names)},
         )
 
     def _compressed_fisher(self, ell: float) -> Array:

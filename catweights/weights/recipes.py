@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from catweights.base.arrays import Array, midpoints
+from catweights.base.arrays import Array, midpoints, ratio
 from catweights.probes import Probe, Statistic
-from catweights.theory.description import Survey
+from catweights.theory.spectra import Projection
 from catweights.weights.table import Weight, bridged
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
@@ -23,14 +23,15 @@ def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, statistic: 
     if recipe == "unweighted":
         return np.ones_like(shares)
     values = statistic.galaxy_weights(slice_weights)
-    return np.asarray(values / shares if recipe == "equivalent" else values)
+    return np.asarray(ratio(values, shares) if recipe == "equivalent" else values)
 
 
 def make_weight(
-    survey: Survey, parameter: str, probe: Probe, slice_weights: Array, recipe: str
+    projection: Projection, parameter: str, probe: Probe, slice_weights: Array, recipe: str
 ) -> Weight:
     """Return a table entry, scaled so that its mean size is 1 and its mean is not negative."""
-    values = galaxy_weights(slice_weights, survey.shares, recipe, probe.statistic)
+    survey = projection.survey
+    values = galaxy_weights(slice_weights, projection.slice_shares(probe), recipe, probe.statistic)
     unit = float(np.copysign(survey.shares @ np.abs(values), survey.shares @ values)) or 1.0
     values = values / unit
     source = None if probe.source is None else survey.sources[probe.source]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from catweights.base.arrays import ARCMIN, Array, ratio
-from catweights.probes import STATISTICS, Statistic
+from catweights.probes import Statistic
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
@@ -54,7 +54,7 @@ class Bins:
         """
         survey = projection.survey
         used = _slices_in(projection, observables)
-        angles = {each: survey.smallest_angles(each) for each in STATISTICS}
+        angles = {each: survey.smallest_angles(each) for each in survey.statistics}
         cuts = (used * [angles[each] for each in observables.statistics]).max(axis=1)
         return np.asarray((self.smallest >= cuts[:, None]) & are_paired(projection, observables))
 
@@ -83,7 +83,7 @@ def count_cut(projection: Projection, observables: Observables, is_cut: Array) -
     survey, is_cut = projection.survey, is_cut & are_paired(projection, observables)
     return {
         cut_name(survey, each): int(is_cut[observables.rows_of(each)].sum())
-        for each in STATISTICS
+        for each in survey.statistics
         if getattr(survey.scales, each.scale_cut) and each in observables.statistics
     }
 
@@ -149,7 +149,7 @@ def summed(
         estimators = ratio(shapes * bins.precision, (shapes**2 @ bins.precision)[:, None])
         maps = maps - estimators[:, :, None] * shapes[:, None, :]
         maps[abs(maps) < _ROUNDING**1.5] = 0
-    if projection.survey.has_cuts and count > 1:
+    if projection.survey.has_cuts and count > 1 and not observables.is_projected:
         offsets = _offsets(projection, observables, bins)
         padded = np.pad(maps * bins.to_correlation, [(0, 0), (0, 0), (0, offsets.max())])
         maps = np.array([np.roll(own, by, axis=1) for own, by in zip(padded, offsets, strict=True)])

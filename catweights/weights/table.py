@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from catweights.base.arrays import Array, midpoints, on_edges
 from catweights.base.records import Record
-from catweights.probes import STATISTICS, Probe, Statistic
+from catweights.probes import ALL_STATISTICS, Probe, Statistic
 
 DRAWN_REDSHIFT = "Z_DRAWN"
 """The column of redshifts drawn from a table's lens n(z)."""
@@ -47,7 +47,7 @@ class Weight:
     @cached_property
     def statistic(self) -> Statistic:
         """The statistic that it weights."""
-        return next(each for each in STATISTICS if self.column.startswith(f"{each.column}_"))
+        return next(each for each in ALL_STATISTICS if self.column.startswith(f"{each.column}_"))
 
     @property
     def probe(self) -> Probe:
