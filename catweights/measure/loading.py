@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
+from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.workers import Workers
@@ -16,9 +16,10 @@ from catweights.health.maps import SkyMaps
 from catweights.health.outliers import WeightWatch
 from catweights.health.shared_draws import shared_draw_findings
 from catweights.measure.centres import centres_by_region, read_centres, with_patches
-from catweights.measure.counting.interface import patch_centres
+from catweights.measure.counting.interface import patch_centres, widest_chord
 from catweights.measure.examination import examine
 from catweights.measure.lens_samples import LensSample, sort_sample
+from catweights.measure.line_of_sight import pi_edges, randoms_copy_redshifts
 from catweights.measure.measurement import Content, Metadata, Tally
 from catweights.measure.patches import Sources
 from catweights.measure.source_loading import SourceLoader
@@ -61,6 +62,7 @@ def _load_lenses(
             "or annotate the randoms with --draw-z."
         )
     inputs.check_randoms()
+    along_sight = pi_edges(survey) if survey.geometry and not survey.is_photometric else None
     positions = inputs.random_census.footprint.positions
     # The centres come from the randoms alone, so that their counts serve other lens catalogues.
     settings, regions = config.measure, inputs.regions()
@@ -98,6 +100,9 @@ def _load_lenses(
         maps=maps,
         regions=with_patches(regions, centres) if regions else (),
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
+        pi_edges=along_sight,
+        copied_redshifts=along_sight is not None
+        and randoms_copy_redshifts([lenses.patches, randoms.patches], table.z_edges),
     )
     return Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
 
@@ -113,7 +118,7 @@ def _with_sources(
     workers.mpi.first(inputs.check_overlap)
     covered = workers.mpi.first(lambda: inputs.covered)
     widest = np.degrees(max(each.patches.radii.max() for each in loaded.catalogs.values()))
-    reach = np.radians(np.ceil(widest)) + metadata.settings.theta_arcmin[1] * ARCMIN
+    reach = np.radians(np.ceil(widest)) + widest_chord(metadata)
     assert metadata.maps is not None and metadata.centres is not None
     loader = SourceLoader(metadata.centres, reach, folder, metadata.maps, workers)
     sources: list[Sources] = []

@@ -57,6 +57,8 @@ class Metadata:
         source_overlap: the share of the area that has any sources.
         source_overlaps: the share that each two source bins both cover, (bins, bins).
         conventions: for each source bin with too little signal, what the others would give.
+        pi_edges: of w_p's bins along the line of sight, in Mpc/h from 0, if it was measured.
+        copied_redshifts: whether the randoms of a w_p take the lenses' own redshifts.
         files: the "lens", "random" and "source" files that the config named.
         annotated_crc: of each annotated file in the run's folder.
     """
@@ -82,6 +84,8 @@ class Metadata:
     regions: tuple[Region, ...] = ()
     conventions: tuple[Conventions | None, ...] = ()
     source_overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    pi_edges: Array | None = None
+    copied_redshifts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +114,7 @@ class Measurement:
         """Sixteen hexadecimal digits that differ between measurements of other data or models."""
         metadata = self.metadata
         settings = self.settings.model_dump(exclude={*RESOURCE_KEYS, "patch_centres"})
+        settings = legacy.without_later_keys({"measure": settings})["measure"]
         values = {name: each.values for name, each in metadata.contents.items()}
         totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
         centres = None if metadata.centres is None else metadata.centres.round(9).tolist()
@@ -131,6 +136,11 @@ class Measurement:
         return self.settings.theta_edges
 
     @property
+    def edges(self) -> Array:
+        """The edges of the bins: in Mpc/h for projected statistics, and else in arcminutes."""
+        return self.settings.edges
+
+    @property
     def patches(self) -> int:
         """The number of patches that hold randoms."""
         return int(np.count_nonzero(self.sums.totals["randoms"].by_table[None].sum(axis=1)))
@@ -143,7 +153,7 @@ class Measurement:
     @property
     def probes(self) -> list[Probe]:
         """The probes that were measured."""
-        return probes_of(self.source_bins)
+        return probes_of(self.survey.statistics, self.source_bins)
 
     @property
     def weights(self) -> list[Weight]:

@@ -10,7 +10,7 @@ from catweights.base.errors import InputError
 from catweights.base.output import PathLike
 from catweights.base.records import from_record, to_record
 from catweights.measure.measurement import Measurement, Metadata
-from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
+from catweights.measure.sign_split import Subsample, of_source, subsamples_of
 from catweights.measure.sums import (
     LENSES_AND_RANDOMS,
     ByPatch,
@@ -22,7 +22,6 @@ from catweights.measure.sums import (
     Totals,
     Weighting,
 )
-from catweights.probes import GAMMA_T, W_THETA, Probe
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import WeightTable
 
@@ -53,10 +52,9 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
 
 def to_images(sums: Sums) -> dict[str, Array]:
     """Return each image by its HDU's name."""
-    images = {
-        "WIDE_PAIRS": _pair_image(sums.clustering.wide.values()),
-        "SLICE_PAIRS": _pair_image(sums.clustering.slices.values()),
-    }
+    wide = sums.clustering.wide
+    images = {"WIDE_PAIRS": _pair_image(wide.values())} if wide else {}
+    images["SLICE_PAIRS"] = _pair_image(sums.clustering.slices.values())
     for number, around in enumerate(sums.lensing, 1):
         images[f"SHEARS{number}"] = np.array(
             [_shear_image(around[each]) for each in LENSES_AND_RANDOMS]
@@ -73,14 +71,14 @@ def from_images(
 ) -> Sums:
     """Invert `to_images`, for the subsamples of the weight table."""
     weightings: list[Weighting] = [None, *subsamples]
-    own = of_probe(subsamples, Probe(W_THETA))
+    own = of_source(subsamples, None)
     clustering = ClusteringSums(
-        dict(zip(own, _pairs_in(images["WIDE_PAIRS"]), strict=True)),
+        dict(zip(own, _pairs_in(images["WIDE_PAIRS"]) if own else [], strict=True)),
         dict(zip([None, *own], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
     )
     lensing = tuple(
         {
-            role: _shears_in(image, of_probe(subsamples, Probe(GAMMA_T, source)))
+            role: _shears_in(image, of_source(subsamples, source))
             for role, image in zip(LENSES_AND_RANDOMS, images[f"SHEARS{source + 1}"], strict=True)
         }
         for source in range(source_bins)

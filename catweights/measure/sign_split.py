@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.probes import STATISTICS, Probe
 from catweights.weights.table import Weight, WeightTable
 
 
@@ -30,9 +29,9 @@ def subsamples_of(table: WeightTable) -> list[Subsample]:
         for index, weight in enumerate(table.weights)
         for sign in weight.signs
     ]
-    return sorted(subsamples, key=lambda each: STATISTICS.index(each.weight.statistic))
+    return sorted(subsamples, key=lambda each: -each.weight.statistic.lenses)
 
 
-def of_probe(subsamples: Iterable[Subsample], probe: Probe) -> list[Subsample]:
-    """Return the subsamples whose weights are for one probe."""
-    return [each for each in subsamples if each.weight.probe == probe]
+def of_source(subsamples: Iterable[Subsample], source: int | None) -> list[Subsample]:
+    """Return the subsamples for one source bin's lensing, or with None those for clustering."""
+    return [each for each in subsamples if each.weight.source == source]

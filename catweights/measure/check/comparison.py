@@ -66,8 +66,15 @@ class ClusteringComparison(Comparison):
 
 
 @dataclass(frozen=True)
+class ProjectedComparison(ClusteringComparison):
+    """w_p. Its slices hold the pairs across their edges, so it lists no pairs of slices."""
+
+    mismatch = "w_p differs from its slices"
+
+
+@dataclass(frozen=True)
 class LensingComparison(Comparison):
-    """γ_t, with its null test, its boost, and its amplitude over the model's."""
+    """γ_t or ΔΣ, with its null test, its boost, and its amplitude over the model's."""
 
     gamma_x: Array
     gamma_x_error: Array
@@ -76,7 +83,7 @@ class LensingComparison(Comparison):
     boost_error: Array
     amplitude: float | None
     amplitude_error: float | None
-    mismatch = "γ_t differs from its slices"
+    mismatch = "the lensing differs from its slices"
 
 
 Checks = dict[str, dict[str, ClusteringComparison | LensingComparison]]

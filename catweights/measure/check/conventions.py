@@ -15,9 +15,9 @@ from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches, Sources
 from catweights.measure.sums import ByPatch
-from catweights.theory.correlations import Angles
 from catweights.theory.observables import slice_observables
-from catweights.theory.spectra import Projection
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
 
 # A little above where the finding is raised, since that has the weights and this has not.
 _SUSPECT, _SUSPECT_SIGMAS = 0.6, 2.0
@@ -38,7 +38,7 @@ def other_conventions(
         return None
     stride = max(int(1 / (_ENOUGH_SIGMAS * error) ** 2), 1)
     mirrored = recount_mirrored(
-        lenses, measurement.table.z_edges, sources, stride, measurement.settings, mpi
+        lenses, measurement.table.z_edges, sources, stride, measurement.metadata, mpi
     )
     plain = measurement.sums.lensing[sources.index]["lenses"].slices
 
@@ -75,9 +75,9 @@ def other_conventions(
 
 def _as_counted(measurement: Measurement, source: int) -> tuple[Array, tuple[float, float]]:
     """Return the model of all the slices summed, and γ_t over the model."""
-    projection, metadata = Projection(measurement.survey), measurement.metadata
+    projection, metadata = projection_of(measurement.survey), measurement.metadata
     shares = metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts
-    slices = Angles.between(measurement.theta_edges).correlate(
+    slices = bins_of(measurement.edges, measurement.survey).correlate(
         projection, slice_observables(projection)
     )
     own = slices.reshape(-1, len(shares), slices.shape[-1])[1 + source]

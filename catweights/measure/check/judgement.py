@@ -16,6 +16,7 @@ from catweights.measure.check.comparison import (
     Comparison,
     Expectation,
     LensingComparison,
+    ProjectedComparison,
     SlicePair,
     Verdict,
 )
@@ -66,6 +67,7 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
     estimators, examiner = estimators_of(measurement), _Examiner(measurement)
     examinations: dict[str, Callable[..., ClusteringComparison | LensingComparison]] = {
         "Landy-Szalay": examiner.clustering,
+        "projected Landy-Szalay": examiner.projected_clustering,
         "tangential shear": examiner.lensing,
     }
     checks: Checks = {}
@@ -121,7 +123,8 @@ def _expected_difference(tomographic: Array, model: Expectation) -> Array:
 class _Examiner:
     def __init__(self, measurement: Measurement) -> None:
         self._measurement = measurement
-        self._theta, self._z = measurement.theta_edges, measurement.table.z_edges
+        self._edges, self._z = measurement.edges, measurement.table.z_edges
+        self._axis = measurement.survey.statistics[0].axis
         self._patches = measurement.patches
         self.threshold = measurement.settings.false_alarm / len(measurement.weights)
         self.findings: list[str] = []
@@ -129,24 +132,49 @@ class _Examiner:
         metadata = measurement.metadata
         self.health = [*placeholder_findings(metadata.placeholders), *metadata.health]
 
-    def clustering(
+    def _galaxy_pairs(
         self, weight: Weight, estimates: Clustering, model: Expectation
-    ) -> ClusteringComparison:
+    ) -> Comparison:
         measured, (wide, parts, tomographic) = _where_measured(
             estimates.wide(weight), estimates.parts(weight), estimates.tomographic(weight)
         )
         entry = self._compare(weight, wide, tomographic, self._patches, model, measured)
         entry = replace(entry, between_slices=(parts - tomographic)[0])
-        pairs = self._correlated_slices(np.nan_to_num(estimates.between_slices()))
-        tolerance = _PARTS_TOLERANCE * errors(wide) + 1e-6 * (1 + abs(wide[0]))
-        if np.any(abs(wide - parts)[0] > tolerance):
-            entry = replace(entry, weights_applied=False, consistent=False)
+        # TreeCorr's weights have single precision, and w_p multiplies their rounding by 2 π_max.
+        settings = self._measurement.settings
+        unit = 2 * settings.pi_max if settings.is_projected else 1
+        tolerance = _PARTS_TOLERANCE * errors(wide) + 1e-6 * (unit + abs(wide[0]))
+        if np.all(abs(wide - parts)[0] <= tolerance):
+            return entry
+        self.findings.append(
+            f"{weight.statistic.symbol} for {weight.parameter}: the pairs within and between "
+            "slices do not add up to the wide bin, which is off by up to "
+            f"{ratio(abs(wide - parts)[0], errors(wide)).max():.2g}σ."
+        )
+        return replace(entry, weights_applied=False, consistent=False)
+
+    def projected_clustering(
+        self, weight: Weight, estimates: Clustering, model: Expectation
+    ) -> ProjectedComparison:
+        entry = self._galaxy_pairs(weight, estimates, model)
+        self._explain_unresolved(weight, entry)
+        entry = replace(entry, between_slices=0 * entry.between_slices)
+        return ProjectedComparison(**vars(entry), slice_pairs=[])
+
+    def _explain_unresolved(self, weight: Weight, entry: Comparison) -> None:
+        if entry.weights_applied and not entry.consistent:
             self.findings.append(
-                f"w(θ) for {weight.parameter}: the pairs within and between slices do not add up "
-                f"to the wide bin, which is off by up to "
-                f"{ratio(abs(wide - parts)[0], errors(wide)).max():.2g}σ."
+                f"{weight.name} for {weight.parameter}: the columns are right, but the wide bin "
+                f"differs from the slices {self._evidence(entry)}. The signal changes within a "
+                'slice more than the slices resolve: use thinner slices, or interpolation = "step".'
             )
-        elif entry.weights_applied and not entry.consistent:
+
+    def clustering(
+        self, weight: Weight, estimates: Clustering, model: Expectation
+    ) -> ClusteringComparison:
+        entry = self._galaxy_pairs(weight, estimates, model)
+        pairs = self._correlated_slices(np.nan_to_num(estimates.between_slices()))
+        if entry.weights_applied and not entry.consistent:
             self.findings.append(
                 f"w(θ) for {weight.parameter}: the pairs within and between slices add up to the "
                 f"wide bin, but those between slices differ from the model {self._evidence(entry)}."
@@ -166,12 +194,7 @@ class _Examiner:
         _, cross_p_value = null_test(cross, patches)
         amplitude, error = _amplitude(entry, patches, model.covariance)
         name = f"{weight.name} for {weight.parameter}"
-        if entry.weights_applied and not entry.consistent:
-            self.findings.append(
-                f"{name}: the columns are right, but the wide bin differs from the slices "
-                f"{self._evidence(entry)}. The signal changes within a slice more than the "
-                'slices resolve: use thinner slices, or interpolation = "step".'
-            )
+        self._explain_unresolved(weight, entry)
         if cross_p_value < self.threshold:
             self.health.append(cross_finding(name, cross_p_value))
         if patches < wide.shape[1] + 3:
@@ -250,9 +273,7 @@ class _Examiner:
         measured: Array,
     ) -> Comparison:
         if not measured.all():
-            spans = [
-                f"{self._theta[n]:.3g}-{self._theta[n + 1]:.3g}′" for n in np.flatnonzero(~measured)
-            ]
+            spans = [self._axis.span(*self._edges[n : n + 2]) for n in np.flatnonzero(~measured)]
             self.warnings.append(
                 f"{weight.name} has too few pairs at {', '.join(spans[:8])}. Those bins are "
                 "marked, and left out of the check, fits and exports."
@@ -304,14 +325,14 @@ class _Examiner:
             peak = int(abs(pulls).argmax())
             spans = np.array([self._z[index : index + 2] for index in (first, second)])
             _, p_value = null_test(samples, self._patches)
-            pairs.append(SlicePair(spans, p_value, self._theta[peak : peak + 2], pulls[peak]))
+            pairs.append(SlicePair(spans, p_value, self._edges[peak : peak + 2], pulls[peak]))
         return sorted(pairs, key=lambda pair: pair.p_value)
 
     def _evidence(self, entry: Comparison) -> str:
         pulls = entry.pulls
         shown = np.flatnonzero(abs(pulls) >= min(2.5, abs(pulls).max()))
         scales = ", ".join(
-            f"{pulls[bin]:+.1f}σ at {self._theta[bin]:.3g}-{self._theta[bin + 1]:.3g}′"
+            f"{pulls[bin]:+.1f}σ at {self._axis.span(*self._edges[bin : bin + 2])}"
             for bin in shown[:6]
         )
         test = f"χ² = {entry.chi2:.1f} for {entry.has_pairs.sum()} bins, p = {entry.p_value:.1g}"

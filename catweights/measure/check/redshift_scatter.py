@@ -19,7 +19,7 @@ def scatter_warning(measurement: Measurement) -> str | None:
     Scatter correlates a slice with its neighbours. Angular systematics correlate all slices.
     """
     survey = measurement.survey
-    if survey.photo_z or survey.true_nz or survey.slices < 2:
+    if survey.is_photometric or survey.geometry or survey.slices < 2:
         return None
     samples = np.nan_to_num(Clustering(measurement).between_slices())
     precision = ratio(1, errors(samples) ** 2)

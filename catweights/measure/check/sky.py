@@ -9,13 +9,14 @@ from catweights.base.arrays import Array, bin_index
 from catweights.health.findings import Finding
 from catweights.health.matching import matching_findings
 from catweights.health.uniformity import Occupation, uniformity_findings
-from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import errors, has_pairs
+from catweights.measure.estimators.registry import clustering_of
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches
 from catweights.survey.regions import Fields
-from catweights.theory.correlations import Angles
 from catweights.theory.observables import slice_observables
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
 from catweights.theory.spectra import Projection
 
 _LEAST_AMPLITUDE = 0.3
@@ -37,18 +38,18 @@ def examine_sky(
         randoms.fields(),
         metadata.lenses.inverse_counts + metadata.randoms.inverse_counts,
     )
-    projection = Projection(replace(measurement.survey, area_sr=metadata.area))
-    model = Angles.between(measurement.theta_edges).correlate(
-        projection, slice_observables(projection)
-    )
-    shares = metadata.lens_nz.rebinned(projection.survey.z_edges).scaled_to(1).counts
-    clustering = Clustering(measurement)
-    model = model[: len(shares)]
+    survey = replace(measurement.survey, area_sr=metadata.area)
+    own, projection = projection_of(survey), Projection(replace(survey, geometry=None))
+    model = bins_of(measurement.edges, survey).correlate(own, slice_observables(own))
+    shares = metadata.lens_nz.rebinned(survey.z_edges).scaled_to(1).counts
+    clustering, model = clustering_of(measurement), model[: len(shares)]
     slices = shares @ clustering.slices()
-    (within, error), wide = (
-        _amplitude(slices, shares @ model),
-        _amplitude(clustering.unweighted(), shares**2 @ model),
-    )
+    within, error = wide = _amplitude(slices, shares @ model)
+    if survey.geometry:
+        # A slice's w(θ) is about its w_p over its depth.
+        slices /= np.diff(own.universe.distance(survey.z_edges)).mean()
+    else:
+        wide = _amplitude(clustering.unweighted(), shares**2 @ model)
     high = max(within + error / 2, _LEAST_AMPLITUDE), max(wide[0] + wide[1] / 2, _LEAST_AMPLITUDE)
     findings = uniformity_findings(seen, projection, high)
     if has_pairs(slices).sum() > 1:

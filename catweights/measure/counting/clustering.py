@@ -12,14 +12,13 @@ from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, run_counts
-from catweights.measure.counting.slop_choice import random_splits
+from catweights.measure.counting.slop_choice import projected_splits, random_splits
 from catweights.measure.counting.trees import Forest, Tree, carrying_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Patches
-from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
+from catweights.measure.sign_split import Subsample, of_source, subsamples_of
 from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Role, Weighting
-from catweights.probes import W_THETA, Probe
 from catweights.survey.samples import Rows
 from catweights.weights.table import WeightTable
 
@@ -32,13 +31,14 @@ class _Pass:
     which is what lets the check compare the two.
 
     Attributes:
-        splits_between: in how many subsets the random pairs between two slices are counted.
+        splits: in how many subsets the random pairs within a group, and between two, are counted.
     """
 
     table: WeightTable
     sliced: bool
     subsamples: Sequence[Subsample]
-    splits_between: int
+    splits: tuple[int, int]
+    counter: Counter
 
     @property
     def groups(self) -> int:
@@ -58,6 +58,7 @@ class _Pass:
 
     def trees(self, rows: Rows, splits: int) -> list[tuple[int, int, Tree]]:
         """Return (split, group, tree) for each non-empty part of a patch."""
+        rows = self.counter.lenses(rows)
         if self.sliced:
             group, signed = bin_index(self.table.z_edges, rows["z"]), self.table.signed(rows["z"])
         else:
@@ -83,13 +84,17 @@ def count_clustering(
     lenses, randoms = catalogs["lenses"], catalogs["randoms"]
     settings = metadata.settings
     per_lens = (metadata.lenses.inverse_counts / metadata.randoms.inverse_counts).min()
-    pairs = min(np.pi * counter.reach**2 / metadata.area, 1) * metadata.randoms.rows**2 / 2
-    between = random_splits(settings.tolerance, per_lens, pairs)
-    subsamples = of_probe(subsamples_of(table), Probe(W_THETA))
+    pairs = counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
+    within = settings.random_splits
+    between = max(within, random_splits(settings.tolerance, per_lens, pairs))
+    if settings.is_projected:
+        # The pairs across an edge are part of w_p's signal, and so are counted like the others.
+        within = between = max(within, projected_splits(settings.tolerance, per_lens, pairs))
+    subsamples = of_source(subsamples_of(table), None)
     couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
 
     def run(sliced: bool, carried: Sequence[Subsample], terms: int = 3) -> list[list[ByPatch]]:
-        plan = _Pass(table, sliced, carried, between if sliced else 1)
+        plan = _Pass(table, sliced, carried, (within, between if sliced else within), counter)
         return _run_pass(plan, lenses.patches, randoms.patches, counter, settings, mpi, terms)
 
     slices: dict[Weighting, Pairs] = {}
@@ -118,6 +123,13 @@ def count_clustering(
     return ClusteringSums(wide, slices)
 
 
+def no_clustering(table: WeightTable, settings: MeasureSettings) -> ClusteringSums:
+    """Return the sums of lenses whose pairs are not counted."""
+    slices = len(table.z_edges) - 1
+    nothing = ByPatch(*np.zeros((2, settings.patches, slices, slices, settings.bins)))
+    return ClusteringSums({}, {None: Pairs(nothing, nothing, nothing)})
+
+
 def _run_pass(
     plan: _Pass,
     lenses: Patches,
@@ -128,7 +140,7 @@ def _run_pass(
     terms: int,
 ) -> list[list[ByPatch]]:
     """Return the first terms of DD, DR and RR: without redshift weights, then by subsample."""
-    splits = settings.random_splits, max(settings.random_splits, plan.splits_between)
+    splits = plan.splits
     data = Forest(lambda patch: plan.trees(lenses.load(patch), 1))
     forests = {each: Forest(partial(_trees_of, plan, randoms, each)) for each in {1, *splits}}
     own, others = (lenses, data, data), (randoms, forests[1], forests[1])
@@ -170,7 +182,7 @@ def _count(
 ) -> Count:
     """Each catalogue comes with its trees for pairs within a group, and for those between two."""
     is_auto = first[1] is second[1]
-    shape = (1 + len(plan.subsamples), plan.groups, plan.groups, counter.bins)
+    shape = (1 + len(plan.subsamples), plan.groups, plan.groups, counter.pair_bins)
 
     def partners(patch: int) -> Array:
         near = first[0].near(second[0], patch, counter.reach)

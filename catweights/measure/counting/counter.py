@@ -1,8 +1,10 @@
 """Pair sums between two trees, by TreeCorr."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ import treecorr
 from catweights.base.arrays import ARCMIN, Array
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.trees import SILENT, Tree
+from catweights.survey.samples import Rows
 
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
 _COUNT_VERSION = 5
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy. With a tolerance, each tree sets its own.
 _FEWEST_TOP_LEVELS = 4
+_CARRYING = treecorr.NNCorrelation, treecorr.KKCorrelation, treecorr.ZZCorrelation
 
 
 @dataclass(frozen=True)
@@ -31,43 +35,77 @@ class Counter:
     """Counts pairs: galaxies in exact bins, and shears with any slop.
 
     Attributes:
+        bins, pair_bins: how many sums there are of shears, and of galaxy pairs.
         smallest, reach: the range of the separations, as chords.
         identity: what the sums depend on beside the catalogues and the slop, for a cache key.
         tightest: the slop of a count with no tolerance.
     """
 
+    _shear_kind = "NGCorrelation"
+    _pair_metric: Mapping[str, str] = MappingProxyType({"sep_units": "arcmin"})
+    _shear_metric = _pair_metric
+
     def __init__(self, settings: MeasureSettings, threads: int) -> None:
-        self.bins = settings.bins
-        self.smallest, self.reach = (each * ARCMIN for each in settings.theta_arcmin)
+        self.bins = self.pair_bins = settings.bins
+        low, high = getattr(settings, settings.range_key)
+        self.smallest, self.reach = low * ARCMIN, high * ARCMIN
         self.tightest = Slop(0, settings.angle_slop)
         # Cells cut at their middle are the most compact, and so err the least for their size.
         split = "middle" if settings.tolerance else "mean"
-        binning = settings.theta_arcmin, settings.bins
+        binning = (low, high), settings.bins
         self.identity = [_COUNT_VERSION, version("treecorr"), *binning, split]
         self._options = {"num_threads": threads, "corr_only": True}
-        self._bin_size = np.log(settings.theta_arcmin[1] / settings.theta_arcmin[0]) / settings.bins
+        self._bin_size = np.log(high / low) / settings.bins
         levels = 0 if settings.tolerance else _FEWEST_TOP_LEVELS + (threads - 1).bit_length()
         self._binning: dict[str, Any] = {
-            "min_sep": settings.theta_arcmin[0],
-            "max_sep": settings.theta_arcmin[1],
+            "min_sep": low,
+            "max_sep": high,
             "nbins": settings.bins,
-            "sep_units": "arcmin",
             "bin_slop": 0,
             "min_top": levels,
             "split_method": split,
         }
-        self._carrying = [
-            kind(self._binning, angle_slop=1, logger=SILENT)
-            for kind in (treecorr.NNCorrelation, treecorr.KKCorrelation, treecorr.ZZCorrelation)
-        ]
+        self._galaxies: dict[tuple[int, tuple[float, ...]], Any] = {}
         self._shear: dict[Slop, Any] = {}
+
+    def lenses(self, rows: Rows) -> Rows:
+        """Return lenses or randoms as they are counted with each other."""
+        return rows
+
+    def around(self, rows: Rows, source: int) -> Rows:
+        """Return them as they are counted with one source bin."""
+        return rows
+
+    def sources(self, rows: Rows) -> Rows:
+        """Return sources as they are counted."""
+        return rows
+
+    def lensing_identity(self, source: int) -> list[Any]:
+        """Return what the sums with one source bin depend on."""
+        return self.identity
+
+    def share_within_reach(self, area: float) -> float:
+        """Return roughly what share of an area in steradians lies within a lens's widest bin."""
+        return float(min(np.pi * self.reach**2 / area, 1))
 
     def pairs(self, first: Tree, second: Tree, carried: int) -> Array:
         """Return Σww', then the same times each carried column's product: (1 + carried, bins).
 
         A tree paired with itself counts each pair once.
         """
-        sums = self._process(self._carrying[carried], first, second)
+        return self._pairs(first, second, carried, ())
+
+    def _pairs(
+        self, first: Tree, second: Tree, carried: int, pi: tuple[float, ...], is_auto: bool = True
+    ) -> Array:
+        """`pi` is any range of the signed separation along the line of sight."""
+        if (carried, pi) not in self._galaxies:
+            limits = dict(zip(("min_rpar", "max_rpar"), pi, strict=False))
+            self._galaxies[carried, pi] = _CARRYING[carried](
+                self._binning, angle_slop=1, logger=SILENT, **self._pair_metric, **limits
+            )
+        correlation = self._galaxies[carried, pi]
+        sums = self._process(correlation, first, second, is_auto and first is second)
         if carried == 2:
             return np.array([sums.weight, (sums.xip + sums.xim) / 2, (sums.xip - sums.xim) / 2])
         return np.array([sums.weight, sums.xi] if carried else [sums.weight])
@@ -77,30 +115,31 @@ class Counter:
         slop = slop or self.tightest
         if slop not in self._shear:
             self._shear[slop] = self._shear_correlation(slop)
-        sums = self._process(self._shear[slop], lenses, sources)
-        return np.array([sums.raw_xi, sums.raw_xi_im, sums.weight])[:, -self.bins :]
+        sums = self._process(self._shear[slop], lenses, sources, False)
+        return np.array([sums.xi, sums.xi_im, sums.weight])[:, -self.bins :]
 
     def _shear_correlation(self, slop: Slop) -> Any:
         # With slop, TreeCorr lets more pairs in across its lowest edge than out. Spare bins below
         # the first take that excess.
         spare = math.ceil(2 * slop.distance / self._bin_size)
-        return treecorr.NGCorrelation(
+        return getattr(treecorr, self._shear_kind)(
             self._binning,
             min_sep=self._binning["min_sep"] * np.exp(-spare * self._bin_size),
             nbins=self.bins + spare,
             bin_slop=slop.distance / self._bin_size,
             angle_slop=slop.angle,
             logger=SILENT,
+            **self._shear_metric,
         )
 
-    def _process(self, correlation: Any, first: Tree, second: Tree) -> Any:
+    def _process(self, correlation: Any, first: Tree, second: Tree, is_auto: bool) -> Any:
         correlation.clear()
         letters = correlation._letter1, correlation._letter2
         fields = [
             tree.catalog.built.get(f"get{each}Field")
             for tree, each in zip((first, second), letters, strict=True)
         ]
-        if first is second:
+        if is_auto:
             correlation.process_auto(first.catalog, **self._options)
         elif all(fields) and correlation.coords:
             # Most trees are small, and TreeCorr's checks would take as long as their count.

@@ -8,18 +8,32 @@ from catweights.base.parallel import Communicator
 from catweights.base.records import Record, to_record
 from catweights.base.workers import Workers
 from catweights.config.analysis import MeasureSettings
-from catweights.measure.counting.clustering import count_clustering
+from catweights.measure.counting.clustering import count_clustering, no_clustering
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.lensing import count_lensing
 from catweights.measure.counting.mirror import count_mirrored
+from catweights.measure.counting.projected import ProjectedCounter
 from catweights.measure.counting.trees import patch_centres, restored_threads
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Patches, Sources
 from catweights.measure.sums import Role, Shears, Sums
+from catweights.probes import RADIUS, THETA
+from catweights.theory.projected.fiducial import NO_W_P
 from catweights.weights.table import WeightTable
 
-__all__ = ["count_pairs", "patch_centres", "recount_mirrored"]
+__all__ = ["count_pairs", "patch_centres", "recount_mirrored", "widest_chord"]
+
+
+def _counter(metadata: Metadata, threads: int) -> Counter:
+    if metadata.survey.geometry:
+        return ProjectedCounter(metadata, threads)
+    return Counter(metadata.settings, threads)
+
+
+def widest_chord(metadata: Metadata) -> float:
+    """Return the largest separation on the unit sphere that any pair can be counted at."""
+    return float(_counter(metadata, 1).reach)
 
 
 @restored_threads()
@@ -32,9 +46,14 @@ def count_pairs(
 ) -> tuple[Sums, tuple[Record, ...]]:
     """Return every sum, and for each source bin a record of how exactly it was counted."""
     settings = metadata.settings
-    counter = Counter(settings, Workers.of(mpi, settings.threads).threads)
-    clustering = count_clustering(table, catalogs, counter, metadata, mpi)
-    _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
+    counter = _counter(metadata, Workers.of(mpi, settings.threads).threads)
+    if metadata.survey.is_paired[0].any():
+        clustering = count_clustering(table, catalogs, counter, metadata, mpi)
+        _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
+    elif sources:
+        clustering = no_clustering(table, settings)
+    else:
+        raise InputError(f"There is nothing to measure: {NO_W_P}. Give [sources] catalog for ΔΣ.")
     lensing, records = [], []
     for source_bin in sources:
         around, choices = count_lensing(table, catalogs, source_bin, counter, metadata, mpi)
@@ -52,18 +71,18 @@ def recount_mirrored(
     z_edges: Array,
     sources: Sources,
     stride: int,
-    settings: MeasureSettings,
+    metadata: Metadata,
     mpi: Communicator,
 ) -> Shears:
     """Return rough sums around the lenses for every stride-th source, with its e2 reversed."""
-    counter = Counter(settings, Workers.of(mpi, settings.threads).threads)
+    counter = _counter(metadata, Workers.of(mpi, metadata.settings.threads).threads)
     return count_mirrored(lenses, z_edges, sources, stride, counter, mpi)
 
 
 def _require_pairs(sums: Array, kind: str, settings: MeasureSettings) -> None:
     if not sums.any():
-        low, high = settings.theta_arcmin
+        span = (RADIUS if settings.is_projected else THETA).span(*settings.edges[[0, -1]])
         raise InputError(
-            f"There are no {kind} at {low:g}-{high:g}′. "
-            "Set [measure] theta_arcmin to scales that the catalogues sample."
+            f"There are no {kind} at {span}. "
+            f"Set [measure] {settings.range_key} to scales that the catalogues sample."
         )

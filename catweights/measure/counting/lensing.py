@@ -35,9 +35,8 @@ from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tr
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Sources
-from catweights.measure.sign_split import Subsample, of_probe, subsamples_of
+from catweights.measure.sign_split import Subsample, of_source, subsamples_of
 from catweights.measure.sums import ByPatch, Role, Shears, ShearSums
-from catweights.probes import GAMMA_T, Probe
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
 from catweights.weights.table import WeightTable
@@ -53,9 +52,9 @@ def count_lensing(
 ) -> tuple[dict[Role, ShearSums], dict[str, Choice]]:
     """Return one source bin's sums around the lenses and the randoms, and each term's slop."""
     source_trees = Forest(
-        lambda patch: shear_tree(sources.patches.load(patch), sources.calibration)
+        lambda patch: shear_tree(counter.sources(sources.patches.load(patch)), sources.calibration)
     )
-    within_reach = min(np.pi * counter.reach**2 / metadata.area, 1) * sources.patches.rows
+    within_reach = counter.share_within_reach(metadata.area) * sources.patches.rows
     pairs = within_reach * metadata.randoms.rows
     settings = worth_spending(metadata.settings, pairs)
     plans = {
@@ -116,10 +115,10 @@ class _Plan:
         self._edges, self._patches, self._totals = table.z_edges, catalogs.patches, catalogs.totals
         self._sources, self._source_trees = sources, source_trees
         self._counter, self._settings = counter, settings
-        self._subsamples = of_probe(subsamples_of(table), Probe(GAMMA_T, sources.index))
+        self._subsamples = of_source(subsamples_of(table), sources.index)
         calibration = [*sources.calibration.offsets, *sources.calibration.factors]
         self._identity = [
-            counter.identity,
+            counter.lensing_identity(sources.index),
             sources.patches.identity(["e1", "e2"]),
             [f"{value:.12e}" for value in calibration],
             self._patches.identity(["z"]),
@@ -207,14 +206,17 @@ class _Plan:
     def _term(
         self, identity: object, samples: int, trees: Callable[[Rows], list[Tree | None]]
     ) -> _Term:
-        forest = Forest(lambda patch: trees(self._patches.load(patch)))
-        return _Term([self._identity, identity], samples, trees, forest)
+        def placed(rows: Rows) -> list[Tree | None]:
+            return trees(self._counter.around(rows, self._sources.index))
+
+        forest = Forest(lambda patch: placed(self._patches.load(patch)))
+        return _Term([self._identity, identity], samples, placed, forest)
 
     def _recount(self, term: _Term, fields: Sequence[TrialField], mpi: Communicator) -> Recount:
         def trees_of(index: int) -> tuple[list[Tree | None], list[Tree | None]]:
             around = fields[index].surroundings(self._patches, self._counter.reach)
             shapes = [
-                shear_tree(rows, self._sources.calibration, PART_LEVELS)
+                shear_tree(self._counter.sources(rows), self._sources.calibration, PART_LEVELS)
                 for rows in fields[index].parts()
             ]
             return term.trees(around), shapes

@@ -33,12 +33,12 @@ def count_mirrored(
     mirrored = replace(sources.calibration, factors=sources.calibration.factors * [1, -1])
 
     def lens_tree(patch: int) -> Tree | None:
-        rows = lenses.load(patch)
+        rows = counter.around(lenses.load(patch), sources.index)
         return make_tree(rows, rows["weight"] * (bin_index(z_edges, rows["z"]) >= 0))
 
     def source_tree(patch: int) -> Tree | None:
         rows = {key: each[::stride] for key, each in sources.patches.load(patch).items()}
-        return shear_tree(_in_cells(rows, _CELL * counter.smallest), mirrored, 4)
+        return shear_tree(counter.sources(_in_cells(rows, _CELL * counter.smallest)), mirrored, 4)
 
     around, behind = Forest(lens_tree), Forest(source_tree)
 
@@ -50,7 +50,14 @@ def count_mirrored(
     catalogs = lenses.identity(["z"]), sources.patches.identity(["e1", "e2"])
     calibration = [*mirrored.offsets, *mirrored.factors]
     count = Count(
-        ["mirrored", counter.identity, catalogs, calibration, z_edges.tolist(), stride],
+        [
+            "mirrored",
+            counter.lensing_identity(sources.index),
+            catalogs,
+            calibration,
+            z_edges.tolist(),
+            stride,
+        ],
         (3, counter.bins),
         lambda patch: lenses.near(sources.patches, patch, counter.reach),
         between,

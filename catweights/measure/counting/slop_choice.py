@@ -24,6 +24,8 @@ _ROUGH_RANDOMS = [Slop(each, min(max(round(6 * each, 2), _ANGLES[0]), 0.2)) for 
 _ROUGH_REMAINDERS = [
     Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
 ]
+# Lenses at their distances fill three dimensions, and so merge into cells only at a larger slop.
+_ROUGH_IN_DEPTH = [Slop(0.8, 0.6)]
 # Around lenses there is a signal, which wider angles would smooth.
 _IN_EXACT_BINS: dict[Role, list[Slop]] = {
     "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
@@ -58,6 +60,16 @@ def random_splits(tolerance: float, randoms_per_lens: float, pairs: float) -> in
     With α randoms for each lens, k subsets add (k - 1) / α² of the lens pairs' Poisson variance.
     """
     allowed = (_SPLIT_SHARE * tolerance * randoms_per_lens) ** 2
+    return min(1 + int(allowed), _MOST_SPLITS) if are_many(pairs) else 1
+
+
+def projected_splits(tolerance: float, randoms_per_lens: float, pairs: float) -> int:
+    """Return in how many subsets to count all the random pairs of w_p.
+
+    Nothing else in w_p is rough, so they may take the whole tolerance. They are set against the
+    Poisson variance of DD and DR, which the statistical error is never below.
+    """
+    allowed = (tolerance * randoms_per_lens) ** 2 * (1 + 2 / randoms_per_lens)
     return min(1 + int(allowed), _MOST_SPLITS) if are_many(pairs) else 1
 
 
@@ -152,7 +164,8 @@ class Chooser:
             misses = (remainder(slop) - remainder(self._tightest))[:, :2]
             return [self._in_sigma(misses * scale, means)]
 
-        return self._loosest(_ROUGH_REMAINDERS, _REMAINDER_SHARE, errors)
+        first = _ROUGH_IN_DEPTH if self._settings.is_projected else []
+        return self._loosest([*first, *_ROUGH_REMAINDERS], _REMAINDER_SHARE, errors)
 
     def _loosest(
         self, rough: Sequence[Slop], share: float, errors_of: Callable[[Slop], list[float]]

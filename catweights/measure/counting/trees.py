@@ -71,10 +71,15 @@ class _Catalog(_SerialCatalog):
 
 
 class Tree:
-    """Owns a TreeCorr catalogue, and frees its memory as soon as it is dropped."""
+    """Owns a TreeCorr catalogue, and frees its memory as soon as it is dropped.
+
+    Attributes:
+        depths: the least and the greatest distance of its rows, if they have distances.
+    """
 
     def __init__(self, catalog: Any) -> None:
         self.catalog = catalog
+        self.depths = (0.0, 0.0) if catalog.r is None else (catalog.r.min(), catalog.r.max())
 
     def __del__(self) -> None:
         # The catalogue and its cache of fields are each a reference cycle. Left to the garbage
@@ -97,6 +102,7 @@ def make_tree(
 ) -> Tree | None:
     """Return a tree of the rows with weight > 0, or None if there are none.
 
+    The rows may have a distance r, and a factor k on their shear sums.
     Weights must not be signed: TreeCorr skips a cell whose weights cancel. With a tolerance, the
     rows are halved `levels` times into the largest cells, and by default as their number suits.
     """
@@ -115,7 +121,7 @@ def signed_tree(rows: Rows, weight: Array) -> Tree | None:
 def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree | None:
     if not keep.any():
         return None
-    columns = {"ra": rows["ra"], "dec": rows["dec"], **values}
+    columns = {name: rows[name] for name in ("ra", "dec", "r", "k") if name in rows} | values
     catalog = _Catalog(**{name: column[keep] for name, column in columns.items()}, **_OPTIONS)
     catalog.levels = _top_levels(int(keep.sum())) if levels is None else levels
     catalog.built = {}

@@ -11,7 +11,7 @@ from catweights.measure.sums import LENSES_AND_RANDOMS, Pairs
 from catweights.weights.table import Weight
 
 
-class _LandySzalay:
+class LandySzalay:
     """The estimator between groups, each normalised by its totals (patches, groups).
 
     Attributes:
@@ -45,14 +45,14 @@ class Clustering:
         self.patches, sums = measurement.patches, measurement.sums.clustering
         totals = [measurement.sums.totals[role] for role in LENSES_AND_RANDOMS]
         self._wide = {
-            subsample: _LandySzalay(pairs, *(each.by_column[subsample][:, None] for each in totals))
+            subsample: LandySzalay(pairs, *(each.by_column[subsample][:, None] for each in totals))
             for subsample, pairs in sums.wide.items()
         }
         self._slices, self._merged = {}, {}
         for weighting, pairs in sums.slices.items():
             by_slice = [each.by_table[weighting] for each in totals]
-            self._slices[weighting] = _LandySzalay(pairs, *by_slice)
-            self._merged[weighting] = _LandySzalay(
+            self._slices[weighting] = LandySzalay(pairs, *by_slice)
+            self._merged[weighting] = LandySzalay(
                 pairs.merged(), *(each.sum(axis=1, keepdims=True) for each in by_slice)
             )
 

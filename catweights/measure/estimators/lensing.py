@@ -1,4 +1,4 @@
-"""γ_t(θ) from pair sums."""
+"""γ_t(θ) from pair sums. The sums of ΔΣ already hold its factors of Σ_c, so it is the same."""
 
 from collections.abc import Callable
 
@@ -32,11 +32,11 @@ class _Around:
 
         return combine(signs_of(self._wide, weight, sign), parts)
 
-    def tomographic(self, weight: Weight) -> Array:
+    def tomographic(self, weight: Weight, with_slope: bool) -> Array:
         totals = self._totals
         mean_z = totals.redshifts[None].sum(axis=0) / self.weight
         slope = np.zeros_like(self.shear)
-        if len(mean_z) > 1:
+        if with_slope and len(mean_z) > 1:
             slope = np.gradient(ratio(self.shear, self.pairs), mean_z, axis=1)
 
         def parts(subsample: Subsample) -> tuple[Array, Array]:
@@ -88,6 +88,8 @@ class Lensing:
         )
         self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
         self._boosted, self._is_paired = boosted, measurement.survey.is_paired[1 + source]
+        # ΔΣ hardly changes with redshift, and the model supplies what it does.
+        self._with_slope = not measurement.survey.geometry
 
     def wide(self, weight: Weight, sign: int | None = None, cross: bool = False) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
@@ -102,7 +104,7 @@ class Lensing:
         neighbouring slices allows for that.
         """
         return self._less_randoms(
-            lambda around: around.tomographic(weight), lambda: self.boost(weight)
+            lambda around: around.tomographic(weight, self._with_slope), lambda: self.boost(weight)
         )
 
     def slices(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from catweights.base.arrays import Array
 from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.projected import ProjectedClustering
 from catweights.measure.measurement import Measurement
 from catweights.probes import Probe
 from catweights.weights.table import Weight
@@ -28,6 +29,7 @@ class Estimator(Protocol):
 
 ESTIMATORS: dict[str, Callable[[Measurement, Any, bool], Estimator]] = {
     "Landy-Szalay": lambda measurement, _source, _boost: Clustering(measurement),
+    "projected Landy-Szalay": lambda measurement, _source, _boost: ProjectedClustering(measurement),
     "tangential shear": Lensing,
 }
 
@@ -38,3 +40,8 @@ def estimators_of(measurement: Measurement, boost: bool = False) -> dict[Probe, 
         probe: ESTIMATORS[probe.statistic.estimator](measurement, probe.source, boost)
         for probe in measurement.probes
     }
+
+
+def clustering_of(measurement: Measurement) -> Clustering:
+    """Return the estimator of w(θ) or of w_p, whichever was measured."""
+    return (ProjectedClustering if measurement.survey.geometry else Clustering)(measurement)

@@ -1,0 +1,68 @@
+"""w_p from pair sums: Landy and Szalay's ξ in bins of π and R, summed over π."""
+
+import numpy as np
+
+from catweights.base.arrays import Array
+from catweights.measure.estimators.clustering import Clustering, LandySzalay
+from catweights.measure.estimators.common import combine, per_pair, signs_of
+from catweights.measure.measurement import Measurement
+from catweights.measure.sign_split import Subsample
+from catweights.measure.sums import LENSES_AND_RANDOMS, ByPatch, Pairs
+from catweights.weights.table import Weight
+
+
+class ProjectedClustering(Clustering):
+    """The estimates of w_p in Mpc/h.
+
+    A pair across a slice's edge counts half for each slice, and all slices share the whole sample's
+    normalisation. So their pairs add up to those of the wide bin.
+    """
+
+    def __init__(self, measurement: Measurement) -> None:
+        super().__init__(measurement)
+        edges, pairs = measurement.metadata.pi_edges, measurement.sums.clustering.slices[None]
+        self._widths = np.ones(1) if edges is None else 2 * np.diff(edges)
+        totals = [measurement.sums.totals[role].by_table for role in LENSES_AND_RANDOMS]
+        whole = [each[None].sum(axis=1, keepdims=True) for each in totals]
+        halves = pairs.map(lambda sums: (sums.sum(axis=1) + sums.sum(axis=2)) / 2)
+        by_slice = zip(*(ByPatch.split(each) for each in vars(halves).values()), strict=True)
+        self._by_slice = [
+            LandySzalay(Pairs(*each).map(lambda sums: sums[:, None, None]), *whole)
+            for each in by_slice
+        ]
+        self._means = {
+            each: totals[1][each].sum(axis=0) / totals[1][None].sum(axis=0).clip(1e-300)
+            for each in measurement.sums.clustering.wide
+        }
+
+    def _along_sight(self, xi: Array) -> Array:
+        return np.asarray(self._widths @ xi.reshape(*xi.shape[:-1], len(self._widths), -1))
+
+    def wide(self, weight: Weight, sign: int | None = None) -> Array:
+        return self._along_sight(super().wide(weight, sign))
+
+    def parts(self, weight: Weight) -> Array:
+        return self._along_sight(super().parts(weight))
+
+    def tomographic(self, weight: Weight) -> Array:
+        """The unweighted slices, combined by the table's mean weights and their random pairs."""
+
+        def weighted(subsample: Subsample) -> tuple[Array, Array]:
+            sums = [[each.excess, each.randoms] for each in self._by_slice]
+            excess, randoms = np.tensordot(self._means[subsample] ** 2, sums, 1)
+            return excess, randoms
+
+        return self._along_sight(combine(signs_of(self._wide, weight, None), weighted))
+
+    def slices(self) -> Array:
+        xi = [per_pair(each.excess, each.randoms)[:, 0, 0] for each in self._by_slice]
+        return self._along_sight(np.stack(xi, 1))
+
+    def unweighted(self) -> Array:
+        return self._along_sight(super().unweighted())
+
+    def pair_fraction(self) -> Array:
+        """The fraction of all random pairs in each bin of R, for each Mpc/h of the smallest π."""
+        return np.asarray(
+            super().pair_fraction().reshape(len(self._widths), -1)[0] / self._widths[0]
+        )
