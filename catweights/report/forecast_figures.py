@@ -10,6 +10,8 @@ from catweights.inference.forecast.bias_evolution import BiasEvolution
 from catweights.inference.forecast.gaussian import GaussianForecast, Trial
 from catweights.inference.forecast.result import Forecast
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
+from catweights.report.run_figures import weight_figure
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 from catweights.weights.tomography import PROBE_SETS, spectra_of
 
@@ -21,6 +23,7 @@ def forecast_figures(
     gaussian: GaussianForecast, table: WeightTable, forecast: Forecast
 ) -> dict[str, bytes]:
     """Return the figures by name, in the paper's order."""
+    assert forecast.systematics is not None
     return {
         "distributions": distribution_figure(gaussian.survey),
         "spectra": _spectra(gaussian),
@@ -30,6 +33,15 @@ def forecast_figures(
         "two_parameter_fits": _joint_fits(forecast.fits),
         "systematics": _bias_evolution(forecast.systematics),
     }
+
+
+def projected_figures(table: WeightTable, forecast: Forecast) -> dict[str, bytes]:
+    """Return those that w_p and ΔΣ have. The paper's others are of angular spectra."""
+    survey = provenance_of(table).survey
+    figures = {"distributions": distribution_figure(survey), "weights": weight_figure(table)}
+    if any(len(each.parameters) > 1 for each in forecast.fits):
+        figures["two_parameter_fits"] = _joint_fits(forecast.fits)
+    return figures
 
 
 def _weighted_sum(gaussian: GaussianForecast, probe: str, parameter: int) -> Array:

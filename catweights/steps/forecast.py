@@ -12,9 +12,15 @@ from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.forecast.bias_evolution import bias_evolution
 from catweights.inference.forecast.gaussian import GaussianForecast
-from catweights.inference.forecast.result import FORMAT, Forecast, forecast_omissions
+from catweights.inference.forecast.projected import projected_fits, projected_omissions
+from catweights.inference.forecast.result import (
+    FORMAT,
+    PROJECTED_FORMAT,
+    Forecast,
+    forecast_omissions,
+)
 from catweights.inference.omissions import warn_of
-from catweights.report.forecast_figures import forecast_figures
+from catweights.report.forecast_figures import forecast_figures, projected_figures
 from catweights.report.pages import forecast_page
 from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey, planned_measurement
@@ -48,24 +54,30 @@ def forecast(
     if folder:
         request = {"realisations": realisations, "seed": seed}
         outputs = folder.glob("forecast.*")
-        claim(folder / "forecast.json", inputs.config, outputs, overwrite, FORMAT, **request)
+        claim(
+            folder / "forecast.json", inputs.config, outputs, overwrite, PROJECTED_FORMAT, **request
+        )
     with collected_warnings() as warnings:
         health = placeholder_findings(inputs.config.invented, with_bias=True)
         warn_each(finding.message for finding in health)
         survey, settings = with_overlaps(describe_survey(inputs), inputs), inputs.config.weights
-        table = design_table(
-            survey, settings, planned_measurement(inputs, survey), inputs.config.ignores_overlaps
-        )
-        gaussian = GaussianForecast(survey, settings, realisations, seed)
-        omitted = forecast_omissions(survey, settings)
+        planned = planned_measurement(inputs, survey)
+        table = design_table(survey, settings, planned, inputs.config.ignores_overlaps)
+        if survey.geometry and planned:
+            gaussian, noisy = None, planned.with_randoms(survey)
+            fits = projected_fits(noisy, table, planned.angles, realisations, seed)
+            omitted = projected_omissions(noisy, planned.angles)
+        else:
+            gaussian = GaussianForecast(survey, settings, realisations, seed)
+            fits, omitted = gaussian.fits(), forecast_omissions(survey, settings)
         warn_of(omitted, survey)
         gain = provenance_of(table).forecast
         result = Forecast(
-            FORMAT,
+            PROJECTED_FORMAT if survey.geometry else FORMAT,
             gain.fit_errors,
             gain.fit,
-            gaussian.fits(),
-            bias_evolution(gaussian),
+            fits,
+            bias_evolution(gaussian) if gaussian else None,
             gain,
             omitted,
             health,
@@ -75,7 +87,11 @@ def forecast(
             seed,
         )
     if folder:
-        figures = forecast_figures(gaussian, table, result)
+        figures = (
+            forecast_figures(gaussian, table, result)
+            if gaussian
+            else projected_figures(table, result)
+        )
         write_json(folder / "forecast.json", result)
         write_text(folder / "forecast.html", forecast_page(table, result, figures))
         for name, picture in figures.items():

@@ -17,7 +17,7 @@ from catweights.theory.observables import multipole_bands, slice_observables
 from catweights.weights.provenance import Errors, ForecastFit, Gain
 from catweights.weights.tomography import spectra_of
 
-FORMAT = 1
+FORMAT, PROJECTED_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Forecast:
     errors: Errors
     errors_for: ForecastFit | None
     fits: list[Trial]
-    systematics: BiasEvolution
+    systematics: BiasEvolution | None
     weights: Gain
     omitted: dict[str, float]
     health: list[Finding]
