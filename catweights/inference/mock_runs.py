@@ -9,7 +9,6 @@ from catweights.base.errors import InputError
 from catweights.inference.vectors import Analyses
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
-from catweights.probes import W_THETA, Probe
 
 # A variance that is off by this factor puts the errors off by a tenth.
 _LARGEST_FACTOR = 1.2
@@ -21,7 +20,8 @@ def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
     seen = {_lens_positions(data): "the run itself"}
     for name, mock in mocks.items():
         differences = {
-            "angular bins": mock.theta_edges.tolist() != data.theta_edges.tolist(),
+            "bins": mock.edges.tolist() != data.edges.tolist(),
+            "pi_max": mock.settings.pi_max != data.settings.pi_max,
             "source bins": mock.source_bins != data.source_bins,
             "weights": mock.table.fingerprint != data.table.fingerprint,
         }
@@ -79,9 +79,9 @@ def _sizes(run: Analyses) -> dict[str, float]:
 
 
 def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
-    """Return the mocks' w(θ) over the data's, or 1 if chance can explain their difference."""
-    samples = data.estimators[Probe(W_THETA)].unweighted()
-    values = np.array([each.estimators[Probe(W_THETA)].unweighted()[0] for each in mocks])
+    """Return the mocks' clustering over the data's, or 1 if chance can explain their difference."""
+    samples = data.estimators[data.survey.probes[0]].unweighted()
+    values = np.array([each.estimators[data.survey.probes[0]].unweighted()[0] for each in mocks])
     usable = jackknife.has_pairs(samples) & jackknife.has_pairs(values)
     precision = ratio(1, jackknife.errors(samples[:, usable]) ** 2)
     own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision

@@ -11,6 +11,7 @@ from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.point_mass import point_mass_spectra
+from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Power, Projection
 
 _WORTH_A_WARNING = 0.3
@@ -70,13 +71,13 @@ EFFECTS = {
 
 def omitted_effects(survey: Survey, free: Collection[str]) -> dict[str, Effect]:
     """Return the effects that are neither switched on nor free."""
-    model = survey.model
+    model, has_w_p = survey.model, bool(survey.geometry and not survey.is_photometric)
     is_off = {
         "magnification": set(model.magnification) == {1} and not survey.sets("magnification"),
         "ia_amplitude": not model.ia_amplitude and "ia_amplitude" not in free,
         # In real space alone the exact projection moves w(θ) away from the truth.
-        "projection": model.projection == "limber",
-        "rsd": model.projection == "exact" and not model.rsd,
+        "projection": model.projection == "limber" and not survey.geometry,
+        "rsd": (model.projection == "exact" or has_w_p) and not model.rsd,
         "point_mass": not model.point_mass,
         "bias_expansion": not model.has_loops,
         "b2": model.has_loops and not any(name.startswith("b2") for name in free),
@@ -99,13 +100,15 @@ def change_by(
     `point_mass` is the signal of a constant spectrum at each of the power's points.
     """
     if "point_mass" in effect.keys:
-        spectra = point_mass_spectra(Projection(survey), observables).sum(axis=1)
+        spectra = point_mass_spectra(projection_of(survey), observables).sum(axis=1)
         return lambda _: np.outer(spectra, point_mass)
     surveys = [
         replace(survey, cosmology=survey.cosmology.model_copy(update={"nonlinear": each}))
         for each in effect.spectra
     ]
-    sides = [Projection(each) for each in surveys or (survey.with_effects(**effect.keys), survey)]
+    sides = [
+        projection_of(each) for each in surveys or (survey.with_effects(**effect.keys), survey)
+    ]
     powers = [power_of(each) for each in sides]
 
     def change(values: Mapping[str, float]) -> Array:

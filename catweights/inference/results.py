@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from catweights.base.arrays import Array
-from catweights.base.records import Record
+from catweights.base.records import IF_GIVEN, Record
 from catweights.health.findings import Finding
 from catweights.inference.regions import RegionSummary
 from catweights.inference.vectors import Analyses
@@ -14,7 +14,7 @@ from catweights.weights.fit_forecast import FitForecast, binning_for
 from catweights.weights.gains import OPENING, gains_of
 from catweights.weights.provenance import Errors, ForecastFit, provenance_of
 
-FORMAT = 1
+FORMAT, PROJECTED_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,13 @@ class Results:
     verdict: Verdict
     health: list[Finding]
     warnings: list[str]
-    theta_edges_arcmin: Array
     patches: int
     checks: Checks
     tolerance: float
     counting: tuple[Record, ...]
+    theta_edges_arcmin: Array | None = field(default=None, metadata=IF_GIVEN)
+    r_edges_mpc_h: Array | None = field(default=None, metadata=IF_GIVEN)
+    pi_edges_mpc_h: Array | None = field(default=None, metadata=IF_GIVEN)
     errors: Errors = field(default_factory=dict)
     errors_for: ForecastFit | None = None
     regions: list[RegionSummary] = field(default_factory=list)
@@ -42,18 +44,20 @@ def results_of(analyses: Analyses) -> Results:
     measurement = analyses.measurement
     judgement = judge(measurement, [analyses.expectation(each) for each in measurement.weights])
     messages = [finding.message for finding in judgement.health]
+    edges: Record = {measurement.survey.statistics[0].axis.edges_key: measurement.edges}
     return Results(
-        FORMAT,
+        PROJECTED_FORMAT if measurement.survey.geometry else FORMAT,
         __version__,
         measurement.table.fingerprint,
         judgement.verdict,
         judgement.health,
         list(dict.fromkeys([*measurement.metadata.warnings, *judgement.warnings, *messages])),
-        measurement.theta_edges,
         measurement.settings.patches,
         judgement.checks,
         measurement.settings.tolerance,
         measurement.metadata.counting,
+        pi_edges_mpc_h=measurement.metadata.pi_edges,
+        **edges,
     )
 
 

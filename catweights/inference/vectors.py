@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from catweights.base.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN, Array, midpoints
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.measure.check.comparison import Expectation
-from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.estimators.lensing import Lensing
-from catweights.measure.estimators.registry import estimators_of
+from catweights.measure.estimators.registry import clustering_of, estimators_of
 from catweights.measure.measurement import Measurement
+from catweights.probes import Probe
 from catweights.theory.correlations import Angles
+from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.observables import (
     Observables,
@@ -23,7 +24,11 @@ from catweights.theory.observables import (
     unweighted_observables,
     wide_observables,
 )
-from catweights.theory.spectra import Power, Projection
+from catweights.theory.projected.fiducial import in_shells
+from catweights.theory.projected.geometry import effective_depth, inverse_critical_density
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
+from catweights.theory.spectra import Power
 from catweights.weights.recipes import distinct_weights
 from catweights.weights.table import Weight
 
@@ -58,16 +63,17 @@ class Analyses:
     """
 
     def __init__(
-        self, measurement: Measurement, boost: bool = False, shares: Array | None = None
+        self,
+        measurement: Measurement,
+        boost: bool = False,
+        shares: Mapping[Probe, Array] | None = None,
     ) -> None:
         """`boost` applies the boost factor. `shares` replaces the slices' own in compressing."""
         self.measurement, self.boost = measurement, boost
         self.table = measurement.table
         self.estimators = estimators_of(measurement, boost)
-        area = measurement.metadata.area
-        angles = Angles.between(measurement.theta_edges, area)
-        # Edges and holes leave fewer pairs in an annulus than an unbroken field would have.
-        completeness = Clustering(measurement).pair_fraction() * area / angles.solid_angles
+        angles = _bins_of(measurement)
+        completeness = _completeness(measurement, angles)
         self._completeness = np.where(completeness > 0, completeness, 1)
         self.angles = replace(angles, completeness=self._completeness)
         # How many times the self-pairs of the whole survey those of its regions weigh.
@@ -78,8 +84,10 @@ class Analyses:
             self.angles = replace(self.angles, regions=np.c_[areas, pairs])
             self._self_pairs = float(np.sum(pairs / lenses))
         self.survey = self._measured_survey()
-        self.shares = self.survey.shares if shares is None else shares
-        self.projection = Projection(self.survey)
+        self.projection = projection_of(self.survey)
+        self.shares = shares or {
+            each: self.projection.slice_shares(each) for each in self.estimators
+        }
         columns = [each.column for each in self.table.weights]
         self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
 
@@ -101,7 +109,7 @@ class Analyses:
         """The coefficients of those sums: (weights, rows of the uncompressed vector)."""
         rows = []
         for weight in weights or self._distinct_weights():
-            effective = weight.statistic.pair_weights(weight.values * self.shares)
+            effective = weight.statistic.pair_weights(weight.values * self.shares[weight.probe])
             block = [probe == weight.probe for probe in self.estimators]
             rows.append(np.outer(block, effective).ravel() / abs(effective).sum())
         return np.array(rows)
@@ -142,10 +150,9 @@ class Analyses:
 
         `times` is how much more they weigh than in one whole survey, by default as the regions say.
         """
-        noise = self.projection.noise(observables.profiles)[tuple(observables.pairs.T)]
-        return np.asarray(
-            -(observables.mixing @ noise)[:, None] * (times or self._self_pairs) / self.survey.area
-        )
+        lowered = self.projection.self_pairs(observables.profiles, observables.pairs)
+        factor = (times or self._self_pairs) * self.angles.constrained_share
+        return np.asarray(-factor * (observables.mixing @ lowered)[:, None])
 
     def prediction(self, observables: Observables) -> Array:
         """Return what the measurement should be in the fiducial model: (observables, bins)."""
@@ -162,7 +169,7 @@ class Analyses:
         if "sigma8" in values:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
         survey = self.survey.with_values(values)
-        matrix = self.angles.covariance(Projection(survey), observables)
+        matrix = self.angles.covariance(projection_of(survey), observables)
         return matrix.reshape(len(matrix) * len(self.angles.lows), -1)
 
     def _measured_part(self, observables: Observables, samples: Array) -> Vector:
@@ -171,7 +178,7 @@ class Analyses:
         )
 
     def _distinct_weights(self) -> list[Weight]:
-        return distinct_weights(self.measurement.weights, self.shares)
+        return distinct_weights(self.measurement.weights, self.survey.shares)
 
     def _measured_survey(self) -> Survey:
         metadata = self.measurement.metadata
@@ -185,11 +192,12 @@ class Analyses:
         )
         for index in range(self.measurement.source_bins):
             covered = self.angles.solid_angles * self._completeness * overlaps[index, index]
+            covered *= _pair_weight(self.measurement, index)
             densities = Lensing(self.measurement, index).sources_per_random() / covered * ARCMIN**2
             density = np.median(densities[densities > 0])
             sigma_e = np.sqrt(metadata.sources[index].variance)
             sources[index] = replace(sources[index], density_arcmin2=density, sigma_e=sigma_e)
-        return replace(
+        survey = replace(
             survey,
             area_sr=area,
             lenses=nz.scaled_to(nz.total / area),
@@ -197,3 +205,41 @@ class Analyses:
             sources=tuple(sources),
             overlaps=overlaps,
         )
+        return in_shells(survey) if survey.geometry else survey
+
+
+def _bins_of(measurement: Measurement) -> Angles:
+    """Return the bins, with the integral constraint that the randoms impose."""
+    survey, metadata, radial = measurement.survey, measurement.metadata, 1.0
+    if survey.geometry and not metadata.copied_redshifts:
+        depth = effective_depth(survey)
+        if metadata.regions:
+            # A region's randoms are matched to its lenses in each slice.
+            edges = universe(survey.cosmology).distance(survey.z_edges)
+            depth = float(survey.shares @ np.diff(edges))
+        radial = min(2 * survey.geometry.pi_max / depth, 1)
+    return bins_of(measurement.edges, survey, metadata.area, radial)
+
+
+def _completeness(measurement: Measurement, angles: Angles) -> Array:
+    """Return the share of each annulus's pairs that edges and holes leave."""
+    survey, metadata = measurement.survey, measurement.metadata
+    if not survey.is_paired[0].any():
+        return angles.completeness_in_square(metadata.area)
+    found = clustering_of(measurement).pair_fraction() * metadata.area / angles.solid_angles
+    if not survey.geometry:
+        return found
+    nz = metadata.lens_nz.scaled_to(1)
+    volumes = np.diff(universe(survey.cosmology).distance(nz.edges) ** 3) / 3
+    return np.asarray(found / (survey.geometry.distance**2 * np.sum(nz.counts**2 / volumes)))
+
+
+def _pair_weight(measurement: Measurement, source: int) -> float:
+    """Return a lens's mean weight of sources in a ring, over that in an unweighted annulus."""
+    survey, nz = measurement.survey, measurement.metadata.lens_nz
+    if not survey.geometry:
+        return 1.0
+    z = midpoints(nz.edges)
+    inverse = inverse_critical_density(survey.geometry, survey.sources[source].nz, z)
+    wider = survey.geometry.distance / universe(survey.cosmology).distance(z)
+    return float(np.average((inverse * wider) ** 2, weights=nz.counts))

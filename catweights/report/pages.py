@@ -40,19 +40,22 @@ def _render(name: str, outcome: Results | Forecast | FitResults, **content: Any)
 def run_page(measurement: Measurement, results: Results) -> str:
     """Return report.html."""
     table, provenance = measurement.table, provenance_of(measurement.table)
+    survey = measurement.survey
     return _render(
         "run.html",
         results,
         results=results,
         maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
-        gains=tables.gain_table(results.errors, results.errors_for, measurement.survey.model),
+        gains=tables.gain_table(
+            results.errors, results.errors_for, survey.model, bool(survey.geometry)
+        ),
         check_table=result_tables.check_table(results),
         regions=result_tables.region_table(results),
         distributions=distribution_figure(measurement.survey),
         weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
         comparisons={
-            parameter: comparison_figure(measurement.theta_edges, checks)
+            parameter: comparison_figure(measurement.edges, checks)
             for parameter, checks in results.checks.items()
         },
         forecasts=tables.forecast_tables(table),
@@ -64,12 +67,13 @@ def run_page(measurement: Measurement, results: Results) -> str:
 
 def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, bytes]) -> str:
     """Return forecast.html."""
+    survey = provenance_of(table).survey
     return _render(
-        "forecast.html",
+        "projected_forecast.html" if survey.geometry else "forecast.html",
         forecast,
         figures=figures,
         gains=tables.gain_table(
-            forecast.errors, forecast.errors_for, provenance_of(table).survey.model
+            forecast.errors, forecast.errors_for, survey.model, bool(survey.geometry)
         ),
         omitted=result_tables.omission_table(forecast.omitted),
         fits=result_tables.realisation_table(forecast),

@@ -10,7 +10,7 @@ from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison
-from catweights.probes import STATISTICS
+from catweights.probes import ALL_STATISTICS, W_P
 from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, left_out_notes, model_note
 
 
@@ -50,7 +50,7 @@ def check_table(results: Results) -> Table:
 def region_table(results: Results) -> Table:
     """Return each region's share of the lenses, and its signal over the model."""
     statistics = [
-        each for each in STATISTICS if any(each.name in own.signal for own in results.regions)
+        each for each in ALL_STATISTICS if any(each.name in own.signal for own in results.regions)
     ]
     rows = [
         [
@@ -111,7 +111,8 @@ def realisation_table(forecast: Forecast) -> Table:
 
 def remedy_table(forecast: Forecast) -> Table:
     """Return σ8 from a plain wide bin, and after each remedy."""
-    found = forecast.systematics
+    if (found := forecast.systematics) is None:
+        return Table("", [], [])
     iteration = found.iteration
     outcome = "converged" if iteration.converged else "not converged"
     fits = {
@@ -150,7 +151,8 @@ def fit_table(fits: FitResults) -> Table:
             "The uncompressed errors are larger because a sampled covariance of so many numbers "
             "is noisy."
         )
-    notes = (*refusals, *left_out_notes(fits.left_out), model_note(fits.model, fits.parameters))
+    model = model_note(fits.model, fits.parameters, W_P.name in fits.bins_kept)
+    notes = (*refusals, *left_out_notes(fits.left_out), model)
     return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 
 

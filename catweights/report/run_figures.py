@@ -7,23 +7,28 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
 from catweights.measure.check.comparison import Comparison, LensingComparison
-from catweights.probes import STATISTICS
+from catweights.probes import ALL_STATISTICS
 from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, plain_log_x, png
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
 def weight_figure(table: WeightTable) -> bytes:
     """Draw every column against redshift."""
     figure, (row,) = canvas(columns=2)
+    statistics = provenance_of(table).survey.statistics
     z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
     for weight, curve in zip(table.weights, table.signed(z), strict=True):
-        axes = row[STATISTICS.index(weight.statistic)]
+        axes = row[statistics.index(weight.statistic)]
         (line,) = axes.plot(z, curve, label=weight.column)
         axes.plot(midpoints(table.z_edges), weight.values, "o", ms=4, color=line.get_color())
-    for axes, statistic in zip(row, STATISTICS, strict=True):
+    for axes, statistic in zip(row, statistics, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
         axes.set(xlabel="lens redshift", ylabel=f"galaxy weight for {statistic.latex}")
-        axes.legend(frameon=False, fontsize=8)
+        if len(axes.lines) > 1:
+            axes.legend(frameon=False, fontsize=8)
+        else:
+            axes.set_visible(False)
     return png(figure)
 
 
@@ -39,8 +44,8 @@ def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
     theta = np.sqrt(edges[1:] * edges[:-1])
     for (upper, lower), (name, entry) in zip(panels, checks.items(), strict=False):
         _draw_comparison(upper, lower, theta, entry)
-        statistic = next(each for each in STATISTICS if name.startswith(each.name))
-        axis, unit = statistic.axis, f"{statistic.axis.unit} {statistic.unit}".strip()
+        statistic = next(each for each in ALL_STATISTICS if name.startswith(each.name))
+        axis, unit = statistic.axis, " × ".join(filter(None, [statistic.axis.unit, statistic.unit]))
         upper.set(ylabel=f"{axis.symbol} × {statistic.latex}  [{unit}]", title=entry.column)
         lower.set(
             xlim=edges[[0, -1]],

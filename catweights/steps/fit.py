@@ -21,6 +21,8 @@ def fit(
     covariance: str = "jackknife",
     w_theta: tuple[float, float] | None = None,
     gamma_t: tuple[float, float] | None = None,
+    w_p: tuple[float, float] | None = None,
+    delta_sigma: tuple[float, float] | None = None,
     sigma8_response: str = "camb",
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
@@ -33,16 +35,15 @@ def fit(
             are there. Those in [priors] are always free too.
         covariance: "jackknife" or "analytic".
         w_theta, gamma_t: scale cuts in arcminutes. The bins wholly inside are kept.
+        w_p, delta_sigma: the same for projected statistics, in Mpc/h.
         sigma8_response: "camb" recomputes the non-linear spectrum, "scaling" scales it as σ8².
         mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.
         boost: multiply γ_t by the boost factor, whose error then enters the covariance.
     """
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "jackknife" else covariance
-    analyses, ranges = (
-        Analyses(as_measurement(run), boost),
-        {"w_theta": w_theta, "gamma_t": gamma_t},
-    )
+    analyses = Analyses(as_measurement(run), boost)
+    ranges = {"w_theta": w_theta, "gamma_t": gamma_t, "w_p": w_p, "delta_sigma": delta_sigma}
     run_fit = RunFit(analyses, parameters, covariance, ranges, sigma8_response, runs)
     fits, fitter = run_fit.fit_all(), run_fit.fitter
     if not isinstance(run, Measurement):

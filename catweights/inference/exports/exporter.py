@@ -21,14 +21,14 @@ from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import STATISTICS, THETA, Probe
+from catweights.probes import RADIUS, THETA, W_P, Probe, Statistic
 from catweights.tables.fits.header import printable
-from catweights.theory.correlations import Angles
 from catweights.theory.distributions import Distribution
+from catweights.theory.projected.rings import bins_of
 from catweights.version import __version__
 from catweights.weights.selection import Selection
 
-FORMAT = 1
+FORMAT, PROJECTED_FORMAT = 1, 2
 _TRACER_STEP = 0.001
 _Tracers = dict[str, tuple[Array, Array]]
 
@@ -51,15 +51,20 @@ class _DataSet:
 
 @dataclass(frozen=True)
 class _Point:
-    """One row of a data table. Angles are in arcminutes."""
+    """One row of a data table. Separations are in the unit of the statistic's axis."""
 
-    statistic: str
-    tracer_1: str
-    tracer_2: str
-    theta: float
-    theta_min: float
-    theta_max: float
+    statistic: Statistic
+    tracers: tuple[str, str]
+    low: float
+    high: float
     value: float
+
+    @property
+    def separations(self) -> dict[str, float]:
+        """The bin's mean by area and its edges, under their names in the files."""
+        name, low, high = self.statistic.axis.name, self.low, self.high
+        mean = 2 / 3 * (high**3 - low**3) / (high**2 - low**2)
+        return {name: mean, f"{name}_min": low, f"{name}_max": high}
 
 
 class Exporter:
@@ -71,7 +76,7 @@ class Exporter:
         require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
         self._covariances = Covariances(analyses, mocks)
         self._analyses, self._covariance = analyses, covariance
-        self._edges = analyses.measurement.theta_edges
+        self._edges = analyses.measurement.edges
         survey = analyses.survey
         self._is_displaced = bool(survey.photo_z or survey.true_nz or survey.sets("lens_shift"))
         self._lenses = _sampled(survey.lenses, survey.z_edges)
@@ -101,6 +106,17 @@ class Exporter:
             "health": results.health,
             "warnings": warnings,
         }
+        if geometry := self._analyses.survey.geometry:
+            header |= {
+                "format": PROJECTED_FORMAT,
+                "pi_max": geometry.pi_max,
+                "distances_from": geometry.cosmology,
+                "units": {
+                    "r": RADIUS.unit,
+                    "w_p": W_P.unit,
+                    "delta_sigma": "h Msun/pc^2, comoving",
+                },
+            }
         for data in self._data_sets():
             if data.vector.has_pairs.any():
                 matrix, kind = self._covariance_of(data)
@@ -118,8 +134,11 @@ class Exporter:
                         sacc, data, matrix, meta, {name: name for name in tracers}, tracers
                     )
                     files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
-                    content = self._to_sacc(sacc, data, matrix, meta, *self._for_cosmosis(tracers))
-                    files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
+                    if not geometry:
+                        content = self._to_sacc(
+                            sacc, data, matrix, meta, *self._for_cosmosis(tracers)
+                        )
+                        files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
         if not overwrite:
             for path in files:
                 refuse_existing(path)
@@ -176,22 +195,26 @@ class Exporter:
             for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
                 if np.isnan(value):
                     continue
-                yield _Point(
-                    statistic=probe.statistic.name,
-                    tracer_1=[lens, *sources][probe.partner(0, 1)],
-                    tracer_2=lens,
-                    theta=2 / 3 * (high**3 - low**3) / (high**2 - low**2),
-                    theta_min=low,
-                    theta_max=high,
-                    value=value,
-                )
+                partner = [lens, *sources][probe.partner(0, 1)]
+                yield _Point(probe.statistic, (partner, lens), low, high, value)
 
     def _data_table(self, data: _DataSet, matrix: Array) -> Table:
-        units = dict.fromkeys(("theta", "theta_min", "theta_max"), THETA.unit)
-        table = Table(list(map(to_record, self._points(data))), units=units)
+        rows = [
+            {
+                "statistic": each.statistic.name,
+                "tracer_1": each.tracers[0],
+                "tracer_2": each.tracers[1],
+            }
+            | each.separations
+            | {"value": each.value}
+            for each in self._points(data)
+        ]
+        # Astropy's units have no h, so those of projected statistics stand in the metadata.
+        angles = [name for name in rows[0] if name.startswith(THETA.name)]
+        table = Table(rows, units=dict.fromkeys(angles, THETA.unit))
         table["error"] = np.sqrt(np.diag(matrix))
         analyses, observables = self._analyses, data.vector.observables
-        model = Angles.between(self._edges).correlate(analyses.projection, observables)
+        model = bins_of(self._edges, analyses.survey).correlate(analyses.projection, observables)
         table["model"] = model[data.vector.has_pairs]
         table["integral_constraint"] = (model - analyses.prediction(observables))[
             data.vector.has_pairs
@@ -269,11 +292,9 @@ class Exporter:
                 result.add_tracer(
                     "NZ", names[name], z, nz, quantity="galaxy_density", extra_columns=bias
                 )
-        kinds = {each.name: each.sacc_type for each in STATISTICS}
         for point in self._points(data):
-            tags = {key: getattr(point, key) for key in ("theta", "theta_min", "theta_max")}
-            pair = names[point.tracer_1], names[point.tracer_2]
-            result.add_data_point(kinds[point.statistic], pair, point.value, **tags)
+            pair = tuple(names[each] for each in point.tracers)
+            result.add_data_point(point.statistic.sacc_type, pair, point.value, **point.separations)
         result.add_covariance(matrix)
         return result
 

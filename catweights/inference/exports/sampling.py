@@ -14,6 +14,7 @@ from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
+from catweights.theory.projected.rings import Rings
 
 FORMAT = 2
 NUMBERS_FILE, COBAYA_FILE = "compressed.json", "cobaya.yaml"
@@ -27,7 +28,7 @@ class Numbers:
 
     format: int
     survey: Survey
-    angles: Angles
+    angles: Rings | Angles
     parameters: list[str]
     sigma8_response: str
     datasets: dict[str, Dataset]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,10 +65,10 @@ class Emulator:
                 powers.append(power.scaled(survey.cosmology.sigma8**-2))
                 advance(1)
         self._inverse = np.linalg.inv([self._monomials(place) for place in places])
-        self._background, self._mixing = Background.blender(backgrounds), powers[0].mixing
+        self._background, self._first = Background.blender(backgrounds), powers[0]
         self._tables = {
             name: np.stack([getattr(power, name) for power in powers])
-            for name in ("limber", "corrections", "loops")
+            for name in self._first.tables
         }
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
@@ -92,6 +93,6 @@ class Emulator:
                 place.append((2 * value - low - high) / (high - low))
             shares = self._monomials(np.array(place)) @ self._inverse
             parts = {name: np.tensordot(shares, each, 1) for name, each in self._tables.items()}
-            power = Power(mixing=self._mixing, **parts).scaled(cosmology.sigma8**2)
+            power = replace(self._first, **parts).scaled(cosmology.sigma8**2)
             self._latest = cosmology, self._background(shares), power
         return self._latest[1:]

@@ -6,7 +6,7 @@ from catweights.base.messages import log
 from catweights.config.model import ScaleSettings
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit
-from catweights.theory.spectra import Projection
+from catweights.theory.projected.projection import projection_of
 from catweights.weights.selection import Bins
 
 _ONE_LOOP_SCALE = 4.0
@@ -18,7 +18,7 @@ def warn_of_small_scales(model: Model, dataset: Dataset) -> None:
     if not model.survey.model.has_loops:
         return
     cuts = ScaleSettings(clustering=_ONE_LOOP_SCALE, lensing=_ONE_LOOP_SCALE)
-    projection = Projection(replace(model.survey, scales=cuts))
+    projection = projection_of(replace(model.survey, scales=cuts))
     is_large = Bins.of_annuli(model.angles).above_cuts(projection, dataset.observables)
     if not is_large.ravel()[dataset.points].all():
         log.warning(

@@ -13,7 +13,7 @@ from catweights.theory.cosmology import universe
 from catweights.theory.derivatives import step_of
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
-from catweights.theory.spectra import Projection
+from catweights.theory.projected.projection import projection_of
 from catweights.weights.compression import cholesky
 
 
@@ -78,7 +78,7 @@ class Model:
         self.fiducial = np.array([survey.value(name) for name in parameters])
         # Setting a parameter, if only to its own value, gives the projection its nodes.
         self.survey = survey.with_values(self.values(self.fiducial))
-        self.projection = Projection(self.survey)
+        self.projection = projection_of(self.survey)
         self.lows, self.highs = np.transpose([range_of(survey, name) for name in parameters])
         self._emulator = Emulator(self.projection, angles, parameters, sigma8_response)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings, log, warn_each
+from catweights.base.messages import collected_warnings, listed, log, warn_each
 from catweights.config.model import AMPLITUDES, require_parameters, split_parameter
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.covariances import Covariances, Make, require_kind
@@ -19,7 +19,7 @@ from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import STATISTICS, Statistic
+from catweights.probes import Statistic
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 from catweights.weights.selection import Bins, Selection, count_cut, each_point, summed
@@ -35,7 +35,7 @@ Range = tuple[float, float] | None
 
 
 class RunFit:
-    """The fits of one measurement. `ranges` keep the bins wholly inside, in arcminutes."""
+    """The fits of one measurement. `ranges` keep the bins wholly inside, in their own unit."""
 
     def __init__(
         self,
@@ -52,11 +52,15 @@ class RunFit:
             raise InputError(f"The σ8 response is camb or scaling, not {sigma8_response!r}.")
         self.analyses, self._covariance = analyses, covariance
         self._bins, survey = Bins.of_annuli(analyses.angles), analyses.survey
-        self._in_range = {each: self._within(ranges.get(each.name)) for each in STATISTICS}
+        for name in ranges.keys() - {each.name for each in survey.statistics}:
+            if ranges[name]:
+                own = listed([each.name for each in survey.statistics])
+                raise InputError(f"This run measured {own}, so a cut on {name} has no effect.")
+        self._in_range = {each: self._within(ranges.get(each.name)) for each in survey.statistics}
         make, vector, selection = self._numbers("compressed")
         self._kept: dict[Statistic, Any] = {
             each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
-            for each in STATISTICS
+            for each in survey.statistics
         }
         parameters = list(dict.fromkeys([*self._choose_parameters(parameters), *survey.priors]))
         model = Model(survey, analyses.angles, parameters, sigma8_response)
@@ -103,17 +107,17 @@ class RunFit:
         )
 
     def _within(self, limits: Range) -> Array:
-        edges = self.analyses.measurement.theta_edges
+        edges = self.analyses.measurement.edges
         low, high = limits or (0, np.inf)
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self, asked: Sequence[str] | None) -> list[str]:
         probes, survey = sum(bool(kept.any()) for kept in self._kept.values()), self.analyses.survey
         if not probes:
-            edges = np.round(self.analyses.measurement.theta_edges, 2).tolist()
+            edges = np.round(self.analyses.measurement.edges, 2).tolist()
             raise InputError(
                 f"The scale cuts leave no bins with pairs. Widen them, or lower [scales]; "
-                f"the edges are {edges}′."
+                f"the edges are {edges}{survey.statistics[0].axis.suffix}."
             )
         if asked is None:
             if probes == 1:
@@ -157,7 +161,7 @@ class RunFit:
             if kept.any() and not keep[observables.rows_of(statistic)].any():
                 raise InputError(
                     f"Too few bins have pairs and pass [scales] in every slice for the {name} "
-                    "fit. Use larger angles, wider bins or thicker slices."
+                    "fit. Use larger separations, wider bins or thicker slices."
                 )
         data = selection.of(vector.samples[0] - analyses.self_pair_offset(observables))
         free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
