@@ -166,6 +166,8 @@ def check(first: Path, output: Path | None) -> None:
 @option("--covariance", type=click.Choice(["jackknife", "analytic", "mocks"]), default="jackknife")
 @option("--w-theta", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--gamma-t", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
+@option("--w-p", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in Mpc/h.")
+@option("--delta-sigma", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in Mpc/h.")
 @option(
     "--sigma8-response",
     type=click.Choice(["camb", "scaling"]),
@@ -213,7 +215,8 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
     from catweights.report.tables import as_text, gain_table
 
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
-    gains = gain_table(result.errors, result.errors_for, ModelSettings(**result.config["model"]))
+    model = ModelSettings(**result.config["model"])
+    gains = gain_table(result.errors, result.errors_for, model, result.systematics is None)
     text = as_text(
         gains, realisation_table(result), remedy_table(result), omission_table(result.omitted)
     )
@@ -240,7 +243,7 @@ def compress(config: Path, output: Path, overwrite: bool) -> None:
 @_output("FILE", "The JSON file to write.", required=True)
 @_overwrite
 def predict(config: Path, output: Path, overwrite: bool) -> None:
-    """Write the model's w(theta) and gamma_t for every pair of bins."""
+    """Write the model's clustering and lensing for every slice and source bin."""
     _once(catweights.predict, config, output, overwrite=overwrite)
     log.info("Wrote %s.", output)
 
@@ -263,6 +266,7 @@ def predict(config: Path, output: Path, overwrite: bool) -> None:
 @option("--mask", default=0.0, help="The share of the area lost to holes.")
 @option("--depth", default=0.0, help="The largest share of galaxies lost in a shallow tile.")
 @option("--flux-limited", is_flag=True, help="Near lenses, which thin out to --nbar at z = 0.45.")
+@option("--projected", is_flag=True, help="3-D structure and velocities, for w_p and Delta Sigma.")
 @option("--two-caps", is_flag=True, help="Two caps with their own randoms, and two source surveys.")
 @_overwrite
 def mock(**options: Any) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.streams import stream
+from catweights.mock.cone import Cones
 from catweights.mock.field import Field
 from catweights.mock.galaxies import Columns, observe
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
@@ -18,7 +19,10 @@ _CAPS = {"N": (0.72, 1.0, 0.0), "S": (0.28, 1.5, 0.3)}
 
 
 def observe_caps(
-    sky: Sky, settings: MockSettings, seed: int, centres: Sequence[tuple[float, float]] = CENTRES
+    sky: Sky | Cones,
+    settings: MockSettings,
+    seed: int,
+    centres: Sequence[tuple[float, float]] = CENTRES,
 ) -> dict[str, Columns]:
     """Return the "lenses" and "randoms" of both caps, and the shapes of each source survey."""
     caps, generator, shapes = [], stream("mock caps", seed), {}
@@ -33,7 +37,9 @@ def observe_caps(
             sky, field, own, 2 * seed + index, covered
         ).values()
         z = lenses["Z"]
-        is_kept = generator.random(len(z)) > np.interp(z, sky.edges[[0, -1]], [0, loss])
+        is_kept = generator.random(len(z)) > np.interp(
+            z, sky.survey.lenses.edges[[0, -1]], [0, loss]
+        )
         lenses = {key: each[is_kept] for key, each in lenses.items()}
         # As in BOSS and DESI, each random takes the redshift of a lens in its own cap.
         donors = generator.choice(

@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights.base.output import write_bytes, write_json, write_text
+from catweights.mock.box import CELL
 from catweights.mock.galaxies import Columns
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.mock.sky import smallest_reliable_arcmin
@@ -70,10 +71,16 @@ bin = "BIN"
 
 def _config_text(settings: MockSettings, survey: Survey) -> str:
     smallest = smallest_reliable_arcmin(settings.nside)
+    bins = f"theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]"
+    bins += "  # the maps resolve no smaller angles"
+    if settings.projected:
+        bins = f'statistics = "projected"\nr_mpc_h = [{2 * CELL:g}, 40]'
+        bins += "  # the grid resolves no smaller separations"
+    projection = "rsd = true" if settings.projected else 'projection = "exact"'
     scatter = f"z_error = {settings.z_error}\n" if settings.z_error else ""
     design = (
         'marginalise = ["bias"]\nell = "auto"\n'
-        if settings.flux_limited or settings.two_caps
+        if settings.flux_limited or settings.two_caps or settings.projected
         else ""
     )
     region = 'region = "CAP"\n' if settings.two_caps else ""
@@ -101,7 +108,7 @@ bias_z_pivot = {survey.bias.pivot}
 {scatter}{region}
 {"".join(sections)}\
 [model]
-projection = "exact"
+{projection}
 magnification = {settings.magnification}
 ia_amplitude = {settings.ia_amplitude}
 
@@ -109,7 +116,7 @@ ia_amplitude = {settings.ia_amplitude}
 parameters = ["sigma8"]
 {design}
 [measure]
-theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]  # the maps resolve no smaller angles
+{bins}
 bins = 5
 patches = 64
 """

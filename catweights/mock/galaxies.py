@@ -6,20 +6,27 @@ import numpy as np
 from scipy.special import ndtri
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.base.errors import import_extra
 from catweights.base.streams import stream
+from catweights.mock.cone import Cone, Cones
 from catweights.mock.field import Field, Selection
 from catweights.mock.settings import MockSettings
-from catweights.mock.sky import Sky
+from catweights.mock.sky import Sky, lens_redshifts, simulate_sky
 from catweights.theory.description import known
 
 Columns = dict[str, Array]
 _LOWEST_COMPLETENESS = 0.8
-_MOST_MAGNIFICATION = 2.0
+
+
+def simulate(settings: MockSettings, seed: int) -> Sky | Cones:
+    """Return the matter: in boxes for projected statistics, and else in shells over the sky."""
+    survey, generator = settings.survey(), stream("mock sky", seed)
+    if settings.projected:
+        return Cones(survey, generator)
+    return simulate_sky(survey, settings.nside, generator)
 
 
 def observe(
-    sky: Sky,
+    matter: Sky | Cones,
     field: Field,
     settings: MockSettings,
     seed: int,
@@ -30,26 +37,22 @@ def observe(
     With one seed, settings that differ by an effect give the same galaxies but for that effect.
     `covered` gives the source bins to observe, by index, and where. By default all fill the field.
     """
+    sky = matter.view(field)
     selection = Selection(field, settings.mask, settings.depth, stream("mock selection", seed))
     lenses = _lenses(sky, field, selection, stream("mock lenses", seed))
     wanted = round(settings.randoms_per_lens * len(lenses["Z"]))
     enough = round(1.1 * wanted / (1 - settings.mask) / (1 - settings.depth)) + 100
     ra, dec = field.uniform(enough, stream("mock random positions", seed))
     quantile, lot, error = stream("mock random redshifts", seed).random((enough, 3)).T
-    randoms = _seen(sky, selection, ra, dec, _redshifts(sky, quantile), lot, error)
+    randoms = _seen(sky, selection, ra, dec, lens_redshifts(sky.survey, quantile), lot, error)
     randoms = {name: values[:wanted] for name, values in randoms.items()}
     covered = covered or dict.fromkeys(range(len(sky.survey.sources)), field)
     shapes = _shapes(sky, covered, selection, stream("mock shapes", seed))
     return {"lenses": lenses, "randoms": randoms, "shapes": shapes}
 
 
-def _redshifts(sky: Sky, quantiles: Array) -> Array:
-    nz = sky.survey.lenses
-    return np.interp(quantiles * nz.total, np.cumsum([0, *nz.counts]), nz.edges)
-
-
 def _seen(
-    sky: Sky,
+    sky: Sky | Cone,
     selection: Selection,
     ra: Array,
     dec: Array,
@@ -62,32 +65,14 @@ def _seen(
     columns = {"RA": ra, "DEC": dec, "Z": z, **more}
     if photo_z := sky.survey.photo_z:
         columns |= {"Z": z + photo_z.z_error * (1 + z) * ndtri(error), "Z_TRUE": z}
-    seen = lot < selection.chance(ra, dec, z / sky.edges[-1])
+    seen = lot < selection.chance(ra, dec, z / sky.survey.lenses.edges[-1])
     return {name: values[seen] for name, values in columns.items()}
 
 
 def _lenses(
-    sky: Sky, field: Field, selection: Selection, generator: np.random.Generator
+    sky: Sky | Cone, field: Field, selection: Selection, generator: np.random.Generator
 ) -> Columns:
-    healpy = import_extra("healpy", "mock", "Making a mock")
-    healpix = import_extra("healpix", "mock", "Making a mock")
-    centre = healpy.ang2vec(field.ra, field.dec, lonlat=True)
-    pixels = healpy.query_disc(sky.nside, centre, min(np.sqrt(field.area), np.pi), inclusive=True)
-    # More are drawn than are kept, so that magnification only changes which.
-    per_pixel = _MOST_MAGNIFICATION * sky.survey.lenses.total * healpy.nside2pixarea(sky.nside)
-    shares = sky.survey.lenses.rebinned(sky.edges).scaled_to(1).counts
-    (alpha,) = sky.survey.model.magnification
-    parts = []
-    for share, below, delta, kappa in zip(
-        shares, np.cumsum(shares) - shares, sky.overdensity, sky.convergence, strict=True
-    ):
-        hosts = np.repeat(
-            pixels, generator.poisson(per_pixel * share * np.maximum(1 + delta[pixels], 0))
-        )
-        ra, dec = healpix.randang(sky.nside, hosts, lonlat=True, rng=generator)
-        z = _redshifts(sky, below + share * generator.random(len(ra)))
-        parts.append([ra % 360, dec, z, (1 + 2 * (alpha - 1) * kappa[hosts]) / _MOST_MAGNIFICATION])
-    ra, dec, z, magnified = generator.permutation(np.hstack(parts), axis=1)
+    ra, dec, z, magnified = generator.permutation(sky.candidates(field, generator), axis=1)
     # Completeness falls across the field, and WEIGHT makes up for it, as in a real survey.
     completeness = np.interp(field.across(ra), [-1, 1], [1, _LOWEST_COMPLETENESS])
     lot, error = generator.random((2, len(ra)))
@@ -96,15 +81,17 @@ def _lenses(
 
 
 def _shapes(
-    sky: Sky, covered: Mapping[int, Field], selection: Selection, generator: np.random.Generator
+    sky: Sky | Cone,
+    covered: Mapping[int, Field],
+    selection: Selection,
+    generator: np.random.Generator,
 ) -> Columns:
-    healpy = import_extra("healpy", "mock", "Making a mock")
     parts = []
     for index, field in covered.items():
-        source, shear = sky.survey.sources[index], sky.shear[index]
+        source = sky.survey.sources[index]
         count = round(known(source.density_arcmin2) * field.area / ARCMIN**2)
         ra, dec = field.uniform(count, generator)
-        lensed = shear[:, healpy.ang2pix(sky.nside, ra, dec, lonlat=True)]
+        lensed = sky.shear_at(index, ra, dec)
         e1, e2 = lensed + generator.normal(0, known(source.sigma_e), (2, count))
         rows = np.array(
             [ra, dec, e1, e2, generator.uniform(0.8, 1.2, count), np.full(count, source.number)]

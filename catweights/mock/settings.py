@@ -25,6 +25,8 @@ _NEAR_EDGES, _NEAR_SCATTERED_RANGE = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.7)
 _PIVOT = 0.45
 # A flux-limited density falls by e over this much redshift: 150 times from z = 0.15 to 0.45.
 _FADING = 0.06
+_SMOOTH_STEP = 0.01
+_LARGEST_CONE = 2500
 
 
 class MockSettings(Section):
@@ -47,11 +49,14 @@ class MockSettings(Section):
     depth: float = Range(default=0.0, ge=0, le=0.8)
     flux_limited: bool = False
     two_caps: bool = False
+    projected: bool = False
 
     @model_validator(mode="after")
     def _one_bin_in_each_survey(self) -> Self:
         if self.two_caps and self.source_bins > 1:
             raise ValueError("two_caps has two source surveys of one bin each. Remove source_bins")
+        if self.projected and self.area_deg2 > _LARGEST_CONE:
+            raise ValueError(f"projected needs too much memory above area_deg2 = {_LARGEST_CONE}")
         return self
 
     def densities(self) -> tuple[Array, Array]:
@@ -59,9 +64,8 @@ class MockSettings(Section):
         if not self.flux_limited:
             edges = np.array(_SCATTERED_RANGE if self.z_error else _Z_EDGES)
             return edges, np.full(len(edges) - 1, self.nbar)
-        edges = subdivide(
-            np.array(_NEAR_SCATTERED_RANGE if self.z_error else _NEAR_EDGES), LENS_SHELL
-        )
+        ends = np.array(_NEAR_SCATTERED_RANGE if self.z_error else _NEAR_EDGES)
+        edges = subdivide(ends, _SMOOTH_STEP if self.projected else LENS_SHELL)
         return edges, self.nbar * np.exp((_PIVOT - midpoints(edges)) / _FADING)
 
     def survey(self) -> Survey:
@@ -84,7 +88,10 @@ class MockSettings(Section):
             )
         noise, bias = 1 / lenses.rebinned(z_edges).counts, Bias("growth", _PIVOT, (self.bias,))
         model = ModelSettings(
-            projection="exact", magnification=(self.magnification,), ia_amplitude=self.ia_amplitude
+            projection="exact",
+            rsd=self.projected,
+            magnification=(self.magnification,),
+            ia_amplitude=self.ia_amplitude,
         )
         photo_z = PhotoZ(self.z_error, lenses.scaled_to(1)) if self.z_error else None
         return Survey(

@@ -7,11 +7,15 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
 from catweights.base.errors import import_extra
 from catweights.base.messages import progress
+from catweights.mock.field import Field
 from catweights.mock.matter import Shell, matter_shells, taper
 from catweights.mock.settings import LENS_SHELL
 from catweights.theory.cosmology import HUBBLE_DISTANCE, Background, universe
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
+
+MOST_MAGNIFICATION = 2.0
+"""So many times more lenses are drawn than kept, so that magnification only changes which."""
 
 _ALIGNMENT_NORMALISATION = 0.0134
 
@@ -32,6 +36,44 @@ class Sky:
     overdensity: Array
     convergence: Array
     shear: Array
+
+    def view(self, field: Field) -> "Sky":
+        """Return itself, since the maps hold every field."""
+        return self
+
+    def candidates(self, field: Field, generator: np.random.Generator) -> Array:
+        """Return more lenses than are kept, as (ra, dec, z, the chance to keep each)."""
+        healpy = import_extra("healpy", "mock", "Making a mock")
+        healpix = import_extra("healpix", "mock", "Making a mock")
+        nside, lenses = self.nside, self.survey.lenses
+        centre = healpy.ang2vec(field.ra, field.dec, lonlat=True)
+        pixels = healpy.query_disc(nside, centre, min(np.sqrt(field.area), np.pi), inclusive=True)
+        per_pixel = MOST_MAGNIFICATION * lenses.total * healpy.nside2pixarea(nside)
+        shares = lenses.rebinned(self.edges).scaled_to(1).counts
+        (alpha,) = self.survey.model.magnification
+        parts = []
+        for share, below, delta, kappa in zip(
+            shares, np.cumsum(shares) - shares, self.overdensity, self.convergence, strict=True
+        ):
+            hosts = np.repeat(
+                pixels, generator.poisson(per_pixel * share * np.maximum(1 + delta[pixels], 0))
+            )
+            ra, dec = healpix.randang(nside, hosts, lonlat=True, rng=generator)
+            z = lens_redshifts(self.survey, below + share * generator.random(len(ra)))
+            chance = (1 + 2 * (alpha - 1) * kappa[hosts]) / MOST_MAGNIFICATION
+            parts.append([ra % 360, dec, z, chance])
+        return np.hstack(parts)
+
+    def shear_at(self, source: int, ra: Array, dec: Array) -> Array:
+        """Return a source bin's shear: (2, positions)."""
+        healpy = import_extra("healpy", "mock", "Making a mock")
+        return np.asarray(self.shear[source][:, healpy.ang2pix(self.nside, ra, dec, lonlat=True)])
+
+
+def lens_redshifts(survey: Survey, quantiles: Array) -> Array:
+    """Return the true redshifts at some quantiles of the lenses' n(z)."""
+    nz = survey.lenses
+    return np.interp(quantiles * nz.total, np.cumsum([0, *nz.counts]), nz.edges)
 
 
 def smallest_reliable_arcmin(nside: int) -> float:
@@ -73,7 +115,7 @@ def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> 
             for total, source in zip(sources, survey.sources, strict=True):
                 near, far = _shares_between(source.nz, z_before, shell, cosmos)
                 aligned = (
-                    _alignment(survey, shell.z)
+                    alignment(survey, shell.z)
                     * source.nz.rebinned(np.array([shell.low, shell.high])).total
                 )
                 total += near * before + far * lensing.kappa + aligned * shell.overdensity
@@ -101,7 +143,7 @@ def _shares_between(
     return counts.sum() - onward, onward
 
 
-def _alignment(survey: Survey, z: float) -> float:
+def alignment(survey: Survey, z: float) -> float:
     """Return the convergence that has the same effect as the tidal field of a unit overdensity."""
     strength = survey.model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
     return float(-strength / universe(survey.cosmology).growth(z))

@@ -6,13 +6,11 @@ from pydantic import ValidationError
 
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike, refuse_existing
-from catweights.base.streams import stream
 from catweights.mock.caps import observe_caps
 from catweights.mock.field import Field
 from catweights.mock.files import FILE_NAMES, write_mock
-from catweights.mock.galaxies import observe
+from catweights.mock.galaxies import observe, simulate
 from catweights.mock.settings import MockSettings
-from catweights.mock.sky import simulate_sky
 
 
 def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -> Path:
@@ -29,7 +27,8 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
             (0); and the largest loss of galaxies to uneven depth (0). With flux_limited
             (False), the lenses lie at 0.1 < z < 0.5 and thin out steeply, to nbar at z = 0.45.
             With two_caps (False), they lie in two unequal caps with shuffled redshifts, and two
-            source surveys cover a quarter and a tenth of them.
+            source surveys cover a quarter and a tenth of them. With projected (False), the
+            matter is a 3-D grid and the lenses have velocities, as w_p and ΔΣ need.
     """
     try:
         chosen = MockSettings.model_validate(settings)
@@ -42,7 +41,7 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -
         for name in FILE_NAMES:
             refuse_existing(folder / name)
     survey = chosen.survey()
-    sky = simulate_sky(survey, chosen.nside, stream("mock sky", chosen.seed))
+    sky = simulate(chosen, chosen.seed)
     if chosen.two_caps:
         return write_mock(folder, chosen, observe_caps(sky, chosen, chosen.seed))
     return write_mock(folder, chosen, observe(sky, Field(survey.area), chosen, chosen.seed))

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from catweights.mock.settings import MockSettings
-from scripts.validation import designs, effects, ensemble, weightings
+from scripts.validation import designs, effects, ensemble, projected, weightings
 from scripts.validation.mocks import FIELD_CENTRES
 
 SUITES = {
@@ -16,6 +16,15 @@ SUITES = {
     "photo-z": {"z_error": 0.03},
     "flux-limited": {"flux_limited": True, "nbar": 3e-5, "bias": 1.5},
     "two-caps": {"two_caps": True, "area_deg2": 1200.0},
+    # A few quiet sources stand for a deep survey, since the near lenses pair with many of them.
+    "projected": {
+        "projected": True,
+        "flux_limited": True,
+        "nbar": 5e-6,
+        "bias": 1.5,
+        "sources": 6000,
+        "sigma_e": 0.005,
+    },
     "designs": {},
     "effects": {"area_deg2": 2000.0, "sources": 60_000},
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
@@ -43,14 +52,15 @@ def main() -> None:
         return
     per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
+    own_suite = projected if settings.projected else weightings
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         work = partial(ensemble.analyse_sky, settings, arguments.exact)
         if settings.flux_limited:
-            work = partial(weightings.analyse_sky, settings)
+            work = partial(own_suite.analyse_sky, settings)
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]
     if settings.flux_limited:
-        print(weightings.summary(settings, outcomes))
+        print(own_suite.summary(settings, outcomes))
         return
     print(ensemble.summary(settings, [each[0] for each in outcomes]))
     print(ensemble.against_analytic([each[0] for each in outcomes]))

@@ -12,14 +12,12 @@ import numpy as np
 
 import catweights
 from catweights.base.arrays import Array
-from catweights.base.streams import stream
 from catweights.measure.measurement import Measurement
 from catweights.mock.caps import observe_caps
 from catweights.mock.field import Field
 from catweights.mock.files import write_mock
-from catweights.mock.galaxies import Columns, observe
+from catweights.mock.galaxies import Columns, observe, simulate
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
-from catweights.mock.sky import simulate_sky
 
 FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
 PATCHES = 40
@@ -45,7 +43,7 @@ def fields_of(settings: MockSettings, sky_number: int, count: int) -> Iterator[C
     """Simulate one sky, and yield well-separated fields of it. Every second one has even depth."""
     logging.getLogger("catweights").setLevel(logging.ERROR)
     survey, seed = settings.survey(), 1000 * settings.seed + sky_number
-    sky = simulate_sky(survey, settings.nside, stream("mock sky", seed))
+    sky = simulate(settings, seed)
     for number, centre in enumerate(FIELD_CENTRES[:count]):
         if settings.two_caps:
             # The smaller cap lies across the equator, and 36° along it.
