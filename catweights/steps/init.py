@@ -30,9 +30,9 @@ def suggest_config(
             "redshift, not named as randoms. Add the lens catalogue."
         )
     draft = Draft(Path(output).resolve().parent)
-    z_edges, area = guess_lenses(draft, groups["lenses"], groups["randoms"])
+    z_edges, area, is_spectroscopic = guess_lenses(draft, groups["lenses"], groups["randoms"])
     source_bins = guess_sources(draft, groups["shapes"], groups["n(z)"], z_edges[-1])
-    guess_analysis(draft, z_edges, area, source_bins if groups["shapes"] else 0)
+    guess_analysis(draft, z_edges, area, source_bins if groups["shapes"] else 0, is_spectroscopic)
     text = draft.text()
     write_text(output, text, overwrite=overwrite)
     return text

@@ -19,7 +19,11 @@ _LEAST_RANGE = 2.5
 
 
 def guess_analysis(
-    draft: Draft, z_edges: Sequence[float], area: float | None, source_bins: int
+    draft: Draft,
+    z_edges: Sequence[float],
+    area: float | None,
+    source_bins: int,
+    is_spectroscopic: bool,
 ) -> None:
     """Add the sections for lenses in these slices, over an area in steradians if it is known."""
     draft.start("model")
@@ -46,6 +50,12 @@ def guess_analysis(
     draft.set("ell", "auto", note="the multipole whose weights give the smallest error")
     draft.start("measure")
     draft.set("theta_arcmin", _angles(z_edges, area), note="spans the cuts at these redshifts")
+    if is_spectroscopic:
+        draft.comment("With spectroscopic redshifts, one weighted wide bin of w_p and Delta Sigma")
+        draft.comment("keeps all the information. To measure those, and not w(theta) and gamma_t:")
+        draft.offer("statistics", "projected", "then set rsd = true in [model]")
+        draft.offer("r_mpc_h", [_LENSING_CUT, _LARGEST_SEPARATION], "in place of theta_arcmin")
+        draft.offer("pi_max", 100, "in Mpc/h along the line of sight")
     draft.set("bins", 6)
     draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="enough for the compressed fit")
 

@@ -26,8 +26,11 @@ _PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", 
 
 def guess_lenses(
     draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]
-) -> tuple[list[float], float | None]:
-    """Add both sections. Return the slices' edges, and the area in steradians if it is known."""
+) -> tuple[list[float], float | None, bool]:
+    """Add both sections.
+
+    Return the slices' edges, any area in steradians, and whether the redshifts look spectroscopic.
+    """
     draft.start("lenses")
     draft.set_files("catalog", lenses, "has positions and redshifts")
     with open_catalog(lenses[0]) as catalog:
@@ -71,7 +74,7 @@ def guess_lenses(
     else:
         draft.offer("area_deg2", 1000, "REQUIRED: there are too few lenses to estimate it")
         log.warning("There are too few lenses to estimate the area. Give [survey] area_deg2.")
-    return edges, area
+    return edges, area, not _PHOTOMETRIC.search(names["z"])
 
 
 def set_columns(
