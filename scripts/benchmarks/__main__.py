@@ -17,6 +17,7 @@ parser.add_argument("--rows", type=float, default=1e7, help="rows to annotate")
 parser.add_argument("--repeats", type=int, default=5, help="runs of the copy and of annotate")
 parser.add_argument("--no-peers", action="store_true", help="leave out astropy and fitsio")
 parser.add_argument("--gzip", action="store_true", help="also annotate to and from .fits.gz")
+parser.add_argument("--projected", action="store_true", help="low-memory with w_p and ΔΣ")
 parser.add_argument("--earlier", type=Path, help="a checkout of another version, to time too")
 parser.add_argument("--published", type=Path, help="a config for `compress`, to time too")
 parser.add_argument("--folder", type=Path, help="where to keep the files, on the disk to test")
@@ -33,10 +34,12 @@ with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
             annotating.compare(folder, rows, arguments.repeats, peers, arguments.gzip), flush=True
         )
     for name, layout in measuring.LAYOUTS.items():
-        if arguments.what in (None, name):
+        # The last one needs Corrfunc, which is installed by hand.
+        if arguments.what == name or (arguments.what is None and name != "projected"):
             print(measuring.compare(folder / name, layout, earlier), flush=True)
     if arguments.what in (None, "low-memory"):
-        print(measuring.low_memory(folder / "large", measuring.LAYOUTS["sparse"]), flush=True)
+        name = "projected" if arguments.projected else "sparse"
+        print(measuring.low_memory(folder / "large", measuring.LAYOUTS[name]), flush=True)
     if arguments.what in (None, "reading"):
         print(measuring.reading(folder / "reading", measuring.LAYOUTS["sparse"]), flush=True)
     if arguments.what in (None, "spectra"):

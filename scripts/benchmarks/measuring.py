@@ -1,4 +1,4 @@
-"""`run` beside a plain TreeCorr script, and its cost with many sources."""
+"""`run` beside the scripts that teams use, and its cost with many sources."""
 
 import json
 import os
@@ -36,7 +36,7 @@ density_arcmin2 = 17
 sigma_e = 0.28
 [measure]
 low_memory = {low_memory}
-theta_arcmin = [{theta_arcmin[0]}, {theta_arcmin[1]}]
+{binning}
 bins = {bins}
 """
 _TWO_RANKS = ("env", "OMP_NUM_THREADS=1", Path(sys.executable).with_name("mpiexec"), "-n", "2")
@@ -50,8 +50,9 @@ class Layout:
     lenses: float
     randoms: float
     shapes: float
-    theta_arcmin: tuple[float, float] = (5, 100)
+    binning: str = "theta_arcmin = [5, 100]"
     bins: int = 6
+    peer: tuple[str, str] = ("plain TreeCorr script", "plain_treecorr.py")
 
     def write(self, folder: Path, low_memory: bool = False) -> None:
         """Write the catalogues and survey.toml."""
@@ -75,7 +76,15 @@ class Layout:
 
 LAYOUTS = {
     "sparse": Layout(900, 45e3, 450e3, 1e6),
-    "dense": Layout(49, 5e3, 100e3, 1e6, (6, 110), 7),
+    "dense": Layout(49, 5e3, 100e3, 1e6, "theta_arcmin = [6, 110]", 7),
+    "projected": Layout(
+        900,
+        45e3,
+        450e3,
+        1e6,
+        'statistics = "projected"\nr_mpc_h = [2, 45]\npi_max = 100',
+        peer=("Corrfunc and dsigma", "corrfunc_dsigma.py"),
+    ),
 }
 
 
@@ -103,10 +112,10 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
     own.append(_run(folder, "catweights run", *CATWEIGHTS))
     costs = {"catweights run": statistics.median_high(own), **others}
     results = {name: json.loads((folder / name / "results.json").read_text()) for name in costs}
-    script = Path(__file__).with_name("plain_treecorr.py")
+    peer, script = layout.peer[0], Path(__file__).with_name(layout.peer[1])
     plain = timed(sys.executable, script, folder / "catweights run", folder / "shapes.fits")
     exact = json.loads((folder / "catweights run/plain.json").read_text())
-    rows = [["plain TreeCorr script", *plain.cells(plain), "", ""]]
+    rows = [[peer, *plain.cells(plain), "", ""]]
     for name, cost in costs.items():
         checks = results[name]["checks"]["sigma8"]
         pulls = [
@@ -115,12 +124,12 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
         ]
         rows.append([name, *cost.cells(plain), *map(_size, pulls)])
     notes = [
-        f"Wide and tomographic γ_t against {name}: "
+        f"Wide and tomographic lensing against {name}: "
         f"{_size(distances(results['catweights run'], other)[1])}"
         for name, other in list(results.items())[1:]
     ]
     notes.append(f"catweights run took {', '.join(f'{each.seconds:.1f}' for each in own)} s")
-    header = ["", "seconds", "× plain", "peak MB", "w(θ): rms, worst / σ", "γ_t"]
+    header = ["", "seconds", "× peer", "peak MB", "clustering: rms, worst / σ", "lensing"]
     return Table(str(layout), header, rows, tuple(notes))
 
 
