@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -147,3 +148,8 @@ def assert_same_fits(found, expected):
 def reference(name):
     """Values from an independent code. tests/reference/README.md says how each was made."""
     return json.loads((ROOT / f"tests/reference/{name}.json").read_text())
+
+
+def blocks(page, language):
+    """The code blocks of a page of the manual."""
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)

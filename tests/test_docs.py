@@ -19,13 +19,9 @@ from catweights.cli.commands import app
 from catweights.config.loading import load_as, section_keys
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.config.whole import Config
-from tests.helpers import ROOT, changed, paper_config, write_survey
+from tests.helpers import ROOT, blocks, changed, paper_config, write_survey
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def shell(script, folder, **variables):

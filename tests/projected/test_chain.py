@@ -1,0 +1,109 @@
+"""A 3-D mock through `run`, `fit`, `export` and the likelihood, and the manual's scripts."""
+
+import importlib.util
+import json
+
+import numpy as np
+import pytest
+import sacc
+from astropy.table import Table
+from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
+
+import catweights
+from catweights import InputError
+from catweights.inference.fitting.model import Model
+from catweights.inference.fitting.runs import RunFit
+from catweights.inference.vectors import Analyses
+from catweights.steps.folder import RunFolder
+from catweights.theory.cosmology import universe
+from tests.helpers import ROOT, blocks, changed
+
+MOCK = {"projected": True, "sigma_e": 0.003, "sources": 5000, "randoms_per_lens": 2}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("projected")
+    path = catweights.make_mock(folder, area_deg2=300, **MOCK)
+    config = changed(catweights.load_config(path).model_dump(), measure={"patches": 24, "bins": 3})
+    results = catweights.run(config, folder / "run")
+    assert results["verdict"]["passed"] and results["health"] == []
+    return folder
+
+
+def test_the_wide_bin_recovers_the_truth_with_the_tomographic_error(folder):
+    fits = catweights.fit(folder / "run", covariance="analytic")["analyses"]
+    wide, slices = fits["weighted_wide"], fits["uncompressed"]
+    assert np.all(abs(np.subtract(wide["best"], [0.8, 2.0])) < 3 * np.array(wide["error"]))
+    assert wide["error"][0] / wide["best"][0] < 1.1 * slices["error"][0] / slices["best"][0]
+    assert wide["error"][0] < 0.1 and slices["p_value"] > 0.005
+    info = yaml_load_file(str(folder / "run/cobaya.yaml"))
+    chain = get_model({key: info[key] for key in ("likelihood", "params")})
+    best = dict(zip(("sigma8", "bias"), fits["compressed"]["best"], strict=True))
+    assert -2 * chain.loglike(best)[0] == pytest.approx(fits["compressed"]["chi2"], abs=0.01)
+
+
+def test_the_manuals_scripts_reproduce_the_wide_bin(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    setup, corrfunc, dsigma = blocks(ROOT / "docs/projected.md", "python")
+    scripts, names = {"delta_sigma": dsigma}, {}
+    if importlib.util.find_spec("Corrfunc"):
+        scripts["w_p"] = corrfunc
+    checks = json.loads((folder / "run/results.json").read_text())["checks"]["sigma8"]
+    for name, script in scripts.items():
+        exec(setup + script, names)
+        pulls = (np.asarray(names[name]) - checks[name]["wide"]) / checks[name]["wide_error"]
+        assert abs(pulls).max() < 0.2, name
+
+
+def test_exports_hold_the_separations_and_their_units(folder):
+    catweights.export(folder / "run")
+    entry = json.loads((folder / "run/results.json").read_text())["checks"]["sigma8"]["w_p"]
+    table = Table.read(folder / "run/export/wide_sigma8.ecsv")
+    content = sacc.Sacc.load_fits(str(folder / "run/export/wide_sigma8.sacc.fits"))
+    np.testing.assert_allclose(content.get_mean("galaxy_density_wp"), entry["wide"])
+    np.testing.assert_allclose(table["r_min"][:3], np.geomspace(8, 40, 4)[:-1])
+    model = (table["model"] - table["integral_constraint"])[:3]
+    np.testing.assert_allclose(model, entry["model"], 1e-6)
+    assert (table.meta["format"], table.meta["units"]["w_p"]) == (2, "Mpc/h")
+
+
+def test_a_cut_is_in_the_runs_own_unit(folder):
+    measurement = RunFolder(folder / "run").read_measurement()
+    kept = catweights.fit(measurement, w_p=(10, 40), sigma8_response="scaling")["bins_kept"]
+    assert kept == {"w_p": [False, True, True], "delta_sigma": [True] * 3}
+    with pytest.raises(InputError, match="measured w_p and delta_sigma"):
+        catweights.fit(measurement, w_theta=(10, 40))
+
+
+def test_another_cosmology_sees_the_bins_at_its_own_distances(folder):
+    """In a thin slice, R is scaled by χ, and π_max and w_p by dχ/dz."""
+    analyses = Analyses(RunFolder(folder / "run").read_measurement())
+    dataset = RunFit(analyses, None, "analytic", {}, "scaling", {})._dataset("uncompressed", {})
+    survey, z = analyses.survey.with_value("omega_m", 0.36), np.array(0.45)
+    angles = type(analyses.angles)(**vars(analyses.angles) | {"area": None})
+    model = Model(survey, angles, ["sigma8"], "scaling")
+    found = model.predict(dataset, model.fiducial).reshape(2, 5, 3)[0, 2]
+    true, assumed = universe(survey.cosmology), universe(analyses.survey.cosmology)
+    across = float(true.distance(z) / assumed.distance(z))
+    along = float(true.distance_slope(z) / assumed.distance_slope(z))
+    config = changed(
+        catweights.load_config(folder / "survey.toml").model_dump(),
+        cosmology={"omega_m": 0.36},
+        measure={"r_mpc_h": [8 * across, 40 * across], "pi_max": 100 * along, "bins": 3},
+    )
+    assert across < 0.985
+    np.testing.assert_allclose(found, np.divide(catweights.predict(config)["w_p"][2], along), 0.004)
+
+
+def test_regions_and_several_source_surveys(tmp_path):
+    path = catweights.make_mock(tmp_path, two_caps=True, area_deg2=300, nbar=5e-5, **MOCK)
+    config = catweights.load_config(path).model_dump()
+    config["measure"] |= {"patches": 24, "bins": 3}
+    results = catweights.run(config, tmp_path / "run")
+    assert list(results["checks"]["sigma8"]) == ["w_p", "delta_sigma_wide", "delta_sigma_deep"]
+    assert results["verdict"]["passed"] and len(results["regions"]) == 2
+    assert RunFolder(tmp_path / "run").read_measurement().metadata.copied_redshifts
+    fit = catweights.fit(tmp_path / "run", sigma8_response="scaling")
+    assert np.all(abs(np.subtract(fit["best"], [0.8, 2.0])) < 3 * np.array(fit["error"]))
