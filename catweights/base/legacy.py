@@ -3,6 +3,8 @@
 It works on plain data, so that every layer may call it.
 """
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,7 @@ _LATER_KEYS: dict[str, Record] = {
     "weights": {"marginalise": [], "fkp_p0": None},
     "scales": {"clustering": None, "lensing": None},
     "measure": {"statistics": "angular", "r_mpc_h": (2.0, 60.0), "pi_max": 100.0},
+    "data": {"cross_correlations": True, "covariance_samples": None},
     "sources": {"survey": "", "unused_slices": []},
 }
 _LATER_FIELDS: Record = {"marginalised": [], "overlaps": None, "geometry": None}
@@ -70,6 +73,17 @@ def upgrade_measurement(record: Record, provenance: Record) -> Record:
     if "survey" in record:
         return record
     return record | {"survey": provenance["survey"], "warnings": [*record["warnings"], _UNEXAMINED]}
+
+
+def sorted_tracers(names: Iterable[str]) -> list[str]:
+    """Return a sacc file's bins as version 0.2.0 counted them."""
+    return sorted(names, key=lambda name: (name.rstrip("0123456789"), len(name), name))
+
+
+def jackknife_patches(description: str) -> int:
+    """Return the patches behind an export of format 1, whose jackknife has no correction, or 0."""
+    match = re.fullmatch(r"jackknife of (\d+) patches", description)
+    return int(match[1]) if match else 0
 
 
 def places_of_moved_file(path: Path, home: Path) -> list[Path]:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from catweights.config.fields import File, ListOfLists, Number, Section
+from catweights.config.fields import Count, File, ListOfLists, Number, Section
 from catweights.config.modelled import ModelledConfig, Names, ParameterSettings, check_angular_model
 from catweights.config.samples import BiasSettings
 
@@ -19,6 +19,8 @@ class DataSettings(Section):
     file: File
     w_theta: ScaleCuts = ()
     gamma_t: ScaleCuts = ()
+    cross_correlations: bool = True
+    covariance_samples: Count | None = None
     theta_unit: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
 
 

@@ -17,6 +17,10 @@ from catweights.weights.selection import Selection
 
 SPARE_SAMPLES = 5
 """A covariance from patches or mocks needs this many more of them than data points."""
+# Patches for each number. A reader who takes χ² at its face then finds it to scatter by only about
+# 15% more than it should, which is √(patches / (patches - numbers)).
+_AMPLE = 4
+
 _SAMPLES = {"jackknife": ("patches", "Raise [measure] patches"), "mocks": ("mocks", "Give more")}
 
 
@@ -44,6 +48,11 @@ class Covariance:
             return len(self.matrix)
         return int(np.count_nonzero(np.diag(self.modelled) == 0))
 
+    @property
+    def hartlap(self) -> float:
+        """The factor that makes the inverse of a sampled covariance unbiased."""
+        return (self.samples - 1) / (self.samples - self.sampled_size - 2)
+
     def corrected(self, free: int) -> tuple[Array, float]:
         """Return the covariance with an unbiased inverse, and the factor on parameter variances.
 
@@ -56,8 +65,7 @@ class Covariance:
         spare = self.samples - size
         a, b = np.array([2, spare - 2]) / ((spare - 1) * (spare - 4))
         inflation = (1 + b * (size - free)) / (1 + a + b * (free + 1))
-        hartlap = (self.samples - 1) / (spare - 2)
-        return (self.matrix - modelled) * hartlap + modelled, float(inflation)
+        return (self.matrix - modelled) * self.hartlap + modelled, float(inflation)
 
 
 class Covariances:
@@ -86,7 +94,8 @@ class Covariances:
     ) -> Covariance:
         """Return a covariance of some kind. An analytic one is computed at the parameter `values`.
 
-        Too few patches or mocks are refused, unless it may fall back on the analytic one.
+        Too few patches or mocks are refused, unless it may fall back on the analytic one. The
+        kind "auto" is the jackknife only if it has ample patches.
         """
         if kind != "analytic":
             sampled = (
@@ -95,6 +104,8 @@ class Covariances:
                 else self.jackknife(make, selection, values)
             )
             size, needed = sampled.sampled_size, sampled.sampled_size + SPARE_SAMPLES
+            if kind == "auto" and sampled.samples < max(needed, _AMPLE * size):
+                return Covariance("analytic", self.analytic(make, selection, values))
             if sampled.samples >= needed:
                 return sampled
             unit, mend = _SAMPLES[sampled.kind]

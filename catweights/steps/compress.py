@@ -9,6 +9,7 @@ import numpy as np
 from catweights.base import legacy, records
 from catweights.base.cache import cache_key
 from catweights.base.fingerprints import file_crc
+from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike, refuse_existing, write_json, write_text
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
@@ -36,7 +37,8 @@ def compress_published(
         overwrite: replace an earlier result there.
     """
     loaded = load_as(PublishedConfig, config)
-    published = read_published(loaded.data)
+    with collected_warnings() as warnings:
+        published = read_published(loaded.data)
     keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
     request = cache_key(legacy.without_later_keys(keys), file_crc(loaded.data.file))
     folder = None if output is None else Path(output)
@@ -44,7 +46,7 @@ def compress_published(
         for name in _OUTPUTS:
             refuse_existing(folder / name)
     compressor = Compressor(published, loaded)
-    fits = compressor.fit_both()
+    fits = compressor.fit_both(warnings)
     result = records.to_record(fits) | {"request": request}
     if folder:
         write_json(folder / "fit.json", result)
@@ -71,7 +73,8 @@ def _as_table(compressor: Compressor, fits: PublishedResults) -> str:
         "weights": np.transpose(np.asarray(dataset.weights)),
     }
     rows = [each.row for each in compressor.published.points]
-    Table(columns, meta={"format": 1, "rows": rows, "warnings": fits.warnings}).write(
-        text, format="ascii.ecsv"
-    )
+    Table(
+        columns,
+        meta={"format": 1, "rows": rows, "bin_names": fits.bin_names, "warnings": fits.warnings},
+    ).write(text, format="ascii.ecsv")
     return text.getvalue()

@@ -7,6 +7,7 @@ import numpy as np
 
 from catweights.base import records
 from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, refuse_existing, write_json
 from catweights.config.loading import ConfigLike, load_config
@@ -14,6 +15,7 @@ from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
+from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.description import known
 from catweights.theory.observables import slice_observables
 from catweights.theory.projected.projection import projection_of
@@ -69,6 +71,8 @@ def predict(
 
 
 def _angular(projection: Projection, edges: Array, health: list[Finding]) -> Prediction:
+    if edges[-1] > WIDEST_FLAT_ANGLE:
+        raise InputError(f"{NOT_FLAT} Lower [measure] theta_arcmin.")
     slices, sources = projection.survey.slices, len(projection.survey.sources)
     pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
     power = bins_of(edges, projection.survey).power(projection)

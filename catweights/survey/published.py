@@ -12,12 +12,14 @@ from catweights.config.modelled import check_parameters
 from catweights.config.published import DataSettings, PublishedConfig
 from catweights.probes import STATISTICS, Statistic
 from catweights.survey.describe import as_configured, bias_of
+from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution
 from catweights.weights.selection import cut_name
 
 _ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 1 / ARCMIN}
 _LABEL_WIDTH = 0.01
+_STAND_IN = Distribution(np.array([0.4, 0.5, 0.6]), np.full(2, 0.5))
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,19 @@ class Point:
     low: float
     high: float
 
+    @property
+    def lens_bins(self) -> list[int]:
+        """Its one or two lens bins."""
+        return [self.lens, self.other][: self.statistic.lenses]
+
+
+@dataclass(frozen=True)
+class Bin:
+    """A lens or source bin under its name in the file, with its n(z) or the reason for none."""
+
+    name: str
+    nz: Distribution | InputError
+
 
 @dataclass(frozen=True)
 class Published:
@@ -46,15 +61,23 @@ class Published:
     Attributes:
         covariance: of the file's whole vector, of `length` numbers.
         left_out: how many of the others there are of each kind.
+        samples: from how many mocks or patches the covariance was estimated, or 0.
     """
 
     path: Path
     points: list[Point]
     length: int
     covariance: Array
-    lenses: list[Distribution]
-    sources: list[Distribution]
+    lenses: list[Bin]
+    sources: list[Bin]
     left_out: dict[str, int]
+    samples: int = 0
+
+    @property
+    def names(self) -> dict[str, list[str]]:
+        """The file's name for each bin, in the order in which they are counted."""
+        kinds = {"lenses": self.lenses, "sources": self.sources}
+        return {kind: [each.name for each in bins] for kind, bins in kinds.items()}
 
     def partners(self, statistic: Statistic) -> range:
         """Return the fields that a statistic pairs lenses with. Source bins follow lens bins."""
@@ -62,7 +85,7 @@ class Published:
         return range(count) if statistic.lenses == 2 else range(count, count + len(self.sources))
 
     def cut(self, settings: DataSettings) -> "Published":
-        """Return the points whose angle lies within the scale cuts."""
+        """Return the points whose angle lies within the scale cuts of each of their lens bins."""
         cuts = {each: getattr(settings, each.name) for each in STATISTICS}
         for statistic, own in cuts.items():
             if len(own) not in (0, 1, len(self.lenses)):
@@ -72,12 +95,14 @@ class Published:
                 )
         points, left_out = [], Counter(self.left_out)
         for point in self.points:
-            own = cuts[point.statistic] or ((0, np.inf),)
-            low, high = own[point.lens % len(own)]
-            if low <= point.theta <= high:
-                points.append(point)
-            else:
+            own = cuts[point.statistic] or ((-np.inf, np.inf),)
+            ranges = [own[each % len(own)] for each in point.lens_bins]
+            if len(set(point.lens_bins)) > 1 and not settings.cross_correlations:
+                left_out[f"{point.statistic.symbol} between two lens bins"] += 1
+            elif any(point.theta < low or point.theta > high for low, high in ranges):
                 left_out[f"{point.statistic.symbol} outside the scale cuts"] += 1
+            else:
+                points.append(point)
         if not points:
             raise InputError(
                 f"The scale cuts leave nothing of {self.path}. Widen [data] w_theta and gamma_t."
@@ -89,11 +114,11 @@ class Published:
         smallest = {each: survey.smallest_angles(each) for each in STATISTICS}
         points, left_out = [], Counter(self.left_out)
         for point in self.points:
-            bins = [point.lens, point.other][: point.statistic.lenses]
-            if point.low >= smallest[point.statistic][bins].max():
-                points.append(point)
-            else:
+            cut = smallest[point.statistic][point.lens_bins].max()
+            if cut and point.low < cut:
                 left_out[cut_name(survey, point.statistic)] += 1
+            else:
+                points.append(point)
         if not points:
             raise InputError(f"[scales] leaves nothing of {self.path}. Lower the cuts.")
         return replace(self, points=points, left_out=dict(left_out))
@@ -130,17 +155,27 @@ class Published:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.
         edges = _LABEL_WIDTH * np.arange(1, slices + 2)
-        bias = bias_of(config.lenses, float(np.mean([each.mean for each in self.lenses])))
+        lenses = _distributions(self.lenses, {n for each in self.points for n in each.lens_bins})
+        lensed = {each.other for each in self.points if each.statistic.lenses == 1}
+        bias = bias_of(config.lenses, float(np.mean([each.mean for each in lenses])))
         labels = Distribution(edges, np.ones(slices))
-        sources = tuple(map(SourceBin, numbers, self.sources))
+        sources = tuple(map(SourceBin, numbers, _distributions(self.sources, lensed)))
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, config.model)
-        survey = replace(survey, true_nz=tuple(self.lenses))
+        survey = replace(survey, true_nz=tuple(lenses))
         return as_configured(survey, config.lenses, config)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(
             f"The covariance in {self.path} {reason}. Give the file with this vector's own."
         )
+
+
+def _distributions(bins: list[Bin], used: set[int]) -> list[Distribution]:
+    """Return each bin's n(z). One that no point uses keeps its number, with any n(z)."""
+    for index, each in enumerate(bins):
+        if index in used and isinstance(each.nz, InputError):
+            raise each.nz
+    return [each.nz if isinstance(each.nz, Distribution) else _STAND_IN for each in bins]
 
 
 def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
@@ -158,26 +193,38 @@ def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
     return _ARCMINUTES[unit]
 
 
-def checked(published: Published) -> Published:
-    """Return a vector as read from a file, or refuse one that cannot be used."""
-    path, points = published.path, published.points
-    if not points:
+def within_cuts(published: Published, settings: DataSettings) -> Published:
+    """Return the points of a file that [data] keeps, or refuse one of a bin that it lacks."""
+    if not published.points:
         kinds = ", ".join(published.left_out) or "no data"
         raise InputError(
-            f"{path} holds neither w(θ) nor γ_t(θ), only {kinds}. Give [data] file one that does."
+            f"{published.path} holds neither w(θ) nor γ_t(θ), only {kinds}. Give [data] file one "
+            "that does."
         )
-    for point in points:
-        if not (np.isfinite(point.value) and 0 < point.low <= point.theta <= point.high <= 3600):
-            raise InputError(
-                f"{path}: number {point.row + 1} of the vector is {point.value:g} at "
-                f"{point.theta:g}′. Mend it, or [data] theta_unit."
-            )
+    published = published.cut(settings)
+    for point in published.points:
         if not (
             0 <= point.lens < len(published.lenses)
             and 0 <= point.other < len(published.partners(point.statistic))
         ):
             raise InputError(
-                f"{path}: number {point.row + 1} of the vector is of a bin that has no "
+                f"{published.path}: number {point.row + 1} of the vector is of a bin that has no "
                 "n(z). Mend the file."
             )
-    return published
+    return replace(published, samples=settings.covariance_samples or published.samples)
+
+
+def require_usable(published: Published) -> None:
+    """Refuse a point that is undefined, or that the model cannot describe."""
+    for point in published.points:
+        place = f"{published.path}: number {point.row + 1} of the vector"
+        if not (np.isfinite(point.value) and 0 < point.low <= point.theta <= point.high):
+            raise InputError(
+                f"{place} is {point.value:g} at {point.theta:g}′. Mend it or its theta, check "
+                "[data] theta_unit, or cut it."
+            )
+        if point.high > WIDEST_FLAT_ANGLE:
+            raise InputError(
+                f"{place} reaches {point.high:g}′. {NOT_FLAT} Cut it with [data] "
+                f"{point.statistic.name}, or check [data] theta_unit."
+            )

@@ -6,19 +6,23 @@ import itertools
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from catweights.base import legacy
 from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
+from catweights.base.messages import log
 from catweights.config.published import DataSettings
 from catweights.config.samples import SampleSettings
 from catweights.probes import GAMMA_T, STATISTICS, W_THETA
 from catweights.survey.nz.files import TRACER_NAMES, NzTable, read_nz
 from catweights.survey.nz.meaning import unit_distribution
-from catweights.survey.published import Point, Published, checked, to_arcminutes
+from catweights.survey.published import Bin, Point, Published, to_arcminutes, within_cuts
 from catweights.tables.catalog import library_errors
 from catweights.tables.fits.archive import read_image
 from catweights.tables.fits.catalog import FitsCatalog
@@ -29,6 +33,7 @@ from catweights.theory.distributions import Distribution
 _BY_SACC_TYPE = {each.sacc_type: each for each in STATISTICS}
 _BY_QUANTITIES = {("GPR", "GPR"): W_THETA, ("G+R", "GPR"): GAMMA_T}
 _LARGEST_NON_ARCMINUTES = 6.0
+_SAMPLE_KEYS = ("covariance_samples", "covariance_realizations", "nreal")
 
 
 def read_published(settings: DataSettings) -> Published:
@@ -41,8 +46,8 @@ def read_published(settings: DataSettings) -> Published:
     if kind == "fits":
         with FitsFile(settings.file) as file:
             if any("2PTDATA" in hdu.header for hdu in file.hdus):
-                return checked(_from_two_point(file, settings)).cut(settings)
-    return checked(_from_sacc(settings, kind)).cut(settings)
+                return within_cuts(_from_two_point(file, settings), settings)
+    return within_cuts(_from_sacc(settings, kind), settings)
 
 
 def _from_sacc(settings: DataSettings, kind: str) -> Published:
@@ -56,26 +61,48 @@ def _from_sacc(settings: DataSettings, kind: str) -> Published:
         content = getattr(sacc.Sacc, f"load_{kind}")(str(path))
     if content.covariance is None:
         raise InputError(f"{path} holds no covariance. Give [data] file one that does.")
-    lenses, sources = _sacc_bins(content, path)
+    lenses, sources = _sacc_bins(content, path, kind)
     points = []
     for row, each in enumerate(content.data):
         if statistic := _BY_SACC_TYPE.get(each.data_type):
             lens, other = sorted(each.tracers, key=lambda name: name not in lenses)
             places = lenses.index(lens), (sources if other in sources else lenses).index(other)
             angles = _sacc_angles(content, each, settings)
-            points.append(Point(row, statistic, *places, each.value, *angles))
+            # The model of a published vector has no integral constraint, so the data get it back.
+            value = float(np.ma.filled(each.value, np.nan)) + (
+                each.tags.get("integral_constraint") or 0
+            )
+            points.append(Point(row, statistic, *places, value, *angles))
+    samples, applied = _sampling_of(content.metadata)
     return Published(
         path,
         points,
         len(content.data),
-        np.asarray(content.covariance.dense),
-        [_sacc_nz(content.tracers[name], path) for name in lenses],
-        [_sacc_nz(content.tracers[name], path) for name in sources],
+        np.asarray(content.covariance.dense) / applied,
+        [_bin(name, partial(_sacc_nz, content, name, path)) for name in lenses],
+        [_bin(name, partial(_sacc_nz, content, name, path)) for name in sources],
         Counter(each.data_type for each in content.data if each.data_type not in _BY_SACC_TYPE),
+        samples,
     )
 
 
-def _sacc_bins(content: Any, path: Path) -> tuple[list[str], list[str]]:
+def _bin(name: str, read: Callable[[], Distribution]) -> Bin:
+    """A bad n(z) matters only if the cuts leave a point of its bin."""
+    try:
+        return Bin(name, read())
+    except InputError as error:
+        return Bin(name, error)
+
+
+def _sampling_of(metadata: Mapping[str, Any]) -> tuple[int, float]:
+    """Return the samples behind a sacc covariance or 0, and any factor that it already holds."""
+    for key, value in metadata.items():
+        if key.lower() in _SAMPLE_KEYS and str(value).isdigit():
+            return int(value), float(metadata.get("covariance_factor", 1))
+    return legacy.jackknife_patches(str(metadata.get("covariance", ""))), 1.0
+
+
+def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], list[str]]:
     """Return the lens and source tracers in order, with any of their families that have no data."""
     pairs = {(each.data_type, each.tracers) for each in content.data}
     lenses = {name for kind, names in pairs if kind == W_THETA.sacc_type for name in names}
@@ -106,19 +133,36 @@ def _sacc_bins(content: Any, path: Path) -> tuple[list[str], list[str]]:
         names = own | {
             name for name in content.tracers.keys() - others if name.rstrip("0123456789") in stems
         }
-        if odd := [name for name in names if not hasattr(content.tracers.get(name), "nz")]:
-            raise InputError(f"{path} has no n(z) for the tracer {odd[0]}. Add it.")
-        return sorted(names, key=lambda name: (name.rstrip("0123456789"), len(name), name))
+        ordered = _in_order([name for name in listed if name in names])
+        if ordered != (earlier := legacy.sorted_tracers(names)):
+            log.warning(
+                "The bins of %s are counted in the file's order: %s. Version 0.2.0 counted them "
+                "as %s, so check any bias, prior or cut that was written for it.",
+                path,
+                ", ".join(ordered),
+                ", ".join(earlier),
+            )
+        return ordered
 
+    # HDF5 keeps no order of its tracers, so there the data give it.
+    in_data = [name for each in content.data for name in each.tracers]
+    both = [*in_data, *content.tracers] if file_kind == "hdf5" else [*content.tracers, *in_data]
+    listed = list(dict.fromkeys(both))
     return family(lenses, sources), family(sources, lenses)
+
+
+def _in_order(names: list[str]) -> list[str]:
+    """Return the names as they come, except that those which differ only in a number go by it."""
+    stems = [re.sub(r"\d+", "#", name) for name in names]
+    keys = {
+        name: (stems.index(stem), [*map(int, re.findall(r"\d+", name))])
+        for name, stem in zip(names, stems, strict=True)
+    }
+    return sorted(names, key=keys.__getitem__)
 
 
 def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float]:
     tags = point.tags
-    if tags.get("theta") is None:
-        raise InputError(
-            f"{settings.file}: a point of {point.data_type} has no theta. Add that tag."
-        )
     stated = str(tags.get("theta_unit") or content.metadata.get("theta_unit") or "")
     # sacc's convention is arcminutes, unless the angles are too small for that to be believed.
     if not (stated or settings.theta_unit):
@@ -127,12 +171,17 @@ def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float
         )
         stated = "arcmin" if is_usual else ""
     factor = to_arcminutes(stated, settings, str(settings.file))
-    return [
-        factor * (tags.get(key) or tags["theta"]) for key in ("theta", "theta_min", "theta_max")
-    ]
+    window, theta = tags.get("window"), tags.get("theta")
+    low, high = (tags.get(f"theta_{end}") or getattr(window, end, 0) for end in ("min", "max"))
+    if theta is None:
+        theta = np.sqrt(low * high) or np.nan
+    return [factor * (each or theta) for each in (theta, low, high)]
 
 
-def _sacc_nz(tracer: Any, path: Path) -> Distribution:
+def _sacc_nz(content: Any, name: str, path: Path) -> Distribution:
+    if not hasattr(content.tracers.get(name), "nz"):
+        raise InputError(f"{path} has no n(z) for the tracer {name}. Add it.")
+    tracer = content.tracers[name]
     z, values = np.asarray(tracer.z, float), np.asarray(tracer.nz, float)
     if len(z) < 2 or np.any(np.diff(z) <= 0) or not np.isfinite(values).all() or values.sum() <= 0:
         raise InputError(
@@ -177,7 +226,9 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
             )
         left_out[name] = hdu.rows
     lenses, sources = (_two_point_nz(path, names) for names in kernels.values())
-    return Published(path, points, length, read_image(file, covariance), lenses, sources, left_out)
+    samples = int(header.text("NREAL")) if header.text("NREAL").isdigit() else 0
+    matrix = read_image(file, covariance)
+    return Published(path, points, length, matrix, lenses, sources, left_out, samples)
 
 
 def _two_point_rows(
@@ -201,7 +252,7 @@ def _two_point_rows(
     ]
 
 
-def _two_point_nz(path: Path, kernels: set[str]) -> list[Distribution]:
+def _two_point_nz(path: Path, kernels: set[str]) -> list[Bin]:
     if len(kernels) > 1:
         raise InputError(
             f"{path} mixes the samples {' and '.join(sorted(kernels))}. Give a file "
@@ -212,4 +263,7 @@ def _two_point_nz(path: Path, kernels: set[str]) -> list[Distribution]:
     settings = SampleSettings(nz=path, nz_hdu=kernels.pop(), nz_bin=(1,))
     numbers = tuple(range(1, read_nz(settings, "data")[0].siblings + 1))
     tables = read_nz(settings.model_copy(update={"nz_bin": numbers}), "data")
-    return [unit_distribution(each, path, "data") for each in tables]
+    return [
+        _bin(f"{settings.nz_hdu} BIN{number}", partial(unit_distribution, each, path, "data"))
+        for number, each in enumerate(tables, 1)
+    ]

@@ -19,6 +19,12 @@ MULTIPOLES = _WAVENUMBERS - 0.5
 """Where spectra are sampled for the transform. A flat-sky wavenumber is ℓ + ½."""
 
 
+WIDEST_FLAT_ANGLE = 600.0
+"""In arcminutes. The flat sky's error grows as θ², and reaches about 1% here."""
+
+NOT_FLAT = f"Beyond {WIDEST_FLAT_ANGLE:g}′ the flat-sky model errs by over 1%."
+
+
 def hankel_matrices(lows: Array, highs: Array) -> Array:
     """Return the matrices from a spectrum to each statistic: (STATISTICS, MULTIPOLES, n).
 

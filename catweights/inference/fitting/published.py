@@ -1,18 +1,20 @@
 """Compressing a published vector, and fitting it both ways."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings
+from catweights.base.messages import collected_warnings, log
 from catweights.config.published import PublishedConfig
+from catweights.inference.covariances import SPARE_SAMPLES, Covariance
 from catweights.inference.fitting.driver import Fitter
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
-from catweights.survey.published import Published
+from catweights.survey.published import Published, require_usable
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import Observables, slice_observables
 from catweights.theory.point_mass import point_mass_shape, point_mass_spectra
@@ -53,6 +55,7 @@ class Compressor:
         # The compressed numbers could not constrain a free parameter that had none of its own.
         self.weighted = list(dict.fromkeys([*settings.parameters, *settings.marginalise]))
         self.published = published = published.above_scales(survey)
+        require_usable(published)
         points = published.points
         covariance = published.own_covariance()
         annuli, column = np.unique(
@@ -75,11 +78,25 @@ class Compressor:
             spectra = point_mass_spectra(self.model.projection, observables)[row.ravel()]
             self.point_masses = spectra * point_mass_shape(self.model.angles)[column.ravel(), None]
             whole = whole.compressed(blind_to(self.point_masses))
+        if samples := published.samples:
+            whole = self._corrected(whole, samples)
         Posterior(self.model, whole).require_constrained("uncompressed", self.model.fiducial)
         self.datasets = {
             "compressed": whole.compressed(self._weights(whole)),
             "uncompressed": whole,
         }
+
+    def _corrected(self, whole: Dataset, samples: int) -> Dataset:
+        """Return the numbers with the corrections that a sampled covariance needs."""
+        if samples < len(whole.data) + SPARE_SAMPLES:
+            raise InputError(
+                f"The covariance in {self.published.path} is from {samples} samples, too few for "
+                f"{len(whole.data)} numbers. Cut the vector, or give another covariance."
+            )
+        log.info("The covariance is from %d samples, and is corrected for that.", samples)
+        sampled = Covariance("mocks", whole.covariance, samples)
+        covariance, inflation = sampled.corrected(len(self.weighted))
+        return replace(whole, covariance=covariance, inflation=inflation)
 
     def _weights(self, whole: Dataset) -> Array:
         """Return C⁻¹D, with the covariance that the priors' parameters add, for unit variances."""
@@ -92,7 +109,7 @@ class Compressor:
         weights = optimal_weights(derivatives, covariance, "matrix", self.weighted)
         return np.asarray(weights / np.sqrt(np.diag(weights.T @ whole.covariance @ weights)))
 
-    def fit_both(self) -> PublishedResults:
+    def fit_both(self, earlier_warnings: Sequence[str] = ()) -> PublishedResults:
         """Fit the whole vector, then the compressed numbers, which are the result."""
         model, points = self.model, self.published.points
         analyses = {
@@ -102,7 +119,12 @@ class Compressor:
         with collected_warnings() as warnings:
             fits = Fitter(model, analyses, "published").fit_all()
         numbers = {"compressed": len(self.weighted), "uncompressed": len(points)}
-        fits = replace(fits, warnings=warnings, left_out=self.published.left_out)
+        fits = replace(
+            fits,
+            warnings=[*earlier_warnings, *warnings],
+            left_out=self.published.left_out,
+            bin_names=self.published.names,
+        )
         return PublishedResults(**vars(fits), numbers=numbers)
 
     def best_model(self, theta: Array) -> Array:

@@ -72,8 +72,21 @@ class FitResults(Fit):
     left_out: dict[str, int] = field(default_factory=dict)
     partly_analytic: bool = False
     boost: bool = False
+    blinded: bool = False
+    bin_names: dict[str, list[str]] = field(default_factory=dict)
     health: list[Finding] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def bin_key(self) -> list[str]:
+        """A sentence each on which of a published file's lens and source bins has which number."""
+        return [
+            f"The bins of the {kind} are "
+            + ", ".join(f"{number} = {name}" for number, name in enumerate(names, 1))
+            + "."
+            for kind, names in self.bin_names.items()
+            if names
+        ]
 
     @property
     def fitted(self) -> dict[str, Fit]:
