@@ -2,6 +2,7 @@
 
 import re
 
+from catweights.annotation.aliases import Aliases
 from catweights.base.errors import require_format
 from catweights.tables.fits.columns import Column
 from catweights.tables.fits.header import Header, keyword
@@ -9,8 +10,8 @@ from catweights.tables.fits.layout import Hdu
 from catweights.version import __version__
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
-FORMAT = 1
-_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|[CS]\d+)")
+FORMAT, WITHOUT_ALIASES = 2, 1
+_OUR_KEYWORD = re.compile(r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|[CSAO]\d+)")
 
 
 def without_stamp(header: Header) -> Header:
@@ -18,9 +19,11 @@ def without_stamp(header: Header) -> Header:
     return Header(card for card in header.cards if not _OUR_KEYWORD.fullmatch(keyword(card)))
 
 
-def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -> None:
+def stamp(
+    header: Header, table: WeightTable, z_column: str, seed: int | None, aliases: Aliases
+) -> None:
     """Note the table, the redshift column, any seed of drawn redshifts, and the columns."""
-    header.set("CATWFMT", FORMAT, "catweights annotation format")
+    header.set("CATWFMT", FORMAT if aliases else WITHOUT_ALIASES, "catweights annotation format")
     header.set("CATWVER", __version__, "catweights version (arXiv:2006.11297)")
     header.set("CATWID", table.fingerprint, "fingerprint of the weight table")
     header.set("CATWZCOL", z_column, "redshift column")
@@ -35,15 +38,16 @@ def stamp(header: Header, table: WeightTable, z_column: str, seed: int | None) -
     if table.invented:
         header.set("CATWGUES", " ".join(table.invented), "keys that were placeholders")
     scales = {weight.column: weight for weight in table.weights}
-    for number, name in enumerate(added_names(table, seed), 1):
+    for number, name in enumerate(added_names(table, seed, aliases), 1):
         header.set(f"CATWC{number}", name, "column added by catweights")
         if weight := scales.get(name):
             header.set(f"CATWS{number}", float(weight.scale), weight.statistic.scale_rule)
 
 
-def added_names(table: WeightTable, seed: int | None) -> list[str]:
+def added_names(table: WeightTable, seed: int | None, aliases: Aliases) -> list[str]:
     """Return the columns that an annotation appends."""
-    return table.columns if seed is None else [DRAWN_REDSHIFT, *table.columns]
+    names = [*table.columns, *(name for name, _ in aliases)]
+    return names if seed is None else [DRAWN_REDSHIFT, *names]
 
 
 def own_columns(hdu: Hdu, label: str) -> list[Column]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from catweights.annotation import stamp
+from catweights.annotation.aliases import Aliases, making_room, stamp_aliases, users_names
 from catweights.annotation.draws import draws_for, other_draws
 from catweights.annotation.extension import Extension
 from catweights.annotation.writer import NewValues, is_written, write_extended
@@ -43,6 +44,7 @@ class Task:
     replace_columns: bool = False
     skip_finished: bool = True
     is_alone: bool = False
+    aliases: Aliases = ()
 
     @property
     def in_place(self) -> bool:
@@ -165,7 +167,7 @@ class _Annotation:
 
     def __init__(self, table: WeightTable, task: Task, catalog: FitsCatalog) -> None:
         self._table, self._task, self._catalog = table, task, catalog
-        self._names = stamp.added_names(table, task.draw_seed)
+        self._names = stamp.added_names(table, task.draw_seed, task.aliases)
         self.own = stamp.own_columns(catalog.hdu, catalog.label)
         self.result = Annotated(task.source, task.target)
         self._z_column = DRAWN_REDSHIFT
@@ -179,18 +181,28 @@ class _Annotation:
         """Return the output table's layout, or refuse to replace columns."""
         hdu, label = self._catalog.hdu, self._catalog.label
         wanted = {name.upper() for name in self._names}
-        for column in hdu.columns:
-            if column.name.upper() in wanted and column not in self.own:
+        names = users_names(hdu, self.own)
+        moved = making_room(names, self._task.aliases, self._z_column, label)
+        names |= moved
+        for name in names.values():
+            if name.upper() in wanted:
                 raise InputError(
-                    f"{label} already has a column {column.name!r} that catweights did not write, "
+                    f"{label} already has a column {name!r} that catweights did not write, "
                     "and will not replace. Rename it first."
                 )
+        header = stamp.without_stamp(hdu.header)
+        for column in hdu.columns:
+            if (name := names.get(column.number, column.name)) != column.name:
+                header.set(key := f"TTYPE{column.number}", name, header.comment(key))
         try:
-            unstamped = replace(hdu, header=stamp.without_stamp(hdu.header))
+            unstamped = replace(hdu, header=header)
             extension = Extension(unstamped, self._names, self.own)
         except ValueError as error:
             raise InputError(f"{label} cannot take more columns: {error}. Mend it first.") from None
-        stamp.stamp(extension.header, self._table, self._z_column, self._task.draw_seed)
+        stamp.stamp(
+            extension.header, self._table, self._z_column, self._task.draw_seed, self._task.aliases
+        )
+        stamp_aliases(extension.header, self._task.aliases, [*moved.values()])
         return extension
 
     def start_pass(
@@ -216,7 +228,8 @@ class _Annotation:
             result.rows += len(z)
             result.invalid += invalid
             result.outside += len(z) - invalid - int(np.count_nonzero((z >= low) & (z < high)))
-            columns = list(self._table.evaluate(z).values())
+            by_name = self._table.evaluate(z)
+            columns = [*by_name.values(), *(by_name[each] for _, each in self._task.aliases)]
             return columns if generator is None else [z, *columns]
 
         return new_values

@@ -1,10 +1,11 @@
 """`annotate`: appending a weight table's columns to catalogues."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from catweights.annotation.aliases import checked_aliases
 from catweights.annotation.batch import (
     annotate_all,
     is_named_fits,
@@ -32,6 +33,7 @@ def annotate(
     draw_z_seed: int | None = None,
     jobs: int = 1,
     comm: Any = None,
+    write_as: Mapping[str, str] | None = None,
 ) -> list[Annotated]:
     """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
 
@@ -46,6 +48,8 @@ def annotate(
         draw_z_seed: for randoms without redshifts, draw them from the lens n(z) with this seed.
         jobs: how many files to work on at once.
         comm: an mpi4py communicator whose ranks share the files.
+        write_as: further names for some columns, as in {"WEIGHT_FKP": "WEIGHT_WP_SIGMA8"}. A column
+            that already has such a name is kept as WEIGHT_FKP_ORIGINAL.
 
     Raises:
         InputError: naming each bad file, once all the good ones are done.
@@ -55,6 +59,9 @@ def annotate(
     sources = expand_paths(patterns)
     if not sources or in_place == (output is not None):
         raise InputError("Give one or more catalogues, and either -o OUT or --in-place.")
+    aliases = checked_aliases(write_as or {}, table)
+    if aliases and in_place:
+        raise InputError("--as changes what a column means, so it never works in place. Use -o.")
     targets, one_file = sources, False
     if output is not None:
         is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
@@ -67,7 +74,7 @@ def annotate(
         refuse_replacing(protected, targets)
     skip = not (one_file or overwrite)
     tasks = [
-        Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip)
+        Task(source, target, z_col, hdu, draw_z_seed, overwrite, overwrite, skip, aliases=aliases)
         for source, target in zip(sources, targets, strict=True)
     ]
     return annotate_all(table, tasks, jobs, Communicator(comm))

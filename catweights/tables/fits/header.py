@@ -82,6 +82,11 @@ class Header:
             raise ValueError(f"the card {key} is {value}, which is not a count")
         return value
 
+    def comment(self, key: str) -> str:
+        """Return the comment of a card whose value is text."""
+        after_value = re.sub(rb"^[^']*'(?:[^']|'')*'", b"", self.cards[self._positions[key]])
+        return after_value.partition(b"/")[2].decode("ascii", "ignore").strip()
+
     def set(self, key: str, value: str | int | float, comment: str = "") -> None:
         """Replace a card where it stands, or append it."""
         position = self._positions.setdefault(key, len(self.cards))

@@ -1,0 +1,78 @@
+"""A weight column under a name that another pipeline takes, and the column that had that name."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from catweights.base.errors import InputError, did_you_mean
+from catweights.tables.fits.columns import Column
+from catweights.tables.fits.header import Header
+from catweights.tables.fits.layout import Hdu
+from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
+
+Aliases = tuple[tuple[str, str], ...]
+"""Each new name, with the table's column that it copies."""
+
+_ENDING = "_ORIGINAL"
+_NAME = re.compile(r"[A-Za-z]\w{0,49}", re.ASCII)
+
+
+def checked_aliases(write_as: Mapping[str, str], table: WeightTable) -> Aliases:
+    """Return the aliases, or refuse one that cannot stand for its column."""
+    weights = {weight.column: weight for weight in table.weights}
+    taken = {*table.columns, DRAWN_REDSHIFT}
+    for name, column in write_as.items():
+        if not _NAME.fullmatch(name) or name.upper() in taken:
+            raise InputError(
+                f"--as cannot write {name!r}. Give NAME=COLUMN, where NAME has letters, digits and "
+                "_, and is not a name that is written anyway."
+            )
+        if column.upper() not in weights:
+            raise InputError(
+                f"--as {name}={column}: there is no such column. {did_you_mean(column, weights)}"
+            )
+        if sign := weights[column.upper()].sign_column:
+            raise InputError(
+                f"--as {name}={column}: that weight changes sign, which only {sign} holds. Make "
+                'weights of one sign, as [weights] marginalise = ["bias"] mostly does.'
+            )
+        taken |= {name.upper(), name.upper() + _ENDING}
+    return tuple((name, column.upper()) for name, column in write_as.items())
+
+
+def users_names(hdu: Hdu, own: Sequence[Column]) -> dict[int, str]:
+    """Return the user's columns by number, under the names that they had before any alias."""
+    dropped = {column.name.upper() for column in own}
+    kept = {hdu.header.text(f"CATWO{number}") for number in range(1, len(own) + 1)}
+    return {
+        column.number: column.name.removesuffix(_ENDING)
+        if column.name in kept and column.name.upper().removesuffix(_ENDING) in dropped
+        else column.name
+        for column in hdu.columns
+        if column not in own
+    }
+
+
+def making_room(
+    names: Mapping[int, str], aliases: Aliases, z_column: str, label: str
+) -> dict[int, str]:
+    """Return the new names of the user's columns that the aliases displace."""
+    moved: dict[int, str] = {}
+    for alias, _ in aliases:
+        found = {n: name for n, name in names.items() if name.upper() == alias.upper()}
+        if z_column in found.values():
+            raise InputError(f"--as would displace the redshifts {z_column}. Give another name.")
+        if found and alias.upper() + _ENDING in map(str.upper, names.values()):
+            raise InputError(
+                f"{label} has both {alias} and {alias}{_ENDING}, so there is no name to keep the "
+                "first under. Rename one."
+            )
+        moved |= {number: name + _ENDING for number, name in found.items()}
+    return moved
+
+
+def stamp_aliases(header: Header, aliases: Aliases, kept: Sequence[str]) -> None:
+    """Note each alias's source, and the names that displaced columns are kept under."""
+    for number, (name, column) in enumerate(aliases, 1):
+        header.set(f"CATWA{number}", f"{name}={column}", "a copy under another name")
+    for number, name in enumerate(kept, 1):
+        header.set(f"CATWO{number}", name, "the input's column, renamed")

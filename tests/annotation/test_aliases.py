@@ -1,0 +1,67 @@
+"""`annotate --as`."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import catweights
+from catweights import InputError
+from tests.helpers import command, with_values
+
+FKP = {"WEIGHT_FKP": "WEIGHT_GG_SIGMA8"}
+
+
+@pytest.fixture
+def source(tmp_path):
+    columns = {"Z": np.linspace(0.1, 0.8, 30), "weight_fkp": np.linspace(0, 1, 30, dtype="f4")}
+    hdu = fits.table_to_hdu(Table(columns))
+    hdu.header.comments["TTYPE2"] = "1 / (1 + nP)"
+    hdu.writeto(tmp_path / "in.fits")
+    return tmp_path / "in.fits"
+
+
+def test_the_column_takes_the_name_and_the_old_one_keeps_its_bytes(table_file, source, tmp_path):
+    line = ("annotate", table_file, source, "-o", tmp_path / "out.fits")
+    assert command(*line, "--as", "WEIGHT_FKP=WEIGHT_GG_SIGMA8").returncode == 0
+    rows, header = fits.getdata(tmp_path / "out.fits", header=True)
+    np.testing.assert_array_equal(rows["WEIGHT_FKP"], rows["WEIGHT_GG_SIGMA8"])
+    assert rows["WEIGHT_FKP_ORIGINAL"].tobytes() == fits.getdata(source)["weight_fkp"].tobytes()
+    assert (header["CATWA1"], header["CATWO1"]) == (
+        "WEIGHT_FKP=WEIGHT_GG_SIGMA8",
+        "weight_fkp_ORIGINAL",
+    )
+    assert header.comments["TTYPE2"] == "1 / (1 + nP)"
+
+
+@pytest.mark.parametrize("write_as", [FKP, None])
+def test_annotating_again_never_loses_the_original(table, source, tmp_path, write_as):
+    first, again, direct = (tmp_path / f"{name}.fits" for name in ("first", "again", "direct"))
+    catweights.annotate(table, source, first, write_as=FKP)
+    catweights.annotate(table, first, again, overwrite=True, write_as=write_as)
+    catweights.annotate(table, source, direct, write_as=write_as)
+    assert fits.getdata(again).names == fits.getdata(direct).names
+    assert fits.getdata(again).tobytes() == fits.getdata(direct).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"write_as": FKP, "output": None, "in_place": True}, "never works in place"),
+        ({"write_as": {"W": "WEIGHT_WP_SIGMA8"}}, "no such column"),
+        ({"write_as": {"z": "WEIGHT_GG_SIGMA8"}}, "displace the redshifts"),
+        ({"write_as": {"A'B": "WEIGHT_GG_SIGMA8"}}, "cannot write"),
+        ({"write_as": {"WEIGHT_GK_SIGMA8": "WEIGHT_GG_SIGMA8"}}, "cannot write"),
+    ],
+)
+def test_an_unsafe_alias_is_refused_and_nothing_is_written(table, source, options, message):
+    before = source.read_bytes()
+    with pytest.raises(InputError, match=message):
+        catweights.annotate(table, source, **{"output": source.with_name("out.fits")} | options)
+    assert source.read_bytes() == before and list(source.parent.iterdir()) == [source]
+
+
+def test_a_weight_whose_sign_is_in_another_column_is_refused(table, source):
+    signed = with_values(table, [1, 1, -1, 1, 1], [1] * 5)
+    with pytest.raises(InputError, match="changes sign"):
+        catweights.annotate(signed, source, source.with_name("out.fits"), write_as=FKP)
