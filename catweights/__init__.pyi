@@ -4,6 +4,7 @@ from .config.loading import load_config as load_config
 from .steps.annotate import annotate as annotate
 from .steps.check import check_measurement as check_measurement
 from .steps.check import check_run as check_run
+from .steps.check import unblind as unblind
 from .steps.compress import compress_published as compress_published
 from .steps.demo import demo as demo
 from .steps.export import export as export

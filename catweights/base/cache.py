@@ -4,7 +4,9 @@ import hashlib
 import io
 import json
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,18 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import atomic_output
+
+_is_secret = ContextVar("is_secret", default=False)
+
+
+@contextmanager
+def unstored() -> Iterator[None]:
+    """Keep whatever is computed inside the block off the disk."""
+    token = _is_secret.set(True)
+    try:
+        yield
+    finally:
+        _is_secret.reset(token)
 
 
 def cache_folder() -> Path:
@@ -40,6 +54,8 @@ def load(entry: str) -> dict[str, Array] | None:
 
 def store(entry: str, arrays: dict[str, Array]) -> None:
     """Store an entry. A cache that cannot be written costs time and nothing else."""
+    if _is_secret.get():
+        return
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
     # No sync: the seal catches an entry that a crash has cut short.

@@ -129,13 +129,23 @@ def weights(config: Path, output: Path, overwrite: bool) -> None:
 @option("--overwrite", is_flag=True, help="Replace outputs, and earlier catweights columns.")
 @option("--in-place", is_flag=True, help="Replace each catalogue, safely.")
 @option("--draw-z", is_flag=True, help="Draw redshifts from the lens n(z), for randoms with none.")
+@option(
+    "--as",
+    "aliases",
+    metavar="NAME=COLUMN",
+    multiple=True,
+    help="Also write one of the columns under a name that your pipeline takes.",
+)
 @_seed
 @_jobs
-def annotate(draw_z: bool, seed: int, **options: Any) -> None:
+def annotate(draw_z: bool, seed: int, aliases: tuple[str, ...], **options: Any) -> None:
     """Append the weight columns to catalogues.
 
     WEIGHTS is a weight table, and each CATALOG a file or a quoted glob.
     """
+    options["write_as"] = dict(each.partition("=")[::2] for each in aliases)
+    if len(options["write_as"]) < len(aliases):
+        raise InputError("--as gives one name twice. Give each once.")
     catweights.annotate(draw_z_seed=seed if draw_z else None, comm=_communicator(), **options)
 
 
@@ -156,6 +166,14 @@ def check(first: Path, output: Path | None) -> None:
     """Compare the wide bin with the slices, and write the report."""
     folder, config = _folder_and_config(first, output)
     _conclude(_once(catweights.check_run, folder, config), folder)
+
+
+@app.command()
+@_run
+@_output("DIR", "A new folder for the open results.", required=True)
+def unblind(folder: Path, output: Path) -> None:
+    """Write a blinded run's open results, without counting again."""
+    _conclude(_once(catweights.unblind, folder, output), output)
 
 
 @app.command()
@@ -196,7 +214,7 @@ def fit(folder: Path, parameters: str | None, **options: Any) -> None:
 @_boost
 @_overwrite
 def export(folder: Path, **options: Any) -> None:
-    """Write a finished run as sacc files and ECSV tables."""
+    """Write a finished run as sacc files, ECSV tables and a CosmoSIS pipeline."""
     for path in _once(catweights.export, folder, **options):
         log.info("Wrote %s", path)
 

@@ -7,6 +7,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings
+from catweights.config.blinding import BlindingSettings
 from catweights.config.modelled import ModelledConfig, check_angular_model, check_parameters
 from catweights.config.samples import LensSettings, SourceSettings, SurveySettings
 
@@ -25,6 +26,7 @@ class Config(ModelledConfig):
     sources: _Sources
     weights: WeightSettings = WeightSettings()
     measure: MeasureSettings = MeasureSettings()
+    blinding: BlindingSettings = BlindingSettings()
 
     @property
     def source_surveys(self) -> tuple[SourceSettings, ...]:

@@ -38,6 +38,7 @@ def matching_findings(
     amplitude: float,
     error: float,
     regions: int,
+    is_blinded: bool = False,
 ) -> list[Finding]:
     """Return a finding if the randoms are matched in more parts than the regions that are named.
 
@@ -63,10 +64,15 @@ def matching_findings(
                 if index < of_fields
                 else 'region = "COLUMN" for those parts'
             )
+            size = (
+                ""
+                if is_blinded
+                else f" by {test.lost:.2g} or more, which is {test.lost / error:.1f}σ"
+            )
             message = (
                 f"The lenses per random scatter too little between {parts} (χ² = {test.chi2:.2g} "
-                f"for {test.freedom}), so the randoms seem to be matched to each. That lowers w(θ) "
-                f"by {test.lost:.2g} or more, which is {test.lost / error:.1f}σ, and raises σ8. "
+                f"for {test.freedom}), so the randoms seem to be matched to each. That lowers w(θ)"
+                f"{size}, and raises σ8. "
                 f"Set [lenses] {key}, and the model will allow for it."
             )
             return [Finding("matched_randoms", message)]

@@ -47,11 +47,13 @@ def sign_findings(
     patches: int,
     others: Conventions | None,
     survey: str,
+    is_blinded: bool = False,
 ) -> list[Finding]:
     """Return a finding if the signal is low, which names a convention only if that gives it."""
     if not is_too_low(amplitude, error, patches):
         return []
-    message = f"{statistic} is {amplitude:.2f} ± {error:.2f} times the model. "
+    size = "far below" if is_blinded else f"{amplitude:.2f} ± {error:.2f} times"
+    message = f"{statistic} is {size} the model. "
     if others is None:
         return [
             Finding(
@@ -62,16 +64,15 @@ def sign_findings(
         ]
     change = max(others, key=lambda each: others[each][0])
     best, its_error = others[change]
+    gives = "a clear signal" if is_blinded else f"{best:.2f} ± {its_error:.2f}"
     if best > max(_LOW, _SIGNIFICANCE * its_error, amplitude + np.hypot(error, its_error)):
         section = f"the [[sources]] of {survey}" if survey else "[sources]"
-        message += (
-            f"In a recount, another convention gives {best:.2f} ± {its_error:.2f}. In {section}, "
-            f"{change}."
-        )
+        message += f"In a recount, another convention gives {gives}. In {section}, {change}."
     else:
+        detail = "" if is_blinded else f"; the best is {gives}"
         message += (
             "The signal is low. In a recount with e1 and e2 flipped or swapped in every way, none "
-            f"gives a significant one; the best is {best:.2f} ± {its_error:.2f}. Check the lenses' "
+            f"gives a significant one{detail}. Check the lenses' "
             "bias, the source n(z), the calibration, and that the positions belong to their rows."
         )
     return [Finding("shear_sign", message)]

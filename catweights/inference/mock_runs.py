@@ -80,8 +80,8 @@ def _sizes(run: Analyses) -> dict[str, float]:
 
 def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
     """Return the mocks' clustering over the data's, or 1 if chance can explain their difference."""
-    samples = data.estimators[data.survey.probes[0]].unweighted()
-    values = np.array([each.estimators[data.survey.probes[0]].unweighted()[0] for each in mocks])
+    samples = data.unweighted_wide().samples[:, 0]
+    values = np.array([each.unweighted_wide().samples[0, 0] for each in mocks])
     usable = jackknife.has_pairs(samples) & jackknife.has_pairs(values)
     precision = ratio(1, jackknife.errors(samples[:, usable]) ** 2)
     own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision

@@ -48,6 +48,7 @@ def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float 
     sums = analyses.measurement.sums.of_patches(region.patches)
     estimators = estimators_of(replace(analyses.measurement, sums=sums))
     samples = np.concatenate([each.slices() for each in estimators.values()], 1)
+    samples += analyses.hidden_shift(whole.observables)
     angles = replace(analyses.angles, area=region.area_sr, regions=None)
     model = angles.correlate(analyses.projection, whole.observables)
     model += analyses.self_pair_offset(whole.observables, 1 / region.share)

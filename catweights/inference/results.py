@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN, Record
 from catweights.health.findings import Finding
+from catweights.inference.blinding import blinded
 from catweights.inference.regions import RegionSummary
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Checks, Verdict
@@ -37,12 +38,22 @@ class Results:
     errors: Errors = field(default_factory=dict)
     errors_for: ForecastFit | None = None
     regions: list[RegionSummary] = field(default_factory=list)
+    blinded: bool = False
 
 
 def results_of(analyses: Analyses) -> Results:
     """Compare the weighted wide bin with the slices."""
     measurement = analyses.measurement
-    judgement = judge(measurement, [analyses.expectation(each) for each in measurement.weights])
+    models = [analyses.expectation(each) for each in measurement.weights]
+    judgement = judge(measurement, models)
+    if measurement.metadata.blinding:
+        for weight, model in zip(measurement.weights, models, strict=True):
+            group, patches = (
+                judgement.checks[weight.parameter],
+                analyses.estimators[weight.probe].patches,
+            )
+            shift = analyses.hidden_shift(analyses.parts_of(weight))
+            group[weight.name] = blinded(group[weight.name], shift, model, patches)
     messages = [finding.message for finding in judgement.health]
     edges: Record = {measurement.survey.statistics[0].axis.edges_key: measurement.edges}
     return Results(
@@ -56,6 +67,7 @@ def results_of(analyses: Analyses) -> Results:
         judgement.checks,
         measurement.settings.tolerance,
         measurement.metadata.counting,
+        blinded=bool(measurement.metadata.blinding),
         pi_edges_mpc_h=measurement.metadata.pi_edges,
         **edges,
     )

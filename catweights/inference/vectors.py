@@ -8,6 +8,7 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array, midpoints
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.inference.blinding import HiddenModel
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.estimators.lensing import Lensing
@@ -91,6 +92,9 @@ class Analyses:
         columns = [each.column for each in self.table.weights]
         self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
 
+        blinding = measurement.metadata.blinding
+        self._hidden = HiddenModel(blinding, self.projection, self.angles) if blinding else None
+
     @cached_property
     def _power(self) -> Power:
         return self.angles.power(self.projection)
@@ -127,16 +131,27 @@ class Analyses:
                 (signed if sign is None else np.maximum(sign * signed, 0), weight.probe)
             )
             samples.append(self.estimators[weight.probe].wide(weight, sign))
-        return Vector(wide_observables(self.projection, profiles), np.stack(samples, 1))
+        return self._shown(wide_observables(self.projection, profiles), np.stack(samples, 1))
 
     def unweighted_wide(self) -> Vector:
         """The wide bin without redshift weights."""
         samples = np.stack([each.unweighted() for each in self.estimators.values()], 1)
         return self._measured_part(unweighted_observables(self.projection), samples)
 
+    def hidden_shift(self, observables: Observables) -> Array:
+        """Return what blinding adds, or zeros: (observables, bins)."""
+        if self._hidden is None:
+            return np.zeros((len(observables.mixing), len(self.angles.lows)))
+        fiducial = observables.of(self.projection, self._power)
+        return np.asarray(self._hidden.values(observables) - fiducial)
+
+    def parts_of(self, weight: Weight) -> Observables:
+        """Return a weighted wide bin's parts from pairs within slices, and from all others."""
+        return between_slices(self.projection, self._signed[weight.column], weight.probe)
+
     def expectation(self, weight: Weight) -> Expectation:
         """Return the fiducial model of a weighted wide bin, and of its parts."""
-        parts = between_slices(self.projection, self._signed[weight.column], weight.probe)
+        parts = self.parts_of(weight)
         within, between = self.prediction(parts)
         # Slices that do not overlap leave only rounding.
         between[abs(between) <= 1e-10 * abs(within).max()] = 0
@@ -173,9 +188,12 @@ class Analyses:
         return matrix.reshape(len(matrix) * len(self.angles.lows), -1)
 
     def _measured_part(self, observables: Observables, samples: Array) -> Vector:
-        return Vector(
-            observables.mixed(np.eye(len(observables.mixing))[: samples.shape[1]]), samples
-        )
+        measured = observables.mixed(np.eye(len(observables.mixing))[: samples.shape[1]])
+        return self._shown(measured, samples)
+
+    def _shown(self, observables: Observables, samples: Array) -> Vector:
+        """Every vector is made here, so that none lacks the hidden shift."""
+        return Vector(observables, samples + self.hidden_shift(observables))
 
     def _distinct_weights(self) -> list[Weight]:
         return distinct_weights(self.measurement.weights, self.survey.shares)

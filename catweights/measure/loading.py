@@ -10,6 +10,7 @@ from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.workers import Workers
+from catweights.config.blinding import Blinding
 from catweights.config.samples import SourceSettings
 from catweights.health.duplicates import DuplicateWatch
 from catweights.health.maps import SkyMaps
@@ -100,6 +101,7 @@ def _load_lenses(
         maps=maps,
         regions=with_patches(regions, centres) if regions else (),
         contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
+        blinding=Blinding.of(config.blinding),
         pi_edges=along_sight,
         copied_redshifts=along_sight is not None
         and randoms_copy_redshifts([lenses.patches, randoms.patches], table.z_edges),

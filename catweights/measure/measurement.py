@@ -10,6 +10,7 @@ from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.records import Record, to_record
 from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
+from catweights.config.blinding import Blinding
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.health.shears import Conventions
@@ -59,6 +60,7 @@ class Metadata:
         conventions: for each source bin with too little signal, what the others would give.
         pi_edges: of w_p's bins along the line of sight, in Mpc/h from 0, if it was measured.
         copied_redshifts: whether the randoms of a w_p take the lenses' own redshifts.
+        blinding: if whatever is made from these sums must carry a hidden shift.
         files: the "lens", "random" and "source" files that the config named.
         annotated_crc: of each annotated file in the run's folder.
     """
@@ -86,6 +88,7 @@ class Metadata:
     source_overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))
     pi_edges: Array | None = None
     copied_redshifts: bool = False
+    blinding: Blinding | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,7 @@ class Measurement:
             totals,
         ]
         made_from += [[each.name for each in metadata.regions]] if metadata.regions else []
+        made_from += [metadata.blinding.tag] if metadata.blinding else []
         survey = legacy.without_later_keys(to_record(self.survey))
         return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
 

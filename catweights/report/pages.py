@@ -5,6 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from catweights.config.blinding import NOTICE
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.forecast.result import Forecast
@@ -34,7 +35,10 @@ def _render(name: str, outcome: Results | Forecast | FitResults, **content: Any)
         each for each in outcome.warnings if each not in {finding.message for finding in health}
     ]
     page = environment.get_template(name)
-    return page.render(version=__version__, health=health, warnings=others, **content)
+    notice = NOTICE if not isinstance(outcome, Forecast) and outcome.blinded else ""
+    return page.render(
+        version=__version__, notice=notice, health=health, warnings=others, **content
+    )
 
 
 def run_page(measurement: Measurement, results: Results) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from catweights.config.blinding import NOTICE
 from catweights.inference.fitting.result import FitResults, Refusal
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
@@ -86,6 +87,8 @@ def verdict_summary(results: Results) -> str:
     """Return the comparisons and the verdict as text."""
     verdict = results.verdict
     findings = [textwrap.fill(finding, 100) for finding in verdict.findings]
+    if results.blinded:
+        findings.append(NOTICE)
     return "\n".join([str(check_table(results)), "", verdict.headline, *findings])
 
 
@@ -144,6 +147,8 @@ def fit_table(fits: FitResults) -> Table:
         status = f"in doubt, since the data have findings ({kinds})"
     if fits.partly_analytic:
         refusals.append("Source bins that fill only a few patches have the analytic covariance.")
+    if fits.blinded:
+        refusals.insert(0, NOTICE)
     fitted = fits.fitted
     is_sampled = fits.data_covariance in ("jackknife", "mocks") and "uncompressed" in fitted
     if is_sampled and fitted["uncompressed"].error[0] > 1.1 * fits.error[0]:
@@ -152,7 +157,7 @@ def fit_table(fits: FitResults) -> Table:
             "is noisy."
         )
     model = model_note(fits.model, fits.parameters, W_P.name in fits.bins_kept)
-    notes = (*refusals, *left_out_notes(fits.left_out), model)
+    notes = (*refusals, *fits.bin_key, *left_out_notes(fits.left_out), model)
     return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
 
 

@@ -1,4 +1,4 @@
-"""`check`: judging a measurement, and writing its report."""
+"""`check` and `unblind`: judging a measurement, and writing its report."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,14 +7,17 @@ from catweights.base.errors import InputError
 from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import Record, to_record
+from catweights.config.blinding import BlindingSettings
 from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.regions import region_summaries
 from catweights.inference.results import Results, results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
+from catweights.measure.measurement_file import write_measurement
 from catweights.report.pages import run_page
 from catweights.steps.folder import RunFolder
 from catweights.steps.freshness import changed_keys
+from catweights.weights.table_file import write_weights
 
 
 def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
@@ -24,6 +27,8 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
     """
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
+    if config is not None:
+        place.require_same_blinding(load_config(config))
     if config is not None and (changes := changed_keys(place.read_config(), load_config(config))):
         raise InputError(
             f"{folder} was measured with another {', '.join(changes[:5])} than the config gives. "
@@ -33,6 +38,28 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))
     return to_record(results)
+
+
+def unblind(folder: PathLike, output: PathLike) -> Record:
+    """Write a blinded run's open results into a new folder, and return what results.json holds.
+
+    No pair is counted again, and the blinded folder stays as it is. The key must be at hand.
+    """
+    old, new = RunFolder(Path(folder)), RunFolder(Path(output))
+    measurement = old.read_measurement()
+    if not measurement.metadata.blinding:
+        raise InputError(f"{folder} is not blinded.")
+    measurement.metadata.blinding.hidden(measurement.survey.cosmology)
+    if new.path.is_dir() and any(new.path.iterdir()):
+        raise InputError(f"{output} is not empty. Give the open results a new folder.")
+    config = old.read_config().model_copy(update={"blinding": BlindingSettings()})
+    fingerprint = measurement.table.fingerprint
+    # The annotated catalogues hold nothing that is blinded, and stay where they are.
+    metadata = replace(measurement.metadata, blinding=None, annotated_crc={})
+    new.write_manifest(config, fingerprint, old.earlier_warnings(fingerprint))
+    write_weights(measurement.table, new.weights)
+    write_measurement(replace(measurement, metadata=metadata), new.measurement)
+    return check_run(output)
 
 
 def check_measurement(measurement: Measurement) -> Record:

@@ -16,6 +16,7 @@ from catweights.base.output import PathLike, write_json
 from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
+from catweights.config.blinding import Blinding
 from catweights.config.fields import Section
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
@@ -84,6 +85,11 @@ def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
     )
 
 
+def _blinding_tag(config: Config) -> str | None:
+    blinding = Blinding.of(config.blinding)
+    return blinding.tag if blinding else None
+
+
 def essentials(config: Config) -> Record:
     """Return the config's values that affect a result."""
     return config.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
@@ -113,8 +119,25 @@ class RunFolder:
             "weight_table": fingerprint,
             "folder": str(self.path.resolve()),
             "warnings": warnings,
+            "blinding": _blinding_tag(config),
         }
         write_json(self.manifest, record)
+
+    def require_same_blinding(self, config: Config) -> None:
+        """Refuse to blind an open folder, to open a blinded one, or to change its key."""
+        new = _blinding_tag(config)
+        # A damaged manifest is for `claim` to report, or for --overwrite to replace.
+        try:
+            old = read_record(self.manifest, FORMAT).get("blinding")
+        except InputError:
+            return
+        if old != new:
+            state = "open" if not old else "blinded with another key" if new else "blinded"
+            mend = f", or open it with `catweights unblind {self.path} -o DIR`" if not new else ""
+            raise InputError(
+                f"{self.path} is {state}, unlike the config's [blinding], and a folder never mixes "
+                f"the two. Choose another folder{mend}."
+            )
 
     def earlier_warnings(self, fingerprint: str) -> list[str]:
         """Return the warnings given while the files here were annotated with this table."""
@@ -179,6 +202,12 @@ class RunFolder:
             require_unchanged_files(
                 measurement.metadata.contents, Inputs(self.read_config()), self.path
             )
+        if (blinding := measurement.metadata.blinding) and self.manifest.exists():
+            # The key may have moved with the folder.
+            settings = self.read_config().blinding
+            moved = replace(blinding, settings=settings) if settings.key_file else blinding
+            metadata = replace(measurement.metadata, blinding=moved)
+            measurement = replace(measurement, metadata=metadata)
         return self._with_shared_draws(measurement)
 
     def _with_shared_draws(self, measurement: Measurement) -> Measurement:

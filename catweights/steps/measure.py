@@ -52,6 +52,7 @@ def measure_run(
     place, mpi = RunFolder(Path(folder)), Communicator(comm)
     inputs = Inputs(place.read_config() if config is None else load_config(config))
     mpi.require_same(inputs.config, place.path.resolve())
+    mpi.first(lambda: place.require_same_blinding(inputs.config))
     named = inputs.config.weights.table
     table = read_weights(named if named and not place.weights.exists() else place.weights)
     annotated = annotated_inputs(inputs, table, place)

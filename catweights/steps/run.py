@@ -79,6 +79,7 @@ def _plan_outputs(
     outputs = [folder.weights, *(task.target for task in tasks)]
     refuse_replacing([*(task.source for task in tasks), *inputs.source_inputs], outputs)
     outputs += [folder.manifest, folder.measurement, folder.results, folder.report]
+    folder.require_same_blinding(inputs.config)
     claim(folder.manifest, inputs.config, outputs, overwrite)
     inputs.check_randoms()
     return tasks, outputs

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from catweights.mock.settings import MockSettings
-from scripts.validation import designs, effects, ensemble, projected, weightings
+from scripts.validation import blinding, designs, effects, ensemble, projected, weightings
 from scripts.validation.mocks import FIELD_CENTRES
 
 SUITES = {
@@ -26,6 +26,7 @@ SUITES = {
         "sigma_e": 0.005,
     },
     "designs": {},
+    "blinding": {},
     "effects": {"area_deg2": 2000.0, "sources": 60_000},
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
     "scatter": {"area_deg2": 8000.0, "sources": 240_000, "z_error": 0.03},
@@ -43,6 +44,9 @@ def main() -> None:
     arguments = parser.parse_args()
     usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
     settings = MockSettings(**usual | SUITES[arguments.suite])
+    if arguments.suite == "blinding":
+        print(blinding.over_keys(arguments.mocks))
+        return
     if arguments.suite == "designs":
         print(designs.sweep(arguments.mocks, arguments.seed))
         return

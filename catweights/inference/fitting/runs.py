@@ -20,6 +20,7 @@ from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
 from catweights.probes import Statistic
+from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 from catweights.weights.selection import Bins, Selection, count_cut, each_point, summed
@@ -62,6 +63,10 @@ class RunFit:
             each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
             for each in survey.statistics
         }
+        for statistic, kept in self._kept.items():
+            if not survey.geometry and np.any(analyses.angles.highs[kept] > WIDEST_FLAT_ANGLE):
+                flag = statistic.name.replace("_", "-")
+                raise InputError(f"{NOT_FLAT} Fit with --{flag} 0 {WIDEST_FLAT_ANGLE:g}.")
         parameters = list(dict.fromkeys([*self._choose_parameters(parameters), *survey.priors]))
         model = Model(survey, analyses.angles, parameters, sigma8_response)
         datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
@@ -102,6 +107,7 @@ class RunFit:
             left_out=left_out,
             partly_analytic=self._is_completed,
             boost=analyses.boost,
+            blinded=results.blinded,
             health=health,
             warnings=warnings,
         )

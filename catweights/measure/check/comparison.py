@@ -86,7 +86,8 @@ class LensingComparison(Comparison):
     mismatch = "the lensing differs from its slices"
 
 
-Checks = dict[str, dict[str, ClusteringComparison | LensingComparison]]
+Entry = ClusteringComparison | LensingComparison
+Checks = dict[str, dict[str, Entry]]
 """The comparisons by parameter and statistic."""
 
 

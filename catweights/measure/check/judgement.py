@@ -192,7 +192,7 @@ class _Examiner:
         patches = estimates.patches
         entry = self._compare(weight, wide, tomographic, patches, model, measured)
         _, cross_p_value = null_test(cross, patches)
-        amplitude, error = _amplitude(entry, patches, model.covariance)
+        amplitude, error = amplitude_of(entry, patches, model.covariance)
         name = f"{weight.name} for {weight.parameter}"
         self._explain_unresolved(weight, entry)
         if cross_p_value < self.threshold:
@@ -208,7 +208,13 @@ class _Examiner:
             # An analytic error has no noise of its own to allow for.
             patches = patches if model.covariance is None else self._patches
             self.health += sign_findings(
-                weight.name, amplitude, error, patches, self._conventions(survey), survey
+                weight.name,
+                amplitude,
+                error,
+                patches,
+                self._conventions(survey),
+                survey,
+                bool(self._measurement.metadata.blinding),
             )
         boost = estimates.boost(weight)
         return LensingComparison(
@@ -349,7 +355,7 @@ class _Examiner:
         return [f"The slices that correlate most: {'; '.join(texts)}."] if texts else []
 
 
-def _amplitude(
+def amplitude_of(
     entry: Comparison, patches: int, analytic: Array | None
 ) -> tuple[float | None, float | None]:
     """Return γ_t over the model, and its error. Diagonal weights keep it free of jackknife bias."""

@@ -58,7 +58,13 @@ def examine_sky(
         )
         low, smallest = max(within - 2 * error, 0), float(np.nanmin(errors(slices)))
         findings += matching_findings(
-            (lenses, randoms_by_field), seen, projection, low, smallest, len(metadata.regions)
+            (lenses, randoms_by_field),
+            seen,
+            projection,
+            low,
+            smallest,
+            len(metadata.regions),
+            bool(metadata.blinding),
         )
     return findings
 

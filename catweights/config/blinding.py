@@ -1,0 +1,76 @@
+"""[blinding], and the hidden cosmology that its key stands for."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from catweights.base.errors import InputError
+from catweights.base.reading import read_errors
+from catweights.config.fields import File, Number, Section
+from catweights.config.model import Cosmology
+
+NOTICE = "These results are blinded: every measured value carries a hidden shift."
+
+
+class BlindingSettings(Section):
+    """The file with the secret text, and how far the hidden values may lie from the fiducial."""
+
+    key_file: File | None = None
+    sigma8_range: Number = Field(default=0.12, gt=0, le=0.25)
+    omega_m_range: Number = Field(default=0.05, ge=0, le=0.1)
+
+    @model_validator(mode="after")
+    def _has_a_key(self) -> Self:
+        defaults = type(self).model_fields
+        if not self.key_file and any(each != defaults[key].default for key, each in self):
+            raise ValueError("nothing is blinded without key_file. Give it")
+        return self
+
+    def digest(self, purpose: str) -> bytes:
+        """Return bytes that follow from the key, and tell nothing of those for another purpose."""
+        assert self.key_file is not None
+        with read_errors(self.key_file):
+            # A byte-order mark or other line ends must not make another key.
+            key = b" ".join(self.key_file.read_bytes().removeprefix(b"\xef\xbb\xbf").split())
+        if not key:
+            raise InputError(f"[blinding] key_file {self.key_file} is empty. Put any text in it.")
+        return hashlib.sha256(purpose.encode() + b"\0" + key).digest()
+
+
+@dataclass(frozen=True)
+class Blinding:
+    """How a measurement is blinded. `tag` tells keys apart, and holds nothing of their shifts."""
+
+    settings: BlindingSettings
+    tag: str
+
+    @classmethod
+    def of(cls, settings: BlindingSettings) -> "Blinding | None":
+        """Return that of a config, or None if it is open."""
+        if not settings.key_file:
+            return None
+        return cls(
+            settings,
+            settings.digest(f"tag {settings.sigma8_range} {settings.omega_m_range}")[:3].hex(),
+        )
+
+    def hidden(self, fiducial: Cosmology) -> dict[str, float]:
+        """Return σ8 and Ω_m, each drawn evenly within its range."""
+        if Blinding.of(self.settings) != self:
+            raise InputError(
+                f"{self.settings.key_file} is not the key that this run was blinded with. "
+                "Restore that key."
+            )
+        # CAMB needs some dark matter, and some dark energy.
+        room = min(fiducial.omega_m - fiducial.omega_b, 1 - fiducial.omega_m) / 2
+        ranges = {
+            "sigma8": self.settings.sigma8_range,
+            "omega_m": min(self.settings.omega_m_range, room),
+        }
+        return {
+            name: getattr(fiducial, name)
+            + reach * (int.from_bytes(self.settings.digest(name)) / 2**255 - 1)
+            for name, reach in ranges.items()
+        }
