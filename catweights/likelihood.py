@@ -1,12 +1,19 @@
 """A Cobaya likelihood of the compressed numbers. YAML files name it by this module's path."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
 
+from catweights.base.errors import InputError
 from catweights.base.records import from_record
-from catweights.inference.exports.sampling import FORMAT, NUMBERS_FILE, Numbers
+from catweights.config.blinding import NOTICE
+from catweights.inference.exports import chain_names
+from catweights.inference.exports.sampling import FORMAT, NUMBERS_FILE, Numbers, checksum_of
 from catweights.inference.fitting.result import s8_of
 from catweights.steps.folder import read_record
 
@@ -19,25 +26,65 @@ class Compressed(Likelihood):  # type: ignore[misc]
     It computes its own model, and so needs no theory code. Priors are left to Cobaya.
 
     Attributes:
-        folder: which holds compressed.json. If it has been moved, the working folder is tried.
+        folder: which holds compressed.json. If it has been moved, the folder of the YAML file and
+            the working folder are tried.
+        checksum: of that file, so that a chain cannot go on with other data.
         analysis: "compressed", or "uncompressed" for the whole vector.
     """
 
     folder: str = "."
+    checksum: str = ""
     analysis: str = "compressed"
+
+    @contextmanager
+    def _stopping(self) -> Iterator[None]:
+        """Cobaya would take any error but its own for a point of no likelihood, and go on."""
+        try:
+            yield
+        except InputError as error:
+            raise LoggedError(self.log, "%s", str(error)) from None
+
+    def _numbers_file(self) -> Path:
+        # Cobaya does not tell a likelihood where its input was read from.
+        beside = [Path(each).parent for each in sys.argv[1:] if each.endswith((".yaml", ".yml"))]
+        places = [each / NUMBERS_FILE for each in (Path(self.folder), *beside, Path())]
+        found = [each for each in places if each.exists()]
+        for path in found:
+            if self.checksum in ("", checksum_of(path)):
+                return path
+        if found:
+            raise InputError(
+                f"{found[0]} has changed since this input was written. Start a new chain from the "
+                f"cobaya.yaml beside it; its checksum is now {checksum_of(found[0])}."
+            )
+        raise InputError(f"There is no {places[0]}. Set `folder` to where it now is.")
 
     def initialize(self) -> None:
         """Read the numbers, and compute the spectra to interpolate."""
-        path = Path(self.folder if Path(self.folder).exists() else ".") / NUMBERS_FILE
-        numbers = from_record(Numbers, read_record(path, FORMAT))
-        for warning in numbers.warnings:
-            self.log.warning("%s", warning)
-        self._posterior = numbers.posterior(self.analysis)
+        with self._stopping():
+            numbers = from_record(Numbers, read_record(self._numbers_file(), FORMAT))
+            for warning in numbers.warnings:
+                self.log.warning("%s", warning)
+            if numbers.blinded:
+                self.log.warning(NOTICE)
+            self._posterior = numbers.posterior(self.analysis)
+        self._from_theory: list[str] = []
         self._has_refused = False
 
+    def get_can_support_params(self) -> list[str]:
+        """It must see every cosmological parameter, to follow it or to refuse it."""
+        return list(chain_names.KNOWN)
+
+    def initialize_with_params(self) -> None:
+        """Note which cosmological parameters the chain leaves to its theory code."""
+        with self._stopping():
+            free = self._posterior.model.parameters
+            self._from_theory = chain_names.from_theory(self.input_params, free)
+
     def get_requirements(self) -> list[str]:
-        """Every parameter of the fit must be sampled or fixed."""
-        return self._posterior.model.parameters
+        """Every parameter of the fit must be sampled, fixed or derived."""
+        own = [name for name in self._posterior.model.parameters if name not in chain_names.NAMES]
+        return [*own, *self._from_theory]
 
     def get_can_provide_params(self) -> list[str]:
         """S8 = σ8 √(Ω_m / 0.3)."""
@@ -46,10 +93,13 @@ class Compressed(Likelihood):  # type: ignore[misc]
     def logp(self, _derived: dict[str, float] | None = None, **values: float) -> float:
         """Return -χ² / 2, or -∞ outside the ranges in which the model is interpolated."""
         model = self._posterior.model
-        theta = np.array([values[name] for name in model.parameters], float)
+        values |= {name: self.provider.get_param(name) for name in self._from_theory}
+        with self._stopping():
+            followed = chain_names.followed(values, model.parameters, model.survey.cosmology)
+        theta = np.array([(values | followed)[name] for name in model.parameters], float)
         # Cobaya asks for derived values even at a refused point.
         if _derived is not None:
-            cosmology = dict(model.survey.cosmology) | values
+            cosmology = dict(model.survey.cosmology) | followed
             _derived["S8"] = s8_of(cosmology["sigma8"], cosmology["omega_m"])
         for name, value, low, high in zip(
             model.parameters, theta, model.lows, model.highs, strict=True

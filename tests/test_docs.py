@@ -67,10 +67,10 @@ def test_the_slurm_script_runs(tmp_path):
 
 def test_the_published_page_gives_its_s8_and_a_chains_input(public, tmp_path):
     page, name = ROOT / "docs/published.md", "des_y1_3x2pt_sacc_data.fits"
-    (config,), (compress, chain) = blocks(page, "toml"), blocks(page, "sh")
+    (config, _), (compress, chain) = blocks(page, "toml"), blocks(page, "sh")
     (tmp_path / "des_y1.toml").write_text(config)
     (tmp_path / name).symlink_to(public / "data/nz" / name)
-    shell(f"{compress}{chain.strip()} --test --no-mpi", tmp_path)
+    shell(f"{compress}{chain.strip()} --test", tmp_path)
     best, error = json.loads((tmp_path / "des/fit.json").read_text())["derived"]["S8"]
     stated = re.search(r"\| compressed \| 8 \| (\S+) ± (\S+)", page.read_text()).groups()
     assert [best, error] == pytest.approx([*map(float, stated)], abs=0.001)
@@ -100,7 +100,7 @@ def test_the_placeholder_example_is_reported():
 
 def test_the_published_config_is_valid_and_complete():
     page = ROOT / "docs/published.md"
-    (block,) = blocks(page, "toml")
+    block, _ = blocks(page, "toml")
     assert len(load_as(PublishedConfig, tomllib.loads(block)).priors) == 13
     assert all(f"`{key}`" in page.read_text() for key in DataSettings.model_fields)
 

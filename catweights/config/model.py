@@ -11,7 +11,7 @@ from catweights.base.errors import did_you_mean
 from catweights.config.fields import Listed, Number, Positive, Redshift, Section
 
 AMPLITUDES = ("sigma8", "bias")
-COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn")
+COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn", "omega_b")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
 SLICE_PARAMETERS = ("bias_bin", "b2_bin", "magnification", "lens_shift")
@@ -130,6 +130,7 @@ Priors = dict[str, tuple[Number, Positive]]
 RANGES = {
     "sigma8": (0.3, 1.6),
     "omega_m": (0.05, 0.98),
+    "omega_b": (0.005, 0.2),
     "h": (0.3, 1.2),
     "n_s": (0.5, 1.5),
     "w0": (-3.0, -0.3),

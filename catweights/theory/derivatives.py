@@ -18,6 +18,7 @@ _OTHER_STEP = 0.1
 _STEPS = {
     "sigma8": 0.02,
     "omega_m": 0.005,
+    "omega_b": 0.002,
     "w0": 0.04,
     "wa": 0.1,
     "n_s": 0.02,

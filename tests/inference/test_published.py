@@ -177,7 +177,7 @@ def test_the_yaml_runs_a_short_chain(folder, tmp_path):
     )
     line = [Path(sys.executable).with_name("cobaya-run"), "short.yaml", "--no-mpi"]
     subprocess.run(line, cwd=tmp_path, check=True, capture_output=True, timeout=300)
-    chain = Table.read(folder / "chains/chain.1.txt", format="ascii.commented_header")
+    chain = Table.read(tmp_path / "chains/chain.1.txt", format="ascii.commented_header")
     error = json.loads((folder / "fit.json").read_text())["derived"]["S8"][1]
     assert abs(np.average(chain["S8"], weights=chain["weight"]) - S8) < error
 

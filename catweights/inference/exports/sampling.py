@@ -1,17 +1,19 @@
 """What a sampler needs: the compressed numbers with their model, and Cobaya's input for them."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from catweights.base.errors import InputError, did_you_mean
+from catweights.base.fingerprints import file_crc
 from catweights.base.output import write_json, write_text
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.config.blinding import NOTICE
 from catweights.inference.fitting.model import Dataset, Model, range_of
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
+from catweights.tables.fits.header import printable
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.projected.rings import Rings
@@ -33,6 +35,8 @@ class Numbers:
     sigma8_response: str
     datasets: dict[str, Dataset]
     warnings: list[str]
+    bin_names: dict[str, list[str]] = field(default_factory=dict)
+    blinded: bool = False
 
     def posterior(self, analysis: str) -> Posterior:
         """Return one analysis's χ²."""
@@ -61,17 +65,27 @@ def write_for_sampler(
         fits.sigma8_response,
         kept,
         fits.warnings,
+        fits.bin_names,
+        fits.blinded,
     )
     write_json(folder / NUMBERS_FILE, numbers)
     write_text(folder / COBAYA_FILE, _cobaya_input(folder.resolve(), model.survey, fits))
 
 
+def checksum_of(path: Path) -> str:
+    """Return a file's checksum, with a prefix that keeps YAML from reading it as a number."""
+    return f"crc-{file_crc(path):08x}"
+
+
 def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:
     lines = [
         "# Run this with `cobaya-run cobaya.yaml`. The flat priors are the ranges of the model.",
+        *(f"# {printable(line)}" for line in fits.bin_key),
+        *([f"# {NOTICE}"] if fits.blinded else []),
         "likelihood:",
         "  catweights.likelihood.Compressed:",
         f"    folder: {json.dumps(str(folder), ensure_ascii=False)}",
+        f"    checksum: {checksum_of(folder / NUMBERS_FILE)}",
         "    analysis: compressed  # or uncompressed",
         "params:",
     ]
@@ -85,15 +99,8 @@ def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:
         if name in _LATEX:
             lines.append(f"    latex: '{_LATEX[name]}'")
     lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
-    slow = [name for name in fits.parameters if name in ("sigma8", *COSMOLOGICAL_PARAMETERS)]
-    if slow and (fast := [name for name in fits.parameters if name not in slow]):
-        lines += [
-            "    blocking:  # steps in the second block keep the spectra; list all that are sampled"
-        ]
-        lines += [f"      - [1, [{', '.join(block)}]]" for block in (slow, fast)]
     lines += [f"    covmat_params: [{', '.join(fits.parameters)}]", "    covmat:"]
     symmetric = (fits.covariance + fits.covariance.T) / 2
     lines += [f"      - [{', '.join(f'{each:.9e}' for each in row)}]" for row in symmetric]
-    return "\n".join(
-        [*lines, f"output: {json.dumps(str(folder / 'chains/chain'), ensure_ascii=False)}", ""]
-    )
+    # Cobaya makes this folder before it loads a likelihood, so the path must survive a move.
+    return "\n".join([*lines, "output: chains/chain  # in the working folder", ""])

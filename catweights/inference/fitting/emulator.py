@@ -14,7 +14,9 @@ from catweights.theory.cosmology import Background, universe
 from catweights.theory.spectra import Power, Projection
 
 _FACTORS = {"sigma8": 1.6, "omega_m": 1.65}
-_HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55, "log_t_agn": 0.6}
+_HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55, "log_t_agn": 0.6, "omega_b": 0.02}
+# How far below 0 the ranges keep w0 + wa, beyond which dark energy would rule the early universe.
+_LEAST_NEGATIVE = 0.03
 # Nested, so that each degree adds one run to those of the degrees below.
 _NODES = np.array([0, 1, -1, 0.65, -0.65])
 _MAIN_DEGREE, _OTHER_DEGREE = 5, 3
@@ -28,10 +30,20 @@ def emulated_range(cosmology: Cosmology, name: str) -> tuple[float, float]:
 def _value(cosmology: Cosmology, name: str, place: float) -> float:
     middle = getattr(cosmology, name)
     if name not in _FACTORS:
-        return float(middle + place * _HALF_WIDTHS[name])
+        return float(middle + place * _half_width(cosmology, name))
     # CAMB needs some dark matter, and some dark energy.
     room = min(0.8 * middle / cosmology.omega_b, 0.99 / middle) if name == "omega_m" else np.inf
     return float(middle * max(min(_FACTORS[name], room), 1.01) ** place)
+
+
+def _half_width(cosmology: Cosmology, name: str) -> float:
+    if name in ("w0", "wa"):
+        early = -(cosmology.w0 + cosmology.wa)
+        room = max(early - _LEAST_NEGATIVE, early / 2)
+        return _HALF_WIDTHS[name] * min(room / (_HALF_WIDTHS["w0"] + _HALF_WIDTHS["wa"]), 1)
+    if name == "omega_b":
+        return min(_HALF_WIDTHS[name], cosmology.omega_b / 2)
+    return _HALF_WIDTHS[name]
 
 
 class Emulator:

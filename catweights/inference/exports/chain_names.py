@@ -1,0 +1,111 @@
+"""The cosmology that a chain's parameters describe, under the names that other codes give them."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from catweights.base.errors import InputError
+from catweights.config.model import Cosmology
+
+NAMES = {
+    "sigma8": ("sigma8", "sigma_8"),
+    "omega_m": ("omegam", "omega_m", "Omega_m"),
+    "omega_b": ("omegab", "omega_b", "Omega_b"),
+    "h": ("H0", "h"),
+    "n_s": ("ns", "n_s"),
+    "w0": ("w", "w0", "w0_fld"),
+    "wa": ("wa", "wa_fld"),
+    "log_t_agn": ("HMCode_logT_AGN", "log_t_agn"),
+    "m_nu": ("mnu", "m_nu", "m_ncdm"),
+}
+"""The usual names of each of our parameters. The first is CAMB's."""
+
+_AMPLITUDES = ("As", "logA", "A_s", "ln_A_s_1e10")
+_SOUND_HORIZONS = ("cosmomc_theta", "thetastar", "theta_s_100")
+_NOT_MODELLED = {"omk": 0.0, "Omega_k": 0.0, "nnu": 3.044, "nrun": 0.0, "alpha_s": 0.0}
+KNOWN = (
+    *(name for names in NAMES.values() for name in names),
+    *("ombh2", "omch2", "omega_cdm", *_AMPLITUDES, *_SOUND_HORIZONS, *_NOT_MODELLED),
+)
+# Codes count the neutrinos' density a little differently.
+_AGREEMENT = 2e-3
+_NEUTRINO_EV = 93.14
+
+
+@dataclass(frozen=True)
+class Given:
+    """A value, with the chain's name for what set it."""
+
+    value: float
+    name: str
+
+
+def _differ(first: float, second: float) -> bool:
+    return not math.isclose(first, second, rel_tol=_AGREEMENT, abs_tol=1e-5)
+
+
+def cosmology_in(values: Mapping[str, float], fiducial: Cosmology) -> dict[str, Given]:
+    """Return those of our parameters that a chain's values set, or refuse ones that disagree."""
+    values, found = dict(values), dict[str, Given]()
+    if "omega_cdm" in values:
+        # CLASS writes the physical densities in lower case.
+        physical = {"omega_cdm": "omch2", "omega_b": "ombh2"}
+        values = {physical.get(name, name): value for name, value in values.items()}
+
+    def add(ours: str, given: Given) -> None:
+        first = found.setdefault(ours, given)
+        if _differ(first.value, given.value):
+            raise InputError(
+                f"The chain sets {ours} twice, by {first.name} and by {given.name}. Remove one "
+                "from its params, or define it from the other."
+            )
+
+    for ours, names in NAMES.items():
+        for name in (each for each in names if each in values):
+            add(ours, Given(values[name] / (100 if name == "H0" else 1), name))
+    now = dict(fiducial) | {name: each.value for name, each in found.items()}
+    if "ombh2" in values:
+        now["omega_b"] = values["ombh2"] / now["h"] ** 2
+        add("omega_b", Given(now["omega_b"], "ombh2 and H0"))
+    if "omch2" in values:
+        others = (values["omch2"] + now["m_nu"] / _NEUTRINO_EV) / now["h"] ** 2
+        add("omega_m", Given(now["omega_b"] + others, "omch2"))
+    return found
+
+
+def from_theory(inputs: Collection[str], free: Collection[str]) -> list[str]:
+    """Return the names that a theory code must derive, since the chain's inputs do not set them."""
+    is_set = {ours for ours, names in NAMES.items() if any(each in inputs for each in names)}
+    is_set |= {"omega_m"} if "omch2" in inputs or "omega_cdm" in inputs else set()
+    is_set |= {"omega_b"} if "ombh2" in inputs else set()
+    wanted = {name for name in free if name in NAMES}
+    if amplitudes := [name for name in _AMPLITUDES if name in inputs]:
+        if "sigma8" in is_set:
+            raise InputError(
+                f"The chain sets the amplitude twice, by sigma8 and by {amplitudes[0]}. Remove one."
+            )
+        wanted.add("sigma8")
+    if any(name in inputs for name in _SOUND_HORIZONS):
+        wanted.add("h")
+    return sorted(NAMES[name][0] for name in wanted - is_set)
+
+
+def followed(
+    values: Mapping[str, float], free: Collection[str], fiducial: Cosmology
+) -> dict[str, float]:
+    """Return the free cosmological parameters, or refuse a chain that changes any other."""
+    for name, usual in _NOT_MODELLED.items():
+        if _differ(values.get(name, usual), usual):
+            raise InputError(f"The model holds only for {name} = {usual:g}. Fix it at that.")
+    found = cosmology_in(values, fiducial)
+    for ours, given in found.items():
+        if ours not in free and _differ(given.value, built := getattr(fiducial, ours)):
+            mend = f"If it is fixed, set [cosmology] {ours} to the chain's value"
+            if ours != "m_nu":
+                mend += f". If it varies, add {ours} to [weights] parameters, or to [priors]"
+            raise InputError(
+                f"The chain gives {ours} = {given.value:.4g} by {given.name}, but this likelihood "
+                f"was built for {built:g} alone. {mend}. Then run `catweights run` and `fit`, or "
+                "`compress`, again."
+            )
+    return {name: each.value for name, each in found.items() if name in free}

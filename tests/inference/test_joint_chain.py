@@ -1,0 +1,106 @@
+"""The likelihood beside other likelihoods and a theory code."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cobaya.log import LoggedError
+from cobaya.model import get_model
+from cobaya.yaml import yaml_load_file
+
+import catweights
+from catweights import InputError
+from catweights.config.model import Cosmology
+from catweights.inference.exports.chain_names import followed, from_theory
+from catweights.inference.fitting.emulator import emulated_range
+from tests.inference.published_vector import CONFIG, write_sacc
+
+BIASES = {"bias_bin1": 1.5, "bias_bin2": 2.0}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, vector):
+    folder = tmp_path_factory.mktemp("joint")
+    data = {"data": {"file": write_sacc(folder / "v.fits", *vector)}, "priors": {}}
+    catweights.compress_published(CONFIG | data, folder / "out")
+    return folder / "out"
+
+
+def evaluate(folder, theory=None, **values):
+    info = {"likelihood": yaml_load_file(str(folder / "cobaya.yaml"))["likelihood"]}
+    info |= {"theory": theory or {}, "params": values | BIASES | {"S8": None}}
+    log_likelihood, (s8,) = get_model(info).loglike({})
+    return log_likelihood, s8
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"omegam": 0.34, "sigma8": 0.7, "H0": 69, "ns": 0.97, "w": -1, "omk": 0},
+        {"Omega_m": 0.34, "sigma_8": 0.7},
+        {"omch2": 0.292 * 0.69**2, "ombh2": 0.048 * 0.69**2, "H0": 69, "sigma8": 0.7},
+        {"omega_cdm": 0.292 * 0.69**2, "omega_b": 0.048 * 0.69**2, "h": 0.69, "sigma8": 0.7},
+    ],
+)
+def test_the_usual_names_give_the_same_likelihood_and_s8(folder, values):
+    expected, _ = evaluate(folder, omega_m=0.34, sigma8=0.7)
+    assert evaluate(folder, **values) == pytest.approx((expected, 0.7 * np.sqrt(0.34 / 0.3)))
+
+
+def test_sigma8_comes_from_camb_when_the_chain_has_the_primordial_amplitude(folder):
+    values = {"omch2": 0.292 * 0.69**2, "ombh2": 0.048 * 0.69**2, "H0": 69, "ns": 0.97, "mnu": 0}
+    _, low = evaluate(folder, {"camb": None}, As=1.2e-9, **values)
+    _, high = evaluate(folder, {"camb": None}, As=1.2e-9 * 1.1**2, **values)
+    assert high / low == pytest.approx(1.1, 1e-3)
+
+
+def test_a_parameter_that_it_was_not_built_for_stops_the_chain(folder):
+    with pytest.raises(LoggedError, match=r"h = 0.75 by H0.*add h to \[weights\] parameters"):
+        evaluate(folder, omega_m=0.3, sigma8=0.7, H0=75)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"omega_m": 0.3, "omegam": 0.32}, "twice, by omegam and by omega_m"),
+        ({"mnu": 0.06}, r"set \[cosmology\] m_nu"),
+        ({"omk": 0.01}, "only for omk = 0"),
+        ({"ombh2": 0.025}, "omega_b = 0.051"),
+    ],
+)
+def test_what_the_model_cannot_follow_is_named(values, message):
+    with pytest.raises(InputError, match=message):
+        followed(values, ["omega_m"], Cosmology())
+
+
+def test_two_amplitudes_are_refused():
+    with pytest.raises(InputError, match="by sigma8 and by As"):
+        from_theory(["sigma8", "As"], ["sigma8"])
+
+
+@pytest.mark.parametrize(
+    ("w0", "wa"), [(-1, 0), (-0.9, 0), (-0.75, -0.86), (-0.6, 0.5), (-1.1, 0.6)]
+)
+def test_dark_energy_never_rules_the_early_universe_within_the_ranges(w0, wa):
+    ends = [emulated_range(Cosmology(w0=w0, wa=wa), name)[1] for name in ("w0", "wa")]
+    assert w0 + wa < sum(ends) < 0
+
+
+def test_a_moved_input_takes_more_parameters_and_refuses_changed_data(folder, tmp_path):
+    moved = shutil.copytree(folder, tmp_path / "moved")
+    text = (moved / "cobaya.yaml").read_text().replace(str(folder), str(tmp_path / "gone"))
+    text = text.replace("likelihood:\n", 'likelihood:\n  other: "lambda x: -x**2"\n')
+    text = text.replace("\nparams:\n", "\nparams:\n  x: {prior: {min: -1, max: 1}}\n")
+    (moved / "cobaya.yaml").write_text(text.replace("  mcmc:\n", "  mcmc:\n    max_samples: 5\n"))
+
+    def cobaya(*arguments):
+        line = [Path(sys.executable).with_name("cobaya-run"), *arguments]
+        return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+
+    assert cobaya("moved/cobaya.yaml").returncode == 0 and not (tmp_path / "gone").exists()
+    with (moved / "compressed.json").open("a") as file:
+        file.write(" ")
+    assert "has changed since" in cobaya("moved/cobaya.yaml", "--resume").stdout
