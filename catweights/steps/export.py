@@ -29,7 +29,7 @@ def export(
     Args:
         run: a finished run's folder, or a measurement.
         output: the folder to write; by default `export` inside the run's.
-        covariance: "jackknife", "analytic", or "auto" for the former where the patches suffice.
+        covariance: "jackknife", "analytic", or "auto" for the former where the patches are ample.
         sacc: whether to write sacc files; by default, if sacc is installed.
         overwrite: replace an earlier export.
         mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.

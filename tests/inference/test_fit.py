@@ -1,5 +1,6 @@
 """The whole chain on a few simulated fields: fits and exports."""
 
+import configparser
 import json
 from dataclasses import replace
 
@@ -11,11 +12,13 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.config.published import DataSettings
 from catweights.inference.covariances import Covariance
 from catweights.inference.fitting import runs
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
+from catweights.survey.published_files import read_published
 from scripts.validation import ensemble
 from tests.helpers import ROOT, command
 from tests.oracles import ccl_correlation, ccl_cosmology
@@ -260,3 +263,31 @@ def test_the_noise_of_the_jackknife_reaches_the_quoted_errors(measurement, monke
     np.testing.assert_allclose(
         inflated["error"], np.sqrt(factors[0]) * np.array(plain["error"]), 1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["slices", "compressed_sigma8"])
+def test_a_plain_inverse_of_the_exported_covariance_is_unbiased(exported, name):
+    table = Table.read(exported / f"{name}.ecsv")
+    if name == "slices":
+        assert table.meta["covariance"] == "analytic Gaussian" and len(table) > 10
+        return
+    spread = table["jackknife"] - table["jackknife"].mean(axis=1)[:, None]
+    hartlap = 39 / (40 - len(table) - 2)
+    np.testing.assert_allclose(table["covariance"], hartlap * 39 / 40 * spread @ spread.T, 1e-6)
+
+
+def test_the_sacc_and_the_two_point_file_read_back_as_the_same_vector(exported):
+    ours, theirs = (
+        read_published(DataSettings(file=exported / name))
+        for name in ("slices.sacc.fits", "slices_two_point.fits")
+    )
+    table = Table.read(exported / "slices.ecsv")
+    assert ours.points == theirs.points
+    np.testing.assert_array_equal(ours.covariance, theirs.covariance)
+    values = [each.value for each in ours.points]
+    np.testing.assert_allclose(values, table["value"] + table["integral_constraint"])
+    window = sacc.Sacc.load_fits(str(exported / "slices.sacc.fits")).data[0].tags["window"]
+    assert (window.min, window.max) == (table["theta_min"][0], table["theta_max"][0])
+    pipeline = configparser.ConfigParser()
+    pipeline.read(exported / "cosmosis.ini")
+    assert set(pipeline["pipeline"]["modules"].split()) < set(pipeline.sections())

@@ -63,7 +63,7 @@ def test_mocks_that_cannot_give_the_covariance_are_refused(data, mocks, table):
         ([*mocks, measured(small_survey(20), other)], "other weights"),
         (
             [*mocks, measured(small_survey(20), table, measure={"theta_arcmin": [5, 40]})],
-            "other angular bins",
+            "other bins",
         ),
         ([*mocks, mocks[0]], "number 13 repeats the lenses of number 1"),
         ([*mocks, measured(small_survey(2), table, measure={"seed": 5})], "lenses of number 2"),

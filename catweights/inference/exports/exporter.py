@@ -1,36 +1,35 @@
-"""Writing a measurement as ECSV tables and sacc files, for other likelihood codes."""
+"""Writing a measurement as ECSV tables, sacc files and a CosmoSIS pipeline."""
 
 import io
-import json
-import tempfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from catweights.base.arrays import Array, midpoints, subdivide
-from catweights.base.errors import import_extra
-from catweights.base.messages import warn_each
+from catweights.base.errors import InputError
+from catweights.base.messages import log, warn_each
 from catweights.base.output import refuse_existing, write_bytes
 from catweights.base.records import Record, to_record
 from catweights.inference.covariances import Covariances, Make, require_kind
+from catweights.inference.exports import cosmosis
+from catweights.inference.exports.content import Content, Point, Tracer
+from catweights.inference.exports.sacc_files import sacc_bytes
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import RADIUS, THETA, W_P, Probe, Statistic
-from catweights.tables.fits.header import printable
+from catweights.probes import RADIUS, THETA, W_P, Probe
 from catweights.theory.distributions import Distribution
 from catweights.theory.projected.rings import bins_of
 from catweights.version import __version__
 from catweights.weights.selection import Selection
 
-FORMAT, PROJECTED_FORMAT = 1, 2
+FORMAT = 2
 _TRACER_STEP = 0.001
-_Tracers = dict[str, tuple[Array, Array]]
+_TWO_POINT_FILE = "slices_two_point.fits"
 
 
 @dataclass(frozen=True)
@@ -47,24 +46,6 @@ class _DataSet:
     vector: Vector
     samples: list[tuple[str, Probe]]
     profiles: dict[str, Array]
-
-
-@dataclass(frozen=True)
-class _Point:
-    """One row of a data table. Separations are in the unit of the statistic's axis."""
-
-    statistic: Statistic
-    tracers: tuple[str, str]
-    low: float
-    high: float
-    value: float
-
-    @property
-    def separations(self) -> dict[str, float]:
-        """The bin's mean by area and its edges, under their names in the files."""
-        name, low, high = self.statistic.axis.name, self.low, self.high
-        mean = 2 / 3 * (high**3 - low**3) / (high**2 - low**2)
-        return {name: mean, f"{name}_min": low, f"{name}_max": high}
 
 
 class Exporter:
@@ -91,7 +72,6 @@ class Exporter:
 
     def write(self, folder: Path, with_sacc: bool, overwrite: bool) -> list[Path]:
         """Write every file, and return their paths."""
-        sacc = import_extra("sacc", "sacc", "Writing sacc files") if with_sacc else None
         files: dict[Path, bytes] = {}
         results = results_of(self._analyses)
         warnings = [*results.warnings, *self._covariances.warnings]
@@ -102,13 +82,13 @@ class Exporter:
             "weight_table": results.weight_table,
             "measurement": self._analyses.measurement.identity,
             "boost": self._analyses.boost,
+            "blinded": results.blinded,
             "verdict": results.verdict.headline,
             "health": results.health,
             "warnings": warnings,
         }
         if geometry := self._analyses.survey.geometry:
             header |= {
-                "format": PROJECTED_FORMAT,
                 "pi_max": geometry.pi_max,
                 "distances_from": geometry.cosmology,
                 "units": {
@@ -119,32 +99,44 @@ class Exporter:
             }
         for data in self._data_sets():
             if data.vector.has_pairs.any():
-                matrix, kind = self._covariance_of(data)
-                meta = header | {"covariance": kind}
-                tables = {data.name: self._data_table(data, matrix)}
-                if data.profiles:
-                    tables[f"{data.name}_nz"] = self._nz_table(data)
-                for name, table in tables.items():
-                    table.meta, text = to_record(meta), io.StringIO()
-                    table.write(text, format="ascii.ecsv")
-                    files[folder / f"{name}.ecsv"] = text.getvalue().encode()
-                if sacc and data.profiles:
-                    tracers = self._tracers(data)
-                    content = self._to_sacc(
-                        sacc, data, matrix, meta, {name: name for name in tracers}, tracers
-                    )
-                    files[folder / f"{data.name}.sacc.fits"] = _as_bytes(content)
-                    if not geometry:
-                        content = self._to_sacc(
-                            sacc, data, matrix, meta, *self._for_cosmosis(tracers)
-                        )
-                        files[folder / f"{data.name}_cosmosis.sacc.fits"] = _as_bytes(content)
+                matrix, described = self._covariance_of(data)
+                meta = to_record(header | described)
+                content = Content(self._points(data), matrix, self._tracers(data), meta)
+                own = self._files(data, content, with_sacc)
+                files |= {folder / name: each for name, each in own.items()}
+        for table in folder.glob("*.ecsv"):
+            text = table.read_bytes()
+            if b"weight_table" in text and (b"blinded: true" in text) != results.blinded:
+                raise InputError(
+                    f"{folder} holds an export that is {'open' if results.blinded else 'blinded'}, "
+                    "unlike this one. Choose another folder."
+                )
         if not overwrite:
             for path in files:
                 refuse_existing(path)
-        for path, content in files.items():
-            write_bytes(path, content)
+        for path, each in files.items():
+            write_bytes(path, each)
         return list(files)
+
+    def _files(self, data: _DataSet, content: Content, with_sacc: bool) -> dict[str, bytes]:
+        files = {f"{data.name}.ecsv": _ecsv(_data_table(content, data.vector), content.meta)}
+        if not content.tracers:
+            return files
+        files[f"{data.name}_nz.ecsv"] = _ecsv(_nz_table(content), content.meta)
+        if with_sacc:
+            files[f"{data.name}.sacc.fits"] = sacc_bytes(content)
+        if self._analyses.survey.geometry:
+            return files
+        renamed = cosmosis.renamed(content)
+        if with_sacc:
+            # CosmoSIS takes any window for one in multipoles.
+            files[f"{data.name}_cosmosis.sacc.fits"] = sacc_bytes(renamed, with_windows=False)
+        # Its standard model has one bias for each tracer, which is wrong for a wide bin.
+        if data.name == "slices":
+            files[_TWO_POINT_FILE] = cosmosis.two_point_bytes(renamed, self._edges)
+            texts = cosmosis.pipeline(renamed, self._analyses.survey, self._edges, _TWO_POINT_FILE)
+            files |= {name: text.encode() for name, text in texts.items()}
+        return files
 
     def _data_sets(self) -> Iterator[_DataSet]:
         analyses, z = self._analyses, self._lenses[0]
@@ -172,7 +164,8 @@ class Exporter:
             profiles = {name: np.maximum(sign * signed[w], 0) for name, (w, sign) in parts.items()}
             yield _DataSet(f"wide_{parameter}", make, make(analyses), samples, profiles)
 
-    def _covariance_of(self, data: _DataSet) -> tuple[Array, str]:
+    def _covariance_of(self, data: _DataSet) -> tuple[Array, Record]:
+        """Return a covariance whose plain inverse is unbiased, and its description."""
         chosen = self._covariances.choose(
             self._covariance,
             data.make,
@@ -180,50 +173,36 @@ class Exporter:
             data.name,
             may_fall_back=self._covariance != "jackknife",
         )
-        if chosen.kind == "mocks":
-            return chosen.corrected(0)[0], f"{chosen.samples} mocks, with Hartlap's factor"
+        if not chosen.samples:
+            log.info("%s has the analytic Gaussian covariance.", data.name)
+            return chosen.matrix, {"covariance": "analytic Gaussian"}
+        words = f"{chosen.samples} mocks"
         if chosen.kind == "jackknife":
-            rest = (
-                "" if chosen.modelled is None else ", and analytic for source bins in few of them"
-            )
-            return chosen.matrix, f"jackknife of {chosen.samples} patches{rest}"
-        return chosen.matrix, "analytic Gaussian"
+            words = f"jackknife of {chosen.samples} patches"
+        described: Record = {"covariance": f"{words}, with Hartlap's factor"}
+        if chosen.modelled is None:
+            described |= {"covariance_samples": chosen.samples, "covariance_factor": chosen.hartlap}
+        else:
+            described["covariance"] += ", and analytic for source bins in few of them"
+        log.info("%s has the covariance of: %s.", data.name, described["covariance"])
+        return chosen.corrected(0)[0], described
 
-    def _points(self, data: _DataSet) -> Iterator[_Point]:
-        sources = list(self._sources)
-        for (lens, probe), values in zip(data.samples, data.vector.samples[0], strict=True):
-            for low, high, value in zip(self._edges[:-1], self._edges[1:], values, strict=True):
-                if np.isnan(value):
-                    continue
-                partner = [lens, *sources][probe.partner(0, 1)]
-                yield _Point(probe.statistic, (partner, lens), low, high, value)
+    def _points(self, data: _DataSet) -> list[Point]:
+        analyses, vector = self._analyses, data.vector
+        bins = bins_of(self._edges, analyses.survey)
+        model = bins.correlate(analyses.projection, vector.observables)
+        columns = [vector.samples[0], model, model - analyses.prediction(vector.observables)]
+        points = []
+        for row, index in zip(*np.nonzero(vector.has_pairs), strict=True):
+            lens, probe = data.samples[row]
+            partner = [lens, *self._sources][probe.partner(0, 1)]
+            numbers = [*self._edges[index : index + 2], *(each[row, index] for each in columns)]
+            points.append(Point(probe.statistic, (partner, lens), *numbers))
+        return points
 
-    def _data_table(self, data: _DataSet, matrix: Array) -> Table:
-        rows = [
-            {
-                "statistic": each.statistic.name,
-                "tracer_1": each.tracers[0],
-                "tracer_2": each.tracers[1],
-            }
-            | each.separations
-            | {"value": each.value}
-            for each in self._points(data)
-        ]
-        # Astropy's units have no h, so those of projected statistics stand in the metadata.
-        angles = [name for name in rows[0] if name.startswith(THETA.name)]
-        table = Table(rows, units=dict.fromkeys(angles, THETA.unit))
-        table["error"] = np.sqrt(np.diag(matrix))
-        analyses, observables = self._analyses, data.vector.observables
-        model = bins_of(self._edges, analyses.survey).correlate(analyses.projection, observables)
-        table["model"] = model[data.vector.has_pairs]
-        table["integral_constraint"] = (model - analyses.prediction(observables))[
-            data.vector.has_pairs
-        ]
-        table["covariance"] = matrix
-        table["jackknife"] = data.vector.samples[1:, data.vector.has_pairs].T
-        return table
-
-    def _tracers(self, data: _DataSet) -> _Tracers:
+    def _tracers(self, data: _DataSet) -> dict[str, Tracer]:
+        if not data.profiles:
+            return {}
         z, density = self._lenses
         lenses = {name: (z, density * profile) for name, profile in data.profiles.items()}
         if self._is_displaced:
@@ -233,8 +212,17 @@ class Exporter:
                 name: _sampled(Distribution(projection.nodes.edges, each))
                 for name, each in true.items()
             }
-        tracers = lenses | (self._sources if self._analyses.measurement.source_bins else {})
-        return {name: (z, nz / np.trapezoid(nz, z)) for name, (z, nz) in tracers.items()}
+        bias, universe = self._analyses.survey.bias, self._analyses.projection.universe
+        tracers = {
+            name: Tracer(z, nz, bias.at(z, universe) * self._bias_factor(data.profiles[name]))
+            for name, (z, nz) in lenses.items()
+        }
+        if self._analyses.measurement.source_bins:
+            tracers |= {name: Tracer(*each) for name, each in self._sources.items()}
+        return {
+            name: replace(each, nz=each.nz / np.trapezoid(each.nz, each.z))
+            for name, each in tracers.items()
+        }
 
     def _bias_factor(self, profile: Array) -> float:
         """Return the mean over a sample of what its slices' own biases multiply b(z) by."""
@@ -242,61 +230,36 @@ class Exporter:
         factors = np.interp(z, projection.z, projection.bias_factors)
         return float(np.average(factors, weights=density * profile))
 
-    def _nz_table(self, data: _DataSet) -> Table:
-        rows = [
-            (name, *point)
-            for name, columns in self._tracers(data).items()
-            for point in zip(*columns, strict=True)
-        ]
-        return Table(rows=rows, names=("tracer", "z", "nz"))
 
-    def _for_cosmosis(self, tracers: _Tracers) -> tuple[dict[str, str], _Tracers]:
-        """Return names that count from 0, and n(z) on one even grid for each kind of tracer."""
-        names, regridded = {}, {}
-        for prefix, is_source in (("lens", False), ("source", True)):
-            own = {
-                name: each for name, each in tracers.items() if (name in self._sources) == is_source
-            }
-            top = max((z[-1] for z, _ in own.values()), default=1)
-            step = max(_TRACER_STEP, round(top / 2000, 3))
-            edges = np.arange(0, top + 2 * step, step)
-            for index, (name, (z, nz)) in enumerate(own.items()):
-                cells = np.r_[1.5 * z[0] - z[1] / 2, midpoints(z), 1.5 * z[-1] - z[-2] / 2]
-                even = Distribution(cells, nz * np.diff(cells)).rebinned(edges).scaled_to(1)
-                names[name], regridded[name] = f"{prefix}_{index}", (midpoints(edges), even.density)
-        return names, regridded
+def _data_table(content: Content, vector: Vector) -> Table:
+    rows = [
+        {"statistic": each.statistic.name, "tracer_1": each.tracers[0], "tracer_2": each.tracers[1]}
+        | each.separations
+        | {"value": each.value, "error": error}
+        | {"model": each.model, "integral_constraint": each.integral_constraint}
+        for each, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
+    ]
+    # Astropy's units have no h, so those of projected statistics stand in the metadata.
+    angles = [name for name in rows[0] if name.startswith(THETA.name)]
+    table = Table(rows, units=dict.fromkeys(angles, THETA.unit))
+    table["covariance"] = content.covariance
+    table["jackknife"] = vector.samples[1:, vector.has_pairs].T
+    return table
 
-    def _to_sacc(
-        self,
-        sacc: Any,
-        data: _DataSet,
-        matrix: Array,
-        meta: Record,
-        names: dict[str, str],
-        tracers: _Tracers,
-    ) -> Any:
-        result = sacc.Sacc()
-        # sacc's metadata are single values, so lists go in as JSON.
-        described = to_record(meta) | {"tracers": {new: old for old, new in names.items()}}
-        for key, value in described.items():
-            result.metadata[key] = json.dumps(value) if isinstance(value, list | dict) else value
-        result.metadata["verdict"] = printable(meta["verdict"])
-        survey, universe = self._analyses.survey, self._analyses.projection.universe
-        for name, (z, nz) in tracers.items():
-            if name in self._sources:
-                result.add_tracer("NZ", names[name], z, nz, quantity="galaxy_shear")
-            else:
-                bias = {
-                    "bias": survey.bias.at(z, universe) * self._bias_factor(data.profiles[name])
-                }
-                result.add_tracer(
-                    "NZ", names[name], z, nz, quantity="galaxy_density", extra_columns=bias
-                )
-        for point in self._points(data):
-            pair = tuple(names[each] for each in point.tracers)
-            result.add_data_point(point.statistic.sacc_type, pair, point.value, **point.separations)
-        result.add_covariance(matrix)
-        return result
+
+def _nz_table(content: Content) -> Table:
+    rows = [
+        (name, *point)
+        for name, each in content.tracers.items()
+        for point in zip(each.z, each.nz, strict=True)
+    ]
+    return Table(rows=rows, names=("tracer", "z", "nz"))
+
+
+def _ecsv(table: Table, meta: Record) -> bytes:
+    table.meta, text = meta, io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    return text.getvalue().encode()
 
 
 def _shifted(nz: Distribution, shift: float) -> Distribution:
@@ -311,11 +274,3 @@ def _sampled(nz: Distribution, breaks: Array | None = None) -> tuple[Array, Arra
     padded = np.unique(np.r_[max(outer[0] - 2 * step, 0), outer, outer[-1] + 2 * step])
     fine = nz.rebinned(subdivide(padded, step))
     return midpoints(fine.edges), fine.density
-
-
-def _as_bytes(content: Any) -> bytes:
-    # sacc writes only to a named file, and not atomically.
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder) / "draft.fits"
-        content.save_fits(str(draft))
-        return draft.read_bytes()
