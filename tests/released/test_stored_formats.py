@@ -16,7 +16,9 @@ from cobaya.yaml import yaml_load_file
 import catweights
 from catweights.base.records import from_record
 from catweights.inference.exports.sampling import Numbers
+from catweights.inference.forecast.result import Forecast
 from catweights.steps.folder import RunFolder
+from catweights.steps.predict import ProjectedPrediction
 from tests.helpers import ROOT, assert_same_fits
 
 STORED = ROOT / "tests/stored"
@@ -41,13 +43,16 @@ def test_stored_columns_are_recognised_as_ours(run, table):
 
 
 def test_the_stored_sums_give_the_stored_results(run):
-    stored = json.loads((run / "results.json").read_text())["checks"]
+    record = json.loads((run / "results.json").read_text())
+    stored = record["checks"]
     found = catweights.check_run(run)["checks"]
     for parameter, group in stored.items():
         for statistic, entry in group.items():
             for key in ("wide", "wide_error", "tomographic", "p_value"):
-                # A difference that the model expects comes from CAMB, and varies with its build.
+                # A hidden shift, or a difference that the model expects, comes from CAMB, and varies
+                # with its build.
                 is_modelled = key == "p_value" and np.any(entry.get("expected_difference", 0))
+                is_modelled |= record.get("blinded", False)
                 np.testing.assert_allclose(
                     found[parameter][statistic][key], entry[key], 1e-4 if is_modelled else 1e-8
                 )
@@ -84,3 +89,28 @@ def test_a_stored_compress_folder_is_made_again_without_overwrite(folder, tmp_pa
     copy = shutil.copytree(folder, tmp_path / "copy")
     stored = json.loads((folder / "fit.json").read_text())
     assert_same_fits(catweights.compress_published(copy / "published.toml", copy), stored)
+
+
+def test_a_stored_alias_is_known_as_ours_and_its_original_as_the_users(table, tmp_path):
+    stored = STORED / "annotated_format_2/lenses.fits"
+    catweights.annotate(table, stored, tmp_path / "out.fits", overwrite=True)
+    original = Table.read(stored)["WEIGHT_FKP_ORIGINAL"]
+    np.testing.assert_array_equal(Table.read(tmp_path / "out.fits")["WEIGHT_FKP"], original)
+
+
+@pytest.mark.parametrize("name", ["format_3", "format_3_projected"])
+def test_a_stored_export_has_the_columns_and_values_of_a_new_one(name, tmp_path):
+    catweights.export(shutil.copytree(STORED / name, tmp_path / "run"), sacc=False)
+    old, new = (
+        Table.read(each / "wide_sigma8.ecsv") for each in (STORED / name, tmp_path / "run/export")
+    )
+    assert set(old.colnames) <= set(new.colnames) and old.meta.keys() <= new.meta.keys()
+    np.testing.assert_allclose(new["value"], old["value"], 1e-8)
+
+
+def test_stored_projected_predictions_and_forecasts_keep_their_keys():
+    folder = STORED / "format_3_projected"
+    model = from_record(ProjectedPrediction, json.loads((folder / "model.json").read_text()))
+    forecast = from_record(Forecast, json.loads((folder / "forecast.json").read_text()))
+    assert (model.format, model.delta_sigma.shape) == (2, (1, 2, 2))
+    assert (forecast.format, forecast.systematics, len(forecast.fits)) == (2, None, 12)
