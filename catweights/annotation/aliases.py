@@ -23,8 +23,8 @@ def checked_aliases(write_as: Mapping[str, str], table: WeightTable) -> Aliases:
     for name, column in write_as.items():
         if not _NAME.fullmatch(name) or name.upper() in taken:
             raise InputError(
-                f"--as cannot write {name!r}. Give NAME=COLUMN, where NAME has letters, digits and "
-                "_, and is not a name that is written anyway."
+                f"--as cannot write {name!r}. Give your pipeline's name first, of letters, digits "
+                f"and _, and our column second, as in WEIGHT_FKP={table.columns[0]}."
             )
         if column.upper() not in weights:
             raise InputError(

@@ -47,7 +47,8 @@ def annotate_all(
         for result in finished:
             log.info("%s", result)
     if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
-        tally = f"{len(failures)} of {len(tasks)} files failed, and the others are done:"
+        tally = f"{len(failures)} of {len(tasks)} files failed"
+        tally += ", and the others are done:" if finished else ":"
         raise SharedError("\n  ".join([tally, *failures] if len(tasks) > 1 else failures))
     return finished
 

@@ -108,6 +108,9 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
         ):
             start_pass = partial(annotation.start_pass, advance)
             write_extended(catalog.file, extension, start_pass, output, compression)
+    for number in range(1, len(task.aliases) + 1):
+        if kept := extension.header.text(f"CATWO{number}"):
+            log.info("%s: the column that --as displaces is kept as %s.", task.target, kept)
     if extension.respelt:
         log.warning(
             "%s: numbers such as 2.5-01 in %s are now written 2.5E-01, so that CFITSIO can read "
@@ -134,6 +137,11 @@ def rehearse(table: WeightTable, task: Task) -> None:
         if task.draw_seed is None and not catalog.has(task.z_column):
             raise InputError(f"[lenses] z must name a column, but {task.z_column!r} is a formula.")
         if isinstance(catalog, FitsCatalog):
+            if kept := catalog.hdu.header.text("CATWO1"):
+                raise InputError(
+                    f"In {catalog.label}, --as has moved a column to {kept}, so its name no longer "
+                    "means what it did. Give the config the file that it was made from."
+                )
             _Annotation(table, task, catalog).plan()
 
 

@@ -31,6 +31,8 @@ class BlindingSettings(Section):
     def digest(self, purpose: str) -> bytes:
         """Return bytes that follow from the key, and tell nothing of those for another purpose."""
         assert self.key_file is not None
+        if not self.key_file.exists():
+            raise InputError(f"The blinding key {self.key_file} is missing. Restore it.")
         with read_errors(self.key_file):
             # A byte-order mark or other line ends must not make another key.
             key = b" ".join(self.key_file.read_bytes().removeprefix(b"\xef\xbb\xbf").split())

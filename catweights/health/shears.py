@@ -62,7 +62,12 @@ def sign_findings(
                 + "Run `catweights measure` again to have the other sign conventions tried.",
             )
         ]
-    change = max(others, key=lambda each: others[each][0])
+    # The first change reverses both components, which the full count already shows.
+    reversal = next(iter(others))
+    if error < others[reversal][1]:
+        others = others | {reversal: (-amplitude, error)}
+    clear = [each for each, (value, spread) in others.items() if value > _SIGNIFICANCE * spread]
+    change = max(clear or others, key=lambda each: others[each][0])
     best, its_error = others[change]
     gives = "a clear signal" if is_blinded else f"{best:.2f} ± {its_error:.2f}"
     if best > max(_LOW, _SIGNIFICANCE * its_error, amplitude + np.hypot(error, its_error)):

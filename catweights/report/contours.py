@@ -46,6 +46,8 @@ def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     vertical = f"bias at z = {result.bias_z_pivot:g}" if len(grid) > 1 else "relative likelihood"
     axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
     axes.legend(frameon=False)
+    if result.blinded:
+        figure.suptitle("Blinded")
     return png(figure)
 
 
@@ -98,4 +100,6 @@ def ellipse_figure(result: FitResults) -> bytes:
     figure.legend(
         *row[0].get_legend_handles_labels(), frameon=False, ncols=4, loc="outside upper center"
     )
+    if result.blinded:
+        figure.suptitle("Blinded")
     return png(figure)

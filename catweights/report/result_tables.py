@@ -109,7 +109,8 @@ def realisation_table(forecast: Forecast) -> Table:
         for index, name in enumerate(fit.parameters)
     ]
     header = ["parameter", "probes", "analysis", "truth", "mean", "scatter", "Fisher"]
-    return Table(f"Fits to {forecast.realisations:,} Gaussian realisations", header, rows)
+    title = f"Fits to {forecast.realisations:,} Gaussian realisations"
+    return Table(title, header, rows, ('"wide" is one wide bin without redshift weights.',))
 
 
 def remedy_table(forecast: Forecast) -> Table:

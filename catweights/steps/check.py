@@ -15,7 +15,7 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.measure.measurement_file import write_measurement
 from catweights.report.pages import run_page
-from catweights.steps.folder import RunFolder
+from catweights.steps.folder import RunFolder, require_unmixed
 from catweights.steps.freshness import changed_keys
 from catweights.weights.table_file import write_weights
 
@@ -52,6 +52,7 @@ def unblind(folder: PathLike, output: PathLike) -> Record:
     measurement.metadata.blinding.hidden(measurement.survey.cosmology)
     if new.path.is_dir() and any(new.path.iterdir()):
         raise InputError(f"{output} is not empty. Give the open results a new folder.")
+    require_unmixed(new.path, False)
     config = old.read_config().model_copy(update={"blinding": BlindingSettings()})
     fingerprint = measurement.table.fingerprint
     # The annotated catalogues hold nothing that is blinded, and stay where they are.

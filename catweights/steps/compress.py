@@ -17,7 +17,7 @@ from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, wri
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FORMAT
 from catweights.report.pages import published_page
-from catweights.steps.folder import read_record
+from catweights.steps.folder import read_record, require_unmixed
 from catweights.survey.published_files import read_published
 
 _OUTPUTS = ("fit.json", "report.html", "compressed.ecsv", NUMBERS_FILE, COBAYA_FILE)
@@ -42,6 +42,8 @@ def compress_published(
     keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
     request = cache_key(legacy.without_later_keys(keys), file_crc(loaded.data.file))
     folder = None if output is None else Path(output)
+    if folder:
+        require_unmixed(folder, published.blinded)
     if folder and not overwrite and not _is_made_from(folder, request):
         for name in _OUTPUTS:
             refuse_existing(folder / name)
@@ -75,6 +77,12 @@ def _as_table(compressor: Compressor, fits: PublishedResults) -> str:
     rows = [each.row for each in compressor.published.points]
     Table(
         columns,
-        meta={"format": 1, "rows": rows, "bin_names": fits.bin_names, "warnings": fits.warnings},
+        meta={
+            "format": 1,
+            "rows": rows,
+            "blinded": fits.blinded,
+            "bin_names": fits.bin_names,
+            "warnings": fits.warnings,
+        },
     ).write(text, format="ascii.ecsv")
     return text.getvalue()

@@ -11,7 +11,7 @@ from catweights.base.output import PathLike
 from catweights.inference.exports.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
-from catweights.steps.folder import as_measurement, mock_measurements
+from catweights.steps.folder import as_measurement, mock_measurements, require_unmixed
 
 
 def export(
@@ -42,6 +42,8 @@ def export(
         log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "auto" else covariance
-    return Exporter(Analyses(as_measurement(run), boost), covariance, runs).write(
+    measurement = as_measurement(run)
+    require_unmixed(folder, bool(measurement.metadata.blinding))
+    return Exporter(Analyses(measurement, boost), covariance, runs).write(
         folder, bool(sacc), overwrite
     )

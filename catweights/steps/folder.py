@@ -3,7 +3,8 @@
 import itertools
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -85,6 +86,23 @@ def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
     )
 
 
+def require_unmixed(output: Path, is_blinded: bool) -> None:
+    """Refuse to write beside results of the other kind, or open ones anywhere in a blinded run."""
+
+    def states(folder: Path) -> Iterator[bool]:
+        for name, key in (("run.json", "blinding"), ("fit.json", "blinded")):
+            with suppress(InputError):
+                yield bool(read_record(folder / name, FORMAT).get(key))
+
+    output = output.resolve()
+    for folder in [output] if is_blinded else [output, *output.parents]:
+        if any(each != is_blinded for each in states(folder)):
+            raise InputError(
+                f"{folder} holds {'open' if is_blinded else 'blinded'} results, unlike these, and "
+                "a folder never mixes the two. Choose a folder outside it."
+            )
+
+
 def _blinding_tag(config: Config) -> str | None:
     blinding = Blinding.of(config.blinding)
     return blinding.tag if blinding else None
@@ -130,9 +148,10 @@ class RunFolder:
         try:
             old = read_record(self.manifest, FORMAT).get("blinding")
         except InputError:
+            require_unmixed(self.path, bool(new))
             return
         if old != new:
-            state = "open" if not old else "blinded with another key" if new else "blinded"
+            state = "open" if not old else "blinded with another key or range" if new else "blinded"
             mend = f", or open it with `catweights unblind {self.path} -o DIR`" if not new else ""
             raise InputError(
                 f"{self.path} is {state}, unlike the config's [blinding], and a folder never mixes "
@@ -173,10 +192,16 @@ class RunFolder:
             aside = export.rename(next(name for name in names if not name.exists()))
             log.info("%s is of an earlier measurement, and is now %s.", export, aside)
 
-    def remove_results(self) -> None:
-        """Remove what would be stale, and misleading, once the catalogues are measured again."""
+    def remove_results(self, identity: str | None = None) -> None:
+        """Remove what would be stale, and misleading, once the catalogues are measured again.
+
+        The fit stays if the new measurement has the identity of the old one.
+        """
         fits = [self.path / f"fit.{ending}" for ending in ("json", "html", "png")]
         fits += [self.path / NUMBERS_FILE, self.path / COBAYA_FILE]
+        with suppress(InputError):
+            if identity and self.stored_measurement().identity == identity:
+                fits = []
         for path in (self.results, self.report, self.measurement, *fits):
             path.unlink(missing_ok=True)
 

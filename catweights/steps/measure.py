@@ -124,7 +124,7 @@ def measure_into(
             contents=with_files(counted.metadata.contents, inputs),
         )
         measurement = replace(counted, metadata=metadata)
-        folder.remove_results()
+        folder.remove_results(measurement.identity)
         folder.set_aside_export(measurement.identity)
         folder.write_manifest(inputs.config, table.fingerprint, plan.annotation_warnings)
         if not folder.weights.exists():

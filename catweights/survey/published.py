@@ -72,6 +72,7 @@ class Published:
     sources: list[Bin]
     left_out: dict[str, int]
     samples: int = 0
+    blinded: bool = False
 
     @property
     def names(self) -> dict[str, list[str]]:

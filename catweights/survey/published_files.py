@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import json
 import re
 import warnings
 from collections import Counter
@@ -83,6 +84,7 @@ def _from_sacc(settings: DataSettings, kind: str) -> Published:
         [_bin(name, partial(_sacc_nz, content, name, path)) for name in sources],
         Counter(each.data_type for each in content.data if each.data_type not in _BY_SACC_TYPE),
         samples,
+        bool(content.metadata.get("blinded")),
     )
 
 
@@ -226,9 +228,12 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
             )
         left_out[name] = hdu.rows
     lenses, sources = (_two_point_nz(path, names) for names in kernels.values())
-    samples = int(header.text("NREAL")) if header.text("NREAL").isdigit() else 0
-    matrix = read_image(file, covariance)
-    return Published(path, points, length, matrix, lenses, sources, left_out, samples)
+    # An export of ours has the same metadata in this format as in sacc.
+    with library_errors(path, "two-point FITS"):
+        metadata = json.loads(file.hdus[0].header.text("CATWMETA") or "{}")
+    samples, applied = _sampling_of(metadata | {"nreal": header.text("NREAL")})
+    matrix, is_blinded = read_image(file, covariance) / applied, bool(metadata.get("blinded"))
+    return Published(path, points, length, matrix, lenses, sources, left_out, samples, is_blinded)
 
 
 def _two_point_rows(

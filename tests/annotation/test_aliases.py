@@ -7,7 +7,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from tests.helpers import command, with_values
+from tests.helpers import command, with_values, write_survey
 
 FKP = {"WEIGHT_FKP": "WEIGHT_GG_SIGMA8"}
 
@@ -65,3 +65,11 @@ def test_a_weight_whose_sign_is_in_another_column_is_refused(table, source):
     signed = with_values(table, [1, 1, -1, 1, 1], [1] * 5)
     with pytest.raises(InputError, match="changes sign"):
         catweights.annotate(signed, source, source.with_name("out.fits"), write_as=FKP)
+
+
+def test_run_refuses_a_file_whose_column_has_changed_its_meaning(table, tmp_path):
+    config, lenses = write_survey(tmp_path), tmp_path / "lenses_in.fits"
+    catweights.annotate(table, lenses, tmp_path / "as.fits", write_as={"W": "WEIGHT_GG_SIGMA8"})
+    (tmp_path / "as.fits").replace(lenses)
+    with pytest.raises(InputError, match="moved a column to W_ORIGINAL"):
+        catweights.run(config, tmp_path / "run")

@@ -9,6 +9,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.health.duplicates import DuplicateWatch
+from catweights.health.shears import sign_findings
 from tests.helpers import (
     changed,
     clustered_survey,
@@ -181,3 +182,12 @@ def test_findings_and_warnings_reach_every_later_output(tmp_path):
         assert (
             text.index("ellipticities") < text.index("<table") and text.count("ellipticities") == 1
         )
+
+
+def test_a_reversed_signal_is_named_even_if_the_recount_is_noisy():
+    others = {
+        "set flip_e1 = false and flip_e2 = false": (1.2, 0.8),
+        "set flip_e2 = false": (1.4, 0.8),
+    }
+    (finding,) = sign_findings("gamma_t", -1.02, 0.17, 24, others, "")
+    assert "1.02 ± 0.17. In [sources], set flip_e1 = false and flip_e2" in finding.message

@@ -71,7 +71,7 @@ def contents(path, **keys):
     return (
         np.array(numbers),
         found.own_covariance(),
-        [each.mean for each in found.lenses + found.sources],
+        [each.nz.mean for each in found.lenses + found.sources],
     )
 
 
@@ -132,7 +132,9 @@ def folder(tmp_path_factory, vector):
     write_sacc(home / "a.fits", *vector)
     config = write_toml(home / "a.toml", CONFIG | {"data": {"file": "a.fits"}})
     done = command("compress", config, "-o", home / "out")
-    assert done.returncode == 0 and "1 points of galaxy_shear_xi_plus" in done.stdout
+    assert done.returncode == 0 and "1 point of galaxy_shear_xi_plus" in " ".join(
+        done.stdout.split()
+    )
     return home / "out"
 
 

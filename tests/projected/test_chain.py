@@ -73,6 +73,10 @@ def test_a_cut_is_in_the_runs_own_unit(folder):
     measurement = RunFolder(folder / "run").read_measurement()
     kept = catweights.fit(measurement, w_p=(10, 40), sigma8_response="scaling")["bins_kept"]
     assert kept == {"w_p": [False, True, True], "delta_sigma": [True] * 3}
+    empty = catweights.fit(measurement, w_p=(10, 20), sigma8_response="scaling")
+    assert "w_p lies within its cut, so it is left out, and the bias" in str(empty["warnings"])
+    with pytest.raises(InputError, match="reversed"):
+        catweights.fit(measurement, w_p=(40, 10))
     with pytest.raises(InputError, match="measured w_p and delta_sigma"):
         catweights.fit(measurement, w_theta=(10, 40))
 

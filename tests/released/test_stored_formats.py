@@ -49,8 +49,8 @@ def test_the_stored_sums_give_the_stored_results(run):
     for parameter, group in stored.items():
         for statistic, entry in group.items():
             for key in ("wide", "wide_error", "tomographic", "p_value"):
-                # A hidden shift, or a difference that the model expects, comes from CAMB, and varies
-                # with its build.
+                # A hidden shift, or a difference that the model expects, comes from CAMB, and
+                # varies with its build.
                 is_modelled = key == "p_value" and np.any(entry.get("expected_difference", 0))
                 is_modelled |= record.get("blinded", False)
                 np.testing.assert_allclose(

@@ -132,8 +132,9 @@ def test_a_folder_never_mixes_blinded_and_open_results(project):
             catweights.run(folder / f"{config}.toml", folder / run, overwrite=True)
         with pytest.raises(InputError, match="never mixes"):
             catweights.measure_run(folder / run, folder / f"{config}.toml")
+    shutil.copytree(folder / "blind/export", folder / "handed_on")
     with pytest.raises(InputError, match="export that is blinded"):
-        catweights.export(folder / "open", folder / "blind/export", overwrite=True)
+        catweights.export(folder / "open", folder / "handed_on", overwrite=True)
     with pytest.raises(InputError, match="not empty"):
         catweights.unblind(folder / "blind", folder / "blind")
 
@@ -155,3 +156,29 @@ def test_a_finding_does_not_give_the_amplitude(project, tmp_path):
         each for each in catweights.run(config, tmp_path)["health"] if "recount" in each["message"]
     )
     assert "flip_e2 = false" in finding["message"] and not NUMBER.search(finding["message"])
+
+
+@pytest.mark.parametrize("name", ["slices.sacc.fits", "slices_two_point.fits"])
+def test_compressing_a_blinded_export_says_so_and_stays_apart(project, name):
+    config = {"data": {"file": project[0] / "blind/export" / name}, "lenses": {"bias": 2.0}}
+    assert catweights.compress_published(config)["blinded"]
+    with pytest.raises(InputError, match="never mixes"):
+        catweights.compress_published(config, project[0] / "open", overwrite=True)
+
+
+def test_open_results_go_nowhere_inside_a_blinded_folder(project):
+    folder = project[0]
+    for write in (
+        lambda out: catweights.export(folder / "open", out),
+        lambda out: catweights.unblind(folder / "blind", out),
+        lambda out: catweights.run(folder / "open.toml", out),
+    ):
+        with pytest.raises(InputError, match="never mixes"):
+            write(folder / "blind/inner")
+    assert not (folder / "blind/inner").exists()
+
+
+def test_running_again_unchanged_keeps_the_fit(project, tmp_path):
+    moved = shutil.copytree(project[0], tmp_path / "moved")
+    catweights.run(moved / "blind.toml", moved / "blind")
+    assert (moved / "blind/fit.json").exists()

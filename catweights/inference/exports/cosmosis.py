@@ -64,7 +64,7 @@ def two_point_bytes(content: Content, edges: Array) -> bytes:
     covariance = fits.ImageHDU(content.covariance, name="COVMAT")
     covariance.header["COVDATA"] = True
     hdus, start = [fits.PrimaryHDU(), covariance], 0
-    hdus[0].header["CATWMETA"] = json.dumps(content.meta)
+    hdus[0].header["CATWMETA"] = json.dumps(content.meta).replace("'", r"\u0027")
     for number, statistic in enumerate(dict.fromkeys(each.statistic for each in content.points)):
         name, quantity, kind = _HDUS[statistic]
         rows = [

@@ -99,6 +99,7 @@ def _cobaya_input(folder: Path, survey: Survey, fits: FitResults) -> str:
         if name in _LATEX:
             lines.append(f"    latex: '{_LATEX[name]}'")
     lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
+    lines += ["    blocking: null  # automatic, so that parameters can be added"]
     lines += [f"    covmat_params: [{', '.join(fits.parameters)}]", "    covmat:"]
     symmetric = (fits.covariance + fits.covariance.T) / 2
     lines += [f"      - [{', '.join(f'{each:.9e}' for each in row)}]" for row in symmetric]

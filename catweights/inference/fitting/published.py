@@ -123,6 +123,7 @@ class Compressor:
             fits,
             warnings=[*earlier_warnings, *warnings],
             left_out=self.published.left_out,
+            blinded=self.published.blinded,
             bin_names=self.published.names,
         )
         return PublishedResults(**vars(fits), numbers=numbers)

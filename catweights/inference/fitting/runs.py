@@ -90,6 +90,14 @@ class RunFit:
         with collected_warnings() as warnings:
             earlier = [*results.warnings, *self._covariances.warnings]
             warn_each([*(each.message for each in health), *earlier])
+            for statistic, in_range in self._in_range.items():
+                if not in_range.any():
+                    fixed_bias = "" if is_bias_free else ", and the bias is held fixed"
+                    log.warning(
+                        "No whole bin of %s lies within its cut, so it is left out%s.",
+                        statistic.symbol,
+                        fixed_bias,
+                    )
             fits = self.fitter.fit_all()
             if not results.verdict.passed:
                 log.warning(
@@ -115,6 +123,8 @@ class RunFit:
     def _within(self, limits: Range) -> Array:
         edges = self.analyses.measurement.edges
         low, high = limits or (0, np.inf)
+        if low > high:
+            raise InputError(f"The scale cut {low:g} {high:g} is reversed. Give the smaller first.")
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self, asked: Sequence[str] | None) -> list[str]:

@@ -54,7 +54,7 @@ def guess_analysis(
         draft.comment("With spectroscopic redshifts, one weighted wide bin of w_p and Delta Sigma")
         draft.comment("keeps all the information. To measure those, and not w(theta) and gamma_t:")
         draft.offer("statistics", "projected", "then set rsd = true in [model]")
-        draft.offer("r_mpc_h", [_LENSING_CUT, _LARGEST_SEPARATION], "in place of theta_arcmin")
+        draft.offer("r_mpc_h", [_LENSING_CUT, _LARGEST_SEPARATION], "theta_arcmin is then unused")
         draft.offer("pi_max", 100, "in Mpc/h along the line of sight")
     draft.set("bins", 6)
     draft.set("patches", 16 + 12 * max(1 + source_bins, 2), note="enough for the compressed fit")
