@@ -1,4 +1,4 @@
-"""[blinding], and the hidden cosmology that its key stands for."""
+"""[blinding], and the hidden shifts that its key stands for."""
 
 import hashlib
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ NOTICE = "These results are blinded: every measured value carries a hidden shift
 
 
 class BlindingSettings(Section):
-    """The file with the secret text, and how far the hidden values may lie from the fiducial."""
+    """The file with the secret text, and the largest hidden shifts."""
 
     key_file: File | None = None
     sigma8_range: Number = Field(default=0.12, gt=0, le=0.25)
@@ -58,8 +58,8 @@ class Blinding:
             settings.digest(f"tag {settings.sigma8_range} {settings.omega_m_range}")[:3].hex(),
         )
 
-    def hidden(self, fiducial: Cosmology) -> dict[str, float]:
-        """Return σ8 and Ω_m, each drawn evenly within its range."""
+    def shifts(self, fiducial: Cosmology) -> dict[str, float]:
+        """Return those of σ8 and Ω_m, each drawn evenly within its range."""
         if Blinding.of(self.settings) != self:
             raise InputError(
                 f"{self.settings.key_file} is not the key that this run was blinded with. "
@@ -72,7 +72,6 @@ class Blinding:
             "omega_m": min(self.settings.omega_m_range, room),
         }
         return {
-            name: getattr(fiducial, name)
-            + reach * (int.from_bytes(self.settings.digest(name)) / 2**255 - 1)
+            name: reach * (int.from_bytes(self.settings.digest(name)) / 2**255 - 1)
             for name, reach in ranges.items()
         }

@@ -1,35 +1,69 @@
-"""The hidden shift of a blinded run: μ(θ_hidden) - μ(θ_fiducial), added to each estimate."""
+"""The hidden shift of a blinded run: μ(θ + Δθ) - μ(θ), added to each estimate.
 
+The key gives Δθ. The model is not linear in σ8, so a fit moves by Δθ only if θ is near that fit. So
+θ is the fiducial cosmology with the σ8 and the bias of a rough fit, which is as secret as Δθ.
+"""
+
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+
+import numpy as np
 
 from catweights.base import cache
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.config.blinding import Blinding
 from catweights.measure.check.comparison import Entry, Expectation, LensingComparison
 from catweights.measure.check.judgement import amplitude_of
+from catweights.measure.estimators.jackknife import errors, has_pairs
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
+from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
-from catweights.theory.spectra import Power, Projection
+from catweights.theory.spectra import Projection
+
+# The rough σ8 and bias stay within this factor of the fiducial ones, whatever the data are.
+_FURTHEST = 1.35
 
 
-class HiddenModel:
-    """A survey in its key's cosmology, whose spectra never reach the cache."""
+def rough_fit(
+    survey: Survey, samples: Array, model: Array, observables: Observables
+) -> dict[str, float]:
+    """Return σ8 and the bias from the slices' amplitudes, which go as b²σ8² and bσ8².
 
-    def __init__(self, blinding: Blinding, fiducial: Projection, angles: Angles) -> None:
-        self._survey = fiducial.survey.with_values(blinding.hidden(fiducial.survey.cosmology))
-        self._fiducial, self._angles = fiducial, angles
+    `samples` is (1 + patches, observables, bins). One statistic alone is put down to σ8.
+    """
+    precision = ratio(has_pairs(samples), np.nan_to_num(errors(samples)) ** 2)
+    amplitudes = []
+    for statistic in survey.statistics:
+        template = precision * model * observables.rows_of(statistic)[:, None]
+        if template.any():
+            found = np.sum(template * np.nan_to_num(samples[0])) / np.sum(template * model)
+            amplitudes.append(max(found, _FURTHEST**-4))
+    clustering, lensing = (amplitudes or [1.0])[0], (amplitudes or [1.0])[-1]
+    factors = {"sigma8": lensing / np.sqrt(clustering), "bias": clustering / lensing}
+    return {
+        name: survey.value(name) * float(np.clip(each, 1 / _FURTHEST, _FURTHEST))
+        for name, each in factors.items()
+    }
 
-    @cached_property
-    def _model(self) -> tuple[Projection, Power]:
-        projection = self._fiducial.varied(self._survey, universe(self._survey.cosmology))
-        return projection, self._angles.power(projection)
 
-    def values(self, observables: Observables) -> Array:
-        """Return the model of some observables: (observables, bins)."""
+class HiddenShift:
+    """The difference of two models of a survey, whose spectra never reach the cache."""
+
+    def __init__(
+        self, blinding: Blinding, fiducial: Projection, angles: Angles, rough: Mapping[str, float]
+    ) -> None:
+        survey = fiducial.survey.with_values(rough)
+        shifts = blinding.shifts(survey.cosmology)
+        moved = survey.with_values({name: survey.value(name) + by for name, by in shifts.items()})
         with cache.unstored():
-            return observables.of(*self._model)
+            sides = [fiducial.varied(each, universe(each.cosmology)) for each in (moved, survey)]
+            self._sides = [(each, angles.power(each)) for each in sides]
+
+    def of(self, observables: Observables) -> Array:
+        """Return the shift of some observables: (observables, bins)."""
+        with cache.unstored():
+            return np.asarray(np.subtract(*(observables.of(*each) for each in self._sides)))
 
 
 def blinded(entry: Entry, shift: Array, model: Expectation, patches: int) -> Entry:

@@ -8,11 +8,11 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array, midpoints
 from catweights.config.model import COSMOLOGICAL_PARAMETERS
-from catweights.inference.blinding import HiddenModel
+from catweights.inference.blinding import HiddenShift, rough_fit
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.jackknife import has_pairs
 from catweights.measure.estimators.lensing import Lensing
-from catweights.measure.estimators.registry import clustering_of, estimators_of
+from catweights.measure.estimators.registry import Estimator, clustering_of, estimators_of
 from catweights.measure.measurement import Measurement
 from catweights.probes import Probe
 from catweights.theory.correlations import Angles
@@ -92,8 +92,21 @@ class Analyses:
         columns = [each.column for each in self.table.weights]
         self._signed = dict(zip(columns, self.table.signed(self.projection.z), strict=True))
 
-        blinding = measurement.metadata.blinding
-        self._hidden = HiddenModel(blinding, self.projection, self.angles) if blinding else None
+        self._hidden = self._hidden_shift()
+
+    def _hidden_shift(self) -> HiddenShift | None:
+        if not (blinding := self.measurement.metadata.blinding):
+            return None
+        samples = self._slice_samples(estimators_of(self.measurement))
+        whole = slice_observables(self.projection)
+        slices = whole.mixed(np.eye(len(whole.mixing))[: samples.shape[1]])
+        rough = rough_fit(self.survey, samples, self.prediction(slices), slices)
+        return HiddenShift(blinding, self.projection, self.angles, rough)
+
+    def _slice_samples(self, estimators: Mapping[Probe, Estimator]) -> Array:
+        samples = np.concatenate([each.slices() for each in estimators.values()], 1)
+        samples[:, ~self.survey.is_paired.ravel()[: samples.shape[1]]] = np.nan
+        return samples
 
     @cached_property
     def _power(self) -> Power:
@@ -101,8 +114,7 @@ class Analyses:
 
     def uncompressed(self) -> Vector:
         """w(θ) of each slice, then γ_t of each by source bin."""
-        samples = np.concatenate([each.slices() for each in self.estimators.values()], 1)
-        samples[:, ~self.survey.is_paired.ravel()[: samples.shape[1]]] = np.nan
+        samples = self._slice_samples(self.estimators)
         return self._measured_part(slice_observables(self.projection), samples)
 
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
@@ -142,8 +154,7 @@ class Analyses:
         """Return what blinding adds, or zeros: (observables, bins)."""
         if self._hidden is None:
             return np.zeros((len(observables.mixing), len(self.angles.lows)))
-        fiducial = observables.of(self.projection, self._power)
-        return np.asarray(self._hidden.values(observables) - fiducial)
+        return self._hidden.of(observables)
 
     def parts_of(self, weight: Weight) -> Observables:
         """Return a weighted wide bin's parts from pairs within slices, and from all others."""

@@ -49,7 +49,7 @@ def unblind(folder: PathLike, output: PathLike) -> Record:
     measurement = old.read_measurement()
     if not measurement.metadata.blinding:
         raise InputError(f"{folder} is not blinded.")
-    measurement.metadata.blinding.hidden(measurement.survey.cosmology)
+    measurement.metadata.blinding.shifts(measurement.survey.cosmology)
     if new.path.is_dir() and any(new.path.iterdir()):
         raise InputError(f"{output} is not empty. Give the open results a new folder.")
     require_unmixed(new.path, False)

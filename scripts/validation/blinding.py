@@ -35,9 +35,7 @@ def over_keys(count: int) -> str:
             for number in range(count):
                 path.write_text(f"key {number}")
                 blinding = Blinding.of(BlindingSettings(key_file=path, omega_m_range=omega_m_range))
-                shift = [
-                    blinding.hidden(fiducial)[name] - getattr(fiducial, name) for name in names
-                ]
+                shift = [blinding.shifts(fiducial)[name] for name in names]
                 metadata = replace(measurement.metadata, blinding=blinding)
                 misses.append(
                     (fit(replace(measurement, metadata=metadata))[0] - best - shift) / error

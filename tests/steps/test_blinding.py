@@ -47,8 +47,8 @@ def record(project, name):
     return json.loads((project[0] / name).read_text())
 
 
-def hidden_by(path):
-    return Blinding.of(BlindingSettings(key_file=path)).hidden(Cosmology())
+def shifts_of(path):
+    return Blinding.of(BlindingSettings(key_file=path)).shifts(Cosmology())
 
 
 def test_the_verdict_and_the_tests_do_not_change(project):
@@ -77,7 +77,8 @@ def test_no_file_or_message_holds_an_open_value_the_key_or_a_hidden_value(projec
             [value for region in results["regions"] for value, _ in region["signal"].values()],
             *(each["best"] for each in fit["analyses"].values() if "best" in each),
             *(each.samples[0].ravel() for each in (analyses.uncompressed(), analyses.compressed())),
-            list(hidden_by(folder / "key.txt").values()),
+            list(shifts_of(folder / "key.txt").values()),
+            np.add(list(shifts_of(folder / "key.txt").values()), [0.8, 0.3]),
         ]
     )
 
@@ -102,9 +103,9 @@ def test_no_file_or_message_holds_an_open_value_the_key_or_a_hidden_value(projec
     assert KEY not in said and shown not in said + (folder / "blind/fit.html").read_text()
 
 
-def with_key(measurement, path, text):
+def with_key(measurement, path, text, **ranges):
     path.write_text(text)
-    blinding = Blinding.of(BlindingSettings(key_file=path))
+    blinding = Blinding.of(BlindingSettings(key_file=path, **ranges))
     return replace(measurement, metadata=replace(measurement.metadata, blinding=blinding))
 
 
@@ -116,13 +117,13 @@ def test_the_hidden_spectrum_stays_out_of_the_cache(project, tmp_path, monkeypat
     assert not np.allclose(blinded, opened, 1e-3, 0) and not (tmp_path / "cache").exists()
 
 
-def test_the_shift_is_the_model_of_the_hidden_cosmology_less_the_fiducial(project):
-    config = catweights.load_config(project[0] / "open.toml").model_dump()
-    hidden = config | {"cosmology": hidden_by(project[0] / "key.txt")}
-    expected = np.subtract(*(catweights.predict(each)["gamma_t"][0] for each in (hidden, config)))
-    runs = (RunFolder(project[0] / name).read_measurement() for name in ("blind", "open"))
-    found = np.subtract(*(Analyses(each).uncompressed().samples[0, 5:] for each in runs))
-    np.testing.assert_allclose(found, expected, 0.01, 0.01 * abs(expected).max())
+@pytest.mark.parametrize("text", ["one", "two", "three"])
+def test_a_fit_moves_by_the_hidden_shift(project, tmp_path, text):
+    opened = record(project, "open/fit.json")
+    measurement = RunFolder(project[0] / "open").read_measurement()
+    found = catweights.fit(with_key(measurement, tmp_path / "key", text, omega_m_range=0))
+    miss = found["best"][0] - opened["best"][0] - shifts_of(tmp_path / "key")["sigma8"]
+    assert abs(miss) < 0.2 * opened["error"][0]
 
 
 def test_a_folder_never_mixes_blinded_and_open_results(project):
