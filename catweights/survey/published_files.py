@@ -3,7 +3,6 @@
 import contextlib
 import io
 import itertools
-import json
 import re
 import warnings
 from collections import Counter
@@ -30,6 +29,13 @@ from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import file_format
 from catweights.theory.distributions import Distribution
+
+TWO_POINT_CARDS = {
+    "CATWBLND": "blinded",
+    "CATWSAMP": "covariance_samples",
+    "CATWFACT": "covariance_factor",
+}
+"""The cards beside the covariance of our own exports, with their keys in sacc's metadata."""
 
 _BY_SACC_TYPE = {each.sacc_type: each for each in STATISTICS}
 _BY_QUANTITIES = {("GPR", "GPR"): W_THETA, ("G+R", "GPR"): GAMMA_T}
@@ -228,9 +234,7 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
             )
         left_out[name] = hdu.rows
     lenses, sources = (_two_point_nz(path, names) for names in kernels.values())
-    # An export of ours has the same metadata in this format as in sacc.
-    with library_errors(path, "two-point FITS"):
-        metadata = json.loads(file.hdus[0].header.text("CATWMETA") or "{}")
+    metadata = {key: header.text(card) for card, key in TWO_POINT_CARDS.items() if card in header}
     samples, applied = _sampling_of(metadata | {"nreal": header.text("NREAL")})
     matrix, is_blinded = read_image(file, covariance) / applied, bool(metadata.get("blinded"))
     return Published(path, points, length, matrix, lenses, sources, left_out, samples, is_blinded)

@@ -16,6 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from catweights.base.arrays import Array, midpoints
 from catweights.inference.exports.content import Content, Tracer
 from catweights.probes import GAMMA_T, W_THETA
+from catweights.survey.published_files import TWO_POINT_CARDS
 from catweights.theory.description import Survey, known
 from catweights.theory.distributions import Distribution
 
@@ -64,7 +65,10 @@ def two_point_bytes(content: Content, edges: Array) -> bytes:
     covariance = fits.ImageHDU(content.covariance, name="COVMAT")
     covariance.header["COVDATA"] = True
     hdus, start = [fits.PrimaryHDU(), covariance], 0
-    hdus[0].header["CATWMETA"] = json.dumps(content.meta).replace("'", r"\u0027")
+    hdus[0].header["CATWMETA"] = json.dumps(content.meta)
+    for card, key in TWO_POINT_CARDS.items():
+        if content.meta.get(key):
+            covariance.header[card] = content.meta[key]
     for number, statistic in enumerate(dict.fromkeys(each.statistic for each in content.points)):
         name, quantity, kind = _HDUS[statistic]
         rows = [
