@@ -39,4 +39,5 @@ def test_no_folder_holds_more_than_sixteen_modules():
 def test_the_architecture_page_names_files_that_exist():
     names = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
     assert len(names) > 20
-    assert [name for name in names if not any((ROOT / "catweights").rglob(name))] == []
+    inside = [name for name in names if not (ROOT / name).exists()]
+    assert [name for name in inside if not any((ROOT / "catweights").rglob(name))] == []

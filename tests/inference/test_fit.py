@@ -282,7 +282,7 @@ def test_the_sacc_and_the_two_point_file_read_back_as_the_same_vector(exported):
         for name in ("slices.sacc.fits", "slices_two_point.fits")
     )
     table = Table.read(exported / "slices.ecsv")
-    assert ours.points == theirs.points
+    assert ours.points == theirs.points and not theirs.blinded
     np.testing.assert_array_equal(ours.covariance, theirs.covariance)
     values = [each.value for each in ours.points]
     np.testing.assert_allclose(values, table["value"] + table["integral_constraint"])

@@ -21,7 +21,7 @@ def test_bins_without_pairs_are_marked_and_left_out(tmp_path):
         )
         assert not fit["bins_kept"]["w_theta"][0] and fit["dof"] < 3
     for path in catweights.export(tmp_path / "out", sacc=False):
-        if "_nz" not in path.name:
+        if path.suffix == ".ecsv" and "_nz" not in path.name:
             rows = Table.read(path)
             assert rows["error"].min() > 0 and rows["theta"].min() > 0.04
             assert rows["covariance"].shape == (len(rows),) * 2

@@ -212,11 +212,11 @@ class TestCache:
         monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
         self.calls, self.limit, process = [], None, Counter._process
 
-        def counted(counter, correlation, first, second):
+        def counted(counter, correlation, *trees):
             if len(self.calls) == self.limit:
                 raise KeyboardInterrupt
             self.calls.append(type(correlation).__name__[:2])
-            return process(counter, correlation, first, second)
+            return process(counter, correlation, *trees)
 
         monkeypatch.setattr(Counter, "_process", counted)
 

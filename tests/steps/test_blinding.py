@@ -143,7 +143,9 @@ def test_a_folder_never_mixes_blinded_and_open_results(project):
 def test_the_key_moves_with_the_project_and_no_other_serves(project, tmp_path):
     moved = shutil.copytree(project[0], tmp_path / "moved")
     (moved / "key.txt").write_bytes(b"\xef\xbb\xbf" + KEY.encode() + b"\r\n")
-    found = catweights.check_run(moved / "blind")["checks"]
+    # In a process that has also run pyccl, CAMB's hidden spectrum differs in its fourth digit.
+    assert command("check", moved / "blind").returncode == 0
+    found = json.loads((moved / "blind/results.json").read_text())["checks"]
     assert found == record(project, "blind/results.json")["checks"]
     (moved / "key.txt").write_text("another")
     with pytest.raises(InputError, match="not the key"):

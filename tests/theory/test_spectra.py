@@ -3,7 +3,6 @@ import pyccl
 import pytest
 
 import catweights
-from catweights.probes import probes_of
 from catweights.theory.correlations import (
     MULTIPOLES,
     Angles,
@@ -83,7 +82,9 @@ def test_correlation_functions_match_pyccl(other):
         (top_hat * 1.0, lenses(0.4, 0.5)),
         (sloped, lenses(0.2, 0.7, lambda z: 1 / z)),
     ):
-        observables = wide_observables(projection, [(profile, each) for each in probes_of(1)])
+        observables = wide_observables(
+            projection, [(profile, each) for each in projection.survey.probes]
+        )
         w, gamma = bins.correlate(projection, observables)
         np.testing.assert_allclose(w, ccl_correlation(cosmo, tracer, tracer, "NN", edges), 0.01)
         np.testing.assert_allclose(
@@ -123,7 +124,7 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
 
     projection, edges = Projection(survey), np.array([20.0, 40, 80])
     observables = wide_observables(
-        projection, [(np.ones_like(projection.z), s) for s in probes_of(1)]
+        projection, [(np.ones_like(projection.z), s) for s in projection.survey.probes]
     )
     ell = np.arange(1, 40_000, 2.0)
     coarse = np.geomspace(1, ell[-1], 200)

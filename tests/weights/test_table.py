@@ -8,6 +8,7 @@ from scipy.interpolate import PchipInterpolator
 import catweights
 from catweights.probes import GAMMA_T, Probe
 from catweights.report.tables import forecast_tables
+from catweights.theory.spectra import Projection
 from catweights.weights.recipes import make_weight
 from tests.helpers import paper_config
 
@@ -46,7 +47,9 @@ def test_columns_and_scales_give_back_the_slice_weights(survey, recipe, power):
 
 @given(st.lists(st.floats(-100, 100).map(lambda value: round(value, 3)), min_size=5, max_size=5))
 def test_smooth_weights_are_a_monotone_cubic_without_overshoot(survey, table, values):
-    weight = make_weight(survey, "sigma8", Probe(GAMMA_T, 0), np.array(values), "literal")
+    weight = make_weight(
+        Projection(survey), "sigma8", Probe(GAMMA_T, 0), np.array(values), "literal"
+    )
     z = np.linspace(0.2, 0.6999, 300)
     (curve,) = type(table)(table.z_edges, (weight,), "smooth", {}).signed(z)
     expected = PchipInterpolator(CENTRES, weight.values)(np.clip(z, 0.25, 0.65))
