@@ -97,7 +97,9 @@ class Analyses:
     def _hidden_shift(self) -> HiddenShift | None:
         if not (blinding := self.measurement.metadata.blinding):
             return None
-        samples = self._slice_samples(estimators_of(self.measurement))
+        # The shift must be the same with and without the boost.
+        unboosted = estimators_of(self.measurement) if self.boost else self.estimators
+        samples = self._slice_samples(unboosted)
         whole = slice_observables(self.projection)
         slices = whole.mixed(np.eye(len(whole.mixing))[: samples.shape[1]])
         rough = rough_fit(self.survey, samples, self.prediction(slices), slices)

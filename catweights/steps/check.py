@@ -28,12 +28,13 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
     if config is not None:
-        place.require_same_blinding(load_config(config))
-    if config is not None and (changes := changed_keys(place.read_config(), load_config(config))):
-        raise InputError(
-            f"{folder} was measured with another {', '.join(changes[:5])} than the config gives. "
-            "Run `catweights measure` again."
-        )
+        given = load_config(config)
+        place.require_same_blinding(given)
+        if changes := changed_keys(place.read_config(), given):
+            raise InputError(
+                f"{folder} was measured with another {', '.join(changes[:5])} than the config "
+                "gives. Run `catweights measure` again."
+            )
     results = _judged(measurement)
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))

@@ -33,16 +33,18 @@ _TRIALS = (("gg", [2], 1), ("gk", [1], 1), ("joint", [1, 2], 1), ("joint", [1, 2
 
 
 def _selected(
-    projection: Projection, observables: Observables, angles: Angles, lenses: list[int]
+    projection: Projection,
+    observables: Observables,
+    angles: Angles,
+    lenses: list[int],
+    whole: Array,
 ) -> tuple[Selection, Array]:
-    """Return the numbers that some probes give above the cuts, and their covariance."""
+    """Return the numbers that some probes give above the cuts, and their part of a covariance."""
     bins = Bins.of_annuli(angles)
     keep = bins.above_cuts(projection, observables)
     keep &= np.isin([each.lenses for each in observables.statistics], lenses)[:, None]
     selection = each_point(projection, observables, bins, keep) if keep.any() else Selection(keep)
-    return selection, selection.of(
-        np.moveaxis(selection.of(angles.covariance(projection, observables)), -1, 0)
-    )
+    return selection, selection.of(np.moveaxis(selection.of(whole), -1, 0))
 
 
 def _templates(
@@ -76,10 +78,11 @@ def projected_fits(
     }
     powers = powers_by_sigma8(projection, angles.power, "camb")
     models = {name: _templates(projection, each, powers) for name, each in analyses.items()}
+    wholes = {name: angles.covariance(projection, each) for name, each in analyses.items()}
     truth, trials = np.array([survey.value(name) for name in AMPLITUDES]), []
     for probes, lenses, free in _TRIALS:
         for name, observables in analyses.items():
-            selection, covariance = _selected(projection, observables, angles, lenses)
+            selection, covariance = _selected(projection, observables, angles, lenses, wholes[name])
             kept = np.array(observables.statistics)[selection.keep.any(axis=1)]
             if len(set(kept)) < len(lenses) or not len(covariance):
                 continue
@@ -101,7 +104,8 @@ def projected_omissions(survey: Survey, angles: Angles) -> dict[str, float]:
     names = survey.usual_parameters(1 if survey.is_photometric else 2)
     response, power = Response(survey, names, "camb"), cache(angles.power)
     observables = slice_observables(response.fiducial)
-    selection, covariance = _selected(response.fiducial, observables, angles, [1, 2])
+    whole = angles.covariance(response.fiducial, observables)
+    selection, covariance = _selected(response.fiducial, observables, angles, [1, 2], whole)
     slopes = selection.of(np.moveaxis(response.slopes(observables, power), -1, 0)[: len(names)])
     weights = np.linalg.solve(covariance, slopes.T)
     inverse = np.linalg.pinv(slopes @ weights + np.diag(survey.precision_of(names)))
