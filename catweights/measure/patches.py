@@ -137,3 +137,8 @@ class Sources:
     index: int
     patches: Patches
     calibration: Calibration
+
+    def identity(self) -> list[list[str]]:
+        """Return what sums of these shears depend on, for a cache key."""
+        calibration = [*self.calibration.offsets, *self.calibration.factors]
+        return [self.patches.identity(["e1", "e2"]), [f"{value:.12e}" for value in calibration]]

@@ -39,6 +39,11 @@ class Calibration:
     factors: Array
     variance: float
 
+    def shears(self, rows: Rows) -> Array:
+        """Return γ₁ and γ₂, (2, rows), from the rows' e1 and e2."""
+        ellipticities = np.column_stack([rows["e1"], rows["e2"]])
+        return np.asarray(((ellipticities - self.offsets) * self.factors).T)
+
 
 class _Means:
     """Weighted means of some named terms. Their sums are exact, and so the same in any order."""

@@ -116,11 +116,9 @@ class _Plan:
         self._sources, self._source_trees = sources, source_trees
         self._counter, self._settings = counter, settings
         self._subsamples = of_source(subsamples_of(table), sources.index)
-        calibration = [*sources.calibration.offsets, *sources.calibration.factors]
         self._identity = [
             counter.lensing_identity(sources.index),
-            sources.patches.identity(["e1", "e2"]),
-            [f"{value:.12e}" for value in calibration],
+            *sources.identity(),
             self._patches.identity(["z"]),
             table.z_edges.tolist(),
         ]
@@ -256,6 +254,5 @@ def _name(subsample: Subsample) -> str:
 
 def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:
     """Return a tree of calibrated shears, or None for an empty patch."""
-    ellipticities = np.column_stack([rows["e1"], rows["e2"]])
-    g1, g2 = ((ellipticities - calibration.offsets) * calibration.factors).T
+    g1, g2 = calibration.shears(rows)
     return make_tree(rows, rows["weight"], levels, g1=g1, g2=g2)
