@@ -40,6 +40,11 @@ low_memory = {low_memory}
 bins = {bins}
 """
 _TWO_RANKS = ("env", "OMP_NUM_THREADS=1", Path(sys.executable).with_name("mpiexec"), "-n", "2")
+_WITHOUT_NUMBA = (
+    sys.executable,
+    "-c",
+    "import runpy, sys; sys.modules['numba'] = None; runpy.run_module('catweights')",
+)
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,8 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
     """
     layout.write(folder)
     commands = {"on two MPI ranks": (*_TWO_RANKS, *CATWEIGHTS)}
+    if "projected" in layout.binning:
+        commands["without the 'fast' extra"] = _WITHOUT_NUMBA
     commands |= {"the earlier version": earlier} if earlier else {}
     # A shared machine's speed drifts, so `run` is timed between its peers, and the median is given.
     own, others = [], {}

@@ -47,6 +47,7 @@ class Counter:
 
     def __init__(self, settings: MeasureSettings, threads: int) -> None:
         self.bins = self.pair_bins = settings.bins
+        self.threads = threads
         low, high = getattr(settings, settings.range_key)
         self.smallest, self.reach = low * ARCMIN, high * ARCMIN
         self.tightest = Slop(0, settings.angle_slop)
@@ -143,7 +144,7 @@ class Counter:
             correlation.process_auto(first.catalog, **self._options)
         elif all(fields) and correlation.coords:
             # Most trees are small, and TreeCorr's checks would take as long as their count.
-            treecorr._treecorr.SetOMPThreads(self._options["num_threads"])
+            treecorr._treecorr.SetOMPThreads(self.threads)
             correlation.corr.processCross(
                 fields[0].data, fields[1].data, False, True, correlation._metric
             )

@@ -1,6 +1,8 @@
 """All that the rest of the package may ask of the pair counter."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
@@ -10,8 +12,11 @@ from catweights.base.workers import Workers
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.clustering import count_clustering, no_clustering
 from catweights.measure.counting.counter import Counter
+from catweights.measure.counting.direct.choice import suits_pairs, suits_shears
+from catweights.measure.counting.direct.clustering import DirectPairCounter
+from catweights.measure.counting.direct.lensing import DirectSums, count_directly
 from catweights.measure.counting.lensing import count_lensing
-from catweights.measure.counting.mirror import count_mirrored
+from catweights.measure.counting.mirror import MIRRORED, count_mirrored
 from catweights.measure.counting.projected import ProjectedCounter
 from catweights.measure.counting.trees import patch_centres, restored_threads
 from catweights.measure.lens_samples import LensSample
@@ -48,7 +53,10 @@ def count_pairs(
     settings = metadata.settings
     counter = _counter(metadata, Workers.of(mpi, settings.threads).threads)
     if metadata.survey.is_paired[0].any():
-        clustering = count_clustering(table, catalogs, counter, metadata, mpi)
+        with ThreadPoolExecutor(counter.threads) as pool:
+            is_direct = suits_pairs(counter, metadata, mpi)
+            pairs = DirectPairCounter(metadata, counter.threads, pool) if is_direct else counter
+            clustering = count_clustering(table, catalogs, pairs, metadata, mpi)
         _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
     elif sources:
         clustering = no_clustering(table, settings)
@@ -56,7 +64,9 @@ def count_pairs(
         raise InputError(f"There is nothing to measure: {NO_W_P}. Give [sources] catalog for ΔΣ.")
     lensing, records = [], []
     for source_bin in sources:
-        around, choices = count_lensing(table, catalogs, source_bin, counter, metadata, mpi)
+        is_direct = suits_shears(source_bin, counter, metadata, mpi)
+        count = count_directly if is_direct else count_lensing
+        around, choices = count(table, catalogs, source_bin, counter, metadata, mpi)
         for sums in around.values():
             _require_pairs(sums.slices.weight.total, "lens-source pairs", settings)
         lensing.append(around)
@@ -74,9 +84,14 @@ def recount_mirrored(
     metadata: Metadata,
     mpi: Communicator,
 ) -> Shears:
-    """Return rough sums around the lenses for every stride-th source, with its e2 reversed."""
+    """Return sums around the lenses with e2 reversed. They may be rough, and of every stride-th."""
     counter = _counter(metadata, Workers.of(mpi, metadata.settings.threads).threads)
-    return count_mirrored(lenses, z_edges, sources, stride, counter, mpi)
+    factors = sources.calibration.factors * [1, -1]
+    mirrored = replace(sources, calibration=replace(sources.calibration, factors=factors))
+    if suits_shears(mirrored, counter, metadata, mpi):
+        direct = DirectSums(z_edges, [], mirrored, counter, metadata.settings.edges)
+        return direct.around([lenses], MIRRORED, mpi)[0].slices
+    return count_mirrored(lenses, z_edges, mirrored, stride, counter, mpi)
 
 
 def _require_pairs(sums: Array, kind: str, settings: MeasureSettings) -> None:

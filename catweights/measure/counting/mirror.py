@@ -1,7 +1,5 @@
 """A rough count of the shear around the lenses, with the shapes' second component reversed."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from catweights.base.arrays import Array, bin_index
@@ -19,6 +17,7 @@ from catweights.survey.samples import Rows
 _ROUGH = Slop(0.15, 0.15)
 # Of the smallest separation. Building the trees of single sources would take most of the time.
 _CELL = 0.3
+MIRRORED = "a sample in the other sign conventions"
 
 
 def count_mirrored(
@@ -29,8 +28,7 @@ def count_mirrored(
     counter: Counter,
     mpi: Communicator,
 ) -> Shears:
-    """Return the sums around all the lenses in the slices, for every stride-th source."""
-    mirrored = replace(sources.calibration, factors=sources.calibration.factors * [1, -1])
+    """Return the sums around all the lenses in the slices, for every stride-th mirrored source."""
 
     def lens_tree(patch: int) -> Tree | None:
         rows = counter.around(lenses.load(patch), sources.index)
@@ -38,7 +36,9 @@ def count_mirrored(
 
     def source_tree(patch: int) -> Tree | None:
         rows = {key: each[::stride] for key, each in sources.patches.load(patch).items()}
-        return shear_tree(counter.sources(_in_cells(rows, _CELL * counter.smallest)), mirrored, 4)
+        return shear_tree(
+            counter.sources(_in_cells(rows, _CELL * counter.smallest)), sources.calibration, 4
+        )
 
     around, behind = Forest(lens_tree), Forest(source_tree)
 
@@ -47,14 +47,12 @@ def count_mirrored(
             return np.zeros((3, counter.bins))
         return counter.shears(around[partner], behind[patch], _ROUGH)
 
-    catalogs = lenses.identity(["z"]), sources.patches.identity(["e1", "e2"])
-    calibration = [*mirrored.offsets, *mirrored.factors]
     count = Count(
         [
             "mirrored",
             counter.lensing_identity(sources.index),
-            catalogs,
-            calibration,
+            lenses.identity(["z"]),
+            sources.identity(),
             z_edges.tolist(),
             stride,
         ],
@@ -62,8 +60,7 @@ def count_mirrored(
         lambda patch: lenses.near(sources.patches, patch, counter.reach),
         between,
     )
-    label = "a sample in the other sign conventions"
-    (sums,) = run_counts(label, [count], len(lenses.centres), [around, behind], mpi)
+    (sums,) = run_counts(MIRRORED, [count], len(lenses.centres), [around, behind], mpi)
     return Shears(*sums.split())
 
 

@@ -81,6 +81,13 @@ class Tree:
         self.catalog = catalog
         self.depths = (0.0, 0.0) if catalog.r is None else (catalog.r.min(), catalog.r.max())
 
+    def rows(self) -> tuple[Array, Array]:
+        """Return the positions (rows, 3), and the weight alone and times each carried column."""
+        catalog = self.catalog
+        carried = [each for each in (catalog.k, catalog.z1, catalog.z2) if each is not None]
+        weights = np.column_stack([np.ones(catalog.ntot), *carried]) * catalog.w[:, None]
+        return np.column_stack([catalog.x, catalog.y, catalog.z]), weights
+
     def __del__(self) -> None:
         # The catalogue and its cache of fields are each a reference cycle. Left to the garbage
         # collector, which cannot see their size, gigabytes of dead trees would pile up.
