@@ -13,6 +13,7 @@ from scripts.validation.mocks import FIELD_CENTRES
 
 SUITES = {
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
+    "cuts": {},
     "photo-z": {"z_error": 0.03},
     "flux-limited": {"flux_limited": True, "nbar": 3e-5, "bias": 1.5},
     "two-caps": {"two_caps": True, "area_deg2": 1200.0},
@@ -41,6 +42,8 @@ SUITES = {
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
     "scatter": {"area_deg2": 8000.0, "sources": 240_000, "z_error": 0.03},
 }
+# The mocks resolve only 30′, so the cuts are half as large again as those that `init` writes.
+CONFIG_KEYS = {"cuts": {"scales": {"clustering": 12, "lensing": 9}, "model": {"point_mass": True}}}
 
 
 def main() -> None:
@@ -69,7 +72,9 @@ def main() -> None:
     own_suite = projected if settings.projected else weightings
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
-        work = partial(ensemble.analyse_sky, settings, arguments.exact)
+        work = partial(
+            ensemble.analyse_sky, settings, CONFIG_KEYS.get(arguments.suite, {}), arguments.exact
+        )
         if settings.flux_limited:
             work = partial(own_suite.analyse_sky, settings)
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]

@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,16 @@ COVARIANCES = ("jackknife", "analytic")
 
 
 def analyse_sky(
-    settings: MockSettings, also_exactly: bool, sky_number: int, fields: int
+    settings: MockSettings, keys: dict[str, Any], also_exactly: bool, sky_number: int, fields: int
 ) -> list[list[Outcome]]:
-    """Return each field's outcome, followed if asked for by that of exact counts."""
+    """Return each field's outcome with some config keys, and if asked for that of exact counts."""
     outcomes = []
     for number, catalogs in enumerate(fields_of(settings, sky_number, fields), 1):
-        own = [analyse(settings, catalogs, COVARIANCES)]
+        own = [analyse(settings, catalogs, COVARIANCES, **keys)]
         if also_exactly:
-            own.append(analyse(settings, catalogs, COVARIANCES[:1], measure={"tolerance": 0}))
+            own.append(
+                analyse(settings, catalogs, COVARIANCES[:1], measure={"tolerance": 0}, **keys)
+            )
         print(
             f"sky {sky_number + 1}, field {number}:",
             np.round(own[0].sigma8(), 3),
@@ -69,6 +72,11 @@ def _alarms(outcomes: Sequence[Outcome]) -> Iterator[str]:
         if entry["p_value"] < 0.1
     )
     yield f"False alarms: {failed} of {len(results)}. Mocks with p < 0.1: {dict(below)}."
+    poor = {
+        kind: sum("fits poorly" in str(each.fits[kind]["warnings"]) for each in outcomes)
+        for kind in COVARIANCES
+    }
+    yield f"Warnings of a poor fit: {poor}."
     forecast = np.mean([each["errors"]["sigma8"]["weighted"] for each in results])
     yield f"The mean forecast error on σ8 is {forecast:.4f}."
     kinds = Counter(finding["kind"] for each in results for finding in each["health"])
