@@ -143,6 +143,7 @@ def test_2dflens_has_right_weights_and_signal_between_slices(public, tmp_path):
     results = json.loads((tmp_path / "results.json").read_text())
     (entry,) = results["checks"]["sigma8"].values()
     assert (done.returncode, entry["weights_applied"], entry["consistent"]) == (3, True, False)
+    assert "because the randoms follow the lenses' own density" in results["verdict"]["headline"]
     assert "signal between slices" in (tmp_path / "report.html").read_text()
     catalogs = [fitsio.read(tmp_path / f"{name}.fits") for name in ("lenses", "randoms")]
     weighted = [treecorr_catalog(rows, rows["WEIGHT_GG_SIGMA8"], "Dec") for rows in catalogs]

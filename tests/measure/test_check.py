@@ -169,7 +169,8 @@ def test_signal_between_slices_is_told_apart_and_named(table):
     results, clustering = checked(table, with_columns(catalogs, table))
     assert clustering["weights_applied"] and not clustering["consistent"]
     assert "signal between slices" in results["verdict"]["headline"]
-    assert "z 0.2-0.35 with z 0.5-0.7 (+" in results["verdict"]["findings"][1]
+    assert results["verdict"]["headline"].startswith("Failed, most likely because a pattern on")
+    assert "z 0.2-0.35 with z 0.5-0.7 (+" in results["verdict"]["findings"][2]
     assert clustering["slice_pairs"][0]["peak_arcmin"][0] == 4
 
 
@@ -237,7 +238,8 @@ def test_p_values_are_uniform_for_few_patches():
     assert kstest(p_values, "uniform").pvalue > 0.01
 
 
-def test_scattered_redshifts_are_named_until_the_model_expects_them():
+def in_groups(z_error):
+    """Lenses in groups of six, whose redshifts scatter about their group's."""
     generator, catalogs = np.random.default_rng(2), small_survey(lenses=15_000, randoms=30_000)
     del catalogs["sources"]
     lenses, hosts = (
@@ -247,13 +249,48 @@ def test_scattered_redshifts_are_named_until_the_model_expects_them():
     for name, width in (("RA", 0.05), ("DEC", 0.04)):
         lenses[name] = np.repeat(hosts[name], 6) + generator.normal(0, width, 15_000)
     true = np.repeat(hosts["Z"], 6)
-    lenses["Z"] = true + 0.08 * (1 + true) * generator.standard_normal(15_000)
+    lenses["Z"] = true + z_error * (1 + true) * generator.standard_normal(15_000)
     inside = (abs(lenses["DEC"] + 30) < 3) & (abs((lenses["RA"] + 180) % 360 - 180) < 3.46)
     catalogs["lenses"] = {name: each[inside] for name, each in lenses.items()}
+    return catalogs
+
+
+def test_scattered_redshifts_are_named_until_the_model_expects_them():
+    catalogs = in_groups(0.08)
     for keys in ({}, {"z_error": 0.08}):
         config = changed(CONFIG, lenses=keys)
         table = catweights.compute_weights(config)
         results, entry = checked(table, with_columns(catalogs, table), config)
         assert ("z_error or true_nz" in str(results["warnings"])) != bool(keys)
         assert entry["consistent"] == bool(keys)
+        assert ("because the lenses' redshifts have larger" in str(results["verdict"])) != bool(
+            keys
+        )
         assert (entry["expected_difference"][0] > 5 * entry["difference_error"][0]) == bool(keys)
+
+
+def cause_of_failure(catalogs, **keys):
+    config = changed(CONFIG, lenses=keys)
+    table = catweights.compute_weights(config)
+    return checked(table, with_columns(catalogs, table), config)[0]["verdict"]["headline"]
+
+
+@pytest.mark.parametrize(("true", "stated", "word"), [(0, 0.08, "smaller"), (0.1, 0.01, "larger")])
+def test_a_wrong_z_error_is_the_likeliest_cause(true, stated, word):
+    headline = cause_of_failure(in_groups(true), z_error=stated)
+    assert headline.startswith(f"Failed, most likely because the lenses' redshifts have {word}")
+
+
+def test_randoms_drawn_around_the_lenses_are_the_likeliest_cause():
+    catalogs, generator = in_groups(0), np.random.default_rng(3)
+    for name in ("RA", "DEC"):
+        offsets = generator.normal(0, 0.05, 30_000)
+        catalogs["randoms"][name] = np.resize(catalogs["lenses"][name], 30_000) + offsets
+    assert "because the randoms follow the lenses' own density" in cause_of_failure(catalogs)
+
+
+def test_a_part_of_the_sky_with_too_few_randoms_is_the_likeliest_cause():
+    catalogs = small_survey(lenses=6000, randoms=18_000)
+    del catalogs["sources"]
+    catalogs["randoms"]["W"][catalogs["randoms"]["DEC"] > -30] *= 0.5
+    assert "because the randoms do not match the lenses" in cause_of_failure(catalogs)

@@ -10,6 +10,7 @@ from catweights.base.arrays import Array, ratio
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.health.shears import Conventions, cross_finding, sign_findings
+from catweights.measure.check.causes import Cause, likeliest_cause
 from catweights.measure.check.comparison import (
     Checks,
     ClusteringComparison,
@@ -42,14 +43,7 @@ _PARTS_TOLERANCE = 0.01
 _MOST_PAIRS_NAMED = 5
 # Effective patches over all. Near a half, the errors are about 30% too small.
 _LEAST_EVENNESS = 0.55
-_CAUSES = (
-    "Likely causes: parts of the sky with their own randoms, which [lenses] region should name; "
-    "redshift errors, which correlate neighbouring slices; angular systematics, "
-    "which correlate all slices; and randoms that are themselves clustered, as when drawn from "
-    "real targets, or whose n(z) does not vary over the sky as the lenses' does. The wide-bin "
-    "w(θ) includes this signal, so use the tomographic result or remove the cause. A large survey "
-    'also sees neighbouring slices cluster together, which [model] projection = "exact" expects.'
-)
+_PASSED = "Passed: the weighted wide bin agrees with the tomographic result."
 
 
 @dataclass(frozen=True)
@@ -76,29 +70,30 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
         checks.setdefault(weight.parameter, {})[weight.name] = examine(weight, own, model)
     examiner.compare_redshift_distributions()
     examiner.compare_patch_sizes()
-    if warning := scatter_warning(measurement):
-        if examiner.findings:
-            examiner.findings.append(warning)
-        examiner.warnings.append(warning)
-    passed = all(entry.consistent for group in checks.values() for entry in group.values())
-    headline = _headline(checks)
+    if scatter := scatter_warning(measurement):
+        examiner.warnings.append(scatter)
+    failed = [each for group in checks.values() for each in group.values() if not each.consistent]
+    headline, findings = _PASSED, examiner.findings
+    if not all(each.weights_applied for each in failed):
+        headline = "Failed: the weights were not applied correctly."
+    elif failed:
+        cause = likeliest_cause(measurement, failed, examiner.health, scatter)
+        headline, findings = _failure(cause, failed), [cause.advice, *findings]
     if kinds := ", ".join(dict.fromkeys(each.kind for each in examiner.health)):
-        qualified = f"In doubt: the check holds, but the data have findings ({kinds})."
-        headline = qualified if passed else f"{headline} The data also have findings ({kinds})."
-    verdict = Verdict(passed, headline, examiner.findings, examiner.threshold)
+        if failed:
+            headline += f" The data also have findings ({kinds})."
+        else:
+            headline = f"In doubt: the check holds, but the data have findings ({kinds})."
+    verdict = Verdict(not failed, headline, findings, examiner.threshold)
     return Judgement(checks, verdict, examiner.health, examiner.warnings)
 
 
-def _headline(checks: Checks) -> str:
-    failed = [
-        entry for group in checks.values() for entry in group.values() if not entry.consistent
-    ]
-    if not failed:
-        return "Passed: the weighted wide bin agrees with the tomographic result."
-    if not all(entry.weights_applied for entry in failed):
-        return "Failed: the weights were not applied correctly."
+def _failure(cause: Cause, failed: Sequence[Comparison]) -> str:
     mismatches = " and ".join(dict.fromkeys(entry.mismatch for entry in failed))
-    return f"Failed: the weights were applied correctly, but {mismatches}."
+    return (
+        f"Failed, most likely because {cause.clause}. "
+        f"The weights were applied correctly, but {mismatches}."
+    )
 
 
 def _where_measured(*estimates: Array) -> tuple[Array, Array]:
@@ -165,8 +160,7 @@ class _Examiner:
         if entry.weights_applied and not entry.consistent:
             self.findings.append(
                 f"{weight.name} for {weight.parameter}: the columns are right, but the wide bin "
-                f"differs from the slices {self._evidence(entry)}. The signal changes within a "
-                'slice more than the slices resolve: use thinner slices, or interpolation = "step".'
+                f"differs from the slices {self._evidence(entry)}."
             )
 
     def clustering(
@@ -179,8 +173,9 @@ class _Examiner:
                 f"w(θ) for {weight.parameter}: the pairs within and between slices add up to the "
                 f"wide bin, but those between slices differ from the model {self._evidence(entry)}."
             )
-            if _CAUSES not in self.findings:
-                self.findings += [*self._name_slices(pairs), _CAUSES]
+            self.findings += [
+                each for each in self._name_slices(pairs) if each not in self.findings
+            ]
         return ClusteringComparison(**vars(entry), slice_pairs=pairs)
 
     def lensing(self, weight: Weight, estimates: Lensing, model: Expectation) -> LensingComparison:

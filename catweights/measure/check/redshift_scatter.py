@@ -13,6 +13,23 @@ _BEYOND_DOUBT = 6.0
 _EDGE_CORRELATION = 0.004
 
 
+def slice_correlations(measurement: Measurement) -> tuple[Array, Array, Array]:
+    """Return how strongly a slice correlates with itself, its neighbours and the others.
+
+    Each is an amplitude of the shape of the slices' own w(θ), resampled: (1 + patches,).
+    """
+    samples = np.nan_to_num(Clustering(measurement).between_slices())
+    precision = ratio(1, errors(samples) ** 2)
+    apart = abs(np.subtract.outer(*[np.arange(measurement.survey.slices)] * 2))[..., None]
+    shape = np.maximum(np.einsum("ssb->b", samples[0]), 0)
+
+    def amplitude(chosen: Array) -> Array:
+        template = precision * shape * chosen
+        return np.tensordot(samples, ratio(template, np.sum(template * shape)), 3)
+
+    return amplitude(apart == 0), amplitude(apart == 1), amplitude(apart > 1)
+
+
 def scatter_warning(measurement: Measurement) -> str | None:
     """Return a warning if the model has exact redshifts, but the data do not seem to.
 
@@ -21,16 +38,7 @@ def scatter_warning(measurement: Measurement) -> str | None:
     survey = measurement.survey
     if survey.is_photometric or survey.geometry or survey.slices < 2:
         return None
-    samples = np.nan_to_num(Clustering(measurement).between_slices())
-    precision = ratio(1, errors(samples) ** 2)
-    apart = abs(np.subtract.outer(*[np.arange(survey.slices)] * 2))[..., None]
-    shape = np.maximum(np.einsum("ssb->b", samples[0]), 0)
-
-    def amplitude(chosen: Array) -> Array:
-        template = precision * shape * chosen
-        return np.tensordot(samples, ratio(template, np.sum(template * shape)), 3)
-
-    own, neighbours, distant = (amplitude(each) for each in (apart == 0, apart == 1, apart > 1))
+    own, neighbours, distant = slice_correlations(measurement)
     excess, width = neighbours - np.maximum(distant, 0), np.diff(survey.z_edges).mean()
     # With few slices the distant pairs are noisy, and must not hide a plain signal.
     needed = _SIGNIFICANCE / (2 if neighbours[0] > _BEYOND_DOUBT * errors(neighbours) else 1)
@@ -44,6 +52,6 @@ def scatter_warning(measurement: Measurement) -> str | None:
     return (
         f"Neighbouring slices correlate {excess[0] / own[0]:.0%} as strongly as each does with "
         f"itself, as a redshift scatter of roughly {z_error:.1g} (1 + z) would make "
-        "them. The model "
-        "has exact redshifts, so σ8 would come out too high. Set [lenses] z_error or true_nz."
+        "them. The model has exact redshifts, so σ8 would come out too high. Set [lenses] z_error "
+        "or true_nz."
     )

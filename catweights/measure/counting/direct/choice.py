@@ -11,8 +11,8 @@ from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Sources
 
 # Sources within a typical lens's widest bin. The time of direct sums grows in proportion, and that
-# of a tree more slowly. Timings of the benchmark's field at 2 × 10⁴ and 2 × 10⁵ suggest that the two
-# meet a little above this.
+# of a tree more slowly. Timings of the benchmark's field at 2 × 10⁴ and 2 × 10⁵ suggest that the
+# two meet a little above this.
 _MOST_SOURCES = 5e5
 # The kernels pass over the far hemisphere, so the bins must stay well within the near one.
 _WIDEST_CHORD = 1.0
