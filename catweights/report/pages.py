@@ -5,6 +5,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.blinding import NOTICE
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FitResults
@@ -31,9 +32,10 @@ def _render(name: str, outcome: Results | Forecast | FitResults, **content: Any)
         trim_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    others = [
-        each for each in outcome.warnings if each not in {finding.message for finding in health}
-    ]
+    shown = {finding.message for finding in health}
+    if isinstance(outcome, Results):
+        shown |= {*outcome.verdict.findings}
+    others = [each for each in outcome.warnings if each not in shown]
     page = environment.get_template(name)
     notice = NOTICE if not isinstance(outcome, Forecast) and outcome.blinded else ""
     return page.render(
@@ -65,6 +67,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
         forecasts=tables.forecast_tables(table),
         metadata=measurement.metadata,
         provenance=provenance,
+        area=survey.area / SQUARE_DEGREE,
         survey=measurement.survey,
     )
 
