@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
+STEP = logging.INFO + 5
+"""The level of progress and conclusions, which a command shows even when it hides the details."""
 _SECONDS_BETWEEN_LINES = 10
 _collections: dict[int, list[str]] = {}
 
@@ -44,7 +46,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     A long step shows a bar on a terminal, and otherwise logs an occasional line.
     """
     on_main_thread = threading.current_thread() is threading.main_thread()
-    if log.isEnabledFor(logging.INFO) and sys.stdout.isatty() and on_main_thread:
+    if log.isEnabledFor(STEP) and sys.stdout.isatty() and on_main_thread:
         from rich.markup import escape
         from rich.progress import Progress
 
@@ -61,7 +63,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
         if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
             shown = time.monotonic()
             left = timedelta(seconds=round((shown - started) * max(total - done, 0) / max(done, 1)))
-            log.info("%s: %d%%, about %s left", label, 100 * done // max(total, 1), left)
+            log.log(STEP, "%s: %d%%, about %s left", label, 100 * done // max(total, 1), left)
 
     yield advance
 

@@ -17,7 +17,7 @@ def to_record(content: object) -> Record:
     return cast(Record, _plain(content))
 
 
-def from_record(kind: type[_Kind], record: Record) -> _Kind:
+def from_record(kind: type[_Kind], record: Mapping[str, object]) -> _Kind:
     """Invert `to_record`. Keys that the dataclass lacks are ignored."""
     return cast(_Kind, _adapter(cast(Any, kind)).validate_python(record))
 

@@ -1,6 +1,6 @@
 """Each command's arguments. The work is done by the public function that it calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,11 @@ from click import argument, option
 
 import catweights
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import STEP, log
 from catweights.base.output import refuse_existing
 from catweights.base.parallel import Communicator
-from catweights.base.records import Record, from_record
+from catweights.base.records import from_record
+from catweights.cli.terminal import hide_details
 
 CHECK_FAILED = 3
 PATH = click.Path(path_type=Path, readable=False)
@@ -37,6 +38,14 @@ _mocks = option(
 )
 _boost = option("--boost", is_flag=True, help="Multiply gamma_t by the boost factor.")
 _seed = option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
+_verbose = option(
+    "--verbose",
+    "-v",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda _context, _option, given: None if given else hide_details(),
+    help="Also print what is read from the files, the forecast, the weights and each comparison.",
+)
 
 
 def _communicator() -> Any:
@@ -48,12 +57,16 @@ def _once(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return Communicator(_communicator()).first(lambda: function(*arguments, **options))
 
 
-def _conclude(record: Record, folder: Path) -> None:
+def _conclude(record: Mapping[str, object], folder: Path, has_annotated: bool = False) -> None:
     from catweights.inference.results import Results
-    from catweights.report.result_tables import verdict_summary
+    from catweights.report.conclusion import conclusion
+    from catweights.report.result_tables import check_details
 
     results = from_record(Results, record)
-    log.info("\n%s\nReport: %s", verdict_summary(results), folder / "report.html")
+    names = ("lenses.fits", "lenses", "randoms.fits", "randoms") if has_annotated else ()
+    catalogs = [folder / name for name in names if (folder / name).exists()]
+    log.info("\n%s", check_details(results))
+    log.log(STEP, "\n%s", conclusion(results, folder, catalogs))
     if not results.verdict.passed:
         raise click.exceptions.Exit(CHECK_FAILED)
 
@@ -76,9 +89,10 @@ def app() -> None:
 @app.command()
 @_output("DIR", "The folder to write.", default="catweights-demo")
 @_overwrite
+@_verbose
 def demo(output: Path, overwrite: bool) -> None:
-    """Do `run` on a bundled simulated survey."""
-    _conclude(_once(catweights.demo, output, overwrite=overwrite), output)
+    """Try the whole job on a bundled simulated survey."""
+    _conclude(_once(catweights.demo, output, overwrite=overwrite), output, has_annotated=True)
 
 
 @app.command()
@@ -99,9 +113,14 @@ def init(files: tuple[Path, ...], output: Path, overwrite: bool) -> None:
 @_output("DIR", "The run's folder.", required=True)
 @_overwrite
 @_jobs
+@_verbose
 def run(config: Path, output: Path, **options: Any) -> None:
-    """Compute weights, annotate, measure, check and report."""
-    _conclude(catweights.run(config, output, comm=_communicator(), **options), output)
+    """Add the weight columns to your catalogues, and check them.
+
+    This does `weights`, `annotate`, `measure` and `check` in turn.
+    """
+    results = catweights.run(config, output, comm=_communicator(), **options)
+    _conclude(results, output, has_annotated=True)
 
 
 @app.command()
@@ -156,12 +175,13 @@ def measure(first: Path, output: Path | None) -> None:
     """Count the pairs of a folder's annotated catalogues."""
     folder, config = _folder_and_config(first, output)
     catweights.measure_run(folder, config, comm=_communicator())
-    log.info("Wrote %s. `catweights check` judges it.", folder / "measurement.fits")
+    log.info("Wrote %s. Next: catweights check %s", folder / "measurement.fits", folder)
 
 
 @app.command()
 @_run_or_config
 @_run_option
+@_verbose
 def check(first: Path, output: Path | None) -> None:
     """Compare the wide bin with the slices, and write the report."""
     folder, config = _folder_and_config(first, output)
@@ -171,6 +191,7 @@ def check(first: Path, output: Path | None) -> None:
 @app.command()
 @_run
 @_output("DIR", "A new folder for the open results.", required=True)
+@_verbose
 def unblind(folder: Path, output: Path) -> None:
     """Write a blinded run's open results, without counting again."""
     _conclude(_once(catweights.unblind, folder, output), output)
@@ -201,7 +222,12 @@ def fit(folder: Path, parameters: str | None, **options: Any) -> None:
 
     names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folder, parameters=names, **options)
-    log.info("%s\nContours: %s", fit_summary(from_record(FitResults, record)), folder / "fit.html")
+    log.info(
+        "%s\n\nWrote %s and %s.",
+        fit_summary(from_record(FitResults, record)),
+        folder / "fit.html",
+        folder / "fit.json",
+    )
 
 
 @app.command()
@@ -226,7 +252,7 @@ def export(folder: Path, **options: Any) -> None:
 @_seed
 @_overwrite
 def forecast(config: Path, output: Path, **options: Any) -> None:
-    """Do the paper's experiment for a survey."""
+    """Forecast the errors, and fit simulated spectra of a survey."""
     from catweights.config.model import ModelSettings
     from catweights.inference.forecast.result import Forecast
     from catweights.report.result_tables import omission_table, realisation_table, remedy_table
@@ -238,7 +264,7 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
     text = as_text(
         gains, realisation_table(result), remedy_table(result), omission_table(result.omitted)
     )
-    log.info("\n%s\n\nFigures: %s", text, output / "forecast.html")
+    log.info("\n%s\n\nWrote %s, with the figures.", text, output / "forecast.html")
 
 
 @app.command()
@@ -252,7 +278,7 @@ def compress(config: Path, output: Path, overwrite: bool) -> None:
 
     record = _once(catweights.compress_published, config, output, overwrite=overwrite)
     log.info(
-        "\n%s\nReport: %s", fit_summary(from_record(FitResults, record)), output / "report.html"
+        "\n%s\n\nWrote %s.", fit_summary(from_record(FitResults, record)), output / "report.html"
     )
 
 

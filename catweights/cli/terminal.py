@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from catweights.base.messages import log
+from catweights.base.messages import STEP, log
 
 
 class _Handler(logging.Handler):
@@ -32,3 +32,8 @@ def attach(rank: int) -> None:
     """Show the library's messages. MPI ranks after the first show only warnings."""
     log.logger.handlers[:] = [_Handler()]
     log.setLevel(logging.WARNING if rank else logging.INFO)
+
+
+def hide_details() -> None:
+    """Show only progress, conclusions and warnings from here on."""
+    log.setLevel(max(log.getEffectiveLevel(), STEP))

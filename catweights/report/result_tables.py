@@ -14,12 +14,18 @@ from catweights.measure.check.comparison import Comparison, LensingComparison
 from catweights.probes import ALL_STATISTICS, W_P
 from catweights.report.tables import ANALYSIS_NAMES, Table, as_text, left_out_notes, model_note
 
+_PROBES = {"gg": "clustering", "gk": "lensing", "joint": "both"}
+_TRIALS = {"uncompressed": "slices kept apart", "wide": "unweighted wide bin"}
+
 
 def omission_table(omitted: Mapping[str, float]) -> Table:
     """Return the shift of σ8 from each effect that is left out."""
     rows = [[EFFECTS[key].words, key, f"{shift:+.2f}"] for key, shift in omitted.items()]
     return Table(
-        "What the model leaves out", ["at this typical size", "name", "shift of σ8 / error"], rows
+        "What the model leaves out",
+        ["effect, at a typical size", "key", "shift of σ8, in σ"],
+        rows,
+        ("A positive shift means that the fitted σ8 is too high, if the sky has that effect.",),
     )
 
 
@@ -27,7 +33,7 @@ def check_table(results: Results) -> Table:
     """Return one row for each comparison."""
     rows = [
         [
-            f"{statistic}, {parameter}",
+            f"{statistic} for {parameter}",
             "yes" if entry.weights_applied else "NO",
             f"{entry.chi2:.1f} / {entry.has_pairs.sum()}",
             f"{entry.p_value:.2g}",
@@ -37,15 +43,18 @@ def check_table(results: Results) -> Table:
         for parameter, group in results.checks.items()
         for statistic, entry in group.items()
     ]
-    header = ["", "weights applied", "χ² / bins", "p", "consistent", "signal / model", "p of γ_×"]
+    header = ["", "columns right", "χ² / bins", "p", "passes", "signal / model", "p of γ_×"]
+    notes = [
+        '"Columns right" means that every lens and random has the weight table\'s value. χ² and p '
+        f"test the wide bin against the slices, which fails below p = "
+        f"{results.verdict.p_threshold:.2g}. The errors come from a jackknife of {results.patches} "
+        "patches. Where few of them hold pairs the errors are noisy, so a large χ² can pass.",
+        '"Signal / model" is the lensing signal over that of the config\'s cosmology and bias. γ_× '
+        "is the shear at 45°, which should be zero.",
+    ]
     if not any(row[-1] for row in rows):
-        header, rows = header[:-2], [row[:-2] for row in rows]
-    note = (
-        f"A comparison fails below p = {results.verdict.p_threshold:.2g}, by the jackknife "
-        f"covariance of the difference over {results.patches} patches. The p-value allows for how "
-        "many of them hold pairs, so with few a large χ² can pass."
-    )
-    return Table("Wide bin against tomographic", header, rows, (note,))
+        header, rows, notes = header[:-2], [row[:-2] for row in rows], notes[:1]
+    return Table("The check: one weighted wide bin against the slices", header, rows, tuple(notes))
 
 
 def region_table(results: Results) -> Table:
@@ -83,13 +92,10 @@ def _lensing_cells(entry: Comparison) -> list[str]:
     return [_with_error(entry.amplitude, entry.amplitude_error, 2), f"{entry.gamma_x_p_value:.2g}"]
 
 
-def verdict_summary(results: Results) -> str:
-    """Return the comparisons and the verdict as text."""
-    verdict = results.verdict
-    findings = [textwrap.fill(finding, 100) for finding in verdict.findings]
-    if results.blinded:
-        findings.append(NOTICE)
-    return "\n".join([str(check_table(results)), "", verdict.headline, *findings])
+def check_details(results: Results) -> str:
+    """Return the comparisons as text, with the evidence for any failure."""
+    evidence = [textwrap.fill(finding, 100) for finding in results.verdict.findings[1:]]
+    return "\n".join([str(check_table(results)), *evidence])
 
 
 def _with_error(value: float | None, error: float | None, digits: int = 2) -> str:
@@ -101,16 +107,16 @@ def realisation_table(forecast: Forecast) -> Table:
     rows = [
         [
             name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
-            fit.probes,
-            fit.analysis,
+            _PROBES.get(fit.probes, fit.probes),
+            _TRIALS.get(fit.analysis, fit.analysis),
             *(f"{each[index]:.4f}" for each in (fit.truth, fit.mean, fit.std, fit.fisher)),
         ]
         for fit in forecast.fits
         for index, name in enumerate(fit.parameters)
     ]
-    header = ["parameter", "probes", "analysis", "truth", "mean", "scatter", "Fisher"]
+    header = ["parameter", "probes", "analysis", "truth", "mean", "scatter", "Fisher error"]
     title = f"Fits to {forecast.realisations:,} Gaussian realisations"
-    return Table(title, header, rows, ('"wide" is one wide bin without redshift weights.',))
+    return Table(title, header, rows)
 
 
 def remedy_table(forecast: Forecast) -> Table:
@@ -143,9 +149,9 @@ def fit_table(fits: FitResults) -> Table:
     header, *rows = cells if len(names) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
     kinds = ", ".join(dict.fromkeys(each.kind for each in fits.health))
-    status = "the compressed fit is the result"
+    title = f"Fit with the {fits.data_covariance} covariance"
     if kinds:
-        status = f"in doubt, since the data have findings ({kinds})"
+        title += f": in doubt, since the data have findings ({kinds})"
     if fits.partly_analytic:
         refusals.append("Source bins that fill only a few patches have the analytic covariance.")
     if fits.blinded:
@@ -158,8 +164,9 @@ def fit_table(fits: FitResults) -> Table:
             "is noisy."
         )
     model = model_note(fits.model, fits.parameters, W_P.name in fits.bins_kept)
-    notes = (*refusals, *fits.bin_key, *left_out_notes(fits.left_out), model)
-    return Table(f"Fit with the {fits.data_covariance} covariance; {status}", header, rows, notes)
+    result = "The result is the fit of the compressed slices. The others are for comparison."
+    notes = (result, *refusals, *fits.bin_key, *left_out_notes(fits.left_out), model)
+    return Table(title, header, rows, notes)
 
 
 def fit_summary(fits: FitResults) -> str:

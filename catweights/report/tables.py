@@ -26,7 +26,13 @@ _WEIGHTINGS = {
     "weighted": "these columns",
     "standard": "the standard weights",
     "unweighted": "no weights",
-    "tomographic": "every slice, uncompressed",
+    "tomographic": "every slice kept apart",
+}
+_RECIPES = {
+    "tomographic": "slices kept apart",
+    "unweighted": "no weights",
+    "literal": "literal recipe",
+    "equivalent": "equivalent recipe",
 }
 _FORECAST_ROWS = {
     "lensing": "lensing, one wide bin",
@@ -66,7 +72,7 @@ def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
     parts = [
         f"{count} point{'' if count == 1 else 's'} of {kind}" for kind, count in left_out.items()
     ]
-    return [f"Left out: {'; '.join(parts)}."] if parts else []
+    return [f"The fit leaves out {listed(parts)}."] if parts else []
 
 
 def model_note(model: ModelSettings, free: Iterable[str] = (), is_projected: bool = False) -> str:
@@ -98,17 +104,21 @@ def weights_table(table: WeightTable) -> Table:
     scale = f"ℓ = {table.ell:g}"
     if survey.geometry:
         scale = f"k = {(table.ell + 0.5) / survey.geometry.distance:.2g} h/Mpc, or {scale}"
+    settings = (
+        f'They are for {survey.area / SQUARE_DEGREE:.5g} deg², with recipe = "{table.recipe}", '
+        f'probes = "{table.probes}" and interpolation = "{table.interpolation}".'
+    )
+    signs = [
+        f"The clustering weight changes sign. {each.column} holds the root of its size, and "
+        f"{each.sign_column} its sign."
+        for each in table.weights
+        if each.sign_column
+    ]
     return Table(
-        f"Galaxy weights at {scale} ({table.recipe} recipe, "
-        f"{table.probes} probes, {table.interpolation} in redshift, "
-        f"{survey.area / SQUARE_DEGREE:.5g} deg²)",
-        ["z", *(f"{low:g}-{high:g}" for low, high in pairwise(edges))],
+        f"Each column's value in the middle of each slice, optimal at {scale}",
+        ["redshift", *(f"{low:g}-{high:g}" for low, high in pairwise(edges))],
         rows,
-        tuple(
-            f"w_gg changes sign: {each.column} holds √|w_gg|, and {each.sign_column} the sign."
-            for each in table.weights
-            if each.sign_column
-        ),
+        (settings, *signs),
     )
 
 
@@ -122,16 +132,17 @@ def gain_table(
         [words, *(f"{own[kind]:#.4g}" if own[kind] else "-" for own in errors.values())]
         for kind, words in _WEIGHTINGS.items()
     ]
-    gains = [_gain_in_area(name, own) for name, own in errors.items()]
+    gains = [gain_in_area(name, own) for name, own in errors.items()]
     meaning = (
-        f"The standard weights are FKP's with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³, and ⟨1/Σ_c⟩. "
-        "In every row, w(θ) is from pairs within slices. The clustering column does not help a "
-        "w(θ) of all pairs."
+        f"The standard weights are the FKP weight with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³ for "
+        "clustering, and ⟨1/Σ_c⟩ for lensing. In every row, w(θ) counts only the pairs within "
+        "slices. The clustering column does not help a w(θ) of all pairs."
     )
     if is_projected:
         meaning = (
-            f"The standard weights are FKP's with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. In every row, ΔΣ "
-            "has its usual 1/Σ_c² weights, and the first three are each from one wide bin."
+            f"The standard weights are the FKP weight with P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. In "
+            "every row, ΔΣ has its usual 1/Σ_c² weights. The first three rows are each for one "
+            "wide bin."
         )
     notes = (
         *filter(None, gains),
@@ -140,10 +151,10 @@ def gain_table(
         model_note(model, fit.parameters, is_projected),
     )
     title = f"Forecast errors of a fit of {listed(fit.parameters)}, from {fit.bins}"
-    return Table(title, ["", *errors], rows, notes)
+    return Table(title, ["with", *errors], rows, notes)
 
 
-def _gain_in_area(name: str, errors: Mapping[str, float | None]) -> str:
+def gain_in_area(name: str, errors: Mapping[str, float | None]) -> str:
     """Return a sentence on the area that would give the same error. Errors go as 1 / √area."""
     parts, hopeless = [], []
     for kind, words in BASELINES.items():
@@ -174,7 +185,7 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     return [
         Table(
             f"Errors on {name} with every other parameter fixed, from {low:g} < ℓ < {high:g}",
-            ["", *rows["lensing"]],
+            ["", *(_RECIPES.get(each, each) for each in rows["lensing"])],
             [
                 [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]
                 for row in rows
@@ -196,7 +207,8 @@ def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str)
     loss = rows["all_pairs"][recipe] / rows["all_pairs"]["tomographic"]
     if loss > 1.05:
         notes.append(
-            f"Only pairs within slices are lossless; all pairs give {loss:.1f} times the error."
+            f"A w(θ) of all pairs has {loss:.1f} times the error of the slices. Only the pairs "
+            "within slices keep all the information."
         )
     return tuple(notes)
 

@@ -12,7 +12,7 @@ from catweights.annotation.batch import names_in_folder
 from catweights.base import legacy
 from catweights.base.errors import InputError, require_format
 from catweights.base.fingerprints import file_crc
-from catweights.base.messages import log
+from catweights.base.messages import STEP, log
 from catweights.base.output import PathLike, write_json
 from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
@@ -190,7 +190,7 @@ class RunFolder:
         if tables and identity.encode() not in tables[0].read_bytes():
             names = (self.path / f"export_outdated_{number}" for number in itertools.count(1))
             aside = export.rename(next(name for name in names if not name.exists()))
-            log.info("%s is of an earlier measurement, and is now %s.", export, aside)
+            log.log(STEP, "%s is of an earlier measurement, and is now %s.", export, aside)
 
     def remove_results(self, identity: str | None = None) -> None:
         """Remove what would be stale, and misleading, once the catalogues are measured again.

@@ -26,6 +26,10 @@ def test_the_demo_passes_with_a_clear_lensing_signal(tmp_path):
     for entry in (checks["w_theta"], checks["gamma_t"]):
         assert entry.keys() >= RESULT_KEYS | {"between_slices"} and entry["consistent"]
     assert checks["gamma_t"]["amplitude"] > 7 * checks["gamma_t"]["amplitude_error"]
+    ending = done.stdout.rpartition("\n\n")[2].splitlines()
+    starts = [line.split()[0] for line in ending if not line.startswith(" ")]
+    assert starts == ["Passed:", "Gain:", "Wrote", "Wrote", "Next:"] and len(ending) <= 8
+    assert ending[-1].endswith("catweights fit catweights-demo") and "χ²" not in done.stdout
     page = (folder / "report.html").read_text()
     assert (
         page.index("Passed") < page.index("<img")
@@ -48,14 +52,16 @@ def test_the_steps_one_by_one_give_the_result_of_run(tmp_path):
         )
         assert "outside the redshift range" in done.stdout
     assert command("measure", config, "-o", steps).returncode == 0
-    assert command("check", steps).returncode == 0
+    assert "χ² / bins" in command("check", steps, "--verbose").stdout
     assert results_in(steps)["checks"] == expected["checks"]
 
     with fits.open(steps / "randoms.fits", mode="update") as hdus:
         hdus[1].data["WEIGHT_GG_SIGMA8"] = 1
     assert "changed since it was measured" in command("check", steps).stderr
     assert command("measure", steps).returncode == 0 and not (steps / "results.json").exists()
-    assert command("check", steps).returncode == 3
+    failed = command("check", steps)
+    assert failed.returncode == 3 and "catweights fit" not in failed.stdout
+    assert failed.stdout.split()[0] == "Failed:" and "Annotate lenses and" in failed.stdout
     assert "not applied correctly" in (steps / "report.html").read_text()
 
 

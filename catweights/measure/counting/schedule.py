@@ -8,7 +8,7 @@ import numpy as np
 
 from catweights.base import cache
 from catweights.base.arrays import Array
-from catweights.base.messages import log, progress
+from catweights.base.messages import STEP, log, progress
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.trees import Forest
 from catweights.measure.sums import ByPatch
@@ -65,7 +65,7 @@ def run_counts(
     }
     pending = {count.entry: count for count in counts if count.entry not in results}
     reused = f" ({len(results)} of {len(results) + len(pending)} counts are cached)"
-    log.info("Counting %s%s.", label, reused if results else "")
+    log.log(STEP, "Counting %s%s.", label, reused if results else "")
 
     def count_share() -> dict[str, Array]:
         totals = {entry: np.zeros((2, patches, *count.shape)) for entry, count in pending.items()}

@@ -3,7 +3,7 @@
 import importlib
 from functools import cache
 
-from catweights.base.messages import log
+from catweights.base.messages import STEP, log
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.slop_choice import are_many
@@ -44,6 +44,6 @@ def _has_numba() -> bool:
     try:
         importlib.import_module("numba")
     except ImportError:
-        log.info("The 'fast' extra would count these pairs in under half the time.")
+        log.log(STEP, "The 'fast' extra would count these pairs in about a third of the time.")
         return False
     return True

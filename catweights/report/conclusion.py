@@ -1,0 +1,46 @@
+"""The few lines that end a run: the verdict, the gain, the files and what to do next."""
+
+import shlex
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from catweights.base.messages import listed
+from catweights.config.blinding import NOTICE
+from catweights.inference.results import Results
+from catweights.report.tables import gain_in_area
+
+_WIDTH = 100
+
+
+def conclusion(results: Results, folder: Path, catalogs: Sequence[Path] = ()) -> str:
+    """Return the text for a run's folder, given the annotated files or folders just written."""
+    verdict, report = results.verdict, folder / "report.html"
+    # The first finding says what to do, and the report has the evidence.
+    advice = [each for each in verdict.findings[:1] if each not in results.warnings]
+    lines = [" ".join([verdict.headline, *advice])]
+    if results.blinded:
+        lines.append(NOTICE)
+    gains = [gain_in_area(name, errors) for name, errors in results.errors.items()]
+    if gain := " ".join(filter(None, gains)):
+        lines.append(f"Gain: {gain[0].lower()}{gain[1:]}")
+    columns = [entry.column for group in results.checks.values() for entry in group.values()]
+    if catalogs:
+        added = listed(columns) if len(columns) <= 3 else f"{len(columns)} columns of weights"
+        lines.append(f"Wrote {listed([*map(str, catalogs)])}, with {added}.")
+    lines.append(f"Wrote {report} and {folder / 'results.json'}.")
+    wrapped = [_wrapped(each) for each in lines]
+    if verdict.passed and not results.health:
+        wrapped.append(
+            f"Next: read the report, then run: catweights fit {shlex.quote(str(folder))}"
+        )
+    else:
+        wrapped.append("Next: read the top of the report, and mend the cause before you fit.")
+    return "\n".join(wrapped)
+
+
+def _wrapped(text: str) -> str:
+    """Paths stay whole, so that they can be copied."""
+    return textwrap.fill(
+        text, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
