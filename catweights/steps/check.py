@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from catweights.base.errors import InputError
 from catweights.base.messages import warn_each
 from catweights.base.output import PathLike, write_json, write_text
-from catweights.base.records import Record, to_record
+from catweights.base.records import to_record
 from catweights.config.blinding import BlindingSettings
 from catweights.config.loading import ConfigLike, load_config
 from catweights.inference.regions import region_summaries
@@ -15,12 +16,13 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.measure.measurement_file import write_measurement
 from catweights.report.pages import run_page
+from catweights.results import RunResults
 from catweights.steps.folder import RunFolder, require_unmixed
 from catweights.steps.freshness import changed_keys
 from catweights.weights.table_file import write_weights
 
 
-def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
+def check_run(folder: PathLike, config: ConfigLike | None = None) -> RunResults:
     """Judge a folder's measurement, write results.json and report.html, and return the former.
 
     A config, if one is given, must be the one that the folder was measured with.
@@ -38,10 +40,10 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> Record:
     results = _judged(measurement)
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))
-    return to_record(results)
+    return cast(RunResults, to_record(results))
 
 
-def unblind(folder: PathLike, output: PathLike) -> Record:
+def unblind(folder: PathLike, output: PathLike) -> RunResults:
     """Write a blinded run's open results into a new folder, and return what results.json holds.
 
     No pair is counted again, and the blinded folder stays as it is. The key must be at hand.
@@ -64,9 +66,9 @@ def unblind(folder: PathLike, output: PathLike) -> Record:
     return check_run(output)
 
 
-def check_measurement(measurement: Measurement) -> Record:
+def check_measurement(measurement: Measurement) -> RunResults:
     """Compare the weighted wide bin with the slices, and return what results.json holds."""
-    return to_record(_judged(measurement))
+    return cast(RunResults, to_record(_judged(measurement)))
 
 
 def _judged(measurement: Measurement) -> Results:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, wri
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FORMAT
 from catweights.report.pages import published_page
+from catweights.results import FitResults
 from catweights.steps.folder import read_record, require_unmixed
 from catweights.survey.published_files import read_published
 
@@ -28,7 +30,7 @@ def compress_published(
     output: PathLike | None = None,
     *,
     overwrite: bool = False,
-) -> records.Record:
+) -> FitResults:
     """Compress a published w(θ) and γ_t(θ), fit it both ways, and return what fit.json holds.
 
     Args:
@@ -55,7 +57,7 @@ def compress_published(
         write_for_sampler(folder, compressor.model, compressor.datasets, fits)
         write_text(folder / "compressed.ecsv", _as_table(compressor, fits))
         write_text(folder / "report.html", published_page(compressor, fits))
-    return result
+    return cast(FitResults, result)
 
 
 def _is_made_from(folder: Path, request: str) -> bool:

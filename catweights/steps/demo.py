@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from catweights.base.output import PathLike
-from catweights.base.records import Record
+from catweights.results import RunResults
 from catweights.steps.run import run
 
 
-def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Record:
+def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> RunResults:
     """Do `run` on the bundled simulated survey."""
     package = Path(__file__).parents[1]
     # A wheel holds the sample inside the package, and a checkout beside it.

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import cast
 
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
-from catweights.base.records import Record, to_record
+from catweights.base.records import to_record
 from catweights.inference.exports.sampling import write_for_sampler
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.report.contours import contour_figure
 from catweights.report.pages import fit_page
+from catweights.results import FitResults
 from catweights.steps.folder import as_measurement, mock_measurements
 
 
@@ -26,7 +28,7 @@ def fit(
     sigma8_response: str = "camb",
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
-) -> Record:
+) -> FitResults:
     """Fit the compressed w(θ) and γ_t(θ) together, and return what fit.json holds.
 
     Args:
@@ -53,4 +55,4 @@ def fit(
         write_bytes(Path(run) / "fit.png", picture)
         datasets = {name: each.dataset for name, each in fitter.posteriors.items()}
         write_for_sampler(Path(run), fitter.model, datasets, fits)
-    return to_record(fits)
+    return cast(FitResults, to_record(fits))

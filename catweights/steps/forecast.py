@@ -1,13 +1,13 @@
 """`forecast`: the paper's experiment for a survey, with its page."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from catweights.base import limits
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, warn_each
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
-from catweights.base.records import Record, to_record
+from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.forecast.bias_evolution import bias_evolution
@@ -22,6 +22,7 @@ from catweights.inference.forecast.result import (
 from catweights.inference.omissions import warn_of
 from catweights.report.forecast_figures import forecast_figures, projected_figures
 from catweights.report.pages import forecast_page
+from catweights.results import ForecastResults
 from catweights.steps.folder import claim, essentials
 from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
@@ -39,7 +40,7 @@ def forecast(
     overwrite: bool = False,
     lenses: Any = None,
     randoms: Any = None,
-) -> Record:
+) -> ForecastResults:
     """Do the paper's experiment for a survey, and return what forecast.json holds.
 
     With an output folder, also write forecast.json, forecast.html and the figures there.
@@ -96,4 +97,4 @@ def forecast(
         write_text(folder / "forecast.html", forecast_page(table, result, figures))
         for name, picture in figures.items():
             write_bytes(folder / f"forecast_{name}.png", picture)
-    return to_record(result)
+    return cast(ForecastResults, to_record(result))

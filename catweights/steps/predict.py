@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from catweights.base.output import PathLike, refuse_existing, write_json
 from catweights.config.loading import ConfigLike, load_config
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
+from catweights.results import Prediction
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
@@ -26,7 +28,7 @@ FORMAT, PROJECTED_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
-class Prediction:
+class AngularPrediction:
     """What model.json holds: w_theta (slices, slices, bins), gamma_t (sources, slices, bins)."""
 
     format: int
@@ -50,7 +52,7 @@ class ProjectedPrediction:
 
 def predict(
     config: ConfigLike, output: PathLike | None = None, *, overwrite: bool = False
-) -> records.Record:
+) -> Prediction:
     """Return the model averaged over each bin, with no integral constraint.
 
     Args:
@@ -67,10 +69,10 @@ def predict(
     prediction = (_projected if projection.survey.geometry else _angular)(projection, edges, health)
     if output is not None:
         write_json(output, prediction)
-    return records.to_record(prediction)
+    return cast(Prediction, records.to_record(prediction))
 
 
-def _angular(projection: Projection, edges: Array, health: list[Finding]) -> Prediction:
+def _angular(projection: Projection, edges: Array, health: list[Finding]) -> AngularPrediction:
     if edges[-1] > WIDEST_FLAT_ANGLE:
         raise InputError(f"{NOT_FLAT} Lower [measure] theta_arcmin.")
     slices, sources = projection.survey.slices, len(projection.survey.sources)
@@ -78,7 +80,7 @@ def _angular(projection: Projection, edges: Array, health: list[Finding]) -> Pre
     power = bins_of(edges, projection.survey).power(projection)
     values = projection.values(slice_observables(projection).profiles, pairs, power)
     values = values.reshape(slices + sources, slices, -1)
-    return Prediction(FORMAT, edges, values[:slices], values[slices:], health)
+    return AngularPrediction(FORMAT, edges, values[:slices], values[slices:], health)
 
 
 def _projected(projection: Projection, edges: Array, health: list[Finding]) -> ProjectedPrediction:

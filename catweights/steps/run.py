@@ -9,10 +9,10 @@ from catweights.base import legacy
 from catweights.base.messages import collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator
-from catweights.base.records import Record
 from catweights.base.workers import Workers
 from catweights.config.loading import ConfigLike, load_config
 from catweights.report.tables import weight_summary
+from catweights.results import RunResults
 from catweights.steps.check import check_run
 from catweights.steps.folder import RunFolder, claim
 from catweights.steps.freshness import have_same_design, survey_for
@@ -33,7 +33,7 @@ def run(
     overwrite: bool = False,
     jobs: int = 1,
     comm: Any = None,
-) -> Record:
+) -> RunResults:
     """Do the whole job into a folder, and return what results.json holds.
 
     A failed check raises nothing: look at result["verdict"]["passed"]. Running again with the
