@@ -57,9 +57,12 @@ class Annotated:
     """What happened to one catalogue.
 
     Attributes:
-        outside: rows with weight 0 because their redshift is outside the table's range.
-        invalid: rows with weight 0 because their redshift is undefined or infinite.
-        skipped: whether the output was already finished; the counts are then 0.
+        source: The file that was read.
+        target: The file that was written.
+        rows: The number of rows.
+        outside: The rows with weight 0 because their redshift is outside the table's range.
+        invalid: The rows with weight 0 because their redshift is undefined or infinite.
+        skipped: Whether the output was already finished. The numbers of rows are then 0.
     """
 
     source: Path

@@ -7,7 +7,15 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the mend."""
+    """Input that cannot be used. The message names the cause, and what to do about it.
+
+    Example:
+        >>> try:
+        ...     catweights.read_weights("missing.fits")
+        ... except catweights.InputError as error:
+        ...     print(error)
+        missing.fits: no such file. Check the path.
+    """
 
 
 def did_you_mean(name: str, known: Iterable[str], most: int = 30) -> str:

@@ -21,9 +21,22 @@ _Whole = TypeVar("_Whole", bound=Section)
 
 
 def load_config(source: ConfigLike) -> Config:
-    """Return a validated config from a TOML file, or from nested dicts with the same keys.
+    """Read and validate a config.
 
-    Relative paths start from the file's folder, or for dicts from the working folder.
+    Args:
+        source: A TOML file, or nested dicts with the same keys. Relative paths start from the
+            file's folder, or for dicts from the working folder.
+
+    Returns:
+        The config with its defaults filled in, which every function takes. Its sections and keys
+        are attributes, in the units that the manual gives. ``model_dump()`` returns nested dicts.
+
+    Raises:
+        InputError: If a key is unknown, missing or out of range.
+
+    Example:
+        >>> catweights.load_config("survey.toml").lenses.z_edges
+        (0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
     """
     return load_as(Config, source)
 

@@ -38,21 +38,30 @@ def annotate(
     """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
 
     Args:
-        weights: the table, or its file.
-        catalogs: paths or globs.
-        output: a file for one catalogue, or a folder. Finished files in a folder are skipped.
-        z_col: the redshift column.
-        hdu: the table's FITS HDU or HDF5 path; by default the one with the redshift column.
-        overwrite: replace existing outputs, and columns from an earlier annotation.
-        in_place: replace each FITS catalogue instead of writing to `output`.
-        draw_z_seed: for randoms without redshifts, draw them from the lens n(z) with this seed.
-        jobs: how many files to work on at once.
-        comm: an mpi4py communicator whose ranks share the files.
-        write_as: further names for some columns, as in {"WEIGHT_FKP": "WEIGHT_WP_SIGMA8"}. A column
-            that already has such a name is kept as WEIGHT_FKP_ORIGINAL.
+        weights: The weight table, or its file.
+        catalogs: One or more paths or globs.
+        output: A FITS file for one catalogue, or a folder. Finished files in a folder are skipped.
+        z_col: The name of the redshift column.
+        hdu: The table's FITS HDU or HDF5 path. By default it is the one with the redshift column.
+        overwrite: Whether to replace existing outputs, and the columns of an earlier annotation.
+        in_place: Whether to replace each FITS catalogue, instead of writing to `output`.
+        draw_z_seed: For randoms without redshifts, the seed with which to draw them from the
+            lenses' n(z).
+        jobs: How many files to work on at once.
+        comm: An mpi4py communicator whose ranks share the work. By default there is one process.
+        write_as: Further names for some columns, as in ``{"WEIGHT_FKP": "WEIGHT_WP_SIGMA8"}``. A
+            column of yours with such a name is kept, here as WEIGHT_FKP_ORIGINAL.
+
+    Returns:
+        One `~catweights.annotation.task.Annotated` for each catalogue, with its numbers of rows.
 
     Raises:
-        InputError: naming each bad file, once all the good ones are done.
+        InputError: Once all the good files are done, with the name of each bad one.
+
+    Example:
+        >>> (done,) = catweights.annotate("run/weights.fits", "lenses.fits", "weighted.fits")
+        >>> done.target.name, done.invalid
+        ('weighted.fits', 0)
     """
     table = as_table(weights)
     patterns = [catalogs] if isinstance(catalogs, str | os.PathLike) else list(catalogs)

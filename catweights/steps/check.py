@@ -23,9 +23,22 @@ from catweights.weights.table_file import write_weights
 
 
 def check_run(folder: PathLike, config: ConfigLike | None = None) -> RunResults:
-    """Judge a folder's measurement, write results.json and report.html, and return the former.
+    """Compare a run's weighted wide bin with its slices, and write results.json and report.html.
 
-    A config, if one is given, must be the one that the folder was measured with.
+    Args:
+        folder: A run's folder, which holds measurement.fits.
+        config: If given, it must be the config that the folder was measured with.
+
+    Returns:
+        What results.json holds, as for `run`.
+
+    Raises:
+        InputError: If the folder has no measurement, or its inputs have changed since.
+
+    Example:
+        >>> lensing = catweights.check_run("run")["checks"]["sigma8"]["gamma_t"]
+        >>> lensing["column"], lensing["weights_applied"]
+        ('WEIGHT_GK_SIGMA8', True)
     """
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
@@ -44,9 +57,26 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> RunResults:
 
 
 def unblind(folder: PathLike, output: PathLike) -> RunResults:
-    """Write a blinded run's open results into a new folder, and return what results.json holds.
+    """Write a blinded run's open results into a new folder.
 
-    No pair is counted again, and the blinded folder stays as it is. The key must be at hand.
+    No pair is counted again, and the blinded folder stays as it is. The key file must be at hand.
+
+    Args:
+        folder: The blinded run's folder.
+        output: A new or empty folder for the open results.
+
+    Returns:
+        What the new results.json holds, as for `run`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("key.txt").write_text("any secret text")
+        >>> config = catweights.load_config("survey.toml").model_dump()
+        >>> config["blinding"] = {"key_file": "key.txt"}
+        >>> catweights.run(config, "blinded")["blinded"]
+        True
+        >>> catweights.unblind("blinded", "open")["blinded"]
+        False
     """
     old, new = RunFolder(Path(folder)), RunFolder(Path(output))
     measurement = old.read_measurement()
@@ -67,7 +97,19 @@ def unblind(folder: PathLike, output: PathLike) -> RunResults:
 
 
 def check_measurement(measurement: Measurement) -> RunResults:
-    """Compare the weighted wide bin with the slices, and return what results.json holds."""
+    """Compare a measurement's weighted wide bin with its slices, and write nothing.
+
+    Args:
+        measurement: From `measure_catalogs` or `measure_run`.
+
+    Returns:
+        What results.json would hold, as for `run`.
+
+    Example:
+        >>> measurement = catweights.measure_run("run")
+        >>> catweights.check_measurement(measurement)["verdict"]["passed"]
+        True
+    """
     return cast(RunResults, to_record(_judged(measurement)))
 
 

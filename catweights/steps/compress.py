@@ -31,12 +31,29 @@ def compress_published(
     *,
     overwrite: bool = False,
 ) -> FitResults:
-    """Compress a published w(θ) and γ_t(θ), fit it both ways, and return what fit.json holds.
+    """Compress a published w(θ) and γ_t(θ) to one number for each parameter, and fit it.
+
+    The whole vector is fitted too, for comparison.
 
     Args:
-        config: a TOML file with a [data] section, or nested dicts with the same keys.
-        output: a folder for fit.json, report.html, the compressed numbers and cobaya.yaml.
-        overwrite: replace an earlier result there.
+        config: A TOML file with a [data] section, or nested dicts with the same keys.
+        output: A folder for fit.json, report.html, the compressed numbers and cobaya.yaml, if any.
+        overwrite: Whether to replace a different result in that folder.
+
+    Returns:
+        What fit.json holds, as for `fit`. Its χ² is that of the whole vector.
+
+    Example:
+        A run's own export can stand in for a published file:
+
+        >>> _ = catweights.export("run", "published", sacc=False)
+        >>> config = {
+        ...     "data": {"file": "published/slices_two_point.fits"},
+        ...     "lenses": {"bias": 2.0, "bias_z_pivot": 0.45},
+        ...     "weights": {"parameters": ["sigma8", "bias"]},
+        ... }
+        >>> catweights.compress_published(config)["numbers"]["compressed"]
+        2
     """
     loaded = load_as(PublishedConfig, config)
     with collected_warnings() as warnings:

@@ -24,16 +24,29 @@ def export(
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
 ) -> list[Path]:
-    """Write data, covariances and effective n(z) as ECSV and sacc, and return the files.
+    """Write a run's data vectors, covariances and n(z) as files for other likelihood codes.
 
     Args:
-        run: a finished run's folder, or a measurement.
-        output: the folder to write; by default `export` inside the run's.
-        covariance: "jackknife", "analytic", or "auto" for the former where the patches are ample.
-        sacc: whether to write sacc files; by default, if sacc is installed.
-        overwrite: replace an earlier export.
-        mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.
-        boost: multiply γ_t by the boost factor, whose error then enters the covariance.
+        run: A finished run's folder, or a measurement.
+        output: The folder to write. By default it is export/ inside the run's.
+        covariance: "jackknife", "analytic", or "auto", which takes the jackknife where there are
+            four patches for each number.
+        sacc: Whether to write sacc files beside the ECSV tables. By default they are written if
+            sacc is installed.
+        overwrite: Whether to replace an earlier export.
+        mocks: Runs of mock catalogues to take the covariance from: folders, globs or
+            measurements. They must have the data's bins and weight table.
+        boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
+            the covariance.
+
+    Returns:
+        The paths of the files. Angles in them are in arcminutes, R and w_p in Mpc/h, and ΔΣ in
+        h M☉/pc².
+
+    Example:
+        >>> paths = catweights.export("run", "tables", sacc=False)
+        >>> "slices.ecsv" in [path.name for path in paths]
+        True
     """
     if output is None and not isinstance(run, str | os.PathLike):
         raise InputError("Give an output folder to export a measurement to.")

@@ -29,18 +29,39 @@ def fit(
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
 ) -> FitResults:
-    """Fit the compressed w(θ) and γ_t(θ) together, and return what fit.json holds.
+    """Fit σ8, the bias or other parameters to a run's clustering and lensing together.
 
     Args:
-        run: a finished run's folder, which gets the fit's files and cobaya.yaml; or a measurement.
-        parameters: any that weights can be made for; by default σ8, and the bias if both probes
-            are there. Those in [priors] are always free too.
+        run: A finished run's folder, which gets fit.json, fit.html and cobaya.yaml. Or a
+            measurement, for which nothing is written.
+        parameters: The names of the free parameters. By default they are σ8, the bias if both
+            statistics were measured, and those in [weights] marginalise. Those in [priors] are
+            always free.
         covariance: "jackknife" or "analytic".
-        w_theta, gamma_t: scale cuts in arcminutes. The bins wholly inside are kept.
-        w_p, delta_sigma: the same for projected statistics, in Mpc/h.
-        sigma8_response: "camb" recomputes the non-linear spectrum, "scaling" scales it as σ8².
-        mocks: runs of mock catalogues with the same bins and weights, to take the covariance from.
-        boost: multiply γ_t by the boost factor, whose error then enters the covariance.
+        w_theta: A scale cut (min, max) on w(θ), in arcminutes. The bins wholly inside are kept.
+        gamma_t: The same for γ_t.
+        w_p: The same for w_p, in Mpc/h.
+        delta_sigma: The same for ΔΣ, in Mpc/h.
+        sigma8_response: "camb" computes the non-linear spectrum for each σ8, and "scaling" scales
+            it as σ8².
+        mocks: Runs of mock catalogues to take the covariance from: folders, globs or
+            measurements. They must have the data's bins and weight table.
+        boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
+            the covariance.
+
+    Returns:
+        What fit.json holds, as `catweights.results.FitResults`. Errors are 1σ, marginalised over
+        the other parameters.
+
+    Raises:
+        InputError: If the data cannot constrain the parameters, or there are too few patches or
+            mocks for the covariance.
+
+    Example:
+        >>> result = catweights.fit("run", covariance="analytic")
+        >>> sigma8, error = result["best"][0], result["error"][0]
+        >>> abs(sigma8 - 0.8) < 3 * error
+        True
     """
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "jackknife" else covariance

@@ -41,10 +41,26 @@ def forecast(
     lenses: Any = None,
     randoms: Any = None,
 ) -> ForecastResults:
-    """Do the paper's experiment for a survey, and return what forecast.json holds.
+    """Forecast a survey's errors, and fit Gaussian realisations of it as Ruggeri & Blake do.
 
-    With an output folder, also write forecast.json, forecast.html and the figures there.
-    `lenses` and `randoms` are as for `compute_weights`.
+    Args:
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        output: A folder for forecast.json, forecast.html and the figures, if any.
+        realisations: How many simulated data vectors to fit.
+        seed: The seed of their noise.
+        overwrite: Whether to replace a different forecast in that folder.
+        lenses: The lenses, in place of the config's: a path, a list of paths, a dict of arrays,
+            a structured array, a Table or a DataFrame. The config names their columns.
+        randoms: The randoms, in the same forms.
+
+    Returns:
+        What forecast.json holds, as `catweights.results.ForecastResults`. Errors are 1σ, in the
+        units of their parameter.
+
+    Example:
+        >>> errors = catweights.forecast("survey.toml", realisations=100)["errors"]["sigma8"]
+        >>> errors["weighted"] < errors["standard"]
+        True
     """
     if not 2 <= realisations <= limits.REALISATIONS or seed < 0:
         raise InputError(

@@ -17,10 +17,23 @@ from catweights.survey.guessing.sources import guess_sources
 def suggest_config(
     files: Iterable[PathLike], output: PathLike = "catweights.toml", *, overwrite: bool = False
 ) -> str:
-    """Write and return a commented config for lens, random, shape and n(z) files.
+    """Write a commented config from what some files hold.
 
-    Every value that the files do not settle is marked GUESS. One that is invented is also listed
-    under `placeholders`, and each result that depends on it says so.
+    A value that the files do not settle is marked GUESS. One that had to be invented is also
+    listed under `placeholders`, and each result that depends on it says so.
+
+    Args:
+        files: The lenses, and any randoms, shapes and source n(z), as paths or globs in any order.
+        output: The TOML file to write.
+        overwrite: Whether to replace that file.
+
+    Returns:
+        The text of the config.
+
+    Example:
+        >>> text = catweights.suggest_config(["lenses.fits", "randoms.fits"], "first.toml")
+        >>> 'randoms = "randoms.fits"' in text
+        True
     """
     paths = expand_paths([files] if isinstance(files, str | os.PathLike) else files)
     groups = sort_files(paths)

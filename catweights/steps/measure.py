@@ -46,8 +46,20 @@ def measure_run(
 ) -> Measurement:
     """Count the pairs of a folder's annotated catalogues, and write its measurement.fits.
 
-    The folder holds weights.fits, lenses.fits and randoms.fits. Without the last two, the
-    config's own catalogues must have the columns. The config defaults to that of the run.
+    Args:
+        folder: It holds weights.fits, lenses.fits and randoms.fits. Without the last two, the
+            config's own catalogues must have the weight columns.
+        config: A TOML file, nested dicts or a loaded config. By default it is the run's own.
+        comm: An mpi4py communicator whose ranks share the work. By default there is one process.
+
+    Returns:
+        A measurement, which holds the raw pair sums of each jackknife patch. Pass it to
+        `check_measurement`, `fit` or `export` for estimates with units.
+
+    Example:
+        >>> measurement = catweights.measure_run("run")
+        >>> catweights.fit(measurement)["parameters"]
+        ['sigma8', 'bias']
     """
     place, mpi = RunFolder(Path(folder)), Communicator(comm)
     inputs = Inputs(place.read_config() if config is None else load_config(config))
@@ -80,10 +92,30 @@ def measure_catalogs(
     randoms: Any = None,
     sources: Any = None,
 ) -> Measurement:
-    """Count the pairs of annotated catalogues without a run's folder.
+    """Count the pairs of annotated catalogues, without a run's folder.
 
-    Each catalogue is a path, a list of paths, or columns in memory such as a dict of arrays.
-    One that is not given is read from where the config says.
+    A catalogue that is not given is read from where the config says.
+
+    Args:
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        weights: The weight table that the columns came from, or its file.
+        lenses: The lenses, in place of the config's: a path, a list of paths, a dict of arrays,
+            a structured array, a Table or a DataFrame. The config names their columns.
+        randoms: The randoms, in the same forms.
+        sources: The shapes, in the same forms. For several surveys, give a dict by their names.
+
+    Returns:
+        A measurement, as for `measure_run`.
+
+    Example:
+        >>> from astropy.table import Table
+        >>> weights = catweights.read_weights("run/weights.fits")
+        >>> catalogs = {name: Table.read(f"{name}.fits") for name in ("lenses", "randoms")}
+        >>> for catalog in catalogs.values():
+        ...     catalog.update(weights.evaluate(catalog["Z"]))
+        >>> measurement = catweights.measure_catalogs("survey.toml", weights, **catalogs)
+        >>> catweights.check_measurement(measurement)["verdict"]["passed"]
+        True
     """
     inputs, table = Inputs(load_config(config), lenses, randoms, sources), as_table(weights)
     with tempfile.TemporaryDirectory() as scratch, collected_warnings() as warnings:

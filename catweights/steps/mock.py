@@ -14,21 +14,45 @@ from catweights.mock.settings import MockSettings
 
 
 def make_mock(output: PathLike, *, overwrite: bool = False, **settings: float) -> Path:
-    """Write simulated lenses, randoms and shapes, and return the path of a config that runs them.
+    """Write simulated lenses, randoms and shapes, with a config that runs them.
+
+    This needs the 'mock' extra.
 
     Args:
-        output: the folder.
-        overwrite: replace an earlier mock there.
-        **settings: seed (1); area_deg2 (600); the true sigma8 (0.8) and bias (2.0); the lens
-            density nbar in h³/Mpc³ (1e-4); randoms_per_lens (4); the number of sources (60,000)
-            and of source_bins (1); their shape noise sigma_e (0.02, so that few sources stand in
-            for a deep survey); the maps' nside (512); the lenses' magnification α (1) and
-            redshift scatter z_error (0); ia_amplitude (0); the share of the area under a mask
-            (0); and the largest loss of galaxies to uneven depth (0). With flux_limited
-            (False), the lenses lie at 0.1 < z < 0.5 and thin out steeply, to nbar at z = 0.45.
-            With two_caps (False), they lie in two unequal caps with shuffled redshifts, and two
-            source surveys cover a quarter and a tenth of them. With projected (False), the
-            matter is a 3-D grid and the lenses have velocities, as w_p and ΔΣ need.
+        output: The folder to write.
+        overwrite: Whether to replace an earlier mock there.
+        **settings: Any of the keywords below, whose defaults are in brackets.
+
+    Keyword Args:
+        seed: The random seed (1).
+        area_deg2: The area in deg² (600).
+        sigma8: The true σ8 (0.8).
+        bias: The true bias at z = 0.45 (2.0).
+        nbar: The density of the lenses in h³/Mpc³ (1e-4).
+        randoms_per_lens: How many randoms to make for each lens (4).
+        sources: The number of sources (60,000).
+        source_bins: The number of source bins (1).
+        sigma_e: The shape noise per component (0.02). It is low, so that a few sources stand in
+            for a deep survey.
+        nside: The HEALPix resolution of the maps (512).
+        magnification: The slope α of the lenses' counts (1, which is no magnification).
+        ia_amplitude: The amplitude of intrinsic alignments (0).
+        z_error: The scatter of the lenses' redshifts, over 1 + z (0).
+        mask: The share of the area that is lost to holes (0).
+        depth: The largest share of galaxies that a shallow tile loses (0).
+        flux_limited: Whether the lenses lie at 0.1 < z < 0.5 and thin out steeply, to `nbar` at
+            z = 0.45 (False).
+        two_caps: Whether they lie in two unequal caps, with two source surveys that cover a
+            quarter and a tenth of them (False).
+        projected: Whether the matter is a 3-D grid and the lenses have velocities, as w_p and ΔΣ
+            need (False).
+
+    Returns:
+        The path of the config.
+
+    Example:
+        >>> catweights.make_mock("small", area_deg2=50, sources=1000, nside=128).name
+        'survey.toml'
     """
     try:
         chosen = MockSettings.model_validate(settings)

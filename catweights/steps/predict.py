@@ -53,12 +53,23 @@ class ProjectedPrediction:
 def predict(
     config: ConfigLike, output: PathLike | None = None, *, overwrite: bool = False
 ) -> Prediction:
-    """Return the model averaged over each bin, with no integral constraint.
+    """Compute the model's clustering and lensing for every slice and source bin.
+
+    The model is averaged over each bin of separation, and has no integral constraint.
 
     Args:
-        config: a TOML file, nested dicts with the same keys, or a loaded config.
-        output: a JSON file to write it to.
-        overwrite: replace that file.
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        output: A JSON file to write the result to, if any.
+        overwrite: Whether to replace that file.
+
+    Returns:
+        What model.json holds, as `catweights.results.Prediction`. Angles are in arcminutes, R and
+        w_p in Mpc/h, and ΔΣ in h M☉/pc².
+
+    Example:
+        >>> (by_slice,) = catweights.predict("survey.toml")["gamma_t"]
+        >>> len(by_slice), by_slice[0][0] > by_slice[0][-1] > 0
+        (5, True)
     """
     inputs = Inputs(load_config(config))
     if output is not None and not overwrite:

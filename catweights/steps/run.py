@@ -34,17 +34,31 @@ def run(
     jobs: int = 1,
     comm: Any = None,
 ) -> RunResults:
-    """Do the whole job into a folder, and return what results.json holds.
+    """Compute the weights, add them to the catalogues, measure, and check, all into one folder.
 
-    A failed check raises nothing: look at result["verdict"]["passed"]. Running again with the
-    same config resumes where an interrupted run stopped.
+    A failed check raises nothing, so look at the verdict. If a run is interrupted, calling this
+    again with the same config resumes it.
 
     Args:
-        config: a TOML file, nested dicts with the same keys, or a loaded config.
-        output: the run's folder.
-        overwrite: replace another run's files there.
-        jobs: how many catalogues to annotate at once.
-        comm: an mpi4py communicator whose ranks share the work.
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        output: The run's folder.
+        overwrite: Whether to replace the files of a different run in that folder.
+        jobs: How many catalogues to annotate at once.
+        comm: An mpi4py communicator whose ranks share the work. By default there is one process.
+
+    Returns:
+        What results.json holds, as `catweights.results.RunResults`. Angles are in arcminutes,
+        R and w_p in Mpc/h, and ΔΣ in h M☉/pc².
+
+    Raises:
+        InputError: If the config or a file cannot be used.
+
+    Example:
+        >>> results = catweights.run("survey.toml", "run")
+        >>> results["verdict"]["passed"]
+        True
+        >>> list(results["checks"]["sigma8"])
+        ['w_theta', 'gamma_t']
     """
     folder, mpi = RunFolder(Path(output)), Communicator(comm)
     inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank])

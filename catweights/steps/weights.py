@@ -27,11 +27,20 @@ from catweights.weights.tomography import spectra_of
 
 
 def compute_weights(config: ConfigLike, *, lenses: Any = None, randoms: Any = None) -> WeightTable:
-    """Return a survey's weight table.
+    """Compute a survey's weights as functions of redshift.
 
     Args:
-        config: a TOML file, nested dicts with the same keys, or a loaded config.
-        lenses, randoms: files, or columns in memory, in place of the config's catalogues.
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        lenses: The lenses, in place of the config's: a path, a list of paths, a dict of arrays,
+            a structured array, a Table or a DataFrame. The config names their columns.
+        randoms: The randoms, in the same forms.
+
+    Returns:
+        The `WeightTable`. The weights have no unit, and a mean size of about 1 over the lenses.
+
+    Example:
+        >>> catweights.compute_weights("survey.toml").columns
+        ['WEIGHT_GG_SIGMA8', 'WEIGHT_GK_SIGMA8']
     """
     return table_for(Inputs(load_config(config), lenses, randoms))
 
@@ -63,15 +72,17 @@ def table_for(inputs: Inputs) -> WeightTable:
 
 @dataclass(frozen=True)
 class SpectrumWeights:
-    """The tomographic spectra and their lossless weights, for n spectra and p parameters.
+    """The slices' n spectra, and their weights for p parameters, at each multipole.
 
     The spectra are C_gg of each slice, then C_gκ of each slice for each source bin in turn.
 
     Attributes:
-        ell: (ℓ,).
-        mean: (ℓ, n).
-        covariance: for one mode, (ℓ, n, n). A band holds (2ℓ + 1) Δℓ f_sky modes.
-        derivatives, weights: (ℓ, n, p).
+        parameters: The parameters' names.
+        ell: The multipoles, (ℓ,).
+        mean: The spectra in steradians, (ℓ, n).
+        covariance: That of one mode, (ℓ, n, n). A band holds (2ℓ + 1) Δℓ f_sky modes.
+        derivatives: Those of the spectra by each parameter, (ℓ, n, p).
+        weights: The weights that keep all the information on those parameters, (ℓ, n, p).
     """
 
     parameters: tuple[str, ...]
@@ -85,7 +96,24 @@ class SpectrumWeights:
 def weights_per_ell(
     config: ConfigLike, ell: ArrayLike, *, lenses: Any = None, randoms: Any = None
 ) -> SpectrumWeights:
-    """Return a survey's spectra and slice weights at each multipole. See `compute_weights`."""
+    """Compute the slices' angular spectra, and the weights that compress them at each multipole.
+
+    Args:
+        config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
+        ell: One or more multipoles ℓ.
+        lenses: The lenses, in place of the config's: a path, a list of paths, a dict of arrays,
+            a structured array, a Table or a DataFrame. The config names their columns.
+        randoms: The randoms, in the same forms.
+
+    Returns:
+        A `~catweights.steps.weights.SpectrumWeights`, with the spectra C_ℓ in steradians.
+
+    Example:
+        Five slices and one source bin have ten spectra, and there is one parameter:
+
+        >>> catweights.weights_per_ell("survey.toml", [100, 200, 400]).weights.shape
+        (3, 10, 1)
+    """
     multipoles = np.atleast_1d(np.asarray(ell, float))
     if multipoles.ndim != 1 or not np.all((multipoles >= 1) & (multipoles <= 1e6)):
         raise InputError("ell must be a list of multipoles from 1 to a million.")

@@ -100,13 +100,13 @@ def fisher_matrix(derivatives: Array, covariance: Array, weights: Array | None =
 
 @dataclass(frozen=True)
 class Compression:
-    """A compressed data vector, with n data and p parameters.
+    """A data vector of n numbers, compressed for p parameters.
 
     Attributes:
-        weights: (..., n, p). Compress a model in the same way, as model @ weights.
-        data: (..., p).
-        covariance: of the compressed data, (..., p, p).
-        fisher: the Fisher matrix, equal to that of the uncompressed data, (..., p, p).
+        weights: The weights, (..., n, p). Compress a model in the same way, as model @ weights.
+        data: The compressed data, (..., p).
+        covariance: Their covariance, (..., p, p).
+        fisher: The Fisher matrix, which equals that of the uncompressed data, (..., p, p).
     """
 
     weights: Array
@@ -120,11 +120,28 @@ def compress(
 ) -> Compression:
     """Compress a data vector to one number for each parameter, losing no Fisher information.
 
+    There are n data and p parameters, in any units. Leading axes, such as one over multipoles,
+    are carried through.
+
     Args:
-        data: (..., n).
-        covariance: (..., n, n).
-        derivatives: ∂μ/∂θ as (..., n, p), or (n,) for one parameter.
-        route: "matrix" for C⁻¹D, or "moped" for uncorrelated numbers of unit variance.
+        data: The data vector, (..., n).
+        covariance: Its covariance, (..., n, n).
+        derivatives: The model's ∂μ/∂θ as (..., n, p), or as (n,) for one parameter.
+        route: "matrix" for the weights C⁻¹ ∂μ/∂θ, or "moped" for their orthonormal form, which
+            gives uncorrelated numbers of unit variance.
+
+    Returns:
+        A `~catweights.weights.compression.Compression`, with the weights and the compressed data.
+
+    Raises:
+        InputError: If the covariance is not positive definite, or parameters are degenerate.
+
+    Example:
+        Of two measurements of one amplitude, the noisier gets the lower weight:
+
+        >>> result = catweights.compress([1.0, 3.0], [[1, 0], [0, 4]], [1, 1])
+        >>> result.weights.ravel(), result.data
+        (array([1.  , 0.25]), array([1.75]))
     """
     values, matrix, slopes = (np.asarray(each, float) for each in (data, covariance, derivatives))
     slopes = slopes[:, None] if slopes.ndim == 1 else slopes

@@ -75,17 +75,19 @@ class Weight:
 
 @dataclass(frozen=True, eq=False)
 class WeightTable:
-    """Redshift weights for a survey.
+    """A survey's weights as functions of redshift, from `compute_weights` or `read_weights`.
+
+    Only `z_edges`, `columns`, `fingerprint` and `evaluate` are public.
 
     Attributes:
-        z_edges: the slices' edges, (slices + 1,).
-        provenance: the settings, survey, versions and forecast that the weights came from.
+        z_edges: The slices' edges in redshift, (slices + 1,).
     """
 
     z_edges: Array
     weights: tuple[Weight, ...]
     interpolation: str
     provenance: Record
+    """The settings, survey, versions and forecast that the weights came from."""
 
     @property
     def columns(self) -> list[str]:
@@ -125,9 +127,18 @@ class WeightTable:
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def evaluate(self, z: ArrayLike) -> dict[str, Array]:
-        """Return the catalogue columns at these redshifts.
+        """Return the catalogue columns at some redshifts.
 
-        A redshift that is masked, NaN or outside [z_edges[0], z_edges[-1]) gets weight 0.
+        Args:
+            z: Redshifts of any shape. One that is masked, NaN or outside the slices gets weight 0.
+
+        Returns:
+            Each column's name, with its float64 values in the shape of `z`. They have no unit.
+
+        Example:
+            >>> columns = catweights.read_weights("run/weights.fits").evaluate([0.1, 0.45])
+            >>> columns["WEIGHT_GK_SIGMA8"] > 0
+            array([False,  True])
         """
         redshifts = np.ma.filled(np.ma.asarray(z, float), np.nan) if hasattr(z, "mask") else z
         columns = {}

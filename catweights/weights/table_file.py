@@ -15,7 +15,19 @@ _SCALARS = ("parameter", "source", "column", "scale", "unused_slices")
 
 
 def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a weight table, with everything that it was made from."""
+    """Write a weight table as FITS, with a record of everything that it was made from.
+
+    Args:
+        table: The weight table.
+        path: The file to write.
+        overwrite: Whether to replace that file.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> catweights.write_weights(catweights.compute_weights("survey.toml"), "weights.fits")
+    """
     edges = {"Z_LOW": table.z_edges[:-1], "Z_HIGH": table.z_edges[1:]}
     tables = {
         name: edges | {weight.column: getattr(weight, field) for weight in table.weights}
@@ -42,7 +54,18 @@ def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False
 
 
 def read_weights(path: PathLike) -> WeightTable:
-    """Read a weight table."""
+    """Read a weight table that this or any earlier version wrote.
+
+    Args:
+        path: The FITS file.
+
+    Returns:
+        The `WeightTable`.
+
+    Example:
+        >>> catweights.read_weights("run/weights.fits").z_edges
+        array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7])
+    """
     archive = read_archive(path, _KIND, FORMAT, "catweights weights")
     try:
         slices = archive.tables[_ARRAYS["values"]]
