@@ -70,7 +70,9 @@ def as_text(*tables: Table) -> str:
 def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
     """Return a sentence on the points that are not used, if there are any."""
     parts = [
-        f"{count} point{'' if count == 1 else 's'} of {kind}" for kind, count in left_out.items()
+        f"{count} point{'' if count == 1 else 's'} of {kind}"
+        for kind, count in left_out.items()
+        if count
     ]
     return [f"The fit leaves out {listed(parts)}."] if parts else []
 
