@@ -102,7 +102,7 @@ def weights_table(table: WeightTable) -> Table:
     """Return each column's value in the middle of each slice."""
     survey, edges = provenance_of(table).survey, table.z_edges
     rows = [["share of the lenses", *(f"{share:.3f}" for share in survey.shares)]]
-    rows += [[each.column, *(f"{value:.3f}" for value in each.values)] for each in table.weights]
+    rows += [[each.column, *(f"{value:z.3f}" for value in each.values)] for each in table.weights]
     scale = f"ℓ = {table.ell:g}"
     if survey.geometry:
         scale = f"k = {(table.ell + 0.5) / survey.geometry.distance:.2g} h/Mpc, or {scale}"

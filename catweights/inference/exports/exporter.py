@@ -174,7 +174,7 @@ class Exporter:
             may_fall_back=self._covariance != "jackknife",
         )
         if not chosen.samples:
-            log.info("%s has the analytic Gaussian covariance.", data.name)
+            log.info("The files named %s have the analytic Gaussian covariance.", data.name)
             return chosen.matrix, {"covariance": "analytic Gaussian"}
         words = f"{chosen.samples} mocks"
         if chosen.kind == "jackknife":
@@ -184,7 +184,7 @@ class Exporter:
             described |= {"covariance_samples": chosen.samples, "covariance_factor": chosen.hartlap}
         else:
             described["covariance"] += ", and analytic for source bins in few of them"
-        log.info("%s has the covariance of: %s.", data.name, described["covariance"])
+        log.info("The files named %s have this covariance: %s.", data.name, described["covariance"])
         return chosen.corrected(0)[0], described
 
     def _points(self, data: _DataSet) -> list[Point]:
