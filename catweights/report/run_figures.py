@@ -36,7 +36,9 @@ def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
     """Draw one parameter's wide and tomographic measurements, with their residuals below."""
     columns = min(len(checks), 2)
     rows = -(-len(checks) // columns)
-    figure, grid = canvas(2 * rows, columns, 4.6 * rows, sharex=True, height_ratios=[2.2, 1] * rows)
+    figure, grid = canvas(
+        2 * rows, columns, 4.6 * rows + 0.3, sharex=True, height_ratios=[2.2, 1] * rows
+    )
     panels = [
         (grid[2 * row, column], grid[2 * row + 1, column])
         for row, column in np.ndindex(rows, columns)
@@ -55,6 +57,13 @@ def comparison_figure(edges: Array, checks: Mapping[str, Comparison]) -> bytes:
         plain_log_x(lower)
     for axes in np.ravel(panels[len(checks) :]):
         axes.set_visible(False)
+    # One legend below the panels, where it hides no point.
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
     return png(figure)
 
 
@@ -73,7 +82,6 @@ def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) ->
         look = {"fmt": marker, "ms": 4, "color": colour, "label": label}
         upper.errorbar(theta * step**shift, theta * values, theta * errors, **look)
     upper.axhline(0, color=GREY, lw=0.5)
-    upper.legend(frameon=False, fontsize=8)
     pulls = entry.pulls
     lower.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     lower.axhline(0, color=GREY, lw=0.5)
@@ -81,6 +89,5 @@ def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison) ->
     if entry.between_slices.any():
         between = ratio(entry.between_slices - entry.expected_difference, entry.difference_error)
         lower.plot(theta, between, color=GREEN, lw=1, label="pairs between slices")
-        lower.legend(frameon=False, fontsize=8)
     reach = max(3.5, 1.2 * abs(pulls).max())
     lower.set_ylim(-reach, reach)
