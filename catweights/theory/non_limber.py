@@ -9,7 +9,7 @@ With χ̄ = √(χ₁χ₂) at the middle of two cells [a₁, a₂] and [b₁, b
     D(a) D(b) / (χ̄² (a₂ - a₁)(b₂ - b₁)) × [G(a₂ - b₁) + G(a₁ - b₂) - G(a₁ - b₁) - G(a₂ - b₂)],
     G(Δ) = -∫ dk∥ / π cos(k∥Δ) [P(√(k∥² + k⊥²)) - P(k⊥)] / k∥²,
 
-with P for unit growth D. docs/method.md derives this step by step.
+with P for unit growth D. docs/model.md derives this step by step.
 """
 
 import numpy as np
