@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import subprocess
+import tomllib
 from collections import Counter as Counted
 
 import fitsio
@@ -19,7 +20,7 @@ from catweights.measure.counting.lensing import shear_tree
 from catweights.measure.counting.trees import make_tree
 from catweights.survey.shapes import Shapes
 from tests.annotation.raw_fits import assert_only_columns_were_added
-from tests.helpers import command, paper_config, survey_of
+from tests.helpers import ROOT, blocks, changed, command, paper_config, survey_of, write_toml
 from tests.oracles import exact_binning, treecorr_catalog, treecorr_w
 
 TABLES = [
@@ -129,8 +130,21 @@ def test_the_boss_table_gives_its_own_counts(public):
     np.testing.assert_allclose(survey.area / survey.shot_noise, expected, 1e-4)
 
 
+def two_degree_field(public):
+    """2dFLenS, with weights for the fifth bin of KiDS-1000."""
+    lenses = {
+        "catalog": public / "data/lenses/2dflens_data.fits",
+        "randoms": public / "data/lenses/2dflens_randoms.fits",
+        "z": "redshift",
+        "nbar": None,
+    }
+    sources = {"nz": public / "data/nz/bp_KIDS1000_BlindC_with_m_bias.fits", "nz_bin": 5}
+    sources |= {"density_arcmin2": 1.18, "sigma_e": 0.27, "z0": None, "z_range": None}
+    return paper_config(survey={"area_deg2": 550}, lenses=lenses, sources=sources)
+
+
 def test_text_fits_and_parquet_forms_give_the_same_weights(public):
-    config = catweights.load_config(public / "examples/2dflens.toml").model_dump()
+    config = two_degree_field(public)
     expected = catweights.compute_weights(config).weights
     config["sources"]["nz"] = public / "data/nz/K1000_TOMO5_Nz.asc"
     config["lenses"]["catalog"] = public / "data/lenses/2dflens_kidss_data.pqt"
@@ -139,7 +153,8 @@ def test_text_fits_and_parquet_forms_give_the_same_weights(public):
 
 
 def test_2dflens_has_right_weights_and_signal_between_slices(public, tmp_path):
-    done = command("run", public / "examples/2dflens.toml", "-o", tmp_path)
+    config = write_toml(tmp_path / "2dflens.toml", two_degree_field(public))
+    done = command("run", config, "-o", tmp_path)
     results = json.loads((tmp_path / "results.json").read_text())
     (entry,) = results["checks"]["sigma8"].values()
     assert (done.returncode, entry["weights_applied"], entry["consistent"]) == (3, True, False)
@@ -151,20 +166,15 @@ def test_2dflens_has_right_weights_and_signal_between_slices(public, tmp_path):
     assert np.all(abs(exact - entry["wide"]) < 0.001 * np.array(entry["wide_error"]))
 
 
-def test_cosmos_passes_with_no_finding(public, tmp_path):
-    config = catweights.load_config(public / "examples/cosmos.toml").model_dump()
-    results = catweights.run(config, tmp_path)
-    lensing = results["checks"]["sigma8"]["gamma_t"]
-    assert results["verdict"]["passed"] and results["health"] == []
-    assert (lensing["amplitude"], lensing["amplitude_error"]) == pytest.approx(
-        (0.87, 0.17), abs=0.01
-    )
-
-
 def test_real_shears_of_the_right_sign_are_never_told_to_flip(public, tmp_path):
-    config = catweights.load_config(public / "examples/cosmos.toml").model_dump()
-    lenses = public / "data/lenses/zCOSMOS_BRIGHT_v3.5_spec_FLAG34_FLAG134.fits"
-    config["lenses"] |= {"catalog": lenses, "z_error": None, "bias": 2.0}
+    (block,), data = blocks(ROOT / "docs/cosmos.md", "toml"), public / "data"
+    lenses = data / "lenses/zCOSMOS_BRIGHT_v3.5_spec_FLAG34_FLAG134.fits"
+    randoms, shapes = data / "lenses/cosmos_randoms.fits", data / "sources/cosmos_faint_shears.fits"
+    config = changed(
+        tomllib.loads(block) | {"weights": {}},
+        lenses={"catalog": lenses, "randoms": randoms, "z_error": None, "bias": 2.0},
+        sources={"catalog": shapes, "nz": data / "cosmos_zdist_faint_w1.asc"},
+    )
     health = {each["kind"]: each["message"] for each in catweights.run(config, tmp_path)["health"]}
     assert "The signal is low" in health["shear_sign"] and "flip_e" not in health["shear_sign"]
 

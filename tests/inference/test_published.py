@@ -186,8 +186,8 @@ def test_the_yaml_runs_a_short_chain(folder, tmp_path):
 
 @pytest.fixture(scope="module")
 def des(public):
-    config = tomllib.loads((public / "examples/des_y1.toml").read_text())
-    config["data"]["file"] = public / "examples" / config["data"]["file"]
+    config = tomllib.loads(helpers.blocks(helpers.ROOT / "docs/published.md", "toml")[0])
+    config["data"]["file"] = public / "data/nz" / config["data"]["file"]
     return config
 
 

@@ -1,6 +1,5 @@
 """A 3-D mock through `run`, `fit`, `export` and the likelihood, and the manual's scripts."""
 
-import importlib.util
 import json
 
 import numpy as np
@@ -17,19 +16,21 @@ from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
-from tests.helpers import ROOT, blocks, changed
+from tests.helpers import changed
+from tests.manual.pages import assert_shown, follow
 
 MOCK = {"projected": True, "sigma_e": 0.003, "sources": 5000, "randoms_per_lens": 2}
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def tutorial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("projected")
-    path = catweights.make_mock(folder, area_deg2=300, **MOCK)
-    config = changed(catweights.load_config(path).model_dump(), measure={"patches": 24, "bins": 3})
-    results = catweights.run(config, folder / "run")
-    assert results["verdict"]["passed"] and results["health"] == []
-    return folder
+    return folder, *follow("own_pipeline.md", folder, start="## Projected statistics")
+
+
+@pytest.fixture
+def folder(tutorial):
+    return tutorial[0]
 
 
 def test_the_wide_bin_recovers_the_truth_with_the_tomographic_error(folder):
@@ -44,17 +45,16 @@ def test_the_wide_bin_recovers_the_truth_with_the_tomographic_error(folder):
     assert -2 * chain.loglike(best)[0] == pytest.approx(fits["compressed"]["chi2"], abs=0.01)
 
 
-def test_the_manuals_scripts_reproduce_the_wide_bin(folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    setup, corrfunc, dsigma = blocks(ROOT / "docs/projected.md", "python")
-    scripts, names = {"delta_sigma": dsigma}, {}
-    if importlib.util.find_spec("Corrfunc"):
-        scripts["w_p"] = corrfunc
-    checks = json.loads((folder / "run/results.json").read_text())["checks"]["sigma8"]
-    for name, script in scripts.items():
-        exec(setup + script, names)
-        pulls = (np.asarray(names[name]) - checks[name]["wide"]) / checks[name]["wide_error"]
-        assert abs(pulls).max() < 0.2, name
+def test_the_tutorials_scripts_reproduce_the_wide_bin(tutorial):
+    folder, outputs, names = tutorial
+    assert names["results"]["verdict"]["passed"] and names["results"]["health"] == []
+    for name in names.keys() & {"w_p"} | {"delta_sigma"}:
+        entry = names["ours"][name]
+        assert abs((np.asarray(names[name]) - entry["wide"]) / entry["wide_error"]).max() < 0.2
+    # Another version of numpy may draw another sky than the page shows.
+    if len(Table.read(folder / "lenses.fits")) == 14_131:
+        for shown, printed in outputs:
+            assert_shown(shown, printed)
 
 
 def test_exports_hold_the_separations_and_their_units(folder):
@@ -93,7 +93,7 @@ def test_another_cosmology_sees_the_bins_at_its_own_distances(folder):
     across = float(true.distance(z) / assumed.distance(z))
     along = float(true.distance_slope(z) / assumed.distance_slope(z))
     config = changed(
-        catweights.load_config(folder / "survey.toml").model_dump(),
+        catweights.load_config(folder / "my.toml").model_dump(),
         cosmology={"omega_m": 0.36},
         measure={"r_mpc_h": [8 * across, 40 * across], "pi_max": 100 * along, "bins": 3},
     )

@@ -1,0 +1,79 @@
+"""Follow the tutorials, and draw the figures that they and the README show."""
+
+import base64
+import json
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import fitsio
+import numpy as np
+
+import catweights
+from catweights.report.plotting import BLUE, GREY, RED, canvas, png
+from tests.helpers import PUBLIC, ROOT
+from tests.manual.pages import follow
+
+FIGURES = ROOT / "docs/figures"
+_ANALYSES = {
+    "unweighted": "no weights",
+    "standard": "FKP and ⟨1/Σ$_c$⟩",
+    "weighted": "catweights",
+    "tomographic": "every slice apart",
+}
+
+
+def overview(run: Path) -> bytes:
+    """Draw a run's slices, its columns, and the errors that are forecast with and without them."""
+    table = catweights.read_weights(run / "weights.fits")
+    errors = json.loads((run / "results.json").read_text())["errors"]["sigma8"]
+    figure, ((counts, weights, gains),) = canvas(columns=3, height=2.5)
+    z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
+    counts.hist(fitsio.read(run / "lenses.fits")["Z"], 16, range=(z[0], z[-1]), color=GREY)
+    for edge in table.z_edges[1:-1]:
+        counts.axvline(edge, color="white", lw=1.5)
+    counts.set(title="Simulated lenses, in slices", xlabel="redshift", ylabel="galaxies")
+    curves = zip(table.evaluate(z).values(), ("clustering", "lensing"), (BLUE, RED), strict=True)
+    for values, label, colour in curves:
+        weights.plot(z, values, label=label, color=colour)
+    weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight", ylim=(0, None))
+    weights.legend(frameon=False, loc="lower right")
+    colours = [BLUE if key == "weighted" else GREY for key in _ANALYSES]
+    bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)
+    gains.bar_label(bars, fmt="%.3f", padding=-34, color="white")
+    gains.set(title="Forecast error on σ8", xticks=[])
+    gains.spines["bottom"].set_visible(False)
+    gains.invert_yaxis()
+    return png(figure)
+
+
+def pictures_of(report: Path) -> list[bytes]:
+    """Return the figures of a report, in its order."""
+    return [base64.b64decode(each) for each in re.findall(r'base64,([^"]+)', report.read_text())]
+
+
+def main(folder: Path) -> None:
+    """Write every figure for which the browser or the public files are at hand."""
+    run = folder / "run"
+    follow("tutorial.md", folder, stop="## 7.")
+    check, footprint, *_ = pictures_of(run / "report.html")
+    (FIGURES / "overview.png").write_bytes(overview(run))
+    (FIGURES / "tutorial_check.png").write_bytes(check)
+    (FIGURES / "tutorial_footprint.png").write_bytes(footprint)
+    shutil.copy(run / "fit.png", FIGURES / "tutorial_fit.png")
+    if browser := shutil.which("chromium"):
+        picture = f"--screenshot={FIGURES / 'tutorial_report.png'}"
+        options = "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,860"
+        subprocess.run([browser, *options, picture, run / "report.html"], capture_output=True)
+    if (PUBLIC / "data").is_dir():
+        for path in (PUBLIC / "data").rglob("cosmos_*"):
+            (folder / path.name).symlink_to(path)
+        follow("cosmos.md", folder)
+        (FIGURES / "cosmos_check.png").write_bytes(pictures_of(folder / "cosmos/report.html")[0])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))

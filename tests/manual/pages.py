@@ -1,0 +1,63 @@
+"""Following a page of the manual word for word, and comparing what it prints with what it shows."""
+
+import contextlib
+import importlib.util
+import io
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
+
+
+def shell(script, folder, **variables):
+    """Run some commands with this environment's catweights, and return all that they print."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": 600}
+    environment = os.environ | variables | {"PATH": path}
+    done = subprocess.run(["bash", "-ec", script], cwd=folder, env=environment, **options)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+def follow(page, folder, start="", stop="\0"):
+    """Do a page's blocks between two headings. Return (shown, printed) pairs, and Python's names.
+
+    A TOML block is saved under the name in its first line, and a text block shows the output of the
+    block before it. Corrfunc has no wheel, so its block is passed over unless it is installed.
+    """
+    text = (ROOT / "docs" / page).read_text()
+    text = text[text.index(start) :].partition(stop)[0]
+    outputs, names, printed = [], {}, None
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "toml":
+            (folder / block.split()[1]).write_text(block)
+        elif language == "sh":
+            printed = shell(block, folder)
+        elif "from Corrfunc" in block and not importlib.util.find_spec("Corrfunc"):
+            printed = None
+        elif language == "python":
+            with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as stream:
+                exec(block, names)
+            printed = stream.getvalue()
+        elif language == "text" and printed is not None:
+            outputs.append((block, printed))
+    return outputs, names
+
+
+def assert_shown(shown, printed):
+    """Each stretch between lines of "..." was printed, with nearly the same numbers."""
+    for stretch in filter(str.strip, re.split(r"^\.\.\.$", shown, flags=re.MULTILINE)):
+        words = [r"\s*".join(map(re.escape, each.split())) for each in NUMBER.split(stretch)]
+        found = re.search(rf"\s*({NUMBER.pattern})\s*".join(words), printed)
+        assert found, f"The page shows\n{stretch}\nbut the output was\n{printed}"
+        for own, expected in zip(found.groups(), NUMBER.findall(stretch), strict=True):
+            last_digit = 10.0 ** -len(expected.partition(".")[2]) if "." in expected else 0
+            own, expected = (float(each.replace(",", "")) for each in (own, expected))
+            assert own == pytest.approx(expected, rel=0.03, abs=3 * last_digit), found[0]

@@ -1,0 +1,62 @@
+"""The tutorials and the worked example run as they are written, and print what they show."""
+
+import json
+
+import fitsio
+import numpy as np
+import pytest
+
+from tests.manual.pages import assert_shown, follow
+
+SECOND_HALF = "## Projected statistics"
+# Other versions of GLASS or numpy draw another sky, whose numbers the pages cannot show.
+LENSES_ON_THE_PAGES = 31_785
+
+
+def assert_all_shown(outputs, folder):
+    if fitsio.read_header(folder / "lenses.fits", 1)["NAXIS2"] != LENSES_ON_THE_PAGES:
+        pytest.skip("the steps ran, but these libraries simulate another sky than the page shows")
+    assert outputs
+    for shown, printed in outputs:
+        assert_shown(shown, printed)
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    return folder, follow("tutorial.md", folder)[0]
+
+
+def test_the_first_tutorial(tutorial):
+    folder, outputs = tutorial
+    fit = json.loads((folder / "run/fit.json").read_text())
+    assert abs(fit["best"][0] - 0.8) < 3 * fit["error"][0]
+    assert (folder / "run/export/wide_sigma8_nz.ecsv").exists()
+    assert_all_shown(outputs, folder)
+
+
+def test_the_treecorr_scripts_give_our_numbers(tutorial):
+    outputs, names = follow("own_pipeline.md", tutorial[0], stop=SECOND_HALF)
+    clustering, lensing = names["ours"].values()
+    np.testing.assert_allclose(names["wide"], clustering["wide"], atol=1e-6)
+    within = names["w_theta"] * names["pairs"].sum(axis=0) / names["all_pairs"]
+    np.testing.assert_allclose(within, clustering["tomographic"], atol=1e-6)
+    assert np.all(abs(names["gamma_t"] - lensing["wide"]) < 0.2 * np.array(lensing["wide_error"]))
+    assert_all_shown(outputs, tutorial[0])
+
+
+def test_cosmos(public, tmp_path):
+    for path in (public / "data").rglob("cosmos_*"):
+        (tmp_path / path.name).symlink_to(path)
+    outputs, _ = follow("cosmos.md", tmp_path)
+    assert len(outputs) == 2
+    for shown, printed in outputs:
+        assert_shown(shown, printed)
+    assert json.loads((tmp_path / "cosmos/results.json").read_text())["health"] == []
+
+
+@pytest.mark.parametrize("printed", ["σ8 is 0.90 here", "σ8 was 0.80 here"])
+def test_another_number_or_word_is_seen(printed):
+    assert_shown("...\nσ8 is 0.80\n...\nhere\n", "and σ8  is 0.81 over here")
+    with pytest.raises(AssertionError):
+        assert_shown("σ8 is 0.80 here\n", printed)
