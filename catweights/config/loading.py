@@ -101,6 +101,11 @@ def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
         return which + _unknown(section, key, keys)
     if section == "priors" and key:
         return f"{place} must be [mean, sigma], with sigma above 0."
+    if problem["type"] == "missing" and steps == ["sources"]:
+        return (
+            "[sources] is missing. The weights are made for clustering and lensing together, so "
+            "they need the sources' n(z), density_arcmin2 and sigma_e, even without a catalog."
+        )
     if problem["type"] == "missing" and len(steps) <= 2:
         return f"{place} is missing. Add it; `catweights init` writes an example."
     if problem["type"] == "value_error":

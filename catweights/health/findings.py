@@ -1,5 +1,6 @@
 """What is said about the data's health."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -23,3 +24,23 @@ class Finding:
 
     kind: Kind
     message: str
+
+
+_SUBJECTS: dict[Kind, str] = {
+    "placeholder": "the config still has invented values",
+    "source_bins": "the shapes do not match their source bins",
+    "outliers": "the shapes have outliers",
+    "duplicates": "a catalogue has repeated rows",
+    "shared_draws": "files of randoms repeat the same redshifts",
+    "fields": "the lenses per random vary over the sky",
+    "nz_varies": "the lenses' n(z) varies over the sky",
+    "matched_randoms": "the randoms were matched to the lenses in regions",
+    "shear_sign": "the lensing signal is too low, or is not tangential",
+    "shear_scale": "the shapes' scatter is not what the config says",
+}
+
+
+def in_brief(findings: Iterable[Finding]) -> str:
+    """Return a clause for each kind of finding, which ends with that kind's name."""
+    kinds = dict.fromkeys(each.kind for each in findings)
+    return "; ".join(f"{_SUBJECTS[kind]} ({kind})" for kind in kinds)

@@ -72,7 +72,10 @@ def sign_findings(
     gives = "a clear signal" if is_blinded else f"{best:.2f} ± {its_error:.2f}"
     if best > max(_LOW, _SIGNIFICANCE * its_error, amplitude + np.hypot(error, its_error)):
         section = f"the [[sources]] of {survey}" if survey else "[sources]"
-        message += f"In a recount, another convention gives {gives}. In {section}, {change}."
+        message += (
+            f"e1 and e2 seem to have the wrong signs or order, since a recount with others gives "
+            f"{gives}. In {section}, {change}."
+        )
     else:
         detail = "" if is_blinded else f"; the best is {gives}"
         message += (

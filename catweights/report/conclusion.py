@@ -22,7 +22,7 @@ def conclusion(results: Results, folder: Path, catalogs: Sequence[Path] = ()) ->
     if results.blinded:
         lines.append(NOTICE)
     gains = [gain_in_area(name, errors) for name, errors in results.errors.items()]
-    if gain := " ".join(filter(None, gains)):
+    if verdict.passed and (gain := " ".join(filter(None, gains))):
         lines.append(f"Gain: {gain[0].lower()}{gain[1:]}")
     columns = [entry.column for group in results.checks.values() for entry in group.values()]
     if catalogs:

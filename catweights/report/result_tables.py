@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from catweights.config.blinding import NOTICE
+from catweights.health.findings import in_brief
 from catweights.inference.fitting.result import FitResults, Refusal
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
@@ -148,10 +149,9 @@ def fit_table(fits: FitResults) -> Table:
         cells.append([ANALYSIS_NAMES[analysis], *values, f"{fit.chi2:.1f} / {fit.dof}"])
     header, *rows = cells if len(names) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
-    kinds = ", ".join(dict.fromkeys(each.kind for each in fits.health))
     title = f"Fit with the {fits.data_covariance} covariance"
-    if kinds:
-        title += f": in doubt, since the data have findings ({kinds})"
+    if fits.health:
+        title += f": in doubt, since {in_brief(fits.health)}"
     if fits.partly_analytic:
         refusals.append("Source bins that fill only a few patches have the analytic covariance.")
     if fits.blinded:

@@ -184,6 +184,12 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     if provenance.survey.geometry:
         return []
     low, high = settings.ell_range
+    purpose = []
+    if settings.marginalise:
+        purpose.append(
+            f"Your columns are made for a fit that frees {listed(list(settings.marginalise))}, so "
+            "they need not help here. The first table is the one for that fit."
+        )
     return [
         Table(
             f"Errors on {name} with every other parameter fixed, from {low:g} < ℓ < {high:g}",
@@ -192,7 +198,7 @@ def forecast_tables(table: WeightTable) -> list[Table]:
                 [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]
                 for row in rows
             ],
-            _where_weights_help(rows, settings.recipe),
+            (*purpose, *_where_weights_help(rows, settings.recipe)),
         )
         for name, rows in forecast.errors.items()
     ]

@@ -84,7 +84,7 @@ def _loss(name: str, errors: dict[str, float | None], is_designed: bool) -> str:
         return f"{name} is infinite"
     limits = [(kind, f"with {words}", _ABOVE_A_BASELINE) for kind, words in BASELINES.items()]
     if is_designed:
-        limits.append(("tomographic", "from the uncompressed slices", _ABOVE_THE_LIMIT))
+        limits.append(("tomographic", "with every slice kept apart", _ABOVE_THE_LIMIT))
     parts = [
         f"{weighted / other - 1:.0%} larger than {words}"
         for kind, words, limit in limits
@@ -127,13 +127,13 @@ def _advice(
         return "They cannot follow n̄(z) within a slice. Give [lenses] z_edges more slices."
     if causes:
         return f"They {listed(list(causes.values()))}. Set [weights] {listed(list(causes))}."
-    cause = (
-        "The best weights change with scale here, which one column for each probe cannot follow."
+    advice = (
+        "The best weights change with scale here, and a galaxy has only one. To lose nothing, take "
+        "the uncompressed slices from `fit --covariance analytic`."
     )
-    if not (more := [name for name in forecast.free if name not in settings.parameters]):
-        return f"{cause} Use the uncompressed fit, with --covariance analytic."
-    return (
-        f"{cause} For more columns, add {listed(more)} to [weights] parameters as well. Or give "
-        "any that is poorly measured a prior, or use the uncompressed fit, with --covariance "
-        "analytic."
-    )
+    if more := [name for name in forecast.free if name not in settings.parameters]:
+        advice += (
+            f" To lose less, add {listed(more)} to [weights] parameters, or give a prior to any "
+            "parameter that is poorly measured."
+        )
+    return advice

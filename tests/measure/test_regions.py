@@ -8,7 +8,7 @@ import catweights
 from catweights import InputError
 from catweights.report.pages import run_page
 from catweights.steps.check import _judged
-from tests.helpers import ROOT, changed, small_config, small_survey, with_columns
+from tests.helpers import ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
 
 SAMPLE = ROOT / "data_samples"
 CONFIG = changed(
@@ -105,3 +105,20 @@ def test_bad_regions_are_refused(keys, message):
         catweights.measure_catalogs(
             small_config(lenses=keys), table, **with_columns(small_survey(), table)
         )
+
+
+def test_scaling_the_randoms_as_the_manual_says_gives_the_regions_numbers():
+    catalogs = in_fields(2, matched=False)
+    lenses, randoms = catalogs.values()
+    randoms["W"] *= 1 + randoms["FIELD"]
+    ours = measured(catalogs, region="FIELD")
+    cells = [
+        5 * rows["FIELD"] + np.digitize(rows["Z"], Z_EDGES[1:-1]) for rows in (lenses, randoms)
+    ]
+    factors = np.bincount(cells[0], lenses["WEIGHT"]) / np.bincount(cells[1], randoms["W"])
+    randoms["W"] = randoms["W"] * factors[cells[1]]
+    found, expected = (
+        catweights.check_measurement(each)["checks"]["sigma8"]["w_theta"]["wide"]
+        for each in (measured(catalogs), ours)
+    )
+    np.testing.assert_allclose(found, expected, 1e-4)

@@ -98,3 +98,9 @@ def test_a_config_saved_on_windows_is_the_same_config(tmp_path, encoding):
     text = "# 1000 deg²\n" + path.read_text().replace(" = ", "\xa0= ")
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert catweights.load_config(path) == expected
+
+
+def test_a_config_without_sources_is_told_why_it_needs_them():
+    config = {name: keys for name, keys in paper_config().items() if name != "sources"}
+    with pytest.raises(InputError, match="even without a catalog"):
+        catweights.load_config(config)

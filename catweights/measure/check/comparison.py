@@ -40,7 +40,7 @@ class Comparison:
     p_value: float
     weights_applied: bool
     consistent: bool
-    mismatch: ClassVar[str] = "the data have signal between slices"
+    mismatch: ClassVar[str] = "the signal between slices is not what the model expects"
 
     @property
     def pulls(self) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.health.findings import Finding
+from catweights.health.findings import Finding, in_brief
 from catweights.health.placeholders import placeholder_findings
 from catweights.health.shears import Conventions, cross_finding, sign_findings
 from catweights.measure.check.causes import Cause, likeliest_cause
@@ -79,11 +79,11 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
     elif failed:
         cause = likeliest_cause(measurement, failed, examiner.health, scatter)
         headline, findings = _failure(cause, failed), [cause.advice, *findings]
-    if kinds := ", ".join(dict.fromkeys(each.kind for each in examiner.health)):
+    if faults := in_brief(examiner.health):
         if failed:
-            headline += f" The data also have findings ({kinds})."
+            headline += f" Also, {faults}."
         else:
-            headline = f"In doubt: the check holds, but the data have findings ({kinds})."
+            headline = f"In doubt: the check holds, but {faults}."
     verdict = Verdict(not failed, headline, findings, examiner.threshold)
     return Judgement(checks, verdict, examiner.health, examiner.warnings)
 
@@ -173,9 +173,9 @@ class _Examiner:
                 f"w(θ) for {weight.parameter}: the pairs within and between slices add up to the "
                 f"wide bin, but those between slices differ from the model {self._evidence(entry)}."
             )
-            self.findings += [
-                each for each in self._name_slices(pairs) if each not in self.findings
-            ]
+            # The pairs are tested against zero, which says nothing if the model expects a signal.
+            named = [] if self._measurement.survey.is_photometric else self._name_slices(pairs)
+            self.findings += [each for each in named if each not in self.findings]
         return ClusteringComparison(**vars(entry), slice_pairs=pairs)
 
     def lensing(self, weight: Weight, estimates: Lensing, model: Expectation) -> LensingComparison:
