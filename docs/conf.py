@@ -13,7 +13,7 @@ myst_heading_anchors, myst_fence_as_directive = 3, ["math"]
 smartquotes = False
 default_role = "py:obj"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
 html_theme, html_title = "furo", f"catweights {release}"
 html_show_copyright = html_copy_source = False
 html_static_path, html_css_files = ["static"], ["site.css"]

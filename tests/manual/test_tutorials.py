@@ -1,11 +1,13 @@
 """The tutorials and the worked example run as they are written, and print what they show."""
 
 import json
+import shutil
 
 import fitsio
 import numpy as np
 import pytest
 
+from tests.helpers import ROOT, small_survey
 from tests.manual.pages import assert_shown, follow
 
 SECOND_HALF = "## Projected statistics"
@@ -60,3 +62,16 @@ def test_another_number_or_word_is_seen(printed):
     assert_shown("...\nσ8 is 0.80\n...\nhere\n", "and σ8  is 0.81 over here")
     with pytest.raises(AssertionError):
         assert_shown("σ8 is 0.80 here\n", printed)
+
+
+def test_the_recipe_for_two_caps_annotates_all_four_files(tmp_path):
+    for seed, (cap, sign) in enumerate({"NGC": -1, "SGC": 1}.items()):
+        (tmp_path / cap).mkdir()
+        lenses, randoms, _ = small_survey(seed, 3000, 9000).values()
+        lenses |= dict.fromkeys(("WEIGHT_SYSTOT", "WEIGHT_CP", "WEIGHT_NOZ"), np.ones(3000))
+        for name, rows in (("data", lenses), ("randoms", randoms)):
+            fitsio.write(tmp_path / cap / f"{name}.fits", rows | {"DEC": sign * rows["DEC"]})
+    shutil.copy(ROOT / "data_samples/sources_nz.txt", tmp_path)
+    follow("own_pipeline.md", tmp_path, "## A survey like BOSS")
+    assert len(list((tmp_path / "weighted").iterdir())) == 4
+    assert fitsio.read(tmp_path / "weighted/NGC_data.fits")["WEIGHT_WP_SIGMA8"].max() > 0

@@ -25,7 +25,7 @@ MOCK = {"projected": True, "sigma_e": 0.003, "sources": 5000, "randoms_per_lens"
 @pytest.fixture(scope="module")
 def tutorial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("projected")
-    return folder, *follow("own_pipeline.md", folder, start="## Projected statistics")
+    return folder, *follow("own_pipeline.md", folder, "## Projected statistics", "## A survey like")
 
 
 @pytest.fixture
