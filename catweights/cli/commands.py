@@ -61,12 +61,12 @@ def _conclude(record: Mapping[str, object], folder: Path, has_annotated: bool = 
     from catweights.inference.results import Results
     from catweights.report.conclusion import conclusion
     from catweights.report.result_tables import check_details
+    from catweights.steps.folder import RunFolder
 
     results = from_record(Results, record)
-    names = ("lenses.fits", "lenses", "randoms.fits", "randoms") if has_annotated else ()
-    catalogs = [folder / name for name in names if (folder / name).exists()]
+    written = _once(RunFolder(folder).added_columns) if has_annotated else ()
     log.info("\n%s", check_details(results))
-    log.log(STEP, "\n%s", conclusion(results, folder, catalogs))
+    log.log(STEP, "\n%s", conclusion(results, folder, *written))
     if not results.verdict.passed:
         raise click.exceptions.Exit(CHECK_FAILED)
 

@@ -13,20 +13,21 @@ from catweights.report.tables import gain_in_area
 _WIDTH = 100
 
 
-def conclusion(results: Results, folder: Path, catalogs: Sequence[Path] = ()) -> str:
-    """Return the text for a run's folder, given the annotated files or folders just written."""
+def conclusion(
+    results: Results, folder: Path, catalogs: Sequence[Path] = (), columns: Sequence[str] = ()
+) -> str:
+    """Return the text for a run's folder, and any catalogues just written with some columns."""
     verdict, report = results.verdict, folder / "report.html"
     # The first finding says what to do, and the report has the evidence.
     advice = [each for each in verdict.findings[:1] if each not in results.warnings]
-    lines = [" ".join([verdict.headline, *advice])]
+    lines = [verdict.headline, *advice]
     if results.blinded:
         lines.append(NOTICE)
     gains = [gain_in_area(name, errors) for name, errors in results.errors.items()]
     if verdict.passed and (gain := " ".join(filter(None, gains))):
         lines.append(f"Gain: {gain[0].lower()}{gain[1:]}")
-    columns = [entry.column for group in results.checks.values() for entry in group.values()]
     if catalogs:
-        added = listed(columns) if len(columns) <= 3 else f"{len(columns)} columns of weights"
+        added = listed([*columns]) if len(columns) <= 3 else f"{len(columns)} columns of weights"
         lines.append(f"Wrote {listed([*map(str, catalogs)])}, with {added}.")
     lines.append(f"Wrote {report} and {folder / 'results.json'}.")
     wrapped = [_wrapped(each) for each in lines]

@@ -214,6 +214,12 @@ class RunFolder:
             )
         return read_measurement(self.measurement, read_weights(self.weights))
 
+    def added_columns(self) -> tuple[list[Path], list[str]]:
+        """Return the annotated files, or the folders that hold several, and the new columns."""
+        measurement = self.stored_measurement()
+        names = dict.fromkeys(Path(name).parts[0] for name in measurement.metadata.annotated_crc)
+        return [self.path / name for name in names], measurement.table.columns
+
     def read_measurement(self) -> Measurement:
         """Return the pair sums, unless the files that they came from have changed since."""
         measurement = self.stored_measurement()

@@ -167,3 +167,12 @@ def test_every_public_name_exists():
 def test_no_package_shadows_a_public_function():
     packages = {each.name for each in pkgutil.iter_modules(catweights.__path__)}
     assert not packages & set(catweights.__all__)
+
+
+def test_a_run_without_shapes_still_names_both_columns_that_it_wrote(tmp_path):
+    catalogs = small_survey()
+    del catalogs["sources"]
+    said = " ".join(
+        command("run", write_survey(tmp_path, catalogs), "-o", "out", cwd=tmp_path).stdout.split()
+    )
+    assert "out/randoms.fits, with WEIGHT_GG_SIGMA8 and WEIGHT_GK_SIGMA8." in said
