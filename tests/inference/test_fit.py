@@ -227,7 +227,7 @@ def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported)
 def test_a_few_validation_mocks():
     keys = {"nside": 256, "randoms_per_lens": 1, "sources": 5000, "sigma_e": 0.003}
     settings = MockSettings(**keys, magnification=3, ia_amplitude=1, mask=0.1, depth=0.3)
-    pairs = ensemble.analyse_sky(settings, False, 0, 2)
+    pairs = ensemble.analyse_sky(settings, {}, False, 0, 2)
     for (outcome,) in pairs:
         best, error = outcome.sigma8("analytic")
         assert outcome.results["verdict"]["passed"] and abs(best - 0.8) < 3 * error

@@ -1,6 +1,7 @@
 """`compress`, on DES Y1 where it is present, and on a small vector from pyccl."""
 
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -30,6 +31,7 @@ from tests.inference.published_vector import (
     by_pyccl,
     write_sacc,
 )
+from tests.manual.pages import shell
 
 
 def write_two_point(
@@ -227,3 +229,14 @@ def test_another_universe_in_the_des_y1_file(des, tmp_path):
 def test_a_published_vector_claims_no_area_or_noise(folder):
     survey = json.loads((folder / "compressed.json").read_text())["survey"]
     assert survey["area_sr"] is survey["shot_noise_sr"] is survey["sources"][0]["sigma_e"] is None
+
+
+def test_the_published_page_gives_its_s8_and_a_chains_input(public, tmp_path):
+    page, name = helpers.ROOT / "docs/published.md", "des_y1_3x2pt_sacc_data.fits"
+    (config, _), (compress, chain) = helpers.blocks(page, "toml"), helpers.blocks(page, "sh")
+    (tmp_path / "des_y1.toml").write_text(config)
+    (tmp_path / name).symlink_to(public / "data/nz" / name)
+    shell(f"{compress}{chain.strip()} --test", tmp_path)
+    best, error = json.loads((tmp_path / "des/fit.json").read_text())["derived"]["S8"]
+    stated = re.search(r"\| compressed \| 8 \| (\S+) ± (\S+)", page.read_text()).groups()
+    assert [best, error] == pytest.approx([*map(float, stated)], abs=0.001)

@@ -2,12 +2,15 @@
 
 import doctest
 import inspect
+import json
 import re
 
 import pytest
 
 import catweights
+from tests.helpers import command
 
+RESULT_KEYS = {"wide", "wide_error", "tomographic", "tomographic_error", "p_value", "consistent"}
 PUBLIC = {name: getattr(catweights, name) for name in catweights.__all__ if name != "__version__"}
 PUBLIC["WeightTable"] = catweights.WeightTable.evaluate
 
@@ -35,3 +38,24 @@ def test_the_example_runs(name, with_a_run, monkeypatch):
     example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example, out=report.append)
     assert attempted and not failed, "".join(report)
+
+
+# It is beside the example of `demo`, so that one worker counts those pairs once.
+def test_the_demo_passes_with_a_clear_lensing_signal(tmp_path):
+    done = command("demo", cwd=tmp_path)
+    folder = tmp_path / "catweights-demo"
+    checks = json.loads((folder / "results.json").read_text())["checks"]["sigma8"]
+    assert (done.returncode, done.stderr) == (0, "")
+    for entry in (checks["w_theta"], checks["gamma_t"]):
+        assert entry.keys() >= RESULT_KEYS | {"between_slices"} and entry["consistent"]
+    assert checks["gamma_t"]["amplitude"] > 7 * checks["gamma_t"]["amplitude_error"]
+    ending = done.stdout.rpartition("\n\n")[2].splitlines()
+    starts = [line.split()[0] for line in ending if not line.startswith(" ")]
+    assert starts == ["Passed:", "Gain:", "Wrote", "Wrote", "Next:"] and len(ending) <= 8
+    assert ending[-1].endswith("catweights fit catweights-demo") and "χ²" not in done.stdout
+    page = (folder / "report.html").read_text()
+    assert (
+        page.index("Passed") < page.index("<img")
+        and "simulated" in page
+        and "http" not in page[:9000]
+    )

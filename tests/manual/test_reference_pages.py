@@ -1,6 +1,5 @@
 """The manual's examples run, and its tables name every key."""
 
-import json
 import re
 import shlex
 import tomllib
@@ -39,22 +38,11 @@ def test_the_slurm_script_runs(tmp_path):
     assert (tmp_path / "run/report.html").exists() and (tmp_path / "catweights/counts").is_dir()
 
 
-def test_the_published_page_gives_its_s8_and_a_chains_input(public, tmp_path):
-    page, name = ROOT / "docs/published.md", "des_y1_3x2pt_sacc_data.fits"
-    (config, _), (compress, chain) = blocks(page, "toml"), blocks(page, "sh")
-    (tmp_path / "des_y1.toml").write_text(config)
-    (tmp_path / name).symlink_to(public / "data/nz" / name)
-    shell(f"{compress}{chain.strip()} --test", tmp_path)
-    best, error = json.loads((tmp_path / "des/fit.json").read_text())["derived"]["S8"]
-    stated = re.search(r"\| compressed \| 8 \| (\S+) ± (\S+)", page.read_text()).groups()
-    assert [best, error] == pytest.approx([*map(float, stated)], abs=0.001)
-
-
 def test_the_python_runs(inside):
     names = {}
     for block in blocks(ROOT / "docs/python.md", "python"):
         exec(block, names)
-    assert 0.4 < names["sigma8"] < 1.3
+    assert names["bias"] > 0 and names["measurement"].table is names["weights"]
 
 
 @pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))

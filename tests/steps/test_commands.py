@@ -11,31 +11,9 @@ from astropy.table import Table
 import catweights
 from tests.helpers import command, leftovers, small_survey, write_survey
 
-RESULT_KEYS = {"wide", "wide_error", "tomographic", "tomographic_error", "p_value", "consistent"}
-
 
 def results_in(folder):
     return json.loads((folder / "results.json").read_text())
-
-
-def test_the_demo_passes_with_a_clear_lensing_signal(tmp_path):
-    done = command("demo", cwd=tmp_path)
-    folder = tmp_path / "catweights-demo"
-    checks = results_in(folder)["checks"]["sigma8"]
-    assert (done.returncode, done.stderr) == (0, "")
-    for entry in (checks["w_theta"], checks["gamma_t"]):
-        assert entry.keys() >= RESULT_KEYS | {"between_slices"} and entry["consistent"]
-    assert checks["gamma_t"]["amplitude"] > 7 * checks["gamma_t"]["amplitude_error"]
-    ending = done.stdout.rpartition("\n\n")[2].splitlines()
-    starts = [line.split()[0] for line in ending if not line.startswith(" ")]
-    assert starts == ["Passed:", "Gain:", "Wrote", "Wrote", "Next:"] and len(ending) <= 8
-    assert ending[-1].endswith("catweights fit catweights-demo") and "χ²" not in done.stdout
-    page = (folder / "report.html").read_text()
-    assert (
-        page.index("Passed") < page.index("<img")
-        and "simulated" in page
-        and "http" not in page[:9000]
-    )
 
 
 def test_the_steps_one_by_one_give_the_result_of_run(tmp_path):
