@@ -11,6 +11,8 @@ from catweights.base.errors import did_you_mean
 from catweights.config.fields import Listed, Number, Positive, Redshift, Section
 
 AMPLITUDES = ("sigma8", "bias")
+NEUTRINO_EV = 93.14
+"""The neutrino mass in eV that gives Ω_ν h² = 1."""
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn", "omega_b")
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
@@ -77,7 +79,7 @@ class Cosmology(Section):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        if self.omega_b + self.m_nu / 93.14 / self.h**2 >= self.omega_m:
+        if self.omega_b + self.m_nu / NEUTRINO_EV / self.h**2 >= self.omega_m:
             raise ValueError(
                 "omega_b and m_nu leave no room for dark matter in omega_m. Lower them or raise it"
             )

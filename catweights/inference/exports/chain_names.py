@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from catweights.base.errors import InputError
-from catweights.config.model import Cosmology
+from catweights.config.model import NEUTRINO_EV, Cosmology
 
 NAMES = {
     "sigma8": ("sigma8", "sigma_8"),
@@ -29,7 +29,6 @@ KNOWN = (
 )
 # Codes count the neutrinos' density a little differently.
 _AGREEMENT = 2e-3
-_NEUTRINO_EV = 93.14
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def cosmology_in(values: Mapping[str, float], fiducial: Cosmology) -> dict[str, 
         now["omega_b"] = values["ombh2"] / now["h"] ** 2
         add("omega_b", Given(now["omega_b"], "ombh2 and H0"))
     if "omch2" in values:
-        others = (values["omch2"] + now["m_nu"] / _NEUTRINO_EV) / now["h"] ** 2
+        others = (values["omch2"] + now["m_nu"] / NEUTRINO_EV) / now["h"] ** 2
         add("omega_m", Given(now["omega_b"] + others, "omch2"))
     return found
 
