@@ -3,6 +3,7 @@ import os
 # Test workers share the cores, and spinning OpenMP threads would slow them all.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import gc
 import logging
 
 import pytest
@@ -11,6 +12,8 @@ from hypothesis import HealthCheck, settings
 import catweights
 from tests.helpers import PUBLIC, paper_config, survey_of
 
+# As in the command: searching the libraries' objects for garbage so often is slow.
+gc.set_threshold(20_000)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -54,3 +57,14 @@ def table_file(table, tmp_path_factory):
     path = tmp_path_factory.mktemp("table") / "weights.fits"
     catweights.write_weights(table, path)
     return path
+
+
+@pytest.fixture(scope="module")
+def without_figures():
+    """For modules that make many runs and look at no picture. Drawing takes most of a small run."""
+    names = "footprint", "distribution", "weight", "comparison", "ellipse", "data", "weights"
+    with pytest.MonkeyPatch.context() as patch:
+        for name in names:
+            patch.setattr(f"catweights.report.pages.{name}_figure", lambda *_: b"")
+        patch.setattr("catweights.steps.fit.contour_figure", lambda *_: b"")
+        yield

@@ -172,7 +172,8 @@ def test_real_shears_of_the_right_sign_are_never_told_to_flip(public, tmp_path):
     randoms, shapes = data / "lenses/cosmos_randoms.fits", data / "sources/cosmos_faint_shears.fits"
     config = changed(
         tomllib.loads(block) | {"weights": {}},
-        lenses={"catalog": lenses, "randoms": randoms, "z_error": None, "bias": 2.0},
+        lenses={"catalog": lenses, "randoms": randoms, "z_error": None, "bias": 2.0}
+        | {"random_select": "ra * 1e6 % 4 < 1"},
         sources={"catalog": shapes, "nz": data / "cosmos_zdist_faint_w1.asc"},
     )
     health = {each["kind"]: each["message"] for each in catweights.run(config, tmp_path)["health"]}

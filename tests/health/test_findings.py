@@ -21,6 +21,8 @@ from tests.helpers import (
     write_survey,
 )
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 CONFIG = small_config(
     sources={"sigma_e": 0.25, "density_arcmin2": 0.01}, measure={"theta_arcmin": [4, 12]}
 )

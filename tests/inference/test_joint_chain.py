@@ -18,6 +18,8 @@ from catweights.inference.exports.chain_names import followed, from_theory
 from catweights.inference.fitting.emulator import emulated_range
 from tests.inference.published_vector import CONFIG, write_sacc
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 BIASES = {"bias_bin1": 1.5, "bias_bin2": 2.0}
 
 

@@ -20,6 +20,8 @@ from tests.helpers import (
     write_survey,
 )
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 CONFIG = small_config(measure={"bins": 1, "patches": 4})
 
 

@@ -17,6 +17,8 @@ from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from tests.inference.published_vector import GAMMA, NZ, W, Z
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 EDGES = np.geomspace(10, 160, 5)
 
 

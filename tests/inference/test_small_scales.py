@@ -19,6 +19,8 @@ from catweights.weights.selection import blind_to
 from tests.helpers import changed, paper_config, survey_of
 from tests.inference.published_vector import CONFIG, GAMMA, NZ, THETA, Z, write_sacc
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 # With H0 = 100, astropy's distances are in Mpc/h and its masses in M☉/h.
 COSMOS = FlatLambdaCDM(100, 0.3)
 FOUR_PI_G_OVER_C2 = (4 * np.pi * constants.G / constants.c**2).to_value(units.Mpc / units.Msun)

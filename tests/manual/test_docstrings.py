@@ -10,6 +10,8 @@ import pytest
 import catweights
 from tests.helpers import command
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 RESULT_KEYS = {"wide", "wide_error", "tomographic", "tomographic_error", "p_value", "consistent"}
 PUBLIC = {name: getattr(catweights, name) for name in catweights.__all__ if name != "__version__"}
 PUBLIC["WeightTable"] = catweights.WeightTable.evaluate

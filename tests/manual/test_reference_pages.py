@@ -14,6 +14,8 @@ from catweights.config.whole import Config
 from tests.helpers import ROOT, blocks, changed, paper_config, write_survey
 from tests.manual.pages import shell
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 @pytest.fixture
 def inside(sample_copy, monkeypatch):

@@ -12,6 +12,8 @@ from catweights.measure.estimators.jackknife import effective_patches
 from tests import oracles
 from tests.helpers import scatter, small_survey, write_survey
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def test_treecorr_reproduces_the_errors_from_the_written_centres(tmp_path):
     catalogs, centres = small_survey(), str(tmp_path / "out/patch_centres.fits")

@@ -10,6 +10,8 @@ from catweights.report.pages import run_page
 from catweights.steps.check import _judged
 from tests.helpers import ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 SAMPLE = ROOT / "data_samples"
 CONFIG = changed(
     catweights.load_config(SAMPLE / "survey.toml").model_dump(exclude_defaults=True),

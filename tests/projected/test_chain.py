@@ -105,6 +105,7 @@ def test_regions_and_several_source_surveys(tmp_path):
     path = catweights.make_mock(tmp_path, two_caps=True, area_deg2=300, nbar=5e-5, **MOCK)
     config = catweights.load_config(path).model_dump()
     config["measure"] |= {"patches": 24, "bins": 3}
+    config["lenses"]["z_edges"] = [0.2, 0.45, 0.7]
     results = catweights.run(config, tmp_path / "run")
     assert list(results["checks"]["sigma8"]) == ["w_p", "delta_sigma_wide", "delta_sigma_deep"]
     assert results["verdict"]["passed"] and len(results["regions"]) == 2

@@ -20,6 +20,8 @@ from tests.helpers import (
     write_survey,
 )
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 MEASURE = {"statistics": "projected", "r_mpc_h": [0.3, 20], "pi_max": 60, "theta_arcmin": None}
 
 
@@ -110,7 +112,7 @@ def test_very_dense_sources_stay_with_treecorr(monkeypatch):
 
 
 def test_two_ranks_give_the_serial_numbers(tmp_path):
-    config = write_survey(tmp_path, clustered_survey(), measure=MEASURE)
+    config = write_survey(tmp_path, clustered_survey(), measure=MEASURE | {"patches": 6})
     serial = catweights.run(config, tmp_path / "serial")
     (tmp_path / "sitecustomize.py").write_text(
         "from catweights.measure.counting import slop_choice\nslop_choice._FEW_PAIRS = 0\n"

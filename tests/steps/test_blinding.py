@@ -18,6 +18,8 @@ from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT, command
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 KEY = "a phrase that nobody may see"
 NUMBER = re.compile(r"-?\d+\.\d+(?:e-?\d+)?")
 

@@ -11,6 +11,8 @@ from astropy.table import Table
 import catweights
 from tests.helpers import command, leftovers, small_survey, write_survey
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def results_in(folder):
     return json.loads((folder / "results.json").read_text())

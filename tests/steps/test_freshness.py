@@ -12,6 +12,8 @@ from catweights import InputError
 from catweights.steps.folder import RunFolder
 from tests.helpers import clustered_survey, small_survey, write_survey
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 KEYS = {"z0": None, "z_range": None, "nz": "nz.txt", "nz_z": "centre"}
 
 

@@ -12,6 +12,8 @@ from catweights.probes import GAMMA_T, STATISTICS
 from tests.helpers import command, paper_config, small_survey, survey_of, write_survey, write_toml
 from tests.survey.test_releases import write_des, write_hsc
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 Z = np.arange(0.025, 2, 0.05)
 
 

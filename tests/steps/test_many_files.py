@@ -13,6 +13,8 @@ from catweights.measure.measurement_file import write_measurement
 from catweights.steps.folder import RunFolder
 from tests.helpers import small_survey, write_survey
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def split_randoms(folder, names, columns=("RA", "DEC", "W")):
     catalogs = small_survey()

@@ -8,6 +8,8 @@ from catweights.config.model import Cosmology
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def test_a_flux_limited_mock_thins_out_and_gets_weights_for_a_free_bias(tmp_path):
     config = catweights.make_mock(
@@ -26,6 +28,8 @@ def test_a_mock_of_two_caps_runs_with_its_regions_and_surveys(tmp_path):
     config = catweights.make_mock(
         tmp_path, two_caps=True, nside=128, area_deg2=900, nbar=2e-5, sources=6000
     )
+    config = catweights.load_config(config).model_dump()
+    config["measure"]["patches"] = 32
     results = catweights.run(config, tmp_path / "run")
     assert list(results["checks"]["sigma8"]) == ["w_theta", "gamma_t_wide", "gamma_t_deep"]
     areas = {each["name"]: each["area_deg2"] for each in results["regions"]}

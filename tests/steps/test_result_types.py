@@ -10,6 +10,8 @@ import catweights
 from catweights import results
 from tests.helpers import ROOT, clustered_survey, paper_config, write_survey
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def faults(value, kind, place=""):
     """Return where some plain data differ from a type."""

@@ -15,6 +15,8 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.overlaps import stated_overlaps
 from tests.helpers import ROOT, changed, paper_config, small_config, small_survey, write_toml
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 FREE_BIAS = {"marginalise": ["bias"], "interpolation": "step"}
 
 
@@ -124,6 +126,7 @@ def fitted(tmp_path_factory):
         mode="json", exclude_defaults=True
     )
     config["weights"]["ell"] = 200
+    config["measure"] |= {"theta_arcmin": [15, 50], "bins": 3, "patches": 48}
 
     def run(name, **selections):
         own = [config["sources"] | {"name": key} | each for key, each in selections.items()]
