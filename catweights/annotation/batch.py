@@ -1,5 +1,6 @@
 """Annotating many catalogues, on threads or MPI ranks, where one failure spares the rest."""
 
+import logging
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from catweights.annotation.task import Annotated, Task, annotate_file
 from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.messages import STEP, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator, SharedError
 from catweights.base.reading import without_compression
@@ -28,7 +29,7 @@ def annotate_all(
         except InputError as error:
             return index, str(error)
         if mpi.size == 1:
-            log.info("%s", result)
+            _report(result)
         return index, result
 
     def attempt_share() -> list[tuple[int, Annotated | str]]:
@@ -45,12 +46,17 @@ def annotate_all(
     finished = [outcome for outcome in outcomes if isinstance(outcome, Annotated)]
     if mpi.size > 1 and mpi.rank == 0:
         for result in finished:
-            log.info("%s", result)
+            _report(result)
     if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
         tally = f"{len(failures)} of {len(tasks)} files failed"
         tally += ", and the others are done:" if finished else ":"
         raise SharedError("\n  ".join([tally, *failures] if len(tasks) > 1 else failures))
     return finished
+
+
+def _report(result: Annotated) -> None:
+    """Rows without a redshift may be a surprise, so even a brief command shows them."""
+    log.log(STEP if result.invalid else logging.INFO, "%s", result)
 
 
 def names_in_folder(sources: Sequence[Path], folder: Path) -> list[Path]:

@@ -149,10 +149,12 @@ def test_no_package_shadows_a_public_function():
     assert not packages & set(catweights.__all__)
 
 
-def test_a_run_without_shapes_still_names_both_columns_that_it_wrote(tmp_path):
+def test_a_brief_run_names_both_columns_and_the_rows_without_a_redshift(tmp_path):
     catalogs = small_survey()
     del catalogs["sources"]
+    catalogs["lenses"]["Z"][:7] = np.nan
     said = " ".join(
         command("run", write_survey(tmp_path, catalogs), "-o", "out", cwd=tmp_path).stdout.split()
     )
     assert "out/randoms.fits, with WEIGHT_GG_SIGMA8 and WEIGHT_GK_SIGMA8." in said
+    assert said.count("with no valid redshift") == said.count("7 with no valid redshift") == 1
