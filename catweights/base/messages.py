@@ -62,8 +62,8 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
         done += amount
         if done < total and time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
             shown = time.monotonic()
-            left = timedelta(seconds=round((shown - started) * max(total - done, 0) / max(done, 1)))
-            log.log(STEP, "%s: %d%%, about %s left", label, 100 * done // max(total, 1), left)
+            left = timedelta(seconds=round((shown - started) * (total - done) / max(done, 1)))
+            log.log(STEP, "%s: %d%%, about %s left", label, 100 * done // total, left)
 
     yield advance
 
