@@ -64,3 +64,8 @@ def on_edges(values: Array, edges: Array) -> Array:
             if spelling < edge:
                 np.copyto(values, edge, where=values == spelling)
     return values
+
+
+def in_bins(edges: Array, values: Array) -> Array:
+    """Return whether each value lies in each bin, as `bin_index` has it: (bins, values)."""
+    return np.asarray(bin_index(edges, values) == np.arange(len(edges) - 1)[:, None])

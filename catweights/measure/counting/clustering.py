@@ -12,7 +12,7 @@ from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, run_counts
-from catweights.measure.counting.slop_choice import projected_splits, random_splits
+from catweights.measure.counting.slop_choice import projected_splits, random_pairs, random_splits
 from catweights.measure.counting.trees import Forest, Tree, carrying_tree
 from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
@@ -84,7 +84,7 @@ def count_clustering(
     lenses, randoms = catalogs["lenses"], catalogs["randoms"]
     settings = metadata.settings
     per_lens = (metadata.lenses.inverse_counts / metadata.randoms.inverse_counts).min()
-    pairs = counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
+    pairs = random_pairs(counter, metadata)
     within = settings.random_splits
     between = max(within, random_splits(settings.tolerance, per_lens, pairs))
     if settings.is_projected:

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from catweights.base.arrays import Array, bin_index
+from catweights.base.arrays import Array, in_bins
 from catweights.base.parallel import Communicator
 from catweights.config.analysis import MeasureSettings
 from catweights.measure.counting.counter import Counter, Slop
@@ -29,6 +29,7 @@ from catweights.measure.counting.slop_choice import (
     Chooser,
     Recount,
     are_many,
+    sources_per_lens,
     worth_spending,
 )
 from catweights.measure.counting.trees import Forest, Tree, make_tree, signed_tree
@@ -54,8 +55,7 @@ def count_lensing(
     source_trees = Forest(
         lambda patch: shear_tree(counter.sources(sources.patches.load(patch)), sources.calibration)
     )
-    within_reach = counter.share_within_reach(metadata.area) * sources.patches.rows
-    pairs = within_reach * metadata.randoms.rows
+    pairs = sources_per_lens(sources, counter, metadata) * metadata.randoms.rows
     settings = worth_spending(metadata.settings, pairs)
     plans = {
         name: _Plan(table, each, sources, source_trees, counter, settings)
@@ -178,11 +178,6 @@ class _Plan:
             {key: Shears(*each.split()) for key, each in wide.items()}, Shears(*slices.split())
         )
 
-    def _in_slices(self, rows: Rows) -> Array:
-        return np.asarray(
-            bin_index(self._edges, rows["z"]) == np.arange(len(self._edges) - 1)[:, None]
-        )
-
     def _means(self, subsample: Subsample) -> Array:
         """Return the table's mean weight in each slice, at the scale of the files' column."""
         totals = self._totals
@@ -190,14 +185,14 @@ class _Plan:
         return np.asarray(by_table / weight * totals.scale_of(subsample))
 
     def _slice_trees(self, rows: Rows) -> list[Tree | None]:
-        return [make_tree(rows, rows["weight"] * each) for each in self._in_slices(rows)]
+        return [make_tree(rows, rows["weight"] * each) for each in in_bins(self._edges, rows["z"])]
 
     def _wide_trees(self, subsample: Subsample, rows: Rows) -> list[Tree | None]:
         column = subsample.part(rows[subsample.weight.column])
         if not self._settings.tolerance:
             return [make_tree(rows, rows["weight"] * column)]
         means = self._means(subsample)
-        remainder = column - means @ self._in_slices(rows)
+        remainder = column - means @ in_bins(self._edges, rows["z"])
         remainder[abs(remainder) < 1e-9 * means.max()] = 0
         return [signed_tree(rows, rows["weight"] * remainder)]
 

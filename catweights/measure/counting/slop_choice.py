@@ -9,7 +9,9 @@ from catweights.base import cache
 from catweights.base.arrays import Array, ratio
 from catweights.base.parallel import Communicator
 from catweights.config.analysis import USUAL_ANGLE_SLOP, MeasureSettings
-from catweights.measure.counting.counter import Slop
+from catweights.measure.counting.counter import Counter, Slop
+from catweights.measure.measurement import Metadata
+from catweights.measure.patches import Sources
 from catweights.measure.sums import Role
 
 # The ladders below only offer slops: a recount decides. So they set the speed, and not the error.
@@ -52,6 +54,16 @@ _SPLIT_SHARE, _MOST_SPLITS = 0.75, 10
 def are_many(pairs: float) -> bool:
     """Return whether so many pairs take long enough to be worth a rougher count."""
     return pairs >= _FEW_PAIRS
+
+
+def random_pairs(counter: Counter, metadata: Metadata) -> float:
+    """Return roughly how many pairs of randoms lie within the widest bin."""
+    return counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
+
+
+def sources_per_lens(sources: Sources, counter: Counter, metadata: Metadata) -> float:
+    """Return roughly how many sources lie within a lens's widest bin."""
+    return counter.share_within_reach(metadata.area) * sources.patches.rows
 
 
 def random_splits(tolerance: float, randoms_per_lens: float, pairs: float) -> int:

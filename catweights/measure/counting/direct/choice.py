@@ -6,7 +6,7 @@ from functools import cache
 from catweights.base.messages import STEP, log
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.counter import Counter
-from catweights.measure.counting.slop_choice import are_many
+from catweights.measure.counting.slop_choice import are_many, random_pairs, sources_per_lens
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Sources
 
@@ -20,13 +20,12 @@ _WIDEST_CHORD = 1.0
 
 def suits_pairs(counter: Counter, metadata: Metadata, mpi: Communicator) -> bool:
     """Return whether to sum the pairs of lenses and randoms directly."""
-    pairs = counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
-    return are_many(pairs) and _is_possible(counter, metadata, mpi)
+    return are_many(random_pairs(counter, metadata)) and _is_possible(counter, metadata, mpi)
 
 
 def suits_shears(sources: Sources, counter: Counter, metadata: Metadata, mpi: Communicator) -> bool:
     """Return whether to sum a source bin's shears directly."""
-    per_lens = counter.share_within_reach(metadata.area) * sources.patches.rows
+    per_lens = sources_per_lens(sources, counter, metadata)
     is_quicker = per_lens <= _MOST_SOURCES and are_many(per_lens * metadata.randoms.rows)
     return is_quicker and _is_possible(counter, metadata, mpi)
 

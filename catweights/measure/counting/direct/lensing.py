@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from catweights.base.arrays import Array, bin_index
+from catweights.base.arrays import Array, in_bins
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.counting.schedule import Count, run_counts
@@ -83,9 +83,8 @@ class DirectSums:
 
     def _lenses(self, patches: Patches, patch: int) -> _Lenses:
         rows = self.counter.around(patches.load(patch), self.sources.index)
-        in_slices = bin_index(self.z_edges, rows["z"]) == np.arange(len(self.z_edges) - 1)[:, None]
         columns = [each.part(rows[each.weight.column]) for each in self.subsamples]
-        weights = np.vstack([in_slices, *columns]) * rows["weight"]
+        weights = np.vstack([in_bins(self.z_edges, rows["z"]), *columns]) * rows["weight"]
         return _Lenses(
             unit_vectors(rows["ra"], rows["dec"]),
             np.minimum(self.r_edges / rows["r"][:, None], 1),
