@@ -6,6 +6,7 @@ and writes FOLDER/found.json in the same form. Run with a release, it gives that
 
 import json
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,10 +15,33 @@ from astropy.table import Table
 import catweights
 from catweights.inference.covariances import Covariance
 from catweights.inference.exports import exporter
+from catweights.theory.correlations import Angles
+from catweights.theory.cosmology import universe
+from catweights.theory.projected.projection import ShellProjection
+from catweights.theory.projected.rings import Rings
 from tests.helpers import ROOT, write_toml
 
 CHECKED = ("wide", "wide_error", "tomographic", "model")
 FITTED = ("best", "error", "chi2", "dof")
+
+
+@contextmanager
+def released_covariance():
+    """Put back what made 0.3.0's analytic errors of w_p too large, so that all else is compared."""
+    if not hasattr(ShellProjection, "for_rings"):
+        yield
+        return
+
+    def across_sight(projection, k):
+        power = universe(projection.survey.cosmology).power(k, projection.z)
+        return (projection.bias**2 * power + projection.shot_noise) ** 2
+
+    with (
+        patch.object(ShellProjection, "_squared_power", across_sight),
+        patch.object(Rings, "_exempt_rows", Angles._exempt_rows),
+        patch.object(Rings, "_averaged_bessel", Angles._averaged_bessel),
+    ):
+        yield
 
 
 def _columns(table, z):
@@ -59,6 +83,7 @@ def _case(config, run, case, z):
     }
 
 
+@released_covariance()
 def work_out(folder, numbers):
     """A case without "fits" has its weights alone."""
     for path in (ROOT / "data_samples").iterdir():

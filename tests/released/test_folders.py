@@ -15,6 +15,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from tests.helpers import ROOT, assert_same_fits, command, contents
+from tests.released.cases import released_covariance
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -107,11 +108,13 @@ def test_check(home, release):
     assert_same_checks(catweights.check_run(home / "run", home / "survey.toml"), release)
 
 
+@released_covariance()
 def test_fit(home, release):
     found = catweights.fit(home / "run", covariance="analytic")
     assert_same_fits(found, {"omitted": {}} | stored(release, "run/fit.json"))
 
 
+@released_covariance()
 def test_export(home, release):
     catweights.export(home / "run", covariance="analytic", overwrite=True)
     for name in ("slices.ecsv", "compressed_sigma8.ecsv"):

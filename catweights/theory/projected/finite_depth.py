@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.fft import fht
-from scipy.special import eval_legendre, roots_legendre
+from scipy.special import eval_legendre, roots_legendre, sici
 
 from catweights.base.arrays import Array
 from catweights.config.model import Cosmology
@@ -53,6 +53,14 @@ def beyond_pi_max(cosmology: Cosmology, z: Array, radii: Array, pi_max: Array, r
         rates = matter.growth_rate(z)[:, None] ** np.c_[[1, 2]][..., None]
         terms[1:] = np.tensordot(_KAISER, by_order, 1) * rates
     return np.asarray(terms * matter.growth(z)[:, None] ** 2)
+
+
+def modes_within(pi_max: float) -> tuple[Array, Array]:
+    """Return some k∥ in h/Mpc, and their shares of the window sinc²(k∥ π_max) of w_p's variance."""
+    # Beyond these, the power is gone and the window has 0.3% left.
+    x = np.geomspace(0.1, 100, 17)
+    below = 2 / np.pi * (sici(2 * x)[0] - np.sin(x) ** 2 / x)
+    return np.r_[x[0] / 2, np.sqrt(x[1:] * x[:-1])] / pi_max, np.diff(below, prepend=0)
 
 
 @lru_cache(maxsize=8)

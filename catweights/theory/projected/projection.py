@@ -18,6 +18,7 @@ from catweights.probes import ANGULAR, PROJECTED, Probe
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey, known
 from catweights.theory.kernels import CRITICAL_DENSITY, Kernel
+from catweights.theory.projected.finite_depth import modes_within
 from catweights.theory.projected.geometry import fiducial_inverse_critical, pair_falloff
 from catweights.theory.spectra import Power, Projection
 
@@ -58,10 +59,12 @@ class ShellProjection(Projection):
     Attributes:
         distance, slope, volume: χ, dχ/dz and the volume per steradian of each shell, all fiducial.
         inverse_critical: the fiducial ⟨1 / Σ_c⟩, (source bins, shells).
-        has_lensing_term: whether `pair_covariance` holds the term in P_gm².
+        is_for_rings: whether `pair_covariance` is for bins in R, and not for designing the columns
+            at one wavenumber. It then leaves out the term in P_gm², and has w_p's modes along the
+            line of sight.
     """
 
-    has_lensing_term = True
+    is_for_rings = False
 
     def __init__(self, survey: Survey) -> None:
         super().__init__(survey)
@@ -95,10 +98,10 @@ class ShellProjection(Projection):
     def scale_words(self, ell: float) -> str:
         return f"k = {(ell + 0.5) / self.geometry.distance:.2g} h/Mpc, or ℓ = {ell:g}"
 
-    def without_lensing_term(self) -> Self:
-        """Return the same, for a caller who adds that term between all the shells."""
+    def for_rings(self) -> Self:
+        """Return the same, for a caller who adds the term in P_gm² between all the shells."""
         other = copy.copy(self)
-        other.has_lensing_term = False
+        other.is_for_rings = True
         return other
 
     def pair_totals(self, profiles: Array, probe: Probe) -> Array:
@@ -194,6 +197,18 @@ class ShellProjection(Projection):
             CRITICAL_DENSITY * cosmology.omega_m * self.bias * universe(cosmology).power(k, self.z)
         )
 
+    def _squared_power(self, k: Array) -> Array:
+        """Return (P_gg + 1 / n̄)² at k (n, shells), averaged over the k∥ that π_max lets in.
+
+        Those modes have Kaiser's boost in any catalogue, whether or not the model has it.
+        """
+        along, shares = modes_within(self.geometry.pi_max)
+        whole = np.hypot(k, along[:, None, None])
+        boost = self.universe.growth_rate(self.z) * (along[:, None, None] / whole) ** 2
+        power = (self.bias + boost) ** 2 * universe(self.survey.cosmology).power(whole, self.z)
+        clustered = np.tensordot(shares, power * (power + 2 * self.shot_noise), 1)
+        return np.asarray(clustered + self.shot_noise**2)
+
     def pair_covariance(self, profiles: Array, pairs: Array, ell: Array | None) -> Array:
         """Return the sum over shells of volume V of these, with P = P_gg + 1 / n̄:
 
@@ -211,6 +226,7 @@ class ShellProjection(Projection):
             cross = self.cross_power(k)
             total = total + cross * self.bias / (CRITICAL_DENSITY * survey.cosmology.omega_m)
             shapes += log_grid(k * self.distance, lambda grid: self.source_spectra(grid - 0.5))[1]
+        squared = self._squared_power(k) if self.is_for_rings and ell is not None else total**2
         # Fewer pairs at large π make those separations noisier.
         falloff = pair_falloff(survey, np.linspace(0, self.geometry.pi_max, 20))
         radial = np.mean(1 / np.maximum(falloff, _LEAST_FALLOFF))
@@ -223,9 +239,9 @@ class ShellProjection(Projection):
                     lensed = shapes[..., first - 1, second - 1] * self.distance**2
                     local = total * lensed * critical[first - 1] * critical[second - 1]
                 else:
-                    local = window * total * (cross if first or second else radial * total)
+                    local = window * (total * cross if first or second else radial * squared)
                 block = (weights[rows] * (local / self.volume)[:, None]) @ weights[columns].T
-                if first and second and self.has_lensing_term:
+                if first and second and not self.is_for_rings:
                     in_slices = (cross / self.distance)[..., None] * np.eye(survey.slices)[
                         self.slice_of
                     ]

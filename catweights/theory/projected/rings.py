@@ -8,7 +8,7 @@ from scipy.special import j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array, midpoints, ratio
 from catweights.probes import RADIUS, Axis
-from catweights.theory.correlations import MULTIPOLES, Angles, hankel_matrices
+from catweights.theory.correlations import MULTIPOLES, Angles, disc_power, hankel_matrices
 from catweights.theory.cosmology import universe
 from catweights.theory.description import SourceBin, Survey, known
 from catweights.theory.distributions import Distribution
@@ -111,7 +111,7 @@ class Rings(Angles):
     def covariance(self, projection: Projection, observables: Observables) -> Array:
         """Add to each shell's own terms the one in P_gm², which links the shells at one ℓ."""
         assert isinstance(projection, ShellProjection)
-        matrix = super().covariance(projection.without_lensing_term(), observables)
+        matrix = super().covariance(projection.for_rings(), observables)
         weights, probes = projection.shell_weights(observables.profiles, observables.pairs)
         edges = np.geomspace(1, 60 * self.distance / self.lows.min(), _LENSING_POINTS + 1)
         k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
@@ -128,6 +128,16 @@ class Rings(Angles):
         if sky := projection.survey.sky:
             term *= np.average(sky.pair_excess(projection.z)[1], weights=projection.lenses)
         return np.asarray(matrix + self.with_edges(term))
+
+    def _exempt_rows(self, observables: Observables) -> Array:
+        """The pairs that w_p loses would sample the same structures as those that it keeps."""
+        return observables.sources < 0
+
+    def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
+        """What a mode adds to the mean density is taken out, and so does not scatter w_p."""
+        clustering, lensing = super()._averaged_bessel(wavenumber)
+        lost = sum(share * disc_power(wavenumber, area) for area, share in self.parts)
+        return [clustering * np.expand_dims(1 - self.radial * lost, -1), lensing]
 
 
 def bins_of(edges: Array, survey: Survey, area: float | None = None, radial: float = 0.0) -> Angles:

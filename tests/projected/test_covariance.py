@@ -1,0 +1,105 @@
+"""The analytic error of w_p, against that of a Gaussian field in a finite cone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import fft
+
+from catweights.base.arrays import bin_index
+from catweights.config.analysis import MeasureSettings
+from catweights.mock.settings import MockSettings
+from catweights.theory.cosmology import universe
+from catweights.theory.observables import wide_observables
+from catweights.theory.projected.fiducial import with_geometry
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
+
+CELL, MARGIN, SHELL = 8.0, 150.0, 25.0
+# Within these radii the grid has 5, 13, 37 and 97 cells, so that each ring has its true area.
+EDGES = CELL * np.sqrt(np.array([5, 13, 37, 97]) / np.pi)
+# They give each error to about 2.5%.
+DRAWS = 16
+
+
+class GriddedCone:
+    """Landy and Szalay's w_p as a quadratic form δᵀAδ, with Kaiser's power along the first axis.
+
+    With δ = Mx for white noise x, its variance is 2 tr (MᵀAM)², which is 2 ⟨|MᵀAMx|²⟩.
+    """
+
+    def __init__(self, survey, z, weights):
+        matter, half = universe(survey.cosmology), np.sqrt(survey.area) / 2
+        edges = matter.distance(survey.lenses.edges)
+        sides = np.array([np.ptp(edges) + 40, 2 * half * edges[-1], 2 * half * edges[-1]])
+        self.shape = [fft.next_fast_len(int(each), True) for each in (sides + MARGIN) / CELL]
+        depth, x, y = CELL * np.indices(self.shape)
+        depth, x, y = depth + edges[0] - 40, x - sides[1] / 2, y - sides[2] / 2
+        distance = np.sqrt(depth**2 + x**2 + y**2)
+        is_seen = (abs(np.arctan2(x, depth)) < half) & (abs(np.arcsin(y / distance)) < half)
+        nbar = np.append(survey.lenses.counts / np.diff(edges**3 / 3), 0)
+        nbar = nbar[bin_index(edges, distance)] * is_seen
+        redshift = np.interp(distance, edges, survey.lenses.edges)
+        self.window = nbar * np.interp(redshift, z, weights)
+        self.noise = np.where(nbar > 0, nbar * CELL**3, np.inf) ** -0.5
+        self.shells = (distance / SHELL).astype(int)
+
+        mean = np.array([np.average(redshift, weights=self.window**2)])
+        along, kx, ky = np.ix_(*(2 * np.pi * fft.fftfreq(n, CELL) for n in self.shape))
+        ky = ky[..., : ky.size // 2 + 1]
+        k, table = np.sqrt(along**2 + kx**2 + ky**2).clip(1e-5), np.geomspace(1e-5, 1, 2000)
+        power = np.interp(k, table, matter.power(table[:, None], mean)[:, 0])
+        bias = survey.bias.at(mean, matter) + matter.growth_rate(mean) * (along / k) ** 2
+        self.amplitude = bias * np.sqrt(power / CELL**3)
+
+        pi, sx, sy = np.ix_(*(fft.fftfreq(n, 1 / (n * CELL)) for n in self.shape))
+        widths = np.clip(survey.geometry.pi_max + CELL / 2 - abs(pi), 0, CELL)
+        pairs = self.filtered(self.window, fft.rfftn(self.window).conj())
+        rings = np.array([bin_index(EDGES, np.hypot(sx, sy)) == n for n in range(len(EDGES) - 1)])
+        rr = (pairs * rings).sum(axis=(2, 3), keepdims=True)
+        self.forms = [fft.rfftn(each).real for each in rings * widths / rr.clip(1e-30)]
+        self.completeness = rr[:, 0, 0, 0] / rings.sum(axis=(1, 2, 3)) / pairs.max()
+
+    def filtered(self, field, modes):
+        return fft.irfftn(fft.rfftn(field) * modes, self.shape)
+
+    def errors(self, are_copied):
+        """Randoms that copy the lenses' redshifts take out each shell's mean."""
+        groups = (self.shells * are_copied).ravel()
+        totals = np.bincount(groups, self.window.ravel()).clip(1e-30)
+
+        def contrast(field):
+            means = np.bincount(groups, (self.window * field).ravel()) / totals
+            return self.window * (field - means[groups].reshape(self.shape))
+
+        generator, variance = np.random.default_rng(0), np.zeros(len(self.forms))
+        for _ in range(DRAWS):
+            signal, noise = generator.standard_normal((2, *self.shape))
+            seen = contrast(self.filtered(signal, self.amplitude) + self.noise * noise)
+            for index, form in enumerate(self.forms):
+                back = contrast(self.filtered(seen, form))
+                parts = self.filtered(back, self.amplitude), self.noise * back
+                variance[index] += 2 * np.sum(np.square(parts)) / DRAWS
+        return np.sqrt(variance)
+
+
+@pytest.mark.parametrize(
+    ("keys", "pi_max", "are_copied"),
+    [
+        ({"flux_limited": True, "nbar": 2e-5, "bias": 1.3, "area_deg2": 400}, 60, False),
+        ({"flux_limited": True, "nbar": 2e-5, "bias": 1.3, "area_deg2": 400}, 60, True),
+        ({"nbar": 3e-4, "bias": 2.0, "area_deg2": 200}, 100, True),
+    ],
+)
+def test_the_error_of_w_p_is_that_of_a_gaussian_field(keys, pi_max, are_copied):
+    settings = MeasureSettings(statistics="projected", pi_max=pi_max)
+    survey = with_geometry(MockSettings(projected=True, **keys).survey(), settings)
+    projection = projection_of(survey)
+    fkp = 1 / (1 + 5000 / projection.shot_noise)
+    cone = GriddedCone(survey, projection.z, fkp)
+    rings = replace(bins_of(EDGES, survey, survey.area, radial=1), completeness=cone.completeness)
+    if not are_copied:
+        rings = rings.for_own_randoms(survey, by_slice=False)
+    wide = wide_observables(projection, [(fkp, survey.probes[0])])
+    (found,) = rings.block_covariance(projection, wide)
+    np.testing.assert_allclose(np.sqrt(np.diag(found)), cone.errors(are_copied), 0.12)
