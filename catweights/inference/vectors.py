@@ -24,7 +24,7 @@ from catweights.theory.observables import (
     unweighted_observables,
     wide_observables,
 )
-from catweights.theory.projected.fiducial import in_shells
+from catweights.theory.projected.fiducial import in_shells, with_smooth_density
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.projected.rings import bins_of
 from catweights.theory.sky import Sky
@@ -216,7 +216,7 @@ class Analyses:
         values |= {name: round(values[name], 2) for name in values.keys() & COSMOLOGICAL_PARAMETERS}
         if "sigma8" in values:
             values["sigma8"] = round(float(np.clip(values["sigma8"], 0.4, 1.5)), 2)
-        projection = projection_of(self.survey.with_values(values))
+        projection = projection_of(_as_randoms(self.survey.with_values(values), self.measurement))
         return np.asarray(self.angles.block_covariance(projection, observables)[0])
 
     def _shown(self, observables: Observables, samples: Array) -> Vector:
@@ -264,4 +264,12 @@ def _completeness(measurement: Measurement, angles: Angles, sky: Sky | None) -> 
         # An uneven density adds pairs, which the parts' covariances allow for.
         nz = metadata.lens_nz
         found /= np.average(sky.pair_excess(midpoints(nz.edges))[0], weights=nz.counts)
-    return found / angles.pairs_per_area(survey, metadata.lens_nz)
+    randoms = _as_randoms(replace(survey, lenses=metadata.lens_nz), measurement)
+    return found / angles.pairs_per_area(survey, randoms.lenses)
+
+
+def _as_randoms(survey: Survey, measurement: Measurement) -> Survey:
+    """Return the survey with the n(z) of w_p's random pairs, which may lack its structures."""
+    if measurement.metadata.copied_redshifts or not survey.has_pi:
+        return survey
+    return replace(survey, lenses=with_smooth_density(survey).lenses.scaled_to(survey.lenses.total))

@@ -127,6 +127,19 @@ def test_exported_errors_are_the_datas_whatever_bias_was_guessed(folder, tmp_pat
     ) == pytest.approx(1, abs=0.3)
 
 
+def test_the_analytic_errors_do_not_follow_structures_that_the_randoms_lack(folder):
+    measurement = RunFolder(folder / "run").read_measurement()
+    nz = measurement.metadata.lens_nz
+    wiggly = replace(nz, counts=nz.counts * (1 + 0.4 * np.sin(2 * np.pi * nz.edges[1:] / 0.025)))
+    errors = []
+    for each in (nz, wiggly):
+        metadata = replace(measurement.metadata, lens_nz=each)
+        analyses = Analyses(replace(measurement, metadata=metadata))
+        covariance = analyses.gaussian_covariance(analyses.weighted_wide().observables)
+        errors.append(np.sqrt(np.diag(covariance)))
+    np.testing.assert_allclose(*errors, 0.015)
+
+
 def test_a_cut_is_in_the_runs_own_unit(folder):
     measurement = RunFolder(folder / "run").read_measurement()
     kept = catweights.fit(measurement, w_p=(10, 40), sigma8_response="scaling")["bins_kept"]

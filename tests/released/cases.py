@@ -13,6 +13,7 @@ from unittest.mock import patch
 from astropy.table import Table
 
 import catweights
+from catweights.inference import vectors
 from catweights.inference.covariances import Covariance
 from catweights.inference.exports import exporter
 from catweights.theory.correlations import Angles
@@ -40,6 +41,7 @@ def released_covariance():
         patch.object(ShellProjection, "_squared_power", across_sight),
         patch.object(Rings, "_exempt_rows", Angles._exempt_rows),
         patch.object(Rings, "_averaged_bessel", Angles._averaged_bessel),
+        patch.object(vectors, "with_smooth_density", lambda survey: survey),
     ):
         yield
 
