@@ -1,8 +1,8 @@
 """The shear around each lens, with distant sources merged onto lattices.
 
 Positions are complex numbers on the stereographic plane, which keeps angles. From a source s, a
-lens l lies in the direction of (l - s) / (1 + s*l), and the chord between them is
-2|l - s| / √((1 + |l|²)(1 + |s|²)).
+lens l lies in the direction of (l - s) / (1 + s*l), or that of l - s + s|l - s|² / (1 + |s|²).
+The chord between them is 2|l - s| / √((1 + |l|²)(1 + |s|²)).
 
 Every node above a leaf holds its sources on a lattice of 16 × 16 points. Each source is shared
 among the four around it, which keeps the sources' dipole as well as their sum. A centroid would
@@ -140,16 +140,18 @@ def sum_shears(
                 after = node + 1
                 continue
             dx, dy = np.float32(x - cx), np.float32(y - cy)
-            lx, ly = np.float32(x), np.float32(y)
-            qx, qy = np.float32(1 + cx * x + cy * y), np.float32(cx * y - cy * x)
+            sx, sy = np.float32(cx), np.float32(cy)
             for n in range(_LEAF):
                 ox, oy = values[node, 0, n], values[node, 1, n]
                 ex, ey = dx - ox, dy - oy
-                px, py = qx + ox * lx + oy * ly, qy + ox * ly - oy * lx
-                u, v = ex * px + ey * py, ey * px - ex * py
+                squared[n] = (ex * ex + ey * ey) * values[node, 2, n]
+                bend = np.float32(0.25) * squared[n]
+                tangential[n], cross[n] = ex + bend * (sx + ox), ey + bend * (sy + oy)
+            # Two short loops keep more points in the processor at once than one long one.
+            for n in range(_LEAF):
+                u, v = tangential[n], cross[n]
                 inverse = one / (u * u + v * v + np.float32(1e-30))
                 cos_2phi, sin_2phi = (u * u - v * v) * inverse, (u + u) * v * inverse
-                squared[n] = (ex * ex + ey * ey) * values[node, 2, n]
                 tangential[n] = -values[node, 4, n] * cos_2phi - values[node, 5, n] * sin_2phi
                 cross[n] = values[node, 4, n] * sin_2phi - values[node, 5, n] * cos_2phi
             low, high = max(low - 1, 0), min(high, bins)
