@@ -110,7 +110,9 @@ class Footprint:
         if self._tree.n < 10 * _NEIGHBOURS:
             raise InputError(f"{self._tree.n} randoms cannot trace a footprint. Give more.")
         neighbours = np.array([_NEIGHBOURS // 4, _NEIGHBOURS])
-        chords, _ = self._nearest(self._tree.data, neighbours + 1)
+        # In the tree's own order, each search finds the last one's points still in the cache.
+        order, chords = self._tree.indices, np.empty((self._tree.n, 2))
+        chords[order] = self._nearest(self._tree.data[order], neighbours + 1)[0]
         # The few points of a stray island would otherwise claim all the sky around them.
         chords = np.minimum(chords, 5 * np.quantile(chords, 0.95, axis=0))
         near, far = (np.pi * chords**2 / neighbours).T
