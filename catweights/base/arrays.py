@@ -1,6 +1,8 @@
-"""Array types, unit conversions and a guarded division."""
+"""Array types, unit conversions and small helpers."""
 
 import math
+from collections.abc import Callable
+from functools import wraps
 from typing import Annotated, Any
 
 import numpy as np
@@ -22,6 +24,7 @@ ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""
 SQUARE_DEGREE = math.radians(1) ** 2
 """One square degree in steradians."""
+_REMEMBERED = 8
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
@@ -69,3 +72,22 @@ def on_edges(values: Array, edges: Array) -> Array:
 def in_bins(edges: Array, values: Array) -> Array:
     """Return whether each value lies in each bin, as `bin_index` has it: (bins, values)."""
     return np.asarray(bin_index(edges, values) == np.arange(len(edges) - 1)[:, None])
+
+
+def remembered(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Keep a function's last few results, for arguments that are arrays or can be hashed."""
+    results: dict[object, Array] = {}
+
+    @wraps(function)
+    def remembering(*arguments: object) -> Array:
+        key = tuple(
+            (each.dtype, each.shape, each.tobytes()) if isinstance(each, np.ndarray) else each
+            for each in arguments
+        )
+        if (result := results.get(key)) is None:
+            if len(results) >= _REMEMBERED:
+                results.clear()
+            result = results[key] = function(*arguments)
+        return result
+
+    return remembering

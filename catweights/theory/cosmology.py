@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
 from catweights.base import cache, limits
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, remembered
 from catweights.base.errors import InputError
 from catweights.config.model import USUAL_LOG_T_AGN, Cosmology
 
@@ -71,7 +71,7 @@ class Universe(Background):
 
     def power(self, k: Array, z: Array) -> Array:
         """The non-linear power at k (..., n) and z (n,)."""
-        return self._interpolate(_cubics(self, z.astype(float).tobytes()), k)
+        return self._interpolate(_cubics(self, z), k)
 
     def linear_power(self, k: Array) -> Array:
         """The linear power today."""
@@ -102,10 +102,10 @@ class Universe(Background):
         return np.asarray(np.exp(at(inside) + slope * (log_k - inside)))
 
 
-@lru_cache(maxsize=8)
-def _cubics(matter: Universe, redshifts: bytes) -> Array:
+@remembered
+def _cubics(matter: Universe, z: Array) -> Array:
     """Designing weights asks for the power at the same nodes a hundred times."""
-    return matter._spline(matter._log_power(np.frombuffer(redshifts)))
+    return matter._spline(matter._log_power(z))
 
 
 @lru_cache(maxsize=32)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.fft import fht
 from scipy.special import eval_legendre, roots_legendre, sici
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, remembered
 from catweights.config.model import Cosmology
-from catweights.theory.cosmology import universe
+from catweights.theory.cosmology import Universe, universe
 
 _K = np.geomspace(1e-6, 1e3, 4096)
 _LOG_STEP = float(np.log(_K[1] / _K[0]))
@@ -55,12 +55,19 @@ def beyond_pi_max(cosmology: Cosmology, z: Array, radii: Array, pi_max: Array, r
     return np.asarray(terms * matter.growth(z)[:, None] ** 2)
 
 
-def modes_within(pi_max: float) -> tuple[Array, Array]:
-    """Return some k∥ in h/Mpc, and their shares of the window sinc²(k∥ π_max) of w_p's variance."""
+@remembered
+def power_within(matter: Universe, pi_max: float, k: Array, z: Array, bias: Array) -> Array:
+    """Return P_gg and P_gg² at k⊥ (n, nodes), averaged over k∥ with the window sinc²(k∥ π_max).
+
+    These modes have Kaiser's boost in any catalogue, whether or not the model has it.
+    """
     # Beyond these, the power is gone and the window has 0.3% left.
     x = np.geomspace(0.1, 100, 17)
-    below = 2 / np.pi * (sici(2 * x)[0] - np.sin(x) ** 2 / x)
-    return np.r_[x[0] / 2, np.sqrt(x[1:] * x[:-1])] / pi_max, np.diff(below, prepend=0)
+    shares = 2 / np.pi * np.diff(sici(2 * x)[0] - np.sin(x) ** 2 / x, prepend=0)
+    along = np.r_[x[0] / 2, np.sqrt(x[1:] * x[:-1])][:, None, None] / pi_max
+    whole = np.hypot(k, along)
+    power = (bias + matter.growth_rate(z) * (along / whole) ** 2) ** 2 * matter.power(whole, z)
+    return np.array([np.tensordot(shares, each, 1) for each in (power, power**2)])
 
 
 @lru_cache(maxsize=8)

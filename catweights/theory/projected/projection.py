@@ -18,7 +18,7 @@ from catweights.probes import ANGULAR, PROJECTED, Probe
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey, known
 from catweights.theory.kernels import CRITICAL_DENSITY, Kernel
-from catweights.theory.projected.finite_depth import modes_within
+from catweights.theory.projected.finite_depth import power_within
 from catweights.theory.projected.geometry import fiducial_inverse_critical, pair_falloff
 from catweights.theory.spectra import Power, Projection
 
@@ -198,16 +198,10 @@ class ShellProjection(Projection):
         )
 
     def _squared_power(self, k: Array) -> Array:
-        """Return (P_gg + 1 / n̄)² at k (n, shells), averaged over the k∥ that π_max lets in.
-
-        Those modes have Kaiser's boost in any catalogue, whether or not the model has it.
-        """
-        along, shares = modes_within(self.geometry.pi_max)
-        whole = np.hypot(k, along[:, None, None])
-        boost = self.universe.growth_rate(self.z) * (along[:, None, None] / whole) ** 2
-        power = (self.bias + boost) ** 2 * universe(self.survey.cosmology).power(whole, self.z)
-        clustered = np.tensordot(shares, power * (power + 2 * self.shot_noise), 1)
-        return np.asarray(clustered + self.shot_noise**2)
+        """Return (P_gg + 1 / n̄)² at k (n, shells), averaged over the k∥ that π_max lets in."""
+        matter, pi_max = universe(self.survey.cosmology), self.geometry.pi_max
+        power, squared = power_within(matter, pi_max, k, self.z, self.bias)
+        return np.asarray(squared + (2 * power + self.shot_noise) * self.shot_noise)
 
     def pair_covariance(self, profiles: Array, pairs: Array, ell: Array | None) -> Array:
         """Return the sum over shells of volume V of these, with P = P_gg + 1 / n̄:

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import j0, j1, roots_legendre
 
-from catweights.base.arrays import ARCMIN, Array, midpoints, ratio
+from catweights.base.arrays import ARCMIN, Array, midpoints, ratio, remembered
 from catweights.probes import RADIUS, Axis
 from catweights.theory.correlations import MULTIPOLES, Angles, disc_power, hankel_matrices
 from catweights.theory.cosmology import universe
@@ -115,8 +115,7 @@ class Rings(Angles):
         weights, probes = projection.shell_weights(observables.profiles, observables.pairs)
         edges = np.geomspace(1, 60 * self.distance / self.lows.min(), _LENSING_POINTS + 1)
         k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
-        x = k[..., None] * np.append(self.lows, self.highs[-1])
-        bessel = np.diff(-x * j1(x) - 2 * j0(x)) / np.diff(x**2 / 2)
+        bessel = _averaged_j2(k, np.append(self.lows, self.highs[-1]))
         shear = bessel * (projection.cross_power(k) / projection.distance**2)[..., None]
         lensing = np.vstack([np.zeros(len(projection.z)), projection.inverse_critical])
         by_shell = observables.mixing @ (weights * ratio(1, lensing[probes]))
@@ -138,6 +137,12 @@ class Rings(Angles):
         clustering, lensing = super()._averaged_bessel(wavenumber)
         lost = sum(share * disc_power(wavenumber, area) for area, share in self.parts)
         return [clustering * np.expand_dims(1 - self.radial * lost, -1), lensing]
+
+
+@remembered
+def _averaged_j2(k: Array, edges: Array) -> Array:
+    x = k[..., None] * edges
+    return np.asarray(np.diff(-x * j1(x) - 2 * j0(x)) / np.diff(x**2 / 2))
 
 
 def bins_of(edges: Array, survey: Survey, area: float | None = None, radial: float = 0.0) -> Angles:
