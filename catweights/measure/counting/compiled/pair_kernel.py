@@ -107,7 +107,8 @@ def sum_pairs(
     # There are bins for the pairs below and above the range, which saves asking about them.
     row = _COPIES * (len(r_edges) + 1)
     sums = np.zeros((weightings, row * (len(pi_edges) + 1)))
-    along, across, index = np.empty(_LEAF), np.empty(_LEAF), np.empty(_LEAF, np.uint64)
+    chords, along, across = np.empty(_LEAF), np.empty(_LEAF), np.empty(_LEAF)
+    index = np.empty(_LEAF, np.uint64)
     for galaxy in range(first.nodes[0, STOP]):
         home, seat = galaxy // _LEAF, galaxy % _LEAF
         x, y, z = (
@@ -148,14 +149,28 @@ def sum_pairs(
                 after = node + 1
                 continue
             leaf = nodes[node, START] // _LEAF
+            # Within its own leaf, a galaxy meets each pair from both ends.
+            share = 0.5 if is_auto and leaf == home else 1.0
             for n in range(_LEAF):
-                b = places[leaf, 3, n]
-                chord_squared = (x - places[leaf, 0, n]) ** 2 + (y - places[leaf, 1, n]) ** 2
-                chord_squared += (z - places[leaf, 2, n]) ** 2
-                along[n], across[n] = _along(a, b, chord_squared), _across(a, b, chord_squared)
-                is_pair = chord_squared < _RIGHT_ANGLE
+                chords[n] = (x - places[leaf, 0, n]) ** 2 + (y - places[leaf, 1, n]) ** 2
+                chords[n] += (z - places[leaf, 2, n]) ** 2
+                across[n] = _across(a, places[leaf, 3, n], chords[n]) * (chords[n] < _RIGHT_ANGLE)
+            if pi_low == pi_high:
+                # For a few bins, a vector sum for each is quicker than placing every pair.
+                for edge in range(max(r_low, 1), min(r_high + 1, len(r_edges))):
+                    inner, outer = r_squared[edge - 1], r_squared[edge]
+                    for k in range(weightings):
+                        total = 0.0
+                        for n in range(_LEAF):
+                            is_inside = (across[n] >= inner) & (across[n] < outer)
+                            total += is_inside * weights[leaf, k, n]
+                        total *= share * first.weights[home, k, seat]
+                        sums[k, row * pi_low + _COPIES * edge] += total
+                continue
+            for n in range(_LEAF):
+                is_pair = chords[n] < _RIGHT_ANGLE
+                along[n] = _along(a, places[leaf, 3, n], chords[n]) * is_pair
                 index[n] = corner + n % _COPIES if is_pair else 0
-                along[n], across[n] = along[n] * is_pair, across[n] * is_pair
             for edge in range(r_low, r_high):
                 for n in range(_LEAF):
                     index[n] += np.uint64(_COPIES * (across[n] >= r_squared[edge]))
@@ -163,8 +178,7 @@ def sum_pairs(
                 for n in range(_LEAF):
                     index[n] += np.uint64(row * (along[n] >= pi_squared[edge]))
             for k in range(weightings):
-                # Within its own leaf, a galaxy meets each pair from both ends.
-                own = first.weights[home, k, seat] * (0.5 if is_auto and leaf == home else 1)
+                own = share * first.weights[home, k, seat]
                 for n in range(_LEAF):
                     sums[k, index[n]] += own * weights[leaf, k, n]
     found = np.zeros((weightings, len(pi_edges), len(r_edges) - 1))
