@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from catweights.base.arrays import Array, in_bins
+from catweights.measure.counting.compiled.nodes import halve
 from catweights.measure.counting.compiled.shear_kernel import SourceTree, source_tree, sum_shears
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.counting.schedule import Forest
@@ -15,6 +16,8 @@ from catweights.measure.sums import ByPatch, Shears, ShearSums
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 
+_NEIGHBOURS = 32
+
 
 class Around:
     """Lenses or randoms. Each one's sums serve all its samples: a slice, and the subsamples."""
@@ -22,7 +25,7 @@ class Around:
     def __init__(
         self, patches: Patches, z_edges: Array, subsamples: Sequence[Subsample], counter: Counter
     ) -> None:
-        self.patches, self.counter = patches, counter
+        self.patches, self.counter, self.slices = patches, counter, len(z_edges) - 1
         self._z_edges, self._subsamples = z_edges, subsamples
         self.forest = Forest(self._placed)
 
@@ -34,18 +37,20 @@ class Around:
 
     def shape(self, source: int) -> tuple[int, int, int]:
         """Return the shape of the sums with one source bin: (3, samples, bins)."""
-        samples = len(self._z_edges) - 1 + len(of_source(self._subsamples, source))
-        return 3, samples, self.counter.bins
+        return 3, self.slices + len(of_source(self._subsamples, source)), self.counter.bins
 
     def _placed(self, patch: int) -> tuple[Array, Array, Forest]:
         rows = self.counter.lenses(self.patches.load(patch))
-        chords = self.counter.chords(rows).astype(np.float32)
-        return unit_vectors(rows["ra"], rows["dec"]), chords, Forest(partial(self._weighted, patch))
+        directions = unit_vectors(rows["ra"], rows["dec"])
+        # Neighbours then follow each other, and find the same sources in the processor's cache.
+        order, _ = halve(directions, _NEIGHBOURS)
+        chords = self.counter.chords(rows).astype(np.float32)[order]
+        return directions, chords, Forest(partial(self._weighted, patch, order))
 
-    def _weighted(self, patch: int, source: int) -> tuple[Array, Array]:
+    def _weighted(self, patch: int, order: Array, source: int) -> tuple[Array, Array]:
         rows = self.counter.around(self.patches.load(patch), source)
-        weights = np.ascontiguousarray(self.weights(rows, source).T, np.float32)
-        return weights, rows.get("k", np.ones(len(weights))).astype(np.float32)
+        weights = np.ascontiguousarray(self.weights(rows, source).T[order], np.float32)
+        return weights, rows.get("k", np.ones(len(weights))).astype(np.float32)[order]
 
     def sums(self, patch: int, tree: SourceTree, source: int, slop: Slop) -> Array:
         """Return one patch's sums with some sources of one bin."""
@@ -76,9 +81,8 @@ class Around:
         def samples(start: int, stop: int) -> Shears:
             return Shears(*sums.map(lambda each: each[:, :, start:stop]).split())
 
-        slices = len(self._z_edges) - 1
-        own = enumerate(of_source(self._subsamples, source), slices)
-        return ShearSums({each: samples(n, n + 1) for n, each in own}, samples(0, slices))
+        own = enumerate(of_source(self._subsamples, source), self.slices)
+        return ShearSums({each: samples(n, n + 1) for n, each in own}, samples(0, self.slices))
 
 
 def tree_of(sources: Sources, patch: int, rows: Rows) -> SourceTree:

@@ -57,18 +57,18 @@ def choose_slops(
         return choices
     pieces = _Pieces(sources, around["lenses"], metadata, mpi)
     recounts = {
-        role: Recount(partial(pieces.count, each), ["pieces", each.identity(sources)], mpi)
+        role: Recount(partial(pieces.count, each), ["slices", each.identity(sources)], mpi)
         for role, each in around.items()
         if within_reach >= _SPARSE[role]
     }
-    # Each sample as a sum of the slices, and each catalogue's weight in it.
+    # Only the slices are recounted. Each sample is a sum of them, with its mean weights.
     totals = catalogs["lenses"].totals
     subsamples = of_source(totals.by_column, sources.index)
     lenses, randoms = (catalogs[role].totals.by_table[None].sum(axis=0) for role in choices)
     mixes = np.vstack([np.eye(len(lenses)), *map(totals.means, subsamples)])
     others = np.vstack([np.eye(len(lenses)), *map(catalogs["randoms"].totals.means, subsamples)])
-    scales = {"lenses": np.ones(len(mixes)), "randoms": ratio(mixes @ lenses, others @ randoms)}
-    pairs = recounts["randoms"](EXACT)[:, 2, : len(lenses)].sum(axis=0)
+    sums = {"lenses": mixes, "randoms": others * ratio(mixes @ lenses, others @ randoms)[:, None]}
+    pairs = recounts["randoms"](EXACT)[:, 2].sum(axis=0)
     noise = pieces.variance * metadata.lenses.inverse_counts * lenses**2 / randoms
     variance = (mixes**2 * noise) @ pairs
     if not variance[:, -1].any():
@@ -78,7 +78,7 @@ def choose_slops(
         allowed = left / 2 if role == "lenses" else left
         for spacing in _SPACINGS:
             slop = Slop(min(spacing, _WIDEST[role]), min(round(4 * spacing, 4), _WIDEST[role]))
-            misses = (recount(slop) - recount(EXACT))[:, :2] * scales[role][:, None]
+            misses = sums[role] @ (recount(slop) - recount(EXACT))[:, :2]
             worst = float(ratio((misses**2).mean(axis=1).sum(axis=0), variance).max())
             if worst <= allowed:
                 choices[role], left = Choice(slop, worst**0.5), left - worst
@@ -123,27 +123,29 @@ class _Pieces:
         return np.asarray(np.array(gaps) <= 1.001 * widest)
 
     def count(self, around: Around, slop: Slop) -> Array:
-        """Return this rank's sums (pieces, 3, samples, bins). The exact ones are TreeCorr's."""
+        """Return this rank's sums (pieces, 3, slices, bins). The exact ones are TreeCorr's."""
         source, counter = self._sources.index, around.counter
         partners = [around.partners(self._sources, each) for each in self._patches]
+        shape = _PIECES, 3, around.slices, counter.bins
 
         def sums(patch: int) -> Array:
-            found = np.zeros((_PIECES, *around.shape(source)))
+            found = np.zeros(shape)
             near = [number for number, each in enumerate(partners) if patch in each]
             if slop != EXACT:
                 for number in near:
-                    found[number] = around.sums(patch, self._trees[number], source, slop)
+                    samples = around.sums(patch, self._trees[number], source, slop)
+                    found[number] = samples[:, : around.slices]
                 return found
             rows = counter.around(around.patches.load(patch), source)
             reaches = self._reached(near, rows, counter.chords(rows)[:, -1])
-            for sample, weight in enumerate(around.weights(rows, source)):
+            for sample, weight in enumerate(around.weights(rows, source)[: around.slices]):
                 tree = make_tree(rows, weight * reaches.any(axis=0))
                 for number, own in zip(near, reaches, strict=True):
                     if tree and weight[own].any() and (behind := self._exact[number]):
                         found[number, :, sample] = counter.shears(tree, behind, EXACT)
             return found
 
-        total = np.zeros((_PIECES, *around.shape(source)))
+        total = np.zeros(shape)
         share = self._mpi.share(np.unique(np.concatenate(partners)).tolist())
         with ThreadPoolExecutor(counter.threads) as pool:
             for each in (map if slop == EXACT else pool.map)(sums, share):
