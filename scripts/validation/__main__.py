@@ -16,6 +16,7 @@ from scripts.validation import (
     designs,
     effects,
     ensemble,
+    errors,
     evolution,
     projected,
     redshifts,
@@ -26,6 +27,7 @@ from scripts.validation.mocks import FIELD_CENTRES
 from tests.helpers import PUBLIC
 
 _DENSE = {"projected": True, "flux_limited": True, "nbar": 3e-5, "bias": 1.3, "randoms_per_lens": 4}
+_UNEVEN = _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)}
 SUITES = {
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "cuts": {},
@@ -51,7 +53,8 @@ SUITES = {
         "mask": 0.1,
         "depth": 0.3,
     },
-    "completeness": _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)},
+    "completeness": _UNEVEN,
+    "errors": _UNEVEN,
     "counter": _DENSE
     | {"area_deg2": 60.0, "randoms_per_lens": 12, "sources": 120_000, "sigma_e": 0.09},
     "evolution": {"bias_rise": 0.6},
@@ -76,6 +79,7 @@ def main() -> None:
     parser.add_argument("--mocks", type=int, default=100)
     parser.add_argument("--exact", action="store_true", help="also count with tolerance = 0")
     parser.add_argument("--jobs", type=int, default=2, help="processes, of about 2 GB each")
+    parser.add_argument("--patches", type=int, default=20, help="in the suite errors")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
@@ -105,7 +109,8 @@ def main() -> None:
     per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
     own_suite = projected if settings.projected else evolution if settings.bias_rise else weightings
-    own_suite = {"completeness": completeness, "counter": counter}.get(arguments.suite, own_suite)
+    named = {"completeness": completeness, "counter": counter, "errors": errors}
+    own_suite = named.get(arguments.suite, own_suite)
     has_own = settings.flux_limited or settings.bias_rise
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
@@ -114,6 +119,8 @@ def main() -> None:
         )
         if has_own:
             work = partial(own_suite.analyse_sky, settings)
+        if own_suite is errors:
+            work = partial(work, patches=arguments.patches)
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]
     if has_own:
         print(own_suite.summary(settings, outcomes))

@@ -11,10 +11,9 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.estimators.jackknife import covariance
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import Table
-from scripts.validation.ensemble import COVARIANCES
-from scripts.validation.mocks import config_of, fields_of, measured, sigma8_of
+from scripts.validation.mocks import config_of, fields_of, measured
 
-_MEASURE = {"r_mpc_h": (6, 30), "bins": 3, "pi_max": 60, "counter": "compiled"}
+MEASURE = {"r_mpc_h": (6, 30), "bins": 3, "pi_max": 60, "counter": "compiled"}
 _FKP = dict.fromkeys(("weight", "random_weight"), "WEIGHT * WEIGHT_FKP")
 _WEIGHTINGS = {
     "with local_nbar": "weighted",
@@ -26,9 +25,9 @@ Outcome = dict[str, Any]
 
 
 def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Outcome]:
-    """Return each mock's resampled w_p and ΔΣ for every weighting, with its fits and forecasts."""
+    """Return each mock's resampled w_p and ΔΣ for every weighting, with its forecasts."""
     outcomes, tables, forecasts = [], [], []
-    with config_of(settings, measure=_MEASURE) as local:
+    with config_of(settings, measure=MEASURE) as local:
         plain = local | {"lenses": local["lenses"] | {"local_nbar": None}}
         with_fkp = local | {"lenses": plain["lenses"] | _FKP}
         for catalogs in fields_of(settings, sky_number, fields):
@@ -45,12 +44,9 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Ou
             ]
             outcome = {
                 "samples": [*(each.samples for each in vectors), alone, both],
-                "analytic": ours.gaussian_covariance(vectors[0].observables),
                 "forecast": [forecasts[n == 1][key] for n, key in enumerate(_WEIGHTINGS.values())],
-                "fits": [sigma8_of(ours, "weighted_wide", each) for each in COVARIANCES],
-                "findings": [each.kind for each in ours.measurement.metadata.health],
             }
-            print(f"sky {sky_number + 1}:", np.round(outcome["fits"], 3).tolist(), flush=True)
+            print(f"sky {sky_number + 1}, field {len(outcomes) + 1}", flush=True)
             outcomes.append(outcome)
     return outcomes
 
@@ -65,7 +61,7 @@ def _amplitudes(mean: Array, matrix: Array) -> Array:
 
 def summary(settings: MockSettings, outcomes: Sequence[Outcome]) -> Table:
     """Return each weighting's errors from the jackknife, from the scatter and as forecast."""
-    rows, notes = [], []
+    rows = []
     for index, name in enumerate(_WEIGHTINGS):
         samples = np.array([each["samples"][index] for each in outcomes])
         jackknife = np.mean([covariance(each) for each in samples], axis=0)
@@ -75,14 +71,5 @@ def summary(settings: MockSettings, outcomes: Sequence[Outcome]) -> Table:
         forecast = np.mean([each["forecast"][index] for each in outcomes]) / settings.sigma8
         cells = [f"{one:.2%} / {other:.2%}" for one, other in zip(*errors, strict=True)]
         rows.append([name, *cells, f"{forecast:.2%}"])
-        analytic = np.mean([each["analytic"] for each in outcomes], axis=0)
-        for kind, matrix in (("Jackknife", jackknife), ("Analytic", analytic)) * (index == 0):
-            ratios = np.sqrt((np.diag(matrix) / np.diag(scatter)).reshape(2, -1).mean(axis=1))
-            notes.append(f"{kind} error / scatter: w_p {ratios[0]:.2f}, ΔΣ {ratios[1]:.2f}.")
-    fits = np.transpose([each["fits"] for each in outcomes], (1, 2, 0))
-    for kind, (best, errors) in zip(COVARIANCES, fits, strict=True):
-        offset, ratio = best.mean() - settings.sigma8, errors.mean() / best.std(ddof=1)
-        notes.append(f"σ8, {kind}: {offset / errors.mean():+.2f}σ, error / scatter {ratio:.2f}.")
-    notes.append(f"Findings: {[kind for each in outcomes for kind in each['findings']]}.")
     title = f"Errors of the amplitudes over {len(outcomes)} mocks: jackknife / scatter"
-    return Table(title, ["", "w_p", "ΔΣ", "σ8", "σ8, forecast"], rows, tuple(notes))
+    return Table(title, ["", "w_p", "ΔΣ", "σ8", "σ8, forecast"], rows)
