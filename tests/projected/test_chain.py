@@ -140,6 +140,23 @@ def test_the_analytic_errors_do_not_follow_structures_that_the_randoms_lack(fold
     np.testing.assert_allclose(*errors, 0.015)
 
 
+def test_a_jackknife_of_patches_narrower_than_the_bins_is_warned_of(folder, caplog):
+    measurement = RunFolder(folder / "run").read_measurement()
+    # The patches are about 85 Mpc/h wide, and then half that.
+    smaller = replace(measurement.metadata, area=measurement.metadata.area / 4)
+
+    def is_warned_of(metadata, covariance, **ranges):
+        caplog.clear()
+        analyses = Analyses(replace(measurement, metadata=metadata))
+        RunFit(analyses, None, covariance, ranges, "scaling", {}).warn()
+        return "Mpc/h wide" in caplog.text
+
+    assert is_warned_of(smaller, "jackknife")
+    assert not is_warned_of(measurement.metadata, "jackknife")
+    assert not is_warned_of(smaller, "analytic")
+    assert not is_warned_of(smaller, "jackknife", w_p=(8, 25))
+
+
 def test_a_cut_is_in_the_runs_own_unit(folder):
     measurement = RunFolder(folder / "run").read_measurement()
     kept = catweights.fit(measurement, w_p=(10, 40), sigma8_response="scaling")["bins_kept"]

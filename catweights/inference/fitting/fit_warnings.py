@@ -7,10 +7,14 @@ from catweights.base.messages import listed, log
 from catweights.config.model import ScaleSettings
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit
+from catweights.measure.measurement import Measurement
+from catweights.theory.description import known
 from catweights.theory.projected.projection import projection_of
 from catweights.weights.selection import above_cuts
 
 _ONE_LOOP_SCALE = 4.0
+# Over w_p's largest separation. In mocks, the errors are 15% too small at 1.05, and sound at 1.5.
+_NARROWEST_PATCH = 1.25
 _LARGEST_INTERPOLATION_ERROR = 0.2
 
 
@@ -26,6 +30,22 @@ def warn_of_small_scales(model: Model, dataset: Dataset) -> None:
             "The fit reaches below %g Mpc/h, where one-loop bias fails. Set [scales] clustering "
             "and lensing to that or more.",
             _ONE_LOOP_SCALE,
+        )
+
+
+def warn_of_narrow_patches(measurement: Measurement, largest: float, prefix: str) -> None:
+    """Warn if a jackknife of w_p up to `largest` Mpc/h has patches that share their structures."""
+    angle = (measurement.metadata.area / measurement.patches) ** 0.5
+    width = angle * known(measurement.survey.geometry).distance
+    if width < _NARROWEST_PATCH * largest:
+        log.warning(
+            "%sThe %d patches are %.0f Mpc/h wide, and w_p is fitted up to %.3g Mpc/h. Its "
+            "jackknife errors can then be too small by a fifth or more. Use --covariance analytic, "
+            "cut the outer bins, or lower [measure] patches.",
+            prefix,
+            measurement.patches,
+            width,
+            largest,
         )
 
 

@@ -20,13 +20,13 @@ from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
 from catweights.inference.covariances import Covariances, Make, require_kind
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import warn_of_circular_bias
+from catweights.inference.fitting.fit_warnings import warn_of_circular_bias, warn_of_narrow_patches
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import Statistic
+from catweights.probes import W_P, Statistic
 from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.derivatives import Response
 from catweights.weights.compression import explain_degeneracy
@@ -140,6 +140,9 @@ class RunFit:
         warn_each(prefix + each for each in dict.fromkeys(said))
         if metadata.measured_bias:
             warn_of_circular_bias(self.fitter.model)
+        if self._covariance == "jackknife" and np.any(kept := self._kept.get(W_P, False)):
+            largest = self.analyses.angles.highs[kept].max()
+            warn_of_narrow_patches(self.analyses.measurement, largest, prefix)
         warn_of_thin_slices(self.analyses.projection)
         return [replace(each, message=prefix + each.message) for each in health]
 
