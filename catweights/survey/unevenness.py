@@ -27,7 +27,7 @@ def uneven_sky(positions: Array, weights: Array, area: float, separation: float)
     points, weights = unit_vectors(*positions[:enough].T), weights[:enough]
     radius = max(radius, np.sqrt(_NEIGHBOURS * area / (np.pi * len(points))))
     near = KDTree(points[:_CENTRES]).sparse_distance_matrix(
-        KDTree(points), radius, output_type="ndarray"
+        KDTree(points, balanced_tree=False, compact_nodes=False), radius, output_type="ndarray"
     )
     near, own = near[near["i"] != near["j"]], weights[:_CENTRES]
     sums, noise = (np.bincount(near["i"], weights[near["j"]] ** n, len(own)) for n in (1, 2))

@@ -46,7 +46,8 @@ def source_tree(directions: Array, centre: Array, weights: Array, shears: Array)
     points = np.c_[x, y] / (1 + height[:, None])
     west_x, west_y, west_up = axes[:, :2] @ [directions[:, 1], -directions[:, 0]]
     west = (west_x - points[:, 0] * west_up) + 1j * (west_y - points[:, 1] * west_up)
-    turned = weights * (shears[0] + 1j * shears[1]) * np.exp(2j * np.angle(west))
+    west[west == 0] = 1
+    turned = weights * (shears[0] + 1j * shears[1]) * west / west.conj()
     order, nodes = halve(points, _LEAF)
     amounts = np.c_[weights, turned.real, turned.imag][order]
     return SourceTree(axes, nodes, *_fill(points, amounts, nodes))

@@ -106,7 +106,7 @@ class _Pieces:
             rows = sources.patches.load(patch)
             directions = unit_vectors(rows["ra"], rows["dec"])
             order = np.argsort(-directions @ generator.choice(directions), kind="stable")
-            is_kept = np.isin(np.arange(len(order)), order[:size])
+            is_kept = np.bincount(order[:size], minlength=len(order)) > 0
             few, centre = rows_where(rows, is_kept), directions[order[0]]
             self._discs.append((centre, np.linalg.norm(directions[is_kept] - centre, axis=1).max()))
             self._trees.append(tree_of(sources, patch, rows | {"weight": rows["weight"] * is_kept}))
@@ -117,10 +117,9 @@ class _Pieces:
 
     def _reached(self, numbers: list[int], rows: Rows, widest: Array) -> Array:
         """Return which lenses may pair with each of some pieces, given their widest chords."""
-        directions = unit_vectors(rows["ra"], rows["dec"])
-        discs = (self._discs[number] for number in numbers)
-        gaps = [np.linalg.norm(directions - centre, axis=1) - radius for centre, radius in discs]
-        return np.asarray(np.array(gaps) <= 1.001 * widest)
+        centres, radii = map(np.array, zip(*(self._discs[each] for each in numbers), strict=True))
+        squared_chords = 2 - 2 * centres @ unit_vectors(rows["ra"], rows["dec"]).T
+        return np.asarray(squared_chords <= (radii[:, None] + 1.001 * widest) ** 2)
 
     def count(self, around: Around, slop: Slop) -> Array:
         """Return this rank's sums (pieces, 3, slices, bins). The exact ones are TreeCorr's."""
