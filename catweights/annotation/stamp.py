@@ -105,7 +105,7 @@ class Earlier:
         ]
         pairs = (self.text(f"A{n}").partition("=") for n in numbers)
         self.aliases = {name: factors.split("*") for name, _, factors in pairs if name}
-        self.displaced = [*filter(None, (self.text(f"O{n}") for n in numbers))]
+        self.displaced = catalog.displaced()
 
     def text(self, key: str) -> str:
         """Return the value of the card CATW + key, or an empty text."""

@@ -189,6 +189,9 @@ def _outcome(task: Task, plan: Plan, catalog: Catalog) -> Annotated:
             )
         elif name.endswith(ENDING):
             log.info("%s: the column that --as displaces is kept as %s.", task.target, name)
+    for name, _ in task.aliases:
+        if not catalog.has(name):
+            log.info("%s: it had no column %s, so --as adds a new one.", task.source, name)
     if task.draw_seed is not None and catalog.has("Z") and not task.may_ignore_z:
         log.warning(
             "%s has a column Z, but its weights follow the redshifts drawn as %s. To use Z, "
@@ -205,12 +208,8 @@ def _outcome(task: Task, plan: Plan, catalog: Catalog) -> Annotated:
 def rehearse(table: WeightTable, task: Task) -> None:
     """Raise now what the header or an earlier output would make `annotate_file` raise later."""
     with task.open() as catalog:
+        catalog.require_own_meaning(catalog.names)
         if isinstance(catalog, FitsCatalog):
-            if kept := catalog.hdu.header.text("CATWO1"):
-                raise InputError(
-                    f"In {catalog.label}, --as has moved a column to {kept}, so its name no longer "
-                    "means what it did. Give the config the file that it was made from."
-                )
             _Annotation(table, task, catalog)
     if task.target.exists() and not task.overwrite:
         with _open_as_fits(task) as catalog:

@@ -142,6 +142,7 @@ class Sample:
                 texts["z"] = self.redshift_column(catalog)
             formulas = {key: Expression(texts[key], catalog, self._key(key)) for key in texts}
             names = list(dict.fromkeys(name for each in formulas.values() for name in each.columns))
+            catalog.require_own_meaning(names)
             own = range((mpi.rank - first) % mpi.size, catalog.part_count, mpi.size)
             read = partial(self._rows, catalog, formulas, self._units(catalog))
             blocks = catalog.parts(names or catalog.names[:1], own)

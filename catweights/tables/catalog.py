@@ -126,6 +126,19 @@ class Catalog(ABC):
         """Return the header cards or attributes that an annotation left, which start with CATW."""
         return {}
 
+    def displaced(self) -> list[str]:
+        """Return the new names of the columns whose own names `annotate --as` has given to ours."""
+        return [str(name) for key, name in self.cards().items() if re.fullmatch(r"CATWO\d+", key)]
+
+    def require_own_meaning(self, names: Sequence[str]) -> None:
+        """Refuse some names if one is among those, since it then holds a weight of ours."""
+        for kept in self.displaced():
+            if matching(kept.rpartition("_")[0], names):
+                raise InputError(
+                    f"In {self.label}, --as has moved a column to {kept}, so its name no longer "
+                    "means what it did. Give the config the file that it was made from."
+                )
+
     def has(self, name: str) -> bool:
         """Return whether there is such a column, in any letter case."""
         return bool(matching(name, self.names))

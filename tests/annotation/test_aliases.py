@@ -76,6 +76,39 @@ def test_run_refuses_a_file_whose_column_has_changed_its_meaning(table, tmp_path
         catweights.run(config, tmp_path / "run")
 
 
+@pytest.mark.parametrize("ending", [".fits", ".h5", ".parquet"])
+def test_no_step_takes_our_column_for_the_survey_weight(tmp_path, ending):
+    config = catweights.load_config(write_survey(tmp_path)).model_dump()
+    table = catweights.compute_weights(config)
+    own, moved, randoms = (tmp_path / each for each in (f"own{ending}", f"as{ending}", "ran.fits"))
+    Table.read(tmp_path / "lenses_in.fits").write(own, **({"path": "t"} if ending == ".h5" else {}))
+    catweights.annotate(table, own, moved, write_as={"W": "W*WEIGHT_GK_SIGMA8"}, keep_format=True)
+    catweights.annotate(table, config["lenses"]["randoms"], randoms)
+    config["lenses"]["catalog"] = moved
+    steps = (
+        lambda: catweights.compute_weights(config),
+        lambda: catweights.measure_catalogs(config, table, randoms=randoms),
+        lambda: catweights.run(config, tmp_path / "run"),
+    )
+    for step in steps:
+        with pytest.raises(InputError, match="moved a column to W_ORIGINAL"):
+            step()
+    config["lenses"]["weight"] = "W_ORIGINAL"
+    assert catweights.compute_weights(config).columns == table.columns
+    # Its own copy would have the names back as they were.
+    with pytest.raises(InputError, match="moved a column to W_ORIGINAL"):
+        catweights.run(config, tmp_path / "run")
+
+
+def test_a_name_that_the_file_lacks_is_said_to_be_new(table, source, tmp_path, caplog):
+    caplog.set_level("INFO", "catweights")
+    catweights.annotate(table, source, tmp_path / "a.fits", write_as=FKP)
+    assert "adds a new one" not in caplog.text
+    misspelt = {"WEIGHT_FPK": "WEIGHT_GG_SIGMA8"}
+    catweights.annotate(table, source, tmp_path / "b.fits", write_as=misspelt)
+    assert "no column WEIGHT_FPK" in caplog.text
+
+
 def test_a_product_takes_the_users_own_values_however_often_it_is_made(table, source, tmp_path):
     write_as = {"WEIGHT_FKP": "WEIGHT_FKP * weight_gk_sigma8"}
     catweights.annotate(table, source, tmp_path / "a.fits", write_as=write_as)
