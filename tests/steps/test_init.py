@@ -215,7 +215,7 @@ def test_a_flag_whose_scale_varies_between_surveys_is_only_offered(tmp_path):
     assert '# select = "NQ >= 3"' in (tmp_path / "my.toml").read_text()
 
 
-def write_desi(folder, tracer, z_range):
+def write_desi(folder, tracer, z_range, more=("WEIGHT_ZFAIL",)):
     generator = np.random.default_rng(0)
     for cap, ra in (("NGC", 180), ("SGC", 0)):
         for name, count in (
@@ -229,7 +229,7 @@ def write_desi(folder, tracer, z_range):
                 "DEC": rows["DEC"] + 62,
                 "Z": generator.uniform(*z_range, count),
             }
-            rows |= dict.fromkeys(("WEIGHT", "WEIGHT_ZFAIL", "WEIGHT_FKP"), np.ones(count))
+            rows |= dict.fromkeys(("WEIGHT", "WEIGHT_FKP", *more), np.ones(count))
             rows |= {
                 "NX": np.full(count, 1e-4),
                 "PHOTSYS": np.where(rows["DEC"] > 32.375, "N", "S"),
@@ -240,7 +240,8 @@ def write_desi(folder, tracer, z_range):
 
 def test_desis_files_get_a_config_for_each_tracer(tmp_path):
     write_desi(tmp_path, "BGS_BRIGHT-21.5", (0.1, 0.4))
-    write_desi(tmp_path, "LRG", (0.4, 0.8))
+    # These are trimmed to the columns that an analysis needs.
+    write_desi(tmp_path, "LRG", (0.4, 0.8), more=())
     write_nz(tmp_path, 1)
     done = command("init", *tmp_path.iterdir(), "-o", tmp_path / "my.toml")
     assert "my_LRG.toml. Check" in done.stdout and "catweights fit RUN RUN" in done.stdout

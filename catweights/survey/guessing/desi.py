@@ -29,9 +29,10 @@ def is_lens_table(path: Path, others: Sequence[Path]) -> bool:
     return path.name.endswith("_nz.txt") and tracer_of(path) in tracers - {None}
 
 
-def is_desi(catalog: Catalog) -> bool:
-    """Return whether a table has the weights of DESI's clustering catalogues."""
-    return all(map(catalog.has, ("WEIGHT", "WEIGHT_ZFAIL", "WEIGHT_FKP")))
+def is_desi(catalog: Catalog, path: Path) -> bool:
+    """Return whether a table has DESI's weights. One that is trimmed is known by its name."""
+    is_marked = catalog.has("WEIGHT_ZFAIL") or (catalog.has("NX") and bool(tracer_of(path)))
+    return is_marked and catalog.has("WEIGHT") and catalog.has("WEIGHT_FKP")
 
 
 def set_desi(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> bool:

@@ -44,7 +44,7 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
     with open_catalog(lenses[0]) as catalog:
         names = set_columns(draft, catalog, ("ra", "dec", "z"))
         units = set_units(draft, catalog, names["ra"])
-        if not (of_desi := is_desi(catalog)):
+        if not (of_desi := is_desi(catalog, lenses[0])):
             _set_weight(draft, catalog, "weight")
         select = _set_selection(draft, catalog)
         region = next((name for name in ("PHOTSYS", "REGION") if catalog.has(name)), None)
