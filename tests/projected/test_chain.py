@@ -151,7 +151,9 @@ def test_a_jackknife_of_patches_narrower_than_the_bins_is_warned_of(folder, capl
         RunFit(analyses, None, covariance, ranges, "scaling", {}).warn()
         return "Mpc/h wide" in caplog.text
 
-    assert is_warned_of(smaller, "jackknife")
+    assert is_warned_of(smaller, "jackknife") and "no room" in caplog.text
+    nearly = replace(measurement.metadata, area=measurement.metadata.area / 3.1)
+    assert is_warned_of(nearly, "jackknife") and "patches to 2" in caplog.text
     assert not is_warned_of(measurement.metadata, "jackknife")
     assert not is_warned_of(smaller, "analytic")
     assert not is_warned_of(smaller, "jackknife", w_p=(8, 25))

@@ -13,8 +13,9 @@ from catweights.theory.projected.projection import projection_of
 from catweights.weights.selection import above_cuts
 
 _ONE_LOOP_SCALE = 4.0
-# Over w_p's largest separation. In mocks, the errors are 15% too small at 1.05, and sound at 1.5.
+# Over w_p's largest separation. In mocks, the errors are 15% too small at 1.05, and 8% at 1.5.
 _NARROWEST_PATCH = 1.25
+_FEWEST_PATCHES = 20
 _LARGEST_INTERPOLATION_ERROR = 0.2
 
 
@@ -37,15 +38,19 @@ def warn_of_narrow_patches(measurement: Measurement, largest: float, prefix: str
     """Warn if a jackknife of w_p up to `largest` Mpc/h has patches that share their structures."""
     angle = (measurement.metadata.area / measurement.patches) ** 0.5
     width = angle * known(measurement.survey.geometry).distance
-    if width < _NARROWEST_PATCH * largest:
+    most = int(measurement.patches * (width / (_NARROWEST_PATCH * largest)) ** 2)
+    if most < measurement.patches:
         log.warning(
             "%sThe %d patches are %.0f Mpc/h wide, and w_p is fitted up to %.3g Mpc/h. Its "
-            "jackknife errors can then be too small by a fifth or more. Use --covariance analytic, "
-            "cut the outer bins, or lower [measure] patches.",
+            "jackknife errors can then be too small by a fifth or more. Quote the fit with "
+            "--covariance analytic, %s.",
             prefix,
             measurement.patches,
             width,
             largest,
+            f"or set [measure] patches to {most}"
+            if most >= _FEWEST_PATCHES
+            else "since this field has no room for enough patches that are wide enough",
         )
 
 
