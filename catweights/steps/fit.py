@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import cast
 
 from catweights.base.errors import InputError
+from catweights.base.messages import log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import to_record
 from catweights.inference.exports.content import joined
@@ -129,7 +130,10 @@ def _folder(
 
 
 def _export_together(runs: Mapping[str, Analyses], folder: Path) -> None:
-    contents = {name: Exporter(each, "auto", {}, False).contents() for name, each in runs.items()}
+    contents = {}
+    for name, each in runs.items():
+        log.info("Exporting %s.", name)
+        contents[name] = Exporter(each, "auto", {}, False).contents()
     with_sacc, files = importlib.util.find_spec("sacc") is not None, dict[str, bytes]()
     for name in dict.fromkeys(name for each in contents.values() for name in each):
         parts = {run: each[name] for run, each in contents.items() if name in each}

@@ -64,8 +64,9 @@ class LocalDensity:
         if variance > _LEAST_VARIANCE and covariance < _STEEPEST * variance:
             log.warning(
                 "[lenses] weight already makes up for the completeness that local_nbar follows, "
-                "so that key adds noise. Remove it, or divide the weights of the lenses and of "
-                "the randoms by their mean at each completeness, as DESI does."
+                "so that key adds noise. If it holds an FKP weight, take that out. Otherwise "
+                "remove local_nbar, or divide the weights of the lenses and of the randoms by "
+                "their mean at each completeness, as DESI does."
             )
 
     def local(self, power: Array) -> Local:
