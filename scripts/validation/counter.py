@@ -24,12 +24,20 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Ou
         exactly = config | {"measure": config["measure"] | {"tolerance": 0}}
         for catalogs in fields_of(settings, sky_number, fields):
             runs = [Analyses(measured(each, table, catalogs)) for each in (config, exactly)]
-            (best, _), (right, error) = (sigma8_of(each, "compressed", "analytic") for each in runs)
+            (best, _), (right, error) = map(_sigma8, runs)
             metadata = runs[0].measurement.metadata
             print(f"{best:.4f} {right:.4f}", metadata.counting, metadata.pair_counting, flush=True)
             findings = [each.kind for each in metadata.health]
             outcomes.append((counting_errors(*runs), (best - right) / error, findings))
     return outcomes
+
+
+def _sigma8(analyses: Analyses) -> tuple[float, float]:
+    """A field this small now and then leaves σ8 unconstrained, and its fit is refused."""
+    try:
+        return sigma8_of(analyses, "compressed", "analytic")
+    except catweights.InputError:
+        return np.nan, np.nan
 
 
 def summary(_: MockSettings, outcomes: Sequence[Outcome]) -> Table:
@@ -41,6 +49,7 @@ def summary(_: MockSettings, outcomes: Sequence[Outcome]) -> Table:
         for name, own in zip(("w_p", "ΔΣ"), pulls.swapaxes(0, 1), strict=True)
         for parts in [(own[:, :-1], own[:, -1])]
     ]
-    note = f"σ8 moves by {shifts.mean():+.4f}σ on average, and by {shifts.std():.3f}σ rms."
+    shifts = shifts[np.isfinite(shifts)]
+    note = f"In {len(shifts)} fits, σ8 moves by {shifts.mean():+.4f}σ, ± {shifts.std():.3f}σ each."
     title = f"Counting errors over {len(outcomes)} mocks, in σ: rms, mean"
     return Table(title, ["", "slices", "wide bin"], rows, (note, findings))
