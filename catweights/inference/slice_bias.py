@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import Legendre
 from scipy.linalg import block_diag
-from scipy.optimize import least_squares
-from scipy.special import chdtrc
+from scipy.optimize import least_squares, nnls
+from scipy.special import chdtrc, ndtr
 
 from catweights.base.arrays import Array, ratio, subdivide
 from catweights.inference.vectors import Analyses
@@ -142,7 +142,8 @@ class SliceSignals:
         signal = np.polyval(self.model, np.exp(-start))
         weights = np.linalg.solve(self.covariance, signal)
         common = weights @ self.values / (weights @ signal)
-        if common * np.sqrt(weights @ signal) < _DETECTION:
+        chance = min(ndtr(-common * np.sqrt(weights @ signal)), self._chance_of_noise())
+        if common <= 0 or chance > ndtr(-_DETECTION):
             return None
         used = self.values > _LEAST_SIGNAL * common * signal
         white = np.linalg.inv(np.linalg.cholesky(self.covariance[np.ix_(used, used)]))
@@ -159,6 +160,15 @@ class SliceSignals:
         chance = min([1.0, *(orders[-1] * chdtrc(orders[1:], gains[1:]))])
         best = fits[np.argmax(gains - _PRICE_OF_A_TERM * orders)]
         return Smooth(Legendre(best.x, domain), float(np.exp(fits[0].x[0])), float(chance))
+
+    def _chance_of_noise(self) -> float:
+        """Return at most the chance that noise gives these signals, if each slice has its own bias.
+
+        Near slices that lie in a void can hide the far ones' clustering from one common amplitude.
+        """
+        white = np.linalg.inv(np.linalg.cholesky(self.covariance))
+        signals, _ = nnls(white, white @ self.values)
+        return float(chdtrc(len(signals), np.sum((white @ signals) ** 2)))
 
     def blinding_factor(self) -> float:
         """Return what takes the open amplitude of b to that of the slices as they are shown."""

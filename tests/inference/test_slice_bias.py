@@ -50,3 +50,16 @@ def test_a_slice_without_signal_leaves_the_others_their_bias(index, value):
 
 def test_no_signal_at_all_gives_no_curve():
     assert signals([0.1, -0.1, 0.2, 0], 0.1).smoothed() is None
+
+
+def test_slices_in_a_void_do_not_hide_the_clustering_of_the_others():
+    found = signals([0.02, -0.1, 0.5, 0.6], [0.05, 0.05, 0.12, 0.12])
+    assert np.average(found.values, weights=1 / np.diag(found.covariance)) < 0.05
+    np.testing.assert_allclose(np.exp(2 * found.smoothed()(Z[2:])), [0.5, 0.6], atol=2 * 0.12)
+
+
+def test_noise_alone_seldom_gives_a_curve():
+    count = 2000
+    draws = np.random.default_rng(0).normal(0, 0.1, (count, 4))
+    curves = sum(signals(each, 0.1).smoothed() is not None for each in draws)
+    assert curves <= binom.isf(CHANCE, count, 0.002)
