@@ -185,19 +185,13 @@ class Angles(Bins):
         # The white part decays too slowly to integrate, and has a closed form.
         white = observables.covariance(projection, None)
         coloured = observables.covariance(projection, ell) - white
-        noise = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))
-        total = np.zeros_like(noise)
+        total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))
         probes = [observables.rows_of(each) for each in projection.survey.statistics]
         for rows, own in zip(probes, overlaps, strict=True):
             for columns, overlap in zip(probes, own, strict=True):
                 block = coloured * np.outer(rows, columns)
                 total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
-        total = self.with_edges(noise) + self.with_edges(total, self._exempt_rows(observables))
-        return np.asarray(total / projection.survey.area)
-
-    def _exempt_rows(self, observables: Observables) -> Array:
-        """Return which observables' cosmic variance does not grow with the lost pairs."""
-        return np.zeros(len(observables.mixing), bool)
+        return self.with_edges(total / projection.survey.area)
 
     @cached_property
     def _bessel_overlaps(self) -> tuple[Array, Array]:
@@ -210,12 +204,12 @@ class Angles(Bins):
         overlaps = (kernels * measure).swapaxes(-1, -2)[:, None] @ kernels
         return np.exp(np.log(wavenumber).mean(axis=1)) - 0.5, overlaps
 
-    def with_edges(self, covariance: Array, exempt: Array | bool = False) -> Array:
+    def with_edges(self, covariance: Array) -> Array:
         """Allow for the lost pairs in a covariance (observables, bins, observables, bins)."""
         if self.completeness is None:
             return covariance
-        kept = np.sqrt(np.where(np.reshape(exempt, (-1, 1)), 1, self.completeness))
-        return np.asarray(covariance / np.multiply.outer(kept, kept))
+        kept = np.sqrt(np.outer(self.completeness, self.completeness))
+        return np.asarray(covariance / kept[:, None, :])
 
     def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
         """Return each statistic's Bessel function averaged over each annulus: (..., bins)."""

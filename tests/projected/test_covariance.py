@@ -18,8 +18,9 @@ from catweights.theory.projected.rings import bins_of
 CELL, MARGIN, SHELL = 8.0, 150.0, 25.0
 # Within these radii the grid has 5, 13, 37 and 97 cells, so that each ring has its true area.
 EDGES = CELL * np.sqrt(np.array([5, 13, 37, 97]) / np.pi)
-# They give each error to about 2.5%.
-DRAWS = 16
+# Draws times cells. They give each error to about 2.5%.
+EFFORT = 1.6e7
+FLUX_LIMITED = {"flux_limited": True, "nbar": 2e-5, "bias": 1.3}
 
 
 class GriddedCone:
@@ -31,7 +32,8 @@ class GriddedCone:
     def __init__(self, survey, z, weights):
         matter, half = universe(survey.cosmology), np.sqrt(survey.area) / 2
         edges = matter.distance(survey.lenses.edges)
-        sides = np.array([np.ptp(edges) + 40, 2 * half * edges[-1], 2 * half * edges[-1]])
+        far = matter.distance(z[weights > 0]).max() + CELL
+        sides = np.array([far - edges[0] + 40, 2 * half * far, 2 * half * far])
         self.shape = [fft.next_fast_len(int(each), True) for each in (sides + MARGIN) / CELL]
         depth, x, y = CELL * np.indices(self.shape)
         depth, x, y = depth + edges[0] - 40, x - sides[1] / 2, y - sides[2] / 2
@@ -63,7 +65,7 @@ class GriddedCone:
     def filtered(self, field, modes):
         return fft.irfftn(fft.rfftn(field) * modes, self.shape)
 
-    def errors(self, are_copied):
+    def covariance(self, are_copied):
         """Randoms that copy the lenses' redshifts take out each shell's mean."""
         groups = (self.shells * are_copied).ravel()
         totals = np.bincount(groups, self.window.ravel()).clip(1e-30)
@@ -72,34 +74,40 @@ class GriddedCone:
             means = np.bincount(groups, (self.window * field).ravel()) / totals
             return self.window * (field - means[groups].reshape(self.shape))
 
-        generator, variance = np.random.default_rng(0), np.zeros(len(self.forms))
-        for _ in range(DRAWS):
+        generator, products = np.random.default_rng(0), []
+        for _ in range(round(EFFORT / self.window.size)):
             signal, noise = generator.standard_normal((2, *self.shape))
             seen = contrast(self.filtered(signal, self.amplitude) + self.noise * noise)
-            for index, form in enumerate(self.forms):
-                back = contrast(self.filtered(seen, form))
-                parts = self.filtered(back, self.amplitude), self.noise * back
-                variance[index] += 2 * np.sum(np.square(parts)) / DRAWS
-        return np.sqrt(variance)
+            backs = [contrast(self.filtered(seen, form)) for form in self.forms]
+            parts = [(self.filtered(each, self.amplitude), self.noise * each) for each in backs]
+            rows = np.reshape(parts, (len(parts), -1))
+            products.append(2 * rows @ rows.T)
+        return np.mean(products, axis=0)
 
 
 @pytest.mark.parametrize(
-    ("keys", "pi_max", "are_copied"),
+    ("keys", "z_max", "pi_max", "are_copied"),
     [
-        ({"flux_limited": True, "nbar": 2e-5, "bias": 1.3, "area_deg2": 400}, 60, False),
-        ({"flux_limited": True, "nbar": 2e-5, "bias": 1.3, "area_deg2": 400}, 60, True),
-        ({"nbar": 3e-4, "bias": 2.0, "area_deg2": 200}, 100, True),
+        (FLUX_LIMITED | {"area_deg2": 400}, 1, 60, False),
+        (FLUX_LIMITED | {"area_deg2": 400}, 1, 60, True),
+        (FLUX_LIMITED | {"area_deg2": 100}, 1, 60, True),
+        (FLUX_LIMITED | {"area_deg2": 400}, 0.15, 60, True),
+        ({"nbar": 3e-4, "bias": 2.0, "area_deg2": 200}, 1, 100, True),
     ],
 )
-def test_the_error_of_w_p_is_that_of_a_gaussian_field(keys, pi_max, are_copied):
+def test_the_error_of_w_p_is_that_of_a_gaussian_field(keys, z_max, pi_max, are_copied):
     settings = MeasureSettings(statistics="projected", pi_max=pi_max)
     survey = with_geometry(MockSettings(projected=True, **keys).survey(), settings)
     projection = projection_of(survey)
-    fkp = 1 / (1 + 5000 / projection.shot_noise)
+    fkp = (projection.z < z_max) / (1 + 5000 / projection.shot_noise)
     cone = GriddedCone(survey, projection.z, fkp)
     rings = replace(bins_of(EDGES, survey, survey.area, radial=1), completeness=cone.completeness)
     if not are_copied:
         rings = rings.for_own_randoms(survey, by_slice=False)
     wide = wide_observables(projection, [(fkp, survey.probes[0])])
     (found,) = rings.block_covariance(projection, wide)
-    np.testing.assert_allclose(np.sqrt(np.diag(found)), cone.errors(are_copied), 0.12)
+    true = cone.covariance(are_copied)
+    np.testing.assert_allclose(np.sqrt(np.diag(found)), np.sqrt(np.diag(true)), 0.12)
+    # The mean χ² rests on the differences between bins, which their errors do not test.
+    chi2 = np.trace(np.linalg.solve(found, true))
+    assert np.sqrt(len(true) / chi2) == pytest.approx(1, abs=0.12)

@@ -39,7 +39,7 @@ def released_covariance():
 
     with (
         patch.object(ShellProjection, "_squared_power", across_sight),
-        patch.object(Rings, "_exempt_rows", Angles._exempt_rows),
+        patch.object(Rings, "_kept", lambda _, wavenumber: 1 + 0 * wavenumber),
         patch.object(Rings, "_averaged_bessel", Angles._averaged_bessel),
         patch.object(vectors, "with_smooth_density", lambda survey: survey),
     ):

@@ -59,12 +59,12 @@ class ShellProjection(Projection):
     Attributes:
         distance, slope, volume: χ, dχ/dz and the volume per steradian of each shell, all fiducial.
         inverse_critical: the fiducial ⟨1 / Σ_c⟩, (source bins, shells).
-        is_for_rings: whether `pair_covariance` is for bins in R, and not for designing the columns
-            at one wavenumber. It then leaves out the term in P_gm², and has w_p's modes along the
-            line of sight.
+        kept: if `pair_covariance` is for bins in R, and not for designing the columns at one
+            wavenumber, the share of a mode at kχ that the integral constraint leaves in w_p. It
+            then leaves out the term in P_gm², and has w_p's modes along the line of sight.
     """
 
-    is_for_rings = False
+    kept: Callable[[Array], Array] | None = None
 
     def __init__(self, survey: Survey) -> None:
         super().__init__(survey)
@@ -98,10 +98,10 @@ class ShellProjection(Projection):
     def scale_words(self, ell: float) -> str:
         return f"k = {(ell + 0.5) / self.geometry.distance:.2g} h/Mpc, or ℓ = {ell:g}"
 
-    def for_rings(self) -> Self:
+    def for_rings(self, kept: Callable[[Array], Array]) -> Self:
         """Return the same, for a caller who adds the term in P_gm² between all the shells."""
         other = copy.copy(self)
-        other.is_for_rings = True
+        other.kept = kept
         return other
 
     def pair_totals(self, profiles: Array, probe: Probe) -> Array:
@@ -220,7 +220,11 @@ class ShellProjection(Projection):
             cross = self.cross_power(k)
             total = total + cross * self.bias / (CRITICAL_DENSITY * survey.cosmology.omega_m)
             shapes += log_grid(k * self.distance, lambda grid: self.source_spectra(grid - 0.5))[1]
-        squared = self._squared_power(k) if self.is_for_rings and ell is not None else total**2
+        squared, mixed = total**2, total * cross
+        if self.kept and ell is not None:
+            kept = self.kept(k * self.distance)
+            squared = self.shot_noise**2 + kept**2 * (self._squared_power(k) - self.shot_noise**2)
+            mixed *= kept
         # Fewer pairs at large π make those separations noisier.
         falloff = pair_falloff(survey, np.linspace(0, self.geometry.pi_max, 20))
         radial = np.mean(1 / np.maximum(falloff, _LEAST_FALLOFF))
@@ -233,9 +237,9 @@ class ShellProjection(Projection):
                     lensed = shapes[..., first - 1, second - 1] * self.distance**2
                     local = total * lensed * critical[first - 1] * critical[second - 1]
                 else:
-                    local = window * (total * cross if first or second else radial * squared)
+                    local = window * (mixed if first or second else radial * squared)
                 block = (weights[rows] * (local / self.volume)[:, None]) @ weights[columns].T
-                if first and second and not self.is_for_rings:
+                if first and second and not self.kept:
                     in_slices = (cross / self.distance)[..., None] * np.eye(survey.slices)[
                         self.slice_of
                     ]

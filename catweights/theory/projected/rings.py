@@ -111,7 +111,7 @@ class Rings(Angles):
     def covariance(self, projection: Projection, observables: Observables) -> Array:
         """Add to each shell's own terms the one in P_gm², which links the shells at one ℓ."""
         assert isinstance(projection, ShellProjection)
-        matrix = super().covariance(projection.for_rings(), observables)
+        matrix = super().covariance(projection.for_rings(self._kept), observables)
         weights, probes = projection.shell_weights(observables.profiles, observables.pairs)
         edges = np.geomspace(1, 60 * self.distance / self.lows.min(), _LENSING_POINTS + 1)
         k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
@@ -128,15 +128,21 @@ class Rings(Angles):
             term *= np.average(sky.pair_excess(projection.z)[1], weights=projection.lenses)
         return np.asarray(matrix + self.with_edges(term))
 
-    def _exempt_rows(self, observables: Observables) -> Array:
-        """The pairs that w_p loses would sample the same structures as those that it keeps."""
-        return observables.sources < 0
-
     def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
-        """What a mode adds to the mean density is taken out, and so does not scatter w_p."""
+        """Undo `with_edges` for w_p's long modes, which lost pairs would only have sampled again.
+
+        The change comes where half a wavelength is the separation.
+        """
         clustering, lensing = super()._averaged_bessel(wavenumber)
+        if self.completeness is not None:
+            x = wavenumber[..., None] * np.sqrt(self.lows * self.highs) * self.unit_angle
+            clustering *= np.sqrt(self.completeness) ** np.exp(-((x / np.pi) ** 2))
+        return [clustering, lensing]
+
+    def _kept(self, wavenumber: Array) -> Array:
+        """What a mode adds to the mean density is taken out, and so does not scatter w_p."""
         lost = sum(share * disc_power(wavenumber, area) for area, share in self.parts)
-        return [clustering * np.expand_dims(1 - self.radial * lost, -1), lensing]
+        return np.asarray(1 - self.radial * lost)
 
 
 @remembered
