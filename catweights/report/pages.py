@@ -62,6 +62,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
             results.errors, results.errors_for, survey.model, survey.statistics
         ),
         check_table=result_tables.check_table(results),
+        counting=result_tables.counting_note(results),
         regions=result_tables.region_table(results),
         distributions=distribution_figure(measurement.survey),
         bias=bias_figure(results.lens_bias) if results.lens_bias else None,

@@ -1,7 +1,9 @@
 """The tables of a check, a forecast and a fit."""
 
+import math
 import textwrap
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
@@ -69,6 +71,21 @@ def check_table(results: Results) -> Table:
     if not any(row[-1] for row in rows):
         header, rows, notes = header[:-2], [row[:-2] for row in rows], notes[:1]
     return Table("The check: one weighted wide bin against the slices", header, rows, tuple(notes))
+
+
+def counting_note(results: Results) -> str:
+    """Return what approximate counting was measured to add to the errors."""
+    if not results.tolerance:
+        return "Nothing was merged or split in counting, since the tolerance is 0."
+    shears = [
+        math.hypot(*(cast(float, term["error"]) for term in source.values()))
+        for source in results.counting
+    ]
+    errors = [f"{max(shears):.2f}σ to the lensing"] if shears else []
+    if results.pair_counting:
+        errors.insert(0, f"{results.pair_counting['error']:.2f}σ to the clustering")
+    allowed = f"Approximate counting may add {results.tolerance:g}σ rms to a bin."
+    return allowed + (f" In trials on your data, it adds {listed(errors)}." if errors else "")
 
 
 def region_table(results: Results) -> Table:

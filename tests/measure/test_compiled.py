@@ -200,6 +200,15 @@ def test_the_error_of_rr_in_subsets_is_measured(monkeypatch):
     assert counting["error"] == pytest.approx(np.sqrt((counting["subsets"] - 1) / 440), rel=0.3)
 
 
+def test_the_report_gives_the_counting_errors_of_the_results(tmp_path):
+    config = write_survey(tmp_path, dense_field(), measure=MEASURE | {"counter": "compiled"})
+    (terms,) = catweights.run(config, tmp_path / "run")["counting"]
+    error = np.hypot(*(each["error"] for each in terms.values()))
+    assert error > 0.005
+    expected = f"0.00σ to the clustering and {error:.2f}σ to the lensing"
+    assert expected in (tmp_path / "run/report.html").read_text()
+
+
 def test_two_ranks_give_the_serial_numbers(tmp_path):
     keys = {"patches": 6, "counter": "compiled"}
     config = write_survey(tmp_path, dense_field(), measure=MEASURE | keys)
