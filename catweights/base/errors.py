@@ -21,7 +21,9 @@ class InputError(ValueError):
 def did_you_mean(name: str, known: Iterable[str], most: int = 30) -> str:
     """Return a sentence that suggests the nearest known name, or lists them."""
     by_lower = {option.lower(): option for option in known}
-    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    # One letter in common is no likeness: Z is not what was meant by NZ.
+    options = [each for each in by_lower if len(each) > 1 or {each} == set(name.lower())]
+    close = difflib.get_close_matches(name.lower(), options, n=1)
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     names = list(by_lower.values())

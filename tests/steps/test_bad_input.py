@@ -34,6 +34,7 @@ def assert_refused(config, message):
         ("lenses", {"weight": "log(W - 1)"}, "not a finite number"),
         ("lenses", {"weight": "W+" * 600}, "limit of 1000"),
         ("lenses", {"preset": "bos"}, "Did you mean 'boss'"),
+        ("lenses", {"weight": "NZ"}, "no column 'NZ'. Available: RA, DEC, W, Z"),
         ("lenses", {"ra": "DEC", "dec": "RA"}, "not a declination"),
         ("lenses", {"random_select": "DEC > -30"}, "outside the footprint"),
         ("lense", {"bias": 2}, "unknown section 'lense'.*'lenses'"),
