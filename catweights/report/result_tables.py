@@ -77,11 +77,12 @@ def counting_note(results: Results) -> str:
     """Return what approximate counting was measured to add to the errors."""
     if not results.tolerance:
         return "Nothing was merged or split in counting, since the tolerance is 0."
+    # With several columns this is an upper limit, since a bin has only one column's terms.
     shears = [
         math.hypot(*(cast(float, term["error"]) for term in source.values()))
         for source in results.counting
     ]
-    errors = [f"{max(shears):.2f}σ to the lensing"] if shears else []
+    errors = [f"at most {max(shears):.2f}σ to the lensing"] if shears else []
     if results.pair_counting:
         errors.insert(0, f"{results.pair_counting['error']:.2f}σ to the clustering")
     allowed = f"Approximate counting may add {results.tolerance:g}σ rms to a bin."

@@ -205,7 +205,7 @@ def test_the_report_gives_the_counting_errors_of_the_results(tmp_path):
     (terms,) = catweights.run(config, tmp_path / "run")["counting"]
     error = np.hypot(*(each["error"] for each in terms.values()))
     assert error > 0.005
-    expected = f"0.00σ to the clustering and {error:.2f}σ to the lensing"
+    expected = f"0.00σ to the clustering and at most {error:.2f}σ to the lensing"
     assert expected in (tmp_path / "run/report.html").read_text()
 
 
