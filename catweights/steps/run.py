@@ -1,15 +1,17 @@
 """`run`: weights, annotate, measure and check, into one folder."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from catweights.annotation.batch import annotate_all, refuse_replacing
 from catweights.annotation.task import Task, rehearse
-from catweights.base.messages import collected_warnings, log
+from catweights.base.messages import STEP, collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.loading import ConfigLike, load_config
+from catweights.inference.covariances import SPARE_SAMPLES
 from catweights.measure.centres import read_centres
 from catweights.measure.counting.interface import require_counter
 from catweights.measure.line_of_sight import pi_edges
@@ -122,11 +124,15 @@ def _prepare(
 
     def write() -> Survey:
         survey = survey_for(inputs, table, True) if named else provenance_of(table).survey
-        _require_countable(inputs, survey)
+        patches = _patches(inputs)
+        _require_countable(inputs, survey, patches)
         claim(folder.manifest, config, outputs, overwrite, weight_table=table.fingerprint)
         for task in tasks:
             rehearse(table, task)
         log.info("\n%s\n", weight_summary(table))
+        # Another config's forecast, or one with shears that are not measured, has other numbers.
+        if inputs.source_inputs and not named:
+            _say_if_too_few(patches, table)
         if not is_kept:
             folder.write_manifest(config, table.fingerprint, [])
             if overwrite:
@@ -137,13 +143,40 @@ def _prepare(
     return table, with_measured_bias(mpi.first(write), inputs, folder.path, mpi)
 
 
-def _require_countable(inputs: Inputs, survey: Survey) -> None:
-    """Raise now what the counter, patches and bins would make `measure` raise after annotating."""
+def _patches(inputs: Inputs) -> int:
     settings, positions = inputs.config.measure, inputs.random_census.footprint.positions
-    patches = len(read_centres(settings, positions)) if settings.patch_centres else settings.patches
-    require_counter(settings)
+    return len(read_centres(settings, positions)) if settings.patch_centres else settings.patches
+
+
+def _require_countable(inputs: Inputs, survey: Survey, patches: int) -> None:
+    """Raise now what the counter, patches and bins would make `measure` raise after annotating."""
+    require_counter(inputs.config.measure)
     if survey.has_pi:
-        pi_edges(survey, patches, settings.bins)
+        pi_edges(survey, patches, inputs.config.measure.bins)
+
+
+def _say_if_too_few(patches: int, table: WeightTable) -> None:
+    """Name the first fit that the jackknife cannot serve, since more patches mean a new count.
+
+    It is no warning, because the columns and the check do not depend on it.
+    """
+    fit = provenance_of(table).forecast.fit
+    if fit is None or fit.is_in_multipoles:
+        return
+    for kind, analysis, level in (
+        ("weighted", "fit", STEP),
+        ("tomographic", "comparison with the uncompressed slices", logging.INFO),
+    ):
+        if kind in fit.numbers and patches < (needed := fit.numbers[kind] + SPARE_SAMPLES):
+            log.log(
+                level,
+                "A jackknife %s will need about %d patches, and there are %d. Raise [measure] "
+                "patches before counting, or fit with --covariance analytic.",
+                analysis,
+                needed,
+                patches,
+            )
+            return
 
 
 def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:

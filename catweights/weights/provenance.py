@@ -45,6 +45,11 @@ class ForecastFit:
     bias_evolution: dict[str, float | None] = field(default_factory=dict)
     loose: list[str] = field(default_factory=list)
 
+    @property
+    def is_in_multipoles(self) -> bool:
+        """Whether it is for bands of ℓ, and not for the bins that are measured."""
+        return "ℓ" in self.bins
+
 
 @dataclass(frozen=True)
 class Gain:

@@ -1,5 +1,6 @@
 import json
 import pkgutil
+import re
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import catweights
-from tests.helpers import command, leftovers, small_survey, write_survey
+from tests.helpers import clustered_survey, command, leftovers, small_survey, write_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -171,3 +172,29 @@ def test_a_formula_for_the_redshift_gives_what_its_column_does(tmp_path):
         plain, cz = (each["checks"]["sigma8"][name] for each in results)
         np.testing.assert_allclose(cz["wide"], plain["wide"], 1e-6)
         assert cz["weights_applied"]
+
+
+@pytest.mark.parametrize("scales", [{}, {"clustering": 2, "lensing": 1}], ids=["whole", "cut"])
+def test_run_says_before_counting_how_many_patches_each_fit_will_need(tmp_path, caplog, scales):
+    def said(patches):
+        caplog.clear()
+        config = write_survey(
+            tmp_path, clustered_survey(), measure={"patches": patches}, scales=scales
+        )
+        catweights.run(config, tmp_path / "run", overwrite=True)
+        before_counting = caplog.text[: caplog.text.index("Counting lens")]
+        found = re.findall(r"A jackknife (\w+) .*need about (\d+) patches", before_counting)
+        return {analysis: int(needed) for analysis, needed in found}
+
+    def fits():
+        return catweights.fit(tmp_path / "run", parameters=["sigma8"])["analyses"]
+
+    for_fit = said(6)["fit"]
+    with pytest.raises(catweights.InputError, match=f"the compressed fit, which need {for_fit}"):
+        fits()
+    for_comparison = said(for_fit)["comparison"]
+    analyses = fits()
+    assert "best" in analyses["compressed"]
+    assert f"which need {for_comparison}." in analyses["uncompressed"]["refused"]
+    assert not said(for_comparison)
+    assert "best" in fits()["uncompressed"]
