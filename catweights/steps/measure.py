@@ -63,7 +63,7 @@ def measure_run(
         ['sigma8', 'bias_bin1']
     """
     place, mpi = RunFolder(Path(folder)), Communicator(comm)
-    inputs = Inputs(place.read_config() if config is None else load_config(config))
+    inputs = Inputs(place.read_config() if config is None else load_config(config), mpi=mpi)
     mpi.require_same(inputs.config, place.path.resolve())
     mpi.first(lambda: place.require_same_blinding(inputs.config))
     named = inputs.config.weights.table

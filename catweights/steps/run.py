@@ -66,7 +66,7 @@ def run(
         ['w_theta', 'gamma_t']
     """
     folder, mpi = RunFolder(Path(output)), Communicator(comm)
-    inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank])
+    inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank], mpi=mpi)
     mpi.require_same(inputs.config, folder.path.resolve(), overwrite)
     with collected_warnings() as warnings:
         tasks, outputs = mpi.first(lambda: _plan_outputs(inputs, folder, overwrite))

@@ -41,9 +41,16 @@ class Inputs:
     _are_randoms_checked = False
 
     def __init__(
-        self, config: Config, lenses: Any = None, randoms: Any = None, sources: Any = None
+        self,
+        config: Config,
+        lenses: Any = None,
+        randoms: Any = None,
+        sources: Any = None,
+        mpi: Communicator | None = None,
     ) -> None:
+        """`mpi` has the ranks that share the cores, which sets the usual number of threads."""
         self.config = config
+        self._threads = Workers.of(mpi or Communicator(), config.measure.threads).threads
         self.lens_inputs = as_inputs(config.lenses.catalog if lenses is None else lenses)
         self.random_inputs = as_inputs(config.lenses.randoms if randoms is None else randoms)
         self.source_surveys = source_surveys(config.source_surveys, sources)
@@ -53,7 +60,7 @@ class Inputs:
         """Return the same inputs with annotated files, whose tables have the given column."""
         settings = self.config.lenses.model_copy(update={"hdu": None, "random_hdu": None})
         inputs = Inputs(self.config.model_copy(update={"lenses": settings}), lenses, randoms)
-        inputs.marker = column
+        inputs.marker, inputs._threads = column, self._threads
         return inputs
 
     def for_clustering(self, table: WeightTable) -> "Inputs":
@@ -99,8 +106,7 @@ class Inputs:
         return self._census(self.randoms)
 
     def _census(self, sample: Sample) -> Census:
-        threads = Workers.of(Communicator(), self.config.measure.threads).threads
-        return Census(sample, self.config.lenses.z_edges, threads)
+        return Census(sample, self.config.lenses.z_edges, self._threads)
 
     @cached_property
     def area(self) -> float:
@@ -144,7 +150,7 @@ class Inputs:
         Every rank of the workers must call it.
         """
         if self._shapes is None:
-            workers = workers or Workers.of(Communicator(), self.config.measure.threads)
+            workers = workers or Workers(threads=self._threads)
             shapes = workers.mpi.first(self._unread_shapes)
             for each in shapes:
                 each.read(workers)

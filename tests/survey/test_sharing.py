@@ -1,6 +1,7 @@
 """Reading in parts gives what reading in one stream does."""
 
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,12 +9,13 @@ from astropy.table import Table
 from hypothesis import given, strategies
 
 import catweights
-from catweights.base.parallel import Workers
+from catweights.base.parallel import Communicator, Workers
 from catweights.survey.digest import Digest
+from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Shapes
 from catweights.tables import catalog
 from catweights.tables.formats import open_catalog
-from tests.helpers import small_config, small_survey
+from tests.helpers import small_config, small_survey, write_survey
 
 
 @given(strategies.lists(strategies.integers(0, 300), max_size=6), strategies.randoms())
@@ -44,3 +46,16 @@ def test_threads_give_the_same_calibration_to_the_last_bit(monkeypatch):
     shared.read(Workers(threads=3))
     assert repr(shared.calibrations()) == repr(alone.calibrations()) and shared.crcs == alone.crcs
     np.testing.assert_array_equal(shared.footprints[0].positions, alone.footprints[0].positions)
+
+
+@pytest.mark.parametrize(("ranks", "asked", "expected"), [(1, None, 6), (2, None, 1), (2, 3, 3)])
+def test_ranks_that_share_the_cores_search_the_footprint_on_one_thread(
+    tmp_path, monkeypatch, ranks, asked, expected
+):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(6))
+    monkeypatch.setattr("catweights.survey.inputs.Census", lambda *arguments: arguments[-1])
+    config = catweights.load_config(write_survey(tmp_path, measure={"threads": asked}))
+    inputs = Inputs(config, mpi=Communicator(SimpleNamespace(rank=0, size=ranks)))
+    annotated = inputs.annotated(inputs.lens_inputs, inputs.random_inputs, "Z")
+    assert inputs.random_census == annotated.lens_census == expected
