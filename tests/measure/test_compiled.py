@@ -85,9 +85,9 @@ def test_the_threads_do_not_change_the_sums(tmp_path, monkeypatch):
         np.testing.assert_array_equal(found, expected)
 
 
-def test_the_mirrored_count_is_that_of_reversed_shapes():
+def with_e2_reversed():
+    """A tangential pattern around each lens, in the convention that has e2 the other way."""
     catalogs = clustered_survey()
-    # A tangential pattern around each lens, in the convention that has e2 the other way.
     lenses, angles = catalogs["lenses"], np.random.default_rng(4).uniform(0, 2 * np.pi, 700)
     catalogs["sources"] = {
         "RA": (lenses["RA"] - 0.1 * np.cos(angles) / np.cos(np.radians(lenses["DEC"]))) % 360,
@@ -97,29 +97,37 @@ def test_the_mirrored_count_is_that_of_reversed_shapes():
         "E2": 0.1 * np.sin(2 * angles),
     }
     catalogs["sources"]["E1"] *= -1
-    direct, exact = (measured(catalogs, **each) for each in ({}, EXACT))
+    return catalogs
+
+
+def test_the_mirrored_count_is_that_of_reversed_shapes():
+    direct, exact = (measured(with_e2_reversed(), **each) for each in ({}, EXACT))
     found, expected = (each.metadata.conventions[0] for each in (direct, exact))
     assert max(found, key=found.get) == max(expected, key=expected.get)
     assert found[max(found, key=found.get)][0] == pytest.approx(max(expected.values())[0], rel=0.2)
 
 
-def test_auto_takes_it_for_large_projected_surveys_with_a_tolerance(monkeypatch):
+def test_auto_takes_it_for_large_projected_surveys_with_a_tolerance(monkeypatch, caplog):
     def is_used(**keys):
+        caplog.clear()
         counting = measured(clustered_survey(), counter="auto", **keys).metadata.counting
-        return "randoms, compiled" in counting[0]
+        is_said = "The compiled counter counts the galaxy pairs and the shears." in caplog.text
+        assert is_said == ("randoms, compiled" in counting[0])
+        return is_said
 
     assert not is_used()
     monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
     assert is_used() and not is_used(tolerance=0) and not is_used(**ANGULAR)
 
 
-def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypatch):
+def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
     plain, calls = measured(clustered_survey(), counter="auto"), []
     monkeypatch.setattr(choice, "_SOONER", 1e9)
     monkeypatch.setattr(clustering, "sum_pairs", lambda *each: calls.append(1) or sum_pairs(*each))
     mixed = measured(clustered_survey(), counter="auto")
     assert len(calls) > 1 and mixed.metadata.counting == plain.metadata.counting
+    assert caplog.text.count("counts the galaxy pairs, and TreeCorr the shears") == 1
     for found, expected in zip(every_sum(mixed.sums), every_sum(plain.sums), strict=True):
         np.testing.assert_allclose(found, expected, 1e-5, 1e-6 * abs(expected).max())
 
@@ -127,8 +135,8 @@ def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypa
 def test_without_numba_the_extra_is_named(tmp_path, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
-    assert "randoms, slices" in measured(clustered_survey(), counter="auto").metadata.counting[0]
-    assert "'fast' extra" in caplog.text
+    assert "randoms, slices" in measured(with_e2_reversed(), counter="auto").metadata.counting[0]
+    assert "other sign conventions" in caplog.text and caplog.text.count("'fast' extra") == 1
     config = write_survey(tmp_path, small_survey(), measure={"counter": "compiled"})
     with pytest.raises(catweights.InputError, match=r"counter.*fast"):
         catweights.run(config, tmp_path / "run")

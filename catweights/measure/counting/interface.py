@@ -6,6 +6,7 @@ from typing import cast
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
+from catweights.base.messages import STEP, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.base.records import to_record
 from catweights.config.analysis import MeasureSettings
@@ -57,6 +58,8 @@ def count_pairs(
     count_shears = count_lensing
     has_pairs, has_shears = compiled_parts(counter, sources, metadata, mpi)
     if has_pairs:
+        others = " and the shears" if has_shears else ", and TreeCorr the shears"
+        log.log(STEP, "The compiled counter counts the galaxy pairs%s.", others if sources else "")
         from catweights.measure.counting.compiled.clustering import CompiledPairs
 
         engine = CompiledPairs(counter)
@@ -97,7 +100,7 @@ def recount_mirrored(
     counter = _counter(metadata, Workers.of(mpi, metadata.settings.threads).threads)
     factors = sources.calibration.factors * [1, -1]
     mirrored = replace(sources, calibration=replace(sources.calibration, factors=factors))
-    if compiled_parts(counter, [sources], metadata, mpi)[1]:
+    if "lenses, compiled" in metadata.counting[sources.index]:
         from catweights.measure.counting.compiled.lensing import count_roughly
 
         return count_roughly(MIRRORED, lenses, z_edges, mirrored, counter, mpi)
