@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from catweights import migrations
 from catweights.annotation import stamp
-from catweights.base import legacy
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
 from catweights.tables.catalog import Catalog
@@ -30,7 +30,7 @@ def draws_for(catalog: Catalog, seed: int, is_alone: bool) -> "np.random.Generat
 def other_draws(catalog: Catalog, seed: int) -> "list[np.random.Generator]":
     """Return every generator that an earlier output of this file may have been drawn with."""
     current = [draws_for(catalog, seed, is_alone) for is_alone in (True, False)]
-    return [legacy.redshift_draws(seed), *current]
+    return [migrations.redshift_draws(seed), *current]
 
 
 def _content_key(catalog: Catalog) -> list[int]:

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from catweights.base import legacy, limits
+from catweights import migrations
+from catweights.base import limits
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
 from catweights.base.reading import open_text
@@ -99,7 +100,7 @@ def _read_toml(path: Path) -> dict[str, object]:
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
             "quotes, paths forward slashes, and numbers a decimal point."
         ) from None
-    return legacy.upgrade_config(content, text)
+    return migrations.upgrade_config(content, text)
 
 
 def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:

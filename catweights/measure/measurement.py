@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from catweights.base import legacy
+from catweights import migrations
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.records import to_record
@@ -148,7 +148,7 @@ class Measurement:
         settings = self.settings.model_dump(
             exclude={*RESOURCE_KEYS, "patch_centres", "rough_angles"}
         )
-        settings = legacy.without_later_keys({"measure": settings})["measure"]
+        settings = migrations.without_later_keys({"measure": settings})["measure"]
         values = {name: each.values for name, each in metadata.contents.items()}
         totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
         centres = None if metadata.centres is None else metadata.centres.round(9).tolist()
@@ -162,7 +162,7 @@ class Measurement:
         ]
         made_from += [[each.name for each in metadata.regions]] if metadata.regions else []
         made_from += [metadata.blinding.tag] if metadata.blinding else []
-        survey = legacy.without_later_keys(to_record(self.survey))
+        survey = migrations.without_later_keys(to_record(self.survey))
         return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
 
     @property

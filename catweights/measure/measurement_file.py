@@ -17,7 +17,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from catweights.base import legacy
+from catweights import migrations
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
@@ -58,7 +58,9 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
             f"{path} was measured with another weight table than the one beside it. "
             "Run `catweights measure` again."
         )
-    metadata = from_record(Metadata, legacy.upgrade_measurement(archive.record, table.provenance))
+    metadata = from_record(
+        Metadata, migrations.upgrade_measurement(archive.record, table.provenance)
+    )
     sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
     return Measurement(table, sums, metadata)
 

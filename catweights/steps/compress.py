@@ -7,7 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from catweights.base import legacy, records
+from catweights import migrations
+from catweights.base import records
 from catweights.base.cache import cache_key
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import collected_warnings
@@ -59,7 +60,7 @@ def compress_published(
     with collected_warnings() as warnings:
         published = read_published(loaded.data)
     keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
-    request = cache_key(legacy.without_later_keys(keys), file_crc(loaded.data.file))
+    request = cache_key(migrations.without_later_keys(keys), file_crc(loaded.data.file))
     folder = None if output is None else Path(output)
     if folder:
         require_unmixed(folder, published.blinded)

@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from catweights import migrations
 from catweights.annotation.batch import names_in_folder
-from catweights.base import legacy
 from catweights.base.errors import InputError, require_format
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import STEP, log
@@ -44,7 +44,7 @@ def read_record(path: Path, newest: int) -> Record:
         raise InputError(f"{path} is damaged. Run again with --overwrite.")
     require_format(record.get("format"), newest, path)
     if config := record.get("config"):
-        legacy.upgrade_settings(config["weights"], config["measure"])
+        migrations.upgrade_settings(config["weights"], config["measure"])
     return record
 
 
@@ -77,7 +77,7 @@ def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
     if old_home == home or (old_home is None and expand_paths([path])[0].exists()):
         return path
     if old_home is None:
-        places = legacy.places_of_moved_file(path, home)
+        places = migrations.places_of_moved_file(path, home)
     else:
         from_home = os.path.relpath(os.path.realpath(path.parent), old_home)
         places = [Path(os.path.normpath(home / from_home)) / path.name]

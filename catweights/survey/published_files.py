@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from catweights.base import legacy
+from catweights import migrations
 from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
 from catweights.base.messages import log
@@ -106,7 +106,7 @@ def _sampling_of(metadata: Mapping[str, str | float]) -> tuple[int, float]:
     for key, value in metadata.items():
         if key.lower() in _SAMPLE_KEYS and str(value).isdigit():
             return int(value), float(metadata.get("covariance_factor", 1))
-    return legacy.jackknife_patches(str(metadata.get("covariance", ""))), 1.0
+    return migrations.jackknife_patches(str(metadata.get("covariance", ""))), 1.0
 
 
 def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], list[str]]:
@@ -141,7 +141,7 @@ def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], lis
             name for name in content.tracers.keys() - others if name.rstrip("0123456789") in stems
         }
         ordered = _in_order([name for name in listed if name in names])
-        if ordered != (earlier := legacy.sorted_tracers(names)):
+        if ordered != (earlier := migrations.sorted_tracers(names)):
             log.warning(
                 "The bins of %s are counted in the file's order: %s. Version 0.2.0 counted them "
                 "as %s, so check any bias, prior or cut that was written for it.",

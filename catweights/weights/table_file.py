@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from catweights.base import legacy
+from catweights import migrations
 from catweights.base.errors import InputError
 from catweights.base.output import PathLike
 from catweights.probes import BY_NAME
@@ -84,7 +84,7 @@ def read_weights(path: PathLike) -> WeightTable:
     """
     archive = read_archive(path, _KIND, FORMAT, "catweights weights")
     try:
-        record, slices = legacy.upgrade_table(archive.record), archive.tables[_ARRAYS["values"]]
+        record, slices = migrations.upgrade_table(archive.record), archive.tables[_ARRAYS["values"]]
         weights = tuple(
             Weight(
                 **entry
