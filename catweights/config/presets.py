@@ -1,4 +1,4 @@
-"""Column names, weights and calibrations of public surveys, as defaults for config keys."""
+"""Column names, weights, calibrations and priors of public surveys."""
 
 Preset = dict[str, str | bool | list[float]]
 """Config keys and their values."""
@@ -66,3 +66,61 @@ SHEAR_BIAS: dict[str, tuple[float, ...]] = {
     "des-y3": (-0.0063, -0.0198, -0.0241, -0.0369),
 }
 """The multiplicative bias m of each of a survey's source bins."""
+
+# HSC gives its two distant bins a flat prior on [-1, 1], which has this standard deviation.
+_UNCALIBRATED = 0.577
+
+# The files named below are those of the CosmoSIS standard library, unless another repository is
+# given. Its `photoz_bias` module makes n(z - shift) from the released n(z), as we do.
+_PRIORS: dict[str, dict[str, tuple[tuple[float, float], ...]]] = {
+    "kids-1000": {
+        # KiDS-WL/Cat_to_Obs_K1000_P1, data/kids/multiplicative_bias/make_m_cov.py.
+        "m": ((0, 0.019), (0, 0.020), (0, 0.017), (0, 0.012), (0, 0.010)),
+        # The same repository's data/kids/nofz: deltaz.asc, which is true less estimated z, and
+        # the diagonal of SOM_cov_multiplied.asc.
+        "source_shift": (
+            (0, 0.0106),
+            (-0.002, 0.0113),
+            (-0.013, 0.0118),
+            (-0.011, 0.0087),
+            (0.006, 0.0097),
+        ),
+    },
+    "kids-legacy": {
+        # Minus NZBIAS in AngusWright/CosmoPipe, config/defaults.sh, which is estimated less true
+        # z. The widths are from the diagonal of likelihood/KiDS-Legacy/Nz_covariance.txt in
+        # martin-millon/cosmosis-standard-library.
+        "source_shift": (
+            (0.026, 0.0102),
+            (-0.013, 0.0101),
+            (0.001, 0.0101),
+            (-0.008, 0.0101),
+            (0.011, 0.0102),
+            (0.054, 0.0109),
+        ),
+    },
+    "des-y3": {
+        # examples/des-y3-priors.ini. Its means of m are SHEAR_BIAS, which the shapes get.
+        "m": ((0, 0.0091), (0, 0.0078), (0, 0.0076), (0, 0.0076)),
+        "source_shift": ((0, 0.018), (0, 0.015), (0, 0.011), (0, 0.017)),
+    },
+    "hsc-y3": {
+        # examples/hsc-y3-shear-priors.ini. The last two shifts are centred where
+        # hsc-y3-shear-values.ini starts them.
+        "m": ((0, 0.01), (0, 0.01), (0, 0.01), (0, 0.01)),
+        "source_shift": ((0, 0.024), (0, 0.022), (0.07, _UNCALIBRATED), (0.15, _UNCALIBRATED)),
+    },
+}
+
+
+def published_priors(preset: str | None) -> dict[str, dict[int, tuple[float, float]]]:
+    """Return a source survey's priors on "m" and "source_shift", as {bin from 1: (mean, sigma)}.
+
+    The model's lensing is multiplied by 1 + m, so m is what is left once the preset has calibrated
+    the shapes. A shift turns the released n(z) into n(z - shift). The correlations between bins
+    are left out, as is a parameter for which no published prior is known.
+    """
+    return {
+        name: {number: (float(mean), sigma) for number, (mean, sigma) in enumerate(bins, 1)}
+        for name, bins in _PRIORS.get(preset or "", {}).items()
+    }
