@@ -1,4 +1,5 @@
 # The public interface: the one list that type checkers, `__all__` and lazy loading share.
+from .base.errors import InDoubt as InDoubt
 from .base.errors import InputError as InputError
 from .config.loading import load_config as load_config
 from .steps.annotate import annotate as annotate

@@ -1,6 +1,7 @@
-"""Everything that exists only to open the files of earlier releases.
+"""Bringing the records that earlier releases stored into today's form.
 
-It works on plain data, so that every layer may call it.
+A record that left a key unsaid meant that release's default, so it is written out here. All of
+this works on plain data, before any of today's types sees it.
 """
 
 import re
@@ -11,95 +12,135 @@ import numpy as np
 
 from catweights.base.records import Record
 
-# `init` of version 0.1.0 marked its inventions in comments alone.
-_GUESSES = (
-    ("sources", "z0 = 0.33  # GUESS: n(z) ~ z^2"),
-    ("lenses", "bias = 2.0  # GUESS: typical of luminous"),
-)
 _UNEXAMINED = (
     "These pairs were counted by a version that did not examine the data's health. "
     "Run `catweights measure` again to have that done."
 )
-
-# The keys that came after version 0.2.0, by section, with the values that it had built in.
-_LATER_KEYS: dict[str, Record] = {
-    "cosmology": {"log_t_agn": 7.8},
-    "model": {"point_mass": False, "bias_expansion": "linear", "b2": [0.0]},
-    "weights": {"marginalise": [], "fkp_p0": None},
-    "scales": {"clustering": None, "lensing": None},
-    "measure": {
-        "statistics": "angular",
-        "r_mpc_h": (2.0, 60.0),
-        "pi_max": 100.0,
-        "counter": "auto",
+# The model and the weights of a config that said nothing, in every release up to 0.4.0.
+_DEFAULTS: dict[str, Record] = {
+    "cosmology": {
+        "omega_m": 0.3,
+        "omega_b": 0.044,
+        "h": 0.7,
+        "sigma8": 0.8,
+        "n_s": 0.95,
+        "m_nu": 0.0,
+        "w0": -1.0,
+        "wa": 0.0,
+        "nonlinear": "takahashi",
+        "log_t_agn": 7.8,
     },
-    "data": {"cross_correlations": True, "covariance_samples": None},
-    "sources": {"survey": "", "unused_slices": []},
+    "model": {
+        "projection": "limber",
+        "rsd": False,
+        "magnification": [1.0],
+        "ia_amplitude": 0.0,
+        "ia_slope": 0.0,
+        "ia_z_pivot": 0.62,
+        "point_mass": False,
+        "bias_expansion": "linear",
+        "b2": [0.0],
+    },
+    "scales": {"clustering": 0.0, "lensing": 0.0},
+    "priors": {"m": [0.0, 0.0], "source_shift": [0.0, 0.0], "lens_shift": [0.0, 0.0]},
+    "weights": {"marginalise": [], "ell": 200.0, "fkp_p0": None, "lensing_columns": "each"},
 }
-_LATER_FIELDS: dict[str, object] = {"marginalised": [], "overlaps": None, "geometry": None}
+_ELL_RANGE = [0.0, 1000.0]
+# What the first releases had built in, before these became keys.
+_MEASURE = {
+    "statistics": "angular",
+    "r_mpc_h": [2.0, 60.0],
+    "pi_max": 100.0,
+    "tolerance": 0.0,
+    "counter": "auto",
+    "patch_centres": None,
+}
+_REMOVED_KEYS = {
+    *("use_overlaps", "forecast_bins", "response_as_fit", "ell_choice", "one_sign"),
+    "rough_angles",
+}
 
 
-def without_later_keys(record: Record) -> Record:
-    """Return a config or a survey as version 0.2.0 wrote it, so that its digest stays the same.
-
-    A later key is kept only if it has been changed.
-    """
-
-    def own(name: str, keys: Record) -> Record:
-        return {key: each for key, each in keys.items() if _LATER_KEYS[name].get(key, ...) != each}
-
-    kept = {}
-    for name, section in record.items():
-        if name not in _LATER_KEYS:
-            if _LATER_FIELDS.get(name, ...) != section:
-                kept[name] = section
-        elif isinstance(section, list):
-            kept[name] = [own(name, each) for each in section]
-        elif own(name, section):
-            kept[name] = own(name, section)
-    return kept
+def _filled(stored: Record | None, defaults: Record) -> Record:
+    return defaults | {
+        key: value
+        for key, value in (stored or {}).items()
+        if key not in _REMOVED_KEYS and (value is not None or key not in defaults)
+    }
 
 
-def upgrade_config(content: Record, text: str) -> Record:
-    """Return a config's content, with the guesses that its text marks listed as placeholders."""
-    for section, guess in _GUESSES:
-        if guess in text and isinstance(keys := content.get(section), dict):
-            keys["placeholders"] = [*keys.get("placeholders", ()), guess.partition("  #")[0]]
-    return content
+def with_old_defaults(config: Record) -> Record:
+    """Return a config with what releases up to 0.4.0 took its unsaid keys to be."""
+    sections = {name: _filled(config.get(name), keys) for name, keys in _DEFAULTS.items()}
+    if config.get("measure", {}).get("statistics") != "projected":
+        sections["weights"] = _filled(sections["weights"], {"ell_range": _ELL_RANGE})
+    return config | sections
 
 
-def upgrade_settings(weights: Record, measure: Record) -> None:
-    """Mend stored sections from before format 4, in which a usual value stood for "not given"."""
-    is_automatic = measure.get("statistics") == "projected" and "one_sign" not in weights
-    if is_automatic and weights.get("ell_range") == [0, 1000]:
-        weights["ell_range"] = None
-    measure.setdefault("rough_angles", measure.get("angle_slop") == 0.025)
+def _weights(settings: Record, is_projected: bool) -> Record:
+    """Before there were design keys, w_p stored the usual range of ℓ in place of "automatic"."""
+    if is_projected and "one_sign" not in settings and settings["ell_range"] == _ELL_RANGE:
+        settings = settings | {"ell_range": None}
+    return _filled(settings, _DEFAULTS["weights"])
+
+
+def upgrade_config(record: Record) -> Record:
+    """Return a JSON record, with the config of an older run.json or forecast.json written out."""
+    last_with_old_defaults = 3 if "realisations" in record else 4
+    if "config" not in record or record["format"] > last_with_old_defaults:
+        return record
+    config = record["config"]
+    measure = _filled(config["measure"], _MEASURE)
+    weights = _weights(config["weights"], measure["statistics"] == "projected")
+    return record | {"config": with_old_defaults(config | {"measure": measure, "weights": weights})}
+
+
+def upgrade_survey(survey: Record) -> Record:
+    """Return a survey with every value of its model."""
+    names = "cosmology", "model", "scales"
+    return survey | {name: _filled(survey.get(name), _DEFAULTS[name]) for name in names}
 
 
 def upgrade_table(record: Record) -> Record:
-    """Return a weight table's record in today's form, in which each weight names its statistic."""
-    geometry = record["provenance"]["survey"].get("geometry")
-    clustering, lensing = ("w_p", "delta_sigma") if geometry else ("w_theta", "gamma_t")
-    for each in record["weights"]:
-        each.setdefault("statistic", clustering if each["source"] is None else lensing)
-        each.setdefault("unused_slices", ())
-    upgrade_settings(
-        record["provenance"]["settings"], {"statistics": "projected"} if geometry else {}
+    """Return a weight table's record, in which each weight names its statistic."""
+    provenance = record["provenance"]
+    if "ell_range" in provenance:
+        return record
+    is_projected = bool(provenance["survey"].get("geometry"))
+    clustering, lensing = ("w_p", "delta_sigma") if is_projected else ("w_theta", "gamma_t")
+    for weight in record["weights"]:
+        weight.setdefault("statistic", clustering if weight["source"] is None else lensing)
+        weight.setdefault("unused_slices", ())
+    settings = _weights(provenance["settings"], is_projected)
+    design = provenance.pop("design", None) or settings
+    provenance.update(
+        settings=settings,
+        survey=upgrade_survey(provenance["survey"]),
+        ell_range=design["ell_range"] or _ELL_RANGE,
     )
     return record
 
 
 def upgrade_measurement(record: Record, provenance: Record) -> Record:
-    """Return a measurement's record in today's form.
+    """Return a measurement's record.
 
     Format 1 had no model and no findings. Before format 3, all source bins shared one overlap.
     """
-    bins = len(record["sources"])
-    upgrade_settings({}, record["settings"])
-    record = {"source_overlaps": np.full((bins, bins), record["source_overlap"])} | record
-    if "survey" in record:
-        return record
-    return record | {"survey": provenance["survey"], "warnings": [*record["warnings"], _UNEXAMINED]}
+    if "source_overlaps" not in record:
+        shape = (len(record["sources"]),) * 2
+        record = record | {"source_overlaps": np.full(shape, record["source_overlap"])}
+    if "survey" not in record:
+        warnings = [*record["warnings"], _UNEXAMINED]
+        record = record | {"survey": provenance["survey"], "warnings": warnings}
+    settings = _filled(record["settings"], _MEASURE)
+    return record | {"settings": settings, "survey": upgrade_survey(record["survey"])}
+
+
+def upgrade_chain_input(record: Record) -> Record:
+    """Return what a compressed.json holds, for one run or for several."""
+    if "runs" in record:
+        return record | {"runs": {n: upgrade_chain_input(run) for n, run in record["runs"].items()}}
+    return record | {"survey": upgrade_survey(record["survey"])}
 
 
 def sorted_tracers(names: Iterable[str]) -> list[str]:

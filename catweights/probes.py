@@ -164,12 +164,10 @@ class Statistics:
     Attributes:
         name: the value of [measure] statistics.
         range_key: the key of [measure] that gives the range of their bins.
-        format: the version of results.json and of model.json that holds them.
         standard: how the usual lensing weights differ from FKP's, and what each forecast counts.
         caveat: what a user of their columns must know.
         has_cosmosis: whether CosmoSIS's standard library models them.
         projection: how the model projects them, unless [model] projection says so.
-        ell_range: the default of [weights] ell_range. Without one, it follows from their bins.
         nearest: the redshift below which a lens is of no use to them.
         unused_keys: those of [measure] that have no effect on them.
     """
@@ -178,12 +176,10 @@ class Statistics:
     clustering: Statistic
     lensing: Statistic
     range_key: str
-    format: int
     standard: str
     caveat: str = ""
     has_cosmosis: bool = False
     projection: str = ""
-    ell_range: tuple[float, float] | None = None
     nearest: float = 0.0
     unused_keys: tuple[str, ...] = ()
 
@@ -200,17 +196,14 @@ class Statistics:
         return [Probe(self.clustering), *(Probe(self.lensing, n) for n in range(source_bins))]
 
 
-USUAL_ELL_RANGE = (0.0, 1000.0)
 ANGULAR = Statistics(
     "angular",
     W_THETA,
     GAMMA_T,
     range_key="theta_arcmin",
-    format=1,
     standard="With it, lensing has ⟨1/Σ_c⟩. The errors take w(θ) from the pairs within slices.",
     caveat="The clustering column does not help a w(θ) of all pairs.",
     has_cosmosis=True,
-    ell_range=USUAL_ELL_RANGE,
     unused_keys=("r_mpc_h", "pi_max"),
 )
 """Their `spectrum`, `lenses` and `bessel_order` are those of any pair of statistics."""
@@ -219,7 +212,6 @@ PROJECTED = Statistics(
     W_P,
     DELTA_SIGMA,
     range_key="r_mpc_h",
-    format=2,
     standard="In every row, ΔΣ has its usual 1/Σ_c² weights.",
     projection="a finite π_max",
     # Below this a redshift is a star's, or mostly a velocity. A shell there has almost no volume,

@@ -9,7 +9,6 @@ from typing import Any, NotRequired, TypedDict
 __all__ = [
     "AnalysisFit",
     "Comparison",
-    "Design",
     "Finding",
     "FitResults",
     "ForecastErrors",
@@ -155,22 +154,6 @@ class ForecastFit(TypedDict):
     loose: NotRequired[list[str]]
 
 
-class Design(TypedDict):
-    """How the weights were designed.
-
-    Attributes:
-        use_overlaps, forecast_bins, response_as_fit, ell_choice, one_sign, ell_range: The values
-            that these keys of [weights] had.
-    """
-
-    use_overlaps: bool
-    forecast_bins: str
-    response_as_fit: bool
-    ell_choice: str
-    one_sign: bool
-    ell_range: Vector
-
-
 class RegionSummary(TypedDict):
     """A region of the sky.
 
@@ -211,6 +194,7 @@ class RunResults(TypedDict):
         format, catweights, weight_table, patches: The versions, the table's fingerprint, and the
             number of patches.
         verdict, health: The outcome of the check, and the findings about the data.
+        accepted: The kinds of those findings, or "check", that were accepted.
         warnings: Those of every step so far, with the findings' messages.
         checks: By parameter, and then by statistic: "w_theta" and "gamma_t", or "w_p" and
             "delta_sigma". With several source bins, the lensing has names such as "gamma_t_s2" or
@@ -224,7 +208,6 @@ class RunResults(TypedDict):
             for.
         regions: One entry for each region.
         blinded: Whether the measured values carry a hidden shift.
-        design: It is None for a weight table before format 4.
         lens_bias: It is None if no slice has clustering within [scales].
     """
 
@@ -233,6 +216,7 @@ class RunResults(TypedDict):
     weight_table: str
     verdict: Verdict
     health: list[Finding]
+    accepted: list[str]
     warnings: list[str]
     patches: int
     checks: dict[str, dict[str, Comparison]]
@@ -246,7 +230,6 @@ class RunResults(TypedDict):
     errors_for: ForecastFit | None
     regions: list[RegionSummary]
     blinded: bool
-    design: NotRequired[Design | None]
     lens_bias: NotRequired[LensBias | None]
 
 
@@ -256,7 +239,8 @@ class AnalysisFit(TypedDict, total=False):
     Attributes:
         best, error, covariance: In the order of the fit's `parameters`.
         chi2, dof, p_value: Its goodness of fit.
-        derived: "S8" = σ8 √(Ω_m / 0.3), as [best, error].
+        derived: "S8" = σ8 √(Ω_m / 0.3), as [best, error]. A fit of one statistic has no σ8, and
+            in its place bσ8 as "bias_bin1_sigma8" and so on, or bσ8² as "bias_sigma8_squared".
         refused: If it could not be fitted, the reason. It then has no other key.
     """
 
@@ -286,10 +270,14 @@ class FitResults(TypedDict):
         omitted: The shift of σ8, in σ, from each effect that is left out.
         statistics, data_covariance, sigma8_response, boost, model, priors, bias_z_pivot: The
             options and the model that were used.
+        default_priors: The parameters whose priors the config did not give.
+        error_from_priors: The part of the first parameter's error that comes from each prior. The
+            parts add in quadrature.
+        fixed_omega_m: The value that Ω_m was held at, or None if it was free.
         bins_kept, left_out: Which bins the fit's own cuts keep, and how many points each of
             [scales] removes.
         partly_analytic: Whether source bins that fill few patches have the analytic covariance.
-        blinded, health, warnings: Those of the run, and the fit's own warnings.
+        blinded, health, accepted, warnings: Those of the run, with the fit's own.
         runs: For several runs, each one's [model] by name. The keys of `bins_kept` end in those
             names.
         bin_names, numbers, request: From `compress`: the file's names for its "lenses" and
@@ -313,6 +301,10 @@ class FitResults(TypedDict):
     bias_z_pivot: float
     model: dict[str, bool | float | str | Vector]
     priors: dict[str, Vector]
+    default_priors: list[str]
+    error_from_priors: dict[str, float]
+    fixed_omega_m: float | None
+    accepted: list[str]
     bins_kept: dict[str, list[bool]]
     left_out: dict[str, int]
     partly_analytic: bool
@@ -353,10 +345,10 @@ class ForecastResults(TypedDict):
     """What forecast.json holds.
 
     Attributes:
-        errors, errors_for, design, health, warnings: As for `RunResults`.
+        errors, errors_for, health, warnings: As for `RunResults`.
         measurement_fits: The fits of the planned measurement, with its cuts, priors and point mass.
         fits: Those of the paper's experiment in bands of ℓ. They keep to [scales] and `point_mass`,
-            but hold any priors at their means. For w_p and ΔΣ they repeat `measurement_fits`.
+            but hold any priors at their means. There are none for w_p and ΔΣ.
         systematics: In that experiment, a wide bin's effective biases and the paper's two remedies.
             It is None for w_p and ΔΣ.
         weights: The Fisher errors in bands over `ell_range`, without the planned bins, randoms or
@@ -379,7 +371,6 @@ class ForecastResults(TypedDict):
     realisations: int
     seed: int
     measurement_fits: NotRequired[list[Trial]]
-    design: NotRequired[Design]
 
 
 class Prediction(TypedDict):

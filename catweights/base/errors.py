@@ -17,6 +17,21 @@ class InputError(ValueError):
         missing.fits: no such file. Check the path.
     """
 
+    exit_status = 2
+
+
+class InDoubt(InputError):
+    """A result that is withheld, since the check failed or there is a finding.
+
+    The message names each doubt, and the kinds that `accept` takes to go on in spite of them.
+
+    Example:
+        >>> issubclass(catweights.InDoubt, catweights.InputError)
+        True
+    """
+
+    exit_status = 3
+
 
 def did_you_mean(name: str, known: Iterable[str], most: int = 30) -> str:
     """Return a sentence that suggests the nearest known name, or lists them."""

@@ -75,11 +75,12 @@ class Communicator:
         try:
             result = work()
         except (InputError, OSError) as error:
-            failure = f"rank {self.rank}: {error}" if self.rank else str(error)
+            failure = SharedError(f"rank {self.rank}: {error}" if self.rank else str(error))
+            failure.exit_status = getattr(error, "exit_status", failure.exit_status)
         outcomes = self._comm.allgather((result, failure))
-        for _, message in outcomes:
-            if message is not None:
-                raise SharedError(message)
+        for _, shared in outcomes:
+            if shared is not None:
+                raise shared
         return [cast(Result, result) for result, _ in outcomes]
 
     def first(self, work: Callable[[], Result]) -> Result:

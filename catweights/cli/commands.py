@@ -8,14 +8,13 @@ import click
 from click import argument, option
 
 import catweights
-from catweights.base.errors import InputError
+from catweights.base.errors import InDoubt, InputError
 from catweights.base.messages import STEP, listed, log
 from catweights.base.output import refuse_existing
 from catweights.base.parallel import Communicator
 from catweights.base.records import from_record
 from catweights.cli.terminal import hide_details
 
-CHECK_FAILED = 3
 PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -38,6 +37,12 @@ _mocks = option(
 )
 _boost = option("--boost", is_flag=True, help="Multiply gamma_t by the boost factor.")
 _seed = option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
+_accept = option(
+    "--accept",
+    metavar="KIND",
+    multiple=True,
+    help="Go on in spite of a kind of finding, or `check`.",
+)
 _verbose = option(
     "--verbose",
     "-v",
@@ -67,8 +72,12 @@ def _conclude(record: Mapping[str, object], folder: Path, has_annotated: bool = 
     written = _once(RunFolder(folder).added_columns) if has_annotated else ()
     log.info("\n%s", check_details(results))
     log.log(STEP, "\n%s", conclusion(results, folder, *written))
-    if not results.verdict.passed:
-        raise click.exceptions.Exit(CHECK_FAILED)
+    _exit_if(any(doubt.kind not in results.accepted for doubt in results.doubts))
+
+
+def _exit_if(is_in_doubt: object) -> None:
+    if is_in_doubt:
+        raise click.exceptions.Exit(InDoubt.exit_status)
 
 
 def _folder_and_config(first: Path, output: Path | None) -> tuple[Path, Path | None]:
@@ -78,7 +87,7 @@ def _folder_and_config(first: Path, output: Path | None) -> tuple[Path, Path | N
 
 
 @click.group(
-    epilog="Exit status: 0 done, 2 bad input, 3 the check failed. Start with `catweights demo`.",
+    epilog="Exit status: 0 done, 2 bad input, 3 in doubt. Start with `catweights demo`.",
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(catweights.__version__, message="catweights %(version)s")
@@ -112,6 +121,7 @@ def init(files: tuple[Path, ...], output: Path, overwrite: bool) -> None:
 @_output("DIR", "The run's folder.", required=True)
 @_overwrite
 @_jobs
+@_accept
 @_verbose
 def run(config: Path, output: Path, **options: Any) -> None:
     """Add the weight columns to your catalogues, and check them.
@@ -128,6 +138,7 @@ def run(config: Path, output: Path, **options: Any) -> None:
 @_overwrite
 def weights(config: Path, output: Path, overwrite: bool) -> None:
     """Write the weight table, and print a forecast."""
+    from catweights.health.placeholders import placeholder_findings
     from catweights.report.tables import weight_summary
 
     loaded = catweights.load_config(config)
@@ -136,6 +147,7 @@ def weights(config: Path, output: Path, overwrite: bool) -> None:
     table = _once(catweights.compute_weights, loaded)
     _once(catweights.write_weights, table, output, overwrite=overwrite)
     log.info("\n%s\n\nWrote %s.", weight_summary(table), output)
+    _exit_if(placeholder_findings(loaded.invented))
 
 
 @app.command()
@@ -181,20 +193,22 @@ def measure(first: Path, output: Path | None) -> None:
 @app.command()
 @_run_or_config
 @_run_option
+@_accept
 @_verbose
-def check(first: Path, output: Path | None) -> None:
+def check(first: Path, output: Path | None, accept: tuple[str, ...]) -> None:
     """Compare the wide bin with the slices, and write the report."""
     folder, config = _folder_and_config(first, output)
-    _conclude(_once(catweights.check_run, folder, config), folder)
+    _conclude(_once(catweights.check_run, folder, config, accept=accept), folder)
 
 
 @app.command()
 @_run
 @_output("DIR", "A new folder for the open results.", required=True)
+@_accept
 @_verbose
-def unblind(folder: Path, output: Path) -> None:
+def unblind(folder: Path, output: Path, accept: tuple[str, ...]) -> None:
     """Write a blinded run's open results, without counting again."""
-    _conclude(_once(catweights.unblind, folder, output), output)
+    _conclude(_once(catweights.unblind, folder, output, accept=accept), output)
 
 
 @app.command()
@@ -205,7 +219,9 @@ def unblind(folder: Path, output: Path) -> None:
     metavar="NAMES",
     help="As in sigma8,bias,omega_m or sigma8,bias_evolution. By default they follow the config.",
 )
-@option("--covariance", type=click.Choice(["jackknife", "analytic", "mocks"]), default="jackknife")
+@option(
+    "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
+)
 @option("--w-theta", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--gamma-t", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--w-p", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in Mpc/h.")
@@ -218,6 +234,7 @@ def unblind(folder: Path, output: Path) -> None:
 )
 @_mocks
 @_boost
+@_accept
 def fit(
     folders: tuple[Path, ...], output: Path | None, parameters: str | None, **options: Any
 ) -> None:
@@ -243,6 +260,7 @@ def fit(
 )
 @_mocks
 @_boost
+@_accept
 @_overwrite
 def export(folder: Path, **options: Any) -> None:
     """Write a finished run as sacc files, ECSV tables and a CosmoSIS pipeline."""
@@ -264,18 +282,20 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
     summary = forecast_summary(result)
     log.info("\n%s\n\nWrote %s, with the figures.", summary, output / "forecast.html")
+    _exit_if(result.health)
 
 
 @app.command()
 @_config
 @_output("DIR", "The folder to write.", required=True)
 @_overwrite
-def compress(config: Path, output: Path, overwrite: bool) -> None:
+@_accept
+def compress(config: Path, output: Path, **options: Any) -> None:
     """Compress a published data vector, and fit it."""
     from catweights.inference.fitting.result import FitResults
     from catweights.report.result_tables import fit_summary
 
-    record = _once(catweights.compress_published, config, output, overwrite=overwrite)
+    record = _once(catweights.compress_published, config, output, **options)
     summary = fit_summary(from_record(FitResults, record))
     log.info("\n%s\n\nWrote %s.", summary, output / "report.html")
 
@@ -286,8 +306,9 @@ def compress(config: Path, output: Path, overwrite: bool) -> None:
 @_overwrite
 def predict(config: Path, output: Path, overwrite: bool) -> None:
     """Write the model's clustering and lensing for every slice and source bin."""
-    _once(catweights.predict, config, output, overwrite=overwrite)
+    prediction = _once(catweights.predict, config, output, overwrite=overwrite)
     log.info("Wrote %s.", output)
+    _exit_if(prediction["health"])
 
 
 @app.command()

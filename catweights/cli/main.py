@@ -12,8 +12,6 @@ from catweights.base.parallel import SharedError, launched_communicator, ranks_w
 from catweights.cli.commands import app
 from catweights.cli.terminal import attach, say
 
-BAD_INPUT = 2
-
 
 def main() -> None:
     """Run the command line."""
@@ -36,12 +34,13 @@ def main() -> None:
         attach(comm.rank if comm else 0)
         app(obj=comm, prog_name="catweights")
     except (InputError, OSError) as error:
+        status = getattr(error, "exit_status", InputError.exit_status)
         everywhere = isinstance(error, SharedError)
         if not (everywhere and comm and comm.rank):
             say(f"error: {error}", to_errors=True)
         if world and comm and not everywhere:
-            world.Abort(BAD_INPUT)
-        sys.exit(BAD_INPUT)
+            world.Abort(status)
+        sys.exit(status)
     except Exception:
         if not world:
             raise

@@ -2,14 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from catweights.base import limits
-from catweights.base.arrays import Array
 from catweights.config.fields import Count, File, Increasing, Number, Positive, Section, Seed
 from catweights.config.modelled import Names, ParameterSettings
-from catweights.probes import KINDS, USUAL_ELL_RANGE, Statistics
+from catweights.config.values import MeasureChoices, WeightChoices
 
 RESOURCE_KEYS = {"threads", "low_memory"}
 """The keys of [measure] that change no result."""
@@ -17,12 +15,12 @@ _LowEll = Annotated[Number, Field(ge=0)]
 _HighEll = Annotated[Number, Field(ge=10, le=1e5)]
 
 
-class WeightSettings(ParameterSettings):
-    """What the weights are optimal for, and how they become galaxy weights."""
+class WeightSettings(ParameterSettings, WeightChoices):
+    """[weights]."""
 
     parameters: Names = Field(default=("sigma8",), min_length=1)
     probes: Literal["joint", "separate"] = "joint"
-    ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = 200.0
+    ell: Annotated[Number, Field(ge=2, le=1e5)] | Literal["auto"] = "auto"
     ell_range: Annotated[tuple[_LowEll, _HighEll], Increasing] | None = None
     recipe: Literal["equivalent", "literal"] = "equivalent"
     interpolation: Literal["smooth", "step"] = "smooth"
@@ -31,20 +29,10 @@ class WeightSettings(ParameterSettings):
     table: File | None = None
     fkp_p0: Positive | None = Field(default=None, le=1e6)
     lensing_columns: Literal["each", "one"] = "each"
-    use_overlaps: bool | None = None
-    forecast_bins: Literal["measure", "ell_range"] | None = None
-    response_as_fit: bool | None = None
-    ell_choice: Literal["information", "fit"] | None = None
-    one_sign: bool | None = None
-
-    @property
-    def multipoles(self) -> tuple[float, float]:
-        """The range of any bands of ℓ."""
-        return self.ell_range or USUAL_ELL_RANGE
 
 
-class MeasureSettings(Section):
-    """The statistics and their bins, jackknife patches and the accuracy of the pair counts."""
+class MeasureSettings(Section, MeasureChoices):
+    """[measure]."""
 
     theta_arcmin: Annotated[tuple[Positive, Annotated[Positive, Field(le=3600)]], Increasing] = (
         5.0,
@@ -59,7 +47,6 @@ class MeasureSettings(Section):
     patches: Count = Field(default=40, le=limits.PATCHES)
     seed: Seed = 0
     angle_slop: Number = Field(default=0.025, ge=0, le=0.1)
-    rough_angles: bool = True
     tolerance: Number = Field(default=0.1, ge=0, le=1)
     counter: Literal["auto", "treecorr", "compiled"] = "auto"
     patch_centres: File | None = None
@@ -72,27 +59,8 @@ class MeasureSettings(Section):
     @classmethod
     def _own_slop_alone(cls, given: Any) -> Any:
         """Whoever sets `angle_slop` has chosen the accuracy themselves, unless they say more."""
-        if not isinstance(given, dict):
-            return given
-        if given.get("angle_slop") is None:
-            return {key: each for key, each in given.items() if key != "angle_slop"}
-        return {"tolerance": 0.0, "rough_angles": False} | given
-
-    @property
-    def kind(self) -> Statistics:
-        """The statistics that are measured."""
-        return KINDS[self.statistics]
-
-    @property
-    def edges(self) -> Array:
-        """The edges of the logarithmic bins, in Mpc/h or as chords in arcminutes."""
-        low, high = getattr(self, self.kind.range_key)
-        return np.geomspace(low, high, self.bins + 1)
-
-    @property
-    def theta_edges(self) -> Array:
-        """The edges of the angular bins in arcminutes. They are chords, as in TreeCorr."""
-        return np.geomspace(*self.theta_arcmin, self.bins + 1)
+        has_slop = isinstance(given, dict) and given.get("angle_slop") is not None
+        return {"tolerance": 0.0} | given if has_slop else given
 
     @model_validator(mode="after")
     def _keys_have_effect(self) -> Self:

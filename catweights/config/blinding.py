@@ -9,17 +9,18 @@ from pydantic import Field, model_validator
 from catweights.base.errors import InputError
 from catweights.base.reading import read_errors
 from catweights.config.fields import File, Number, Section
-from catweights.config.model import Cosmology
+from catweights.config.values import BlindingKey, Cosmology
 
 NOTICE = "These results are blinded: every measured value carries a hidden shift."
+_USUAL_RANGES = {"sigma8": 0.12, "omega_m": 0.05}
 
 
-class BlindingSettings(Section):
-    """The file with the secret text, and the largest hidden shifts."""
+class BlindingSettings(Section, BlindingKey):
+    """[blinding]."""
 
     key_file: File | None = None
-    sigma8_range: Number = Field(default=0.12, gt=0, le=0.25)
-    omega_m_range: Number = Field(default=0.05, ge=0, le=0.1)
+    sigma8_range: Number = Field(default=_USUAL_RANGES["sigma8"], gt=0, le=0.25)
+    omega_m_range: Number = Field(default=_USUAL_RANGES["omega_m"], ge=0, le=0.1)
 
     @model_validator(mode="after")
     def _has_a_key(self) -> Self:
@@ -28,44 +29,45 @@ class BlindingSettings(Section):
             raise ValueError("nothing is blinded without key_file. Give it")
         return self
 
-    def digest(self, purpose: str) -> bytes:
-        """Return bytes that follow from the key, and tell nothing of those for another purpose."""
-        assert self.key_file is not None
-        if not self.key_file.exists():
-            raise InputError(f"The blinding key {self.key_file} is missing. Restore it.")
-        with read_errors(self.key_file):
-            # A byte-order mark or other line ends must not make another key.
-            key = b" ".join(self.key_file.read_bytes().removeprefix(b"\xef\xbb\xbf").split())
-        if not key:
-            raise InputError(f"[blinding] key_file {self.key_file} is empty. Put any text in it.")
-        return hashlib.sha256(purpose.encode() + b"\0" + key).digest()
+
+def _digest(settings: BlindingKey, purpose: str) -> bytes:
+    """Return bytes that follow from the key, and tell nothing of those for another purpose."""
+    path = settings.key_file
+    assert path is not None
+    if not path.exists():
+        raise InputError(f"The blinding key {path} is missing. Restore it.")
+    with read_errors(path):
+        # A byte-order mark or other line ends must not make another key.
+        key = b" ".join(path.read_bytes().removeprefix(b"\xef\xbb\xbf").split())
+    if not key:
+        raise InputError(f"[blinding] key_file {path} is empty. Put any text in it.")
+    return hashlib.sha256(purpose.encode() + b"\0" + key).digest()
 
 
-def _salts(settings: BlindingSettings) -> dict[str, dict[str, str]]:
+def _salts(settings: BlindingKey) -> dict[str, dict[str, str]]:
     """Return what else each shift is drawn from, by tag. The last is for a new run.
 
-    With the key alone, as up to version 0.3.0, two ranges give the open result by extrapolation.
-    A default range keeps that draw.
+    From the key alone, two ranges would give the open result by extrapolation. So any range but
+    the usual one enters the draw. A stored run whose tag has no salt keeps its shift.
     """
     salts = {
         name: f" {reach}"
-        for name in ("sigma8", "omega_m")
-        if (reach := getattr(settings, f"{name}_range"))
-        not in (0, getattr(BlindingSettings(), f"{name}_range"))
+        for name, usual in _USUAL_RANGES.items()
+        if (reach := getattr(settings, f"{name}_range")) not in (0, usual)
     }
     purpose = f"tag {settings.sigma8_range} {settings.omega_m_range}"
-    return {settings.digest(purpose + "".join(each))[:3].hex(): each for each in ({}, salts)}
+    return {_digest(settings, purpose + "".join(each))[:3].hex(): each for each in ({}, salts)}
 
 
 @dataclass(frozen=True)
 class Blinding:
     """How a measurement is blinded. `tag` tells keys apart, and holds nothing of their shifts."""
 
-    settings: BlindingSettings
+    settings: BlindingKey
     tag: str
 
     @classmethod
-    def of(cls, settings: BlindingSettings, tag: str | None = None) -> "Blinding | None":
+    def of(cls, settings: BlindingKey, tag: str | None = None) -> "Blinding | None":
         """Return that of a config, or None if it is open. A stored tag is kept if it fits."""
         if not settings.key_file:
             return None
@@ -81,7 +83,7 @@ class Blinding:
                 f"{self.settings.key_file} is not the key that this run was blinded with. "
                 "Restore that key."
             )
-        return int.from_bytes(self.settings.digest(name + salts.get(name, ""))) / 2**255 - 1
+        return int.from_bytes(_digest(self.settings, name + salts.get(name, ""))) / 2**255 - 1
 
     def shifts(self, fiducial: Cosmology) -> dict[str, float]:
         """Return those of σ8 and Ω_m, each drawn evenly within its range."""

@@ -5,9 +5,17 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 from catweights.base import limits
+from catweights.config.values import Values
 
 
 def _as_list(value: Any) -> Any:
@@ -59,7 +67,18 @@ Increasing = AfterValidator(_increasing)
 Distinct = AfterValidator(_distinct)
 
 
-class Section(BaseModel):
+class Section(Values):
     """An immutable block of the config that accepts no unknown key."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_not_stated(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {
+            key: value
+            for key, value in given.items()
+            if value is not None or key not in cls.model_fields
+        }

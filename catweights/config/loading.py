@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from catweights import migrations
 from catweights.base import limits
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.output import PathLike
@@ -34,7 +33,8 @@ def load_config(source: ConfigLike) -> Config:
 
     Returns:
         The config with its defaults filled in, which every function takes. Its sections and keys
-        are attributes, in the units that the manual gives. ``model_dump()`` returns nested dicts.
+        are attributes, in the units that the manual gives. ``model_dump()`` returns nested dicts,
+        with None for a key that was left to get a prior.
 
     Raises:
         InputError: If a key is unknown, missing or out of range.
@@ -100,7 +100,7 @@ def _read_toml(path: Path) -> dict[str, object]:
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
             "quotes, paths forward slashes, and numbers a decimal point."
         ) from None
-    return migrations.upgrade_config(content, text)
+    return content
 
 
 def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
@@ -113,7 +113,7 @@ def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
     if problem["type"] == "extra_forbidden":
         return which + _unknown(section, key, keys)
     if section == "priors" and key:
-        return f"{place} must be [mean, sigma], with sigma above 0."
+        return f"{place} must be [mean, sigma], with a sigma of 0 or more."
     if problem["type"] == "missing" and steps == ["sources"]:
         return (
             "[sources] is missing. The weights are made for clustering and lensing together, so "

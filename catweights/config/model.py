@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Annotated, Literal, Self
 
@@ -10,7 +11,8 @@ from pydantic import Field, model_validator
 from catweights.base import limits
 from catweights.base.errors import did_you_mean
 from catweights.base.messages import listed
-from catweights.config.fields import Listed, Number, Positive, Redshift, Section
+from catweights.config.fields import Listed, Number, Redshift, Section
+from catweights.config.values import Cosmology, Cuts, Effects, Spectrum
 
 AMPLITUDES = ("sigma8", "bias")
 NEUTRINO_EV = 93.14
@@ -32,10 +34,16 @@ _NEEDS = {
 }
 
 
+@cache
 def split_parameter(name: str) -> tuple[str, int]:
     """Return a bin's parameter as its stem and the bin's number, and any other with 0."""
     match = _OF_A_BIN.fullmatch(name)
     return (match[1], int(match[2])) if match else (name, 0)
+
+
+def is_amplitude_of_bias(name: str) -> bool:
+    """Return whether a parameter is the linear bias of all the slices, or of one."""
+    return split_parameter(name)[0] in ("bias", "bias_bin")
 
 
 def with_slice_biases(names: Iterable[str], slices: int) -> tuple[str, ...]:
@@ -67,29 +75,19 @@ def require_parameters(names: Iterable[str], known: Sequence[str], place: str) -
             raise ValueError(f"{place}: {name!r} {reason}. {did_you_mean(name, known)}")
 
 
-class Cosmology(Section):
-    """A flat cosmology. omega_m includes baryons and neutrinos; m_nu is in eV.
+class CosmologySettings(Section, Cosmology):
+    """[cosmology]. The defaults are rounded values from the cosmic microwave background."""
 
-    log_t_agn is the strength of HMcode-2020's baryonic feedback, log₁₀(T_AGN / K).
-    """
-
-    omega_m: Number = Field(default=0.3, ge=0.05, le=0.98)
-    omega_b: Number = Field(default=0.044, ge=0.005, le=0.2)
-    h: Number = Field(default=0.7, ge=0.3, le=1.2)
+    omega_m: Number = Field(default=0.31, ge=0.05, le=0.98)
+    omega_b: Number = Field(default=0.049, ge=0.005, le=0.2)
+    h: Number = Field(default=0.675, ge=0.3, le=1.2)
     sigma8: Number = Field(default=0.8, ge=0.3, le=1.6)
-    n_s: Number = Field(default=0.95, ge=0.5, le=1.5)
-    m_nu: Number = Field(default=0.0, ge=0, le=3)
+    n_s: Number = Field(default=0.965, ge=0.5, le=1.5)
+    m_nu: Number = Field(default=0.06, ge=0, le=3)
     w0: Number = Field(default=-1.0, ge=-3, le=-0.3)
     wa: Number = Field(default=0.0, ge=-3, le=3)
-    nonlinear: Literal["takahashi", "mead2016", "mead2020", "mead2020_feedback", "linear"] = (
-        "takahashi"
-    )
+    nonlinear: Spectrum = "mead2020_feedback"
     log_t_agn: Number = Field(default=USUAL_LOG_T_AGN, ge=7, le=8.6)
-
-    @property
-    def has_baryons(self) -> bool:
-        """Whether the spectrum includes baryonic feedback."""
-        return self.nonlinear == "mead2020_feedback"
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -104,27 +102,22 @@ class Cosmology(Section):
         return self
 
 
-class ModelSettings(Section):
-    """The effects that the model includes."""
+class ModelSettings(Section, Effects):
+    """[model]. By default it has every effect that moves σ8 in real galaxies."""
 
-    projection: Literal["limber", "exact"] = "limber"
-    rsd: bool = False
+    projection: Literal["limber", "exact"] = "exact"
+    rsd: bool = True
     magnification: Annotated[tuple[Annotated[Number, Field(ge=-10, le=20)], ...], Listed] = Field(
-        default=(1.0,), min_length=1
+        default=(2.5,), min_length=1
     )
-    ia_amplitude: Number = Field(default=0.0, ge=-20, le=20)
+    ia_amplitude: Number = Field(default=0.5, ge=-20, le=20)
     ia_slope: Number = Field(default=0.0, ge=-10, le=10)
     ia_z_pivot: Redshift = 0.62
-    point_mass: bool = False
-    bias_expansion: Literal["linear", "one-loop"] = "linear"
+    point_mass: bool = True
+    bias_expansion: Literal["linear", "one-loop"] = "one-loop"
     b2: Annotated[tuple[Annotated[Number, Field(ge=-20, le=20)], ...], Listed] = Field(
         default=(0.0,), min_length=1
     )
-
-    @property
-    def has_loops(self) -> bool:
-        """Whether the bias is expanded to one loop."""
-        return self.bias_expansion == "one-loop"
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -133,14 +126,14 @@ class ModelSettings(Section):
         return self
 
 
-class ScaleSettings(Section):
-    """The smallest comoving separation in Mpc/h that each probe is used at."""
+class ScaleSettings(Section, Cuts):
+    """[scales], in Mpc/h. The defaults are the cuts of DES Y3, which also has a point mass."""
 
-    clustering: Number | None = Field(default=None, ge=0, le=200)
-    lensing: Number | None = Field(default=None, ge=0, le=200)
+    clustering: Number = Field(default=8.0, ge=0, le=200)
+    lensing: Number = Field(default=6.0, ge=0, le=200)
 
 
-Priors = dict[str, tuple[Number, Positive]]
+Priors = dict[str, tuple[Number, Annotated[Number, Field(ge=0)]]]
 """The mean and the width of each Gaussian prior."""
 
 RANGES = {
@@ -182,7 +175,7 @@ def _place_in_run(item: tuple[int, str]) -> tuple[str, int]:
 
 
 def parameter_names(
-    cosmology: Cosmology, model: ModelSettings, slices: int, source_bins: Iterable[str]
+    cosmology: Cosmology, model: Effects, slices: int, source_bins: Iterable[str]
 ) -> list[str]:
     """Return every parameter of a model with these slices and source bins of these labels."""
     names = [

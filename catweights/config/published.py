@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from catweights.config.fields import Count, File, ListOfLists, Number, Section
-from catweights.config.modelled import ModelledConfig, Names, ParameterSettings, check_angular_model
+from catweights.config.modelled import ModelledConfig, Names, ParameterSettings
 from catweights.config.samples import BiasSettings
 
 _Angle = Annotated[Number, Field(ge=0)]
@@ -39,5 +39,5 @@ class PublishedConfig(ModelledConfig):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        check_angular_model(self.model)
+        self.angular_model()
         return self

@@ -1,8 +1,7 @@
 """The whole config, and the limits that span its sections."""
 
 import re
-from contextlib import suppress
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
@@ -10,9 +9,10 @@ from catweights.base import limits
 from catweights.config.analysis import MeasureSettings, WeightSettings
 from catweights.config.blinding import BlindingSettings
 from catweights.config.model import ANY_BIAS
-from catweights.config.modelled import ModelledConfig, check_angular_model, check_parameters
+from catweights.config.modelled import ModelledConfig, check_parameters
 from catweights.config.samples import LensSettings, SourceSettings, SurveySettings
-from catweights.probes import ANGULAR, KINDS, PROJECTED
+from catweights.config.values import Effects
+from catweights.probes import ANGULAR, PROJECTED
 
 _Sources = Annotated[
     Annotated[SourceSettings, Tag("")]
@@ -41,6 +41,10 @@ class Config(ModelledConfig):
         """Those of all the source bins."""
         return [label for each in self.source_surveys for label in each.labels]
 
+    def effects(self) -> Effects:
+        """Return [model] as it applies to the statistics that are measured."""
+        return self.angular_model() if self.measure.kind == ANGULAR else self.model
+
     @property
     def z_min(self) -> float:
         """Lenses below this redshift are left out, though the first slice may hold them."""
@@ -54,17 +58,6 @@ class Config(ModelledConfig):
         return tuple(
             f"[{name}] {each}" for name, section in sections for each in section.invented()
         )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _with_ell_range(cls, given: Any) -> Any:
-        """Fill in the statistics' default. What is malformed is left for its field to refuse."""
-        with suppress(AttributeError, KeyError, TypeError):
-            weights, measure = given.get("weights", {}), given.get("measure", {})
-            if weights.get("ell_range") is None:
-                kind = KINDS[measure.get("statistics", ANGULAR.name)]
-                return given | {"weights": weights | {"ell_range": kind.ell_range}}
-        return given
 
     @model_validator(mode="after")
     def _distinct_surveys(self) -> Self:
@@ -115,9 +108,8 @@ class Config(ModelledConfig):
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1
-        if self.measure.kind == ANGULAR:
-            check_angular_model(self.model)
-        check_parameters(self, self.weights, len(self.lenses.biases), slices, self.source_labels)
+        self.effects()
+        check_parameters(self, len(self.lenses.biases), slices, self.source_labels)
         if slices * (1 + len(self.source_labels)) > limits.SPECTRA:
             raise ValueError(
                 f"slices x (1 + source bins) is above the limit of {limits.SPECTRA}. Use fewer"

@@ -5,6 +5,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 Kind = Literal[
+    "check",
+    "poor_fit",
+    "two_solutions",
+    "interpolation",
+    "small_scales",
+    "wide_angles",
+    "narrow_patches",
+    "unlike_mocks",
     "placeholder",
     "source_bins",
     "outliers",
@@ -34,6 +42,14 @@ class Finding:
 
 
 _SUBJECTS: dict[Kind, str] = {
+    "check": "the check failed",
+    "poor_fit": "the model fits poorly",
+    "two_solutions": "the fit has two solutions",
+    "interpolation": "the fit is far from the fiducial cosmology",
+    "small_scales": "the fit reaches scales at which one-loop bias fails",
+    "wide_angles": "the fit reaches angles at which the sky is not flat",
+    "narrow_patches": "the patches are too narrow for a jackknife",
+    "unlike_mocks": "the mocks are unlike the data",
     "placeholder": "the config still has invented values",
     "source_bins": "the shapes do not match their source bins",
     "outliers": "the shapes have outliers",

@@ -8,7 +8,8 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.inference.mock_runs import mock_warnings, require_alike
+from catweights.health.findings import Finding
+from catweights.inference.mock_runs import mock_findings, require_alike
 from catweights.inference.sparse_jackknife import completed, well_sampled
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
@@ -20,6 +21,10 @@ SPARE_SAMPLES = 5
 LARGEST_ERROR_FACTOR = 1.05
 """How far the true scatter may exceed the error from a plain inverse of a covariance."""
 
+# Over the clustering's largest separation. In mocks of w_p, the errors are 15% too small at 1.05,
+# and 8% at 1.5.
+_NARROWEST_PATCH = 1.25
+_FEWEST_PATCHES = 20
 _SAMPLES = {"jackknife": ("patches", "Raise [measure] patches"), "mocks": ("mocks", "Give more")}
 
 
@@ -79,11 +84,7 @@ class Covariance:
 
 
 class Covariances:
-    """The covariances of one measurement's vectors.
-
-    Attributes:
-        warnings: about the mocks, for whatever uses their covariance to pass on.
-    """
+    """The covariances of one measurement's vectors."""
 
     def __init__(self, analyses: Analyses, mocks: Mapping[str, Measurement]) -> None:
         self._analyses = analyses
@@ -93,7 +94,25 @@ class Covariances:
             name: Analyses(each.opened(), analyses.boost, analyses.shares)
             for name, each in mocks.items()
         }
-        self.warnings = mock_warnings(analyses, [*self._mocks.values()])
+        self._unlike = mock_findings(analyses, [*self._mocks.values()])
+
+    def findings(self, kind: str, largest: float) -> list[Finding]:
+        """Return why a kind of covariance would be wrong for clustering up to some separation."""
+        if kind != "jackknife":
+            return self._unlike
+        measurement, bins = self._analyses.measurement, self._analyses.angles
+        width = (measurement.metadata.area / measurement.patches) ** 0.5 / bins.unit_angle
+        if width >= _NARROWEST_PATCH * largest:
+            return []
+        most = int(measurement.patches * (width / (_NARROWEST_PATCH * largest)) ** 2)
+        suffix = bins.axis.suffix
+        message = (
+            f"The {measurement.patches} patches are {width:.0f}{suffix} wide, and the clustering "
+            f"reaches {largest:.3g}{suffix}. Its jackknife errors can then be too small by a fifth "
+            "or more. Use --covariance analytic"
+        )
+        message += f", or set [measure] patches to {most}." if most >= _FEWEST_PATCHES else "."
+        return [Finding("narrow_patches", message)]
 
     def choose(
         self,
@@ -107,7 +126,7 @@ class Covariances:
         """Return a covariance of some kind. An analytic one is computed at the parameter `values`.
 
         Too few patches or mocks are refused, unless it may fall back on the analytic one. The
-        kind "auto" is the jackknife only if it has ample patches.
+        kind "auto" is the jackknife only if its patches are ample and wide.
         """
         if kind != "analytic":
             if kind == "mocks":
@@ -115,7 +134,8 @@ class Covariances:
             else:
                 sampled = self.jackknife(make, selection, values)
             size, needed = sampled.sampled_size, sampled.sampled_size + SPARE_SAMPLES
-            if kind == "auto" and not sampled.is_ample:
+            is_narrow = self.findings("jackknife", self._analyses.angles.highs[-1])
+            if kind == "auto" and (is_narrow or not sampled.is_ample):
                 return Covariance("analytic", self.analytic(make, selection, values))
             if sampled.samples >= needed:
                 return sampled

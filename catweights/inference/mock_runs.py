@@ -6,6 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import ratio
 from catweights.base.errors import InputError
+from catweights.health.findings import Finding
 from catweights.inference.vectors import Analyses
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
@@ -44,8 +45,8 @@ def _lens_positions(run: Measurement) -> Hashable:
     return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
 
 
-def mock_warnings(data: Analyses, mocks: Sequence[Analyses]) -> list[str]:
-    """Return a warning if the mocks, on average, differ from the data in what sets the errors."""
+def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[Finding]:
+    """Return a finding if the mocks, on average, differ from the data in what sets the errors."""
     if not mocks:
         return []
     own, theirs = _sizes(data), [_sizes(each) for each in mocks]
@@ -63,7 +64,7 @@ def mock_warnings(data: Analyses, mocks: Sequence[Analyses]) -> list[str]:
         "the errors can be off by a tenth or more. Match the mocks to the survey, or compare "
         "with --covariance jackknife."
     )
-    return [message] if odd else []
+    return [Finding("unlike_mocks", message)] if odd else []
 
 
 def _sizes(run: Analyses) -> dict[str, float]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN
-from catweights.config.design import Design
 from catweights.health.findings import Finding
 from catweights.inference.bias_check import LensBias, drift_warnings, lens_bias
 from catweights.inference.blinding import blinded
@@ -18,6 +17,8 @@ from catweights.version import __version__
 from catweights.weights.fit_forecast import FitForecast, bins_for
 from catweights.weights.gains import OPENING, gains_of
 from catweights.weights.provenance import Errors, ForecastFit, provenance_of
+
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,16 @@ class Results:
     errors_for: ForecastFit | None = None
     regions: list[RegionSummary] = field(default_factory=list)
     blinded: bool = False
-    design: Design | None = None
     lens_bias: LensBias | None = None
     pair_counting: PairCounting | None = None
+    accepted: list[str] = field(default_factory=list)
+
+    @property
+    def doubts(self) -> list[Finding]:
+        """The findings, and a failed check as one more."""
+        verdict = self.verdict
+        message = " ".join([verdict.headline, *verdict.findings[:1]])
+        return self.health if verdict.passed else [Finding("check", message), *self.health]
 
 
 def results_of(analyses: Analyses) -> Results:
@@ -62,7 +70,7 @@ def results_of(analyses: Analyses) -> Results:
     messages = [finding.message for finding in judgement.health]
     edges = {measurement.survey.statistics.axis: measurement.edges}
     return Results(
-        measurement.survey.statistics.format,
+        FORMAT,
         __version__,
         measurement.table.fingerprint,
         judgement.verdict,
@@ -99,9 +107,7 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
     news = [each for each in gains.warnings if not (is_said and each.startswith(OPENING))]
     warnings = list(dict.fromkeys([*results.warnings, *news]))
     fit = replace(gains.fit, bins=f"{gains.fit.bins}, with the measured noise and edges")
-    return replace(
-        results, errors=gains.errors, errors_for=fit, warnings=warnings, design=provenance.design
-    )
+    return replace(results, errors=gains.errors, errors_for=fit, warnings=warnings)
 
 
 def with_lens_bias(results: Results, analyses: Analyses) -> Results:

@@ -211,7 +211,9 @@ class Analyses:
         self, observables: Observables, values: Mapping[str, float] | None = None
     ) -> Array:
         """Return the analytic covariance (n, n), at some parameter values or the fiducial ones."""
-        values = dict(values or {})
+        # A default prior keeps Ω_m too near to matter here, and each value would cost a CAMB run.
+        near = {*self.survey.default_priors} & {*COSMOLOGICAL_PARAMETERS}
+        values = {name: value for name, value in (values or {}).items() if name not in near}
         # Rounded, so that nearby fits share one CAMB run.
         values |= {name: round(values[name], 2) for name in values.keys() & COSMOLOGICAL_PARAMETERS}
         if "sigma8" in values:

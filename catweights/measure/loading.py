@@ -134,7 +134,6 @@ def _with_sources(
     metadata = replace(
         metadata,
         sources=tuple(each.calibration for each in sources),
-        source_overlap=float(covered.any(axis=0).mean()),
         source_overlaps=measured_overlaps(covered),
         health=tuple(health),
         contents=metadata.contents | {"source": Content(values=source_crcs(shapes))},

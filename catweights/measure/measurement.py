@@ -1,16 +1,17 @@
 """A finished set of pair sums, with what was learnt while counting them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from catweights import migrations
 from catweights.base.arrays import Array
 from catweights.base.cache import cache_key
 from catweights.base.records import to_record
-from catweights.config.analysis import RESOURCE_KEYS, MeasureSettings
+from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.blinding import Blinding
+from catweights.config.values import MeasureChoices
 from catweights.health.findings import Finding
 from catweights.health.maps import SkyMaps
 from catweights.health.shears import Conventions
@@ -58,7 +59,6 @@ class Metadata:
         counting: how exactly each lensing term was counted, for each source bin.
         pair_counting: and the random pairs.
         contents: what each of the config's inputs held.
-        source_overlap: the share of the area that has any sources.
         source_overlaps: the share that each two source bins both cover, (bins, bins).
         conventions: for each source bin with too little signal, what the others would give.
         is_masked: whether those amplitudes carry offsets that only the blinding key takes off.
@@ -71,14 +71,13 @@ class Metadata:
         annotated_crc: of each annotated file in the run's folder.
     """
 
-    settings: MeasureSettings
+    settings: MeasureChoices
     lens_nz: Distribution
     lenses: Tally
     randoms: Tally
     area: float = field(metadata={"alias": "area_sr"})
     survey: Survey
     sources: tuple[Calibration, ...] = ()
-    source_overlap: float = 1.0
     warnings: tuple[str, ...] = ()
     files: dict[str, list[str]] = field(default_factory=dict)
     simulated: bool = False
@@ -128,7 +127,7 @@ class Measurement:
     metadata: Metadata
 
     @property
-    def settings(self) -> MeasureSettings:
+    def settings(self) -> MeasureChoices:
         """The settings that it was counted with."""
         return self.metadata.settings
 
@@ -141,14 +140,16 @@ class Measurement:
         """Return the same sums, to be analysed with no hidden shift."""
         return replace(self, metadata=replace(self.metadata, blinding=None))
 
+    def measuring(self, parameters: Collection[str]) -> "Measurement":
+        """Return the same sums, for a model without the default priors of some parameters."""
+        survey = self.survey.measuring(parameters)
+        return replace(self, metadata=replace(self.metadata, survey=survey))
+
     @cached_property
     def identity(self) -> str:
         """Sixteen hexadecimal digits that differ between measurements of other data or models."""
         metadata = self.metadata
-        settings = self.settings.model_dump(
-            exclude={*RESOURCE_KEYS, "patch_centres", "rough_angles"}
-        )
-        settings = migrations.without_later_keys({"measure": settings})["measure"]
+        settings = self.settings.model_dump(exclude={*RESOURCE_KEYS, "patch_centres"})
         values = {name: each.values for name, each in metadata.contents.items()}
         totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
         centres = None if metadata.centres is None else metadata.centres.round(9).tolist()
@@ -162,13 +163,8 @@ class Measurement:
         ]
         made_from += [[each.name for each in metadata.regions]] if metadata.regions else []
         made_from += [metadata.blinding.tag] if metadata.blinding else []
-        survey = migrations.without_later_keys(to_record(self.survey))
+        survey = to_record(self.survey)
         return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
-
-    @property
-    def theta_edges(self) -> Array:
-        """The edges of the angular bins in arcminutes."""
-        return self.settings.theta_edges
 
     @property
     def edges(self) -> Array:

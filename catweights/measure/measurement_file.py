@@ -38,7 +38,7 @@ from catweights.measure.sums import (
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.table import WeightTable
 
-FORMAT = 4
+FORMAT = 5
 _KIND = "measurement"
 
 

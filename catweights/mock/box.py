@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from catweights.base.arrays import Array
-from catweights.config.model import Cosmology
+from catweights.config.values import Cosmology
 from catweights.theory.cosmology import universe
 
 CELL = 4.0

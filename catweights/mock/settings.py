@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
 from catweights.config.fields import Positive, Redshift, Section
-from catweights.config.model import Cosmology, ModelSettings
+from catweights.config.model import CosmologySettings, ModelSettings
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, SourceBin, Survey
@@ -85,7 +85,7 @@ class MockSettings(Section):
         if self.bias_rise:
             z = subdivide(self.densities()[0][[0, -1]], _SMOOTH_STEP)
             drift = (1 + self.bias_rise) ** ((z - _PIVOT) / np.ptp(self.z_edges))
-            values = drift * assumed.at(z, universe(Cosmology(sigma8=self.sigma8)))
+            values = drift * assumed.at(z, universe(CosmologySettings(sigma8=self.sigma8)))
             rows = tuple(zip(z.round(6).tolist(), values.tolist(), strict=True))
         return Bias.tabulated(rows, _PIVOT) if rows else assumed
 
@@ -100,7 +100,7 @@ class MockSettings(Section):
 
     def survey(self) -> Survey:
         """Return the true model, which has the paper's source n(z)."""
-        cosmology, area = Cosmology(sigma8=self.sigma8), self.area_deg2 * SQUARE_DEGREE
+        cosmology, area = CosmologySettings(sigma8=self.sigma8), self.area_deg2 * SQUARE_DEGREE
         z_edges = self.z_edges
         lenses = from_volume_density(*self.densities(), universe(cosmology))
         density = self.sources / self.source_bins / area * ARCMIN**2
@@ -120,6 +120,8 @@ class MockSettings(Section):
         model = ModelSettings(
             projection="exact",
             rsd=self.projected,
+            point_mass=False,
+            bias_expansion="linear",
             magnification=(self.magnification,),
             ia_amplitude=self.ia_amplitude,
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from catweights.base.messages import listed
 from catweights.config.blinding import NOTICE
+from catweights.health.acceptance import accept_flags, kinds_of
 from catweights.inference.results import Results
 from catweights.report.tables import gain_in_words
 
@@ -30,12 +31,13 @@ def conclusion(
         lines.append(f"Wrote {listed([*map(str, catalogs)])}, with {added}.")
     lines.append(f"Wrote {report} and {folder / 'results.json'}.")
     wrapped = [_wrapped(each) for each in lines]
-    if verdict.passed and not results.health:
-        wrapped.append(
-            f"Next: read the report, then run: catweights fit {shlex.quote(str(folder))}"
-        )
+    kinds, command = kinds_of(results.doubts), f"catweights fit {shlex.quote(str(folder))}"
+    if kinds == results.accepted:
+        flags = f" {accept_flags(kinds)}" if kinds else ""
+        wrapped.append(f"Next: read the report, then run: {command}{flags}")
     else:
         wrapped.append("Next: read the top of the report, and mend the cause before you fit.")
+        wrapped.append(f"  If you have shown that it is harmless, add {accept_flags(kinds)}.")
     return "\n".join(wrapped)
 
 

@@ -107,7 +107,7 @@ def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[st
     """Return fit.html, for the runs that were fitted together."""
     values, pictures = fitter.model.values(fits.best), {}
     parts = fitter.model.parts(fitter.posteriors[fits.result].dataset)
-    errors = "analytic" if fits.data_covariance == "analytic" else "jackknife"
+    errors = "analytic" if "analytic" in fits.data_covariance else "jackknife"
     for (name, run), (_, dataset) in zip(runs.items(), parts, strict=True):
         own, survey = fitter.model.values_of(name, values), run.analyses.survey
         numbers, slices = None, slices_of(run, own, errors == "analytic")
@@ -124,6 +124,7 @@ def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[st
         "fit.html",
         fits,
         table=table,
+        priors=result_tables.prior_table(fits),
         omitted=omitted,
         contours=contours,
         pictures=pictures,
@@ -139,6 +140,7 @@ def published_page(compressor: Compressor, fits: PublishedResults) -> str:
         fits=fits,
         file=compressor.published.path.name,
         table=result_tables.fit_table(fits),
+        priors=result_tables.prior_table(fits),
         omitted=result_tables.omission_table(fits.omitted),
         contours=ellipse_figure(fits),
         data=data_figure(compressor, fits.fitted["uncompressed"].best),

@@ -8,8 +8,11 @@ from typing import cast
 import numpy as np
 
 from catweights.base.messages import listed
+from catweights.config.analysis import WeightSettings
 from catweights.config.blinding import NOTICE
-from catweights.config.model import ModelSettings
+from catweights.config.loading import load_config
+from catweights.config.model import is_amplitude_of_bias
+from catweights.health.acceptance import accept_flags
 from catweights.health.findings import in_brief
 from catweights.inference.fitting.joint_model import is_common
 from catweights.inference.fitting.posterior import WIDEST_SIGMA8
@@ -146,16 +149,16 @@ def measurement_table(forecast: Forecast) -> Table:
 
 def experiment_table(forecast: Forecast) -> Table:
     """Return the fits of the paper's experiment, if there is one."""
-    span = "{:g} < ℓ < {:g}".format(*forecast.config["weights"]["ell_range"] or (0, 0))
+    span = "{:g} < ℓ < {:g}".format(*WeightSettings(**forecast.config["weights"]).multipoles)
     title = f"The paper's experiment: {forecast.realisations:,} Gaussian spectra over {span}"
     note = "The weights are those of each ℓ, and not the columns. No other parameter is free."
-    return _trial_table(title, forecast.fits if forecast.systematics else [], note)
+    return _trial_table(title, forecast.fits, note)
 
 
 def forecast_summary(forecast: Forecast) -> str:
     """Return the forecast as text. It has the paper's experiment only if that is planned."""
-    config = forecast.config
-    model, statistics = ModelSettings(**config["model"]), KINDS[config["measure"]["statistics"]]
+    config = load_config(forecast.config)
+    model, statistics = config.effects(), config.measure.kind
     planned, papers = (
         [each.fisher[0] for each in fits if each.analysis == "uncompressed"]
         for fits in (forecast.measurement_fits, forecast.fits)
@@ -203,14 +206,20 @@ def remedy_table(forecast: Forecast) -> Table:
 
 def fit_table(fits: FitResults) -> Table:
     """Return each analysis's best fit."""
-    names = [*fits.parameters, "S8"] if "omega_m" in fits.parameters else fits.parameters
-    cells = [["", *names, "χ² / dof"]]
+    names = fits.parameters
+    # The default priors' parameters mostly return their priors, and have a table of their own.
+    shown = [name for name in names if name not in fits.default_priors]
+    if "sigma8" in names and "omega_m" in names:
+        shown.insert(1, "S8")
+    elif "sigma8" not in names and fits.derived:
+        shown = [*fits.derived, *(name for name in shown if not is_amplitude_of_bias(name))]
+    cells = [["", *shown, "χ² / dof"]]
     for analysis, fit in fits.fitted.items():
         found = dict(zip(fits.parameters, np.c_[fit.best, fit.error], strict=True)) | fit.derived
-        values = [_with_error(found[name][0], found[name][1], 3) for name in names]
+        values = [_with_error(found[name][0], found[name][1], 3) for name in shown]
         goodness = f"{fit.chi2:.1f} / {fit.dof}" + ", poor" * fit.is_poor
         cells.append([ANALYSIS_NAMES[analysis], *values, goodness])
-    header, *rows = cells if len(names) <= 4 else map(list, zip(*cells, strict=True))
+    header, *rows = cells if len(shown) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
     joint = f" of {listed([*fits.runs])} together," if fits.runs else ""
     title = f"Fit{joint} with the {fits.data_covariance} covariance"
@@ -236,11 +245,38 @@ def fit_table(fits: FitResults) -> Table:
     result += " The others are for comparison."
     if any(name.startswith("bias_bin") for name in names) and "weighted_wide" in fitted:
         result += " A wide bin has one bias, which is shown for each slice."
+    if fits.fixed_omega_m is not None:
+        result += f" It is for a fixed Ω_m = {fits.fixed_omega_m:g}."
+    if fits.accepted:
+        result += f" It was made with {accept_flags(fits.accepted)}."
     if fits.sigma8_interval:
         spans = (f"{_span(*ends)} ({key}%)" for key, ends in fits.sigma8_interval.items())
         result += f" σ8 is too uncertain for a symmetric error, so quote {listed([*spans])}."
     notes = (result, *refusals, *fits.bin_key, *left_out_notes(fits.left_out), *models)
     return Table(title, header, rows, notes)
+
+
+def prior_table(fits: FitResults) -> Table:
+    """Return each prior, the fit of its parameter, and how much of the error comes from it."""
+    fitted = dict(zip(fits.parameters, np.c_[fits.best, fits.error], strict=True))
+    rows = [
+        [
+            name,
+            "{:g} ± {:g}".format(*fits.priors[name]),
+            "default" if name in fits.default_priors else "config",
+            _with_error(fitted[name][0], fitted[name][1], 3),
+            f"{part:.4f}",
+        ]
+        for name, part in fits.error_from_priors.items()
+    ]
+    first, error = fits.parameters[0], fits.error[0]
+    total = math.hypot(*fits.error_from_priors.values())
+    note = (
+        f"The parts add in quadrature. Of the error of {error:.4f} on {first}, {total:.4f} comes "
+        f"from the priors and {math.sqrt(max(error**2 - total**2, 0)):.4f} from the data's noise. "
+        "Where you know your survey better, give [priors] its values."
+    )
+    return Table("The priors", ["", "prior", "from", "fit", f"error on {first}"], rows, (note,))
 
 
 def _span(low: float, high: float) -> str:
@@ -251,5 +287,5 @@ def _span(low: float, high: float) -> str:
 
 
 def fit_summary(fits: FitResults) -> str:
-    """Return the fits, and the shifts from what they leave out, as text."""
-    return as_text(fit_table(fits), omission_table(fits.omitted))
+    """Return the fits, their priors, and the shifts from what they leave out, as text."""
+    return as_text(fit_table(fits), prior_table(fits), omission_table(fits.omitted))

@@ -9,7 +9,8 @@ import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
-from catweights.config.model import ModelSettings, in_words, split_parameter
+from catweights.config.model import in_words, split_parameter
+from catweights.config.values import Effects
 from catweights.probes import Statistics
 from catweights.theory.projected.projection import projection_of
 from catweights.weights.baselines import BASELINES
@@ -78,7 +79,7 @@ def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
     return [f"The fit leaves out {listed(parts)}."] if parts else []
 
 
-def model_note(model: ModelSettings, free: Iterable[str], statistics: Statistics) -> str:
+def model_note(model: Effects, free: Iterable[str], statistics: Statistics) -> str:
     """Return a sentence on what the model includes, with any parameters that are free."""
     stems = {split_parameter(name)[0] for name in free}
     effects = {
@@ -129,7 +130,7 @@ def weights_table(table: WeightTable) -> Table:
 
 
 def gain_table(
-    errors: Errors, fit: ForecastFit | None, model: ModelSettings, statistics: Statistics
+    errors: Errors, fit: ForecastFit | None, model: Effects, statistics: Statistics
 ) -> Table:
     """Return the errors of the default fit with each kind of weights, and what the columns gain."""
     if fit is None:
@@ -197,7 +198,7 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     """Return the errors that each probe gives on each parameter, with the others fixed."""
     provenance = provenance_of(table)
     forecast, settings = provenance.forecast, provenance.settings
-    low, high = settings.multipoles
+    low, high = provenance.ell_range
     purpose = []
     if settings.marginalise:
         purpose.append(

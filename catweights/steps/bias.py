@@ -51,7 +51,7 @@ def with_measured_bias(
     log.log(STEP, "Measuring b(z) from the slices' clustering.")
     # With no columns, these are the very counts that stepped columns will ask the cache for.
     provenance = Provenance(
-        Versions("", ""), inputs.config.weights, 0, survey, Gain(0, {}, {}), Origin()
+        Versions("", ""), inputs.config.weights, 0, survey, Gain(0, {}, {}), Origin(), (0, 0)
     )
     table = WeightTable(survey.z_edges, (), "step", to_record(provenance))
     measurement = measure_inputs(inputs.for_clustering(table), table, survey, scratch, mpi)

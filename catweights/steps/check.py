@@ -10,6 +10,7 @@ from catweights.base.output import PathLike, write_json, write_text
 from catweights.base.records import to_record
 from catweights.config.blinding import BlindingSettings
 from catweights.config.loading import ConfigLike, load_config
+from catweights.health.acceptance import Accept, kinds_of, known_kinds
 from catweights.inference.regions import region_summaries
 from catweights.inference.results import Results, results_of, with_forecast, with_lens_bias
 from catweights.inference.vectors import Analyses
@@ -22,12 +23,15 @@ from catweights.steps.freshness import changed_keys
 from catweights.weights.table_file import write_weights
 
 
-def check_run(folder: PathLike, config: ConfigLike | None = None) -> RunResults:
+def check_run(
+    folder: PathLike, config: ConfigLike | None = None, *, accept: Accept = ()
+) -> RunResults:
     """Compare a run's weighted wide bin with its slices, and write results.json and report.html.
 
     Args:
         folder: A run's folder, which holds measurement.fits.
         config: If given, it must be the config that the folder was measured with.
+        accept: Kinds of finding, or "check", to record as accepted.
 
     Returns:
         What results.json holds, as for `run`.
@@ -43,20 +47,22 @@ def check_run(folder: PathLike, config: ConfigLike | None = None) -> RunResults:
     place = RunFolder(Path(folder))
     measurement = place.read_measurement()
     if config is not None:
-        given = load_config(config)
+        given = place.as_stored(load_config(config))
         place.require_same_blinding(given)
         if changes := changed_keys(place.read_config(), given):
             raise InputError(
                 f"{folder} was measured with another {', '.join(changes[:5])} than the config "
                 "gives. Run `catweights measure` again."
             )
-    results = _judged(measurement)
+    names, results = known_kinds(accept), _judged(measurement)
+    accepted = [kind for kind in kinds_of(results.doubts) if kind in names]
+    results = replace(results, accepted=accepted)
     write_json(place.results, results)
     write_text(place.report, run_page(measurement, results))
     return cast(RunResults, to_record(results))
 
 
-def unblind(folder: PathLike, output: PathLike) -> RunResults:
+def unblind(folder: PathLike, output: PathLike, *, accept: Accept = ()) -> RunResults:
     """Write a blinded run's open results into a new folder.
 
     No pair is counted again, and the blinded folder stays as it is. The key file must be at hand.
@@ -64,6 +70,7 @@ def unblind(folder: PathLike, output: PathLike) -> RunResults:
     Args:
         folder: The blinded run's folder.
         output: A new or empty folder for the open results.
+        accept: Kinds of finding, or "check", to record as accepted.
 
     Returns:
         What the new results.json holds, as for `run`.
@@ -78,6 +85,7 @@ def unblind(folder: PathLike, output: PathLike) -> RunResults:
         >>> catweights.unblind("blinded", "open")["blinded"]
         False
     """
+    accept = known_kinds(accept)
     old, new = RunFolder(Path(folder)), RunFolder(Path(output))
     measurement = old.read_measurement()
     if not measurement.metadata.blinding:
@@ -93,7 +101,7 @@ def unblind(folder: PathLike, output: PathLike) -> RunResults:
     new.write_manifest(config, fingerprint, old.earlier_warnings(fingerprint))
     write_weights(measurement.table, new.weights)
     write_measurement(replace(measurement, metadata=metadata), new.measurement)
-    return check_run(output)
+    return check_run(output, accept=accept)
 
 
 def check_measurement(measurement: Measurement) -> RunResults:

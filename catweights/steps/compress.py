@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from catweights import migrations
 from catweights.base import records
 from catweights.base.cache import cache_key
 from catweights.base.fingerprints import file_crc
@@ -15,6 +14,7 @@ from catweights.base.messages import collected_warnings
 from catweights.base.output import PathLike, refuse_existing, write_json, write_text
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
+from catweights.health.acceptance import Accept, known_kinds
 from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
 from catweights.inference.fitting.published import Compressor, PublishedResults
 from catweights.inference.fitting.result import FORMAT
@@ -31,6 +31,7 @@ def compress_published(
     output: PathLike | None = None,
     *,
     overwrite: bool = False,
+    accept: Accept = (),
 ) -> FitResults:
     """Compress a published w(θ) and γ_t(θ) to one number for each parameter, and fit it.
 
@@ -40,6 +41,7 @@ def compress_published(
         config: A TOML file with a [data] section, or nested dicts with the same keys.
         output: A folder for fit.json, report.html, the compressed numbers and cobaya.yaml, if any.
         overwrite: Whether to replace a different result in that folder.
+        accept: Kinds of finding to go on in spite of. The outputs record them.
 
     Returns:
         What fit.json holds, as for `fit`. Its χ² is that of the whole vector.
@@ -51,16 +53,15 @@ def compress_published(
         >>> config = {
         ...     "data": {"file": "published/slices_two_point.fits"},
         ...     "lenses": {"bias": 2.0, "bias_z_pivot": 0.45},
-        ...     "weights": {"parameters": ["sigma8", "bias"]},
         ... }
         >>> catweights.compress_published(config)["numbers"]["compressed"]
-        2
+        6
     """
     loaded = load_as(PublishedConfig, config)
     with collected_warnings() as warnings:
         published = read_published(loaded.data)
     keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
-    request = cache_key(migrations.without_later_keys(keys), file_crc(loaded.data.file))
+    request = cache_key(keys, file_crc(loaded.data.file))
     folder = None if output is None else Path(output)
     if folder:
         require_unmixed(folder, published.blinded)
@@ -70,7 +71,7 @@ def compress_published(
             for name in _OUTPUTS:
                 refuse_existing(folder / name)
     compressor = Compressor(published, loaded)
-    fits = compressor.fit_both(warnings)
+    fits = compressor.fit_both(warnings, known_kinds(accept))
     result = records.to_record(fits) | {"request": request}
     if folder:
         write_json(folder / "fit.json", result)

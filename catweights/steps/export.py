@@ -8,6 +8,7 @@ from pathlib import Path
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike
+from catweights.health.acceptance import Accept
 from catweights.inference.exports.exporter import Exporter
 from catweights.inference.exports.files import write_files
 from catweights.inference.vectors import Analyses
@@ -24,6 +25,7 @@ def export(
     overwrite: bool = False,
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
+    accept: Accept = (),
 ) -> list[Path]:
     """Write a run's data vectors, covariances and n(z) as files for other likelihood codes.
 
@@ -39,10 +41,14 @@ def export(
             measurements. They must have the data's bins and weight table.
         boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
             the covariance.
+        accept: Kinds of finding, or "check", to go on in spite of. The outputs record them.
 
     Returns:
         The paths of the files. Angles in them are in arcminutes, R and w_p in Mpc/h, and ΔΣ in
         h M☉/pc².
+
+    Raises:
+        InDoubt: If the check failed or there is a finding, and that is not accepted.
 
     Example:
         >>> paths = catweights.export("run", "tables", sacc=False)
@@ -58,5 +64,5 @@ def export(
     covariance = "mocks" if runs and covariance == "auto" else covariance
     measurement = as_measurement(run)
     require_unmixed(folder, bool(measurement.metadata.blinding))
-    exporter = Exporter(Analyses(measurement, boost), covariance, runs)
+    exporter = Exporter(Analyses(measurement, boost), covariance, runs, accept=accept)
     return write_files(folder, exporter.files(bool(sacc)), overwrite)

@@ -11,6 +11,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import to_record
+from catweights.health.acceptance import Accept, known_kinds
 from catweights.inference.exports.content import joined
 from catweights.inference.exports.exporter import Exporter
 from catweights.inference.exports.files import files_of, write_files
@@ -29,7 +30,7 @@ def fit(
     run: PathLike | Measurement | Sequence[PathLike | Measurement],
     *,
     parameters: Sequence[str] | None = None,
-    covariance: str = "jackknife",
+    covariance: str = "auto",
     w_theta: tuple[float, float] | None = None,
     gamma_t: tuple[float, float] | None = None,
     w_p: tuple[float, float] | None = None,
@@ -38,16 +39,18 @@ def fit(
     mocks: Iterable[PathLike | Measurement] | PathLike | None = None,
     boost: bool = False,
     output: PathLike | None = None,
+    accept: Accept = (),
 ) -> FitResults:
     """Fit σ8, the bias or other parameters to a run's clustering and lensing together.
 
     Args:
         run: A finished run's folder, which gets fit.json, fit.html and cobaya.yaml. Or a
             measurement, for which nothing is written. Or a list of either, to fit them together.
-        parameters: The names of the free parameters. By default they are σ8, the bias if both
-            statistics were measured, and those in [weights] marginalise. Those in [priors] are
-            always free. "bias_evolution" stands for a bias in each slice.
-        covariance: "jackknife" or "analytic".
+        parameters: The names of the free parameters. By default they are σ8, the bias and those
+            in [weights] marginalise. Those with a prior are always free, and one that is named
+            here loses its default prior. "bias_evolution" stands for a bias in each slice.
+        covariance: "jackknife", "analytic", or "auto", which is the jackknife unless the patches
+            are too few or too narrow for it.
         w_theta: A scale cut (min, max) on w(θ), in arcminutes. The bins wholly inside are kept.
         gamma_t: The same for γ_t.
         w_p: The same for w_p, in Mpc/h.
@@ -59,12 +62,14 @@ def fit(
         boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
             the covariance.
         output: Another folder for the fit's files. Several runs also get an export there.
+        accept: Kinds of finding, or "check", to go on in spite of. The outputs record them.
 
     Returns:
         What fit.json holds, as `catweights.results.FitResults`. Errors are 1σ, marginalised over
         the other parameters.
 
     Raises:
+        InDoubt: If the check failed or there is a finding, and that is not accepted.
         InputError: If the data cannot constrain the parameters, or there are too few patches or
             mocks for the covariance.
 
@@ -78,8 +83,12 @@ def fit(
     samples = mock_measurements(mocks)
     if not given or (samples and len(given) > 1):
         raise InputError("Give one or more runs. --mocks gives the covariance of one run alone.")
-    covariance = "mocks" if samples and covariance == "jackknife" else covariance
-    runs = {name: Analyses(as_measurement(each), boost) for name, each in _by_name(given).items()}
+    covariance = "mocks" if samples and covariance in ("auto", "jackknife") else covariance
+    accept, named = known_kinds(accept), [parameters] if isinstance(parameters, str) else parameters
+    runs = {
+        name: Analyses(as_measurement(each).measuring(named or ()), boost)
+        for name, each in _by_name(given).items()
+    }
     first, *others = runs.values()
     folder = _folder(given, output, bool(first.measurement.metadata.blinding))
     ranges = {"w_theta": w_theta, "gamma_t": gamma_t, "w_p": w_p, "delta_sigma": delta_sigma}
@@ -87,8 +96,8 @@ def fit(
     def fit_of(analyses: Analyses, free: Sequence[str] | None) -> RunFit:
         return RunFit(analyses, free, covariance, ranges, sigma8_response, samples)
 
-    whole = JointFit(runs, parameters, covariance, fit_of) if others else fit_of(first, parameters)
-    fits, fitter = whole.fit_all(), whole.fitter
+    whole = JointFit(runs, parameters, fit_of) if others else fit_of(first, parameters)
+    fits, fitter = whole.fit_all(accept), whole.fitter
     if folder:
         picture = contour_figure(fitter, fits)
         parts = whole.runs if isinstance(whole, JointFit) else {"": whole}
@@ -98,7 +107,7 @@ def fit(
         datasets = {name: each.dataset for name, each in fitter.posteriors.items()}
         write_for_sampler(folder, fitter.model, datasets, fits)
         if others:
-            _export_together(runs, folder / "export")
+            _export_together(runs, folder / "export", accept)
     return cast(FitResults, to_record(fits))
 
 
@@ -129,11 +138,11 @@ def _folder(
     return Path(output)
 
 
-def _export_together(runs: Mapping[str, Analyses], folder: Path) -> None:
+def _export_together(runs: Mapping[str, Analyses], folder: Path, accept: Accept) -> None:
     contents = {}
     for name, each in runs.items():
         log.info("Exporting %s.", name)
-        contents[name] = Exporter(each, "auto", {}, False).contents()
+        contents[name] = Exporter(each, "auto", {}, False, accept).contents()
     with_sacc, files = importlib.util.find_spec("sacc") is not None, dict[str, bytes]()
     for name in dict.fromkeys(name for each in contents.values() for name in each):
         parts = {run: each[name] for run, each in contents.items() if name in each}

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from catweights import migrations
 from catweights.annotation.batch import names_in_folder
@@ -18,7 +19,6 @@ from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.blinding import Blinding
-from catweights.config.fields import Section
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.health.shared_draws import shared_draw_findings
@@ -30,7 +30,7 @@ from catweights.survey.inputs import Inputs
 from catweights.weights.table import DRAWN_REDSHIFT
 from catweights.weights.table_file import read_weights
 
-FORMAT = 4
+FORMAT = 5
 
 
 def read_record(path: Path, newest: int) -> Record:
@@ -43,9 +43,7 @@ def read_record(path: Path, newest: int) -> Record:
     if not isinstance(record, dict):
         raise InputError(f"{path} is damaged. Run again with --overwrite.")
     require_format(record.get("format"), newest, path)
-    if config := record.get("config"):
-        migrations.upgrade_settings(config["weights"], config["measure"])
-    return record
+    return migrations.upgrade_config(record)
 
 
 def claim(
@@ -180,14 +178,31 @@ class RunFolder:
         config = load_config(record["config"] | {"measure": measure})
         old_home, home = record.get("folder") and Path(record["folder"]), self.path.resolve()
 
-        def follow(value: object) -> object:
-            if isinstance(value, Section):
-                return {key: follow(each) for key, each in value}
+        def follow(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: follow(each) for key, each in value.items()}
             if isinstance(value, tuple):
                 return tuple(map(follow, value))
             return _followed(value, old_home, home) if isinstance(value, Path) else value
 
-        return load_config({name: follow(section) for name, section in config})
+        return load_config(follow(config.model_dump()))
+
+    def as_stored(self, config: Config) -> Config:
+        """Return a config as it was meant when this folder was made from it, or else as it is.
+
+        What it leaves unsaid had other defaults up to version 0.4.0, and a run keeps its model.
+        """
+        with suppress(InputError):
+            stored = self.read_config()
+            old = load_config(migrations.with_old_defaults(config.model_dump(exclude_unset=True)))
+            if changed_keys(stored, config) and not changed_keys(stored, old):
+                log.warning(
+                    "%s keeps the model that it was made with, which lacks today's defaults. For "
+                    "those, run into a new folder or pass --overwrite.",
+                    self.path,
+                )
+                return old
+        return config
 
     def set_aside_export(self, identity: str) -> None:
         """Rename an export of another measurement, which must not be taken for this one."""
@@ -198,17 +213,17 @@ class RunFolder:
             aside = export.rename(next(name for name in names if not name.exists()))
             log.log(STEP, "%s is of an earlier measurement, and is now %s.", export, aside)
 
-    def remove_results(self, identity: str | None = None) -> None:
-        """Remove what would be stale, and misleading, once the catalogues are measured again.
+    def holds(self, measurement: Measurement) -> bool:
+        """Return whether the stored measurement is of the same data and model."""
+        with suppress(InputError):
+            return self.stored_measurement().identity == measurement.identity
+        return False
 
-        The fit stays if the new measurement has the identity of the old one.
-        """
+    def remove_results(self, keep_fit: bool = False) -> None:
+        """Remove what would be stale, and misleading, once the catalogues are measured again."""
         fits = [self.path / f"fit.{ending}" for ending in ("json", "html", "png")]
         fits += [self.path / NUMBERS_FILE, self.path / COBAYA_FILE]
-        with suppress(InputError):
-            if identity and self.stored_measurement().identity == identity:
-                fits = []
-        for path in (self.results, self.report, self.measurement, *fits):
+        for path in (self.results, self.report, self.measurement, *(() if keep_fit else fits)):
             path.unlink(missing_ok=True)
 
     def stored_measurement(self) -> Measurement:

@@ -25,7 +25,7 @@ from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
-from catweights.weights.provenance import provenance_of
+from catweights.weights.provenance import RecipeErrors, provenance_of
 
 
 def forecast(
@@ -75,7 +75,7 @@ def forecast(
         survey, settings = with_overlaps(describe_survey(inputs), inputs), inputs.config.weights
         survey = with_measured_bias(survey, inputs)
         planned = planned_measurement(inputs, survey)
-        table, fit = design_table(survey, settings, planned, inputs.design, inputs.density)
+        table, fit = design_table(survey, settings, planned, inputs.density)
         own, omitted = planned_fits(fit, table, realisations, seed), planned_omissions(fit, table)
         # The paper's experiment is of angular spectra.
         is_angular = survey.statistics == ANGULAR
@@ -86,9 +86,9 @@ def forecast(
             FORMAT,
             gain.fit_errors,
             gain.fit,
-            gaussian.fits() if gaussian else own,
+            gaussian.fits() if gaussian else [],
             bias_evolution(gaussian) if gaussian else None,
-            gain,
+            RecipeErrors(gain.share_kept, gain.marginalised, gain.errors),
             omitted,
             health,
             warnings,
@@ -96,7 +96,6 @@ def forecast(
             realisations,
             seed,
             own,
-            provenance_of(table).design,
         )
     if folder:
         figures = forecast_figures(gaussian, table, result)

@@ -25,8 +25,8 @@ from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 from catweights.weights.table_file import read_weights
 
-# `rough_angles` and `counter` change the counts only within the tolerance.
-_UNCOMPARED = {*RESOURCE_KEYS, "placeholders", "rough_angles", "counter"}
+# `counter` changes the counts only within the tolerance.
+_UNCOMPARED = {*RESOURCE_KEYS, "placeholders", "counter"}
 _BIAS_KEYS = ("bias", "bias_model", "bias_z_pivot")
 _CATALOGS = ("lens", "random", "source")
 
@@ -34,13 +34,14 @@ _CATALOGS = ("lens", "random", "source")
 def changed_keys(old: Config, new: Config) -> list[str]:
     """Return the keys whose values differ. A file that has only been moved or copied does not."""
     changed = []
-    sections = [(f"[{name}]", each, getattr(new, name)) for name, each in old if name != "sources"]
     if len(old.source_surveys) != len(new.source_surveys):
         return ["[[sources]]"]
+    # In a dump, a key that was left open differs from one that states the default.
+    dumps = [config.model_dump(exclude={"sources"}) for config in (old, new)]
+    sections = [(f"[{name}]", dumps[0][name], dumps[1][name]) for name in dumps[0]]
     for first, second in zip(old.source_surveys, new.source_surveys, strict=True):
-        sections.append((first.heading, first, second))
-    for heading, *pair in sections:
-        before, after = map(dict, pair)
+        sections.append((first.heading, dict(first), dict(second)))
+    for heading, before, after in sections:
         # Exact counts serve any tolerance.
         ignored = _UNCOMPARED | ({"tolerance"} if before.get("tolerance") == 0 else set())
         keys = (key for key in before | after if key not in ignored)

@@ -49,7 +49,7 @@ def suggest_config(
         draft = Draft(Path(output).resolve().parent)
         found = guess_lenses(draft, lenses, randoms)
         labels = guess_sources(draft, groups["shapes"], groups["n(z)"], found.z_edges[-1])
-        guess_analysis(draft, found, len(labels) if groups["shapes"] else 0, labels[0])
+        guess_analysis(draft, found, len(labels) if groups["shapes"] else 0)
         name = f"{Path(output).stem}_{tracer}{Path(output).suffix}"
         texts[Path(output).with_name(name) if tracer else Path(output)] = draft.text()
     for path in () if overwrite else texts:

@@ -63,7 +63,9 @@ def measure_run(
         ['sigma8', 'bias_bin1']
     """
     place, mpi = RunFolder(Path(folder)), Communicator(comm)
-    inputs = Inputs(place.read_config() if config is None else load_config(config), mpi=mpi)
+    inputs = Inputs(
+        place.read_config() if config is None else place.as_stored(load_config(config)), mpi=mpi
+    )
     mpi.require_same(inputs.config, place.path.resolve())
     mpi.first(lambda: place.require_same_blinding(inputs.config))
     named = inputs.config.weights.table
@@ -158,8 +160,10 @@ def measure_into(
             contents=with_files(counted.metadata.contents, inputs),
         ).masked(True)
         measurement = replace(counted, metadata=metadata)
-        folder.remove_results(measurement.identity)
-        folder.set_aside_export(measurement.identity)
+        is_same = folder.holds(measurement)
+        folder.remove_results(keep_fit=is_same)
+        if not is_same:
+            folder.set_aside_export(measurement.identity)
         folder.write_manifest(inputs.config, table.fingerprint, plan.annotation_warnings)
         if not folder.weights.exists():
             write_weights(table, folder.weights)

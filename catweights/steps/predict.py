@@ -24,6 +24,8 @@ from catweights.theory.projected.projection import projection_of
 from catweights.theory.projected.rings import bins_of
 from catweights.theory.spectra import Projection
 
+FORMAT = 2
+
 
 def predict(
     config: ConfigLike, output: PathLike | None = None, *, overwrite: bool = False
@@ -55,7 +57,7 @@ def predict(
     projection, edges = projection_of(survey), inputs.config.measure.edges
     statistics = projection.survey.statistics
     content = {ANGULAR: _angular, PROJECTED: _projected}[statistics](projection, edges)
-    prediction = records.to_record({"format": statistics.format, **content, "health": health})
+    prediction = records.to_record({"format": FORMAT, **content, "health": health})
     if output is not None:
         write_json(output, prediction)
     return cast(Prediction, prediction)

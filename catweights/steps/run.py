@@ -11,6 +11,7 @@ from catweights.base.messages import STEP, collected_warnings, log
 from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.loading import ConfigLike, load_config
+from catweights.health.acceptance import Accept, known_kinds
 from catweights.inference.covariances import SPARE_SAMPLES
 from catweights.measure.centres import read_centres
 from catweights.measure.counting.interface import require_counter
@@ -38,11 +39,12 @@ def run(
     overwrite: bool = False,
     jobs: int = 1,
     comm: Any = None,
+    accept: Accept = (),
 ) -> RunResults:
     """Compute the weights, add them to the catalogues, measure, and check, all into one folder.
 
-    A failed check raises nothing, so look at the verdict. If a run is interrupted, calling this
-    again with the same config resumes it.
+    A failed check or a finding raises nothing here, but `fit` and `export` then refuse the run.
+    If a run is interrupted, calling this again with the same config resumes it.
 
     Args:
         config: A TOML file, nested dicts with the same keys, or the result of `load_config`.
@@ -50,6 +52,7 @@ def run(
         overwrite: Whether to replace the files of a different run in that folder.
         jobs: How many catalogues to annotate at once.
         comm: An mpi4py communicator whose ranks share the work. By default there is one process.
+        accept: Kinds of finding, or "check", to record as accepted.
 
     Returns:
         What results.json holds, as `catweights.results.RunResults`. Angles are in arcminutes,
@@ -65,9 +68,11 @@ def run(
         >>> list(results["checks"]["sigma8"])
         ['w_theta', 'gamma_t']
     """
+    accept = known_kinds(accept)
     folder, mpi = RunFolder(Path(output)), Communicator(comm)
-    inputs = Inputs(mpi.each(lambda: load_config(config))[mpi.rank], mpi=mpi)
-    mpi.require_same(inputs.config, folder.path.resolve(), overwrite)
+    given = mpi.each(lambda: load_config(config))[mpi.rank]
+    mpi.require_same(given, folder.path.resolve(), overwrite)
+    inputs = Inputs(given if overwrite else mpi.first(lambda: folder.as_stored(given)), mpi=mpi)
     with collected_warnings() as warnings:
         tasks, outputs = mpi.first(lambda: _plan_outputs(inputs, folder, overwrite))
         inputs.shapes(Workers.of(mpi, inputs.config.measure.threads))
@@ -87,7 +92,7 @@ def run(
     annotated.inherit(inputs)
     plan = Plan(inputs, annotated, table, survey, of_all_ranks)
     measure_into(folder, plan, mpi, warnings)
-    return mpi.first(lambda: check_run(output))
+    return mpi.first(lambda: check_run(output, accept=accept))
 
 
 def _plan_outputs(
@@ -171,7 +176,7 @@ def _say_if_too_few(patches: int, table: WeightTable) -> None:
             log.log(
                 level,
                 "A jackknife %s will need about %d patches, and there are %d. Raise [measure] "
-                "patches before counting, or fit with --covariance analytic.",
+                "patches before counting, or `fit` will use the analytic covariance.",
                 analysis,
                 needed,
                 patches,

@@ -75,9 +75,7 @@ def table_for(
         survey = mpi.first(lambda: with_overlaps(describe_survey(inputs), inputs))
         survey = with_measured_bias(survey, inputs, scratch, mpi)
         planned = mpi.first(lambda: planned_measurement(inputs, survey))
-        table = mpi.first(
-            lambda: design_table(survey, config.weights, planned, inputs.design, inputs.density)[0]
-        )
+        table = mpi.first(lambda: design_table(survey, config.weights, planned, inputs.density)[0])
     origin = Origin(to_record(config), sizes, config.invented, mpi.first(lambda: tuple(warnings)))
     return replace(
         table, provenance=table.provenance | {"inputs": to_record(origin)}, z_min=config.z_min
@@ -133,8 +131,7 @@ def weights_per_ell(
         raise InputError("ell must be a list of multipoles from 1 to a million.")
     inputs = Inputs(load_config(config), lenses, randoms)
     survey, settings = with_measured_bias(describe_survey(inputs), inputs), inputs.config.weights
-    if inputs.design.use_overlaps:
-        survey = with_overlaps(survey, inputs)
+    survey = with_overlaps(survey, inputs)
     response = Response(with_smooth_density(survey), settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
     bands, names = Bands.at(multipoles), settings.parameters

@@ -9,9 +9,9 @@ import numpy as np
 from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.model import with_slice_biases
-from catweights.config.modelled import ModelledConfig
+from catweights.config.priors import Unknowns, unknowns_of
 from catweights.config.samples import BiasSettings, LensSettings
+from catweights.config.values import Cuts
 from catweights.probes import PROJECTED
 from catweights.survey.describe_sources import source_bins
 from catweights.survey.inputs import Inputs
@@ -70,15 +70,16 @@ def describe_survey(inputs: Inputs) -> Survey:
         shot_noise,
         bias,
         sources,
-        config.model,
-        marginalised=with_slice_biases(config.weights.marginalise, len(z_edges) - 1),
+        config.effects(),
     )
     if settings.z_error:
         parent = deconvolved(_with_outer_redshifts(inputs, table, lenses), settings.z_error)
         survey = replace(survey, photo_z=PhotoZ(settings.z_error, parent))
     elif settings.true_nz:
         survey = replace(survey, true_nz=_true_nz(settings))
-    survey = as_configured(survey, settings, config)
+    presets = {label: each.preset for each in config.source_surveys for label in each.labels}
+    unknowns = unknowns_of(config, survey.slices, presets, survey.is_photometric)
+    survey = as_configured(survey, settings, config.scales, unknowns)
     return with_geometry(survey, config.measure) if config.measure.kind == PROJECTED else survey
 
 
@@ -98,10 +99,14 @@ def _name_the_nearest(inputs: Inputs) -> None:
 
 
 def planned_measurement(inputs: Inputs, survey: Survey) -> Planned | None:
-    """Return what `measure` will count, or None if the forecast is in bands of ℓ."""
-    if inputs.design.forecast_bins == "ell_range":
+    """Return what `measure` will count, or None if the forecast is in bands of ℓ.
+
+    It is, for a survey of angular statistics that has no lens catalogue and states an ell_range.
+    """
+    config = inputs.config
+    if config.weights.ell_range and not inputs.lens_inputs and config.measure.kind != PROJECTED:
         return None
-    angles = bins_of(inputs.config.measure.edges, survey, survey.area)
+    angles = bins_of(config.measure.edges, survey, survey.area)
     angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
     return Planned(angles, inputs.lenses_per_random, _sky_of(inputs))
 
@@ -113,12 +118,20 @@ def _sky_of(inputs: Inputs) -> Sky | None:
     return None
 
 
-def as_configured(survey: Survey, settings: BiasSettings, config: ModelledConfig) -> Survey:
+def as_configured(survey: Survey, settings: BiasSettings, cuts: Cuts, unknowns: Unknowns) -> Survey:
     """Return the survey with its scale cuts and any slice's own bias, at its priors' means."""
     biases = settings.biases if len(settings.biases) > 1 else ()
     survey = survey.with_values({f"bias_bin{n}": value for n, value in enumerate(biases, 1)})
-    survey = replace(survey, priors=config.priors, scales=config.scales)
-    return survey.with_values({name: mean for name, (mean, _) in config.priors.items()})
+    survey = replace(
+        survey,
+        scales=cuts,
+        priors=unknowns.priors,
+        default_priors=unknowns.defaults,
+        marginalised=unknowns.free,
+    )
+    # Setting a shift, if only to 0, would cost the model its nodes beyond the slices.
+    fixed = {name: value for name, value in unknowns.fixed.items() if value != survey.value(name)}
+    return survey.with_values(fixed | {name: mean for name, (mean, _) in unknowns.priors.items()})
 
 
 def _with_outer_redshifts(

@@ -15,7 +15,6 @@ from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, ratio
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.parallel import Communicator, Workers
-from catweights.config.design import Design, design_of
 from catweights.config.whole import Config
 from catweights.probes import RADIUS
 from catweights.survey.footprint import Footprint, Pairing
@@ -204,11 +203,6 @@ class Inputs:
             return None
         rows, edges = self.lens_census.footprint.subset, self.lens_census.nz.edges
         return LocalDensity(formula, edges, rows["z"], rows["weight"], rows["local_nbar"])
-
-    @property
-    def design(self) -> Design:
-        """How the weights are to be designed."""
-        return design_of(self.config, bool(self.lens_inputs))
 
     @cached_property
     def covered(self) -> Array:

@@ -13,7 +13,8 @@ from scipy.interpolate import CubicSpline, PPoly
 from catweights.base import cache, limits
 from catweights.base.arrays import Array, remembered
 from catweights.base.errors import InputError
-from catweights.config.model import USUAL_LOG_T_AGN, Cosmology
+from catweights.config.model import USUAL_LOG_T_AGN
+from catweights.config.values import Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""
@@ -111,7 +112,7 @@ def _cubics(matter: Universe, z: Array) -> Array:
 @lru_cache(maxsize=32)
 def universe(cosmology: Cosmology) -> Universe:
     """Return a cosmology's tables, from the disk cache or else from CAMB."""
-    entry = "camb/" + cache.cache_key(cosmology.model_dump(), camb_version(), _TABLE_VERSION)
+    entry = "camb/" + cache.cache_key(dict(cosmology), camb_version(), _TABLE_VERSION)
     tables = cache.load(entry)
     if tables is None:
         tables = _run_camb(cosmology)

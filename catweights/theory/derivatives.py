@@ -6,38 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.config.model import split_parameter
+from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Power, Projection
-
-# The spectra are quadratic in the other parameters, or in ia_slope nearly so. Halving any step
-# changes a derivative by under 0.5%, which the tests check.
-_OTHER_STEP = 0.1
-_STEPS = {
-    "sigma8": 0.02,
-    "omega_m": 0.005,
-    "omega_b": 0.002,
-    "w0": 0.04,
-    "wa": 0.1,
-    "n_s": 0.02,
-    "h": 0.008,
-    "log_t_agn": 0.05,
-    "lens_shift": 0.0025,
-    "source_shift": 0.005,
-}
-# These leave the matter's power as it is.
-_OF_GALAXIES = ("bias", "b2")
-
-
-def step_of(parameter: str) -> float:
-    """Return the step of a parameter's central difference, in the weights and in every fit."""
-    return _STEPS.get(split_parameter(parameter)[0], _OTHER_STEP)
+from catweights.theory.steps import moved, step_of
 
 
 class Response:
-    """Central differences around a survey's fiducial model, at fixed σ8, Ω_b and observed n(z).
+    """Derivatives around a survey's fiducial model, at fixed σ8, Ω_b and observed n(z).
 
     With sigma8_response "scaling" the spectra go as σ8²; with "camb" they are computed anew.
 
@@ -52,25 +30,24 @@ class Response:
         sigma8_response: str = "scaling",
         step_factor: float = 1.0,
     ) -> None:
-        self.fiducial = projection_of(survey)
-        self.parameters = tuple(parameters)
-        self._shifted: dict[str, tuple[Projection, Projection, float]] = {}
+        self.parameters, self._step_factor = tuple(parameters), step_factor
         self.nuisances = tuple(
             name for name in (*survey.priors, *survey.marginalised) if name not in parameters
         )
-        for name in (*parameters, *self.nuisances):
-            if name != "sigma8" or sigma8_response == "camb":
-                step = step_factor * step_of(name)
-                below, above = (
-                    self._moved(name, survey.with_value(name, survey.value(name) + shift))
-                    for shift in (-step, step)
-                )
-                self._shifted[name] = below, above, step
+        names = [*parameters, *self.nuisances]
+        self.fiducial = projection_of(survey.with_nodes_for(names))
+        of_spectrum = {*COSMOLOGICAL_PARAMETERS, *["sigma8"] * (sigma8_response == "camb")}
+        self._sides = {
+            name: [
+                projection_of(moved(self.fiducial.survey, [name], sign * self._step(name)))
+                for sign in (-1, 1)
+            ]
+            for name in names
+            if name in of_spectrum
+        }
 
-    def _moved(self, name: str, survey: Survey) -> Projection:
-        if name.startswith(_OF_GALAXIES):
-            return self.fiducial.varied(survey, self.fiducial.universe)
-        return projection_of(survey)
+    def _step(self, name: str) -> float:
+        return self._step_factor * step_of(name)
 
     def slopes(
         self,
@@ -79,17 +56,16 @@ class Response:
         names: Sequence[str] | None = None,
     ) -> Array:
         """Return ∂μ/∂θ, by default of parameters and nuisances: (names, observables, points)."""
-        columns, power = [], power_of(self.fiducial)
-        for name in (*self.parameters, *self.nuisances) if names is None else names:
-            if name in self._shifted:
-                *sides, step = self._shifted[name]
-                below, above = (
-                    observables.of(each, power if name.startswith(_OF_GALAXIES) else power_of(each))
-                    for each in sides
-                )
-                columns.append((above - below) / (2 * step))
-            else:
+        names = [*self.parameters, *self.nuisances] if names is None else names
+        power = power_of(self.fiducial)
+        of_kernels = [name for name in names if name not in ("sigma8", *COSMOLOGICAL_PARAMETERS)]
+        slopes = observables.slopes(self.fiducial, power, of_kernels, self._step_factor)
+        for name in names:
+            if name in self._sides:
+                below, above = (observables.of(side, power_of(side)) for side in self._sides[name])
+                slopes[name] = (above - below) / (2 * self._step(name))
+            elif name == "sigma8":
                 # The loop terms go as σ8⁴, and so respond twice as much as the rest.
                 doubled = observables.of(self.fiducial, replace(power, loops=2 * power.loops))
-                columns.append(2 * doubled / self.fiducial.survey.cosmology.sigma8)
-        return np.array(columns)
+                slopes[name] = 2 * doubled / self.fiducial.survey.cosmology.sigma8
+        return np.array([slopes[name] for name in names])

@@ -1,25 +1,23 @@
 """Everything that the theory needs to know about a survey."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array, midpoints
-from catweights.base.records import IF_GIVEN
 from catweights.config.model import (
     ALIGNMENT_PARAMETERS,
     COSMOLOGICAL_PARAMETERS,
     TAYLOR_PARAMETERS,
-    Cosmology,
-    ModelSettings,
     Priors,
-    ScaleSettings,
+    is_amplitude_of_bias,
     parameter_names,
     source_label,
     split_parameter,
 )
+from catweights.config.values import NO_CUTS, NO_EFFECTS, Cosmology, Cuts, Effects
 from catweights.probes import ANGULAR, PROJECTED, Probe, Statistic, Statistics
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
@@ -110,6 +108,7 @@ class Survey:
             if all cover the whole.
         geometry: None for angular statistics.
         sky: None if the weighted density is even over the footprint.
+        default_priors: the parameters whose priors the config did not give.
     """
 
     cosmology: Cosmology
@@ -119,16 +118,17 @@ class Survey:
     shot_noise_sr: Array | None
     bias: Bias
     sources: tuple[SourceBin, ...]
-    model: ModelSettings = field(default_factory=ModelSettings)
+    model: Effects = NO_EFFECTS
     priors: Priors = field(default_factory=dict)
     photo_z: PhotoZ | None = None
     true_nz: tuple[Distribution, ...] = ()
     by_bin: dict[str, float] = field(default_factory=dict)
-    scales: ScaleSettings = field(default_factory=ScaleSettings)
+    scales: Cuts = NO_CUTS
     marginalised: tuple[str, ...] = ()
     overlaps: Array | None = None
     geometry: Geometry | None = None
-    sky: Sky | None = field(default=None, metadata=IF_GIVEN)
+    sky: Sky | None = None
+    default_priors: tuple[str, ...] = ()
 
     @property
     def area(self) -> float:
@@ -219,12 +219,15 @@ class Survey:
         """
         others = list(self.marginalised)
         if statistics < 2:
-            others = [
-                each for each in others if split_parameter(each)[0] not in ("bias", "bias_bin")
-            ]
+            others = [name for name in others if not is_amplitude_of_bias(name)]
         else:
             others.insert(0, "bias")
         return self.without_redundant(["sigma8", *others, *self.priors])
+
+    def has_unknown_bias(self, parameters: Iterable[str]) -> bool:
+        """Return whether some free parameters leave the bias's amplitude open in every slice."""
+        free = {*parameters} - {*self.priors}
+        return "bias" in free or all(f"bias_bin{n + 1}" in free for n in range(self.slices))
 
     def without_redundant(self, names: Iterable[str]) -> list[str]:
         """Return some parameters, less any without a prior that those of every slice include."""
@@ -266,7 +269,7 @@ class Survey:
 
     def cut_of(self, statistic: Statistic) -> float:
         """Return the smallest separation in Mpc/h that [scales] keeps, less any rounding."""
-        return float(getattr(self.scales, statistic.scale_cut) or 0) * (1 - 1e-12)
+        return float(getattr(self.scales, statistic.scale_cut)) * (1 - 1e-12)
 
     def precision_of(self, parameters: Iterable[str]) -> Array:
         """Return 1 / σ² of each parameter's prior, or 0 where it has none."""
@@ -321,10 +324,12 @@ class Survey:
         def among(names: Iterable[str]) -> dict[str, float]:
             return {name: float(values[name]) for name in names if name in values}
 
+        cosmology = among(["sigma8", *COSMOLOGICAL_PARAMETERS])
+        alignments = among(ALIGNMENT_PARAMETERS)
         return replace(
             self,
-            cosmology=self.cosmology.model_copy(update=among(["sigma8", *COSMOLOGICAL_PARAMETERS])),
-            model=model.model_copy(update=among(ALIGNMENT_PARAMETERS)),
+            cosmology=self.cosmology.model_copy(update=cosmology) if cosmology else self.cosmology,
+            model=model.model_copy(update=alignments) if alignments else model,
             bias=bias,
             by_bin=by_bin | among(name for name in values if split_parameter(name)[1]),
         )
@@ -332,6 +337,14 @@ class Survey:
     def with_value(self, parameter: str, value: float) -> "Survey":
         """Return the survey with one parameter changed."""
         return self.with_values({parameter: value})
+
+    def with_nodes_for(self, parameters: Iterable[str]) -> "Survey":
+        """Return the survey with room beyond its slices for any parameter that reaches there.
+
+        Setting such a parameter, if only to its own value, gives a projection those nodes.
+        """
+        wide = [name for name in parameters if name.startswith(("lens_shift", "magnification"))]
+        return self.with_values({name: self.value(name) for name in wide})
 
     def with_drift(self, span: float) -> "Survey":
         """Return the survey with ln b raised linearly in redshift, by `span` across the slices."""
@@ -356,6 +369,13 @@ class Survey:
         width = max(np.ptp(z) / max(len(z) - 1, 1), 0.1)
         return np.array([z.min() - width / 2, z.max() + width / 2])
 
+    def measuring(self, parameters: Collection[str]) -> "Survey":
+        """Return the survey without the default priors of parameters that a user asks to fit."""
+        defaults = tuple(name for name in self.default_priors if name not in parameters)
+        dropped = {*self.default_priors} - {*defaults}
+        priors = {name: prior for name, prior in self.priors.items() if name not in dropped}
+        return replace(self, priors=priors, default_priors=defaults)
+
     def with_effects(self, **keys: object) -> "Survey":
         """Return the survey with some keys of [model] changed."""
-        return replace(self, model=ModelSettings.model_validate(dict(self.model) | keys))
+        return replace(self, model=Effects.model_validate(dict(self.model) | keys))

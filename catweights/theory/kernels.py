@@ -1,6 +1,6 @@
 """Tracers as sums of radial kernels. A new effect is a new function in one of the two lists."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -43,15 +43,25 @@ class Kernel:
     @classmethod
     def of(cls, **parts: Array) -> "Kernel":
         """Return a kernel with the given parts, and none of the others."""
-        return replace(cls.zeros(*next(iter(parts.values())).shape), **parts)
+        nothing = np.zeros(next(iter(parts.values())).shape)
+        return cls(*(parts.get(name, nothing) for name in cls.__annotations__))
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Kernel(*map(np.add, vars(self).values(), vars(other).values()))
 
-    def above(self, other: "Kernel") -> "Kernel":
-        """Return these fields followed by the other's."""
-        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+    def above(self, *others: "Kernel") -> "Kernel":
+        """Return these fields followed by the others'."""
+        parts = zip(*(vars(kernel).values() for kernel in (self, *others)), strict=True)
         return Kernel(*map(np.concatenate, parts))
+
+    def slope_to(self, other: "Kernel", step: float) -> "Kernel":
+        """Return the change from these fields to the other's, over a step."""
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Kernel(*((after - before) / step for before, after in parts))
+
+    def rows(self, index: Array) -> "Kernel":
+        """Return some of the fields."""
+        return Kernel(*(part[index] for part in vars(self).values()))
 
 
 def inverse_critical_density(universe: Background, lenses: Array, z: Array, counts: Array) -> Array:

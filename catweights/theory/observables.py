@@ -51,6 +51,13 @@ class Observables:
         """Return the expected values at a power's points: (observables, points)."""
         return np.asarray(self.mixing @ projection.values(self.profiles, self.pairs, power))
 
+    def slopes(
+        self, projection: Projection, power: Power, names: Sequence[str], step_factor: float = 1.0
+    ) -> dict[str, Array]:
+        """Return those values' derivatives by parameters that leave the power as it is."""
+        slopes = projection.slopes(self.profiles, self.pairs, power, names, step_factor)
+        return {name: self.mixing @ values for name, values in slopes.items()}
+
     def mean(self, projection: Projection, ell: Array) -> Array:
         """Return the expected spectra: (ℓ, observables)."""
         return self.of(projection, projection.power(ell)).T

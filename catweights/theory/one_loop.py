@@ -22,7 +22,7 @@ from scipy.interpolate import CubicSpline
 
 from catweights.base import cache
 from catweights.base.arrays import Array
-from catweights.config.model import Cosmology
+from catweights.config.values import Cosmology
 from catweights.theory.cosmology import universe
 
 _K = np.geomspace(1e-4, 1e2, 240)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES, Cosmology, split_parameter
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES, split_parameter
+from catweights.config.values import Cosmology
 from catweights.theory.description import Survey
 
 FACTORS = {"sigma8": 1.6, "omega_m": 1.65}

@@ -1,9 +1,8 @@
 """Spectra between lens samples and source bins."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,14 +10,16 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio, subdivide
-from catweights.config.model import RANGES, Cosmology
-from catweights.probes import ANGULAR, Probe
+from catweights.config.model import ALIGNMENT_PARAMETERS, RANGES, SOURCE_PARAMETERS, split_parameter
+from catweights.config.values import Cosmology
+from catweights.probes import Probe
 from catweights.theory import kernels, non_limber, one_loop
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.theory.kernels import Kernel
 from catweights.theory.nodes import Nodes, overlaps
 from catweights.theory.redshifts import CELL, LineOfSight
+from catweights.theory.steps import NONLINEAR, by_stem, moved, step_of
 
 _CONVERGENCE_CELLS = 80
 _EXACT_CELLS = 60
@@ -92,12 +93,19 @@ class Projection(LineOfSight):
         """Return a multipole as text."""
         return f"ℓ = {ell:g}"
 
+    def _unbiased_lenses(self, shares: Array) -> Kernel:
+        parts = filter(None, (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS))
+        return sum(parts, Kernel.zeros(len(shares), len(self.nodes.z)))
+
+    def _lens_fields(self, shares: Array) -> Kernel:
+        return self._unbiased_lenses(shares) + kernels.density(self, shares)
+
+    def _source_fields(self) -> Kernel:
+        return Kernel.of(broad=self.sources_at(self.nodes))
+
     def unbiased_fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, less their density, then of the source bins."""
-        shares = self.shares(profiles)
-        lenses = Kernel.zeros(len(shares), len(self.nodes.z))
-        parts = (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS)
-        return sum(filter(None, parts), lenses).above(Kernel.of(broad=self.sources_at(self.nodes)))
+        return self._unbiased_lenses(self.shares(profiles)).above(self._source_fields())
 
     def without_sources(self, lenses: Kernel) -> Kernel:
         """Return a part of the lens samples' kernels, followed by source bins that have none."""
@@ -105,9 +113,7 @@ class Projection(LineOfSight):
 
     def fields(self, profiles: Array) -> Kernel:
         """Return the kernels of the lens samples, then of the source bins."""
-        fields = self.unbiased_fields(profiles)
-        fields.density[: len(profiles)] += kernels.density(self, self.shares(profiles)).density
-        return fields
+        return self._lens_fields(self.shares(profiles)).above(self._source_fields())
 
     def sources_at(self, nodes: Nodes) -> Array:
         """Return the source bins' kernels: (source bins, nodes)."""
@@ -141,6 +147,63 @@ class Projection(LineOfSight):
         """Return the expected value of each pair of fields at a power's points: (pairs, points)."""
         fields = self.fields(profiles)
         return self.between(fields, fields, pairs, power)
+
+    def slopes(
+        self, profiles: Array, pairs: Array, power: Power, names: Sequence[str], step_factor: float
+    ) -> dict[str, Array]:
+        """Return those values' derivatives by parameters of the kernels, each (pairs, points).
+
+        A spectrum is bilinear in two kernels, so ∂C(a, b) = C(a, ∂b) + C(b, ∂a).
+        """
+        if not names:
+            return {}
+        fields, changes = self.fields(profiles), self._field_slopes(profiles, names, step_factor)
+        first, *others = changes.values()
+        starts = len(fields.broad) * np.arange(len(changes))[:, None, None, None] * [0, 1]
+        both = (np.array([pairs, pairs[:, ::-1]]) + starts).reshape(-1, 2)
+        is_clustering = np.resize(pairs[:, 1] < len(profiles), len(both))
+        spectra = self._spectra(fields, first.above(*others), both, is_clustering, power)
+        slopes = spectra.reshape(len(changes), 2, len(pairs), -1).sum(axis=1)
+        return dict(zip(changes, slopes, strict=True))
+
+    def _field_slopes(
+        self, profiles: Array, names: Sequence[str], step_factor: float
+    ) -> dict[str, Kernel]:
+        """Return the derivatives of `fields`, which are exact where they are linear in a parameter.
+
+        All the bins' values of one parameter move at once, with each sample split into its slices.
+        """
+        survey, samples, sources = self.survey, len(profiles), len(self.survey.sources)
+        shares = self.shares(profiles)
+        # The samples' parts in each slice, and then the whole samples.
+        split = np.vstack([*(shares * self.top_hats[:, None]), shares])
+        no_field = Kernel.zeros(1, len(self.nodes.z))
+
+        def fields_of(projection: Projection, of_sources: bool) -> Kernel:
+            return projection._source_fields() if of_sources else projection._lens_fields(split)
+
+        fiducial, slopes = cache(partial(fields_of, self)), {}
+        for stem, group in by_stem(names).items():
+            step = step_factor * step_of(stem)
+            of_sources = stem in (*SOURCE_PARAMETERS, *ALIGNMENT_PARAMETERS)
+            after = fields_of(self.varied(moved(survey, group, step), self.universe), of_sources)
+            if stem in NONLINEAR:
+                before = self.varied(moved(survey, group, -step), self.universe)
+                change = fields_of(before, of_sources).slope_to(after, 2 * step)
+            else:
+                change = fiducial(of_sources).slope_to(after, step)
+            change = change.above(no_field)
+            for name in group:
+                rows, number = np.full(samples + sources, -1), split_parameter(name)[1]
+                if of_sources:
+                    is_moved = [name in (stem, stem + each.label) for each in survey.sources]
+                    rows[samples:] = np.where(is_moved, np.arange(sources), -1)
+                else:
+                    rows[:samples] = np.arange(samples) + samples * (
+                        number - 1 if number else survey.slices
+                    )
+                slopes[name] = change.rows(rows)
+        return slopes
 
     def pair_covariance(self, profiles: Array, pairs: Array, ell: Array | None) -> Array:
         """Return their covariance for one mode, eq. 4 of Ruggeri & Blake: (ℓ, pairs, pairs).
@@ -199,27 +262,35 @@ class Projection(LineOfSight):
 
     def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:
         """Return the spectra of pairs (n, 2) of a field of `first` and one of `second`."""
+        is_clustering = pairs[:, 1] < len(second.broad) - len(self.survey.sources)
+        return self._spectra(first, second, pairs, is_clustering, power)
+
+    def _spectra(
+        self, first: Kernel, second: Kernel, pairs: Array, is_clustering: Array, power: Power
+    ) -> Array:
         a, b = pairs.T
         products = (first.density + first.broad)[a] * (second.density + second.broad)[b]
-        lenses = np.sum(pairs < len(second.broad) - len(self.survey.sources), axis=1)
         spectra = np.zeros((len(pairs), power.limber.shape[-1]))
-        for statistic, limber, loops in zip(ANGULAR, power.limber, power.loops, strict=True):
-            own = lenses == statistic.lenses
-            spectra[own] = products[own] @ limber
+        by_statistic = zip((is_clustering, ~is_clustering), power.limber, power.loops, strict=True)
+        for rows, limber, loops in by_statistic:
+            spectra[rows] = products[rows] @ limber
             if len(loops):
-                spectra[own] += _loop_products(first, second, pairs[own]) @ loops
-        if len(power.corrections):
+                spectra[rows] += _loop_products(first, second, pairs[rows]) @ loops
+        # Only lenses have the sharp kernels that need a correction.
+        if len(power.corrections) and is_clustering.any():
+            rows, row_of = np.unique(a[is_clustering], return_inverse=True)
+            columns, column_of = np.unique(b[is_clustering], return_inverse=True)
             left, right = (
-                np.array([each.density, each.velocity]) @ self._into_cells
-                for each in (first, second)
+                np.array([kernel.density[used], kernel.velocity[used]]) @ self._into_cells
+                for kernel, used in ((first, rows), (second, columns))
             )
-            # Only lenses have the sharp kernels that need a correction.
-            sharp = lenses == 2
-            rows, row_of = np.unique(a[sharp], return_inverse=True)
-            for one, other in itertools.product(range(1 + (len(power.corrections) > 1)), repeat=2):
-                half = np.tensordot(left[one, rows], power.corrections[one + other], 1)
-                both = (right[other] @ half)[row_of, b[sharp]]
-                spectra[sharp] += both @ power.mixing
+            kinds = range(1 + (len(power.corrections) > 1))
+            both = sum(
+                right[other]
+                @ sum(np.tensordot(left[one], power.corrections[one + other], 1) for one in kinds)
+                for other in kinds
+            )
+            spectra[is_clustering] += np.asarray(both)[row_of, column_of] @ power.mixing
         return spectra
 
     def signal(self, ell: Array, profiles: Array) -> Array:

@@ -8,8 +8,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
-from catweights.config.analysis import WeightSettings
-from catweights.config.design import Design
+from catweights.config.values import WeightChoices
 from catweights.theory.bins import Bands
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
@@ -39,15 +38,14 @@ _SEARCH_BANDS = 40
 
 def design_table(
     survey: Survey,
-    settings: WeightSettings,
+    settings: WeightChoices,
     planned: Planned | None,
-    design: Design,
     density: LocalDensity | None = None,
 ) -> tuple[WeightTable, FitForecast]:
     """Return the weight table, and the forecast of any planned measurement that judged it."""
     check_model(projection := projection_of(survey))
     sky, local = planned.sky if planned else None, None
-    # Without local_nbar the columns are those of an even sky, as they were released.
+    # Columns of redshift alone cannot follow the sky, so they are those of an even one.
     if density:
         density.check(lens_density(projection, survey.shot_noise), projection.z)
         # The usual power serves until the effective multipole is known.
@@ -56,11 +54,8 @@ def design_table(
     measured = planned.with_randoms(survey) if planned else survey
     bins = bins_for(measured, settings, planned.angles if planned else None)
     forecast = FitForecast(measured, bins, settings.parameters, survey.probes)
-    kind = bins.sigma8_response if design.response_as_fit else settings.sigma8_response
-    designed_for = survey if design.use_overlaps else replace(survey, overlaps=None)
-    response = Response(with_smooth_density(designed_for), settings.parameters, kind)
-    ell_range = design.ell_range or (planned.ell_range if planned else settings.multipoles)
-    design = replace(design, ell_range=ell_range)
+    response = Response(with_smooth_density(survey), settings.parameters, bins.sigma8_response)
+    ell_range = settings.ell_range or (planned.ell_range if planned else settings.multipoles)
     information = Information(response, settings, ell_range)
     if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
         if settings.route == "moped":
@@ -72,7 +67,7 @@ def design_table(
             "In one probe, %s Their columns are redundant; fit w(θ) and γ_t together.",
             explain_degeneracy(degenerate),
         )
-    ell, blocks = _slice_weights(information, forecast, settings, design)
+    ell, blocks = _slice_weights(information, forecast, settings)
     if density:
         local = density.local(density.power_at(projection, ell))
         survey, measured = (
@@ -80,7 +75,7 @@ def design_table(
         )
         forecast = forecast.on(survey.sky)
     versions, gain = Versions(__version__, camb_version()), information.gain(ell)
-    provenance = Provenance(versions, settings, ell, survey, gain, Origin(), design)
+    provenance = Provenance(versions, settings, ell, survey, gain, Origin(), ell_range)
     weights = _table_entries(response.fiducial, settings, blocks)
     table = WeightTable(
         survey.z_edges, weights, settings.interpolation, to_record(provenance), local=local
@@ -107,7 +102,7 @@ def design_table(
 
 
 def _table_entries(
-    projection: Projection, settings: WeightSettings, blocks: Array
+    projection: Projection, settings: WeightChoices, blocks: Array
 ) -> tuple[Weight, ...]:
     survey, entries = projection.survey, []
     for parameter, own in zip(settings.parameters, blocks, strict=True):
@@ -122,7 +117,7 @@ def _table_entries(
 
 
 def _slice_weights(
-    information: Information, forecast: FitForecast, settings: WeightSettings, design: Design
+    information: Information, forecast: FitForecast, settings: WeightChoices
 ) -> tuple[float, Array]:
     """Return the effective multipole, and its weights as (parameters, probes, slices)."""
     survey = forecast.projection.survey
@@ -133,14 +128,14 @@ def _slice_weights(
             log.info(
                 "[scales] cuts ℓ = %g, so the weights are for ℓ = %g.", settings.ell, candidates[0]
             )
-    if design.ell_choice == "information":
-        candidates = np.array([max(candidates, key=information.share_kept)], float)
-        if not design.one_sign:
-            return float(candidates[0]), information.blocks_at(candidates)[0]
+    # The paper's weights for a known bias stay as its equations give them, with either sign.
+    prefers_one_sign = bool(survey.marginalised)
+    if len(candidates) == 1 and not prefers_one_sign:
+        return float(candidates[0]), information.blocks_at(candidates)[0]
     if isinstance(forecast.bins, Bands):
         coarse = bands_for(survey, settings, _SEARCH_BANDS)
         forecast = FitForecast(survey, coarse, settings.parameters, survey.probes)
-    return Chooser(information, forecast, settings.recipe).choose(candidates, design.one_sign)
+    return Chooser(information, forecast, settings.recipe).choose(candidates, prefers_one_sign)
 
 
 def check_model(projection: Projection) -> None:

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.config.analysis import WeightSettings
+from catweights.config.values import WeightChoices
 from catweights.probes import Probe
 from catweights.theory.bins import Bands, Bins
 from catweights.theory.correlations import Angles
@@ -48,7 +48,7 @@ class Planned:
         return replace(survey, shot_noise_sr=survey.shot_noise * (1 + self.lenses_per_random))
 
 
-def bands_for(survey: Survey, settings: WeightSettings, most: int = 200) -> Bands:
+def bands_for(survey: Survey, settings: WeightChoices, most: int = 200) -> Bands:
     """Return at most so many bands of multipoles over [weights] ell_range."""
     most = int(np.clip(_MOST_POINTS // (survey.slices * len(survey.probes)), min(most, 20), most))
     bands = Bands.linear(settings.multipoles, survey.area, most)
@@ -58,7 +58,7 @@ def bands_for(survey: Survey, settings: WeightSettings, most: int = 200) -> Band
     return replace(bands, sigma8_response=settings.sigma8_response)
 
 
-def bins_for(survey: Survey, settings: WeightSettings, angles: Angles | None) -> Bins:
+def bins_for(survey: Survey, settings: WeightChoices, angles: Angles | None) -> Bins:
     """Return a measurement's annuli if there are any and not too many, or else bands of ℓ."""
     if angles is None or survey.slices * len(survey.probes) * len(angles.lows) > _MOST_ANNULI:
         return bands_for(survey, settings)
@@ -97,6 +97,7 @@ class FitForecast:
         self, survey: Survey, bins: Bins, parameters: Sequence[str], probes: Sequence[Probe]
     ) -> None:
         self.bins, self.parameters, self._power = bins, parameters, cache(bins.power)
+        survey = survey.with_nodes_for([*parameters, *survey.marginalised])
         self.projection, self.all_probes = projection_of(survey), probes
         self._offsets = {probe: index * survey.slices for index, probe in enumerate(probes)}
         self._slices = slice_observables(self.projection).first(len(probes) * survey.slices)

@@ -8,8 +8,8 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import listed
-from catweights.config.analysis import WeightSettings
 from catweights.config.model import ANY_BIAS
+from catweights.config.values import WeightChoices
 from catweights.theory.spectra import Projection
 from catweights.weights.baselines import BASELINES, HAS_FKP, usual_fkp_p0, usual_weights
 from catweights.weights.fit_forecast import Columns, FitForecast
@@ -46,7 +46,7 @@ class Gains:
 
 
 def gains_of(
-    forecast: FitForecast, table: WeightTable, settings: WeightSettings, shot_noise: Array
+    forecast: FitForecast, table: WeightTable, settings: WeightChoices, shot_noise: Array
 ) -> Gains:
     """Compare a table with the baselines, for lenses with this shot noise in each slice."""
     projection = forecast.projection
@@ -119,7 +119,7 @@ def _loss(name: str, errors: dict[str, float | None], forecast: FitForecast) -> 
 def _advice(
     forecast: FitForecast,
     table: WeightTable,
-    settings: WeightSettings,
+    settings: WeightChoices,
     errors: Sequence[float | None],
 ) -> str:
     """Return the cause of a loss, and the keys to set."""

@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.errors import InputError
-from catweights.config.analysis import WeightSettings
 from catweights.config.model import ANY_BIAS, with_slice_biases
+from catweights.config.values import WeightChoices
 from catweights.probes import W_THETA, Probe
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
@@ -36,7 +36,7 @@ class Information:
     """
 
     def __init__(
-        self, response: Response, settings: WeightSettings, ell_range: tuple[float, float]
+        self, response: Response, settings: WeightChoices, ell_range: tuple[float, float]
     ) -> None:
         self._response, self._settings = response, settings
         self.projection, self._survey = response.fiducial, response.fiducial.survey

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 from catweights.base.arrays import Array
 from catweights.base.records import Record, from_record
-from catweights.config.analysis import WeightSettings
-from catweights.config.design import Design
+from catweights.config.values import WeightChoices
 from catweights.theory.description import Survey
 from catweights.weights.table import WeightTable
 
@@ -52,20 +51,25 @@ class ForecastFit:
 
 
 @dataclass(frozen=True)
-class Gain:
-    """Fisher errors with and without weights.
+class RecipeErrors:
+    """Fisher errors in bands of ℓ, with and without weights.
 
     Attributes:
         share_kept: of the information, by the weights of one multipole.
         marginalised: every parameter's error, in the "tomographic" and "compressed" analyses.
         errors: with the other parameters fixed, by parameter, analysis and recipe. None
             where an analysis does not respond to the parameter.
-        fit_errors, fit: those of the default fit. Tables before format 3 have none.
     """
 
     share_kept: float
     marginalised: dict[str, Array]
     errors: dict[str, dict[str, dict[str, float | None]]]
+
+
+@dataclass(frozen=True)
+class Gain(RecipeErrors):
+    """Those errors, and the default fit's. A table before format 3 has none for the fit."""
+
     fit_errors: Errors = field(default_factory=dict)
     fit: ForecastFit | None = None
 
@@ -90,12 +94,12 @@ class Provenance:
     """The content of `WeightTable.provenance`, which stays plain so that annotating is light."""
 
     versions: Versions
-    settings: WeightSettings
+    settings: WeightChoices
     ell: float
     survey: Survey
     forecast: Gain
     inputs: Origin
-    design: Design | None = None
+    ell_range: tuple[float, float]
 
 
 def provenance_of(table: WeightTable) -> Provenance:

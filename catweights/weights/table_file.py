@@ -10,7 +10,7 @@ from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.local import Local
 from catweights.weights.table import Weight, WeightTable
 
-FORMAT = 4
+FORMAT = 5
 _KIND = "weight table"
 _ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
 _OF_CELLS = ("nbar", "power", "scale", "clustering")

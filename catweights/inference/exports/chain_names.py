@@ -4,7 +4,8 @@ import math
 from collections.abc import Collection, Mapping
 
 from catweights.base.errors import InputError
-from catweights.config.model import NEUTRINO_EV, Cosmology
+from catweights.config.model import NEUTRINO_EV
+from catweights.config.values import Cosmology
 
 NAMES = {
     "sigma8": ("sigma8", "sigma_8"),

@@ -9,6 +9,7 @@ import numpy as np
 from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
+from catweights.health.acceptance import Accept, require_accepted
 from catweights.inference.bias_check import biases_of_the_data
 from catweights.inference.covariances import LARGEST_ERROR_FACTOR, Covariances, Make, require_kind
 from catweights.inference.exports import cosmosis
@@ -54,9 +55,10 @@ class Exporter:
         covariance: str,
         mocks: Mapping[str, Measurement],
         repeats: bool = True,
+        accept: Accept = (),
     ) -> None:
         """`repeats` says whether to log the run's warnings again."""
-        self._repeats = repeats
+        self._repeats, self._accept = repeats, accept
         require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
         self._covariances = Covariances(analyses, mocks)
         self._analyses, self._covariance = analyses, covariance
@@ -89,7 +91,9 @@ class Exporter:
         """Return each data vector by name."""
         contents = {}
         results = with_lens_bias(results_of(self._analyses), self._analyses)
-        warnings = [*results.warnings, *self._covariances.warnings]
+        doubts = [*results.doubts, *self._covariances.findings(self._covariance, self._edges[-1])]
+        accepted = require_accepted(doubts, self._accept)
+        warnings = [*dict.fromkeys([*results.warnings, *(each.message for each in doubts)])]
         if self._repeats:
             warn_each(warnings)
         header = {
@@ -101,7 +105,8 @@ class Exporter:
             "blinded": results.blinded,
             "model_bias": "measured" if self._biases else "config",
             "verdict": results.verdict.headline,
-            "health": results.health,
+            "health": doubts,
+            "accepted": accepted,
             "warnings": warnings,
         }
         header |= self._analyses.angles.metadata(self._analyses.survey)

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from catweights import migrations
 from catweights.base.arrays import ARCMIN
 from catweights.base.errors import InputError, did_you_mean
 from catweights.base.fingerprints import file_crc
@@ -17,14 +18,12 @@ from catweights.inference.fitting.joint_model import JointDataset, JointModel
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
-from catweights.probes import PROJECTED
 from catweights.tables.fits.header import printable
 from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.projected.rings import Rings
 
-FORMAT, OF_ONE_RUN = 3, 2
-"""Only a joint fit needs format 3."""
+FORMAT = 4
 NUMBERS_FILE, COBAYA_FILE = "compressed.json", "cobaya.yaml"
 _LONGEST_STORED = 1000
 _LATEX = {"sigma8": r"\sigma_8", "omega_m": r"\Omega_\mathrm{m}"}
@@ -50,8 +49,10 @@ class Numbers:
             raise InputError(
                 f"There is no analysis {analysis!r}. {did_you_mean(analysis, self.datasets)}"
             )
+        # A chain may replace a default prior, so its model must hold over each whole range.
+        survey = replace(self.survey, default_priors=())
         model = Model(
-            self.survey, _in_arcminutes(self.angles, -1), self.parameters, self.sigma8_response
+            survey, _in_arcminutes(self.angles, -1), self.parameters, self.sigma8_response
         )
         return Posterior(model, self.datasets[analysis])
 
@@ -74,6 +75,7 @@ class JointNumbers:
 
 def read_numbers(record: Record) -> Numbers | JointNumbers:
     """Return what a compressed.json holds."""
+    record = migrations.upgrade_chain_input(record)
     return from_record(JointNumbers, record) if "runs" in record else from_record(Numbers, record)
 
 
@@ -105,7 +107,7 @@ def write_for_sampler(
 
 def _record(model: Model, datasets: dict[str, Dataset], fits: FitResults) -> Record:
     numbers = Numbers(
-        OF_ONE_RUN,
+        FORMAT,
         model.survey,
         _in_arcminutes(cast(Angles, model.bins)),
         model.parameters,
@@ -115,10 +117,7 @@ def _record(model: Model, datasets: dict[str, Dataset], fits: FitResults) -> Rec
         fits.bin_names,
         fits.blinded,
     )
-    record = to_record(numbers)
-    for each in record["datasets"].values():
-        each["statistics"]["is_projected"] = model.survey.statistics == PROJECTED
-    return record
+    return to_record(numbers)
 
 
 def checksum_of(path: Path) -> str:
@@ -147,7 +146,8 @@ def _cobaya_input(folder: Path, model: Model, fits: FitResults) -> str:
         lines += [f"  {name}:", f"    prior: {{{prior}}}", f"    ref: {{{start}}}"]
         if name in _LATEX:
             lines.append(f"    latex: '{_LATEX[name]}'")
-    lines += ["  S8:", "    latex: S_8", "sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
+    lines += ["  S8:", "    latex: S_8"] * ("S8" in fits.derived)
+    lines += ["sampler:", "  mcmc:", "    Rminus1_stop: 0.03"]
     lines += ["    blocking: null  # automatic, so that parameters can be added"]
     lines += [f"    covmat_params: [{', '.join(fits.parameters)}]", "    covmat:"]
     symmetric = (fits.covariance + fits.covariance.T) / 2

@@ -1,6 +1,6 @@
 """The one way from data vectors to fits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +8,22 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, warn_each
-from catweights.inference.fitting.fit_warnings import (
-    warn_of_interpolation,
-    warn_of_poor_fits,
-    warn_of_small_scales,
-)
+from catweights.health.acceptance import Accept, require_accepted
+from catweights.health.findings import Finding
+from catweights.inference.fitting import doubts
 from catweights.inference.fitting.interval import Intervals, sigma8_intervals
 from catweights.inference.fitting.model import Change, Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
-from catweights.inference.fitting.result import FORMAT, Fit, FitResults, Refusal
+from catweights.inference.fitting.result import (
+    FORMAT,
+    Fit,
+    FitResults,
+    Refusal,
+    errors_from_priors,
+    with_products,
+)
 from catweights.inference.omissions import warn_of
+from catweights.probes import Statistic
 
 RESULT = "compressed"
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
@@ -52,8 +58,8 @@ class Fitter:
         self.posteriors: dict[str, Posterior] = {}
         self._own: dict[str, Fit] = {}
 
-    def fit_all(self) -> FitResults:
-        """Fit every analysis, and log what should be known about the fits."""
+    def fit_all(self, alone: Statistic | None = None) -> FitResults:
+        """Fit every analysis, with any findings about the fit. `alone` is a sole statistic."""
         survey, refusals = self.model.survey, {}
         fits: dict[str, Fit] = {}
         for name in self.analyses:
@@ -63,6 +69,12 @@ class Fitter:
                 refusals[name] = Refusal(str(error))
         if not fits:
             raise InputError(next(iter(refusals.values())).refused)
+        parameters = self.model.parameters
+        if alone and "sigma8" not in parameters:
+            sigma8 = survey.cosmology.sigma8
+            fits = {
+                name: with_products(fit, parameters, sigma8, alone) for name, fit in fits.items()
+            }
         first, leading = next(iter(fits.items()))
         chosen = RESULT if RESULT in fits else first
         words = chosen.replace("_", " ")
@@ -70,17 +82,20 @@ class Fitter:
             log.warning("The result is that of the %s data. %s", words, refusals[RESULT].refused)
         result = fits[chosen]
         omitted = self.omitted(chosen)
-        warn_each(self.posteriors[chosen].edge_warnings(words, self._own[chosen]))
-        warn_each(self.posteriors[chosen].rival_warnings(words, self._own[chosen]))
-        warn_of_poor_fits(fits)
-        for part in self.model.parts(self.posteriors[first].dataset):
-            warn_of_small_scales(*part)
-        warn_of_interpolation(self.model, self.posteriors[first].dataset, leading)
+        posterior, own = self.posteriors[chosen], self._own[chosen]
+        warn_each(posterior.edge_warnings(words, own))
+        parts = self.model.parts(self.posteriors[first].dataset)
+        findings = [
+            *(finding for part in parts for finding in doubts.scale_findings(*part)),
+            *doubts.poor_fit_findings(fits),
+            *doubts.rival_findings(posterior, own),
+            *doubts.interpolation_findings(posterior, own),
+        ]
         warn_of(omitted, survey)
         return FitResults(
             **vars(replace(result, chi2=leading.chi2, dof=leading.dof, p_value=leading.p_value)),
             format=FORMAT,
-            parameters=self.model.parameters,
+            parameters=parameters,
             data_covariance=self._covariance,
             sigma8_response=self.model.sigma8_response,
             bias_z_pivot=survey.bias.pivot,
@@ -89,6 +104,10 @@ class Fitter:
             omitted=omitted,
             model=survey.model,
             priors=survey.priors,
+            default_priors=[*survey.default_priors],
+            error_from_priors=errors_from_priors(result, parameters, survey.priors),
+            fixed_omega_m=None if "omega_m" in parameters else survey.cosmology.omega_m,
+            health=findings,
             statistics=survey.statistics.name,
         )
 
@@ -100,7 +119,7 @@ class Fitter:
             return self.analyses[name](posterior.model.values(theta)).covariance
 
         # Each covariance in another cosmology would cost a CAMB run.
-        is_followed = self.is_modelled and not self.model.cosmological
+        is_followed = self.is_modelled and not self.model.measures_cosmology
         return sigma8_intervals(posterior, self._own[name], covariance_at if is_followed else None)
 
     def omitted(self, name: str = RESULT) -> dict[str, float]:
@@ -133,7 +152,7 @@ class Fitter:
     def fit(self, name: str, leading: Fit | None = None) -> Fit:
         """Fit one analysis, starting from the first one's fit if that is known."""
         # Where each round costs a CAMB run, the later analyses keep the first one's covariance.
-        is_followed = self.is_modelled and not (leading and self.model.cosmological)
+        is_followed = self.is_modelled and not (leading and self.model.measures_cosmology)
         model = self.model.in_wide_bin() if name.endswith("_wide") else self.model
         values = {} if is_followed or not leading else self.model.values(leading.best)
         for _ in range(_ROUNDS if is_followed else 1):
@@ -153,3 +172,16 @@ class Fitter:
         slopes = np.array([of_slices(fit.best + step) - best for step in np.eye(len(fit.best))])
         covariance = slopes.T @ fit.covariance @ slopes
         return replace(fit, best=best, error=np.sqrt(np.diag(covariance)), covariance=covariance)
+
+
+def released(
+    fits: FitResults, earlier: Sequence[Finding], accept: Accept, warnings: Sequence[str]
+) -> FitResults:
+    """Return fits with all their findings and warnings, unless a finding is not accepted."""
+    health = [*dict.fromkeys([*earlier, *fits.health])]
+    accepted = require_accepted(health, accept)
+    messages = [finding.message for finding in health]
+    warn_each(messages)
+    return replace(
+        fits, health=health, accepted=accepted, warnings=[*dict.fromkeys([*messages, *warnings])]
+    )

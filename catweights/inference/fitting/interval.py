@@ -51,8 +51,8 @@ def sigma8_intervals(
         if anchored:
             covariance = anchored(np.clip(sigma8, _ANCHORS[0], _ANCHORS[-1]))
             own = Posterior(model, replace(posterior.dataset, covariance=covariance))
-            peak = own.peak(peak)
-        excess = own.chi2(own.peak(moved(sigma8), fixed=index)) - own.chi2(peak)
+            peak = own.peak(peak, is_rough=True)
+        excess = own.chi2(own.peak(moved(sigma8), fixed=index, is_rough=True)) - own.chi2(peak)
         return float(np.sign(sigma8 - peak[index]) * np.sqrt(max(excess, 0)))
 
     tried = np.unique(np.clip(best + error * _TRIED, posterior.lows[index], posterior.highs[index]))

@@ -12,8 +12,10 @@ from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings
 from catweights.config.model import ANY_BIAS
-from catweights.inference.fitting.driver import Fitter
+from catweights.health.acceptance import Accept, require_accepted
+from catweights.inference.fitting.driver import Fitter, released
 from catweights.inference.fitting.joint_model import JointDataset, JointModel, is_common
+from catweights.inference.fitting.one_statistic import require_sigma8_measurable
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
@@ -31,7 +33,6 @@ class JointFit:
         self,
         runs: Mapping[str, Analyses],
         parameters: Sequence[str] | None,
-        covariance: str,
         fit_of: Callable[[Analyses, Sequence[str]], RunFit],
     ) -> None:
         for (first, one), (second, other) in combinations(runs.items(), 2):
@@ -51,18 +52,26 @@ class JointFit:
             )
 
         analyses = {name: partial(dataset, name) for name in next(iter(fitters.values())).analyses}
+        covariance = " and ".join(dict.fromkeys(run.covariance for run in self.runs.values()))
         self.fitter = Fitter(
             model, analyses, covariance, any(each.is_modelled for each in fitters.values())
         )
 
-    def fit_all(self) -> FitResults:
-        """Fit every analysis, and pass on what each run has found."""
+    def fit_all(self, accept: Accept) -> FitResults:
+        """Fit every analysis, unless a run or the fit is in doubt."""
+        statistics = [statistic for run in self.runs.values() for statistic in run.statistics]
+        for run in self.runs.values():
+            own = run.fitter.model
+            require_sigma8_measurable(own.survey, own.parameters, statistics)
         with collected_warnings() as warnings:
-            health = [each for name, run in self.runs.items() for each in run.warn(f"{name}: ")]
+            health = [each for name, run in self.runs.items() for each in run.findings(f"{name}: ")]
+            require_accepted(health, accept)
+            for name, run in self.runs.items():
+                run.warn(f"{name}: ")
             fits = self.fitter.fit_all()
         first = next(iter(self.runs.values())).analyses
         return replace(
-            fits,
+            released(fits, health, accept, warnings),
             sigma8_interval=self.fitter.intervals(fits.result),
             runs={name: each.analyses.survey.model for name, each in self.runs.items()},
             bins_kept={
@@ -74,8 +83,6 @@ class JointFit:
             partly_analytic=any(each.is_completed for each in self.runs.values()),
             boost=first.boost,
             blinded=bool(first.measurement.metadata.blinding),
-            health=health,
-            warnings=warnings,
         )
 
 

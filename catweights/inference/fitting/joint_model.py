@@ -41,7 +41,9 @@ class JointDataset(Dataset):
         inflation = float(np.average([each.inflation for each in parts], weights=sizes))
         covariance = block_diag(*(each.covariance * each.inflation / inflation for each in parts))
         data = np.concatenate([each.data for each in parts])
-        return cls(parts[0].observables, np.zeros(0), None, data, covariance, inflation, (*parts,))
+        return cls(
+            parts[0].observables, np.zeros(0), None, data, covariance, inflation, parts=(*parts,)
+        )
 
 
 class JointModel(Model):
@@ -65,7 +67,12 @@ class JointModel(Model):
             for run, each in runs.items()
             for name, prior in each.survey.priors.items()
         }
-        self.survey = replace(first.survey, priors=priors)
+        defaults = [
+            _named(n, run) for run, each in runs.items() for n in each.survey.default_priors
+        ]
+        self.survey = replace(
+            first.survey, priors=priors, default_priors=(*dict.fromkeys(defaults),)
+        )
         self.sigma8_response = first.sigma8_response
 
     def _gathered(self, by_run: Sequence[Array]) -> Array:
@@ -103,9 +110,9 @@ class JointModel(Model):
             [model.jacobian(own, at) @ columns[places] for (model, own, at), places in parts]
         )
 
-    def interpolation_error(self, dataset: Dataset, theta: Array) -> float:
-        errors = [model.interpolation_error(own, at) for model, own, at in self._at(dataset, theta)]
-        return float(np.linalg.norm(errors))
+    def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
+        parts = self._at(dataset, theta)
+        return np.hstack([model.interpolation_error(own, at) for model, own, at in parts])
 
     def omissions(self, dataset: Dataset) -> dict[str, Change]:
         by_run = [model.omissions(own) for model, own in self.parts(dataset)]

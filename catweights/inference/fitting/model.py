@@ -5,19 +5,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from catweights.base.arrays import Array
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES
 from catweights.inference.fitting.emulator import Emulator
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
 from catweights.theory.cosmology import universe
-from catweights.theory.derivatives import step_of
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.ranges import range_of
-from catweights.weights.compression import cholesky
+from catweights.theory.spectra import Power, Projection
+from catweights.theory.steps import step_of
 from catweights.weights.linear import LinearProblem
 
 Change = Callable[[Array], Array]
@@ -33,6 +34,7 @@ class Dataset:
         weights: each number's coefficients on those, (m, n), or None if they are the numbers.
         data, covariance: (n,) and (n, n).
         inflation: the factor on the parameters' variances from the noise of the covariance.
+        samples: the number of patches or mocks that the whole covariance is from, or 0.
     """
 
     observables: Observables = field(metadata={"alias": "statistics"})
@@ -41,6 +43,16 @@ class Dataset:
     data: Array
     covariance: Array
     inflation: float = 1.0
+    samples: int = 0
+
+    def p_value(self, chi2: float, dof: int) -> float:
+        """Return the chance of a larger χ². With a sampled covariance, that is Hotelling's T²."""
+        if dof <= 0:
+            return 1.0
+        if not (count := self.samples):
+            return float(chdtrc(dof, chi2))
+        without_hartlap = chi2 * (count - 1) / (count - len(self.data) - 2)
+        return float(fdtrc(dof, count - dof, without_hartlap * (count - dof) / dof / (count - 1)))
 
     def take(self, values: Array) -> Array:
         """Return the numbers that values (observables, points) give."""
@@ -55,6 +67,7 @@ class Dataset:
             weights=weights if self.weights is None else self.weights @ weights,
             data=self.data @ weights,
             covariance=covariance,
+            samples=0,
         )
 
 
@@ -90,6 +103,11 @@ class Model:
         """The parameters beside σ8 that change the matter spectrum."""
         return [name for name in self.parameters if name in COSMOLOGICAL_PARAMETERS]
 
+    @property
+    def measures_cosmology(self) -> bool:
+        """Whether any of those is free to move further than its default prior lets it."""
+        return bool({*self.cosmological} - {*self.survey.default_priors})
+
     def in_wide_bin(self) -> "Model":
         """Return the model with one bias and one b2 in place of the slices' own."""
         other = copy.copy(self)
@@ -123,22 +141,29 @@ class Model:
         change = change_by(effect, self.survey, dataset.observables, self.bins)
         return lambda theta: dataset.take(change(self.values(theta)))
 
-    def predict(self, dataset: Dataset, theta: Array) -> Array:
-        """Return the expected numbers, from interpolated spectra."""
+    def _at_values(self, theta: Array) -> tuple[Projection, Power]:
         survey = self.survey.with_values(self.values(theta))
         background, power = self._emulator(survey.cosmology)
-        return dataset.take(
-            dataset.observables.of(self.projection.varied(survey, background), power)
-        )
+        return self.projection.varied(survey, background), power
+
+    def predict(self, dataset: Dataset, theta: Array) -> Array:
+        """Return the expected numbers, from interpolated spectra."""
+        return dataset.take(dataset.observables.of(*self._at_values(theta)))
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
         """Return the derivatives (n, parameters)."""
-        steps = np.diag([step_of(name) for name in self.parameters])
-        changes = [
-            self.predict(dataset, theta + step) - self.predict(dataset, theta - step)
-            for step in steps
-        ]
-        return np.asarray(np.transpose(changes) / (2 * np.diag(steps)))
+        of_spectrum = {"sigma8", *COSMOLOGICAL_PARAMETERS}
+        of_kernels = [name for name in self.parameters if name not in of_spectrum]
+        slopes = dataset.observables.slopes(*self._at_values(theta), of_kernels)
+        columns = []
+        for name, unit in zip(self.parameters, np.eye(len(theta)), strict=True):
+            if name in slopes:
+                columns.append(dataset.take(slopes[name]))
+            else:
+                step = step_of(name)
+                below, above = (self.predict(dataset, theta + by * unit) for by in (-step, step))
+                columns.append((above - below) / (2 * step))
+        return np.transpose(columns)
 
     def linearised(self, dataset: Dataset, theta: Array) -> LinearProblem:
         """Return the fit of a dataset as a linear problem around some parameter values."""
@@ -150,10 +175,13 @@ class Model:
             np.atleast_2d,
         )
 
-    def interpolation_error(self, dataset: Dataset, theta: Array) -> float:
-        """Return √χ² between the interpolated model and one from a CAMB run of its own."""
-        theta = theta.round(3)
-        survey = self.survey.with_values(self.values(theta))
+    def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
+        """Return what CAMB's own spectrum would add to the interpolated numbers near `theta`."""
+        # Rounded, so that nearby fits share one CAMB run.
+        values = self.values(theta)
+        for name in {"sigma8", "omega_m"} & {*values}:
+            values[name] = round(float(np.clip(values[name], *RANGES[name])), 2)
+        theta, survey = np.array([*values.values()]), self.survey.with_values(values)
         scale = 1.0
         if self.sigma8_response == "scaling":
             scale = (survey.cosmology.sigma8 / self.survey.cosmology.sigma8) ** 2
@@ -161,5 +189,4 @@ class Model:
         projection = self.projection.varied(survey, universe(survey.cosmology))
         power = self.bins.power(projection).scaled(scale)
         direct = dataset.take(dataset.observables.of(projection, power))
-        error = np.linalg.solve(cholesky(dataset.covariance), direct - self.predict(dataset, theta))
-        return float(np.linalg.norm(error))
+        return np.asarray(direct - self.predict(dataset, theta))

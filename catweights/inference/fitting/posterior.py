@@ -5,14 +5,12 @@ from scipy.optimize import least_squares
 
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import listed
 from catweights.config.model import AMPLITUDES, COSMOLOGICAL_PARAMETERS
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.result import Fit, summarised
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
 _EDGE_SIGMAS = 2.0
-_B2_STARTS = (-3.0, 3.0)
 WIDEST_SIGMA8 = (0.02, 10.0)
 _WEAK_SIGNAL = (
     "the signal is too weak or has the wrong sign: look at report.html, and check [sources] "
@@ -32,8 +30,8 @@ class Posterior:
         self._whitening = np.linalg.inv(cholesky(dataset.covariance * dataset.inflation))
         self._prior = np.diag(np.sqrt(model.survey.precision_of(model.parameters)))
         self.lows, self.highs = model.lows.copy(), model.highs.copy()
-        # With the rest of the cosmology fixed, the spectrum can be continued to any σ8.
-        if "sigma8" in model.parameters and not model.cosmological:
+        # The spectrum can be continued to any σ8.
+        if "sigma8" in model.parameters:
             index = model.parameters.index("sigma8")
             self.lows[index], self.highs[index] = WIDEST_SIGMA8
         # One slice with too few galaxies to show their clustering must not cost the fit.
@@ -61,10 +59,17 @@ class Posterior:
         """Return χ² with the priors, in the units of the errors."""
         return float(np.sum(self._with_priors(theta, 0.0) ** 2))
 
-    def peak(self, start: Array, taken_off: Array | float = 0.0, fixed: int | None = None) -> Array:
+    def peak(
+        self,
+        start: Array,
+        taken_off: Array | float = 0.0,
+        fixed: int | None = None,
+        is_rough: bool = False,
+    ) -> Array:
         """Return the best parameters within their ranges, for the data less `taken_off`.
 
-        One parameter, given by its index, may stay at its start.
+        One parameter, given by its index, may stay at its start. A rough peak serves where only
+        its χ² is wanted, to about 0.01.
         """
         start, is_free = np.clip(start, self.lows, self.highs), np.arange(len(start)) != fixed
 
@@ -81,7 +86,7 @@ class Posterior:
             lambda free: self._jacobian(whole(free))[:, is_free],
             (self.lows[is_free], self.highs[is_free]),
             x_scale="jac",
-            ftol=1e-7,
+            ftol=1e-3 if is_rough else 1e-7,
             xtol=1e-4,
         )
         return whole(found.x)
@@ -98,7 +103,8 @@ class Posterior:
         residuals[: len(dataset.data)] *= np.sqrt(dataset.inflation)
         dof = len(dataset.data) - np.count_nonzero(np.diag(self._prior) == 0)
         chi2 = float(residuals @ residuals)
-        return summarised(model.survey, model.parameters, theta, fisher, chi2, int(dof))
+        p_value = dataset.p_value(chi2, int(dof))
+        return summarised(model.survey, model.parameters, theta, fisher, chi2, int(dof), p_value)
 
     def require_constrained(self, name: str, theta: Array) -> Array:
         """Return the Fisher matrix, unless an error is as large as its parameter's range."""
@@ -120,22 +126,6 @@ class Posterior:
             )
         return fisher
 
-    def rival_warnings(self, name: str, fit: Fit) -> list[str]:
-        """Return a warning if χ² has a second minimum. The model is quadratic in b2, so it can."""
-        is_quadratic = np.array([each.startswith("b2") for each in self.model.parameters])
-        least = self.chi2(fit.best)
-        for start in _B2_STARTS if is_quadratic.any() else ():
-            other = self.peak(np.where(is_quadratic, start, fit.best))
-            gap = self.chi2(other) - least
-            if gap < _EDGE_SIGMAS**2 and np.any(abs(other - fit.best) > fit.error):
-                values = [f"{key} = {each:.3g}" for key, each in self.model.values(other).items()]
-                return [
-                    f"The {name} fit has a second solution with Δχ² = {gap:+.1f}, at "
-                    f"{listed(values[:4])}, so its errors are too small. Narrow b2 with a prior "
-                    "such as [priors] b2 = [0, 1], or sample the posterior with cobaya.yaml."
-                ]
-        return []
-
     def edge_warnings(self, name: str, fit: Fit) -> list[str]:
         """Return a warning for each parameter but a slice's own whose errors leave its range."""
         margins = np.where(self._margins > 0, _EDGE_SIGMAS * fit.error, -1)
@@ -146,8 +136,7 @@ class Posterior:
         for index in np.flatnonzero(np.minimum(theta - self.lows, self.highs - theta) < margins):
             parameter = self.model.parameters[index]
             mend = "Give it a prior"
-            is_widened = (self.lows[index], self.highs[index]) == WIDEST_SIGMA8
-            if parameter in ("sigma8", *COSMOLOGICAL_PARAMETERS) and not is_widened:
+            if parameter in COSMOLOGICAL_PARAMETERS:
                 mend += ", or move [cosmology] towards it"
             if parameter in AMPLITUDES:
                 mend += f". Otherwise {_WEAK_SIGNAL}"

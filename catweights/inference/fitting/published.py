@@ -8,11 +8,12 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
-from catweights.config.model import with_slice_biases
 from catweights.config.published import PublishedConfig
+from catweights.health.acceptance import Accept
 from catweights.inference.covariances import SPARE_SAMPLES, Covariance
-from catweights.inference.fitting.driver import Fitter
+from catweights.inference.fitting.driver import Fitter, released
 from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.fitting.one_statistic import require_sigma8_measurable, without_sigma8
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
 from catweights.survey.published import Published, require_usable
@@ -47,13 +48,18 @@ class Compressor:
     """
 
     def __init__(self, published: Published, config: PublishedConfig) -> None:
-        survey, settings = published.survey(config), config.weights
+        survey = published.survey(config)
         # The compressed numbers could not constrain a free parameter that had none of its own.
-        names = with_slice_biases([*settings.parameters, *settings.marginalise], survey.slices)
-        self.weighted = survey.without_redundant(names)
+        self.weighted = survey.without_redundant([*config.weights.parameters, *survey.marginalised])
         self.published = published = published.above_scales(survey)
         require_usable(published)
         points = published.points
+        statistics = {point.statistic for point in points}
+        self._alone = next(iter(statistics)) if len(statistics) == 1 else None
+        is_usual = not config.states("weights", "parameters")
+        if self._alone and is_usual and survey.has_unknown_bias(self.weighted):
+            self.weighted = without_sigma8(survey, self.weighted, self._alone)
+        require_sigma8_measurable(survey, self.weighted, statistics)
         covariance = published.own_covariance()
         edges = [(each.low, each.high) for each in points]
         annuli, column = np.unique(edges, axis=0, return_inverse=True)
@@ -88,7 +94,7 @@ class Compressor:
         log.info("The covariance is from %d samples, and is corrected for that.", samples)
         sampled = Covariance("mocks", whole.covariance, samples)
         covariance, inflation = sampled.corrected(len(self.weighted))
-        return replace(whole, covariance=covariance, inflation=inflation)
+        return replace(whole, covariance=covariance, inflation=inflation, samples=samples)
 
     def _weights(self, whole: Dataset) -> Array:
         """Return C⁻¹D, with the covariance that the priors' parameters add, for unit variances."""
@@ -101,7 +107,9 @@ class Compressor:
         (weights,) = problem.weights(self.weighted)
         return np.asarray(weights / np.sqrt(np.diag(weights.T @ whole.covariance @ weights)))
 
-    def fit_both(self, earlier_warnings: Sequence[str] = ()) -> PublishedResults:
+    def fit_both(
+        self, earlier_warnings: Sequence[str] = (), accept: Accept = ()
+    ) -> PublishedResults:
         """Fit the whole vector, then the compressed numbers, which are the result."""
         model, points = self.model, self.published.points
         analyses = {
@@ -109,11 +117,10 @@ class Compressor:
             "compressed": lambda _: self.datasets["compressed"],
         }
         with collected_warnings() as warnings:
-            fits = Fitter(model, analyses, "published").fit_all()
+            fits = Fitter(model, analyses, "published").fit_all(self._alone)
         numbers = {"compressed": len(self.weighted), "uncompressed": len(points)}
         fits = replace(
-            fits,
-            warnings=[*earlier_warnings, *warnings],
+            released(fits, [], accept, [*earlier_warnings, *warnings]),
             left_out=self.published.left_out,
             blinded=self.published.blinded,
             bin_names=self.published.names,

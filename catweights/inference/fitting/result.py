@@ -1,18 +1,19 @@
 """The content of fit.json."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from catweights.base.arrays import Array
-from catweights.config.model import ModelSettings, Priors
+from catweights.config.model import Priors, is_amplitude_of_bias
+from catweights.config.values import Effects
 from catweights.health.findings import Finding
+from catweights.probes import Statistic
 from catweights.theory.description import Survey
 from catweights.weights.compression import marginal_errors
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Fit:
 
     @property
     def is_poor(self) -> bool:
-        """Whether a sound model gives so large a χ² less than once in 200."""
-        return self.p_value < 0.005
+        """Whether a sound model gives so large a χ² less than once in 1,000."""
+        return self.p_value < 0.001
 
 
 def s8_of(sigma8: float, omega_m: float) -> float:
@@ -39,18 +40,51 @@ def s8_of(sigma8: float, omega_m: float) -> float:
 
 
 def summarised(
-    survey: Survey, parameters: Sequence[str], best: Array, fisher: Array, chi2: float, dof: int
+    survey: Survey,
+    parameters: Sequence[str],
+    best: Array,
+    fisher: Array,
+    chi2: float,
+    dof: int,
+    p_value: float,
 ) -> Fit:
-    """Return a fit with its errors, and with S8."""
+    """Return a fit with its errors, and with S8 if σ8 is free."""
     errors, covariance = marginal_errors(fisher, parameters), np.linalg.inv(fisher)
-    cosmology = survey.with_values(dict(zip(parameters, best, strict=True))).cosmology
-    s8 = s8_of(cosmology.sigma8, cosmology.omega_m)
-    slopes = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
-    gradient = np.array([slopes.get(name, 0) for name in parameters])
-    derived = {"S8": np.array([s8, np.sqrt(gradient @ covariance @ gradient)])}
-    return Fit(
-        best, errors, covariance, chi2, dof, float(chdtrc(dof, chi2)) if dof > 0 else 1.0, derived
-    )
+    derived = {}
+    if "sigma8" in parameters:
+        cosmology = survey.with_values(dict(zip(parameters, best, strict=True))).cosmology
+        s8 = s8_of(cosmology.sigma8, cosmology.omega_m)
+        slopes = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
+        gradient = np.array([slopes.get(name, 0) for name in parameters])
+        derived["S8"] = np.array([s8, np.sqrt(gradient @ covariance @ gradient)])
+    return Fit(best, errors, covariance, chi2, dof, p_value, derived)
+
+
+def with_products(fit: Fit, parameters: Sequence[str], sigma8: float, statistic: Statistic) -> Fit:
+    """Add what one statistic measures: bσ8 from clustering, or bσ8² from lensing.
+
+    The fit is of the biases, at the fiducial σ8.
+    """
+    factor, ending = (sigma8, "sigma8") if statistic.lenses == 2 else (sigma8**2, "sigma8_squared")
+    products = {
+        f"{name}_{ending}": factor * np.array([best, error])
+        for name, best, error in zip(parameters, fit.best, fit.error, strict=True)
+        if is_amplitude_of_bias(name)
+    }
+    return replace(fit, derived=fit.derived | products)
+
+
+def errors_from_priors(fit: Fit, parameters: Sequence[str], priors: Priors) -> dict[str, float]:
+    """Return the part of the first parameter's error that each prior's width causes.
+
+    With the priors' precision P, the covariance is C = C (F_data + P) C. So a prior of width s on
+    parameter k adds (C₀ₖ / s)² to the variance, and the rest is the noise of the data.
+    """
+    return {
+        name: float(abs(covariance) / priors[name][1])
+        for name, covariance in zip(parameters, fit.covariance[0], strict=True)
+        if name in priors
+    }
 
 
 @dataclass(frozen=True)
@@ -71,8 +105,12 @@ class FitResults(Fit):
     bias_z_pivot: float
     analyses: dict[str, Fit | Refusal]
     omitted: dict[str, float]
-    model: ModelSettings
+    model: Effects
     priors: Priors
+    default_priors: list[str]
+    error_from_priors: dict[str, float]
+    fixed_omega_m: float | None
+    accepted: list[str] = field(default_factory=list)
     bins_kept: dict[str, Array] = field(default_factory=dict)
     left_out: dict[str, int] = field(default_factory=dict)
     partly_analytic: bool = False
@@ -84,7 +122,7 @@ class FitResults(Fit):
     statistics: str = "angular"
     result: str = "compressed"
     sigma8_interval: dict[str, Array] | None = None
-    runs: dict[str, ModelSettings] = field(default_factory=dict)
+    runs: dict[str, Effects] = field(default_factory=dict)
 
     @property
     def bin_key(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,25 +11,30 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, listed, log, warn_each
 from catweights.config.model import (
-    AMPLITUDES,
+    is_amplitude_of_bias,
     require_parameters,
-    split_parameter,
     with_slice_biases,
 )
+from catweights.health.acceptance import Accept, require_accepted
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
-from catweights.inference.covariances import Covariances, Make, require_kind
-from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.fit_warnings import warn_of_circular_bias, warn_of_narrow_patches
+from catweights.inference.covariances import (
+    SPARE_SAMPLES,
+    Covariance,
+    Covariances,
+    Make,
+    require_kind,
+)
+from catweights.inference.fitting.driver import Fitter, released
 from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.fitting.one_statistic import require_sigma8_measurable, without_sigma8
 from catweights.inference.fitting.result import FitResults
-from catweights.inference.results import results_of
+from catweights.inference.results import Results, results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
-from catweights.probes import W_P, Statistic
+from catweights.probes import Statistic
 from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.derivatives import Response
-from catweights.weights.compression import explain_degeneracy
 from catweights.weights.design import warn_of_thin_slices
 from catweights.weights.selection import Selection, above_cuts, count_cut, each_point, summed
 from catweights.weights.tomography import moments_of
@@ -49,6 +54,8 @@ class RunFit:
 
     Attributes:
         summed_numbers: how many of the compressed numbers, from the first, sum the slices.
+        covariance: the kind that is used.
+        statistics: those that the cuts leave something of.
     """
 
     def __init__(
@@ -60,11 +67,11 @@ class RunFit:
         sigma8_response: str,
         mocks: Mapping[str, Measurement],
     ) -> None:
-        require_kind(covariance, ("jackknife", "analytic", "mocks"), bool(mocks))
+        require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
         self._covariances = Covariances(analyses, mocks)
         if sigma8_response not in ("camb", "scaling"):
             raise InputError(f"The σ8 response is camb or scaling, not {sigma8_response!r}.")
-        self.analyses, self._covariance = analyses, covariance
+        self.analyses = analyses
         survey = analyses.survey
         for name in ranges.keys() - {each.name for each in survey.statistics}:
             if ranges[name]:
@@ -81,6 +88,10 @@ class RunFit:
             if np.any(analyses.angles.highs[kept] > analyses.angles.widest):
                 flag = statistic.name.replace("_", "-")
                 raise InputError(f"{NOT_FLAT} Fit with --{flag} 0 {WIDEST_FLAT_ANGLE:g}.")
+        self.statistics = [statistic for statistic, kept in self._kept.items() if kept.any()]
+        self._largest = analyses.angles.highs[self._kept[survey.statistics.clustering]].max(
+            initial=0
+        )
         asked = [*self._choose_parameters(parameters), *survey.priors]
         parameters = survey.without_redundant(asked)
         if redundant := [name for name in asked if name not in parameters]:
@@ -91,60 +102,81 @@ class RunFit:
         if in_need := survey.with_own_numbers(parameters):
             self._amplitudes = self._slice_amplitudes(in_need)
         make, _, selection = self.numbers("compressed")
+        self._require_not_circular(parameters)
         model = Model(survey, analyses.angles, parameters, sigma8_response)
         datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
-        self.is_completed = (
-            covariance == "jackknife"
-            and self._covariances.jackknife(make, selection).modelled is not None
-        )
-        self.fitter = Fitter(
-            model, datasets, covariance, covariance == "analytic" or self.is_completed
-        )
+        self.covariance, self.is_completed = covariance, False
+        if covariance in ("auto", "jackknife"):
+            jackknife = self._covariances.jackknife(make, selection)
+            self.covariance = self._automatic(jackknife) if covariance == "auto" else covariance
+            self.is_completed = self.covariance == "jackknife" and jackknife.modelled is not None
+        is_modelled = self.covariance == "analytic" or self.is_completed
+        self.fitter = Fitter(model, datasets, self.covariance, is_modelled)
 
-    def fit_all(self) -> FitResults:
-        """Fit every analysis, and pass on what the run has found."""
+    def _automatic(self, jackknife: Covariance) -> str:
+        """Return the jackknife if its errors can be trusted, and else the analytic covariance."""
+        if jackknife.samples < jackknife.sampled_size + SPARE_SAMPLES:
+            fault = "few"
+        elif self._covariances.findings("jackknife", self._largest):
+            fault = "narrow"
+        else:
+            return "jackknife"
+        log.info("The patches are too %s for a jackknife, so the covariance is analytic.", fault)
+        return "analytic"
+
+    def _require_not_circular(self, parameters: Sequence[str]) -> None:
+        is_measured = self.analyses.measurement.metadata.measured_bias
+        is_fixed = not self.analyses.survey.has_unknown_bias(parameters)
+        if is_measured and is_fixed and "sigma8" in parameters:
+            raise InputError(
+                "This fit would be circular: it holds fixed a bias that was measured from the same "
+                "clustering, and so would return the fiducial σ8. Free the bias, or give [lenses] "
+                "bias a value from other data."
+            )
+
+    def fit_all(self, accept: Accept) -> FitResults:
+        """Fit every analysis, unless the run or the fit is in doubt."""
+        model = self.fitter.model
+        require_sigma8_measurable(model.survey, model.parameters, self.statistics)
         with collected_warnings() as warnings:
-            health = self.warn()
-            fits = self.fitter.fit_all()
+            health = self.findings()
+            require_accepted(health, accept)
+            self.warn()
+            fits = self.fitter.fit_all(self.statistics[0] if len(self.statistics) == 1 else None)
         return replace(
-            fits,
+            released(fits, health, accept, warnings),
             sigma8_interval=self.fitter.intervals(fits.result),
             bins_kept=self.bins_kept,
             left_out=self.left_out,
             partly_analytic=self.is_completed,
             boost=self.analyses.boost,
             blinded=bool(self.analyses.measurement.metadata.blinding),
-            health=health,
-            warnings=warnings,
         )
 
-    def warn(self, prefix: str = "") -> list[Finding]:
-        """Log what should be known of the run before it is fitted, and return its findings."""
-        metadata, results = self.analyses.measurement.metadata, results_of(self.analyses)
-        stems = {split_parameter(name)[0] for name in self.fitter.model.parameters}
-        is_bias_free = bool(stems & {"bias", "bias_bin"})
-        fixed = placeholder_findings(metadata.placeholders, not is_bias_free)
-        health = dict.fromkeys([*fixed, *results.health])
-        said = [*(each.message for each in health), *results.warnings, *self._covariances.warnings]
-        fixed_bias = "" if is_bias_free else ", and the bias is held fixed"
-        said += [
-            f"No whole bin of {each.symbol} lies within its cut, so it is left out{fixed_bias}."
-            for each, in_range in self._in_range.items()
+    @cached_property
+    def _results(self) -> Results:
+        return results_of(self.analyses)
+
+    def findings(self, prefix: str = "") -> list[Finding]:
+        """Return the doubts about the run and its covariance."""
+        is_bias_free = any(map(is_amplitude_of_bias, self.fitter.model.parameters))
+        placeholders = self.analyses.measurement.metadata.placeholders
+        found = [
+            *self._results.doubts,
+            *placeholder_findings(placeholders, not is_bias_free),
+            *self._covariances.findings(self.covariance, self._largest),
+        ]
+        return [replace(each, message=prefix + each.message) for each in dict.fromkeys(found)]
+
+    def warn(self, prefix: str = "") -> None:
+        """Log what else should be known of the run before it is fitted."""
+        left_out = [
+            f"No whole bin of {statistic.symbol} lies within its cut, so it is left out."
+            for statistic, in_range in self._in_range.items()
             if not in_range.any()
         ]
-        if not results.verdict.passed:
-            said.append(
-                "The check did not pass, so the wide-bin fits are unreliable. "
-                + results.verdict.headline
-            )
-        warn_each(prefix + each for each in dict.fromkeys(said))
-        if metadata.measured_bias:
-            warn_of_circular_bias(self.fitter.model)
-        if self._covariance == "jackknife" and np.any(kept := self._kept.get(W_P, False)):
-            largest = self.analyses.angles.highs[kept].max()
-            warn_of_narrow_patches(self.analyses.measurement, largest, prefix)
+        warn_each(prefix + message for message in [*self._results.warnings, *left_out])
         warn_of_thin_slices(self.analyses.projection)
-        return [replace(each, message=prefix + each.message) for each in health]
 
     @property
     def bins_kept(self) -> dict[str, Array]:
@@ -166,7 +198,7 @@ class RunFit:
         return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self, asked: Sequence[str] | None) -> list[str]:
-        probes, survey = sum(bool(kept.any()) for kept in self._kept.values()), self.analyses.survey
+        probes, survey = len(self.statistics), self.analyses.survey
         if not probes:
             edges = np.round(self.analyses.measurement.edges, 2).tolist()
             raise InputError(
@@ -174,23 +206,18 @@ class RunFit:
                 f"the edges are {edges}{survey.statistics.axis.suffix}."
             )
         if asked is None:
+            is_measured = self.analyses.measurement.metadata.measured_bias
+            if probes == 1 and (is_measured or survey.has_unknown_bias(survey.marginalised)):
+                return without_sigma8(survey, survey.usual_parameters(2), self.statistics[0])
             if probes == 1:
-                log.info(
-                    "%s Fitting σ8 alone, at the fiducial bias.", explain_degeneracy(AMPLITUDES)
-                )
+                log.info("There is one statistic, so σ8 is fitted at the config's known bias.")
             return survey.usual_parameters(probes)
         asked = list(with_slice_biases([asked] if isinstance(asked, str) else asked, survey.slices))
         try:
             require_parameters(asked or [""], survey.parameters, "The fit's parameters")
         except ValueError as error:
             raise InputError(str(error)) from None
-        if set(asked) != set(AMPLITUDES):
-            return asked
-        if probes == 1 and not survey.priors:
-            raise InputError(
-                f"{explain_degeneracy(AMPLITUDES)} Fit sigma8 alone, or use both probes."
-            )
-        return list(AMPLITUDES)
+        return sorted(asked, key=lambda name: name != "sigma8")
 
     def numbers(self, name: str) -> tuple[Make, Vector, Selection]:
         """Return an analysis's vector, and the numbers that are fitted from it."""
@@ -226,8 +253,9 @@ class RunFit:
         data = selection.of(vector.samples[0] - analyses.self_pair_offset(observables))
         free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
         chosen = self._covariances.choose(
-            self._covariance, make, selection, f"the {words} fit", values
+            self.covariance, make, selection, f"the {words} fit", values
         )
-        return Dataset(
-            observables, np.flatnonzero(keep), selection.weights, data, *chosen.corrected(len(free))
-        )
+        covariance, inflation = chosen.corrected(len(free))
+        samples = chosen.samples if chosen.modelled is None else 0
+        points = np.flatnonzero(keep)
+        return Dataset(observables, points, selection.weights, data, covariance, inflation, samples)

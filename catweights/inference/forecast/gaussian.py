@@ -7,8 +7,8 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.streams import stream
-from catweights.config.analysis import WeightSettings
 from catweights.config.model import AMPLITUDES
+from catweights.config.values import WeightChoices
 from catweights.inference.forecast.realisations import TRIALS, Realisations, Trial
 from catweights.inference.forecast.template_fit import (
     TemplateModel,
@@ -32,7 +32,7 @@ class GaussianForecast:
         middle: the redshift at which a plain wide-bin model is evaluated.
     """
 
-    def __init__(self, survey: Survey, settings: WeightSettings, count: int, seed: int) -> None:
+    def __init__(self, survey: Survey, settings: WeightChoices, count: int, seed: int) -> None:
         # The realisations are fitted for amplitudes alone, with any nuisance at its prior's mean.
         survey = replace(survey, priors={}, marginalised=())
         self.survey, self.settings = survey, settings

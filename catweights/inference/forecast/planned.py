@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import ratio
 from catweights.base.errors import InputError
 from catweights.base.streams import stream
-from catweights.config.model import AMPLITUDES, split_parameter
+from catweights.config.model import AMPLITUDES, is_amplitude_of_bias
 from catweights.inference.fitting.driver import RESULT, Fitter
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.forecast.realisations import TRIALS, Realisations, Trial
@@ -46,7 +46,9 @@ def planned_fits(forecast: FitForecast, table: WeightTable, count: int, seed: in
                 continue
             problem = numbers.problem.fixing({*forecast.parameters} - {*forecast.free})
             if len(names) == 1:
-                problem = problem.fixing([each for each in problem.parameters if _is_bias(each)])
+                problem = problem.fixing(
+                    [each for each in problem.parameters if is_amplitude_of_bias(each)]
+                )
             if problem.error("sigma8"):
                 model = _templates(projection, numbers.observables, powers)
                 generator = stream(f"{analysis} bins", seed)
@@ -61,10 +63,6 @@ def planned_fits(forecast: FitForecast, table: WeightTable, count: int, seed: in
     return trials
 
 
-def _is_bias(name: str) -> bool:
-    return split_parameter(name)[0] in ("bias", "bias_bin")
-
-
 def _with_one_bias(problem: LinearProblem, survey: Survey) -> LinearProblem:
     """The templates' own bias stands for the slices' mean, and theirs for departures from it.
 
@@ -73,7 +71,7 @@ def _with_one_bias(problem: LinearProblem, survey: Survey) -> LinearProblem:
     own = [
         index
         for index, name in enumerate(problem.parameters)
-        if _is_bias(name) and not problem.precision[index]
+        if is_amplitude_of_bias(name) and not problem.precision[index]
     ]
     if "bias" in problem.parameters or not own:
         return problem

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 
 from catweights.base.records import Record
-from catweights.config.design import Design
 from catweights.health.findings import Finding
 from catweights.inference.forecast.bias_evolution import BiasEvolution
 from catweights.inference.forecast.realisations import Trial
-from catweights.weights.provenance import Errors, ForecastFit, Gain
+from catweights.weights.provenance import Errors, ForecastFit, RecipeErrors
 
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Forecast:
     errors_for: ForecastFit | None
     fits: list[Trial]
     systematics: BiasEvolution | None
-    weights: Gain
+    weights: RecipeErrors
     omitted: dict[str, float]
     health: list[Finding]
     warnings: list[str]
@@ -29,4 +28,3 @@ class Forecast:
     realisations: int
     seed: int
     measurement_fits: list[Trial] = field(default_factory=list)
-    design: Design | None = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.parallel import Communicator
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, Forest, run_counts
 from catweights.measure.counting.slop_choice import are_many, random_pairs
@@ -170,7 +170,7 @@ def _split_error(
     return float(np.sqrt(np.mean(pulls or 0) / (per_lens**2 + 2 * per_lens)))
 
 
-def no_clustering(table: WeightTable, settings: MeasureSettings) -> ClusteringSums:
+def no_clustering(table: WeightTable, settings: MeasureChoices) -> ClusteringSums:
     """Return the sums of lenses whose pairs are not counted."""
     slices = len(table.z_edges) - 1
     nothing = ByPatch(*np.zeros((2, settings.patches, slices, slices, settings.bins)))

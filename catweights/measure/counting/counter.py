@@ -11,7 +11,7 @@ import numpy as np
 import treecorr
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.trees import (
     SILENT,
     Tree,
@@ -60,7 +60,7 @@ class Counter:
     _pair_metric: Mapping[str, str] = MappingProxyType({"sep_units": "arcmin"})
     _shear_metric = _pair_metric
 
-    def __init__(self, settings: MeasureSettings, threads: int) -> None:
+    def __init__(self, settings: MeasureChoices, threads: int) -> None:
         self.bins = self.pair_bins = settings.bins
         self.threads = threads
         low, high = getattr(settings, settings.kind.range_key)

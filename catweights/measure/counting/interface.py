@@ -9,7 +9,7 @@ from catweights.base.errors import InputError
 from catweights.base.messages import STEP, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.base.records import to_record
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.clustering import Engine, count_clustering, no_clustering
 from catweights.measure.counting.compiled.choice import compiled_parts, require_counter
 from catweights.measure.counting.counter import Counter
@@ -107,7 +107,7 @@ def recount_mirrored(
     return count_mirrored(lenses, z_edges, mirrored, stride, counter, mpi)
 
 
-def _require_pairs(sums: Array, kind: str, settings: MeasureSettings) -> None:
+def _require_pairs(sums: Array, kind: str, settings: MeasureChoices) -> None:
     if not sums.any():
         span = settings.kind.axis.span(*settings.edges[[0, -1]])
         raise InputError(

@@ -14,7 +14,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, in_bins
 from catweights.base.parallel import Communicator
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.counting.schedule import Count, Forest, run_counts
 from catweights.measure.counting.slop_calibration import (
@@ -119,7 +119,7 @@ class _Plan:
         sources: Sources,
         source_trees: Forest,
         counter: Counter,
-        settings: MeasureSettings,
+        settings: MeasureChoices,
     ) -> None:
         self._edges, self._patches, self._totals = table.z_edges, catalogs.patches, catalogs.totals
         self._sources, self._source_trees = sources, source_trees

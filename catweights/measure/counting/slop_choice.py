@@ -14,7 +14,7 @@ import numpy as np
 from catweights.base import cache
 from catweights.base.arrays import Array, ratio
 from catweights.base.parallel import Communicator
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.counter import Counter, Slop
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Sources
@@ -68,7 +68,7 @@ def sources_per_lens(sources: Sources, counter: Counter, metadata: Metadata) -> 
     return counter.share_within_reach(metadata.area) * sources.patches.rows
 
 
-def worth_spending(settings: MeasureSettings, pairs: float) -> MeasureSettings:
+def worth_spending(settings: MeasureChoices, pairs: float) -> MeasureChoices:
     """Return the settings, with half the tolerance if the random-source pairs are few."""
     share = 1 if are_many(pairs) else 0.5
     return settings.model_copy(update={"tolerance": share * settings.tolerance})
@@ -123,7 +123,7 @@ class Chooser:
         weight: Array,
         lens_weight: Array,
         noise: Array,
-        settings: MeasureSettings,
+        settings: MeasureChoices,
     ) -> None:
         self._role, self._slices, self._settings = role, slices, settings
         self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
@@ -168,7 +168,7 @@ class Chooser:
         own, allowed = self._settings.angle_slop, share * self._settings.tolerance
         ladder = [*rough, *_IN_EXACT_BINS[self._role]] if own else []
         while ladder:
-            slop = ladder[0] if self._settings.rough_angles else Slop(ladder[0].distance, own)
+            slop = ladder[0]
             errors = errors_of(slop)
             if max(errors) <= allowed:
                 return Choice(slop, max(errors))

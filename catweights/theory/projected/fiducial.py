@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Geometry, Survey
 from catweights.theory.distributions import Distribution
@@ -25,7 +25,7 @@ _LARGEST_FLAT_ERROR = 0.02
 _SMOOTHING = 120.0
 
 
-def with_geometry(survey: Survey, settings: MeasureSettings) -> Survey:
+def with_geometry(survey: Survey, settings: MeasureChoices) -> Survey:
     """Return the survey with its fiducial distances, and without pairs that have no lensing."""
     mean = np.mean(survey.slice_redshifts) if survey.true_nz else survey.lenses.mean
     distance = float(universe(survey.cosmology).distance(np.array(mean)))
@@ -35,7 +35,8 @@ def with_geometry(survey: Survey, settings: MeasureSettings) -> Survey:
             'Only ΔΣ is weighted and measured: %s. For clustering, use statistics = "angular".',
             NO_W_P,
         )
-    _warn_of_wide_angles(survey, settings.r_mpc_h[1])
+    if message := wide_angle_message(survey, settings.r_mpc_h[1]):
+        log.warning("%s", message)
     sources = []
     for source in survey.sources:
         efficiency = fiducial_inverse_critical(geometry, source.nz, midpoints(survey.z_edges))
@@ -60,18 +61,18 @@ def flat_sky_error(survey: Survey, radii: Array) -> Array:
     return np.asarray(1 - np.sqrt(np.maximum(1 - sines**2, 0)) @ lenses.scaled_to(1).counts)
 
 
-def _warn_of_wide_angles(survey: Survey, largest: float) -> None:
+def wide_angle_message(survey: Survey, largest: float) -> str:
+    """Return what is wrong with a flat-sky ΔΣ at separations up to `largest` Mpc/h, if anything."""
     radii = np.append(np.arange(1, largest), largest)
     errors = flat_sky_error(survey, radii)
-    if errors[-1] > _LARGEST_FLAT_ERROR:
-        log.warning(
-            "%g Mpc/h is a wide angle for the nearest lenses, where the flat-sky model makes the "
-            "first slice's ΔΣ %.0f%% too high. Lower [measure] r_mpc_h to %.0f, or raise the "
-            "first of [lenses] z_edges.",
-            largest,
-            100 * errors[-1],
-            radii[errors <= _LARGEST_FLAT_ERROR].max(initial=1),
-        )
+    if errors[-1] <= _LARGEST_FLAT_ERROR:
+        return ""
+    return (
+        f"{largest:g} Mpc/h is a wide angle for the nearest lenses, where the flat-sky model makes "
+        f"the first slice's ΔΣ {errors[-1]:.0%} too high. Lower [measure] r_mpc_h to "
+        f"{radii[errors <= _LARGEST_FLAT_ERROR].max(initial=1):.0f}, or raise the first of "
+        "[lenses] z_edges."
+    )
 
 
 def in_shells(survey: Survey) -> Survey:

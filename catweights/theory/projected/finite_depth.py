@@ -15,7 +15,7 @@ from scipy.fft import fht
 from scipy.special import eval_legendre, roots_legendre, sici
 
 from catweights.base.arrays import Array, remembered
-from catweights.config.model import Cosmology
+from catweights.config.values import Cosmology
 from catweights.theory.cosmology import Universe, universe
 
 _K = np.geomspace(1e-6, 1e3, 4096)

@@ -6,7 +6,7 @@ changes the true distances by itself.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -14,6 +14,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
+from catweights.config.model import SLICE_PARAMETERS, SOURCE_PARAMETERS, split_parameter
 from catweights.probes import ANGULAR, PROJECTED, Probe
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey, known
@@ -21,6 +22,7 @@ from catweights.theory.kernels import CRITICAL_DENSITY, Kernel
 from catweights.theory.projected.finite_depth import power_within
 from catweights.theory.projected.geometry import fiducial_inverse_critical, pair_falloff
 from catweights.theory.spectra import Power, Projection
+from catweights.theory.steps import by_stem, moved, step_of
 
 # A cubic through steps of this size in ln θ or ln ℓ is good to 0.1%, but at the acoustic peak.
 _LOG_STEP = 0.12
@@ -146,20 +148,43 @@ class ShellProjection(Projection):
         return super().power(ell, frozen_z)
 
     def values(self, profiles: Array, pairs: Array, power: Power) -> Array:
-        assert isinstance(power, ShellPower)
         weights, probes = self.shell_weights(profiles, pairs)
-        shells, values = (
-            self.fields(np.eye(len(self.z))),
-            np.zeros((len(pairs), power.to_points.shape[-1])),
-        )
-        for probe in np.unique(probes):
-            own = (
-                self._lensing(shells, probe - 1, power)
-                if probe
-                else self._clustering(shells, power)
+        return np.asarray(np.einsum("qs,qsp->qp", weights, self._of_shells(probes, power)))
+
+    def slopes(
+        self, profiles: Array, pairs: Array, power: Power, names: Sequence[str], step_factor: float
+    ) -> dict[str, Array]:
+        """A shell feels only its own slice's parameters, so all the bins' can move at once.
+
+        Central differences are exact for those that the model is quadratic in.
+        """
+        weights, probes = self.shell_weights(profiles, pairs)
+        labels, slopes = np.array(["", *(each.label for each in self.survey.sources)]), {}
+        for stem, group in by_stem(names).items():
+            step = step_factor * step_of(stem)
+            below, above = (
+                self.varied(moved(self.survey, group, by), self.universe)._of_shells(probes, power)
+                for by in (-step, step)
             )
-            values[probes == probe] = weights[probes == probe] @ own
-        return values
+            for name in group:
+                moves: Array = weights
+                if stem in SLICE_PARAMETERS:
+                    moves = weights * (self.slice_of == split_parameter(name)[1] - 1)
+                elif stem in SOURCE_PARAMETERS:
+                    moves = weights * (labels[probes, None] == name.removeprefix(stem))
+                slopes[name] = np.einsum("qs,qsp->qp", moves, (above - below) / (2 * step))
+        return slopes
+
+    def _of_shells(self, probes: Array, power: Power) -> Array:
+        """Return each shell's value of some probes, given by index: (probes, shells, points)."""
+        assert isinstance(power, ShellPower)
+        shells = self.fields(np.eye(len(self.z)))
+        distinct, place = np.unique(probes, return_inverse=True)
+        values = [
+            self._lensing(shells, probe - 1, power) if probe else self._clustering(shells, power)
+            for probe in distinct
+        ]
+        return np.asarray(np.array(values)[place])
 
     def _clustering(self, shells: Kernel, power: ShellPower) -> Array:
         """Return each shell's w_p: its angular correlation times its fiducial depth."""

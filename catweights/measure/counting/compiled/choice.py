@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from catweights.base.errors import import_extra
 from catweights.base.messages import STEP, log
 from catweights.base.parallel import Communicator
-from catweights.config.analysis import MeasureSettings
+from catweights.config.values import MeasureChoices
 from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.slop_choice import are_many, random_pairs, sources_per_lens
 from catweights.measure.measurement import Metadata
@@ -17,7 +17,7 @@ from catweights.measure.patches import Sources
 _SOONER = 10
 
 
-def require_counter(settings: MeasureSettings) -> None:
+def require_counter(settings: MeasureChoices) -> None:
     """Refuse a counter that is not installed."""
     if settings.counter == "compiled":
         import_extra("numba", "fast", '[measure] counter = "compiled"')
