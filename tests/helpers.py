@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 from astropy.table import Table
 
 import catweights
+from catweights.config.model import CosmologySettings
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 
@@ -22,6 +24,25 @@ Z_EDGES = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
 SEED = int(os.environ.get("CATWEIGHTS_TEST_SEED", 0))
 
 
+PAPER_MODEL = {
+    name: keys
+    for name, keys in tomllib.loads((ROOT / "docs/paper.toml").read_text()).items()
+    if name not in ("survey", "lenses", "sources")
+}
+"""The sections that state the paper's model, which is quick to compute and has no free nuisance."""
+
+
+def in_paper_model(config, **changes):
+    """A config with the paper's model for whatever it does not state itself."""
+    config = changed(config, **changes)
+    model = PAPER_MODEL
+    if config.get("measure", {}).get("statistics") == "projected":
+        model = changed(model, weights={"ell_range": None})
+    if "data" in config:
+        model = model | {"weights": {"marginalise": []}}
+    return changed(model, **config)
+
+
 def paper_config(**changes):
     """The paper's survey. Each keyword is a section whose keys are replaced, or dropped if None."""
     config = {
@@ -29,7 +50,7 @@ def paper_config(**changes):
         "lenses": {"z_edges": Z_EDGES, "nbar": 1e-4, "bias": 2.0, "bias_z_pivot": 0.45},
         "sources": {"z0": 1 / 3, "z_range": [0.1, 3.5], "density_arcmin2": 17, "sigma_e": 0.28},
     }
-    return changed(config, **changes)
+    return in_paper_model(config, **changes)
 
 
 def changed(config, **changes):
@@ -159,3 +180,7 @@ def reference(name):
 def blocks(page, language):
     """The code blocks of a page of the manual."""
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def paper_cosmology(**changes):
+    return CosmologySettings(**PAPER_MODEL["cosmology"] | changes)

@@ -12,9 +12,6 @@ from catweights.base.messages import log
 from catweights.base.output import PathLike, write_bytes, write_json, write_text
 from catweights.base.records import to_record
 from catweights.health.acceptance import Accept, known_kinds
-from catweights.inference.exports.content import joined
-from catweights.inference.exports.exporter import Exporter
-from catweights.inference.exports.files import files_of, write_files
 from catweights.inference.exports.sampling import write_for_sampler
 from catweights.inference.fitting.joint import JointFit
 from catweights.inference.fitting.runs import RunFit
@@ -139,6 +136,11 @@ def _folder(
 
 
 def _export_together(runs: Mapping[str, Analyses], folder: Path, accept: Accept) -> None:
+    # These load astropy's tables, which a fit of one run need not wait for.
+    from catweights.inference.exports.content import joined
+    from catweights.inference.exports.exporter import Exporter
+    from catweights.inference.exports.files import files_of, write_files
+
     contents = {}
     for name, each in runs.items():
         log.info("Exporting %s.", name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -43,7 +43,9 @@ class Information:
         self.has_one_column = settings.lensing_columns == "one" and len(self._survey.sources) > 1
         self._names = names = settings.parameters
         self._bands = Bands.linear(ell_range, self._survey.area)
-        self._slices = moments_of(response, self._bands)
+        self._power = cache(self._bands.power)
+        self._moments_at = cache(lambda *ell: moments_of(response, Bands.at(np.array(ell))))
+        self._slices = moments_of(response, self._bands, power_of=self._power)
         if not self._slices.keep.any():
             raise InputError("[scales] leaves nothing of [weights] ell_range. Lower either.")
         self._problems = {each: self._slices.problem(each) for each in PROBE_SETS}
@@ -87,7 +89,7 @@ class Information:
         return np.stack([curves(each)[..., index] for index, each in enumerate(own.T)], axis=-1)
 
     def _blocks(self, ell: Array, probes: str | None, route: str | None) -> Array:
-        moments = moments_of(self._response, Bands.at(ell))
+        moments = self._moments_at(*ell)
         # A slice that is cut at this multipole is still used at others, and so needs its weight.
         paired = np.broadcast_to(self._survey.is_paired.reshape(-1, 1), moments.keep.shape)
         # Each slice's point mass is taken off before the sum, so the weights need not cancel it.
@@ -228,4 +230,4 @@ class Information:
         if not roots.any():
             return np.zeros_like(self._full)
         wide = wide_observables(projection, [(roots[projection.slice_of], Probe(W_THETA))])
-        return self._alone(moments_of(self._response, self._bands, wide).problem())
+        return self._alone(moments_of(self._response, self._bands, wide, self._power).problem())

@@ -4,7 +4,7 @@ import numpy as np
 import pyccl
 import sacc
 
-from catweights.config.model import Cosmology
+from tests.helpers import paper_cosmology
 from tests.oracles import ccl_cosmology
 
 Z = np.arange(0.005, 2, 0.01)
@@ -23,7 +23,7 @@ PAIRS = [(W, f"lens{i}", f"lens{i}") for i in (0, 1)]
 PAIRS += [(GAMMA, f"lens{i}", f"src{j}") for i in (0, 1) for j in (0, 1)]
 # The fiducial model is DES Y1's example, so that both share their CAMB runs.
 COSMOLOGY = {"omega_b": 0.048, "h": 0.69, "n_s": 0.97}
-TRUTH = Cosmology(**COSMOLOGY, omega_m=0.34, sigma8=0.7)
+TRUTH = paper_cosmology(**COSMOLOGY, omega_m=0.34, sigma8=0.7)
 S8 = 0.7 * np.sqrt(0.34 / 0.3)
 CONFIG = {
     "cosmology": COSMOLOGY,

@@ -14,9 +14,9 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights import InputError
-from catweights.config.model import Cosmology
 from catweights.inference.exports.chain_names import followed, from_theory
 from catweights.inference.fitting.emulator import emulated_range
+from tests.helpers import paper_cosmology
 from tests.inference.published_vector import CONFIG, write_sacc
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -76,7 +76,7 @@ def test_a_parameter_that_it_was_not_built_for_stops_the_chain(folder):
 )
 def test_what_the_model_cannot_follow_is_named(values, message):
     with pytest.raises(InputError, match=message):
-        followed(values, ["omega_m"], Cosmology())
+        followed(values, ["omega_m"], paper_cosmology())
 
 
 def test_two_amplitudes_are_refused():
@@ -88,7 +88,7 @@ def test_two_amplitudes_are_refused():
     ("w0", "wa"), [(-1, 0), (-0.9, 0), (-0.75, -0.86), (-0.6, 0.5), (-1.1, 0.6)]
 )
 def test_dark_energy_never_rules_the_early_universe_within_the_ranges(w0, wa):
-    ends = [emulated_range(Cosmology(w0=w0, wa=wa), name)[1] for name in ("w0", "wa")]
+    ends = [emulated_range(paper_cosmology(w0=w0, wa=wa), name)[1] for name in ("w0", "wa")]
     assert w0 + wa < sum(ends) < 0
 
 
@@ -119,7 +119,7 @@ def test_a_moved_input_takes_more_parameters_and_refuses_changed_data(folder, tm
     ],
 )
 def test_lower_case_densities_are_physical_only_for_class(values, has_class):
-    found = followed(values | {"h": 0.7}, ["omega_b", "omega_m"], Cosmology(), has_class)
+    found = followed(values | {"h": 0.7}, ["omega_b", "omega_m"], paper_cosmology(), has_class)
     assert found == pytest.approx({"omega_b": 0.05, "omega_m": 0.3})
 
 

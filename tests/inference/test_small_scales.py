@@ -158,7 +158,7 @@ def test_the_omissions_are_one_warning_whose_keys_end_it():
 
 def true_masses(measurement, masses):
     """What a mass in each slice adds to a run's slices."""
-    edges = np.radians(measurement.theta_edges / 60)
+    edges = np.radians(measurement.edges / 60)
     shape = 2 * np.diff(np.log(edges)) / (np.pi * np.diff(edges**2))
     return np.outer(
         np.r_[np.zeros(5), masses * shears_of_slices(Analyses(measurement).survey)], shape
@@ -195,7 +195,7 @@ def test_no_point_mass_moves_a_runs_sigma8(measurement, monkeypatch, scales):
 
 def test_what_lies_below_a_slices_cut_has_no_effect(measurement, monkeypatch):
     middles = COSMOS.comoving_distance([0.25, 0.35, 0.45, 0.55, 0.65]).value
-    radii = np.outer(middles, np.radians(measurement.theta_edges[:-1] / 60))
+    radii = np.outer(middles, np.radians(measurement.edges[:-1] / 60))
     is_cut = np.vstack([radii < 12, radii < 9, radii < 9])
     fit = fit_with(measurement, monkeypatch, 1.0 * is_cut, {"clustering": 12, "lensing": 9}, False)
     np.testing.assert_allclose(fit["best"], [0.8, 2], 1e-3)

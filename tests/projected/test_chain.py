@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.config.model import Cosmology
 from catweights.inference.fitting.model import Model
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
@@ -23,7 +22,7 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import universe
 from tests.chance import CHANCE, assert_consistent, assert_recovers
-from tests.helpers import ROOT, SEED, blocks, changed
+from tests.helpers import ROOT, SEED, blocks, changed, paper_cosmology
 from tests.manual.pages import assert_shown, follow
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -199,7 +198,7 @@ def test_a_blinded_fit_moves_by_the_hidden_shift_until_it_is_unblinded(folder, t
     blind = catweights.run(config, tmp_path / "blind")
     opened = json.loads((folder / "run/results.json").read_text())
     assert blind["blinded"] and blind["verdict"] == opened["verdict"]
-    shift = Blinding.of(BlindingSettings(**keys)).shifts(Cosmology())["sigma8"]
+    shift = Blinding.of(BlindingSettings(**keys)).shifts(paper_cosmology())["sigma8"]
     catweights.export(tmp_path / "blind", sacc=False)
     exported = Table.read(tmp_path / "blind/export/wide_sigma8.ecsv")["value"].reshape(2, 3)
     for name, values in zip(("w_p", "delta_sigma"), exported, strict=True):

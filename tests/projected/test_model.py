@@ -5,9 +5,8 @@ import pytest
 
 import catweights
 from catweights import InputError
-from catweights.config.model import Cosmology
 from catweights.theory.cosmology import universe
-from tests.helpers import paper_config, reference
+from tests.helpers import paper_config, paper_cosmology, reference
 
 PROJECTED = {"statistics": "projected", "r_mpc_h": [2, 60], "bins": 7}
 ONE_LOOP = {"rsd": True, "bias_expansion": "one-loop", "b2": 0.5}
@@ -70,7 +69,7 @@ def test_the_forecasts_realisations_scatter_as_its_errors_say(tmp_path):
 
 
 def test_wide_angles_are_warned_of_only_where_they_are_wide(caplog):
-    nearest = universe(Cosmology()).distance(np.array(0.04))
+    nearest = universe(paper_cosmology()).distance(np.array(0.04))
     for share, is_warned in ((0.15, False), (0.3, True)):
         measure = PROJECTED | {"r_mpc_h": [2, float(share * nearest)]}
         catweights.predict(paper_config(lenses={"z_edges": [0.02, 0.06]}, measure=measure))

@@ -1,4 +1,4 @@
-"""Every command works on a whole project that a release left behind.
+"""Every command works on a whole project that a release left behind, and keeps its meaning.
 
 Each tests/stored/release_* holds a simulated survey of 30 deg², its config, and what that release's
 `run`, `fit`, `export`, `forecast` and `compress` made of it, less the pictures and most exports.
@@ -7,6 +7,8 @@ Version 0.1.0 had no `compress`, so 0.2.0 compressed its export.
 
 import json
 import shutil
+import tomllib
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,17 +16,23 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from tests.helpers import ROOT, assert_same_fits, command, contents
-from tests.released.cases import released_covariance
+from catweights.inference import vectors
+from catweights.theory.correlations import Angles
+from catweights.theory.cosmology import universe
+from catweights.theory.projected.projection import ShellProjection
+from catweights.theory.projected.rings import Rings
+from tests.helpers import ROOT, assert_same_fits, blocks, changed, command, contents, write_toml
 
 pytestmark = pytest.mark.usefixtures("without_figures")
-
 STORED = ROOT / "tests/stored"
-FIRST, SECOND, BLINDED, PROJECTED = RELEASES = [
+FIRST, SECOND, THIRD, OLD_COVARIANCE, ANGULAR, PROJECTED, BLINDED = RELEASES = [
     "0.1.0",
     "0.2.0",
     "0.3.0_blinded",
     "0.3.0_projected",
+    "0.4.0_angular",
+    "0.4.0_projected",
+    "0.4.0_blinded",
 ]
 
 
@@ -35,7 +43,32 @@ def release(request):
 
 @pytest.fixture
 def home(release, tmp_path):
-    return shutil.copytree(STORED / f"release_{release}", tmp_path / "project")
+    home = shutil.copytree(STORED / f"release_{release}", tmp_path / "project")
+    # The changelog's step for the keys that were removed.
+    config = home / "survey.toml"
+    if config.exists():
+        config.write_text(config.read_text().replace("one_sign = false\n", ""))
+    return home
+
+
+@pytest.fixture
+def its_covariance(release):
+    """Put back what made 0.3.0's analytic errors of w_p too large, so that all else is compared."""
+    if release != OLD_COVARIANCE:
+        yield
+        return
+
+    def across_sight(projection, k):
+        power = universe(projection.survey.cosmology).power(k, projection.z)
+        return (projection.bias**2 * power + projection.shot_noise) ** 2
+
+    with (
+        patch.object(ShellProjection, "_squared_power", across_sight),
+        patch.object(Rings, "_kept", lambda _, wavenumber: 1 + 0 * wavenumber),
+        patch.object(Rings, "_averaged_bessel", Angles._averaged_bessel),
+        patch.object(vectors, "with_smooth_density", lambda survey: survey),
+    ):
+        yield
 
 
 def only(*releases):
@@ -46,9 +79,20 @@ def stored(release, name):
     return json.loads((STORED / f"release_{release}" / name).read_text())
 
 
+def restored(path):
+    """A config with the changelog's lines for the model of 0.4.0, where it has none of its own."""
+    config = tomllib.loads(path.read_text())
+    lines = tomllib.loads(blocks(ROOT / "CHANGELOG.md", "toml")[0])
+    if "data" in config:
+        lines["weights"] = {"marginalise": lines["weights"]["marginalise"]}
+    elif config["measure"].get("statistics") == "projected":
+        del lines["weights"]["ell_range"]
+    return write_toml(path.with_name("restored.toml"), changed(lines, **config))
+
+
 def assert_same_checks(results, release, name="run/results.json"):
     """A hidden shift comes from CAMB, whose last digits vary with its build."""
-    tolerance = 1e-4 if release == BLINDED else 1e-6
+    tolerance = 1e-4 if "blinded" in release else 1e-6
     for statistic, entry in stored(release, name)["checks"]["sigma8"].items():
         for key in ("wide", "wide_error", "tomographic"):
             found = results["checks"]["sigma8"][statistic][key]
@@ -66,8 +110,9 @@ def assert_counted_again(results, release):
         assert np.all(abs(change) < entry["wide_error"])
 
 
-def test_weights_gives_the_stored_columns(home):
-    done = command("weights", "survey.toml", "-o", "new.fits", cwd=home)
+@only(THIRD, OLD_COVARIANCE, PROJECTED)
+def test_the_changelogs_lines_give_the_stored_columns(home):
+    done = command("weights", restored(home / "survey.toml"), "-o", "new.fits", cwd=home)
     assert done.returncode == 0, done.stderr
     rows = Table.read(home / "run/lenses.fits")
     columns = catweights.read_weights(home / "new.fits").evaluate(rows["Z"])
@@ -77,14 +122,25 @@ def test_weights_gives_the_stored_columns(home):
         np.testing.assert_allclose(values, rows[name], 1e-4)
 
 
-def test_run_keeps_the_table_and_the_catalogues(home, release):
+def test_run_keeps_the_table_the_catalogues_and_the_model(home, release, caplog):
     before = contents(home / "run")
     assert_counted_again(catweights.run(home / "survey.toml", home / "run"), release)
+    assert "keeps the model that it was made with" in caplog.text
     kept = ["weights.fits", "lenses.fits"]
     if release != FIRST:
         kept += ["randoms.fits", "fit.json", "export/slices.ecsv"]
     for name in kept:
         assert (home / "run" / name).read_bytes() == before[home / "run" / name], name
+    config = json.loads((home / "run/run.json").read_text())["config"]
+    assert (config["cosmology"]["omega_m"], config["model"]["magnification"]) == (0.3, [1])
+    assert config["priors"]["source_shift"] == [0, 0]
+
+
+@only(BLINDED)
+def test_the_same_config_gets_todays_defaults_with_overwrite(home):
+    catweights.run(home / "survey.toml", home / "run", overwrite=True)
+    config = json.loads((home / "run/run.json").read_text())["config"]
+    assert config["cosmology"]["omega_m"] is None and config["scales"]["lensing"] == 6
 
 
 @only(SECOND)
@@ -96,7 +152,8 @@ def test_a_folder_whose_table_0_3_0_replaced_says_what_to_do(home, release):
         catweights.run(home / "survey.toml", home / "run")
     assert contents(home) == before
     assert_same_checks(catweights.check_run(home / "run"), release)
-    assert catweights.run(home / "survey.toml", home / "run", overwrite=True)["verdict"]["passed"]
+    again = catweights.run(restored(home / "survey.toml"), home / "run", overwrite=True)
+    assert again["verdict"]["passed"]
 
 
 def test_measure(home, release):
@@ -108,13 +165,21 @@ def test_check(home, release):
     assert_same_checks(catweights.check_run(home / "run", home / "survey.toml"), release)
 
 
-@released_covariance()
+@pytest.mark.usefixtures("its_covariance")
 def test_fit(home, release):
     found = catweights.fit(home / "run", covariance="analytic")
     assert_same_fits(found, {"omitted": {}} | stored(release, "run/fit.json"))
+    assert found["fixed_omega_m"] == 0.3 and not found["default_priors"]
 
 
-@released_covariance()
+@only("0.4.0_joint")
+def test_a_joint_fit(home, release):
+    runs = [home / "near", home / "far"]
+    found = catweights.fit(runs, covariance="analytic", output=home / "again")
+    assert_same_fits(found, stored(release, "joint/fit.json"))
+
+
+@pytest.mark.usefixtures("its_covariance")
 def test_export(home, release):
     catweights.export(home / "run", covariance="analytic", overwrite=True)
     for name in ("slices.ecsv", "compressed_sigma8.ecsv"):
@@ -126,9 +191,13 @@ def test_export(home, release):
         np.testing.assert_allclose(new["error"], old["error"], 0.01)
 
 
-@only(FIRST, SECOND, BLINDED)
-def test_compress_makes_its_folder_again(home, release):
-    found = catweights.compress_published(home / "published.toml", home / "compress")
+@only(FIRST, SECOND, THIRD, ANGULAR)
+def test_a_stored_export_compresses_as_it_did(home, release):
+    before = contents(home / "compress")
+    with pytest.raises(InputError, match="already exists"):
+        catweights.compress_published(home / "published.toml", home / "compress")
+    assert contents(home / "compress") == before
+    found = catweights.compress_published(restored(home / "published.toml"))
     assert_same_fits(found, stored(release, "compress/fit.json"))
 
 
@@ -142,14 +211,15 @@ def test_annotate_gives_the_stored_file(home):
     assert again.skipped
 
 
-@only(BLINDED)
+@only(THIRD, BLINDED)
 def test_unblind_gives_the_stored_open_results(home, release):
     opened = catweights.unblind(home / "run", home / "open")
     assert not opened["blinded"]
     assert_same_checks(opened, release, "unblinded.json")
 
 
-def test_forecast_makes_its_folder_again(home, release):
-    found = catweights.forecast(home / "survey.toml", home / "forecast", realisations=20)
+def test_a_forecast_is_replaced_only_by_one_of_the_same_model(home):
+    with pytest.raises(InputError, match=r"other settings or inputs \(\[cosmology\]"):
+        catweights.forecast(home / "survey.toml", home / "forecast", realisations=20)
+    found = catweights.forecast(restored(home / "survey.toml"), home / "forecast", realisations=20)
     assert json.loads((home / "forecast/forecast.json").read_text()) == found
-    assert stored(release, "forecast/forecast.json").keys() <= found.keys()

@@ -5,6 +5,7 @@ tests/stored holds simulated runs. They are never regenerated: a new format adds
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +16,11 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights.base.records import from_record
-from catweights.inference.exports.sampling import Numbers
+from catweights.inference.exports.sampling import read_numbers
 from catweights.inference.forecast.result import Forecast
 from catweights.steps.folder import RunFolder
-from tests.helpers import ROOT, assert_same_fits
+from catweights.theory.description import Survey
+from tests.helpers import ROOT, assert_same_fits, in_paper_model
 
 STORED = ROOT / "tests/stored"
 
@@ -61,13 +63,15 @@ def test_the_stored_sums_give_the_stored_results(run):
 
 def test_stored_compressed_numbers_give_the_stored_chi2():
     folder = STORED / "format_2"
-    numbers = from_record(Numbers, json.loads((folder / "compressed.json").read_text()))
+    numbers = read_numbers(json.loads((folder / "compressed.json").read_text()))
     fit = json.loads((folder / "fit.json").read_text())["analyses"]["compressed"]
     residuals = numbers.posterior("compressed").residuals(np.array(fit["best"]))
     assert residuals @ residuals == pytest.approx(fit["chi2"], abs=0.01)
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*/cobaya.yaml")), ids=lambda p: p.parent.name)
+@pytest.mark.parametrize(
+    "path", sorted(STORED.rglob("cobaya.yaml")), ids=lambda p: str(p.relative_to(STORED).parent)
+)
 @pytest.mark.parametrize("analysis", ["compressed", "uncompressed"])
 def test_a_stored_cobaya_input_gives_the_stored_chi2(path, analysis, monkeypatch):
     monkeypatch.chdir(path.parent)
@@ -80,15 +84,22 @@ def test_a_stored_cobaya_input_gives_the_stored_chi2(path, analysis, monkeypatch
         ((best[key] - mean) / width) ** 2 for key, (mean, width) in record["priors"].items()
     )
     log_likelihood, (s8,) = model.loglike(best)
+    if best["sigma8"] > info["params"]["sigma8"]["prior"]["max"]:
+        # So weak a fit has its peak beyond the chain's range.
+        assert log_likelihood == -np.inf
+        posterior = read_numbers(json.loads(Path("compressed.json").read_text())).posterior(
+            analysis
+        )
+        log_likelihood = -np.sum(posterior.residuals(np.array(fit["best"])) ** 2) / 2
     assert priors - 2 * log_likelihood == pytest.approx(fit["chi2"], abs=0.01)
     assert s8 == pytest.approx(fit["derived"]["S8"][0])
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.glob("compress_*")), ids=lambda path: path.name)
-def test_a_stored_compress_folder_is_made_again_without_overwrite(folder, tmp_path):
-    copy = shutil.copytree(folder, tmp_path / "copy")
-    stored = json.loads((folder / "fit.json").read_text())
-    assert_same_fits(catweights.compress_published(copy / "published.toml", copy), stored)
+def test_a_stored_vector_compresses_as_it_did_in_the_same_model(monkeypatch):
+    monkeypatch.chdir(STORED / "compress_format_1")
+    config = in_paper_model(tomllib.loads(Path("published.toml").read_text()))
+    stored = json.loads(Path("fit.json").read_text())
+    assert_same_fits(catweights.compress_published(config), stored)
 
 
 def test_a_stored_alias_is_known_as_ours_and_its_original_as_the_users(table, tmp_path):
@@ -128,4 +139,12 @@ def test_usual_values_in_a_stored_run_still_mean_not_given():
     assert (stored["weights"]["ell_range"], stored["measure"]["angle_slop"]) == ([0, 1000], 0.025)
     config, measurement = folder.read_config(), folder.stored_measurement()
     assert config.weights.ell_range is None is measurement.table.provenance["settings"]["ell_range"]
-    assert config.measure.rough_angles and measurement.settings.rough_angles
+    assert config.measure.tolerance == measurement.settings.tolerance == 0.1
+
+
+def test_a_stored_survey_is_not_held_to_the_configs_defaults_or_ranges():
+    record = json.loads((STORED / "format_4/compressed.json").read_text())
+    record["survey"]["cosmology"]["h"] = 2.0
+    assert read_numbers(record).survey.cosmology.h == 2
+    with pytest.raises(ValueError, match="omega_m"):
+        from_record(Survey, record["survey"] | {"cosmology": {"h": 0.7}})

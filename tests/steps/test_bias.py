@@ -10,7 +10,6 @@ from scipy.stats import chi2
 
 import catweights
 from catweights import InputError
-from catweights.config.model import Cosmology
 from catweights.inference.bias_check import wide_shift
 from catweights.inference.slice_bias import with_factor
 from catweights.inference.vectors import Analyses
@@ -20,7 +19,16 @@ from catweights.theory.cosmology import universe
 from catweights.weights.provenance import provenance_of
 from tests.chance import CHANCE, SIGMAS
 from tests.cli.test_mpi import TWO_RANKS
-from tests.helpers import ROOT, changed, command, contents, leftovers, paper_config, write_toml
+from tests.helpers import (
+    ROOT,
+    changed,
+    command,
+    contents,
+    leftovers,
+    paper_config,
+    paper_cosmology,
+    write_toml,
+)
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -34,7 +42,7 @@ def kept(z):
 
 
 def truth(z):
-    growth = universe(Cosmology()).growth
+    growth = universe(paper_cosmology()).growth
     return 2 * growth(0.45) / growth(z) * kept(z)
 
 
@@ -47,7 +55,7 @@ def assert_is_diluted(bias, error):
 
 
 def bias_in(table, z=Z):
-    return provenance_of(table).survey.bias.at(z, universe(Cosmology()))
+    return provenance_of(table).survey.bias.at(z, universe(paper_cosmology()))
 
 
 @pytest.fixture(scope="module")

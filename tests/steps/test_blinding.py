@@ -13,11 +13,10 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.config.model import Cosmology
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from tests.chance import SIGMAS
-from tests.helpers import ROOT, command
+from tests.helpers import ROOT, command, paper_cosmology
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -51,7 +50,7 @@ def record(project, name):
 
 
 def shifts_of(path):
-    return Blinding.of(BlindingSettings(key_file=path)).shifts(Cosmology())
+    return Blinding.of(BlindingSettings(key_file=path)).shifts(paper_cosmology())
 
 
 def test_the_verdict_and_the_tests_do_not_change(project):
@@ -195,11 +194,11 @@ def test_another_range_gives_an_unrelated_shift_but_a_stored_one_is_kept(tmp_pat
     for key in range(200):
         path.write_text(str(key))
         ranges = (BlindingSettings(key_file=path, sigma8_range=each) for each in (0.12, 0.06))
-        shares.append([Blinding.of(each).shifts(Cosmology())["sigma8"] for each in ranges])
+        shares.append([Blinding.of(each).shifts(paper_cosmology())["sigma8"] for each in ranges])
     assert abs(np.corrcoef(np.transpose(shares))[0, 1]) < 0.3
     half = BlindingSettings(key_file=path, sigma8_range=0.06)
     stored = Blinding.of(half, half.digest("tag 0.06 0.05")[:3].hex())
-    assert stored.shifts(Cosmology())["sigma8"] == pytest.approx(shares[-1][0] / 2)
+    assert stored.shifts(paper_cosmology())["sigma8"] == pytest.approx(shares[-1][0] / 2)
 
 
 def with_shears(project, factor, noise):

@@ -153,7 +153,7 @@ def test_the_angles_leave_each_slice_bins_above_its_cuts(tmp_path, low, high):
     }
     assert config["model"]["point_mass"]
     survey = survey_of(tmp_path / "my.toml")
-    lows = catweights.load_config(tmp_path / "my.toml").measure.theta_edges[:-1, None]
+    lows = catweights.load_config(tmp_path / "my.toml").measure.edges[:-1, None]
     per_mpc = 1 / Projection(survey).slice_distances / ARCMIN
     for cut in (survey.scales.clustering, survey.scales.lensing):
         assert np.sum(lows >= cut * per_mpc, axis=0).min() >= 2

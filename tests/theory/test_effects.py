@@ -38,7 +38,7 @@ def test_predict_matches_the_reference(tmp_path, space):
         == 0
     )
     found = json.loads((tmp_path / "a.json").read_text())
-    assert found["format"] == 1 and np.shape(found["gamma_t"]) == (1, 5, 8)
+    assert found["format"] == 2 and np.shape(found["gamma_t"]) == (1, 5, 8)
     assert_within_tolerance(found["w_theta"], np.array(reference[space]))
 
 

@@ -4,12 +4,12 @@ import pytest
 
 import catweights
 from catweights.base import cache
-from catweights.config.model import COSMOLOGICAL_PARAMETERS, Cosmology
+from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.theory import cosmology
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
-from tests.helpers import paper_config, survey_of
+from tests.helpers import paper_config, paper_cosmology, survey_of
 
 ELL = np.array([20.0, 200, 1000])
 
@@ -69,7 +69,9 @@ def test_bias_models(keys, expected):
 
 
 def test_the_spectrum_has_the_sigma8_and_tilt_asked_for_with_neutrinos():
-    universe = cosmology.universe(Cosmology(nonlinear="linear", sigma8=0.9, n_s=0.9, m_nu=0.1))
+    universe = cosmology.universe(
+        paper_cosmology(nonlinear="linear", sigma8=0.9, n_s=0.9, m_nu=0.1)
+    )
     k = np.geomspace(1e-5, 50, 4000)
     power, x = universe.power(k, np.zeros(1)), 8 * k
     window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
@@ -80,7 +82,7 @@ def test_the_spectrum_has_the_sigma8_and_tilt_asked_for_with_neutrinos():
     # Neutrinos are part of omega_m, so the distances are those without them.
     far = np.array([2.0])
     assert universe.distance(far) == pytest.approx(
-        cosmology.universe(Cosmology()).distance(far), 2e-4
+        cosmology.universe(paper_cosmology()).distance(far), 2e-4
     )
 
 
@@ -90,7 +92,7 @@ def test_camb_results_are_cached_and_a_damaged_entry_is_recomputed(tmp_path, mon
     monkeypatch.setattr(cosmology, "_run_camb", lambda each: runs.append(1) or run_camb(each))
 
     def power():
-        return cosmology.universe.__wrapped__(Cosmology()).power(np.ones(1), np.zeros(1))
+        return cosmology.universe.__wrapped__(paper_cosmology()).power(np.ones(1), np.zeros(1))
 
     first = power()
     assert (power(), len(runs)) == (first, 1)
@@ -119,7 +121,9 @@ def test_feedback_has_the_strength_that_camb_gives_it_alone():
         redshifts=[0], kmax=20, NonLinear="NonLinear_pk", WantCls=False,
     )  # fmt: skip
     results, k = camb.get_results(settings), np.array([0.1, 1, 5])
-    own = Cosmology(sigma8=results.get_sigma8_0(), nonlinear="mead2020_feedback", log_t_agn=8.2)
+    own = paper_cosmology(
+        sigma8=results.get_sigma8_0(), nonlinear="mead2020_feedback", log_t_agn=8.2
+    )
     strong, usual = (
         cosmology.universe(each).power(k[:, None], np.zeros(1))[:, 0]
         for each in (own, own.model_copy(update={"log_t_agn": 7.8}))

@@ -127,7 +127,7 @@ def test_each_redshift_has_the_same_share_of_both_signals_by_pyccl():
 @pytest.mark.parametrize("name", ["flux_limited", "peaked"])
 def test_a_referees_fit_with_two_surveys_stays_near_the_limit(tmp_path, name, measure):
     sections = referee(5, ["1_wide", "2_wide", "3_deep"])
-    sections["weights"]["forecast_bins"] = "measure"
+    sections["weights"]["ell_range"] = None
     config = two_surveys(evolution_config(name, tmp_path, measure=measure, **sections))
     table = catweights.compute_weights(config)
     errors, fit = forecast_of(table)

@@ -20,7 +20,9 @@ Intervals = dict[str, Array]
 
 # The error over the best fit. Below this the ends are within a fifth of an error of best ± error.
 _WEAK = 0.12
-_TRIED = np.array([-4, -2.6, -1.8, -1, 1, 2, 3.5, 6])
+_LEVELS = {"68": 1.0, "95": 1.96}
+# In errors from the best fit, outwards until the wider interval is closed.
+_TRIED = np.array([-1, -1.8, -2.6, -4]), np.array([1, 2, 3.5, 6])
 _ANCHORS = np.array([0.4, 0.8, 1.5])
 
 
@@ -55,9 +57,14 @@ def sigma8_intervals(
         excess = own.chi2(own.peak(moved(sigma8), fixed=index, is_rough=True)) - own.chi2(peak)
         return float(np.sign(sigma8 - peak[index]) * np.sqrt(max(excess, 0)))
 
-    tried = np.unique(np.clip(best + error * _TRIED, posterior.lows[index], posterior.highs[index]))
-    sigmas = np.maximum.accumulate([sigmas_at(each) for each in tried])
+    found: dict[float, float] = {}
+    for steps in _TRIED:
+        for sigma8 in np.clip(best + error * steps, posterior.lows[index], posterior.highs[index]):
+            found[sigma8] = sigmas_at(sigma8)
+            if abs(found[sigma8]) > _LEVELS["95"]:
+                break
+    tried = sorted(found)
+    sigmas = np.maximum.accumulate([found[sigma8] for sigma8 in tried])
     # A side that the tried values do not close reaches the end of the range.
     ends = {"left": posterior.lows[index], "right": posterior.highs[index]}
-    levels = {"68": 1.0, "95": 1.96}
-    return {key: np.interp([-each, each], sigmas, tried, **ends) for key, each in levels.items()}
+    return {key: np.interp([-each, each], sigmas, tried, **ends) for key, each in _LEVELS.items()}
