@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter1d
 from catweights.base.arrays import Array, bin_index, midpoints
 from catweights.mock.box import CELL, TIDAL_AXES, simulate_box
 from catweights.mock.field import Field
-from catweights.mock.sky import MOST_MAGNIFICATION, alignment
+from catweights.mock.sky import MOST_MAGNIFICATION, alignment, magnified
 from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import HUBBLE_DISTANCE, universe
 from catweights.theory.description import Survey
@@ -93,10 +93,9 @@ class Cone:
         ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(height))
         rows = np.array([ra, dec, self._redshift(observed), chance / MOST_MAGNIFICATION, *lots[3:]])
         is_seen = field.contains(ra, dec) & (chance > 0)
-        (alpha,) = self.survey.model.magnification
-        if alpha != 1:
+        if any(alpha != 1 for alpha in self.survey.model.magnification):
             kappa = self._convergence(ra[is_seen], dec[is_seen], distance[is_seen])
-            rows[3, is_seen] *= 1 + 2 * (alpha - 1) * kappa
+            rows[3, is_seen] *= magnified(self.survey, rows[2, is_seen], kappa)
         return generator.permutation(rows[:, is_seen], axis=1)
 
     def _depth_of(self, cells: Iterable[Array], limit: int) -> Array:
@@ -147,6 +146,7 @@ class Cone:
         efficiency = np.maximum(1 - steps[:, None] / behind, 0) @ nz.counts
         z, here = self._redshift(steps), nz.rebinned(self._redshift(edges)).counts / CELL
         aligned = [alignment(self.survey, each) * self._universe.growth(each) for each in z]
+        here *= self.survey.model.ia_amplitude
         kernel = (self._lensing_kernel(steps) * efficiency + here * aligned) / nz.total
         parts = np.array_split(np.array([ra, dec]), len(ra) // _RAYS_AT_ONCE + 1, axis=1)
         tide = np.vstack([self._along_rays(ra, dec, steps, kernel.item) for ra, dec in parts])

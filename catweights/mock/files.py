@@ -11,8 +11,8 @@ from astropy.table import Table
 from catweights.base.output import write_bytes, write_json, write_text
 from catweights.mock.box import CELL
 from catweights.mock.galaxies import Columns
-from catweights.mock.settings import SURVEY_SHARES, MockSettings
-from catweights.mock.sky import smallest_reliable_arcmin
+from catweights.mock.matter import smallest_reliable_arcmin
+from catweights.mock.settings import SURVEY_SHARES, TYPICAL, MockSettings
 from catweights.theory.description import SourceBin, Survey
 
 FORMAT = 1
@@ -39,7 +39,8 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
         buffer = io.BytesIO()
         hdu.writeto(buffer)
         write_bytes(folder / f"{name}.fits", buffer.getvalue())
-    edges, text = survey.sources[0].nz.edges, io.StringIO()
+    # The sources truly lie further away than this file says, by the shift.
+    edges, text = survey.sources[0].nz.edges - settings.source_shift, io.StringIO()
     rows = np.column_stack([edges[:-1], edges[1:], *(each.nz.density for each in survey.sources)])
     names = " ".join(f"bin{each.number}" for each in survey.sources)
     np.savetxt(text, rows, "%.8g", header=f"Simulated source dN/dz\nz_low z_high {names}")
@@ -50,6 +51,8 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
         **settings.model_dump(exclude={"bias_rise", "bias_table", "completeness"}),
         "bias_z_pivot": survey.bias.pivot,
     }
+    if len(settings.magnification) == 1:
+        truth["magnification"] = settings.magnification[0]
     if settings.completeness:
         truth["completeness"] = settings.completeness
     if survey.bias.table:
@@ -73,20 +76,28 @@ bin = "BIN"
 """
 
 
+def _model_text(settings: MockSettings) -> str:
+    """Return what the sky lacks, and any true value that the defaults would not expect."""
+    lines = ["[model]", 'bias_expansion = "linear"  # the simulated lenses have no other bias']
+    if settings.magnification != (TYPICAL["magnification"],):
+        lines.append(f"magnification = {list(settings.magnification)}")
+    if settings.ia_amplitude != TYPICAL["ia_amplitude"]:
+        lines.append(f"ia_amplitude = {settings.ia_amplitude}")
+    if settings.sigma8 != TYPICAL["sigma8"]:
+        lines += ["", "[cosmology]", f"sigma8 = {settings.sigma8}"]
+    return "\n".join(lines)
+
+
 def _config_text(settings: MockSettings, survey: Survey) -> str:
     smallest = smallest_reliable_arcmin(settings.nside)
-    bins = f"theta_arcmin = [{smallest:g}, {max(100, 3 * smallest):g}]"
+    # The nearest slice needs a few bins beyond the default scale cuts.
+    largest = max(160 if settings.flux_limited else 100, 3 * smallest)
+    bins = f"theta_arcmin = [{smallest:g}, {largest:g}]"
     bins += "  # the maps resolve no smaller angles"
     if settings.projected:
         bins = f'statistics = "projected"\nr_mpc_h = [{2 * CELL:g}, 40]'
         bins += "  # the grid resolves no smaller separations"
-    projection = "rsd = true" if settings.projected else 'projection = "exact"'
     scatter = f"z_error = {settings.z_error}\n" if settings.z_error else ""
-    design = (
-        'marginalise = ["bias"]\nell = "auto"\n'
-        if settings.flux_limited or settings.two_caps or settings.projected
-        else ""
-    )
     region = 'region = "CAP"\n' if settings.two_caps else ""
     passes = 'random_weight = "WEIGHT"\nlocal_nbar = "NX"\n' if settings.completeness else ""
     sections = [_source_text("[sources]", "shapes", survey.sources)]
@@ -97,9 +108,6 @@ def _config_text(settings: MockSettings, survey: Survey) -> str:
         ]
     return f"""\
 # A simulated survey from `catweights mock`. truth.json holds its true parameters.
-[cosmology]
-sigma8 = {settings.sigma8}
-
 [survey]
 area_deg2 = {round(settings.area_deg2 * (1 - settings.mask), 3)}
 
@@ -112,14 +120,8 @@ bias = {settings.bias}
 bias_z_pivot = {survey.bias.pivot}
 {scatter}{region}{passes}
 {"".join(sections)}\
-[model]
-{projection}
-magnification = {settings.magnification}
-ia_amplitude = {settings.ia_amplitude}
+{_model_text(settings)}
 
-[weights]
-parameters = ["sigma8"]
-{design}
 [measure]
 {bins}
 bins = 5

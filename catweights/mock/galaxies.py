@@ -50,7 +50,7 @@ def observe(
     if settings.completeness:
         lenses, randoms = with_passes(lenses, randoms, settings, seed)
     covered = covered or dict.fromkeys(range(len(sky.survey.sources)), field)
-    shapes = _shapes(sky, covered, selection, stream("mock shapes", seed))
+    shapes = _shapes(sky, covered, selection, settings.shear_bias, stream("mock shapes", seed))
     return {"lenses": lenses, "randoms": randoms, "shapes": shapes}
 
 
@@ -86,6 +86,7 @@ def _shapes(
     sky: Sky | Cone,
     covered: Mapping[int, Field],
     selection: Selection,
+    shear_bias: float,
     generator: np.random.Generator,
 ) -> Columns:
     parts = []
@@ -93,7 +94,7 @@ def _shapes(
         source = sky.survey.sources[index]
         count = round(known(source.density_arcmin2) * field.area / ARCMIN**2)
         ra, dec = field.uniform(count, generator)
-        lensed = sky.shear_at(index, ra, dec)
+        lensed = (1 + shear_bias) * sky.shear_at(index, ra, dec)
         e1, e2 = lensed + generator.normal(0, known(source.sigma_e), (2, count))
         rows = np.array(
             [ra, dec, e1, e2, generator.uniform(0.8, 1.2, count), np.full(count, source.number)]

@@ -9,8 +9,8 @@ from pydantic import model_validator
 from scipy.special import ndtr
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
-from catweights.config.fields import Positive, Redshift, Section
-from catweights.config.model import CosmologySettings, ModelSettings
+from catweights.config.fields import Listed, Positive, Redshift, Section
+from catweights.config.model import Cosmology, ModelSettings
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, SourceBin, Survey
@@ -20,6 +20,8 @@ LENS_SHELL = 0.05
 """The depth in redshift of the shells that hold lenses."""
 SURVEY_SHARES = {"wide": 0.25, "deep": 0.1}
 """With two caps, the share of the lenses' area that each source survey covers."""
+TYPICAL = {"sigma8": 0.8, "magnification": 2.5, "ia_amplitude": 0.5}
+"""The sky's values unless others are asked for. The default fit starts from the same ones."""
 
 _Z_EDGES, _SCATTERED_RANGE = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7), (0.1, 0.9)
 _NEAR_EDGES, _NEAR_SCATTERED_RANGE = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.7)
@@ -35,7 +37,7 @@ class MockSettings(Section):
 
     seed: int = Range(default=1, ge=0)
     area_deg2: float = Range(default=600.0, ge=10, le=10_000)
-    sigma8: float = Range(default=0.8, ge=0.3, le=1.6)
+    sigma8: float = Range(default=TYPICAL["sigma8"], ge=0.3, le=1.6)
     bias: float = Range(default=2.0, gt=0, le=5)
     bias_rise: float = Range(default=0.0, ge=-0.75, le=3)
     bias_table: tuple[tuple[Redshift, Positive], ...] = ()
@@ -45,8 +47,13 @@ class MockSettings(Section):
     source_bins: int = Range(default=1, ge=1, le=5)
     sigma_e: float = Range(default=0.02, gt=0, le=1)
     nside: int = Range(default=512, ge=128, le=4096, multiple_of=128)
-    magnification: float = Range(default=1.0, ge=-5, le=10)
-    ia_amplitude: float = Range(default=0.0, ge=-10, le=10)
+    magnification: Annotated[tuple[Annotated[float, Range(ge=-5, le=10)], ...], Listed] = (
+        TYPICAL["magnification"],
+    )
+    ia_amplitude: float = Range(default=TYPICAL["ia_amplitude"], ge=-10, le=10)
+    shear_bias: float = Range(default=0.0, ge=-0.5, le=0.5)
+    # The written n(z) must stay above z = 0, and the true one starts at 0.1.
+    source_shift: float = Range(default=0.0, ge=-0.1, le=0.1)
     z_error: float = Range(default=0.0, ge=0, le=0.05)
     mask: float = Range(default=0.0, ge=0, le=0.5)
     depth: float = Range(default=0.0, ge=0, le=0.8)
@@ -72,6 +79,15 @@ class MockSettings(Section):
         z, (low, high) = [row[0] for row in self.bias_table], self.z_edges[[0, -1]]
         if z and (z[0] > low or z[-1] < high or any(a >= b for a, b in pairwise(z))):
             raise ValueError(f"bias_table needs (z, b) rows in rising z that span {low} to {high}")
+        return self
+
+    @model_validator(mode="after")
+    def _slopes_suit_the_slices(self) -> Self:
+        slices = len(self.z_edges) - 1
+        if len(self.magnification) not in (1, slices):
+            raise ValueError(f"magnification needs one value, or one for each of {slices} slices")
+        if len(self.magnification) > 1 and self.z_error:
+            raise ValueError("z_error mixes the slices, so give magnification one value")
         return self
 
     @property
@@ -119,11 +135,14 @@ class MockSettings(Section):
         noise, bias = 1 / lenses.rebinned(z_edges).counts, self.true_bias()
         model = ModelSettings(
             projection="exact",
-            rsd=self.projected,
+            rsd=True,
+            magnification=self.magnification,
+            ia_amplitude=self.ia_amplitude,
+            ia_slope=0,
+            ia_z_pivot=_PIVOT,
             point_mass=False,
             bias_expansion="linear",
-            magnification=(self.magnification,),
-            ia_amplitude=self.ia_amplitude,
+            b2=(0.0,),
         )
         photo_z = PhotoZ(self.z_error, lenses.scaled_to(1)) if self.z_error else None
         return Survey(

@@ -26,8 +26,10 @@ class Sky:
 
     Attributes:
         edges: of the shells that hold lenses, in true redshift.
-        overdensity, convergence: of the lenses in each of them, (shells, pixels).
+        overdensity, convergence: of the lenses in each of them, (shells, pixels). The
+            overdensity is in redshift space.
         shear: of each source bin with its alignments, in TreeCorr's convention, (bins, 2, pixels).
+        aligned: the convergence whose shear each bin would gain if A rose by 1, (bins, pixels).
     """
 
     survey: Survey
@@ -36,6 +38,7 @@ class Sky:
     overdensity: Array
     convergence: Array
     shear: Array
+    aligned: Array
 
     def view(self, field: Field) -> "Sky":
         """Return itself, since the maps hold every field."""
@@ -50,7 +53,6 @@ class Sky:
         pixels = healpy.query_disc(nside, centre, min(np.sqrt(field.area), np.pi), inclusive=True)
         per_pixel = MOST_MAGNIFICATION * lenses.total * healpy.nside2pixarea(nside)
         shares = lenses.rebinned(self.edges).scaled_to(1).counts
-        (alpha,) = self.survey.model.magnification
         parts = []
         for share, below, delta, kappa in zip(
             shares, np.cumsum(shares) - shares, self.overdensity, self.convergence, strict=True
@@ -60,7 +62,7 @@ class Sky:
             )
             ra, dec = healpix.randang(nside, hosts, lonlat=True, rng=generator)
             z = lens_redshifts(self.survey, below + share * generator.random(len(ra)))
-            chance = (1 + 2 * (alpha - 1) * kappa[hosts]) / MOST_MAGNIFICATION
+            chance = magnified(self.survey, z, kappa[hosts]) / MOST_MAGNIFICATION
             parts.append([ra % 360, dec, z, chance])
         rows = generator.permutation(np.hstack(parts), axis=1)
         return np.vstack([rows, generator.random((2, rows.shape[1]))])
@@ -77,9 +79,10 @@ def lens_redshifts(survey: Survey, quantiles: Array) -> Array:
     return np.interp(quantiles * nz.total, np.cumsum([0, *nz.counts]), nz.edges)
 
 
-def smallest_reliable_arcmin(nside: int) -> float:
-    """Return the angle above which the maps' correlations follow the model."""
-    return 15 * 1024 / nside
+def magnified(survey: Survey, z: Array, kappa: Array) -> Array:
+    """Return 1 + 2 (α - 1) κ, the factor on the counts. α is that of the slice nearest to z."""
+    alpha = survey.of_slices("magnification")[np.searchsorted(survey.z_edges[1:-1], z)]
+    return np.asarray(1 + 2 * (alpha - 1) * kappa)
 
 
 class _Geometry:
@@ -105,31 +108,25 @@ def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> 
     # Scattered redshifts resolve structure within a slice, and reach beyond the outer ones.
     edges = subdivide(survey.lenses.edges[[0, -1]], LENS_SHELL / (2 if survey.photo_z else 1))
     overdensity, convergence = np.empty((2, len(edges) - 1, 12 * nside**2), np.float32)
-    sources = np.zeros((len(survey.sources), 12 * nside**2))
+    lensed, aligned = np.zeros((2, len(survey.sources), 12 * nside**2))
     before, z_before = np.zeros(12 * nside**2), 1e-3
     with progress("Simulating the sky", len(edges) + 6) as advance:
         for shell in matter_shells(survey, edges, nside, generator):
             lensing.add_plane(shell.overdensity, shell.z, shell.width)
-            if (index := int(bin_index(edges, np.array(shell.z)))) >= 0:
-                overdensity[index] = survey.bias.at(np.array([shell.z]), cosmos) * shell.overdensity
+            if shell.distortion is not None:
+                index, z = int(bin_index(edges, np.array(shell.z))), np.array([shell.z])
+                bias = survey.bias.at(z, cosmos)
+                overdensity[index] = bias * shell.overdensity + shell.distortion
                 convergence[index] = lensing.kappa
-            for total, source in zip(sources, survey.sources, strict=True):
+            for index, source in enumerate(survey.sources):
                 near, far = _shares_between(source.nz, z_before, shell, cosmos)
-                aligned = (
-                    alignment(survey, shell.z)
-                    * source.nz.rebinned(np.array([shell.low, shell.high])).total
-                )
-                total += near * before + far * lensing.kappa + aligned * shell.overdensity
+                lensed[index] += near * before + far * lensing.kappa
+                within = source.nz.rebinned(np.array([shell.low, shell.high])).total
+                aligned[index] += alignment(survey, shell.z) * within * shell.overdensity
             before, z_before = lensing.kappa.copy(), shell.z
             advance(1)
-    return Sky(
-        survey,
-        nside,
-        edges,
-        overdensity,
-        convergence,
-        np.array([_shear(each, nside) for each in sources]),
-    )
+    shear = [shear_of(kappa, nside) for kappa in lensed + survey.model.ia_amplitude * aligned]
+    return Sky(survey, nside, edges, overdensity, convergence, np.array(shear), aligned)
 
 
 def _shares_between(
@@ -145,12 +142,13 @@ def _shares_between(
 
 
 def alignment(survey: Survey, z: float) -> float:
-    """Return the convergence that has the same effect as the tidal field of a unit overdensity."""
-    strength = survey.model.ia_amplitude * _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
+    """Return the convergence that acts as the tidal field of a unit overdensity does, for A = 1."""
+    strength = _ALIGNMENT_NORMALISATION * survey.cosmology.omega_m
     return float(-strength / universe(survey.cosmology).growth(z))
 
 
-def _shear(convergence: Array, nside: int) -> Array:
+def shear_of(convergence: Array, nside: int) -> Array:
+    """Return the shear of a convergence map: (2, pixels)."""
     healpy, band = import_extra("healpy", "mock", "Making a mock"), 3 * nside
     ell = np.arange(float(band))
     spin = np.sqrt(ratio(np.maximum((ell + 2) * (ell - 1), 0), ell * (ell + 1)))

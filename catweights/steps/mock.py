@@ -17,7 +17,8 @@ from catweights.mock.settings import MockSettings
 def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> Path:
     """Write simulated lenses, randoms and shapes, with a config that runs them.
 
-    This needs the 'mock' extra.
+    The sky has the default cosmology, redshift-space distortions, magnification and alignments.
+    Its lenses have linear bias, as the config says. This needs the 'mock' extra.
 
     Args:
         output: The folder to write.
@@ -41,8 +42,12 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> 
         sigma_e: The shape noise per component (0.02). It is low, so that a few sources stand in
             for a deep survey.
         nside: The HEALPix resolution of the maps (512).
-        magnification: The slope α of the lenses' counts (1, which is no magnification).
-        ia_amplitude: The amplitude of intrinsic alignments (0).
+        magnification: The slope α of the lenses' counts, or one for each slice (2.5). There is no
+            magnification at 1.
+        ia_amplitude: The amplitude of intrinsic alignments (0.5).
+        shear_bias: The m in measured shear = (1 + m) × true shear (0). The config does not know it.
+        source_shift: How much higher the sources' true redshifts are than the written n(z) says
+            (0). The config does not know it.
         z_error: The scatter of the lenses' redshifts, over 1 + z (0).
         mask: The share of the area that is lost to holes (0).
         depth: The largest share of galaxies that a shallow tile loses (0).
