@@ -6,6 +6,7 @@ import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from catweights.mock.settings import MockSettings
 from scripts.validation import (
@@ -13,22 +14,26 @@ from scripts.validation import (
     blinding,
     completeness,
     counter,
+    defaults,
     designs,
     effects,
     ensemble,
     errors,
     evolution,
+    nbody,
     projected,
     redshifts,
     sdss,
     weightings,
 )
 from scripts.validation.mocks import FIELD_CENTRES
-from tests.helpers import PUBLIC
+from tests.helpers import PUBLIC, ROOT
 
 _DENSE = {"projected": True, "flux_limited": True, "nbar": 3e-5, "bias": 1.3, "randoms_per_lens": 4}
 _UNEVEN = _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)}
 SUITES = {
+    "defaults": {"area_deg2": 1500.0, "sources": 40_000, "sigma_e": 0.004},
+    "nbody": {},
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "cuts": {},
     "photo-z": {"z_error": 0.03},
@@ -68,7 +73,7 @@ SUITES = {
     # On less sky, scattering the redshifts alone moves σ8 at random by more than is to be tested.
     "scatter": {"area_deg2": 8000.0, "sources": 240_000, "z_error": 0.03},
 }
-# The mocks resolve only 30′, so the cuts are half as large again as those that `init` writes.
+# These suites start at 30′, so the cuts are half as large again as the default ones.
 CONFIG_KEYS = {"cuts": {"scales": {"clustering": 12, "lensing": 9}, "model": {"point_mass": True}}}
 
 
@@ -81,9 +86,19 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2, help="processes, of about 2 GB each")
     parser.add_argument("--patches", type=int, default=20, help="in the suite errors")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument(
+        "--results",
+        type=Path,
+        default=ROOT / "build/validation",
+        help="where the suite defaults keeps each run, to resume. Empty it after changing the code",
+    )
     arguments = parser.parse_args()
     usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
+    usual |= {"magnification": 1.0, "ia_amplitude": 0.0}
     settings = MockSettings(**usual | SUITES[arguments.suite])
+    if arguments.suite == "nbody":
+        print(nbody.summary())
+        return
     if arguments.suite == "blinding":
         print(blinding.over_keys(arguments.mocks))
         return
@@ -109,9 +124,14 @@ def main() -> None:
     per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
     own_suite = projected if settings.projected else evolution if settings.bias_rise else weightings
-    named = {"completeness": completeness, "counter": counter, "errors": errors}
+    named = {
+        "completeness": completeness,
+        "counter": counter,
+        "defaults": defaults,
+        "errors": errors,
+    }
     own_suite = named.get(arguments.suite, own_suite)
-    has_own = settings.flux_limited or settings.bias_rise
+    has_own = settings.flux_limited or settings.bias_rise or own_suite is defaults
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         work = partial(
@@ -119,6 +139,8 @@ def main() -> None:
         )
         if has_own:
             work = partial(own_suite.analyse_sky, settings)
+        if own_suite is defaults:
+            work = partial(work, arguments.results)
         if own_suite is errors:
             work = partial(work, patches=arguments.patches)
         outcomes = [each for sky in pool.map(work, range(len(sizes)), sizes) for each in sky]

@@ -12,7 +12,7 @@ from catweights.inference.slice_bias import SliceSignals
 from catweights.inference.vectors import Analyses
 from catweights.mock.files import write_mock
 from catweights.mock.settings import MockSettings
-from scripts.validation.mocks import FIELD_CENTRES, PATCHES, fields_of
+from scripts.validation.mocks import FIELD_CENTRES, PATCHES, fields_of, true_config
 
 _REALISATIONS = 1000
 
@@ -23,8 +23,7 @@ def false_alarms(settings: MockSettings, mocks: int) -> str:
     for done in range(0, mocks, len(FIELD_CENTRES)):
         for catalogs in fields_of(settings, done, min(len(FIELD_CENTRES), mocks - done)):
             with tempfile.TemporaryDirectory() as folder:
-                path = write_mock(Path(folder), settings, catalogs)
-                config = catweights.load_config(path).model_dump()
+                config = true_config(write_mock(Path(folder), settings, catalogs), settings)
                 config["sources"]["catalog"] = ()
                 config["measure"]["patches"] = PATCHES
                 table = table or catweights.compute_weights(config)

@@ -15,13 +15,11 @@ from catweights.report.tables import Table
 from catweights.weights.gains import OPENING
 from scripts.validation.mocks import nbar_table
 
+_UNCUT = {"scales": {"clustering": 0, "lensing": 0}, "model": {"point_mass": False}}
 _VARIANTS = {
-    "step": {"weights": {"interpolation": "step"}},
-    "smooth": {},
-    "smooth, with cuts and a point mass": {
-        "scales": {"clustering": 8, "lensing": 6},
-        "model": {"point_mass": True},
-    },
+    "step, without cuts or a point mass": _UNCUT | {"weights": {"interpolation": "step"}},
+    "smooth, without them": _UNCUT,
+    "the defaults": {},
 }
 
 
@@ -47,7 +45,6 @@ def _survey(generator: np.random.Generator, folder: Path) -> dict[str, Any]:
             "density_arcmin2": generator.uniform(3, 25),
             "sigma_e": generator.uniform(0.24, 0.3),
         },
-        "weights": {"marginalise": ["bias_evolution"], "ell": "auto"},
     }
 
 

@@ -21,7 +21,7 @@ def strong_effects(settings: MockSettings) -> Table:
     """Return σ8 with each effect modelled and left out, beside the predicted shift."""
 
     def sky(**keys: float) -> tuple[MockSettings, Catalogs]:
-        own = settings.model_copy(update=keys)
+        own = MockSettings.model_validate(settings.model_dump() | keys)
         return own, next(fields_of(own, 0, 1))
 
     plain, _ = analyse(*sky(), ("jackknife",)).sigma8()

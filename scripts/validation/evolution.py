@@ -95,8 +95,8 @@ def referee(settings: MockSettings) -> Table:
             priors |= {f"{stem}{source}": [0.0, 0.015] for stem in ("m", "source_shift")}
         catalogs = next(fields_of(own, 0, 1))
         sections: dict[str, Any] = {
-            "weights": {"marginalise": ["bias_evolution", "omega_m"], "forecast_bins": "measure"},
-            "model": {"bias_expansion": "one-loop", "projection": "limber", "point_mass": True},
+            "weights": {"marginalise": ["bias_evolution", "omega_m"]},
+            "model": {"bias_expansion": "one-loop", "point_mass": True},
             "scales": {"clustering": 4, "lensing": 4},
             "measure": {"theta_arcmin": [10, 120], "bins": 6, "patches": 24},
             "priors": priors,

@@ -58,11 +58,31 @@ def fields_of(settings: MockSettings, sky_number: int, count: int) -> Iterator[C
         yield observe(sky, Field(survey.area, *centre), own, 100 * seed + number)
 
 
+def true_config(path: Path, settings: MockSettings) -> dict[str, Any]:
+    """Return a mock's config with the whole truth stated, and so with no priors and no cuts.
+
+    The suites that test the estimators and the weights use this, since their errors are then least.
+    """
+    config, survey = catweights.load_config(path).model_dump(), settings.survey()
+    config |= {"cosmology": survey.cosmology.model_dump(), "model": survey.model.model_dump()}
+    config["scales"] = {"clustering": 0, "lensing": 0}
+    config["priors"] = dict.fromkeys(("m", "source_shift", "lens_shift"), (0, 0))
+    is_usual = not (settings.flux_limited or settings.two_caps or settings.projected)
+    config["weights"] |= (
+        {"marginalise": (), "ell": 200.0} if is_usual else {"marginalise": ["bias"]}
+    )
+    if not settings.projected:
+        # Errors this small need maps that are right to better than 1%.
+        smallest = 30 * 512 / settings.nside
+        config["measure"]["theta_arcmin"] = (smallest, max(100, 3 * smallest))
+    return config
+
+
 @contextmanager
 def config_of(settings: MockSettings, **changes: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield a mock's own config with its true lens n(z), and with some keys changed."""
+    """Yield a mock's own config with its true lens n(z) and model, and with some keys changed."""
     with tempfile.TemporaryDirectory() as scratch:
-        config = catweights.load_config(write_mock(Path(scratch), settings, {})).model_dump()
+        config = true_config(write_mock(Path(scratch), settings, {}), settings)
         lenses: dict[str, Any] = {"nbar": settings.nbar}
         if settings.flux_limited:
             lenses = nbar_table(Path(scratch), *settings.densities())

@@ -1,26 +1,103 @@
 import json
+import tomllib
+from dataclasses import replace
 
 import fitsio
+import healpy
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.config.model import Cosmology
+from catweights.config.model import CosmologySettings
 from catweights.mock.field import Field
-from catweights.mock.galaxies import simulate
+from catweights.mock.galaxies import observe, simulate
 from catweights.mock.settings import MockSettings
+from catweights.mock.sky import shear_of
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
+from catweights.theory.observables import slice_observables
+from catweights.theory.spectra import Projection
 from tests.helpers import SEED
 
 pytestmark = pytest.mark.usefixtures("without_figures")
+TINY = {"projected": True, "area_deg2": 10, "sources": 1000}
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return simulate(MockSettings(nside=128), SEED + 1)
 
 
 @pytest.mark.statistical
-def test_a_flux_limited_mock_thins_out_and_gets_weights_for_a_free_bias(tmp_path):
-    config = catweights.make_mock(
+def test_the_maps_have_the_spectra_of_the_default_sky_in_redshift_space(sky):
+    survey, ell = sky.survey, np.arange(15, 60)
+    assert (survey.model.magnification, survey.model.ia_amplitude) == ((2.5,), 0.5)
+    lenses = survey.lenses.rebinned(sky.edges).counts.reshape(5, 2, 1)
+    shells = (sky.overdensity + 3 * sky.convergence).reshape(5, 2, -1)
+    slices = (lenses * shells).sum(axis=1) / lenses.sum(axis=1)
+    found = np.array([healpy.anafast(each, lmax=60, iter=0)[ell] for each in slices]).T
+
+    def amplitude(rsd):
+        projection = Projection(survey.with_effects(rsd=rsd))
+        model = slice_observables(projection).mean(projection, ell + 0.0)[:, :5]
+        return np.average(np.mean(found / model, axis=1), weights=2 * ell + 1)
+
+    # Five slices of 3,375 modes each give the amplitude to 1.1%.
+    assert amplitude(True) == pytest.approx(1, abs=0.05)
+    assert amplitude(False) > 1.15
+
+
+def test_the_shear_is_linear_in_the_alignments(sky):
+    other = simulate(MockSettings(nside=128, ia_amplitude=2.5), SEED + 1)
+    added = 2 * shear_of(sky.aligned[0], 128)
+    np.testing.assert_allclose(other.shear[0] - sky.shear[0], added, atol=1e-3 * added.std())
+
+
+def test_each_slice_is_magnified_by_its_own_slope(sky):
+    counts = []
+    for slopes in (1, [1, 3, 1, 1, -1]):
+        settings = MockSettings(nside=128, magnification=slopes, randoms_per_lens=1, sources=1000)
+        even = replace(sky, survey=settings.survey(), convergence=0 * sky.convergence + 0.1)
+        z = observe(even, Field(sky.survey.area), settings, 1)["lenses"]["Z"]
+        counts.append(np.histogram(z, settings.z_edges)[0])
+    np.testing.assert_allclose(counts[1] / counts[0], [1, 1.4, 1, 1, 0.6], 0.05)
+    with pytest.raises(catweights.InputError, match="one for each of 5 slices"):
+        catweights.make_mock("unused", magnification=[1, 2])
+
+
+def test_the_config_states_only_the_survey_and_what_the_defaults_would_miss(tmp_path):
+    config = tomllib.loads(catweights.make_mock(tmp_path, **TINY).read_text())
+    assert list(config) == ["survey", "lenses", "sources", "model", "measure"]
+    assert config["model"] == {"bias_expansion": "linear"}
+    defaults = catweights.load_config(tmp_path / "survey.toml")
+    truth = MockSettings(**TINY).survey()
+    assert defaults.cosmology == truth.cosmology
+    for key in ("projection", "rsd", "magnification", "ia_amplitude", "ia_slope"):
+        assert getattr(defaults.model, key) == getattr(truth.model, key)
+    other = catweights.make_mock(tmp_path / "other", magnification=1, ia_amplitude=0, **TINY)
+    model = catweights.load_config(other).model
+    assert (model.magnification, model.ia_amplitude) == ((1,), 0)
+
+
+def test_a_shear_bias_and_a_source_shift_are_in_the_truth_and_not_in_the_config(tmp_path):
+    plain, hidden = tmp_path / "plain", tmp_path / "hidden"
+    keys = TINY | {"sigma_e": 1e-9}
+    config = catweights.make_mock(plain, **keys).read_text()
+    changed = catweights.make_mock(hidden, shear_bias=0.1, source_shift=0.05, **keys)
+    assert changed.read_text() == config
+    truth = json.loads((hidden / "truth.json").read_text())
+    assert (truth["shear_bias"], truth["source_shift"]) == (0.1, 0.05)
+    before, after = (fitsio.read(folder / "shapes.fits")["E1"] for folder in (plain, hidden))
+    np.testing.assert_allclose(after, 1.1 * before, atol=1e-8)
+    true, written = (np.loadtxt(folder / "sources_nz.txt") for folder in (plain, hidden))
+    np.testing.assert_allclose(written + np.array([0.05, 0.05, 0]), true)
+
+
+@pytest.mark.statistical
+def test_a_flux_limited_mock_thins_out(tmp_path):
+    catweights.make_mock(
         tmp_path,
         seed=SEED + 1,
         flux_limited=True,
@@ -31,11 +108,10 @@ def test_a_flux_limited_mock_thins_out_and_gets_weights_for_a_free_bias(tmp_path
     )
     edges = np.arange(0.1, 0.51, 0.05)
     lenses = Table.read(tmp_path / "lenses.fits")
-    volumes = np.diff(universe(Cosmology()).distance(edges) ** 3) / 3 * 3000 * SQUARE_DEGREE
+    volumes = np.diff(universe(CosmologySettings()).distance(edges) ** 3) / 3 * 3000 * SQUARE_DEGREE
     nbar = np.histogram(lenses["Z"], edges, weights=lenses["WEIGHT"])[0] / volumes
     # The nearest shell's mean density scatters by about 5%.
     np.testing.assert_allclose(nbar, 1e-5 * np.exp((0.425 - edges[:-1]) / 0.06), 0.2)
-    assert catweights.load_config(config).weights.marginalise == ("bias",)
 
 
 @pytest.mark.statistical
@@ -65,11 +141,10 @@ def test_a_slight_change_of_the_matter_leaves_a_seeded_mock_nearly_as_it_was(tmp
 
 
 def test_a_rising_bias_is_in_the_truth_and_not_in_the_config(tmp_path):
-    keys = {"projected": True, "area_deg2": 10, "sources": 1000}
-    lenses = catweights.load_config(catweights.make_mock(tmp_path, bias_rise=0.6, **keys)).lenses
+    lenses = catweights.load_config(catweights.make_mock(tmp_path, bias_rise=0.6, **TINY)).lenses
     assert (lenses.bias, lenses.bias_model) == (2.0, "growth")
     z, bias = np.transpose(json.loads((tmp_path / "truth.json").read_text())["bias_table"])
-    growth = universe(Cosmology()).growth
+    growth = universe(CosmologySettings()).growth
     drift = bias * growth(z) / (2 * growth(0.45))
     assert (drift[-1] / drift[0], np.interp(0.45, z, drift)) == pytest.approx((1.6, 1))
     with pytest.raises(catweights.InputError, match=r"span 0\.2 to 0\.7"):
@@ -82,7 +157,7 @@ def test_the_lenses_follow_the_matter_with_the_true_bias(projected):
     settings = MockSettings(
         bias_table=rows, nside=128, area_deg2=60, nbar=3e-3, projected=projected
     )
-    field, cosmos = Field(60 * SQUARE_DEGREE), universe(Cosmology())
+    field, cosmos = Field(60 * SQUARE_DEGREE), universe(CosmologySettings())
     sky = simulate(settings, 1).view(field)
     if not projected:
         # The same seed gives the same matter, so each shell's contrast goes as its bias.
