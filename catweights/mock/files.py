@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,10 @@ from catweights.mock.galaxies import Columns
 from catweights.mock.matter import smallest_reliable_arcmin
 from catweights.mock.settings import SURVEY_SHARES, TYPICAL, MockSettings
 from catweights.theory.description import SourceBin, Survey
+from catweights.theory.distributions import Distribution
 
 FORMAT = 1
+_BINS = 5
 CONFIG_NAME = "survey.toml"
 FILE_NAMES = (
     "lenses.fits",
@@ -40,8 +43,12 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
         hdu.writeto(buffer)
         write_bytes(folder / f"{name}.fits", buffer.getvalue())
     # The sources truly lie further away than this file says, by the shift.
-    edges, text = survey.sources[0].nz.edges - settings.source_shift, io.StringIO()
-    rows = np.column_stack([edges[:-1], edges[1:], *(each.nz.density for each in survey.sources)])
+    stated = [
+        Distribution((source.nz.edges - shift).round(6), source.nz.counts)
+        for source, shift in zip(survey.sources, cycle(settings.source_shift))
+    ]
+    edges, text = np.unique([nz.edges for nz in stated]), io.StringIO()
+    rows = np.column_stack([edges[:-1], edges[1:], *(nz.rebinned(edges).density for nz in stated)])
     names = " ".join(f"bin{each.number}" for each in survey.sources)
     np.savetxt(text, rows, "%.8g", header=f"Simulated source dN/dz\nz_low z_high {names}")
     write_text(folder / "sources_nz.txt", text.getvalue())
@@ -51,8 +58,9 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
         **settings.model_dump(exclude={"bias_rise", "bias_table", "completeness"}),
         "bias_z_pivot": survey.bias.pivot,
     }
-    if len(settings.magnification) == 1:
-        truth["magnification"] = settings.magnification[0]
+    for key in ("magnification", "shear_bias", "source_shift"):
+        values = getattr(settings, key)
+        truth[key] = values if len(values) > 1 else values[0]
     if settings.completeness:
         truth["completeness"] = settings.completeness
     if survey.bias.table:
@@ -98,6 +106,8 @@ def _config_text(settings: MockSettings, survey: Survey) -> str:
         bins = f'statistics = "projected"\nr_mpc_h = [{2 * CELL:g}, 40]'
         bins += "  # the grid resolves no smaller separations"
     scatter = f"z_error = {settings.z_error}\n" if settings.z_error else ""
+    # A jackknife needs three patches for each number that the default fit compresses to.
+    numbers = _BINS * (1 + len(survey.sources)) + survey.slices + 2
     region = 'region = "CAP"\n' if settings.two_caps else ""
     passes = 'random_weight = "WEIGHT"\nlocal_nbar = "NX"\n' if settings.completeness else ""
     sections = [_source_text("[sources]", "shapes", survey.sources)]
@@ -124,6 +134,6 @@ bias_z_pivot = {survey.bias.pivot}
 
 [measure]
 {bins}
-bins = 5
-patches = 64
+bins = {_BINS}
+patches = {max(64, 4 + 3 * numbers)}
 """

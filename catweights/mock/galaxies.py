@@ -86,7 +86,7 @@ def _shapes(
     sky: Sky | Cone,
     covered: Mapping[int, Field],
     selection: Selection,
-    shear_bias: float,
+    shear_bias: tuple[float, ...],
     generator: np.random.Generator,
 ) -> Columns:
     parts = []
@@ -94,7 +94,7 @@ def _shapes(
         source = sky.survey.sources[index]
         count = round(known(source.density_arcmin2) * field.area / ARCMIN**2)
         ra, dec = field.uniform(count, generator)
-        lensed = (1 + shear_bias) * sky.shear_at(index, ra, dec)
+        lensed = (1 + shear_bias[index % len(shear_bias)]) * sky.shear_at(index, ra, dec)
         e1, e2 = lensed + generator.normal(0, known(source.sigma_e), (2, count))
         rows = np.array(
             [ra, dec, e1, e2, generator.uniform(0.8, 1.2, count), np.full(count, source.number)]

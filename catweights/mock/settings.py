@@ -51,9 +51,9 @@ class MockSettings(Section):
         TYPICAL["magnification"],
     )
     ia_amplitude: float = Range(default=TYPICAL["ia_amplitude"], ge=-10, le=10)
-    shear_bias: float = Range(default=0.0, ge=-0.5, le=0.5)
+    shear_bias: Annotated[tuple[Annotated[float, Range(ge=-0.5, le=0.5)], ...], Listed] = (0.0,)
     # The written n(z) must stay above z = 0, and the true one starts at 0.1.
-    source_shift: float = Range(default=0.0, ge=-0.1, le=0.1)
+    source_shift: Annotated[tuple[Annotated[float, Range(ge=-0.1, le=0.1)], ...], Listed] = (0.0,)
     z_error: float = Range(default=0.0, ge=0, le=0.05)
     mask: float = Range(default=0.0, ge=0, le=0.5)
     depth: float = Range(default=0.0, ge=0, le=0.8)
@@ -82,10 +82,12 @@ class MockSettings(Section):
         return self
 
     @model_validator(mode="after")
-    def _slopes_suit_the_slices(self) -> Self:
-        slices = len(self.z_edges) - 1
-        if len(self.magnification) not in (1, slices):
-            raise ValueError(f"magnification needs one value, or one for each of {slices} slices")
+    def _lists_suit_the_bins(self) -> Self:
+        slices, sources = len(self.z_edges) - 1, 2 if self.two_caps else self.source_bins
+        lengths = {"magnification": slices, "shear_bias": sources, "source_shift": sources}
+        for key, bins in lengths.items():
+            if len(getattr(self, key)) not in (1, bins):
+                raise ValueError(f"{key} needs one value, or one for each of the {bins} bins")
         if len(self.magnification) > 1 and self.z_error:
             raise ValueError("z_error mixes the slices, so give magnification one value")
         return self

@@ -45,9 +45,10 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> 
         magnification: The slope α of the lenses' counts, or one for each slice (2.5). There is no
             magnification at 1.
         ia_amplitude: The amplitude of intrinsic alignments (0.5).
-        shear_bias: The m in measured shear = (1 + m) × true shear (0). The config does not know it.
-        source_shift: How much higher the sources' true redshifts are than the written n(z) says
-            (0). The config does not know it.
+        shear_bias: The m in measured shear = (1 + m) × true shear, or one for each source bin (0).
+            The config does not know it.
+        source_shift: How much higher the sources' true redshifts are than the written n(z) says,
+            or that of each source bin (0). The config does not know it.
         z_error: The scatter of the lenses' redshifts, over 1 + z (0).
         mask: The share of the area that is lost to holes (0).
         depth: The largest share of galaxies that a shallow tile loses (0).

@@ -32,7 +32,7 @@ from tests.helpers import PUBLIC, ROOT
 _DENSE = {"projected": True, "flux_limited": True, "nbar": 3e-5, "bias": 1.3, "randoms_per_lens": 4}
 _UNEVEN = _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)}
 SUITES = {
-    "defaults": {"area_deg2": 1500.0, "sources": 40_000, "sigma_e": 0.004},
+    "defaults": {"area_deg2": 1500.0, "sources": 60_000, "source_bins": 2, "sigma_e": 0.004},
     "nbody": {},
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "cuts": {},

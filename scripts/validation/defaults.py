@@ -63,8 +63,8 @@ def _drawn(settings: MockSettings, seed: int) -> MockSettings:
         "seed": seed,
         "magnification": generator.normal(2.5, 1, len(settings.z_edges) - 1).tolist(),
         "ia_amplitude": generator.normal(0.5, 1),
-        "shear_bias": generator.normal(0, 0.02),
-        "source_shift": generator.normal(0, 0.02),
+        "shear_bias": generator.normal(0, 0.02, settings.source_bins).tolist(),
+        "source_shift": generator.normal(0, 0.02, settings.source_bins).tolist(),
     }
     return MockSettings.model_validate(settings.model_dump() | truths)
 
@@ -77,6 +77,7 @@ def _analyse(settings: MockSettings, catalogs: Catalogs) -> Outcome:
         del config["model"]
         config["sources"] |= {"nz": path.with_name(config["sources"]["nz"]), "catalog": ()}
         config["lenses"] |= {"catalog": (), "randoms": ()}
+        config["measure"]["counter"] = "compiled"
         tracers = {name: catalogs[name] for name in ("lenses", "randoms")}
         measurement = measured(config, catweights.compute_weights(config, **tracers), catalogs)
     results = catweights.check_measurement(measurement)

@@ -34,8 +34,7 @@ ANGULAR_SKIES = {"red": 2.0, "massive": 2.5}
 """Each file's name, and a rough bias of its lenses."""
 
 _TRUE_COSMOLOGY = CosmologySettings(**GALAXIES["cosmology"], nonlinear="mead2020")
-_TYPICAL = {"magnification": (TYPICAL["magnification"],), "ia_amplitude": TYPICAL["ia_amplitude"]}
-_ABSENT = {"magnification": (1.0,), "ia_amplitude": 0.0}
+_ABSENT = {"magnification": 1.0, "ia_amplitude": 0.0}
 
 
 def fit_angular(name: str) -> tuple[float, float]:
@@ -76,14 +75,19 @@ def fit_projected(name: str, has_effects: bool = True) -> tuple[float, float]:
     data = _as_measured(name, survey, edges)
     if has_effects:
         truth = replace(survey.with_value("bias", sample["bias"]), cosmology=_TRUE_COSMOLOGY)
-        data += _expected(truth.with_effects(**_TYPICAL), edges)
-        data -= _expected(truth.with_effects(**_ABSENT), edges)
+        for sign, sizes in ((1, TYPICAL), (-1, _ABSENT)):
+            values = {
+                "magnification1": sizes["magnification"],
+                "ia_amplitude": sizes["ia_amplitude"],
+            }
+            data += sign * _expected(truth.with_values(values), edges)
 
     bins, projection = bins_of(edges, survey), projection_of(survey)
     observables = slice_observables(projection)
     numbers = each_point(projection, observables, bins, above_cuts(projection, observables, bins))
     points = np.flatnonzero(numbers.keep)
-    covariance = bins.covariance(projection, observables)[np.ix_(points, points)]
+    covariance = bins.covariance(projection, observables).reshape(data.size, data.size)
+    covariance = covariance[np.ix_(points, points)]
     dataset = Dataset(observables, points, None, data[numbers.keep], covariance)
     dataset = dataset.compressed(known(numbers.weights))
     model = Model(survey, bins, survey.usual_parameters(2))

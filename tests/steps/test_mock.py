@@ -63,7 +63,7 @@ def test_each_slice_is_magnified_by_its_own_slope(sky):
         z = observe(even, Field(sky.survey.area), settings, 1)["lenses"]["Z"]
         counts.append(np.histogram(z, settings.z_edges)[0])
     np.testing.assert_allclose(counts[1] / counts[0], [1, 1.4, 1, 1, 0.6], 0.05)
-    with pytest.raises(catweights.InputError, match="one for each of 5 slices"):
+    with pytest.raises(catweights.InputError, match="one for each of the 5 bins"):
         catweights.make_mock("unused", magnification=[1, 2])
 
 
@@ -83,16 +83,20 @@ def test_the_config_states_only_the_survey_and_what_the_defaults_would_miss(tmp_
 
 def test_a_shear_bias_and_a_source_shift_are_in_the_truth_and_not_in_the_config(tmp_path):
     plain, hidden = tmp_path / "plain", tmp_path / "hidden"
-    keys = TINY | {"sigma_e": 1e-9}
+    keys = TINY | {"sigma_e": 1e-9, "source_bins": 2}
     config = catweights.make_mock(plain, **keys).read_text()
-    changed = catweights.make_mock(hidden, shear_bias=0.1, source_shift=0.05, **keys)
+    changed = catweights.make_mock(hidden, shear_bias=[0.1, 0], source_shift=[0, 0.05], **keys)
     assert changed.read_text() == config
     truth = json.loads((hidden / "truth.json").read_text())
-    assert (truth["shear_bias"], truth["source_shift"]) == (0.1, 0.05)
-    before, after = (fitsio.read(folder / "shapes.fits")["E1"] for folder in (plain, hidden))
-    np.testing.assert_allclose(after, 1.1 * before, atol=1e-8)
-    true, written = (np.loadtxt(folder / "sources_nz.txt") for folder in (plain, hidden))
-    np.testing.assert_allclose(written + np.array([0.05, 0.05, 0]), true)
+    assert (truth["shear_bias"], truth["source_shift"]) == ([0.1, 0], [0, 0.05])
+    before, after = (fitsio.read(folder / "shapes.fits") for folder in (plain, hidden))
+    expected = np.where(before["BIN"] == 1, 1.1, 1) * before["E1"]
+    np.testing.assert_allclose(after["E1"], expected, atol=1e-8)
+    means = []
+    for folder in (plain, hidden):
+        low, high, *densities = np.loadtxt(folder / "sources_nz.txt").T
+        means.append(np.array(densities) @ (high**2 - low**2) / 2)
+    np.testing.assert_allclose(means[0] - means[1], [0, 0.05], atol=1e-6)
 
 
 @pytest.mark.statistical
