@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
 from catweights.config.fields import Listed, Positive, Redshift, Section
-from catweights.config.model import Cosmology, ModelSettings
+from catweights.config.model import CosmologySettings, ModelSettings
 from catweights.theory.bias import Bias
 from catweights.theory.cosmology import universe
 from catweights.theory.description import PhotoZ, SourceBin, Survey
