@@ -104,16 +104,11 @@ def summary(settings: MockSettings, outcomes: Sequence[Outcome]) -> Table:
     )
     rows = []
     for name, values in (("drawn too", best + moved), ("left at the default", best)):
-        offsets, error = values - settings.sigma8, errors.mean()
+        offsets, error, scatter = values - settings.sigma8, errors.mean(), values.std(ddof=1)
+        offset = f"{offsets.mean() / error:+.2f} ± {scatter / error / len(fits) ** 0.5:.2f}"
+        pulls = f"{np.mean(offsets / errors):+.2f}, {np.std(offsets / errors, ddof=1):.2f}"
         rows.append(
-            [
-                name,
-                f"{values.mean():.3f}",
-                f"{error:.4f}",
-                f"{offsets.mean() / error:+.2f} ± {values.std(ddof=1) / error / len(fits) ** 0.5:.2f}",
-                f"{error / values.std(ddof=1):.2f}",
-                f"{np.mean(offsets / errors):+.2f}, {np.std(offsets / errors, ddof=1):.2f}",
-            ]
+            [name, f"{values.mean():.3f}", f"{error:.4f}", offset, f"{error / scatter:.2f}", pulls]
         )
     kinds = Counter(kind for outcome in outcomes for kind in outcome["stops"])
     stopped = sum(bool(outcome["stops"]) for outcome in outcomes)
