@@ -104,7 +104,7 @@ class _Selected(SeekableCatalog):
     def part_count(self) -> int:
         return -(-len(self._chosen) // BLOCK_ROWS)
 
-    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
         """Return those of some rows of the whole release that are selected."""
         with library_errors(self.label, "HDF5"):
             return {name: self._columns[name][rows][self._chosen[rows]] for name in names}

@@ -19,6 +19,7 @@ from catweights.tables.text_cells import is_comment, tidy
 
 _BYTE_BY_BYTE = "byte-by-byte description"
 _RULE = re.compile(r"-+([\t;|,]-+)+")
+_CUT_SHORT = re.compile(r"QUERY_STATUS[^<>]{,80}OVERFLOW|OVERFLOW[^<>]{,80}QUERY_STATUS")
 _SEXAGESIMAL_PARTS = {"RA": ("RAh", "RAm", "RAs"), "DEC": ("DEd", "DEm", "DEs")}
 
 
@@ -43,6 +44,11 @@ def read_table(path: Path, kind: str, choice: int | str | None, wanted: str) -> 
     """Read a file that `recognise` has named. `choice` picks one of several tables."""
     with open_text(path) as stream:
         lines = [tidy(line) for line in stream]
+    if _CUT_SHORT.search("\n".join(lines)):
+        raise InputError(
+            f"{path} is incomplete: its QUERY_STATUS is OVERFLOW, so the archive cut it short. "
+            "Repeat the query with a higher limit on the rows."
+        )
     with _astropy(path, kind) as text:
         if kind == "VOTable":
             table = _choose(_votables(lines), path, choice, wanted)

@@ -15,6 +15,8 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError, did_you_mean
 
 BLOCK_ROWS = 2**16
+# astropy may save a masked Z as Z and Z.mask, with any value under the mask.
+_MASK = ".mask"
 _ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})")
 _UNREADABLE = (OSError, ValueError, KeyError, IndexError, NotImplementedError)
 _BADLY_PACKED = (zipfile.BadZipFile, zlib.error, EOFError)
@@ -52,6 +54,16 @@ def filled(values: Any) -> Array:
     return array
 
 
+def masked(block: Mapping[str, Any], names: Sequence[str]) -> dict[str, Array]:
+    """Return some of a block's columns, each masked by its column of flags if it has one."""
+    columns = {name: block[name] for name in names}
+    for name, values in columns.items():
+        flags = block.get(name + _MASK)
+        if flags is not None and flags.dtype == bool and flags.shape == values.shape:
+            columns[name] = np.ma.masked_array(values, np.asarray(flags))
+    return columns
+
+
 def joined(blocks: Sequence[dict[str, Array]]) -> dict[str, Array]:
     """Return successive blocks as one."""
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
@@ -73,8 +85,17 @@ class Catalog(ABC):
     title = ""
 
     @abstractmethod
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        """Yield successive rows of exactly named columns, each read without regard to others."""
+
+    def with_masks(self, names: Sequence[str]) -> list[str]:
+        """Return some exact names, and those of the columns that hold their masks."""
+        masks = [name + _MASK for name in names if name + _MASK in self.names]
+        return list(dict.fromkeys([*names, *masks]))
+
     def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         """Yield successive rows of exactly named columns, masked where undefined."""
+        return (masked(block, names) for block in self.stored_blocks(self.with_masks(names)))
 
     def blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         """Yield successive rows of exactly named columns, with NaN where undefined."""
@@ -194,18 +215,19 @@ class SeekableCatalog(Catalog):
     """A catalogue in which any rows can be read without those before them."""
 
     @abstractmethod
-    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
-        """Return some rows of exactly named columns, masked where undefined."""
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        """Return some rows of exactly named columns, each read without regard to others."""
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
-        return (self._raw_part(names, number) for number in range(max(self.part_count, 1)))
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        return (self._stored_part(names, number) for number in range(max(self.part_count, 1)))
 
     def parts(self, names: Sequence[str], numbers: range) -> Iterator[dict[str, Array]]:
         for number in numbers:
-            yield {name: filled(each) for name, each in self._raw_part(names, number).items()}
+            block = masked(self._stored_part(self.with_masks(names), number), names)
+            yield {name: filled(values) for name, values in block.items()}
 
-    def _raw_part(self, names: Sequence[str], number: int) -> dict[str, Array]:
-        return self.raw_rows(names, slice(number * BLOCK_ROWS, (number + 1) * BLOCK_ROWS))
+    def _stored_part(self, names: Sequence[str], number: int) -> dict[str, Array]:
+        return self.stored_rows(names, slice(number * BLOCK_ROWS, (number + 1) * BLOCK_ROWS))
 
 
 def _is_number(value: Any) -> bool:
@@ -233,7 +255,7 @@ class ArrayCatalog(SeekableCatalog):
         self.rows = lengths.pop()
         self.title = str(getattr(table, "meta", {}).get("EXTNAME", ""))
 
-    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
         return {name: _rows_of(self._table[self._keys[name]], rows) for name in names}
 
     def unit(self, name: str) -> str:

@@ -1,5 +1,6 @@
 """HDF5 files as catalogues."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,10 @@ def open_hdf5(path: Path) -> Any:
 
 
 def require_filters(node: Any, name: str) -> None:
-    """Load the plugins, such as Blosc and zstd, that a column is packed with."""
+    """Load the plugins, such as Blosc and zstd, that a column is packed with.
+
+    A virtual column is refused unless all its sources can be read too.
+    """
     import h5py
 
     dataset = node[name] if isinstance(node, h5py.Group) else node
@@ -30,6 +34,35 @@ def require_filters(node: Any, name: str) -> None:
                 f"{file}: {name} is compressed with HDF5 filter {code}, which hdf5plugin does not "
                 "have. Set HDF5_PLUGIN_PATH to that filter, or save the file without it."
             )
+    if dataset.is_virtual:
+        _require_sources(dataset)
+
+
+def _require_sources(dataset: Any) -> None:
+    """HDF5 gives the fill value, and no error, for the rows of a source that it does not find."""
+    path, mapped = Path(dataset.file.filename), 0
+    place = f"{path}: the virtual dataset {dataset.name}"
+    # HDF5 looks in these folders in turn, and there drops an absolute path's own.
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
+    folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), path.parent, Path()]
+    for source in dataset.virtual_sources():
+        given = path.absolute() if source.file_name == "." else Path(source.file_name)
+        places = [folder / (given.name if given.is_absolute() else given) for folder in folders]
+        places = [given, *places] if given.is_absolute() else places
+        found = next(filter(Path.is_file, places), None)
+        count, held = source.vspace.get_select_npoints(), 0
+        if found:
+            with open_hdf5(found) as file:
+                if held := getattr(file.get(source.dset_name), "size", 0):
+                    require_filters(file, source.dset_name)
+        if held < count:
+            raise InputError(
+                f"{place} takes rows from {source.dset_name} in {given}, which is missing or too "
+                "short. Restore that file, or give the files that hold the rows."
+            )
+        mapped += count
+    if mapped < dataset.size:
+        raise InputError(f"{place} has rows without a source. Give the files that hold the rows.")
 
 
 class Hdf5Catalog(SeekableCatalog):
@@ -47,7 +80,17 @@ class Hdf5Catalog(SeekableCatalog):
         self._h5py, self._file = import_extra("h5py", "hdf5", f"Reading {path}"), open_hdf5(path)
         with library_errors(path, "HDF5"):
             self._node = self._choose(choice, wanted)
-        self.names = self._columns(self._node)
+        self.names, self._readable = self._columns(self._node), set[str]()
+        is_group = isinstance(self._node, self._h5py.Group)
+        if (
+            dead := [name for name in self._node if self._node.get(name) is None]
+            if is_group
+            else []
+        ):
+            raise InputError(
+                f"{path}: {dead[0]} in {self._node.name} is a link to something that is missing. "
+                "Restore the file that it links to, or remove the link."
+            )
         lengths = {len(self._dataset(name)) for name in self.names}
         if len(lengths) != 1:
             raise InputError(
@@ -65,10 +108,11 @@ class Hdf5Catalog(SeekableCatalog):
     def find(self, name: str, key: str) -> str:
         return name if self._is_full_path(name) else super().find(name, key)
 
-    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
         with library_errors(self.label, "HDF5"):
-            for name in names:
+            for name in sorted(set(names) - self._readable):
                 require_filters(self._node if name in self.names else self._file, name)
+                self._readable.add(name)
             block = {name: self._dataset(name)[rows] for name in names}
             return {
                 name: values.astype(bytes) if values.dtype == object else values

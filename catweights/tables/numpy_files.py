@@ -89,7 +89,7 @@ class NumpyCatalog(Catalog):
             )
         return {name[:-4]: _StoredArray(partial(archive.open, name), self.label) for name in names}
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         with library_errors(self.label, "numpy data"):
             if self._table is None:
                 for blocks in zip(*(self._columns[name].blocks() for name in names), strict=True):

@@ -1,5 +1,6 @@
 """Parquet files and datasets as catalogues."""
 
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,16 +12,21 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError, import_extra
 from catweights.base.reading import first_bytes, open_text
-from catweights.tables.catalog import BLOCK_ROWS, Catalog, filled, library_errors
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, filled, library_errors, masked
 
 _HIDDEN = re.compile(r"[._][^=]*$")
 _OTHER_FILES = (".csv", ".fits", ".json", ".md", ".png", ".properties", ".txt", ".yaml")
 _HATS_FILES = ("properties", "hats.properties", "partition_info.csv")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_UNNAMED_INDEX = "__index_level_0__"
 
 
 class ParquetCatalog(Catalog):
-    """A Parquet file, or a folder of them with any key=value subfolders, read in batches."""
+    """A Parquet file, or a folder of them with any key=value subfolders, read in batches.
+
+    The columns that the files do not store come last: the folders' keys, and an index that pandas
+    has kept as a range in its metadata.
+    """
 
     def __init__(self, path: Path) -> None:
         self.label = str(path)
@@ -29,18 +35,32 @@ class ParquetCatalog(Catalog):
         with library_errors(path, "Parquet"):
             self._parts = _find_parts(path) if path.is_dir() else {path: {}}
             footers = [self._parquet.read_metadata(part) for part in self._parts]
-            self._schema = self._unify([each.schema.to_arrow_schema() for each in footers])
+            schemas = [footer.schema.to_arrow_schema() for footer in footers]
+            ranges = [*map(_pandas_range, footers)]
+            # An index that only counts each file's rows says nothing.
+            if all(
+                rows == range(len(rows)) and name == _UNNAMED_INDEX
+                for index in ranges
+                for name, rows in index.items()
+            ) and not any(_UNNAMED_INDEX in schema.names for schema in schemas):
+                ranges = [{} for _ in ranges]
+            self._ranges = dict(zip(self._parts, ranges, strict=True))
+            for number, index in enumerate(ranges):
+                for name in index:
+                    schemas[number] = schemas[number].append(self._arrow.field(name, "int64"))
+            self._schema = self._unify(schemas)
         self.names = self._schema.names
         self.rows = sum(each.num_rows for each in footers)
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         with library_errors(self.label, "Parquet"):
             for batch in self._batches(names) if self.rows else [self._schema.empty_table()]:
                 yield {name: self._to_numpy(batch[name], name) for name in names}
 
     def block_of(self, batch: Any, names: Sequence[str]) -> dict[str, Array]:
         """Return some columns of one of pyarrow's batches, as `blocks` gives them."""
-        return {name: filled(self._to_numpy(batch.column(name), name)) for name in names}
+        block = {name: self._to_numpy(batch.column(name), name) for name in self.with_masks(names)}
+        return {name: filled(values) for name, values in masked(block, names).items()}
 
     def unit(self, name: str) -> str:
         metadata = self._schema.field(name).metadata or {}
@@ -73,15 +93,22 @@ class ParquetCatalog(Catalog):
         for path, keys in self._parts.items():
             with self._parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
                 stored = [name for name in names if name in file.schema_arrow.names]
+                start = 0
                 for batch in file.iter_batches(BLOCK_ROWS, columns=stored):
+                    columns, stop = (
+                        {name: batch.column(name) for name in stored},
+                        start + len(batch),
+                    )
+                    for name, index in self._ranges[path].items():
+                        rows = index[start:stop]
+                        values = np.arange(len(rows)) * rows.step + rows.start
+                        columns[name] = self._arrow.array(values)
+                    for name in set(names) - set(columns):
+                        columns[name] = self._arrow.repeat(keys.get(name), len(batch))
                     yield {
-                        name: (
-                            batch.column(name)
-                            if name in stored
-                            else self._arrow.repeat(keys.get(name), batch.num_rows)
-                        ).cast(self._schema.field(name).type)
-                        for name in names
+                        name: columns[name].cast(self._schema.field(name).type) for name in names
                     }
+                    start = stop
 
     def _to_numpy(self, column: Any, name: str) -> Any:
         types = self._arrow.types
@@ -103,6 +130,19 @@ class ParquetCatalog(Catalog):
         else:
             return np.array(column.cast("string").fill_null("").to_pylist(), str)
         return np.ma.masked_array(values, np.asarray(column.is_null()))
+
+
+def _pandas_range(footer: Any) -> dict[str, range]:
+    """Return a file's index by name, if pandas has kept it in the metadata alone."""
+    record = json.loads((footer.metadata or {}).get(b"pandas", "{}"))
+    for index in record.get("index_columns", ()):
+        if isinstance(index, dict) and index["kind"] == "range":
+            rows = range(index["start"], index["stop"], index["step"])
+            name = _UNNAMED_INDEX if index["name"] is None else str(index["name"])
+            # A part of a table inherits the whole one's range, which pandas then ignores too.
+            if len(rows) == footer.num_rows and name not in footer.schema.names:
+                return {name: rows}
+    return {}
 
 
 def _find_parts(folder: Path) -> dict[Path, dict[str, object]]:

@@ -47,7 +47,7 @@ class TextCatalog(Catalog):
         """The number of rows, counted on first use."""
         return sum(1 for _ in self._rows())
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
         self._settle_types([name for name in names if name not in self._types])
         for block in self._cell_blocks(names):
             yield {name: self._convert(cells, self._types[name]) for name, cells in block.items()}

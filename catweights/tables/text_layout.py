@@ -13,6 +13,7 @@ from catweights.tables.text_cells import (
     NUMBER,
     are_names,
     count_numbers,
+    has_open_quote,
     header_cells,
     is_comment,
     split,
@@ -49,6 +50,8 @@ def detect_layout(lines: Sequence[str], label: str, wanted: str) -> TextLayout:
     if not content:
         raise InputError(f"{label} holds no rows. Check the path.")
     separator = _choose_separator(lines, label)
+    lines = _whole_rows(lines, separator)
+    content = [index for index in content if lines[index]]
     rows = {index: split(lines[index], separator) for index in content}
     numeric = {index: cells for index, cells in rows.items() if count_numbers(cells)}
     if not numeric:
@@ -68,6 +71,18 @@ def detect_layout(lines: Sequence[str], label: str, wanted: str) -> TextLayout:
         names is not None,
         [line.strip() for line in lines[:first] if line.strip()],
     )
+
+
+def _whole_rows(lines: Sequence[str], separator: str) -> list[str]:
+    """Join each row whose quoted cell runs over several lines, and leave its later lines empty."""
+    rows = list(lines)
+    for first, line in enumerate(rows):
+        if has_open_quote(line, separator) and not is_comment(line):
+            for stop in range(first + 2, len(rows) + 1):
+                if not has_open_quote(row := "\n".join(rows[first:stop]), separator):
+                    rows[first:stop] = [row] + [""] * (stop - first - 1)
+                    break
+    return rows
 
 
 def _first_row(rows: dict[int, list[str]], width: int, usual: int) -> int:

@@ -147,13 +147,12 @@ def test_names_that_differ_only_in_case(annotated, table):
         annotated(content, z_col="Zs")
 
 
-def test_the_table_is_found_or_chosen(annotated, table, caplog):
+def test_the_table_is_found_or_chosen(annotated, table):
     second = table_hdu([("Z", "D")], as_rows(Z[::-1].astype(">f8")), EXTNAME="LAST")
     assert_weights(annotated(plain("OTHER") + second), table, Z[::-1], 2)
     assert_weights(annotated(plain() + second, hdu="last"), table, Z[::-1], 2)
-    assert "several tables" not in caplog.text
-    assert_weights(annotated(plain() + second), table, Z, 1)
-    assert "several tables" in caplog.text
+    with pytest.raises(InputError, match="several tables"):
+        annotated(plain() + second)
 
 
 def test_missing_padding_and_trailing_bytes(annotated):

@@ -6,8 +6,7 @@ from pathlib import Path
 from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.base.messages import log
-from catweights.tables.catalog import SeekableCatalog, joined, matching
+from catweights.tables.catalog import SeekableCatalog, joined, masked, matching
 from catweights.tables.fits.columns import Decoder
 from catweights.tables.fits.header import keyword
 from catweights.tables.fits.layout import FitsFile, Hdu
@@ -40,7 +39,7 @@ class FitsCatalog(SeekableCatalog):
 
     @classmethod
     def open(cls, path: Path, hdu: int | str | None, wanted: str) -> "FitsCatalog":
-        """Open the chosen HDU, or else the first table that has the wanted column."""
+        """Open the chosen HDU, or else the table that has the wanted column."""
         file = FitsFile(path)
         try:
             return cls(file, choose_table(file, hdu, wanted))
@@ -50,7 +49,15 @@ class FitsCatalog(SeekableCatalog):
 
     def decoder(self, name: str) -> Callable[[Array], Array]:
         """Return the function that takes an exactly named column out of raw rows."""
+        decoders = {stored: self._stored_decoder(stored) for stored in self.with_masks([name])}
 
+        def decode(rows: Array) -> Array:
+            block = {stored: decoder(rows) for stored, decoder in decoders.items()}
+            return masked(block, [name])[name]
+
+        return decode
+
+    def _stored_decoder(self, name: str) -> Callable[[Array], Array]:
         def refusal(error: ValueError) -> InputError:
             return InputError(
                 f"{self.label}: cannot read the column {name!r}: {error}. "
@@ -70,13 +77,13 @@ class FitsCatalog(SeekableCatalog):
 
         return decode
 
-    def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
-        decoders = {name: self.decoder(name) for name in names}
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        decoders = {name: self._stored_decoder(name) for name in names}
         for rows in self.file.row_blocks(self.hdu):
             yield {name: decode(rows) for name, decode in decoders.items()}
 
-    def raw_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
-        decoders = {name: self.decoder(name) for name in names}
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        decoders = {name: self._stored_decoder(name) for name in names}
         # The raw blocks share one buffer, which a column of bytes would point into.
         return joined(
             [
@@ -103,7 +110,7 @@ class FitsCatalog(SeekableCatalog):
 
 
 def choose_table(file: FitsFile, choice: int | str | None, wanted: str) -> Hdu:
-    """Return the table with this number or name, or else the first with the wanted column."""
+    """Return the table with this number or name, or else the one with the wanted column."""
     tables = [hdu for hdu in file.hdus if hdu.is_table]
     if not tables:
         raise InputError(f"{file.path} holds no table, only images or groups. Give a catalogue.")
@@ -116,12 +123,9 @@ def choose_table(file: FitsFile, choice: int | str | None, wanted: str) -> Hdu:
         )
     suitable = [hdu for hdu in tables if matching(wanted, hdu.names)]
     if len(suitable) > 1:
-        log.warning(
-            "%s: several tables have a column %r (%s). Using the first; --hdu, or the config "
-            "key hdu, chooses another.",
-            file.path,
-            wanted,
-            list_hdus(suitable),
+        raise InputError(
+            f"{file.path}: several tables have a column {wanted!r}. Choose one with --hdu, or the "
+            f"config key hdu, from: {list_hdus(suitable)}."
         )
     return suitable[0] if suitable else max(tables, key=lambda hdu: hdu.data_size)
 
