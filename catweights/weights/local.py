@@ -34,22 +34,29 @@ class Local:
     def _cells(self, z: Array) -> Array:
         return np.asarray(np.searchsorted(self.edges[1:-1], z, "right"))
 
-    def factor(self, z: Array, nbar: Array) -> Array:
-        """Return it for some rows. Outside the cells it is 1, whatever the density."""
+    def factor(self, z: Array, nbar: Array, may_lack: bool = False) -> Array:
+        """Return it for some rows. Outside the cells it is 1, whatever the density.
+
+        A row without a density is refused, or with `may_lack` gets 0.
+        """
         cells, is_inside = self._cells(z), (z >= self.edges[0]) & (z < self.edges[-1])
-        require_densities(nbar[is_inside], self.formula)
-        return np.where(
-            is_inside, self.scale[cells] / (1 + is_inside * nbar * self.power[cells]), 1
-        )
+        is_used = is_inside & _is_density(nbar) if may_lack else is_inside
+        require_densities(nbar[is_used], self.formula)
+        factors = self.scale[cells] / (1 + np.where(is_used, nbar, 0) * self.power[cells])
+        return np.where(is_used, factors, ~is_inside)
 
     def on_clustering(self, z: Array) -> Array:
         """Return the further factor on a clustering column."""
         return np.asarray(self.clustering[self._cells(z)])
 
 
+def _is_density(nbar: Array) -> Array:
+    return np.asarray((nbar > 0) & (nbar <= limits.NBAR))
+
+
 def require_densities(nbar: Array, formula: str) -> None:
     """Refuse a value that no sample's density can have."""
-    if (is_absurd := ~((nbar > 0) & (nbar <= limits.NBAR))).any():
+    if (is_absurd := ~_is_density(nbar)).any():
         raise InputError(
             f"[lenses] local_nbar = {formula!r} is {nbar[is_absurd][0]:g} for a row within the "
             "slices, which is no density in h³/Mpc³. Mend that column or the key."

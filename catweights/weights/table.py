@@ -188,7 +188,10 @@ class WeightTable:
         if self.local:
             if np.shape(nbar := _plain(local_nbar)) not in ((), redshifts.shape):
                 raise InputError("local_nbar needs one value for each redshift.")
-            factor = self.local.factor(redshifts, np.broadcast_to(nbar, redshifts.shape))
+            # Rows that a selection leaves out need no density. Reading checks the others'.
+            lenses = self.provenance["inputs"].get("config", {}).get("lenses", {})
+            may_lack = bool(lenses.get("select") or lenses.get("random_select"))
+            factor = self.local.factor(redshifts, np.broadcast_to(nbar, redshifts.shape), may_lack)
             signed = [each * factor for each in signed]
         columns: dict[str, Array] = {}
         for weight, values in zip(self.weights, signed, strict=True):
