@@ -26,7 +26,7 @@ SMALL_CORRECTIONS: dict[str, Preset] = {
         ),
     }
 }
-"""The keys of a preset that are left out, with a warning, for a file without their columns."""
+"""The keys of a preset whose columns are often missing from a user's own copy of the survey."""
 
 SOURCES: dict[str, Preset] = {
     "kids-1000": {

@@ -269,6 +269,4 @@ class SourceSettings(SampleSettings):
         for key in ("density_arcmin2", "sigma_e", "overlap_deg2", "slices", *CALIBRATION_KEYS):
             if len(getattr(self, key) or ()) not in (0, 1, len(self.bins)):
                 raise ValueError(f"{key} needs one value, or one for each entry of nz_bin")
-        if len(self.bins) > 1 and len(self.density_arcmin2) == 1:
-            raise ValueError("density_arcmin2 needs one value for each entry of nz_bin")
         return self

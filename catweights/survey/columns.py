@@ -28,8 +28,23 @@ _LIKE_REDSHIFT = re.compile(
     r"|(spec|phot|photo|dnf)_?z(mean)?(_best)?|redshift\w*|\w*_redshift",
     re.IGNORECASE,
 )
+_PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 _LIKE_CZ = re.compile(r"cz(_?(cmb|hel|helio))?|v_?(cmb|hel|helio)", re.IGNORECASE)
 _FILLERS = 3
+# FKP weights and our own go with the redshift, and correct nothing.
+_NO_CORRECTION = re.compile(
+    r"(?<!no)fkp|_(gg|gk|wp|ds)_|_(original|edited)$|\.mask$", re.IGNORECASE
+)
+_CORRECTIONS = {
+    "weight": (r"w|(\w+_)?weights?(_\w+)?|w_?(sys\w*|comp\w*|tot\w*|cp|noz|des|iv)|mcal_w_noshear"),
+    "response": r"r_?(11|22)",
+    "m": r"m|m_?(bias|corr?)|\w*bias_m",
+    "c1": r"c_?1|\w*bias_c1",
+    "c2": r"c_?2|\w*bias_c2",
+}
+_COMPONENT = re.compile(r"((?:.*_)?(?:e|g|gamma|shear|ell|ellip|ellipticity|eps)_?)1(_.*)?", re.I)
+# The PSF's, errors, the versions that metacalibration has sheared, and a target's fitted profile.
+_NO_SHEAR = re.compile(r"psf|err|sig|var|cov|_[12][pm](_|$)|^shape(exp|dev)?_e", re.IGNORECASE)
 _QUALITY_FLAGS = (
     (r"zwarn(ing)?(_noqso)?", "== 0", True),
     (r"nq|z_?q|z_?qual(ity)?|quality|q_?z|qop", ">= 3", False),
@@ -45,6 +60,31 @@ def named_column(catalog: Catalog, role: str) -> str | None:
     """Return the column with a usual name for "ra", "dec", "e1", "e2" or "weight"."""
     found = (matching(name, catalog.names) for name in _NAMES[role].split())
     return next((names[0] for names in found if names), None)
+
+
+def correction_columns(catalog: Catalog, key: str) -> list[str]:
+    """Return the columns named as a survey's "weight", or its "response", "m", "c1" or "c2"."""
+    return [
+        name
+        for name in catalog.names
+        if re.fullmatch(_CORRECTIONS[key], name, re.IGNORECASE) and not _NO_CORRECTION.search(name)
+    ]
+
+
+def ellipticity_columns(catalog: Catalog) -> tuple[str, str] | None:
+    """Return the two columns that are named as a shape's components, a usual pair if any is."""
+    if (first := named_column(catalog, "e1")) and (second := named_column(catalog, "e2")):
+        return first, second
+    for name in catalog.names:
+        match = None if _NO_SHEAR.search(name) else _COMPONENT.fullmatch(name)
+        if match and (second := f"{match[1]}2{match[2] or ''}") in catalog.names:
+            return name, second
+    return None
+
+
+def as_formula(name: str) -> str:
+    """Return how an expression refers to a column."""
+    return name if name.isidentifier() else f"col({name!r})"
 
 
 def first_values(catalog: Catalog, name: str) -> Array:
@@ -74,6 +114,11 @@ def redshift_column(catalog: Catalog) -> str | None:
         if is_redshift.sum() > 4 * others_by_count[:-_FILLERS].sum():
             return name
     return None
+
+
+def is_photometric(name: str) -> bool:
+    """Return whether a redshift is named like a photometric one."""
+    return bool(_PHOTOMETRIC.search(name))
 
 
 def quality_selection(catalog: Catalog) -> tuple[str, bool] | None:

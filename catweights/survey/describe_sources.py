@@ -65,10 +65,9 @@ def with_overlaps(survey: Survey, inputs: Inputs) -> Survey:
         found = np.split(shares, np.cumsum([len(each.bins) for each in sections[:-1]], dtype=int))
         for section, own in zip(sections, stated, strict=True):
             if own is None and overlaps is None and len(sections) > 1:
-                log.warning(
-                    "%s is taken to cover the lenses' whole area. Give the shared area as "
-                    "overlap_deg2.",
-                    section.heading,
+                raise InputError(
+                    f"{section.heading} has no catalog to show how much of the lenses it covers. "
+                    "Give the shared area as overlap_deg2."
                 )
         by_survey = [b if a is None else a for a, b in zip(stated, found, strict=True)]
         overlaps = stated_overlaps(by_survey)
@@ -95,14 +94,12 @@ def stated_shares(settings: SourceSettings, area: float) -> Array | None:
 def _measured(inputs: Inputs) -> Array | None:
     if not (inputs.source_inputs and (inputs.random_inputs or inputs.lens_inputs)):
         return None
-    try:
-        inputs.check_overlap()
-        return measured_overlaps(inputs.covered)
-    except InputError as error:
-        is_here = all(not isinstance(each, Path) or each.exists() for each in inputs.source_inputs)
-        surveys = inputs.source_surveys
-        if is_here and len(surveys) > 1 and all(each.inputs for each in surveys):
-            raise
-        # Weights do not need the shapes, which may be on another machine.
-        log.warning("The sources' overlap with the lenses could not be measured: %s", error)
-        return None
+    for survey in inputs.source_surveys:
+        for path in survey.inputs:
+            if isinstance(path, Path) and not path.exists():
+                raise InputError(
+                    f"{path} does not exist, so its overlap with the lenses is not known. Mend "
+                    f"{survey.settings.heading} catalog, or give overlap_deg2."
+                )
+    inputs.check_overlap()
+    return measured_overlaps(inputs.covered)

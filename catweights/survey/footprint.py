@@ -13,7 +13,14 @@ from catweights.base.streams import stream
 _MOST_POINTS, _MOST_SOURCES = 200_000, 50_000
 _MOST_CELLS = 1_000_000
 _NEIGHBOURS = 16
+# The area from the near neighbours over that from the far ones. It is 1 for random points and was
+# at least 0.9 for a dozen catalogues of galaxies. At 0.5 the estimate from both is 0.
+_MOST_CLUMPED = 0.7
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Clumped(InputError):
+    """Points that crowd too tightly for their spacing to give an area."""
 
 
 def unit_vectors(ra: Array, dec: Array) -> Array:
@@ -36,13 +43,17 @@ class Footprint:
 
     With `by_position`, the positions alone decide which are kept, so that parts of a catalogue can
     be read in any order and merged. `also` names other values to keep with them, and `threads`
-    search among its points.
+    search among its points. `label` is how messages name them.
     """
 
     def __init__(
-        self, by_position: bool = False, also: Sequence[str] = (), threads: int = 1
+        self,
+        by_position: bool = False,
+        also: Sequence[str] = (),
+        threads: int = 1,
+        label: str = "the shapes",
     ) -> None:
-        self.rows, self._threads = 0, threads
+        self.rows, self._threads, self._label = 0, threads, label
         self._generator = None if by_position else stream("footprint subset")
         self._most = _MOST_SOURCES if by_position else _MOST_POINTS
         self._names = ["ra", "dec", *also]
@@ -116,6 +127,11 @@ class Footprint:
         # The few points of a stray island would otherwise claim all the sky around them.
         chords = np.minimum(chords, 5 * np.quantile(chords, 0.95, axis=0))
         near, far = (np.pi * chords**2 / neighbours).T
+        if near.sum() < _MOST_CLUMPED * far.sum():
+            raise Clumped(
+                f"The positions in {self._label} lie in tight clumps or thin lines, so they give "
+                "no area. Give more of them, drawn independently, and no row twice."
+            )
         return np.asarray(2 * near - far)
 
     def distances_from(self, other: "Footprint") -> Array:

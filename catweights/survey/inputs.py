@@ -2,7 +2,6 @@
 
 import copy
 import math
-from contextlib import suppress
 from dataclasses import fields
 from functools import cached_property
 from operator import itemgetter
@@ -13,7 +12,6 @@ import numpy as np
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, ratio
 from catweights.base.errors import InputError
-from catweights.base.messages import log
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.whole import Config
 from catweights.probes import RADIUS
@@ -25,7 +23,6 @@ from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
 from catweights.survey.source_surveys import source_surveys
 from catweights.survey.unevenness import uneven_sky
-from catweights.tables.formats import open_catalog
 from catweights.theory.cosmology import universe
 from catweights.theory.sky import Sky
 from catweights.weights.local_design import LocalDensity
@@ -127,21 +124,13 @@ class Inputs:
 
     @property
     def lenses_per_random(self) -> float:
-        """The ratio of the files' rows, or 0 if there are no randoms to count."""
-
-        def rows(sources: list[Any], hdu: int | str | None) -> int:
-            total = 0
-            for source in sources:
-                with open_catalog(source, hdu, self.config.lenses.ra) as catalog:
-                    total += catalog.rows
-            return total
-
-        settings = self.config.lenses
-        with suppress(InputError, ZeroDivisionError):
-            return rows(self.lens_inputs, settings.hdu) / rows(
-                self.random_inputs, settings.random_hdu
-            )
-        return 0.0
+        """The ratio of the rows that are used, or 0 without lenses and randoms to count."""
+        # The weights need no randoms, which may be on another machine.
+        inputs = [*self.lens_inputs, *self.random_inputs]
+        is_here = all(not isinstance(source, Path) or source.exists() for source in inputs)
+        if not (self.lens_inputs and self.random_inputs and is_here):
+            return 0.0
+        return self.lens_census.footprint.rows / self.random_census.footprint.rows
 
     def shapes(self, workers: Workers | None = None) -> list[Shapes]:
         """Return each survey's shapes, read and calibrated where they pair with the lenses.
@@ -227,7 +216,7 @@ class Inputs:
                 )
 
     def check_randoms(self) -> None:
-        """Refuse randoms of another footprint, and question an area that they contradict."""
+        """Refuse randoms of another footprint, and an area that they contradict."""
         if self._are_randoms_checked:
             return
         self._are_randoms_checked = True
@@ -237,23 +226,16 @@ class Inputs:
                 f"{randoms.rows} randoms are too few for {self.config.measure.patches} patches. "
                 "Give more randoms, or lower [measure] patches."
             )
-        covered = lenses.share_covered_by(randoms)
-        problem = (
-            f"{1 - covered:.0%} of the lenses in {self.lenses.label} lie outside the footprint of "
-            f"{self.randoms.label}. Give randoms for every field, with positions in degrees."
-        )
-        if covered < 0.8:
-            raise InputError(problem)
-        if covered < 0.97:
-            log.warning("%s", problem)
-        if (bare := 1 - randoms.share_covered_by(lenses)) > 0.25:
-            log.warning(
-                "%.0f%% of the randoms have no lenses near them, which makes w(θ) wrong. "
-                "Check that [lenses] catalog and randoms cover the same fields.",
-                100 * bare,
+        area_deg2 = self.area / SQUARE_DEGREE
+        # Randoms where there are no lenses are left to the finding on the lenses per random.
+        if (covered := lenses.share_covered_by(randoms)) < 0.97:
+            raise InputError(
+                f"{1 - covered:.0%} of the lenses in {self.lenses.label} lie outside the footprint "
+                f"of {self.randoms.label}. Give randoms for every field, with positions in "
+                "degrees, or leave those lenses out with [lenses] select."
             )
         if given := self.config.survey.area_deg2:
-            self._check_area(given, self.area / SQUARE_DEGREE, randoms)
+            self._check_area(given, area_deg2, randoms)
 
     def _check_area(self, given: float, measured: float, randoms: Footprint) -> None:
         if 13 < given / measured < 17 and randoms.positions[:, 0].max() <= 24:
@@ -263,9 +245,8 @@ class Inputs:
                 'Convert it, as in [lenses] ra = "RA * 15".'
             )
         if not 2 / 3 < given / measured < 3 / 2:
-            log.warning(
-                "[survey] area_deg2 is %g, but the randoms cover about %.0f deg². The area sets "
-                "the shot noise that the weights assume; remove the key to use the estimate.",
-                given,
-                measured,
+            raise InputError(
+                f"[survey] area_deg2 is {given:g}, but {self.randoms.label} covers about "
+                f"{measured:.0f} deg², and the area sets the shot noise. Mend the key, or remove "
+                "it to use that estimate."
             )

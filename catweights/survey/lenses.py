@@ -15,7 +15,7 @@ from catweights.survey.digest import Digest
 from catweights.survey.footprint import Footprint
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog
-from catweights.tables.expressions import first_column, has_columns
+from catweights.tables.expressions import column_names, first_column, has_columns
 from catweights.tables.formats import open_catalog
 from catweights.theory.distributions import Distribution
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
@@ -131,12 +131,13 @@ def _inherited_selection(catalog: Catalog, settings: LensSettings) -> str | None
     """Return the lenses' selection if it applies: a cut on position must reach the randoms."""
     if settings.select is None:
         return None
-    if not has_columns(catalog, settings.select):
-        log.warning(
-            "The randoms lack the columns of [lenses] select, so all are used. If it changes the "
-            'footprint, set random_select to match; random_select = "1" says that it does not.'
+    names = [settings.select] if catalog.has(settings.select) else column_names(settings.select)
+    if missing := [name for name in names if not catalog.has(name)]:
+        raise InputError(
+            f"{catalog.label} has no column {missing[0]!r}, which [lenses] select needs. If that "
+            "cut changes the footprint, set [lenses] random_select to match. If it does not, set "
+            'random_select = "1".'
         )
-        return None
     log.info("[lenses] select applies to the randoms too; random_select sets another.")
     return settings.select
 
@@ -149,7 +150,9 @@ class Census:
         self._z_edges = np.array(z_edges)
         self._fine = subdivide(self._z_edges, _HISTOGRAM_BIN)
         self._sums = np.zeros((2, len(self._fine) - 1))
-        self.footprint = Footprint(also=["weight", *sample.values], threads=threads)
+        self.footprint = Footprint(
+            also=["weight", *sample.values], threads=threads, label=sample.label
+        )
         self.digest = Digest()
         for rows in sample.blocks():
             self.footprint.add(rows)

@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from catweights import migrations
 from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
-from catweights.base.messages import log
 from catweights.config.published import DataSettings
 from catweights.config.samples import SampleSettings
 from catweights.probes import ANGULAR, GAMMA_T, W_THETA
+from catweights.survey.nz.columns import in_tracer_order
 from catweights.survey.nz.files import TRACER_NAMES, NzTable, read_nz
 from catweights.survey.nz.meaning import unit_distribution
 from catweights.survey.published import Bin, Point, Published, to_arcminutes, within_cuts
@@ -140,32 +139,13 @@ def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], lis
         names = own | {
             name for name in content.tracers.keys() - others if name.rstrip("0123456789") in stems
         }
-        ordered = _in_order([name for name in listed if name in names])
-        if ordered != (earlier := migrations.sorted_tracers(names)):
-            log.warning(
-                "The bins of %s are counted in the file's order: %s. Version 0.2.0 counted them "
-                "as %s, so check any bias, prior or cut that was written for it.",
-                path,
-                ", ".join(ordered),
-                ", ".join(earlier),
-            )
-        return ordered
+        return in_tracer_order([name for name in listed if name in names])
 
     # HDF5 keeps no order of its tracers, so there the data give it.
     in_data = [name for each in content.data for name in each.tracers]
     both = [*in_data, *content.tracers] if file_kind == "hdf5" else [*content.tracers, *in_data]
     listed = list(dict.fromkeys(both))
     return family(lenses, sources), family(sources, lenses)
-
-
-def _in_order(names: list[str]) -> list[str]:
-    """Return the names as they come, except that those which differ only in a number go by it."""
-    stems = [re.sub(r"\d+", "#", name) for name in names]
-    keys = {
-        name: (stems.index(stem), [*map(int, re.findall(r"\d+", name))])
-        for name, stem in zip(names, stems, strict=True)
-    }
-    return sorted(names, key=keys.__getitem__)
 
 
 def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float]:

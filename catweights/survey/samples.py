@@ -16,6 +16,7 @@ from catweights.base.messages import progress
 from catweights.base.parallel import Communicator, Total, Workers
 from catweights.base.reading import expand_paths
 from catweights.config.samples import SampleSettings
+from catweights.survey.columns import correction_columns
 from catweights.tables.catalog import Catalog, Opener
 from catweights.tables.expressions import Expression, as_text, has_columns
 from catweights.tables.formats import open_catalog
@@ -24,6 +25,8 @@ from catweights.weights.local import require_densities
 from catweights.weights.table import DRAWN_REDSHIFT
 
 Rows = dict[str, Array]
+# What a key that is not stated stands for.
+_NEUTRAL = {"weight": 1, "response": 1, "m": 0, "c1": 0, "c2": 0}
 _Read = Callable[[], tuple[Rows, set[bool]]]
 
 
@@ -144,19 +147,47 @@ class Sample:
             names = list(dict.fromkeys(name for each in formulas.values() for name in each.columns))
             catalog.require_own_meaning(names)
             own = range((mpi.rank - first) % mpi.size, catalog.part_count, mpi.size)
-            read = partial(self._rows, catalog, formulas, self._units(catalog))
-            blocks = catalog.parts(names or catalog.names[:1], own)
+            unused = self._unused_corrections(catalog, names)
+            read = partial(self._rows, catalog, formulas, self._units(catalog), unused)
+            blocks = catalog.parts([*names, *unused] or catalog.names[:1], own)
             with progress(f"Reading {catalog.label}", len(own)) as advance:
                 for number, block in zip(own, blocks, strict=True):
                     yield first + number, partial(read, block)
                     advance(1)
             first += catalog.part_count
 
+    def _unused_corrections(self, catalog: Catalog, used: list[str]) -> dict[str, str]:
+        """Return the columns that are named for a key which is not stated, each with that key."""
+        is_calibrated = "e1" in self.values and not self.settings.preset
+        return {
+            name: key
+            for key in (_NEUTRAL if is_calibrated else ["weight"])
+            if self.prefix + key not in self.settings.model_fields_set
+            for name in correction_columns(catalog, key)
+            if name not in used
+        }
+
+    def _refuse_correction(self, catalog: Catalog, name: str, key: str, values: Array) -> None:
+        """Refuse to pass over a column, unless it would change nothing."""
+        if values.dtype.kind in "iuf" and np.any(values != _NEUTRAL[key]):
+            raise InputError(
+                f"{catalog.label} has a column {name}, but {self._key(key)} is not set. Give it "
+                f'the survey\'s formula, as in {self.prefix}{key} = "{name}", or set '
+                f"{self.prefix}{key} = {_NEUTRAL[key]} to do without."
+            )
+
     def _rows(
-        self, catalog: Catalog, formulas: Mapping[str, Expression], units: str | None, block: Rows
+        self,
+        catalog: Catalog,
+        formulas: Mapping[str, Expression],
+        units: str | None,
+        unused: Mapping[str, str],
+        block: Rows,
     ) -> tuple[Rows, set[bool]]:
         """Return a block's wanted rows, and if there are any whether they look like radians."""
         count = len(next(iter(block.values())))
+        if "bin" in formulas and "where" not in self.values["bin"]:
+            self._refuse_logical_bins(catalog, formulas["bin"].columns, block)
         # A formula without columns is kept as one number, since most calibrations are.
         values = {
             key: self._numbers(
@@ -169,6 +200,8 @@ class Sample:
         rows = {key: np.broadcast_to(each, count) for key, each in values.items()}
         keep = formulas["select"].holds(block, count) & (rows["weight"] != 0) & self.wanted(rows)
         rows = rows_where(rows, keep)
+        for name, key in unused.items():
+            self._refuse_correction(catalog, name, key, block[name][keep])
         if units == "radians":
             rows["ra"], rows["dec"] = np.degrees([rows["ra"], rows["dec"]])
         if not keep.any():
@@ -176,6 +209,15 @@ class Sample:
         self._validate(catalog, rows)
         widest = max(abs(rows["ra"]).max() / 4, abs(rows["dec"]).max())
         return rows, {bool(units is None and widest < 1.5709)}
+
+    def _refuse_logical_bins(self, catalog: Catalog, names: list[str], block: Rows) -> None:
+        for name in names:
+            if block[name].dtype == bool:
+                raise InputError(
+                    f"{catalog.label}: {name} is a logical column, so it cannot number the bins "
+                    f"of {self._key('bin')}. astropy writes int8 to FITS like that: save it as "
+                    f'int16. If it is a flag, write bin = "where({name}, 2, 1)".'
+                )
 
     def _numbers(self, catalog: Catalog, key: str, values: Array) -> Array:
         if key == "region" and values.dtype.kind == "U" and values.ndim == 1:

@@ -116,9 +116,9 @@ class Shapes:
         values |= {"bin": settings.bin} if settings.bin else {}
         tables = [self._release] if self._release else inputs
         self._plain = Sample("[sources]", "", tables, settings, marker, values, self._in_use)
-        absent = self._absent_corrections()
+        self._require_corrections()
         calibrating = {
-            f"{key}[{index}]": "0" if key in absent else self._text(key, index)
+            f"{key}[{index}]": self._text(key, index)
             for index in range(len(settings.bins))
             for key in CALIBRATION_KEYS
         }
@@ -127,30 +127,28 @@ class Shapes:
         self._census: _Census | None = None
         self._selection = np.zeros(len(settings.bins))
         if settings.preset == "des-y3" and not (settings.selection_response or self._release):
-            log.warning(
-                "The DES Y3 selection response cannot be found from one table, and is taken as 0. "
-                "Give the metacal, sompz and index files as [sources] catalog, or each bin's value "
-                "as selection_response."
+            raise InputError(
+                f"{self._plain.label}: DES Y3's selection response cannot be found from one table. "
+                f"Give the metacal, sompz and index files as {settings.heading} catalog, or each "
+                "bin's value as selection_response."
             )
 
-    def _absent_corrections(self) -> list[str]:
-        """Return the keys of the preset's small corrections whose columns a file lacks."""
-        settings, absent = self._settings, set()
-        optional = presets.SMALL_CORRECTIONS.get(settings.preset or "", {})
-        if not optional:
-            return []
-        for catalog in self._plain.catalogs():
-            for key, text in optional.items():
-                if getattr(settings, key) == (text,) and not has_columns(catalog, str(text)):
-                    absent.add(key)
-        if absent:
-            log.warning(
-                "%s lacks the columns for %s's %s, taken as 0. Add them, or set those keys.",
-                self._plain.label,
-                settings.preset,
-                ", ".join(sorted(absent)),
-            )
-        return sorted(absent)
+    def _require_corrections(self) -> None:
+        """Refuse a file that lacks the columns of a correction which the preset applies."""
+        settings = self._settings
+        corrections = presets.SMALL_CORRECTIONS.get(settings.preset or "", {})
+        for catalog in self._plain.catalogs() if corrections else ():
+            absent = [
+                key
+                for key, text in corrections.items()
+                if getattr(settings, key) == (text,) and not has_columns(catalog, str(text))
+            ]
+            if absent:
+                raise InputError(
+                    f"{catalog.label} lacks the columns for {settings.preset}'s "
+                    f"{', '.join(absent)}. Add them, or give those keys of {settings.heading} "
+                    "each bin's value, which may be 0."
+                )
 
     def _text(self, key: str, index: int) -> str:
         settings = self._settings

@@ -49,20 +49,18 @@ def compress(path, output=None, **data):
 
 @pytest.mark.parametrize("ending", ["fits", "hdf5"])
 @pytest.mark.parametrize(
-    ("written", "counted", "is_new"),
+    ("written", "counted"),
     [
-        (["lowz", "cmass"], ["lowz", "cmass"], True),
-        (["cmass", "lowz"], ["cmass", "lowz"], False),
-        (["lens_10", "lens_2"], ["lens_2", "lens_10"], False),
-        (["z2_gc", "z1_gc", "bgs"], ["z1_gc", "z2_gc", "bgs"], True),
+        (["lowz", "cmass"], ["lowz", "cmass"]),
+        (["cmass", "lowz"], ["cmass", "lowz"]),
+        (["lens_10", "lens_2"], ["lens_2", "lens_10"]),
+        (["z2_gc", "z1_gc", "bgs"], ["z1_gc", "z2_gc", "bgs"]),
+        (["lens2d", "lens_0"], ["lens_0", "lens2d"]),
     ],
 )
-def test_bins_keep_the_files_order_unless_numbered(
-    tmp_path, caplog, ending, written, counted, is_new
-):
+def test_bins_keep_the_files_order_unless_numbered(tmp_path, ending, written, counted):
     found = read_published(DataSettings(file=write(tmp_path / f"v.{ending}", written)))
     assert found.names["lenses"] == counted
-    assert ("Version 0.2.0 counted" in caplog.text) == is_new
 
 
 def test_every_output_says_which_name_is_which_bin(tmp_path):

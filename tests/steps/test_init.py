@@ -1,9 +1,10 @@
 import tomllib
 
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 import catweights
 from catweights import InputError
@@ -54,6 +55,7 @@ def test_init_writes_a_config_that_runs(tmp_path):
     np.savetxt(tmp_path / "nz.txt", [[0.5, 1, 0], [1.0, 2, 1], [1.5, 0, 1]])
     assert command("init", "*_in.fits", "nz.txt", cwd=tmp_path).returncode == 0
     text = (tmp_path / "catweights.toml").read_text()
+    assert 'placeholders = ["nz_z = ' in text
     assert 'z = "redshift"  # GUESS' in text and 'bias = "measure"' in text and "nz_bin = 2" in text
     assert (
         "gamma_t"
@@ -271,3 +273,95 @@ def test_shapes_of_several_surveys_become_a_section_each(tmp_path):
         ("deep", "nz_deep.fits", "shapes_deep.fits"),
     ]
     assert len(catweights.compute_weights(tmp_path / "my.toml").columns) == 3
+
+
+@pytest.mark.parametrize("caps", [("NGC", "SGC"), ("NGC",)])
+def test_a_desi_release_gives_each_galaxy_once(tmp_path, caps):
+    write_desi(tmp_path, "LRG", (0.4, 0.8))
+    for name in ("clustering.dat", "0_clustering.ran", "1_clustering.ran"):
+        rows = vstack([Table.read(tmp_path / f"LRG_{cap}_{name}.fits") for cap in ("NGC", "SGC")])
+        rows.write(tmp_path / f"LRG_{name}.fits")
+        if "SGC" not in caps:
+            (tmp_path / f"LRG_SGC_{name}.fits").unlink()
+    for name in ("full_HPmapcut.dat", "0_full_noveto.ran"):
+        rows.write(tmp_path / f"LRG_{name}.fits")
+    Table({"TILES": ["1-2"], "FRAC_TLOBS_TILES": [1]}).write(tmp_path / "LRG_frac_tlobs.fits")
+    catweights.suggest_config(tmp_path / "LRG_*", tmp_path / "my.toml")
+    inputs = Inputs(catweights.load_config(tmp_path / "my.toml"))
+    assert (inputs.lens_census.footprint.rows, inputs.random_census.footprint.rows) == (
+        pytest.approx(1400, 0.05),
+        pytest.approx(6000, 0.05),
+    )
+
+
+@pytest.mark.parametrize(
+    ("numbers", "formula", "is_open"),
+    [
+        ([-1, 0, 1, 2], "BIN + 1", False),
+        ([0, 1, 2, 3], "BIN", False),
+        ([-1, 0, 1], "BIN + 1", True),
+    ],
+)
+def test_bins_from_zero_meet_an_nz_that_ends_with_their_sum(tmp_path, numbers, formula, is_open):
+    pdfs = np.exp(-(((Z[1:] - np.c_[[0.8, 1, 1.2]]) / 0.2) ** 2))
+    with h5py.File(tmp_path / "stack.hdf5", "w") as file:
+        file["qp/meta/pdf_name"], file["qp/meta/bins"] = np.array([b"hist"]), Z[None]
+        file["qp/data/pdfs"] = np.vstack([pdfs, [0.5, 0.3, 0.2] @ pdfs])
+    catalogs = small_survey()
+    catalogs["sources"]["BIN"] = np.resize(numbers, 1200)
+    sources = suggested(tmp_path, tmp_path / "stack.hdf5", catalogs=catalogs)["sources"]
+    assert (sources["bin"], sources["nz_bin"]) == (formula, [1, 2] if is_open else [1, 2, 3])
+    assert ("[sources] bin" in invented(tmp_path)) == is_open
+
+
+def test_the_sources_nz_is_told_from_another_or_asked_for(tmp_path):
+    lens_nz = write_nz(tmp_path, 1).rename(tmp_path / "lens_nz.fits")
+    assert suggested(tmp_path, write_nz(tmp_path, 1), lens_nz)["sources"]["nz"] == "nz.fits"
+    with pytest.raises(InputError, match="could both be the sources' n"):
+        suggested(tmp_path, tmp_path / "nz.fits", lens_nz.rename(tmp_path / "other.fits"))
+
+
+@pytest.mark.parametrize("names", [["WEIGHT_SYS"], ["WEIGHT_SYS", "WEIGHT_COMP"]])
+def test_weights_of_other_names_are_used(tmp_path, names):
+    catalogs = small_survey()
+    catalogs["lenses"] |= dict.fromkeys([*names, "WEIGHT_FKP"], catalogs["lenses"].pop("W"))
+    assert suggested(tmp_path, catalogs=catalogs)["lenses"]["weight"] == " * ".join(names)
+    assert ("[lenses] weight" in invented(tmp_path)) == (len(names) > 1)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "others", "keys", "open_keys"),
+    [
+        (
+            "MCAL_G_{}_NOSHEAR",
+            {"DNF_Z": 0.8, "MCAL_W_NOSHEAR": 2},
+            {"weight": "MCAL_W_NOSHEAR"},
+            ["response"],
+        ),
+        ("gauss_g{}", {"metaStep": "ns"}, {"select": "metaStep == 'ns'"}, ["response"]),
+        ("she_lensmc_e{}_corrected", {}, {}, ["response"]),
+        ("e{}", {"w_des": 2, "w_iv": 3}, {"weight": "w_des"}, ["weight"]),
+        ("e{}", {"R11": 0.7, "R22": 0.7}, {"response": "(R11 + R22) / 2"}, ["response"]),
+    ],
+)
+def test_shapes_of_an_unknown_survey_are_shapes_with_open_keys(
+    tmp_path, caplog, pattern, others, keys, open_keys
+):
+    catalogs = small_survey()
+    shapes = catalogs.pop("sources")
+    columns = {"psf_e1": 0, "psf_e2": 0, "MCAL_G_1_1P": 0, "MCAL_G_2_1P": 0} | others
+    columns |= {pattern.format(n): shapes[f"E{n}"] for n in (1, 2)}
+    columns |= {name: shapes[name] for name in ("RA", "DEC")}
+    path = tmp_path / "release.fits"
+    Table({name: np.broadcast_to(values, 1200) for name, values in columns.items()}).write(path)
+    sources = suggested(tmp_path, path, write_nz(tmp_path, 1), catalogs=catalogs)["sources"]
+    expected = keys | {"catalog": path.name, "e1": pattern.format(1), "e2": pattern.format(2)}
+    assert expected.items() <= sources.items()
+    assert invented(tmp_path) == [f"[sources] {key}" for key in open_keys]
+    assert "set response, selection_response, m, c1 and c2" in caplog.text
+
+
+def test_a_shear_catalogue_without_known_columns_is_no_file_of_randoms(tmp_path):
+    Table(scatter(np.random.default_rng(0), 50)).write(tmp_path / "shear.fits")
+    with pytest.raises(InputError, match="named as a shear catalogue"):
+        suggested(tmp_path, tmp_path / "shear.fits")

@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import sacc
 from astropy.table import Table
@@ -13,6 +14,7 @@ from catweights.survey.describe import describe_survey
 from catweights.survey.footprint import Footprint, Pairing, unit_vectors
 from catweights.survey.guessing.roles import sort_files
 from catweights.survey.inputs import Inputs
+from catweights.survey.nz.files import count_nz
 from catweights.survey.shapes import Shapes
 from tests.helpers import changed, paper_config, scatter, small_config, small_survey, survey_of
 
@@ -32,22 +34,92 @@ def save(path, header, *columns):
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "keys", "guessed"),
+    ("header", "columns", "keys"),
     [
-        ("z_mid n", (MIDDLE, VALUES), {}, False),
-        ("binstart, density", (LOW, VALUES), {}, False),
-        ("z_high dndz", (HIGH, VALUES), {}, False),
-        ("", (LOW, HIGH, VALUES), {}, False),
-        ("", (LOW, MIDDLE, HIGH, MIDDLE, VALUES), {"nz_bin": 2}, False),
-        ("", (LOW[2:], VALUES[2:]), {"nz_z": "lower"}, False),
-        ("", (LOW, VALUES), {}, True),
-        ("z nz", (MIDDLE[::-1], VALUES[::-1]), {}, True),
+        ("z_mid n", (MIDDLE, VALUES), {}),
+        ("binstart, density", (LOW, VALUES), {}),
+        ("z_high dndz", (HIGH, VALUES), {}),
+        ("", (LOW, HIGH, VALUES), {}),
+        ("", (LOW, MIDDLE, HIGH, MIDDLE, VALUES), {"nz_bin": 2}),
+        ("", (LOW, VALUES), {"nz_z": "lower"}),
+        ("z nz", (MIDDLE[::-1], VALUES[::-1]), {"nz_z": "centre"}),
     ],
 )
-def test_edges_and_centres(tmp_path, caplog, header, columns, keys, guessed):
-    (source,) = source_bins(save(tmp_path / "nz.txt", header, *columns), **keys)
+def test_edges_and_centres(tmp_path, header, columns, keys):
+    path = save(tmp_path / "nz.txt", header, *columns)
+    assert source_bins(path, **keys)[0].nz.mean == pytest.approx(0.95, abs=1e-5)
+    if "nz_z" in keys:
+        with pytest.raises(InputError, match=r"differ by 0.05. Set \[sources\] nz_z"):
+            source_bins(path)
+
+
+def test_unequal_bins_must_say_what_they_hold(tmp_path):
+    with pytest.raises(InputError, match="nz_values"):
+        source_bins(save(tmp_path / "nz.txt", "zlow zhigh y", [0, 1, 2], [1, 2, 4], [1, 1, 1]))
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize("index", [range(20), range(1, 21), np.arange(20) ** 2, MIDDLE])
+def test_the_index_of_a_data_frame_is_no_bin(tmp_path, ending, index):
+    frame = pd.DataFrame({"z_mid": MIDDLE, "nz": VALUES}, index)
+    if index is MIDDLE:
+        del frame["z_mid"]
+        frame.index.name = "z"
+    getattr(frame, f"to_{ending}")(tmp_path / "nz", index=True)
+    (source,) = source_bins(tmp_path / "nz", nz_bin=1, nz_z="centre")
     assert source.nz.mean == pytest.approx(0.95, abs=1e-5)
-    assert ("nz_z" in caplog.text) == guessed
+
+
+def test_row_numbers_without_a_name_are_no_redshifts(tmp_path):
+    (source,) = source_bins(save(tmp_path / "nz.txt", "", np.arange(20), LOW, HIGH, VALUES))
+    assert source.nz.mean == pytest.approx(0.95, abs=1e-5)
+
+
+NEAR = np.roll(VALUES, -3)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+def test_the_sum_of_all_bins_is_no_bin(tmp_path, place):
+    columns = [NEAR, VALUES]
+    columns.insert(place, 5 * NEAR + 2 * VALUES)
+    path = save(tmp_path / "nz.txt", "", LOW, HIGH, *columns)
+    means = [source.nz.mean for source in source_bins(path, nz_bin=[1, 2])]
+    assert means == pytest.approx([0.65, 0.95], abs=1e-3)
+    with pytest.raises(InputError, match="from 1 to 2"):
+        source_bins(path, nz_bin=3)
+
+
+def test_broad_bins_are_not_taken_for_sums(tmp_path):
+    columns = [np.exp(-(((MIDDLE - mean) / 0.5) ** 2)) for mean in (0.9, 1, 1.1)]
+    path = save(tmp_path / "nz.txt", "", LOW, HIGH, *columns)
+    assert len(source_bins(path, nz_bin=[1, 2, 3])) == 3
+
+
+def write_tracers(path, tracers):
+    content = sacc.Sacc()
+    for name, values in tracers.items():
+        content.add_tracer("NZ", name, MIDDLE, values)
+    getattr(content, f"save_{path.suffix[1:]}")(str(path))
+    return path
+
+
+@pytest.mark.parametrize("container", ["fits", "hdf5"])
+@pytest.mark.parametrize("total", ["source2d", "source_all", "source_11"])
+def test_tracers_go_by_their_numbers_without_their_sum(tmp_path, container, total):
+    tracers = {total: NEAR + VALUES, "source_10": VALUES, "source_9": NEAR}
+    path = write_tracers(tmp_path / f"a.{container}", tracers)
+    means = [source.nz.mean for source in source_bins(path, nz_bin=[1, 2])]
+    assert means == pytest.approx([0.65, 0.95], abs=1e-3)
+    assert count_nz(path) == (None, 2)
+    assert source_bins(path, nz_hdu=total)[0].nz.mean == pytest.approx(0.8, abs=1e-3)
+
+
+def test_tracers_without_numbers_keep_the_files_order_if_it_has_one(tmp_path):
+    tracers = {"src_nearer": NEAR, "src_far": VALUES}
+    (source,) = source_bins(write_tracers(tmp_path / "a.fits", tracers), nz_bin=1)
+    assert source.nz.mean == pytest.approx(0.65, abs=1e-3)
+    with pytest.raises(InputError, match="nz_hdu"):
+        source_bins(write_tracers(tmp_path / "a.hdf5", tracers), nz_bin=1)
 
 
 @pytest.mark.parametrize(("name", "mean"), [("counts", 1.25), ("dndz", 1.5)])
@@ -99,18 +171,18 @@ def test_a_desi_nbar_table_keeps_its_own_volumes_and_area(tmp_path):
     np.testing.assert_allclose(survey.area / survey.shot_noise, 1000)
 
 
-def test_lens_tables_say_what_was_assumed(tmp_path, survey, caplog):
+def test_a_lens_table_must_say_what_its_values_are(tmp_path, survey):
     def noise(values, **keys):
-        path = save(tmp_path / "nz.txt", "", MIDDLE, values + 0 * MIDDLE)
+        path = save(tmp_path / "nz.txt", "", LOW, HIGH, values + 0 * MIDDLE)
         return survey_of(paper_config(lenses={"nbar": None, "nz": path, **keys})).shot_noise
 
-    np.testing.assert_allclose(noise(1e-4), survey.shot_noise)
-    assert "Assuming nbar" in caplog.text and "nz_values" in caplog.text
-    np.testing.assert_allclose(noise(500), survey.area / 500)
+    np.testing.assert_allclose(noise(1e-4, nz_values="nbar"), survey.shot_noise)
+    np.testing.assert_allclose(noise(500, nz_values="counts"), survey.area / 500)
     np.testing.assert_allclose(noise(5000, nz_values="density"), survey.area / 500)
     np.testing.assert_allclose(noise(0.5, density_deg2=10), survey.area / 500)
-    with pytest.raises(InputError, match="density_deg2"):
-        noise(0.5)
+    for values, keys in ((1e-4, {}), (1e-4, {"density_deg2": 10}), (0.5, {}), (500, {})):
+        with pytest.raises(InputError, match="nz_values"):
+            noise(values, **keys)
 
 
 @pytest.mark.parametrize(
@@ -131,6 +203,7 @@ def test_lens_tables_say_what_was_assumed(tmp_path, survey, caplog):
 )
 def test_a_lens_table_is_understood_or_refused(tmp_path, header, value, per_deg2):
     lenses = {"nbar": None, "nz": save(tmp_path / "nz.txt", header, MIDDLE, value + 0 * MIDDLE)}
+    lenses["nz_z"] = "centre"
     if per_deg2:
         total = survey_of(paper_config(lenses=lenses)).lenses.total * SQUARE_DEGREE
         assert total == pytest.approx(per_deg2 / 4, 1e-4)
@@ -232,7 +305,13 @@ PUBLISHED = {
 def test_shear_presets_select_and_calibrate(preset):
     columns, bins, first_shear = PUBLISHED[preset]
     rows = {name: np.broadcast_to(values, 3) for name, values in (columns | bins).items()}
-    config = catweights.load_config(paper_config(sources={"preset": preset, "nz_bin": 2}))
+    keys = {"preset": preset, "nz_bin": 2}
+    lacking = {"des-y3": ["selection_response"], "hsc-y3": ["c1", "c2", "selection_bias"]}
+    if preset in lacking:
+        with pytest.raises(InputError, match=", ".join(lacking[preset])):
+            Shapes(catweights.load_config(paper_config(sources=keys)).sources, [rows])
+        keys |= dict.fromkeys(lacking[preset], 0)
+    config = catweights.load_config(paper_config(sources=keys))
     shapes = Shapes(config.sources, [rows])
     (block,) = shapes.sample.blocks()
     ((_, kept),) = shapes.by_bin(block)
@@ -282,11 +361,10 @@ def test_another_kind_of_ensemble_is_refused_by_name(tmp_path):
         source_bins(write_ensemble(tmp_path / "nz.hdf5", "mixmod"))
 
 
-@pytest.mark.parametrize(
-    ("names", "is_warned"),
-    [("bin2 bin1", False), ("nz_1_y3 nz_0_y3", False), ("bin10 bin9", True), ("n5 n2", True)],
-)
-def test_columns_are_taken_in_the_order_of_their_numbers(tmp_path, caplog, names, is_warned):
+@pytest.mark.parametrize("names", ["bin2 bin1", "nz_1_y3 nz_0_y3", "bin10 bin9", "n5 n2"])
+def test_columns_are_taken_in_the_order_of_their_numbers(tmp_path, names):
     path = save(tmp_path / "nz.txt", f"z_mid {names}", MIDDLE, np.roll(VALUES, 3), VALUES)
     assert source_bins(path, nz_bin=1)[0].nz.mean == pytest.approx(0.95, abs=1e-3)
-    assert ("is not the number in a name" in caplog.text) == is_warned
+    if names == "n5 n2":
+        with pytest.raises(InputError, match="2 is not the one of that name"):
+            source_bins(path, nz_bin=2)

@@ -15,12 +15,30 @@ _NAME = re.compile(
     r"(?P<tracer>.+?)(_(?P<cap>NGC|SGC|N|S))?(_\d+(?=_clustering\.ran))?"
     r"_(?P<kind>clustering\.dat|clustering\.ran|nz\.txt)(\..+)?"
 )
+_PARENT = re.compile(r"_full(_\w+)?\.(dat|ran)\.|_frac_tlobs\.")
+# A release holds the same rows once for each of these ways to split the sky.
+_SPLITS: tuple[set[str | None], ...] = ({"NGC", "SGC"}, {None}, {"N", "S"})
 _IN_NGC = "85 < RA < 305"
 
 
 def tracer_of(path: Path) -> str | None:
     """Return the tracer that a file is named for, such as LRG."""
     return match["tracer"] if (match := _NAME.fullmatch(path.name)) else None
+
+
+def unneeded(paths: Sequence[Path]) -> dict[Path, str]:
+    """Return the files of a release's folder that an analysis leaves out, each with the reason."""
+    caps: dict[tuple[str, str], dict[Path, str | None]] = {}
+    for path in paths:
+        if (match := _NAME.fullmatch(path.name)) and match["kind"] != "nz.txt":
+            caps.setdefault((match["tracer"], match["kind"]), {})[path] = match["cap"]
+    parents = [path for path in paths if caps and _PARENT.search(path.name)]
+    reasons = dict.fromkeys(parents, "a file that the clustering catalogues were made from")
+    for files in caps.values():
+        if split := next((split for split in _SPLITS if split <= {*files.values()}), None):
+            repeats = [path for path, cap in files.items() if cap not in split]
+            reasons |= dict.fromkeys(repeats, "a repeat of other files' rows")
+    return {path: f"{reason}, which is left out" for path, reason in reasons.items()}
 
 
 def is_lens_table(path: Path, others: Sequence[Path]) -> bool:

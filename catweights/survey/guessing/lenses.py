@@ -1,7 +1,7 @@
 """The [lenses] and [survey] sections that some files suggest."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -13,8 +13,15 @@ from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.draft import Draft
 from catweights.config.samples import SampleSettings
-from catweights.survey.columns import named_column, quality_selection, redshift_column
-from catweights.survey.footprint import Footprint
+from catweights.survey.columns import (
+    as_formula,
+    correction_columns,
+    is_photometric,
+    named_column,
+    quality_selection,
+    redshift_column,
+)
+from catweights.survey.footprint import Clumped, Footprint
 from catweights.survey.guessing.desi import is_desi, set_desi
 from catweights.survey.regions import Fields
 from catweights.survey.samples import Rows, Sample
@@ -24,7 +31,6 @@ from catweights.tables.formats import open_catalog
 
 _SAMPLE_ROWS = 2_000_000
 _FEWEST_FOR_AREA = 200
-_PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
             _set_weight(draft, catalog, "weight")
         select = _set_selection(draft, catalog)
         region = next((name for name in ("PHOTSYS", "REGION") if catalog.has(name)), None)
-    if _PHOTOMETRIC.search(names["z"]):
+    if is_photometric(names["z"]):
         draft.offer("z_error", 0.03, "REQUIRED for photometric redshifts; or true_nz = FILE")
         draft.mark("z", names["z"])
         log.warning(
@@ -78,16 +84,18 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
         draft.invent("bias", 2.0, "A fit to both probes frees it")
     draft.set("bias_z_pivot", round((edges[0] + edges[-1]) / 2, 3), "the middle of the range")
     draft.start("survey")
-    area = footprint.area() if footprint.rows >= _FEWEST_FOR_AREA else None
+    area = None
+    with suppress(Clumped):
+        area = footprint.area() if footprint.rows >= _FEWEST_FOR_AREA else None
     if randoms:
         draft.offer("area_deg2", 1000, "estimated from the randoms unless given")
     elif area:
         rounded = float(f"{area / SQUARE_DEGREE:.3g}")
         draft.set("area_deg2", rounded, "estimated from the lenses, since there are no randoms")
     else:
-        draft.offer("area_deg2", 1000, "REQUIRED: there are too few lenses to estimate it")
-        log.warning("There are too few lenses to estimate the area. Give [survey] area_deg2.")
-    return Lenses(edges, area, not _PHOTOMETRIC.search(names["z"]), of_desi)
+        draft.offer("area_deg2", 1000, "REQUIRED: the lenses are too few or clumped to give it")
+        log.warning("The lenses are too few or clumped to give the area. Give [survey] area_deg2.")
+    return Lenses(edges, area, not is_photometric(names["z"]), of_desi)
 
 
 def _set_regions(draft: Draft, footprint: Footprint, column: str | None) -> None:
@@ -131,6 +139,11 @@ def _set_weight(draft: Draft, catalog: Catalog, key: str) -> None:
             draft.mark("weight", "1")
     elif name := named_column(catalog, "weight"):
         draft.set(key, name, "must hold no FKP weight")
+    elif len(names := correction_columns(catalog, "weight")) == 1:
+        draft.set(key, names[0], "from its name. It must hold no FKP weight")
+    elif names:
+        product = " * ".join(map(as_formula, names))
+        draft.invent(key, product, "Only the survey can say how its weights combine")
 
 
 def _set_selection(draft: Draft, catalog: Catalog) -> str | None:
@@ -151,7 +164,9 @@ def _read(
     select: str | None,
 ) -> tuple[Array, Footprint]:
     """Return the redshifts, thinned to a size that fits in memory, and the footprint."""
-    settings = SampleSettings(ra=names["ra"], dec=names["dec"], units=units, select=select)
+    settings = SampleSettings(
+        ra=names["ra"], dec=names["dec"], units=units, select=select, weight="1"
+    )
 
     def is_placed(rows: Rows) -> Array:
         return np.asarray(np.isfinite(rows["ra"]) & (abs(rows["dec"]) <= 90))

@@ -1,5 +1,6 @@
 """The [sources] section that some files suggest. No guess overrides a header or a preset."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,11 +12,19 @@ from catweights.base.messages import log
 from catweights.base.parallel import Communicator, Workers
 from catweights.config import presets
 from catweights.config.draft import Draft
-from catweights.config.samples import SourceSettings
-from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin, named_column
+from catweights.config.samples import CALIBRATION_KEYS, SourceSettings
+from catweights.survey.columns import (
+    as_formula,
+    bin_candidates,
+    bins_among,
+    correction_columns,
+    ellipticity_columns,
+    is_named_as_bin,
+    named_column,
+)
 from catweights.survey.guessing.lenses import set_columns, set_units
 from catweights.survey.metacal import Metacal, roles_of
-from catweights.survey.nz.files import count_nz, read_nz
+from catweights.survey.nz.files import UnclearRedshifts, count_nz, read_nz
 from catweights.survey.shapes import Shapes
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import has_columns
@@ -41,6 +50,9 @@ _MEANINGS = {
     "density_arcmin2": "effective sources per arcmin²",
     "sigma_e": "shape noise per component",
 }
+_CALIBRATION = (
+    "Unless they are shears, set response, selection_response, m, c1 and c2 as the survey does."
+)
 _EXPRESSION_KEYS = ("ra", "dec", "e1", "e2", "weight", "bin", "select", "response", "m")
 
 
@@ -81,7 +93,8 @@ def _by_survey(shapes: list[Path]) -> dict[str, list[Path]]:
         else:
             with open_catalog(path) as catalog:
                 name = (_preset_of(catalog) or name).partition("-")[0]
-                columns = tuple(named_column(catalog, role) for role in ("ra", "e1", "weight"))
+                usual = (named_column(catalog, role) for role in ("ra", "weight"))
+                columns = (*usual, ellipticity_columns(catalog))
         surveys.setdefault(name if name in _SURVEYS else columns, (name, []))[1].append(path)
     names = [name for name, _ in surveys.values()]
     return {
@@ -94,23 +107,26 @@ def _guess_survey(
     draft: Draft, shapes: list[Path], nz_files: Sequence[Path], top: float
 ) -> list[str]:
     in_file = 1
-    if len(nz_files) > 1 or len(shapes) > 1:
+    if len(shapes) > 1:
         draft.comment(
             "These files are taken as ONE survey. For several, write [[sources]] for each,"
         )
         draft.comment("with a name and its own keys.")
     if len(nz_files) > 1:
-        log.warning(
-            "There are several n(z) files, and only %s is used. For several source surveys, copy "
-            "the section as [[sources]] for each, with its own name, catalog and nz.",
-            nz_files[-1],
+        raise InputError(
+            f"{' and '.join(map(str, nz_files[:2]))} could both be the sources' n(z). Give only "
+            "one. For several source surveys, put each one's name in those of its files."
         )
     if nz_files:
-        hdu, in_file = count_nz(nz_files[-1])
-        draft.set_files("nz", nz_files[-1:], "taken as the sources' n(z), not the lenses'")
+        hdu, in_file = count_nz(nz_files[0])
+        draft.set_files("nz", nz_files, "taken as the sources' n(z), not the lenses'")
         if hdu is not None:
             draft.invent("nz_hdu", hdu, "The first of several candidates")
-        draft.values["nz"] = nz_files[-1].absolute()
+        draft.values["nz"] = nz_files[0].absolute()
+        try:
+            read_nz(SourceSettings(nz=nz_files[0], nz_hdu=hdu, nz_bin=(1,)), "sources")
+        except UnclearRedshifts as error:
+            draft.invent("nz_z", error.likely, 'Is z a bin\'s "lower" edge, or its "centre"?')
     else:
         draft.invent("z0", 0.33, "n(z) ~ z^2 exp(-z / z0). Give nz = FILE instead")
         draft.set("z_range", [0.1, max(3.5, top + 1)], "as above")
@@ -128,9 +144,7 @@ def _set_shapes(draft: Draft, first: Path | Metacal, shapes: list[Path], in_file
     with open_catalog(first) as catalog:
         preset = _preset_of(catalog)
         if preset is None:
-            names = set_columns(draft, catalog, ("ra", "dec", "e1", "e2", "weight"))
-            set_units(draft, catalog, names["ra"])
-            _set_convention(draft, is_hsc="hsmshaperegauss" in names["e1"].lower())
+            _set_unknown_survey(draft, catalog)
         elif preset.startswith("kids"):
             draft.invent("preset", preset, "KiDS releases share their names but not their m")
         else:
@@ -153,14 +167,40 @@ def _preset_of(catalog: Catalog) -> str | None:
     return None
 
 
-def _set_convention(draft: Draft, is_hsc: bool) -> None:
-    if is_hsc:
+def _set_unknown_survey(draft: Draft, catalog: Catalog) -> None:
+    """Add the columns of shapes that no preset describes, and say which keys calibrate them."""
+    names = set_columns(draft, catalog, ("ra", "dec", "e1", "e2", "weight"))
+    set_units(draft, catalog, names["ra"])
+    is_usual = {"e1", "e2"} <= names.keys()
+    if not is_usual:
+        for key, name in zip(("e1", "e2"), ellipticity_columns(catalog) or (), strict=False):
+            draft.set(key, name, "from its name")
+    if "weight" not in names and (weights := correction_columns(catalog, "weight")):
+        if len(weights) == 1:
+            draft.set("weight", weights[0], "from its name")
+        else:
+            draft.invent("weight", weights[0], f"The file also has {', '.join(weights[1:4])}")
+    if catalog.has("metaStep"):
+        draft.set("select", "metaStep == 'ns'", "the table also holds four sheared versions")
+    if is_hsc := "hsmshaperegauss" in str(draft.values["e1"]).lower():
         draft.set("flip_e2", True, note="as for all of HSC's shapes")
-        draft.invent("response", "1", "These are distortions: give 2 * (1 - rms_e ** 2)")
     else:
         draft.offer(
             "flip_e2", True, "if north is not up with west along +x; the check looks for it"
         )
+    draft.comment(f"The calibration of these shapes is not known. {_CALIBRATION}")
+    for key in ("response", "m", "c1", "c2"):
+        if columns := [*map(as_formula, correction_columns(catalog, key))]:
+            is_diagonal = key == "response" and len(columns) == 2
+            formula = "({} + {}) / 2".format(*columns) if is_diagonal else columns[0]
+            draft.invent(key, formula, "It is from the column's name")
+    if is_hsc:
+        draft.invent("response", "1", "These are distortions: give 2 * (1 - rms_e ** 2)")
+    elif not is_usual and "response" not in draft.values:
+        draft.invent("response", "1", "Such columns are seldom calibrated shears")
+    is_open = draft.values.keys() & CALIBRATION_KEYS
+    level = logging.WARNING if is_open else logging.INFO
+    log.log(level, "The calibration of %s is not known. %s", catalog.label, _CALIBRATION)
 
 
 def _values_of(paths: Sequence[Path], names: Sequence[str]) -> dict[str, set[float]]:
@@ -180,12 +220,16 @@ def _values_of(paths: Sequence[Path], names: Sequence[str]) -> dict[str, set[flo
 def _set_bins(draft: Draft, columns: dict[str, set[float]], in_file: int) -> None:
     every = set(range(1, in_file + 1))
     for name, values in columns.items():
-        run, text = bins_among(values), name if name.isidentifier() else f"col({name!r})"
-        is_named, is_from_zero = is_named_as_bin(name), run == range(in_file)
-        present = sorted(every if is_from_zero else every & values)
+        run, is_named = bins_among(values), is_named_as_bin(name)
+        # 0 may stand for no bin, as in HSC. It is a bin if the last number is missing in its place.
+        is_from_zero = 0 in values and in_file not in values and (is_named or len(run) == in_file)
+        present = sorted(every & {number + is_from_zero for number in values})
+        is_complete = len(present) == in_file
         if in_file > 1 and present and (is_named or is_from_zero or run.stop == in_file + 1):
-            choose = draft.set if is_named else draft.invent
-            choose("bin", f"{text} + 1" if is_from_zero else name, "Numbers the bins of the n(z)")
+            is_clear = is_named and (is_complete or 0 not in values)
+            choose = draft.set if is_clear else draft.invent
+            formula = f"{as_formula(name)} + 1" if is_from_zero else name
+            choose("bin", formula, "Numbers the bins of the n(z), from 1")
             draft.set("nz_bin", present, note="the bins that both files have")
             return
         if is_named and len(values) > 1 and "nz" in draft.values:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
 
@@ -20,6 +21,11 @@ _ERRORS = re.compile(
     r"err|sigma|std|uncert|varian|(^|[\W_])(e|sig|var|unc)([\W_\d]|$)", re.IGNORECASE
 )
 _DENSITY = r"dndz|density|pz|pofz|pdf|bin\d+"
+# What pandas calls its index. A column that the header leaves unnamed is called col1.
+_INDEX = r"index|indexlevel\d|level\d|unnamed\d|id|row|col1"
+_TOTAL = re.compile(r"(?<![a-z])(all|tot|total|sum|combined|non_?tomo)$|2d$", re.IGNORECASE)
+# The sum of all bins may be estimated apart from them, and then has noise of its own.
+_SUM_TOLERANCE, _SMALLEST_SHARE = 0.05, 0.01
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,57 @@ def assign_roles(names: Sequence[str], leading: Mapping[str, Array] | None = Non
         if found := _named(pattern, values):
             return Roles(redshifts, found, meaning, None, errors)
     return Roles(redshifts, values, None, None, errors)
+
+
+def numbers_rows(name: str, values: Array) -> bool:
+    """Return whether a column holds the rows' numbers, which are neither redshifts nor a bin."""
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or np.any(values % 1 != 0):
+        return False
+    steps = set(np.diff(values.astype(float)).tolist())
+    return bool(_named(_INDEX, [name])) or (len(values) > 3 and steps in ({1}, {-1}))
+
+
+def is_named_as_total(name: str) -> bool:
+    """Return whether a name is that of all the bins together, as source2d and nz_all are."""
+    return bool(_TOTAL.search(name))
+
+
+def total_among(distributions: Mapping[str, Array]) -> str | None:
+    """Return the name of the n(z) that is the sum of all the others, if there is one.
+
+    Each may have its own normalisation. Only the first and the last are judged by their values,
+    since a broad bin can look like the sum of its two neighbours.
+    """
+    names = list(distributions)
+    totals = [name for name in names if is_named_as_total(name)]
+    bins = [name for name in names if name not in totals]
+    if len(totals) == 1 and (len(bins) > 1 or re.search(r"\d", "".join(bins))):
+        return totals[0]
+    # One that is empty or undefined is refused when it is asked for.
+    if len(names) < 3 or not all(0 < values.sum() < np.inf for values in distributions.values()):
+        return None
+    shapes = {name: values / values.sum() for name, values in distributions.items()}
+    for name in (names[-1], names[0]):
+        others = np.column_stack([shapes[other] for other in names if other != name])
+        shares, _ = nnls(others, shapes[name])
+        misfit = abs(others @ shares - shapes[name]).sum()
+        if misfit < _SUM_TOLERANCE and shares.min() > _SMALLEST_SHARE:
+            return name
+    return None
+
+
+def in_tracer_order(names: Sequence[str]) -> list[str]:
+    """Return a sacc file's tracers in the order in which every command counts them.
+
+    They stay as they come, except that those which differ only in a number go by it, and that
+    one of all the bins together goes last.
+    """
+    stems = [re.sub(r"\d+", "#", name) for name in names]
+    keys = {
+        name: (is_named_as_total(name), stems.index(stem), [*map(int, re.findall(r"\d+", name))])
+        for name, stem in zip(names, stems, strict=True)
+    }
+    return sorted(names, key=keys.__getitem__)
 
 
 def numbers_in(names: Sequence[str]) -> dict[str, int]:

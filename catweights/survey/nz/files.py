@@ -1,11 +1,11 @@
 """Reading n(z) from two-point FITS files, sacc files, nbar tables and plain columns."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import filterfalse, islice
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +14,15 @@ from catweights.base.arrays import Array, midpoints
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.samples import SampleSettings
-from catweights.survey.nz.columns import Roles, Wording, assign_roles, numbers_in
+from catweights.survey.nz.columns import (
+    Roles,
+    Wording,
+    assign_roles,
+    in_tracer_order,
+    numbers_in,
+    numbers_rows,
+    total_among,
+)
 from catweights.survey.nz.ensembles import ensembles_in, read_ensemble
 from catweights.tables.catalog import Catalog
 from catweights.tables.fits.catalog import FitsCatalog, choose_table, list_hdus
@@ -25,7 +33,6 @@ from catweights.tables.text import TextCatalog
 
 _SACC_TRACER = re.compile(r"tracer:nz:(.*)", re.IGNORECASE)
 TRACER_NAMES = {"lenses": r"lens|gc|clust|gal", "sources": r"s(ou)?rc|wl|shear"}
-_Place = TypeVar("_Place")
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 
 
@@ -50,6 +57,12 @@ class NzTable:
     siblings: int = 1
 
 
+class UnclearRedshifts(InputError):
+    """A table that does not say what its z stands for. `likely` is what its first value hints."""
+
+    likely: str
+
+
 def read_nz(settings: SampleSettings, section: str) -> list[NzTable]:
     """Return the n(z) of each bin that a config's [lenses] or [sources] section asks for."""
     assert settings.nz is not None
@@ -68,6 +81,14 @@ def count_nz(path: Path) -> tuple[str | None, int]:
             hdu = names[0]
     settings = SampleSettings(nz=path, nz_hdu=hdu, nz_z="centre", nz_bin=(1,))
     return hdu, read_nz(settings, "sources")[0].siblings
+
+
+def names_its_sources(path: Path) -> bool:
+    """Return whether a file is two-point FITS or sacc, which tell their sources from lenses."""
+    if file_format(path) != "fits":
+        return False
+    with FitsFile(path) as file:
+        return any(hdu.name == "NZ_SOURCE" or _SACC_TRACER.match(hdu.name) for hdu in file.hdus)
 
 
 def _nz_tables(file: FitsFile) -> list[Hdu]:
@@ -94,11 +115,11 @@ class _Reader:
             with FitsFile(self.path) as file:
                 return self.from_fits(file)
         if file_format(self.path) == "hdf5" and (tracers := sacc_tracers_in_hdf5(self.path)):
-            tables = []
-            for place in self._choose_tracers(tracers):
-                with open_catalog(self.path, place) as catalog:
-                    tables += self.from_columns(catalog, (1,), is_sacc=True)
-            return tables
+            with ExitStack() as stack:
+                return self.from_tracers(
+                    list(tracers),
+                    lambda name: stack.enter_context(open_catalog(self.path, tracers[name])),
+                )
         if groups := ensembles_in(self.path):
             return self.from_columns(self._choose_ensemble(groups), self.settings.nz_bin)
         with open_catalog(self.path, self.settings.nz_hdu, "z") as catalog:
@@ -109,10 +130,7 @@ class _Reader:
             match[1]: hdu for hdu in file.hdus if (match := _SACC_TRACER.fullmatch(hdu.name))
         }
         if tracers:
-            return [
-                self.from_columns(FitsCatalog(file, hdu), (1,), is_sacc=True)[0]
-                for hdu in self._choose_tracers(tracers)
-            ]
+            return self.from_tracers(list(tracers), lambda name: FitsCatalog(file, tracers[name]))
         return self.from_columns(FitsCatalog(file, self._choose_hdu(file)), self.settings.nz_bin)
 
     def _choose_ensemble(self, groups: list[str]) -> Catalog:
@@ -125,21 +143,34 @@ class _Reader:
             )
         return read_ensemble(self.path, chosen[0])
 
-    def _choose_tracers(self, tracers: dict[str, _Place]) -> list[_Place]:
+    def from_tracers(self, tracers: list[str], table_of: Callable[[str], Catalog]) -> list[NzTable]:
         prefix = self.settings.nz_hdu
         if prefix in tracers and len(self.settings.nz_bin) <= 1:
-            return [tracers[str(prefix)]]
+            return self.from_columns(table_of(str(prefix)), (1,), is_sacc=True)
         pattern = TRACER_NAMES[self.section] if prefix is None else f"^{re.escape(str(prefix))}"
-        names = [name for name in tracers if re.search(pattern, name, re.IGNORECASE)]
-        if not names:
+        names = in_tracer_order([name for name in tracers if re.search(pattern, name, re.I)])
+        tables = {name: table_of(name) for name in names}
+        columns = {name: tables[name].read(["z", "nz"]) for name in names if tables[name].rows}
+        grid = np.unique(np.concatenate([[], *(each["z"] for each in columns.values())]))
+        shapes = {name: np.interp(grid, *each.values(), 0, 0) for name, each in columns.items()}
+        names = self._without_total(names, shapes)
+        # HDF5 keeps no order of its tracers, so only numbers in their names can give one.
+        is_unordered = file_format(self.path) == "hdf5" and names[1:] and not numbers_in(names)
+        if not names or is_unordered:
             raise InputError(
-                f"{self.path}: name the tracer with [{self.section}] nz_hdu, from: "
-                f"{', '.join(tracers)}."
+                f"{self.path}: name the tracer, or the start that numbered ones share, with "
+                f"[{self.section}] nz_hdu, from: {', '.join(tracers)}."
             )
-        names.sort(key=lambda name: (len(name), name))
         chosen = [names[number - 1] for number in self._bins(self.settings.nz_bin, names)]
         log.info("%s: using the tracers %s for the %s.", self.path, ", ".join(chosen), self.section)
-        return [tracers[name] for name in chosen]
+        return [self.from_columns(tables[name], (1,), is_sacc=True)[0] for name in chosen]
+
+    def _without_total(self, names: list[str], distributions: Mapping[str, Array]) -> list[str]:
+        # A published vector refers to its bins by their places.
+        total = None if self.section == "data" else total_among(distributions)
+        if total:
+            log.info("%s: %s is all the bins together, and is no bin.", self.path, total)
+        return [name for name in names if name != total]
 
     def _choose_hdu(self, file: FitsFile) -> Hdu:
         if self.settings.nz_hdu is not None:
@@ -176,9 +207,16 @@ class _Reader:
     ) -> list[NzTable]:
         if not 2 <= catalog.rows <= limits.NZ_ROWS or len(catalog.names) < 2:
             raise self._not_nz(f"it has {catalog.rows:,} rows of {len(catalog.names)} columns")
-        roles = assign_roles(catalog.names)
+        stored = catalog.read(catalog.names)
+        named = assign_roles(catalog.names).redshifts.values()
+        names = [name for name in stored if name in named or not numbers_rows(name, stored[name])]
+        if not names:
+            raise self._not_nz("its columns only number the rows")
+        for name in sorted(stored.keys() - names):
+            log.info("%s: the column %r numbers the rows, and is left out.", self.path, name)
+        roles = assign_roles(names)
         if not roles.redshifts:
-            roles = assign_roles(catalog.names, self._read(catalog, catalog.names[:3]))
+            roles = assign_roles(names, self._read(catalog, names[:3]))
             log.info(
                 "%s does not name its columns: taking %s as redshift.",
                 self.path,
@@ -191,7 +229,13 @@ class _Reader:
         # Among several bins, text keeps its place, so that their numbers are their columns'.
         if len(numeric := list(islice(filterfalse(catalog.is_text, roles.values), 2))) == 1:
             roles = replace(roles, values=numeric)
-        roles = replace(roles, values=self._in_order(roles.values))
+        numbers = {
+            name: stored[name].astype(float)
+            for name in roles.values
+            if stored[name].dtype.kind in "iuf" and stored[name].ndim == 1
+        }
+        bins = self._without_total(roles.values, numbers)
+        roles = replace(roles, values=self._in_order(bins, wanted))
         redshifts = self._read(catalog, list(roles.redshifts.values()))
         # A file of one bin may still be, say, a survey's bin 5.
         alone = len(roles.values) == 1 and len(wanted) == 1
@@ -215,19 +259,22 @@ class _Reader:
             tables.append(NzTable(edges, values, meaning, stated, wording))
         return tables
 
-    def _in_order(self, names: list[str]) -> list[str]:
+    def _in_order(self, names: list[str], wanted: Sequence[int]) -> list[str]:
         """Return the bins' columns in the order of any numbers in their names."""
         numbers = numbers_in(names)
         # Without a header, the columns' names are their places in the file.
         if not numbers or re.fullmatch(r"col\d+", names[0]):
             return names
-        if [*numbers.values()] not in ([*range(first, len(names) + first)] for first in (0, 1)):
-            log.warning(
-                "%s: [%s] nz_bin counts the columns %s from 1, and is not the number in a name.",
-                self.path,
-                self.section,
-                ", ".join([*numbers][:12]),
-            )
+        found = [*numbers.values()]
+        if found not in ([*range(first, len(names) + first)] for first in (0, 1)):
+            # nz_bin = 2 is the second of bin2, bin3 and bin4, which few would expect.
+            for number in wanted:
+                if number in found and found.index(number) != number - 1:
+                    raise InputError(
+                        f"{self.path}: [{self.section}] nz_bin counts the columns "
+                        f"{', '.join([*numbers][:12])} from 1, so {number} is not the one of that "
+                        "name. Number the columns from 1 without a gap."
+                    )
         return [*numbers]
 
     def _read(self, catalog: Catalog, names: Sequence[str]) -> dict[str, Array]:
@@ -254,22 +301,18 @@ class _Reader:
         role = next(each for each in preferred if each in columns)
         z = columns[role]
         if len(columns) == 1:
-            role = self.settings.nz_z or (self._guess_role(z) if role == "unknown" else role)
+            role = self.settings.nz_z or role
+        if role == "unknown":
+            error = UnclearRedshifts(
+                f"{self.path} does not say whether z is a bin's lower edge or its centre, which "
+                f'differ by {(z[1] - z[0]) / 2:.2g}. Set [{self.section}] nz_z = "lower", or '
+                '"centre", which also serves values that were sampled at each z.'
+            )
+            error.likely = "lower" if z[0] == 0 else "centre"
+            raise error
         before, after = 2 * z[0] - z[1], 2 * z[-1] - z[-2]
         edges = {"lower": np.r_[z, after], "upper": np.r_[before, z]}
         return np.asarray(edges.get(role, midpoints(np.r_[before, z, after]))).clip(0)
-
-    def _guess_role(self, z: Array) -> str:
-        role = "lower" if z[0] == 0 else "centre"
-        log.warning(
-            "%s does not say whether z is a bin's lower edge or its centre. Assuming %s, since it "
-            'starts at %g; [%s] nz_z = "lower" or "centre" settles it.',
-            self.path,
-            "lower edges" if role == "lower" else "centres",
-            z[0],
-            self.section,
-        )
-        return role
 
     def _not_nz(self, reason: str) -> InputError:
         return InputError(

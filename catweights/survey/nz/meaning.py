@@ -15,6 +15,8 @@ from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution, from_volume_density
 
 _FEWEST_LENSES = 100
+# In h³/Mpc³. Smaller values may be a density per volume.
+_LARGEST_NBAR = 0.05
 # No lens sample is denser than this per deg², so a larger total is a count over the survey.
 _CLEARLY_A_TOTAL = 2e4
 
@@ -34,22 +36,20 @@ def _is_normalised(table: NzTable) -> bool:
     return bool(np.any(abs(totals - 1) < 0.01))
 
 
-def _assume_density(table: NzTable, path: object, section: str) -> str:
+def _as_density(table: NzTable, path: object, section: str) -> str:
     """Only the shape is needed, and on an even grid counts and density have the same one."""
     widths = np.diff(table.edges)[1:]
     if widths.max() > 1.01 * widths.min():
-        log.warning(
-            "%s has bins of unequal width and does not say what its values are. Assuming dN/dz; "
-            '[%s] nz_values = "counts" or "density" settles it.',
-            path,
-            section,
+        raise InputError(
+            f"{path} has bins of unequal width and does not say what its values are. Set "
+            f'[{section}] nz_values = "counts" in each bin, or "density" per unit redshift.'
         )
     return "density"
 
 
 def unit_distribution(table: NzTable, path: object, section: str) -> Distribution:
     """Return a table's n(z) with a total of 1."""
-    meaning = table.meaning or _assume_density(table, path, section)
+    meaning = table.meaning or _as_density(table, path, section)
     return _as_distribution(table, meaning).scaled_to(1)
 
 
@@ -62,6 +62,7 @@ def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distributio
         try:
             nz = _normalised_by_itself(table, config, area)
         except _Doubt as doubt:
+            nz = lens_shape(table, config)
             if not inputs.lens_inputs:
                 raise InputError(
                     f"{settings.nz} {doubt}, and the number of lenses sets the shot noise. Add "
@@ -69,7 +70,6 @@ def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distributio
                     'say what the values are with nz_values = "counts" or "density".'
                 ) from None
             log.info("%s %s, so the catalogue gives the number of lenses.", settings.nz, doubt)
-            nz = lens_shape(table, config)
             inside = nz.rebinned(np.array(settings.z_edges)).total or 1
             nz = nz.scaled_to(nz.total / inside * inputs.lens_census.effective_number / area)
     else:
@@ -85,8 +85,14 @@ class _Doubt(Exception):
 def lens_shape(table: NzTable, config: Config) -> Distribution:
     """Return a lens table's n(z), with any normalisation."""
     path = config.lenses.nz
-    meaning = table.meaning or table.wording.meaning or _assume_density(table, path, "lenses")
-    return _as_distribution(table, meaning, config)
+    meaning = table.meaning or table.wording.meaning
+    may_be_nbar = table.values.max() < _LARGEST_NBAR and not table.wording.per_area
+    if not meaning and may_be_nbar and not _is_normalised(table):
+        raise InputError(
+            f"{path} does not say whether its values are per volume or per redshift, which gives "
+            'another shape. Set [lenses] nz_values = "nbar", "counts" or "density".'
+        )
+    return _as_distribution(table, meaning or _as_density(table, path, "lenses"), config)
 
 
 def _normalised_by_itself(table: NzTable, config: Config, area: float) -> Distribution:
@@ -103,24 +109,12 @@ def _normalised_by_itself(table: NzTable, config: Config, area: float) -> Distri
         nz = _as_distribution(table, meaning or "counts")
         return nz.scaled_to(nz.total / wording.per_area)
     if meaning is None:
-        meaning = "nbar" if table.values.max() < 0.05 else "counts"
-        _assume(meaning, table, config, area)
+        raise _Doubt("does not say what its values are")
     nz = _as_distribution(table, meaning, config)
     if meaning == "nbar":
         return nz
     _require_a_total(nz.total, table, area, is_declared=bool(given or table.stated))
     return nz.scaled_to(nz.total / (table.stated.get("area_deg2", 0) * SQUARE_DEGREE or area))
-
-
-def _assume(meaning: str, table: NzTable, config: Config, area: float) -> None:
-    if meaning == "counts":
-        _require_a_total(table.values.sum(), table, area, is_declared=bool(table.stated))
-    log.warning(
-        "%s does not say what its values are. Assuming %s; [lenses] nz_values = "
-        '"counts", "density" or "nbar" settles it.',
-        config.lenses.nz,
-        "nbar in h³/Mpc³" if meaning == "nbar" else "counts in each bin over the whole survey",
-    )
 
 
 def _require_a_total(total: float, table: NzTable, area: float, is_declared: bool) -> None:
