@@ -164,6 +164,7 @@ def test_shapes_of_other_bins_than_the_nz(tmp_path, columns, keys, words):
     z = np.arange(0.025, 2, 0.05)
     np.savetxt(tmp_path / "nz.txt", np.c_[z, z < 0.6, abs(z - 1) < 0.2, z > 1.3])
     keys = keys | {"z0": None, "z_range": None, "nz": tmp_path / "nz.txt", "nz_bin": 2}
+    keys["nz_z"] = "centre"
     catalogs = small_survey()
     catalogs["sources"] |= {name: np.resize(values, 1200) for name, values in columns.items()}
     table = catweights.compute_weights(changed(CONFIG, sources=keys))

@@ -209,6 +209,7 @@ def test_each_source_bin_has_its_column_and_its_check(tmp_path, caplog):
     bins = [z < 0.2, (z > 0.3) & (z < 0.6), z > 0.8]
     np.savetxt(tmp_path / "nz.txt", np.column_stack([z, *bins]))
     keys = {"z0": None, "z_range": None, "nz": tmp_path / "nz.txt", "nz_bin": [1, 2, 3], "bin": "B"}
+    keys["nz_z"] = "centre"
     config = changed(
         CONFIG, sources=keys | {"density_arcmin2": [5, 5, 5]}, measure={"angle_slop": 0}
     )
