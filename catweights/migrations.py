@@ -5,7 +5,6 @@ this works on plain data, before any of today's types sees it.
 """
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -143,11 +142,6 @@ def upgrade_chain_input(record: Record) -> Record:
     return record | {"survey": upgrade_survey(record["survey"])}
 
 
-def sorted_tracers(names: Iterable[str]) -> list[str]:
-    """Return a sacc file's bins as version 0.2.0 counted them."""
-    return sorted(names, key=lambda name: (name.rstrip("0123456789"), len(name), name))
-
-
 def jackknife_patches(description: str) -> int:
     """Return the patches behind an export of format 1, whose jackknife has no correction, or 0."""
     match = re.fullmatch(r"jackknife of (\d+) patches", description)
@@ -158,11 +152,3 @@ def places_of_moved_file(path: Path, home: Path) -> list[Path]:
     """Return where to look for an input of a format 1 run, which did not note its own folder."""
     endings = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
     return [parent / ending for ending in endings for parent in [*home.parents][:3]]
-
-
-def redshift_draws(seed: int) -> "np.random.Generator":
-    """Return the generator that version 0.1.0 drew redshifts with.
-
-    Its draws can follow the positions of randoms made with the same seed, so they are redrawn.
-    """
-    return np.random.default_rng(seed)

@@ -1,7 +1,7 @@
 """A weight column under a name that another pipeline takes, and the column that had that name."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from catweights.base.errors import InputError, did_you_mean
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
@@ -40,20 +40,36 @@ def checked_aliases(write_as: Mapping[str, str], table: WeightTable) -> Aliases:
     return tuple(aliases)
 
 
-def survey_weights(table: WeightTable) -> set[str]:
-    """Return the names that a catalogue's own completeness weight may have, in upper case."""
+def require_survey_weight(
+    aliases: Aliases, table: WeightTable, names: Iterable[str], label: str
+) -> None:
+    """Refuse an alias that takes the place of a catalogue's completeness weight, and lacks it."""
     lenses = table.provenance["inputs"].get("config", {}).get("lenses", {})
-    formulas = (str(lenses.get(key, "")) for key in ("weight", "random_weight"))
-    return {"WEIGHT", *_NAME.findall(" ".join(formulas).upper())}
+    of_lenses, of_randoms = (
+        {*_NAME.findall(str(lenses.get(key, "")).upper())} for key in ("weight", "random_weight")
+    )
+    present = {name.upper() for name in names}
+    for name, factors in aliases:
+        kept = {factor.upper() for factor in factors}
+        is_weight = name.upper() in {"WEIGHT", *of_lenses, *of_randoms} & present
+        if is_weight and name.upper() not in kept and not (of_lenses and of_lenses <= kept):
+            raise InputError(
+                f"{label}: --as would replace {name}, the survey's completeness weight, and a "
+                "measurement without that is biased. Give the product: "
+                f"--as '{name}={name}*{'*'.join(factors)}'."
+            )
 
 
 def making_room(
-    names: Mapping[int, str], aliases: Aliases, z_columns: Sequence[str], label: str
-) -> dict[int, str]:
-    """Return the new names of the user's columns that the aliases displace."""
-    moved: dict[int, str] = {}
+    names: Mapping[str, str], aliases: Aliases, z_columns: Sequence[str], label: str
+) -> dict[str, str]:
+    """Return the new names of the user's columns that the aliases displace.
+
+    `names` gives what each of the input's columns would be called without these aliases.
+    """
+    moved: dict[str, str] = {}
     for alias, _ in aliases:
-        found = {n: name for n, name in names.items() if name.upper() == alias.upper()}
+        found = {old: name for old, name in names.items() if name.upper() == alias.upper()}
         for name in {*z_columns} & {*found.values()}:
             raise InputError(
                 f"--as would displace the redshifts or densities {name}. Give another name."
@@ -63,5 +79,5 @@ def making_room(
                 f"{label} has both {alias} and {alias}{ENDING}, so there is no name to keep the "
                 "first under. Rename one."
             )
-        moved |= {number: name + ENDING for number, name in found.items()}
+        moved |= {old: name + ENDING for old, name in found.items()}
     return moved

@@ -27,17 +27,11 @@ def draws_for(catalog: Catalog, seed: int, is_alone: bool) -> "np.random.Generat
     return stream(name if is_alone else f"{name} of {_content_key(catalog)}", seed)
 
 
-def other_draws(catalog: Catalog, seed: int) -> "list[np.random.Generator]":
-    """Return every generator that an earlier output of this file may have been drawn with."""
-    current = [draws_for(catalog, seed, is_alone) for is_alone in (True, False)]
-    return [migrations.redshift_draws(seed), *current]
-
-
 def _content_key(catalog: Catalog) -> list[int]:
     """Return checksums of the first rows' numbers, whatever their order and precision."""
     own, checksums = stamp.Earlier(catalog).columns, []
     for name in _numeric(catalog):
-        if name not in own:
+        if name not in own and stamp.EDITED not in name:
             checksum = 0
             with suppress(InputError, KeyError), np.errstate(over="ignore"):
                 checksum = zlib.crc32(catalog.head([name], _KEY_ROWS)[name].astype("<f4").tobytes())

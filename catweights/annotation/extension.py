@@ -11,6 +11,7 @@ from catweights.tables.fits.header import Header, keyword
 from catweights.tables.fits.keywords import COLUMN_KEYWORD, renumbered
 from catweights.tables.fits.layout import Hdu
 
+MOST_COLUMNS = 999
 _ASCII_WIDTH = 25
 _BARE_EXPONENT = re.compile(rb"([-+]?(?:\d+\.?\d*|\.\d+))([-+]\d+)")
 
@@ -92,12 +93,12 @@ class Extension:
 
     def _declare(self, names: Sequence[str], first_number: int) -> None:
         last_number = first_number + len(names) - 1
-        if last_number > 999:
-            raise ValueError("a FITS table cannot hold more than 999 columns")
+        if last_number > MOST_COLUMNS:
+            raise ValueError(f"a FITS table holds at most {MOST_COLUMNS}. Drop some first")
         for card in self.header.cards:
             match = COLUMN_KEYWORD.fullmatch(keyword(card))
             if match and first_number <= int(match[1]) <= last_number:
-                raise ValueError(f"its stray card {match[0]} would apply to a new column")
+                raise ValueError(f"its stray card {match[0]} would apply to a new one. Remove it")
         for index, name in enumerate(names):
             number = first_number + index
             self.header.set(f"TTYPE{number}", name)

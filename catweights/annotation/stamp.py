@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from catweights.tables.catalog import Catalog
 from catweights.version import __version__
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
-FORMAT, WITHOUT_ALIASES = 2, 1
+FORMAT = 2
+EDITED = "_EDITED"
+"""Ends the name under which an earlier column is kept, if its values may not be ours."""
 OUR_KEYWORD = re.compile(
-    r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|NBAR|KZ|[CSAOK]\d+)"
+    r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|NBAR|KZ|[CSAODK]\d+)"
 )
-_MARKED_ROWS = 256
 
 Cards = dict[str, tuple[str | int | float, str]]
 """Each keyword's value and comment."""
@@ -26,7 +27,7 @@ Cards = dict[str, tuple[str | int | float, str]]
 def stamp(table: WeightTable, z_column: str, seed: int | None, aliases: Aliases) -> Cards:
     """Return the cards of the table, the redshifts, any seed of drawn ones, and the columns."""
     cards: Cards = {
-        "FMT": (FORMAT if aliases else WITHOUT_ALIASES, "catweights annotation format"),
+        "FMT": (FORMAT, "catweights annotation format"),
         "VER": (__version__, "catweights version (arXiv:2006.11297)"),
         "ID": (table.fingerprint, "fingerprint of the weight table"),
         "ZCOL": (z_column, "redshift column"),
@@ -50,8 +51,6 @@ def stamp(table: WeightTable, z_column: str, seed: int | None, aliases: Aliases)
         cards[f"C{number}"] = name, "column added by catweights"
         if weight := scales.get(name):
             cards[f"S{number}"] = float(weight.scale), weight.statistic.scale_rule
-    for number, (name, factors) in enumerate(aliases, 1):
-        cards[f"A{number}"] = f"{name}={'*'.join(factors)}", "a copy under another name"
     return {f"CATW{key}": each for key, each in cards.items()}
 
 
@@ -61,24 +60,26 @@ def added_names(table: WeightTable, seed: int | None, aliases: Aliases) -> list[
     return names if seed is None else [DRAWN_REDSHIFT, *names]
 
 
-def first_rows(catalog: Catalog, names: Sequence[str]) -> dict[str, Array]:
-    """Return the rows that the marks are made from."""
-    return catalog.head(names or catalog.names[:1], _MARKED_ROWS)
+def alias_cards(aliases: Aliases, displaced: Sequence[str]) -> Cards:
+    """Return the cards that mark each column of --as, and the user's columns that made room."""
+    cards: Cards = {}
+    for number, (name, factors) in enumerate(aliases, 1):
+        cards[f"CATWA{number}"] = f"{name}={'*'.join(factors)}", "a copy under another name"
+    for number, name in enumerate(displaced, 1):
+        cards[f"CATWO{number}"] = name, "the input's column, renamed"
+    return cards
 
 
-def mark_of(values: Array, fingerprint: str) -> str:
-    """Return a checksum of a column's first values, which holds for one weight table alone."""
-    with np.errstate(over="ignore"):
-        content = np.nan_to_num(values).astype("<f4").tobytes()
-    return f"{zlib.crc32(fingerprint.encode() + content):08x}"
+def checksum_after(values: Array, so_far: int) -> int:
+    """Return the CRC-32 of a column as little-endian float64, once a further block is taken in."""
+    return zlib.crc32(np.ascontiguousarray(values, "<f8").data, so_far)
 
 
-def marks(z: Array, columns: Sequence[Array], fingerprint: str) -> Cards:
+def checksum_cards(checksums: Sequence[int]) -> Cards:
     """Return the cards by which a later annotation sees whether the added columns were edited."""
-    named: Mapping[object, Array] = {"Z": z} | dict(enumerate(columns, 1))
     return {
-        f"CATWK{key}": (mark_of(each, fingerprint), "checksum of the first values")
-        for key, each in named.items()
+        f"CATWD{number}": (f"crc-{checksum:08x}", "checksum of all that column's values")
+        for number, checksum in enumerate(checksums, 1)
     }
 
 
@@ -86,7 +87,7 @@ class Earlier:
     """What an earlier annotation's cards say. A catalogue without any has no such columns.
 
     Attributes:
-        marks: of each column that it added.
+        checksums: of each column that it added, as text. Up to version 0.4.0 it is empty.
         columns: those that are still there.
         aliases: the factors of each column of --as.
         displaced: the names under which it kept the columns that those displaced.
@@ -97,20 +98,12 @@ class Earlier:
         if version := self.text("FMT"):
             require_format(int(version) if version.isdigit() else version, FORMAT, catalog.label)
         numbers = range(1, len(self._cards) + 1 if version else 0)
-        self.marks = {self.text(f"C{n}"): self.text(f"K{n}") for n in numbers}
-        self.columns = [
-            name
-            for name in catalog.names
-            if name and name in self.marks and _is_double(catalog, name)
-        ]
+        self.checksums = {self.text(f"C{n}"): self.text(f"D{n}") for n in numbers}
+        self.columns = [name for name in catalog.names if name and name in self.checksums]
         pairs = (self.text(f"A{n}").partition("=") for n in numbers)
-        self.aliases = {name: factors.split("*") for name, _, factors in pairs if name}
+        self.aliases = {name: tuple(factors.split("*")) for name, _, factors in pairs if name}
         self.displaced = catalog.displaced()
 
     def text(self, key: str) -> str:
         """Return the value of the card CATW + key, or an empty text."""
         return str(self._cards.get(f"CATW{key}", ""))
-
-
-def _is_double(catalog: Catalog, name: str) -> bool:
-    return all(each.dtype.str[1:] == "f8" for each in catalog.head([name], 1).values())

@@ -8,26 +8,38 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
+from catweights.annotation import hdf5, parquet
 from catweights.annotation.aliases import ENDING, Aliases
-from catweights.annotation.draws import other_draws
-from catweights.annotation.extension import Extension
-from catweights.annotation.other_formats import write_in_own_format
-from catweights.annotation.plan import EDITED, Plan
-from catweights.annotation.stamp import OUR_KEYWORD
-from catweights.annotation.writer import NewValues, is_written, write_extended
+from catweights.annotation.extension import MOST_COLUMNS, Extension
+from catweights.annotation.plan import MASK, NewValues, Plan
+from catweights.annotation.redshift import RedshiftChoice
+from catweights.annotation.stamp import EDITED, OUR_KEYWORD, added_names
+from catweights.annotation.writer import NewFields, is_written, write_extended
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
-from catweights.base.output import atomic_output, make_folder, refuse_existing, scratch_file
-from catweights.base.reading import COMPRESSIONS, compression_of
+from catweights.base.output import (
+    FileState,
+    ReplacedError,
+    atomic_output,
+    make_folder,
+    refuse_existing,
+    scratch_file,
+    state_of,
+)
+from catweights.base.reading import COMPRESSIONS, compression_of, read_errors
 from catweights.tables.catalog import Catalog, filled
-from catweights.tables.expressions import Expression, first_column
+from catweights.tables.expressions import first_column
 from catweights.tables.fits.catalog import FitsCatalog
 from catweights.tables.fits.header import Header, keyword
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import file_format, open_catalog
-from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
+from catweights.tables.hdf5 import Hdf5Catalog
+from catweights.tables.parquet import ParquetCatalog
+from catweights.weights.table import WeightTable
+
+# A small tile of a catalogue may have no row within the slices by chance.
+_TOO_MANY_FOR_CHANCE = 100
+_Writer = Callable[[NewValues, BinaryIO], None]
 
 
 @dataclass(frozen=True)
@@ -35,16 +47,18 @@ class Task:
     """One catalogue to annotate.
 
     Attributes:
-        draw_seed: if given, redshifts are drawn with it instead of read.
+        z_column: the redshift's column or formula, if it is not to be the weight table's own.
+        draw_seed: with which redshifts are drawn, if the file has none.
         overwrite: whether an existing target may be replaced.
         replace_columns: whether the columns of an earlier annotation may be.
         is_alone: whether it is known to be the only file of its sample.
-        may_ignore_z: whether a config has asked for drawn redshifts in place of any others.
+        is_from_config: whether a config has settled the redshifts. A seed then always draws them.
+        is_named: whether the user named the target itself, and not only its folder.
     """
 
     source: Path
     target: Path
-    z_column: str = "Z"
+    z_column: str | None = None
     hdu: int | str | None = None
     draw_seed: int | None = None
     overwrite: bool = False
@@ -52,17 +66,14 @@ class Task:
     skip_finished: bool = True
     is_alone: bool = False
     aliases: Aliases = ()
-    may_ignore_z: bool = False
+    is_from_config: bool = False
     keep_format: bool = False
+    is_named: bool = False
 
     @property
     def in_place(self) -> bool:
         """Whether the output replaces the input."""
         return self.source == self.target
-
-    def open(self) -> Catalog:
-        """Open the table that is to be annotated."""
-        return open_catalog(self.source, self.hdu, first_column(self.z_column))
 
     def plan(self, table: WeightTable, catalog: Catalog) -> Plan:
         """Return what becomes of its columns."""
@@ -80,6 +91,7 @@ class Annotated:
         outside: The rows with weight 0 because their redshift is outside the table's range.
         invalid: The rows with weight 0 because their redshift is undefined or infinite.
         skipped: Whether the output was already finished. The numbers of rows are then 0.
+        redshift: The column or formula that the weights follow.
     """
 
     source: Path
@@ -88,13 +100,15 @@ class Annotated:
     outside: int = 0
     invalid: int = 0
     skipped: bool = False
+    redshift: str = ""
 
     def __str__(self) -> str:
         if self.skipped:
             return f"{self.target}: already annotated with this weight table, skipped"
         return (
-            f"{self.source} -> {self.target}: {self.rows:,} rows; weight 0 for {self.outside:,} "
-            f"outside the redshift range and {self.invalid:,} with no valid redshift"
+            f"{self.source} -> {self.target}: {self.rows:,} rows at the redshift {self.redshift}; "
+            f"weight 0 for {self.outside:,} outside the redshift range and {self.invalid:,} with "
+            "no valid redshift"
         )
 
 
@@ -102,28 +116,90 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
     """Write a copy of a catalogue with the table's columns appended."""
     if not (task.overwrite or task.in_place or task.skip_finished):
         refuse_existing(task.target)
-    if task.in_place and task.source.stat().st_nlink > 1:
-        log.warning("%s has other hard links, which keep the old content.", task.source)
-    if task.keep_format and file_format(task.source) != "fits":
-        return _annotate_in_own_format(table, task)
-    with _open_as_fits(task) as catalog:
-        annotation = _Annotation(table, task, catalog)
-        extension = annotation.extension
-        if task.skip_finished and annotation.is_finished():
-            return Annotated(task.source, task.target, skipped=True)
-        is_outdated = task.skip_finished and annotation.has_other_draws()
-        _require_permission(task, annotation.plan)
-        ending = task.target.suffix.lower()
-        named = ending if ending in COMPRESSIONS else None
-        compression = compression_of(task.source) if task.in_place else named
-        may_replace = task.overwrite or task.in_place or is_outdated
-        passes = 2 if compression else 1
-        with (
-            atomic_output(task.target, overwrite=may_replace) as output,
-            progress(f"Annotating {task.source}", catalog.rows * passes) as advance,
-        ):
-            start_pass = partial(annotation.start_pass, advance)
-            write_extended(catalog.file, extension, start_pass, output, compression)
+    _refuse_another_catalog(task)
+    while True:
+        with read_errors(task.source):
+            state = state_of(task.source)
+        try:
+            with _opened(table, task) as (settled, catalog):
+                if task.keep_format and not isinstance(catalog, FitsCatalog):
+                    return _annotate_in_own_format(table, settled, catalog, state)
+                with _as_fits(table, settled, catalog) as as_fits:
+                    return _annotate_as_fits(table, settled, as_fits, state)
+        except ReplacedError:
+            # Another job has finished with this file, so this one starts again from its output.
+            if state_of(task.source)[0] == state[0]:
+                raise
+
+
+def rehearse(table: WeightTable, task: Task) -> None:
+    """Raise now what the header or an earlier output would make `annotate_file` raise later."""
+    _refuse_another_catalog(task)
+    with _opened(table, task) as (task, catalog):
+        catalog.require_own_meaning(catalog.names)
+        if isinstance(catalog, FitsCatalog):
+            _FitsAnnotation(table, task, catalog)
+        else:
+            _require_convertible(table, task, catalog)
+        if task.target.exists() and not task.overwrite:
+            with _as_fits(table, task, catalog) as as_fits:
+                if not _FitsAnnotation(table, task, as_fits).is_finished():
+                    raise InputError(
+                        f"{task.target} already exists, and has other rows than {task.source} or "
+                        "other weights than the run's table. Pass --overwrite to make the run "
+                        "again."
+                    )
+
+
+@contextmanager
+def _opened(table: WeightTable, task: Task) -> Iterator[tuple[Task, Catalog]]:
+    """Yield the task with either its redshift's formula or a seed, and its open table."""
+    choice = RedshiftChoice(table, task.source, task.z_column)
+    with open_catalog(task.source, task.hdu, first_column(choice.formulas[0])) as catalog:
+        if not task.is_from_config and (z := choice.formula(catalog, task.draw_seed is not None)):
+            task = replace(task, z_column=z, draw_seed=None)
+        yield task, catalog
+
+
+def _refuse_another_catalog(task: Task) -> None:
+    """Keep --overwrite from replacing a catalogue that only shares its name with an output."""
+    if not task.overwrite or task.in_place or task.is_named or not task.target.is_file():
+        return
+    try:
+        if (kind := file_format(task.target)) == "fits":
+            with FitsFile(task.target) as file:
+                is_ours = any("CATWID" in hdu.header for hdu in file.hdus)
+        elif kind == "hdf5":
+            is_ours = hdf5.has_annotation(task.target)
+        else:
+            is_ours = kind == "parquet" and "CATWID" in ParquetCatalog(task.target).cards()
+    except InputError:
+        return  # A damaged output is what --overwrite is for.
+    if not is_ours:
+        raise InputError(
+            f"{task.target} is a catalogue that catweights did not write, so --overwrite does not "
+            "replace it. Choose another folder, or move that file."
+        )
+
+
+def _annotate_as_fits(
+    table: WeightTable, task: Task, catalog: FitsCatalog, state: FileState
+) -> Annotated:
+    annotation = _FitsAnnotation(table, task, catalog)
+    plan, extension = annotation.plan, annotation.extension
+    if task.skip_finished and annotation.is_finished():
+        return _skipped(task, plan)
+    _require_permission(task, plan)
+    ending = task.target.suffix.lower()
+    named = ending if ending in COMPRESSIONS else None
+    compression = compression_of(task.source) if task.in_place else named
+    passes = 2 if compression else 1
+    with (
+        _output(table, task, plan, state) as output,
+        progress(f"Annotating {task.source}", catalog.rows * passes) as advance,
+    ):
+        start_pass = partial(annotation.start_pass, advance)
+        write_extended(catalog.file, extension, start_pass, annotation.stamp, output, compression)
     if extension.respelt:
         log.warning(
             "%s: numbers such as 2.5-01 in %s are now written 2.5E-01, so that CFITSIO can read "
@@ -131,34 +207,73 @@ def annotate_file(table: WeightTable, task: Task) -> Annotated:
             task.target,
             ", ".join(sorted(extension.respelt)),
         )
-    return _outcome(task, annotation.plan, catalog)
+    return _outcome(task, plan, catalog)
 
 
-def _annotate_in_own_format(table: WeightTable, task: Task) -> Annotated:
-    before = _state(task.source)
-    with task.open() as catalog, progress(f"Annotating {task.source}", catalog.rows) as advance:
-        plan = task.plan(table, catalog)
-        _require_permission(task, plan)
-
-        def write(stream: BinaryIO) -> None:
-            write_in_own_format(catalog, task.source, plan, plan.start_pass(advance), stream)
-            stream.flush()
-            if _state(task.source) != before:
-                raise InputError(f"{task.source} changed while it was read. Run again.")
-
-        if task.target.exists() and not (task.overwrite or task.in_place):
+def _annotate_in_own_format(
+    table: WeightTable, task: Task, catalog: Catalog, state: FileState
+) -> Annotated:
+    plan = task.plan(table, catalog)
+    if task.in_place and task.skip_finished and plan.is_carried_out():
+        return _skipped(task, plan)
+    _require_permission(task, plan)
+    write: _Writer
+    if isinstance(catalog, Hdf5Catalog) and not catalog.is_linked:
+        write = hdf5.Hdf5Copy(catalog, plan, task.source, task.target).write
+    elif isinstance(catalog, ParquetCatalog) and task.source.is_file():
+        write = parquet.ParquetCopy(catalog, plan, task.source, task.target).write
+    else:
+        raise InputError(
+            f"--keep-format needs a FITS, HDF5 or Parquet file that holds its own table, and "
+            f"{task.source} is none. Name the files in a folder or behind a link, or write FITS."
+        )
+    with progress(f"Annotating {task.source}", catalog.rows) as advance:
+        if task.target.is_file() and not (task.overwrite or task.in_place):
             # The same input always gives the same bytes.
-            with scratch_file(task.target) as (path, stream):
-                write(stream)
+            with _scratch(task.target, partial(write, plan.start_pass(advance))) as path:
                 if filecmp.cmp(path, task.target, shallow=False):
-                    return Annotated(task.source, task.target, skipped=True)
-        with atomic_output(task.target, overwrite=task.overwrite or task.in_place) as output:
-            write(output)
-        return _outcome(task, plan, catalog)
+                    return _skipped(task, plan)
+        with _output(table, task, plan, state) as output:
+            write(plan.start_pass(advance), output)
+    return _outcome(task, plan, catalog)
 
 
-def _state(path: Path) -> tuple[int, int]:
-    return (status := path.stat()).st_size, status.st_mtime_ns
+@contextmanager
+def _output(table: WeightTable, task: Task, plan: Plan, state: FileState) -> Iterator[BinaryIO]:
+    """Yield the target's stream, which is published only if the pass over the input was sound."""
+    made_from = state if task.in_place else None
+    if task.in_place and task.source.stat().st_nlink > 1:
+        log.warning("%s has other hard links, which keep the old content.", task.source)
+    may_replace = task.overwrite or task.in_place
+    with atomic_output(task.target, overwrite=may_replace, made_from=made_from) as stream:
+        yield stream
+        if task.source.is_file() and state_of(task.source) != state:
+            raise ReplacedError(f"{task.source} changed while it was being read. Run again.")
+        rows, (low, high) = plan.tally.rows, table.z_range
+        has_no_weight = plan.tally.outside + plan.tally.invalid == rows
+        if has_no_weight and rows >= _TOO_MANY_FOR_CHANCE and not task.is_from_config:
+            raise InputError(
+                f"{task.source}: {plan.z_name} is between {low:g} and {high:g} in none of its "
+                f"{rows:,} rows, so every weight would be 0. Name the redshift with --z-col, or "
+                "leave this file out."
+            )
+
+
+@contextmanager
+def _scratch(beside: Path, write: Callable[[BinaryIO], None]) -> Iterator[Path]:
+    """Yield a hidden file that a function has written."""
+    make_folder(beside.parent)
+    with ExitStack() as stack:
+        try:
+            path, stream = stack.enter_context(scratch_file(beside))
+            write(stream)
+            stream.flush()
+        except OSError as error:
+            raise InputError(
+                f"Could not write beside {beside}: {error.strerror}. Check the free space, quota "
+                "and permissions there."
+            ) from None
+        yield path
 
 
 def _require_permission(task: Task, plan: Plan) -> None:
@@ -169,85 +284,56 @@ def _require_permission(task: Task, plan: Plan) -> None:
         )
 
 
+def _skipped(task: Task, plan: Plan) -> Annotated:
+    return Annotated(task.source, task.target, skipped=True, redshift=plan.z_name)
+
+
 def _outcome(task: Task, plan: Plan, catalog: Catalog) -> Annotated:
     """Log what the user should know of a finished file, and return its tally."""
-    for name in plan.lost_weights:
-        log.warning(
-            "%s: --as replaces %s, the survey's completeness weight, and a measurement without "
-            "that is biased. To keep it, give the product: --as '%s=%s*%s'.",
-            task.source,
-            *[name] * 3,
-            "*".join(dict(task.aliases)[name]),
-        )
-    for name in plan.renamed.values():
-        if name.endswith(EDITED):
+    for old, new in plan.renamed.items():
+        if new.startswith(old + EDITED):
             log.warning(
-                "%s: %s no longer holds the values that catweights gave it, so it is kept as %s.",
+                "%s: %s may hold other values than catweights gave it, so it is kept as %s.",
                 task.source,
-                name.removesuffix(EDITED),
-                name,
+                old,
+                new,
             )
-        elif name.endswith(ENDING):
-            log.info("%s: the column that --as displaces is kept as %s.", task.target, name)
+        elif new.endswith(ENDING):
+            log.info("%s: the column that --as displaces is kept as %s.", task.target, new)
     for name, _ in task.aliases:
         if not catalog.has(name):
             log.info("%s: it had no column %s, so --as adds a new one.", task.source, name)
-    if task.draw_seed is not None and catalog.has("Z") and not task.may_ignore_z:
-        log.warning(
-            "%s has a column Z, but its weights follow the redshifts drawn as %s. To use Z, "
-            "annotate it again without --draw-z.",
-            task.source,
-            DRAWN_REDSHIFT,
+    return Annotated(task.source, task.target, **vars(plan.tally), redshift=plan.z_name)
+
+
+def _require_convertible(table: WeightTable, task: Task, catalog: Catalog) -> None:
+    if task.in_place:
+        raise InputError(
+            f"{task.source} is not FITS, so it cannot be changed in place. Use -o, or "
+            "--keep-format."
         )
-    result = Annotated(task.source, task.target, **vars(plan.tally))
-    if result.rows and result.outside + result.invalid == result.rows:
-        log.warning("%s: every row has weight 0. Is %r the redshift?", task.source, task.z_column)
-    return result
-
-
-def rehearse(table: WeightTable, task: Task) -> None:
-    """Raise now what the header or an earlier output would make `annotate_file` raise later."""
-    with task.open() as catalog:
-        catalog.require_own_meaning(catalog.names)
-        if isinstance(catalog, FitsCatalog):
-            _Annotation(table, task, catalog)
-    if task.target.exists() and not task.overwrite:
-        with _open_as_fits(task) as catalog:
-            annotation = _Annotation(table, task, catalog)
-            if not (annotation.is_finished() or annotation.has_other_draws()):
-                raise InputError(
-                    f"{task.target} already exists, and has other rows than {task.source} or other "
-                    "weights than the run's table. Pass --overwrite to make the run again."
-                )
+    room = MOST_COLUMNS - len(added_names(table, task.draw_seed, task.aliases))
+    if len(catalog.names) > room:
+        raise InputError(
+            f"{task.source} has {len(catalog.names):,} columns, and a FITS table holds at most "
+            f"{MOST_COLUMNS} with ours. Drop the columns that are not needed. Or take the steps "
+            "one by one: `weights`, `annotate --in-place --keep-format`, `measure` and `check`."
+        )
 
 
 @contextmanager
-def _open_as_fits(task: Task) -> Iterator[FitsCatalog]:
-    with ExitStack() as stack:
-        catalog = stack.enter_context(task.open())
-        if isinstance(catalog, FitsCatalog):
-            yield catalog
-            return
-        if task.in_place:
-            raise InputError(
-                f"{task.source} is not FITS, so it cannot be changed in place. Use -o, or "
-                "--keep-format."
-            )
-        from catweights.tables.convert import write_as_fits
+def _as_fits(table: WeightTable, task: Task, catalog: Catalog) -> Iterator[FitsCatalog]:
+    if isinstance(catalog, FitsCatalog):
+        yield catalog
+        return
+    _require_convertible(table, task, catalog)
+    from catweights.tables.convert import write_as_fits
 
-        if task.draw_seed is None:
-            Expression(task.z_column, catalog, "--z-col")
-        make_folder(task.target.parent)
-        try:
-            path, output = stack.enter_context(scratch_file(task.target))
-            write_as_fits(catalog, output)
-        except OSError as error:
-            raise InputError(f"Could not write beside {task.target}: {error.strerror}.") from None
-        file = stack.enter_context(FitsFile(path))
+    with _scratch(task.target, partial(write_as_fits, catalog)) as path, FitsFile(path) as file:
         yield FitsCatalog(file, file.hdus[1], catalog.label)
 
 
-class _Annotation:
+class _FitsAnnotation:
     """A plan for one open FITS table."""
 
     def __init__(self, table: WeightTable, task: Task, catalog: FitsCatalog) -> None:
@@ -255,40 +341,41 @@ class _Annotation:
         self.plan = plan = task.plan(table, catalog)
         hdu = catalog.hdu
         header = Header(
-            each for each in hdu.header.cards if not OUR_KEYWORD.fullmatch(keyword(each))
+            card for card in hdu.header.cards if not OUR_KEYWORD.fullmatch(keyword(card))
         )
-        for place, name in plan.renamed.items():
-            header.set(key := f"TTYPE{place + 1}", name, header.comment(key))
-        dropped = [hdu.columns[place] for place in plan.dropped]
+        for column in hdu.columns:
+            if (name := plan.new_name(column.name)) == column.name:
+                continue
+            if name.endswith(MASK) and b"ASTROPY-SERIALIZED-COLUMNS" in hdu.raw_header:
+                raise InputError(
+                    f"{catalog.label}: astropy's comments tie the mask {column.name} to a column "
+                    'that must be renamed. Save it without serialize_method="data_mask".'
+                )
+            header.set(key := f"TTYPE{column.number}", name, header.comment(key))
+        dropped = [column for column in hdu.columns if column.name in plan.dropped]
         try:
             self.extension = Extension(replace(hdu, header=header), plan.added, dropped)
         except ValueError as error:
-            raise InputError(
-                f"{catalog.label} cannot take more columns: {error}. Mend it first."
-            ) from None
-        for key, card in plan.cards.items():
+            raise InputError(f"{catalog.label} cannot take more columns: {error}.") from None
+        self.stamp()
+
+    def stamp(self) -> None:
+        """Put the plan's cards, as they now are, into the new header."""
+        for key, card in self.plan.cards.items():
             self.extension.header.set(key, *card)
 
-    def start_pass(
-        self,
-        advance: Callable[[int], None] = lambda _: None,
-        generator: "np.random.Generator | None" = None,
-    ) -> NewValues:
+    def start_pass(self, advance: Callable[[int], None] = lambda _: None) -> NewFields:
         """Return the function that gives the new columns of successive blocks of raw rows."""
-        values = self.plan.start_pass(advance, generator)
+        values = self.plan.start_pass(advance)
         decoders = {name: self._catalog.decoder(name) for name in self.plan.inputs}
         return lambda rows: values(
             {name: filled(decode(rows)) for name, decode in decoders.items()}, len(rows)
         )
 
-    def is_finished(self, generator: "np.random.Generator | None" = None) -> bool:
+    def is_finished(self) -> bool:
         """Return whether the target already is this input with these columns."""
+        if self._task.in_place:
+            return self.plan.is_carried_out()
         with suppress(InputError), FitsFile(self._task.target) as target:
-            new_values = self.start_pass(generator=generator)
-            return is_written(self._catalog.file, self.extension, new_values, target)
+            return is_written(self._catalog.file, self.extension, self.start_pass(), target)
         return False
-
-    def has_other_draws(self) -> bool:
-        """Return whether the target is finished, but for redshifts drawn in another way."""
-        seed = self._task.draw_seed
-        return seed is not None and any(map(self.is_finished, other_draws(self._catalog, seed)))

@@ -18,14 +18,15 @@ import numpy as np
 
 from catweights.annotation.extension import Extension
 from catweights.base.arrays import Array
+from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.tables.fits.checksum import ALL_ONES, Checksum, checksum_of, encode, fold
 from catweights.tables.fits.header import Header, keyword, padding
 from catweights.tables.fits.layout import FitsFile, Hdu
 
-NewValues = Callable[[Array], Sequence[Array]]
-# Other versions write these differently, or not at all.
-_UNCOMPARED = re.compile("CHECKSUM|DATASUM|EXTNAME|CATWVER|CATWK")
+NewFields = Callable[[Array], Sequence[Array]]
+# These follow from the data, which are compared, or from the version that wrote the file.
+_UNCOMPARED = re.compile("CHECKSUM|DATASUM|EXTNAME|CATW(VER|FMT|K|D)")
 _GZIP_LEVEL = 3
 # Blocks are small to stay in the processor's cache, and waking a thread for each costs too much.
 _BATCH_BYTES = 2**23
@@ -36,14 +37,16 @@ _CACHED_BYTES = 2**26
 def write_extended(
     source: FitsFile,
     extension: Extension,
-    start_pass: Callable[[], NewValues],
+    start_pass: Callable[[], NewFields],
+    finish_header: Callable[[], None],
     stream: BinaryIO,
     compression: str | None,
 ) -> None:
     """Write `source` with the extended table, holding a few blocks in memory.
 
     `start_pass` returns the function that gives the new columns for successive blocks of raw
-    rows. Compressed output takes two passes, since its header cannot be mended afterwards.
+    rows, and `finish_header` fills in the cards that depend on a whole pass. Compressed output
+    takes two passes, since its header cannot be mended afterwards.
     """
     hdu, total = extension.hdu, Checksum()
 
@@ -61,18 +64,20 @@ def write_extended(
                 yield from table
             else:
                 yield each.raw_header
-                yield from _verified(source, each, source.read_padded(each, each.data_start))
+                yield from source.read_padded(each, each.data_start)
         yield from source.read(source.hdus[-1].end, source.size)
 
     if compression:
         for block in _table_data(source, extension, start_pass(), verify=False):
             total.add(block)
+        finish_header()
         with _packing(stream, compression) as packed:
             table = _table_data(source, extension, start_pass())
             _write_behind(whole_file(table), packed.write, stream)
     else:
         table = total.passing(_table_data(source, extension, start_pass()))
         _write_behind(whole_file(table), stream.write, stream)
+        finish_header()
         stream.seek(hdu.data_start - len(hdu.raw_header))
         stream.write(header())
     source.require_unchanged()
@@ -127,7 +132,7 @@ def _packing(stream: BinaryIO, compression: str) -> io.BufferedIOBase:
 
 
 def is_written(
-    source: FitsFile, extension: Extension, new_values: NewValues, target: FitsFile
+    source: FitsFile, extension: Extension, new_values: NewFields, target: FitsFile
 ) -> bool:
     """Return whether `target` is what would be written, but for the cards' order."""
 
@@ -151,7 +156,7 @@ def is_written(
 
 
 def _table_data(
-    source: FitsFile, extension: Extension, new_values: NewValues, verify: bool = True
+    source: FitsFile, extension: Extension, new_values: NewFields, verify: bool = True
 ) -> Iterator[Any]:
     """Yield the new table's rows, heap and padding."""
     hdu = extension.hdu
@@ -168,27 +173,30 @@ def _table_data(
     yield hdu.fill * padding(size)
     if verify:
         total.add(b"".join(source.read_padded(hdu, data_end)))
-        _warn_if_wrong(source, hdu, total.value)
+        _require_undamaged(source, hdu, total.value)
 
 
-def _verified(source: FitsFile, hdu: Hdu, blocks: Iterable[bytes]) -> Iterator[bytes]:
-    total = Checksum()
-    yield from total.passing(blocks)
-    _warn_if_wrong(source, hdu, total.value)
+def _require_undamaged(source: FitsFile, hdu: Hdu, datasum: int) -> None:
+    """Refuse a table that fails its own checksum, since a fresh one would hide the damage.
 
+    If the header has changed too since it was summed, a program wrote a new table and carried the
+    old cards over, as astropy's `Table` can. They then say nothing about these rows.
+    """
+    stated, has_checksum = hdu.header.text("DATASUM"), bool(hdu.header.text("CHECKSUM"))
 
-def _warn_if_wrong(source: FitsFile, hdu: Hdu, datasum: int) -> None:
-    wrong = []
-    stated = hdu.header.text("DATASUM")
-    if stated and not (stated.isdigit() and int(stated) == datasum):
-        wrong.append("DATASUM")
-    if hdu.header.text("CHECKSUM") and fold(checksum_of(hdu.raw_header) + datasum) != ALL_ONES:
-        wrong.append("CHECKSUM")
-    if wrong:
-        log.warning(
-            "%s: HDU %d does not match its own checksum (%s), so it was damaged or edited "
-            "before now. Compare it with its source: the annotated table gets a fresh checksum.",
-            source.path,
-            hdu.index,
-            ", ".join(wrong),
+    def is_sealed_with(data: int) -> bool:
+        return fold(checksum_of(hdu.raw_header) + data) == ALL_ONES
+
+    if not stated.isdigit():
+        is_damaged = has_checksum and not is_sealed_with(datasum)
+    elif has_checksum and not is_sealed_with(int(stated)):
+        is_damaged = False
+        log.info("%s: HDU %d was rewritten after its checksum was made.", source.path, hdu.index)
+    else:
+        is_damaged = int(stated) != datasum
+    if is_damaged:
+        raise InputError(
+            f"{source.path}: HDU {hdu.index} does not match its own checksum, so its rows have "
+            "changed since it was written. Copy it again from its source. If the change is yours, "
+            "renew the checksum with astropy's `fitscheck --force --write`."
         )

@@ -2,13 +2,14 @@
 
 import errno
 import fcntl
+import io
 import json
 import os
 import shutil
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,13 +18,52 @@ from catweights.base.records import to_record
 
 PathLike = str | os.PathLike[str]
 _SUFFIX = ".catweights-tmp"
+# FITS, Parquet, HDF5, NumPy, zip, gzip, bzip2 and xz.
+_CATALOG_STARTS = (
+    b"SIMPLE ",
+    b"PAR1",
+    b"\x89HDF",
+    b"\x93NUMPY",
+    b"PK\3\4",
+    b"\x1f\x8b",
+    b"BZh",
+    b"\xfd7zXZ",
+)
 _UNLOCKED_LIFETIME_SECONDS = 86_400
+
+
+FileState = tuple[int, int, int]
+"""A file's inode, size and time of change."""
+
+
+class ReplacedError(InputError):
+    """Another job has replaced the file that this one was to replace."""
+
+
+def state_of(path: Path) -> FileState:
+    """Return what tells whether a file is later written to or replaced."""
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def refuse_existing(path: Path) -> None:
     """Raise if writing to `path` would replace something."""
     if path.exists():
         raise InputError(f"{path} already exists. Choose another output, or pass --overwrite.")
+
+
+def refuse_catalog(path: Path, unless: bytes | None = None) -> None:
+    """Raise if another kind of output would replace a catalogue, as a slip in `-o` could make it.
+
+    A file whose first headers hold the bytes `unless` is an earlier output.
+    """
+    with suppress(OSError), path.open("rb") if path.is_file() else io.BytesIO() as stream:
+        start = stream.read(2**16)
+        if start.startswith(_CATALOG_STARTS) and not (unless and unless in start):
+            raise InputError(
+                f"{path} holds data that this command did not write, so it is not replaced. "
+                "Choose another output, or move that file."
+            )
 
 
 def make_folder(path: Path) -> None:
@@ -48,22 +88,30 @@ def scratch_file(beside: Path) -> Iterator[tuple[Path, BinaryIO]]:
     while True:
         path = beside.with_name(prefix + os.urandom(6).hex() + _SUFFIX)
         try:
-            with path.open("xb") as stream:
+            stream = path.open("x+b")
+            try:
                 with suppress(OSError):
                     fcntl.flock(stream, fcntl.LOCK_EX)
                 # Another run may have swept it in the instant before the lock.
                 if path.exists():
                     yield path, stream
                     return
+            finally:
+                # On a full disk, closing fails again, which would hide the first error.
+                with suppress(OSError):
+                    stream.close()
         finally:
             path.unlink(missing_ok=True)
 
 
 @contextmanager
-def atomic_output(path: PathLike, *, overwrite: bool, sync: bool = True) -> Iterator[BinaryIO]:
+def atomic_output(
+    path: PathLike, *, overwrite: bool, sync: bool = True, made_from: FileState | None = None
+) -> Iterator[BinaryIO]:
     """Yield a stream whose bytes appear at `path`, synced, once the block ends without error.
 
-    Symbolic links are followed, and a replaced file keeps its permissions.
+    Symbolic links are followed, and a replaced file keeps its permissions. With `made_from`, the
+    new file is a changed copy of the old one, which is replaced only if it is still in that state.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -81,7 +129,10 @@ def atomic_output(path: PathLike, *, overwrite: bool, sync: bool = True) -> Iter
             stream.flush()
             if sync:
                 os.fsync(stream.fileno())
-            _publish(temporary, target, overwrite)
+            with _turn_to_replace(target) if made_from else nullcontext():
+                if made_from and state_of(target) != made_from:
+                    raise ReplacedError(f"{path} changed while it was being read. Run again.")
+                _publish(temporary, target, overwrite)
     except OSError as error:
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. It is unchanged. "
@@ -99,12 +150,37 @@ def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = True) -> No
 
 def write_text(path: PathLike, text: str, *, overwrite: bool = True) -> None:
     """Write UTF-8 text atomically."""
+    if overwrite:
+        refuse_catalog(Path(path))
     write_bytes(path, text.encode(errors="backslashreplace"), overwrite=overwrite)
 
 
 def write_json(path: PathLike, record: object) -> None:
     """Write a dataclass or plain data as strict JSON, atomically."""
     write_text(path, json.dumps(to_record(record), indent=1, allow_nan=False) + "\n")
+
+
+@contextmanager
+def _turn_to_replace(target: Path) -> Iterator[None]:
+    """Keep other jobs from replacing a file for an instant.
+
+    The lock is on a file of its own, since HDF5's readers hold one on the target.
+    """
+    path = target.with_name(f".{zlib.crc32(os.fsencode(target.name)):08x}.catweights-lock")
+    while True:
+        with path.open("ab") as lock:
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            try:
+                is_held = os.path.samestat(os.fstat(lock.fileno()), path.stat())
+            except FileNotFoundError:
+                is_held = False  # The job that was waited for has removed it.
+            if is_held:
+                try:
+                    yield
+                finally:
+                    path.unlink(missing_ok=True)
+                return
 
 
 def _publish(temporary: Path, target: Path, overwrite: bool) -> None:

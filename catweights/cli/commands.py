@@ -154,7 +154,9 @@ def weights(config: Path, output: Path, overwrite: bool) -> None:
 @argument("weights", type=PATH)
 @argument("catalogs", metavar="CATALOG...", nargs=-1, required=True, type=PATH)
 @_output("OUT", "A file for one catalogue, or a folder.", type=str)
-@option("--z-col", metavar="NAME", default="Z", help="The redshift: a column, or a formula.")
+@option(
+    "--z-col", metavar="NAME", help="The redshift's column or formula, if not the weights' own."
+)
 @option("--hdu", metavar="N", help="The table's HDU number or name, or its HDF5 path.")
 @option("--overwrite", is_flag=True, help="Replace outputs, and earlier catweights columns.")
 @option("--in-place", is_flag=True, help="Replace each catalogue, safely.")

@@ -28,7 +28,7 @@ def annotate(
     catalogs: PathLike | Iterable[PathLike],
     output: PathLike | None = None,
     *,
-    z_col: str = "Z",
+    z_col: str | None = None,
     hdu: int | str | None = None,
     overwrite: bool = False,
     in_place: bool = False,
@@ -44,12 +44,13 @@ def annotate(
         weights: The weight table, or its file.
         catalogs: One or more paths or globs.
         output: A file for one catalogue, or a folder. Finished files in a folder are skipped.
-        z_col: The redshift's column, or a formula for it such as ``CZ / 299792.458``.
+        z_col: The redshift's column, or a formula for it such as ``CZ / 299792.458``. By default
+            it is the one that the weights were made with: [lenses] z, or random_z for randoms.
         hdu: The table's FITS HDU or HDF5 path. By default it is the one with the redshift column.
         overwrite: Whether to replace existing outputs, and the columns of an earlier annotation.
         in_place: Whether to replace each catalogue, instead of writing to `output`.
         draw_z_seed: For randoms without redshifts, the seed with which to draw them from the
-            lenses' n(z).
+            lenses' n(z). A file that has redshifts keeps them.
         jobs: How many files to work on at once.
         comm: An mpi4py communicator whose ranks share the work. By default there is one process.
         write_as: Further names for some columns, as in ``{"WEIGHT_FKP": "WEIGHT_WP_SIGMA8"}``. A
@@ -102,6 +103,7 @@ def annotate(
             skip,
             aliases=aliases,
             keep_format=keep_format,
+            is_named=one_file,
         )
         for source, target in zip(sources, targets, strict=True)
     ]

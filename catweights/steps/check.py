@@ -20,6 +20,7 @@ from catweights.report.pages import run_page
 from catweights.results import RunResults
 from catweights.steps.folder import RunFolder, require_unmixed
 from catweights.steps.freshness import changed_keys
+from catweights.steps.outputs import refuse_foreign
 from catweights.weights.table_file import write_weights
 
 
@@ -54,6 +55,7 @@ def check_run(
                 f"{folder} was measured with another {', '.join(changes[:5])} than the config "
                 "gives. Run `catweights measure` again."
             )
+    refuse_foreign([place.results, place.report])
     names, results = known_kinds(accept), _judged(measurement)
     accepted = [kind for kind in kinds_of(results.doubts) if kind in names]
     results = replace(results, accepted=accepted)

@@ -21,6 +21,7 @@ from catweights.inference.fitting.result import FORMAT
 from catweights.report.pages import published_page
 from catweights.results import FitResults
 from catweights.steps.folder import read_record, require_unmixed
+from catweights.steps.outputs import refuse_foreign
 from catweights.survey.published_files import read_published
 
 _OUTPUTS = ("fit.json", "report.html", "compressed.ecsv", NUMBERS_FILE, COBAYA_FILE)
@@ -70,6 +71,7 @@ def compress_published(
         if not (earlier.exists() and read_record(earlier, FORMAT).get("request") == request):
             for name in _OUTPUTS:
                 refuse_existing(folder / name)
+        refuse_foreign(folder / name for name in ("report.html", NUMBERS_FILE, COBAYA_FILE))
     compressor = Compressor(published, loaded)
     fits = compressor.fit_both(warnings, known_kinds(accept))
     result = records.to_record(fits) | {"request": request}

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -21,6 +22,7 @@ from catweights.report.contours import contour_figure
 from catweights.report.pages import fit_page
 from catweights.results import FitResults
 from catweights.steps.folder import RunFolder, as_measurement, mock_measurements, require_unmixed
+from catweights.steps.outputs import JOINT_KEY, earlier_joint_export, require_room_for_fit
 
 
 def fit(
@@ -88,6 +90,8 @@ def fit(
     }
     first, *others = runs.values()
     folder = _folder(given, output, bool(first.measurement.metadata.blinding))
+    if folder:
+        require_room_for_fit(folder)
     ranges = {"w_theta": w_theta, "gamma_t": gamma_t, "w_p": w_p, "delta_sigma": delta_sigma}
 
     def fit_of(analyses: Analyses, free: Sequence[str] | None) -> RunFit:
@@ -98,13 +102,13 @@ def fit(
     if folder:
         picture = contour_figure(fitter, fits)
         parts = whole.runs if isinstance(whole, JointFit) else {"": whole}
+        if others:
+            _export_together(runs, folder / "export", accept)
         write_json(folder / "fit.json", fits)
         write_text(folder / "fit.html", fit_page(fits, picture, fitter, parts))
         write_bytes(folder / "fit.png", picture)
         datasets = {name: each.dataset for name, each in fitter.posteriors.items()}
         write_for_sampler(folder, fitter.model, datasets, fits)
-        if others:
-            _export_together(runs, folder / "export", accept)
     return cast(FitResults, to_record(fits))
 
 
@@ -148,8 +152,9 @@ def _export_together(runs: Mapping[str, Analyses], folder: Path, accept: Accept)
     with_sacc, files = importlib.util.find_spec("sacc") is not None, dict[str, bytes]()
     for name in dict.fromkeys(name for each in contents.values() for name in each):
         parts = {run: each[name] for run, each in contents.items() if name in each}
-        files |= files_of(name, joined(parts), with_sacc)
-    for stale in {*folder.glob("*.ecsv"), *folder.glob("*.sacc.fits")}:
-        if stale.name not in files and b"weight_table" in stale.read_bytes():
+        content = joined(parts)
+        files |= files_of(name, replace(content, meta=content.meta | {JOINT_KEY: name}), with_sacc)
+    for stale in earlier_joint_export(folder, files):
+        if stale.name not in files:
             stale.unlink()
     write_files(folder, files, overwrite=True)

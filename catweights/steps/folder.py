@@ -22,10 +22,10 @@ from catweights.config.blinding import Blinding
 from catweights.config.loading import load_config
 from catweights.config.whole import Config
 from catweights.health.shared_draws import shared_draw_findings
-from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE
 from catweights.measure.measurement import Measurement
 from catweights.measure.measurement_file import read_measurement
 from catweights.steps.freshness import changed_keys, require_unchanged_files
+from catweights.steps.outputs import FIT_FILES, is_ours, refuse_foreign
 from catweights.survey.inputs import Inputs
 from catweights.weights.table import DRAWN_REDSHIFT
 from catweights.weights.table_file import read_weights
@@ -122,6 +122,14 @@ class RunFolder:
             return [self.path / f"{kind}.fits"]
         return names_in_folder(sources, self.path / kind)
 
+    def require_room(self, config: Config, *others: Path) -> None:
+        """Refuse to measure if that, or writing some other files, would replace a user's file."""
+        given = config.measure.patch_centres
+        centres = [] if given and given.resolve() == self.centres.resolve() else [self.centres]
+        # A manifest beside our measurement is ours, however damaged.
+        manifest = [] if is_ours(self.measurement) else [self.manifest]
+        refuse_foreign([*manifest, self.measurement, *centres, *others])
+
     def write_manifest(self, config: Config, fingerprint: str, warnings: Sequence[str]) -> None:
         """Note what the run is made from, and the warnings of the steps so far."""
         record = {
@@ -207,8 +215,9 @@ class RunFolder:
     def set_aside_export(self, identity: str) -> None:
         """Rename an export of another measurement, which must not be taken for this one."""
         export = self.path / "export"
-        tables = sorted(export.glob("*.ecsv"))
-        if tables and identity.encode() not in tables[0].read_bytes():
+        table = export / "slices.ecsv"
+        content = table.read_bytes() if table.is_file() else b""
+        if b"weight_table" in content and identity.encode() not in content:
             names = (self.path / f"export_outdated_{number}" for number in itertools.count(1))
             aside = export.rename(next(name for name in names if not name.exists()))
             log.log(STEP, "%s is of an earlier measurement, and is now %s.", export, aside)
@@ -221,9 +230,8 @@ class RunFolder:
 
     def remove_results(self, keep_fit: bool = False) -> None:
         """Remove what would be stale, and misleading, once the catalogues are measured again."""
-        fits = [self.path / f"fit.{ending}" for ending in ("json", "html", "png")]
-        fits += [self.path / NUMBERS_FILE, self.path / COBAYA_FILE]
-        for path in (self.results, self.report, self.measurement, *(() if keep_fit else fits)):
+        fits = [] if keep_fit else [self.path / name for name in FIT_FILES]
+        for path in list(filter(is_ours, (self.results, self.report, self.measurement, *fits))):
             path.unlink(missing_ok=True)
 
     def stored_measurement(self) -> Measurement:

@@ -67,7 +67,7 @@ def forecast(
     folder = None if output is None else Path(output)
     if folder:
         request = {"realisations": realisations, "seed": seed}
-        outputs = folder.glob("forecast.*")
+        outputs = [*folder.glob("forecast.*"), *folder.glob("forecast_*.png")]
         claim(folder / "forecast.json", inputs.config, outputs, overwrite, FORMAT, **request)
     with collected_warnings() as warnings:
         health = placeholder_findings(inputs.config.invented, with_bias=True)

@@ -68,6 +68,7 @@ def measure_run(
     )
     mpi.require_same(inputs.config, place.path.resolve())
     mpi.first(lambda: place.require_same_blinding(inputs.config))
+    mpi.first(lambda: place.require_room(inputs.config))
     named = inputs.config.weights.table
     table = read_weights(named if named and not place.weights.exists() else place.weights)
     annotated = annotated_inputs(inputs, table, place)

@@ -12,6 +12,7 @@ from catweights.mock.field import Field
 from catweights.mock.files import FILE_NAMES, write_mock
 from catweights.mock.galaxies import observe, simulate
 from catweights.mock.settings import MockSettings
+from catweights.steps.outputs import require_earlier_mock
 
 
 def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> Path:
@@ -78,6 +79,7 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> 
     if not overwrite:
         for name in FILE_NAMES:
             refuse_existing(folder / name)
+    require_earlier_mock(folder, FILE_NAMES)
     survey = chosen.survey()
     sky = simulate(chosen, chosen.seed)
     if chosen.two_caps:

@@ -105,6 +105,7 @@ def _plan_outputs(
     outputs += [folder.manifest, folder.measurement, folder.results, folder.report]
     folder.require_same_blinding(inputs.config)
     claim(folder.manifest, inputs.config, outputs, overwrite)
+    folder.require_room(inputs.config, folder.results, folder.report)
     inputs.check_randoms()
     return tasks, outputs
 
@@ -195,5 +196,5 @@ def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> lis
             with open_catalog(source, hdu, sample.marker) as catalog:
                 column = sample.redshift_column(catalog) if seed is None else sample.marker
             task = Task(source, target, column, hdu, seed, overwrite, True, is_alone=is_alone)
-            tasks.append(replace(task, may_ignore_z=True))
+            tasks.append(replace(task, is_from_config=True))
     return tasks

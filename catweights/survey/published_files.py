@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from catweights import migrations
 from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
 from catweights.config.published import DataSettings

@@ -9,6 +9,7 @@ from astropy.io import fits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
+from catweights.tables.blocks import raw_pass
 from catweights.tables.catalog import Catalog
 from catweights.tables.fits.header import padding, printable
 
@@ -105,15 +106,13 @@ class _Field:
 
 def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
     """Write every column of a catalogue as a FITS binary table."""
-    repeated = {name for name in catalog.names if catalog.names.count(name) > 1}
-    if repeated or len(catalog.names) > 999:
+    if repeated := {name for name in catalog.names if catalog.names.count(name) > 1}:
         raise InputError(
-            f"{catalog.label}: a FITS table needs at most 999 columns with distinct names, but "
-            f"there are {len(catalog.names)}, with {sorted(repeated)} repeated. Rename them."
+            f"{catalog.label} has several columns named {min(repeated)!r}. Rename all but one."
         )
     fields: list[_Field] = []
     rows = 0
-    for block in catalog.raw_blocks(catalog.names):
+    for block in raw_pass(catalog, catalog.names):
         fields = fields or [_Field(catalog.label, name, values) for name, values in block.items()]
         rows += len(block[catalog.names[0]])
         for field in fields:
@@ -128,7 +127,7 @@ def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
         header.add_comment(printable(remark))
     stream.write(fits.PrimaryHDU().header.tostring().encode() + header.tostring().encode())
     if rows:
-        for block in catalog.raw_blocks(catalog.names):
+        for block in raw_pass(catalog, catalog.names):
             stream.write(np.hstack([field.encode(block[field.name]) for field in fields]).tobytes())
     stream.write(b"\0" * padding(rows * header["NAXIS1"]))
     stream.flush()

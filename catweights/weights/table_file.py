@@ -1,10 +1,12 @@
 """The weight table as a FITS file."""
 
+from pathlib import Path
+
 import numpy as np
 
 from catweights import migrations
 from catweights.base.errors import InputError
-from catweights.base.output import PathLike
+from catweights.base.output import PathLike, refuse_catalog
 from catweights.probes import BY_NAME
 from catweights.tables.fits.archive import Archive, read_archive, write_archive
 from catweights.weights.local import Local
@@ -32,6 +34,8 @@ def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False
     Example:
         >>> catweights.write_weights(catweights.compute_weights("survey.toml"), "weights.fits")
     """
+    if overwrite:
+        refuse_catalog(Path(path), unless=b"CATWKIND= 'weight table'")
     edges = {"Z_LOW": table.z_edges[:-1], "Z_HIGH": table.z_edges[1:]}
     tables = {
         name: edges | {weight.column: getattr(weight, field) for weight in table.weights}

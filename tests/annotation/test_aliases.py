@@ -121,12 +121,40 @@ def test_a_product_takes_the_users_own_values_however_often_it_is_made(table, so
         np.testing.assert_array_equal(rows["WEIGHT_FKP_ORIGINAL"], own)
 
 
-def test_displacing_the_completeness_weight_is_a_warning_until_it_is_a_factor(
-    table, tmp_path, caplog
-):
+def test_displacing_the_completeness_weight_is_refused_and_the_product_offered(table, tmp_path):
     Table({"Z": [0.3], "WEIGHT": [1.2]}).write(source := tmp_path / "in.fits")
-    catweights.annotate(table, source, tmp_path / "a.fits", write_as={"WEIGHT": "WEIGHT_GK_SIGMA8"})
-    name, product = caplog.text.split("--as '")[1].split("'")[0].split("=")
-    caplog.clear()
-    catweights.annotate(table, source, tmp_path / "b.fits", write_as={name: product})
-    assert product == "WEIGHT*WEIGHT_GK_SIGMA8" and "completeness" not in caplog.text
+    target = tmp_path / "a.fits"
+    with pytest.raises(InputError, match="completeness") as refusal:
+        catweights.annotate(table, source, target, write_as={"WEIGHT": "WEIGHT_GK_SIGMA8"})
+    assert not target.exists()
+    name, product = str(refusal.value).split("--as '")[1].split("'")[0].split("=")
+    catweights.annotate(table, source, target, write_as={name: product})
+    rows = fits.getdata(target)
+    assert rows["WEIGHT"] == 1.2 * rows["WEIGHT_GK_SIGMA8"]
+
+
+@pytest.mark.parametrize(
+    ("names", "rows", "is_restored"),
+    [
+        (["Z", "WEIGHT_ORIGINAL", "WEIGHT"], slice(None), True),
+        (["Z", "WEIGHT_ORIGINAL", "WEIGHT", "WEIGHT_GK_SIGMA8"], slice(1, None), True),
+        (["Z", "WEIGHT_ORIGINAL", "WEIGHT"], slice(1, None), False),
+        (["Z", "WEIGHT", "WEIGHT_GK_SIGMA8"], slice(None), False),
+    ],
+)
+def test_a_product_is_undone_or_stays_marked(table, tmp_path, names, rows, is_restored):
+    write_as, path = {"WEIGHT": "WEIGHT*WEIGHT_GK_SIGMA8"}, tmp_path / "trimmed.fits"
+    (own := Table({"Z": [0.3, 0.4, 0.5], "WEIGHT": [1.1, 1.2, 1.3]})).write(tmp_path / "in.fits")
+    catweights.annotate(table, tmp_path / "in.fits", tmp_path / "as.fits", write_as=write_as)
+    (trimmed := Table.read(tmp_path / "as.fits")[names][rows]).write(path)
+    other = with_values(table, [1, 2, 3, 2, 1], [2] * 5)
+    for _ in range(2):
+        catweights.annotate(other, path, in_place=True, overwrite=True)
+        found = Table.read(path)
+        assert (
+            found["WEIGHT"].tolist() == (own[rows] if is_restored else trimmed)["WEIGHT"].tolist()
+        )
+        assert ("CATWA1" in found.meta) == ("CATWO1" in found.meta) == (not is_restored)
+    if not is_restored:
+        with pytest.raises(InputError, match="no longer be undone"):
+            catweights.annotate(table, path, tmp_path / "b.fits", write_as=write_as, overwrite=True)

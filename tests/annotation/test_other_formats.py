@@ -1,18 +1,23 @@
 """`annotate --keep-format`."""
 
+import os
+import resource
+
 import h5py
 import hdf5plugin
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
 import catweights
 from catweights import InputError
 from catweights.annotation.plan import Plan
-from tests.helpers import command, leftovers
+from catweights.tables.blocks import whole_chunks
+from tests.helpers import command, contents, leftovers
 
 ROWS = 70_000
 COLUMNS = {
@@ -139,3 +144,97 @@ def test_what_cannot_be_kept_is_refused_and_a_linked_file_is_not_touched(table, 
     with pytest.raises(InputError, match="misleading"):
         catweights.annotate(table, source, tmp_path / "a.fits", keep_format=True)
     assert source.read_bytes() == before
+
+
+@pytest.mark.parametrize("write", [as_group, as_records, by_astropy("parquet")])
+def test_a_full_disk_gives_one_true_message_and_leaves_nothing(table_file, tmp_path, write):
+    before = (source := write(tmp_path)).read_bytes()
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 20_000,) * 2)
+
+    done = command("annotate", table_file, source, "--in-place", "--keep-format", preexec_fn=limit)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1, done.stderr
+    assert "Could not write" in done.stderr and "File too large" in done.stderr
+    assert contents(tmp_path) == {source: before}
+
+
+def test_two_jobs_on_one_file_both_leave_their_columns(table, tmp_path, monkeypatch):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["lenses/Z"], file["randoms/Z"] = [0.3], [0.4, 0.5]
+    sync = os.fsync
+
+    def let_another_job_finish_first(descriptor):
+        monkeypatch.setattr(os, "fsync", sync)
+        catweights.annotate(table, path, in_place=True, keep_format=True, hdu="randoms")
+
+    monkeypatch.setattr(os, "fsync", let_another_job_finish_first)
+    catweights.annotate(table, path, in_place=True, keep_format=True, hdu="lenses")
+    with h5py.File(path) as file:
+        assert {*file["lenses"]} == {*file["randoms"]} == {"Z", *table.columns}
+    assert leftovers(tmp_path) == []
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.parquet"])
+def test_astropys_masks_and_units_follow_a_displaced_column(table, tmp_path, name):
+    weight = MaskedColumn([1.0, -99, 3], mask=[0, 1, 0], unit="m", description="name: WEIGHT, é")
+    keys = {"path": "T", "serialize_meta": True} if name == "a.h5" else {}
+    Table({"Z": [0.3, 0.4, 0.5], "WEIGHT": weight}).write(tmp_path / name, **keys)
+    (done,) = catweights.annotate(
+        table, tmp_path / name, f"{tmp_path}/out/", write_as=PRODUCT, keep_format=True
+    )
+    moved = Table.read(done.target)["WEIGHT_ORIGINAL"]
+    catweights.annotate(table, done.target, in_place=True, overwrite=True, keep_format=True)
+    for column in (moved, Table.read(done.target)["WEIGHT"]):
+        assert column.tolist() == [1, None, 3]
+        assert (column.unit, column.description) == (weight.unit, weight.description)
+
+
+def test_pandas_index_follows_a_displaced_column(table, tmp_path):
+    frame = pd.DataFrame({"Z": [0.3, 0.4], "WEIGHT": [1.5, 2.5]}).set_index("WEIGHT")
+    frame.to_parquet(source := tmp_path / "a.parquet")
+    catweights.annotate(table, source, tmp_path / "b.pq", write_as=PRODUCT, keep_format=True)
+    found = pd.read_parquet(tmp_path / "b.pq")
+    assert (found.index.name, found.index.tolist()) == ("WEIGHT_ORIGINAL", [1.5, 2.5])
+    assert found["WEIGHT"].tolist() == (found["WEIGHT_GK_SIGMA8"] * [1.5, 2.5]).tolist()
+
+
+@pytest.mark.parametrize("rows", [0, 500])
+def test_annotating_parquet_again_does_not_make_it_grow(table, tmp_path, rows):
+    pq.write_table(pa.table({"Z": np.linspace(0.2, 0.7, rows)}), path := tmp_path / "a.parquet")
+    versions = set()
+    for _ in range(3):
+        catweights.annotate(table, path, in_place=True, overwrite=True, keep_format=True)
+        versions.add(path.read_bytes())
+    assert len(versions) == 1 and pq.read_table(path).shape == (rows, 3)
+
+
+def test_a_file_that_a_datasets_summary_lists_is_not_replaced(table, tmp_path):
+    (path := tmp_path / "order=1/a.parquet").parent.mkdir()
+    rows, footers = pa.table({"Z": [0.3]}), []
+    pq.write_table(rows, path, metadata_collector=footers)
+    footers[0].set_file_path("order=1/a.parquet")
+    pq.write_metadata(rows.schema, tmp_path / "_metadata", metadata_collector=footers)
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="_metadata"):
+        catweights.annotate(table, path, in_place=True, keep_format=True)
+    assert contents(tmp_path) == before
+
+
+def test_hdf5_is_read_in_whole_chunks_and_its_rows_have_a_limit(table, tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        long = file.create_dataset("long", (10**6,), "f8", chunks=(400_000,))
+        assert [rows.start for rows in whole_chunks([long], 10**6, "")] == [0, 400_000, 800_000]
+        file.create_dataset("T", (2,), [("Z", "f8"), ("S", "f4", (20_000_000,))], chunks=(1,))
+    for keep_format in (True, False):
+        with pytest.raises(InputError, match="above the limit"):
+            catweights.annotate(table, path, f"{tmp_path}/out/", hdu="T", keep_format=keep_format)
+
+
+def test_too_many_columns_for_fits_are_refused_with_the_way_round(table, tmp_path):
+    columns = {"Z": [0.3]} | {f"flux_{number}": [0] for number in range(997)}
+    pq.write_table(pa.table(columns), path := tmp_path / "a.parquet")
+    with pytest.raises(InputError, match=r"998 columns.*--keep-format"):
+        catweights.annotate(table, path, tmp_path / "a.fits")
+    catweights.annotate(table, path, in_place=True, keep_format=True)
+    assert pq.read_table(path).num_columns == 1000

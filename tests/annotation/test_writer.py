@@ -161,12 +161,14 @@ def test_missing_padding_and_trailing_bytes(annotated):
     assert annotated(plain() + b"trailer").read_bytes() == clean + b"trailer"
 
 
-def test_a_wrong_input_checksum_is_warned_of(annotated, caplog):
+def test_rows_that_fail_their_checksum_never_get_a_fresh_one(annotated):
     good = annotated(plain()).read_bytes()
-    annotated(good)
-    assert "own checksum" not in caplog.text
-    annotated(good[:5765] + b"\x01" + good[5766:])
-    assert "does not match its own checksum" in caplog.text
+    damaged = good[:5765] + b"\x01" + good[5766:]
+    for name in ("new.fits", "new.fits.gz"):
+        with pytest.raises(InputError, match="does not match its own checksum"):
+            annotated(damaged, name)
+    # A program that wrote a new header has only carried the old cards over.
+    assert annotated(damaged.replace(b"bytes in a row", b" " * 14)).exists()
 
 
 def test_overwrite_replaces_our_columns_and_keeps_later_ones(table, tmp_path):

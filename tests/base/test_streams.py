@@ -1,14 +1,12 @@
 """No draw follows another, or a user's own generator."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.annotation import plan
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.base.streams import stream
 from catweights.survey.footprint import Footprint
@@ -56,16 +54,3 @@ def test_split_randoms_are_independent_of_their_drawn_redshifts(tmp_path):
     whole, split = (each["checks"]["sigma8"]["w_theta"] for each in (whole, split))
     pulls = np.subtract(split["tomographic"], whole["tomographic"]) / whole["tomographic_error"]
     assert abs(pulls).max() < 2
-
-
-@pytest.mark.parametrize("released", [np.random.default_rng, partial(stream, "drawn redshifts")])
-def test_redshifts_drawn_by_a_release_are_drawn_again(table, tmp_path, monkeypatch, released):
-    Table({"RA": np.arange(9.0)}).write(tmp_path / "a.fits")
-    arguments = {"catalogs": tmp_path / "a.fits", "draw_z_seed": 0}
-    (right,) = catweights.annotate(table, output=f"{tmp_path}/new/", **arguments)
-    with monkeypatch.context() as patch:
-        patch.setattr(plan, "draws_for", lambda _catalog, seed, _alone: released(seed))
-        (old,) = catweights.annotate(table, output=f"{tmp_path}/old/", **arguments)
-    assert old.target.read_bytes() != right.target.read_bytes()
-    catweights.annotate(table, output=f"{tmp_path}/old/", **arguments)
-    assert old.target.read_bytes() == right.target.read_bytes()

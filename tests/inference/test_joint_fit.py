@@ -1,6 +1,7 @@
 """The stored survey, split at one redshift into two runs that are fitted together."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
 from catweights.steps.folder import RunFolder
-from tests.helpers import ROOT, changed, command, paper_config, small_survey, write_survey
+from catweights.steps.outputs import earlier_joint_export
+from tests.helpers import ROOT, changed, command, contents, paper_config, small_survey, write_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -120,3 +122,15 @@ def test_several_tracers_in_one_config_are_pointed_here(tmp_path, caplog):
         assert [each.levelname for each in caplog.records if "fit bgs" in each.getMessage()] == [
             level
         ]
+
+
+def test_only_a_joint_fits_own_export_is_replaced_or_removed(folder, joint, tmp_path):
+    export = shutil.copytree(folder / "joint/export", tmp_path / "export")
+    mine = {shutil.copy(export / "slices.ecsv", export / f"slices_{name}.ecsv") for name in "ab"}
+    own = {*export.iterdir()} - mine
+    assert {*earlier_joint_export(export, [path.name for path in own])} == own
+    catweights.export(folder / "far", export, sacc=False, overwrite=True)
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="was not written by this command"):
+        catweights.fit([folder / "near", folder / "far"], covariance="analytic", output=tmp_path)
+    assert contents(tmp_path) == before

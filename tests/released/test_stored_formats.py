@@ -37,11 +37,10 @@ def test_the_table_still_gives_the_stored_columns(run):
         np.testing.assert_allclose(values, rows[name], 1e-12)
 
 
-def test_stored_columns_are_recognised_as_ours(run, table):
+def test_stored_columns_are_recognised_as_ours(run):
     names = Table.read(run / "lenses.fits").colnames
-    own = names[:4] + [name for name in names if name in ("NX", "WEIGHT_FKP")]
-    catweights.annotate(table, run / "lenses.fits", in_place=True, overwrite=True)
-    assert Table.read(run / "lenses.fits").colnames == [*own, *table.columns]
+    catweights.annotate(run / "weights.fits", run / "lenses.fits", in_place=True, overwrite=True)
+    assert Table.read(run / "lenses.fits").colnames == names
 
 
 def test_the_stored_sums_give_the_stored_results(run):

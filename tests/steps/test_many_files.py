@@ -58,7 +58,7 @@ def test_a_run_whose_files_share_their_draws_has_a_finding_until_it_is_run_again
     unexamined = replace(stored, metadata=replace(stored.metadata, health=()))
     write_measurement(unexamined, out / "measurement.fits")
     assert kinds(catweights.check_run(out)) == ["shared_draws"]
-    assert kinds(catweights.run(config, out)) == []
+    assert kinds(catweights.run(config, out, overwrite=True)) == []
 
 
 @pytest.mark.parametrize(
