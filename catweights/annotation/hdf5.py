@@ -18,8 +18,7 @@ from catweights.annotation import descriptions
 from catweights.annotation.plan import NewValues, Plan
 from catweights.annotation.stamp import OUR_KEYWORD
 from catweights.base.errors import InputError
-from catweights.tables.blocks import filled_pass, whole_chunks
-from catweights.tables.catalog import filled
+from catweights.tables.blocks import filled_pass, require_row_limit
 from catweights.tables.hdf5 import Hdf5Catalog, attribute_by_path, open_hdf5, require_filters
 
 _BUFFER_BYTES = 2**23
@@ -160,8 +159,7 @@ class Hdf5Copy:
         import h5py
 
         plan = self._plan
-        columns = [group[name] for name in self._catalog.names]
-        whole_chunks(columns, 0, self._catalog.label)
+        require_row_limit([group[name] for name in self._catalog.names], self._catalog.label)
         self._moves = {name: plan.new_name(name) for name in group if plan.new_name(name) != name}
         leaving = {*self._moves, *plan.dropped}
         for name in {*plan.added, *self._moves.values()} & {*group} - leaving:
@@ -196,7 +194,7 @@ class Hdf5Copy:
         import h5py
 
         name, settings = table.name, table.id.get_create_plist()
-        self._ranges = whole_chunks([table], self._catalog.rows, self._catalog.label)
+        require_row_limit([table], self._catalog.label)
         filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
         obstacles = {
             "is virtual": table.is_virtual,
@@ -243,11 +241,11 @@ class Hdf5Copy:
             renamed = [(plan.new_name(name), kind) for name, kind in fixed]
             before, after = _compound(fixed), _compound([*renamed, *added])
             row = np.dtype([("old", f"V{before.get_size()}"), ("new", float, (len(added),))])
-            inputs = plan.inputs or self._catalog.names[:1]
-            for rows in self._ranges:
-                count = rows.stop - rows.start
-                block = self._catalog.raw_rows(inputs, rows)
-                columns = values({name: filled(block[name]) for name in inputs}, count)
+            rows = slice(0, 0)
+            for block, count in filled_pass(self._catalog, plan.inputs):
+                rows, columns = slice(rows.stop, rows.stop + count), values(block, count)
+                if not count:
+                    break
                 stored, records = np.empty(count, row["old"]), np.empty(count, row)
                 old.id.read(*_spaces(old, rows), stored, before)
                 records["old"], records["new"] = stored, np.transpose(columns)

@@ -14,17 +14,23 @@ from catweights.tables.hdf5 import Hdf5Catalog, open_hdf5
 _BLOCK_BYTES = 2**23
 
 
-def whole_chunks(datasets: Sequence[Any], rows: int, label: str) -> list[slice]:
-    """Return successive ranges of rows in which to read some HDF5 datasets.
-
-    HDF5 unpacks a whole chunk for any row of it, so no range is shorter than a chunk.
-    """
+def require_row_limit(datasets: Sequence[Any], label: str) -> int:
+    """Return the bytes in one row of some HDF5 datasets, or refuse them if they are too many."""
     row_bytes = sum(dataset.dtype.itemsize * math.prod(dataset.shape[1:]) for dataset in datasets)
     if row_bytes > limits.ROW_BYTES:
         raise InputError(
             f"{label}: its rows of {row_bytes:,} bytes are above the limit of "
             f"{limits.ROW_BYTES:,}. Store one galaxy in each row."
         )
+    return int(row_bytes)
+
+
+def whole_chunks(datasets: Sequence[Any], rows: int, label: str) -> list[slice]:
+    """Return successive ranges of rows in which to read some HDF5 datasets.
+
+    HDF5 unpacks a whole chunk for any row of it, so no range is shorter than a chunk.
+    """
+    row_bytes = require_row_limit(datasets, label)
     chunk = max((dataset.chunks[0] for dataset in datasets if dataset.chunks), default=1)
     step = chunk * max(min(_BLOCK_BYTES // max(row_bytes, 1), BLOCK_ROWS) // chunk, 1)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
