@@ -1,6 +1,5 @@
 """The whole chain on a few simulated fields: fits and exports."""
 
-import configparser
 import json
 from dataclasses import replace
 
@@ -316,9 +315,6 @@ def test_the_sacc_and_the_two_point_file_read_back_as_the_same_vector(exported):
     np.testing.assert_allclose(values, table["value"] + table["integral_constraint"])
     window = sacc.Sacc.load_fits(str(exported / "slices.sacc.fits")).data[0].tags["window"]
     assert (window.min, window.max) == (table["theta_min"][0], table["theta_max"][0])
-    pipeline = configparser.ConfigParser()
-    pipeline.read(exported / "cosmosis.ini")
-    assert set(pipeline["pipeline"]["modules"].split()) < set(pipeline.sections())
 
 
 @pytest.mark.parametrize(

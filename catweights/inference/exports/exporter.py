@@ -11,7 +11,13 @@ from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
 from catweights.health.acceptance import Accept, require_accepted
 from catweights.inference.bias_check import biases_of_the_data
-from catweights.inference.covariances import LARGEST_ERROR_FACTOR, Covariances, Make, require_kind
+from catweights.inference.covariances import (
+    LARGEST_ERROR_FACTOR,
+    Covariance,
+    Covariances,
+    Make,
+    require_kind,
+)
 from catweights.inference.exports import cosmosis
 from catweights.inference.exports.content import Content, Point, Tracer
 from catweights.inference.exports.files import files_of, sacc_bytes
@@ -23,11 +29,10 @@ from catweights.theory.distributions import Distribution
 from catweights.theory.projected.projection import ShellProjection
 from catweights.theory.projected.rings import bins_of
 from catweights.version import __version__
-from catweights.weights.selection import Selection
+from catweights.weights.selection import Selection, above_cuts, each_point
 
 FORMAT = 2
 _TRACER_STEP = 0.001
-_TWO_POINT_FILE = "slices_two_point.fits"
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ class Exporter:
         require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
         self._covariances = Covariances(analyses, mocks)
         self._analyses, self._covariance = analyses, covariance
+        self._chosen: dict[str, Covariance] = {}
         self._edges = analyses.measurement.edges
         survey, self._biases = analyses.survey, biases_of_the_data(analyses)
         self._model = analyses.projection.varied(
@@ -132,10 +138,33 @@ class Exporter:
             files[f"{name}_cosmosis.sacc.fits"] = sacc_bytes(renamed, with_windows=False)
         # Its standard model has one bias for each tracer, which is wrong for a wide bin.
         if name == "slices":
-            files[_TWO_POINT_FILE] = cosmosis.two_point_bytes(renamed, self._edges)
-            texts = cosmosis.pipeline(renamed, self._analyses.survey, self._edges, _TWO_POINT_FILE)
-            files |= {key: text.encode() for key, text in texts.items()}
+            files[cosmosis.DATA_FILE] = cosmosis.two_point_bytes(renamed, self._edges)
+            files |= self._pipeline(renamed)
         return files
+
+    def _pipeline(self, slices: Content) -> dict[str, bytes]:
+        """Return the files with which CosmoSIS makes the usual fit of the slices, if any."""
+        analyses, vector = self._analyses, self._analyses.uncompressed()
+        arguments = analyses.projection, vector.observables, analyses.angles
+        keep = vector.has_pairs & above_cuts(*arguments)
+        survey = analyses.survey
+        statistics = sum(keep[vector.observables.rows_of(each)].any() for each in survey.statistics)
+        # One statistic cannot tell σ8 from the bias that it has itself measured.
+        if statistics < 1 + analyses.measurement.metadata.measured_bias:
+            log.info(
+                "No CosmoSIS pipeline is written: σ8 needs more than the data within [scales]."
+            )
+            return {}
+        free, scale = survey.usual_parameters(statistics), 1.0
+        if (whole := self._chosen["slices"]).samples:
+            # CosmoSIS corrects for no noise in a covariance, and the file's is for all the points.
+            selection = each_point(*arguments, keep)
+            fitted = self._covariances.choose(
+                whole.kind, Analyses.uncompressed, selection, "slices"
+            )
+            inflation = fitted.corrected(len({*free} - {*survey.priors}))[1]
+            scale = fitted.hartlap * inflation / whole.hartlap
+        return cosmosis.pipeline(slices, analyses, keep, free, scale)
 
     def _data_sets(self) -> Iterator[_DataSet]:
         analyses, z = self._analyses, self._lenses[0]
@@ -165,7 +194,7 @@ class Exporter:
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, dict[str, str | float]]:
         """Return a covariance whose plain inverse is unbiased, and its description."""
-        chosen = self._covariances.choose(
+        chosen = self._chosen[data.name] = self._covariances.choose(
             self._covariance,
             data.make,
             Selection(data.vector.has_pairs),
@@ -184,8 +213,8 @@ class Exporter:
         if not chosen.is_ample:
             log.warning(
                 "The covariance of %s is noisy, so multiply the errors of any fit to it by %.2f. "
-                "CosmoSIS and firecrown do not. To keep that below %g, give about eleven patches "
-                "or mocks for each number, or use --covariance analytic.",
+                "Only the CosmoSIS pipeline does so itself. To keep that below %g, give about "
+                "eleven patches or mocks for each number, or use --covariance analytic.",
                 data.name,
                 chosen.error_factor,
                 LARGEST_ERROR_FACTOR,
