@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
+from cobaya.theory import Provider
 
 from catweights.base.errors import InputError
 from catweights.config.blinding import NOTICE
@@ -25,8 +26,8 @@ class Compressed(Likelihood):  # type: ignore[misc]
     It computes its own model, and so needs no theory code. Priors are left to Cobaya.
 
     Attributes:
-        folder: which holds compressed.json. If it has been moved, the folder of the YAML file and
-            the working folder are tried.
+        folder: which holds compressed.json, from the working folder. If it is not there, the
+            folder of the YAML file and the working folder itself are tried.
         checksum: of that file, so that a chain cannot go on with other data.
         analysis: "compressed", or "uncompressed" for the whole vector.
     """
@@ -80,6 +81,23 @@ class Compressed(Likelihood):  # type: ignore[misc]
             free = self._posterior.model.parameters
             self._from_theory = chain_names.from_theory(self.input_params, free)
 
+    def initialize_with_provider(self, provider: Provider) -> None:
+        """Give back the parameters that this likelihood has taken from a theory code.
+
+        CLASS names almost none of its own, and gets only those that nothing else claims. It would
+        otherwise use its defaults for the rest, in silence.
+        """
+        super().initialize_with_provider(provider)
+        claimed = [name for name in self.input_params if name in chain_names.SHARED]
+        is_changed = False
+        for theory in provider.model.theory.values():
+            lost = [name for name in claimed if name not in theory.input_params]
+            if lost and theory.get_allow_agnostic():
+                theory.input_params, is_changed = [*theory.input_params, *lost], True
+        if is_changed:
+            # Cobaya must work out again what depends on what, or it would reuse stale results.
+            provider.model.add_requirements({})
+
     def get_requirements(self) -> list[str]:
         """Every parameter of the fit must be sampled, fixed or derived."""
         own = [name for name in self._posterior.model.parameters if name not in chain_names.NAMES]
@@ -94,7 +112,9 @@ class Compressed(Likelihood):  # type: ignore[misc]
         model = self._posterior.model
         values |= {name: self.provider.get_param(name) for name in self._from_theory}
         has_class = any(
-            type(each).__name__ == "classy" for each in self.provider.model.theory.values()
+            kind.__name__ == "classy"
+            for theory in self.provider.model.theory.values()
+            for kind in type(theory).__mro__
         )
         with self._stopping():
             followed = chain_names.followed(

@@ -1,6 +1,7 @@
 """Notes, warnings and progress, all through the "catweights" logger."""
 
 import logging
+import os
 import sys
 import threading
 import time
@@ -16,10 +17,21 @@ _LONG = timedelta(minutes=10)
 _collections: dict[int, list[str]] = {}
 
 
+def _without_folders(text: str) -> str:
+    """Return a message that can be passed on, with each absolute path cut down to its last name."""
+    slashes = [index for index, letter in enumerate(text) if letter == os.sep]
+    for start in reversed([each for each in slashes if text[each - 1 : each] in " '\"("]):
+        ends = (each for each in range(len(text) - 1, start, -1) if text[each] == os.sep)
+        # Unlike `Path.is_dir`, this does not raise on text that is too long to be a name.
+        if end := next((n for n in ends if os.path.isdir(text[start:n])), None):  # noqa: PTH112
+            text = text[:start] + text[end + 1 :]
+    return text
+
+
 class _Log(logging.LoggerAdapter[logging.Logger]):
     def warning(self, msg: object, *args: object, **options: Any) -> None:
         """Collect the warning even if the logger is silenced, since results must still hold it."""
-        message = str(msg) % args if args else str(msg)
+        message = _without_folders(str(msg) % args if args else str(msg))
         for found in list(_collections.values()):
             if message not in found:
                 found.append(message)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
+from pathlib import PurePath
 from typing import Any, TypeVar, cast
 
 Record = dict[str, Any]
@@ -37,7 +38,10 @@ def _plain(value: Any) -> Any:
             if getattr(value, each.name) is not None or each.metadata != IF_GIVEN
         }
     if hasattr(value, "model_dump"):
-        return value.model_dump(mode="json")
+        return _plain(value.model_dump())
+    # Records are passed on, so they do not say where the user keeps a file.
+    if isinstance(value, PurePath):
+        return value.name
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

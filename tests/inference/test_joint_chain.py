@@ -1,5 +1,6 @@
 """The likelihood beside other likelihoods and a theory code."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -94,7 +95,9 @@ def test_dark_energy_never_rules_the_early_universe_within_the_ranges(w0, wa):
 
 def test_a_moved_input_takes_more_parameters_and_refuses_changed_data(folder, tmp_path):
     moved = shutil.copytree(folder, tmp_path / "moved")
-    text = (moved / "cobaya.yaml").read_text().replace(str(folder), str(tmp_path / "gone"))
+    text = (moved / "cobaya.yaml").read_text()
+    assert 'folder: "/' not in text
+    text = re.sub("folder: .*", "folder: gone", text)
     text = text.replace("likelihood:\n", 'likelihood:\n  other: "lambda x: -x**2"\n')
     text = text.replace("\nparams:\n", "\nparams:\n  x: {prior: {min: -1, max: 1}}\n")
     (moved / "cobaya.yaml").write_text(text.replace("  mcmc:\n", "  mcmc:\n    max_samples: 5\n"))
@@ -135,3 +138,48 @@ def test_the_likelihood_sees_that_its_theory_code_is_class(folder):
     ours = evaluate(folder, omega_m=0.34, sigma8=0.7)
     theirs = evaluate(folder, {"stand-in": classy}, omega_m=0.34 * 0.69**2, sigma8=0.7)
     assert theirs == pytest.approx(ours)
+
+
+OF_CLASS = {"H0": 69, "n_s": 0.97, "omega_b": 0.048 * 0.69**2, "omega_cdm": 0.292 * 0.69**2}
+
+
+def beside(folder, theory, likelihood=None):
+    """Return a chain that samples A_s, and leaves σ8 to its theory code."""
+    ours = yaml_load_file(str(folder / "cobaya.yaml"))["likelihood"]
+    params = OF_CLASS | BIASES | {"A_s": {"prior": {"min": 1e-9, "max": 3e-9}}, "sigma8": None}
+    return get_model({"theory": theory, "likelihood": ours | (likelihood or {}), "params": params})
+
+
+def test_a_theory_code_that_claims_no_parameters_still_gets_them(folder):
+    class classy(Theory):
+        """Like CLASS, it takes what nothing else claims, and has a default for everything."""
+
+        def get_allow_agnostic(self):
+            return True
+
+        def get_can_support_params(self):
+            return ["H0"]
+
+        def get_can_provide_params(self):
+            return ["sigma8"]
+
+        def calculate(self, state, want_derived=True, **values):
+            state["derived"] = {"sigma8": 0.8 * np.sqrt(values.get("A_s", 2e-9) / 2e-9)}
+
+    other = {"external": lambda _self: -_self.provider.get_param("sigma8"), "requires": ["sigma8"]}
+    model = beside(folder, {"stand-in": classy}, {"other": other})
+    assert {*model.theory["stand-in"].input_params} == {*OF_CLASS, "A_s"}
+    # The other likelihood has no parameter of its own, and must not be served from a cache.
+    for sigma8 in (0.7, 0.9):
+        (_, found), _ = model.loglikes({"A_s": 2e-9 * (sigma8 / 0.8) ** 2})
+        assert found == pytest.approx(-sigma8)
+
+
+def test_class_gives_the_same_sigma8_beside_the_likelihood_as_alone(folder):
+    classy = pytest.importorskip("classy")
+    alone = classy.Class()
+    alone.set(OF_CLASS | {"A_s": 1.3e-9, "output": "mPk"})
+    alone.compute()
+    found, (sigma8,) = beside(folder, {"classy": {"path": "global"}}).loglike({"A_s": 1.3e-9})
+    assert sigma8 == pytest.approx(alone.sigma8(), 1e-3)
+    assert found == pytest.approx(evaluate(folder, omega_m=0.34, sigma8=float(sigma8))[0], 1e-3)

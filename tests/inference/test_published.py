@@ -176,6 +176,7 @@ def test_cobaya_finds_the_fits_chi2_and_refuses_points_out_of_range(folder):
 
 def test_the_yaml_runs_a_short_chain(folder, tmp_path):
     text = (folder / "cobaya.yaml").read_text()
+    (tmp_path / "compressed.json").write_bytes((folder / "compressed.json").read_bytes())
     (tmp_path / "short.yaml").write_text(
         text.replace("  mcmc:\n", "  mcmc:\n    max_samples: 800\n    seed: 0\n")
     )

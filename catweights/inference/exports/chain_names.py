@@ -30,6 +30,8 @@ KNOWN = (
     *(name for names in NAMES.values() for name in names),
     *("ombh2", "omch2", "omega_cdm", "Omega_cdm", *_AMPLITUDES, *_SOUND_HORIZONS, *_NOT_MODELLED),
 )
+SHARED = {*KNOWN} - {"sigma_8", *NAMES["log_t_agn"]}
+"""Those that are meant for CLASS too. A chain hides σ8 from its theory code as `sigma_8`."""
 # Codes count the neutrinos' density a little differently.
 _AGREEMENT = 2e-3
 

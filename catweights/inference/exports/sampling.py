@@ -1,6 +1,7 @@
 """What a sampler needs: the compressed numbers with their model, and Cobaya's input for them."""
 
 import json
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast
@@ -102,7 +103,7 @@ def write_for_sampler(
     joint = JointNumbers(FORMAT, {}, fits.warnings, fits.blinded)
     runs = dict(zip(fits.runs, records, strict=False))
     write_json(folder / NUMBERS_FILE, to_record(joint) | {"runs": runs} if runs else records[0])
-    write_text(folder / COBAYA_FILE, _cobaya_input(folder.resolve(), model, fits))
+    write_text(folder / COBAYA_FILE, _cobaya_input(folder, model, fits))
 
 
 def _record(model: Model, datasets: dict[str, Dataset], fits: FitResults) -> Record:
@@ -132,7 +133,8 @@ def _cobaya_input(folder: Path, model: Model, fits: FitResults) -> str:
         *([f"# {NOTICE}"] if fits.blinded else []),
         "likelihood:",
         "  catweights.likelihood.Compressed:",
-        f"    folder: {json.dumps(str(folder), ensure_ascii=False)}",
+        # The file is passed on with the numbers, so it does not say where the user keeps them.
+        f"    folder: {json.dumps(os.path.relpath(folder), ensure_ascii=False)}",
         f"    checksum: {checksum_of(folder / NUMBERS_FILE)}",
         f"    analysis: {fits.result}" + "  # or uncompressed" * (fits.result == "compressed"),
         "params:",
