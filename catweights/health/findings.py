@@ -22,9 +22,15 @@ Kind = Literal[
     "nz_varies",
     "matched_randoms",
     "random_redshifts",
+    "random_grid",
+    "local_nbar",
     "coarse_redshifts",
+    "redshift_scatter",
     "shear_sign",
+    "shear_varies",
     "shear_scale",
+    "few_patches",
+    "uneven_patches",
 ]
 
 
@@ -59,9 +65,15 @@ _SUBJECTS: dict[Kind, str] = {
     "nz_varies": "the lenses' n(z) varies over the sky",
     "matched_randoms": "the randoms were matched to the lenses in regions",
     "random_redshifts": "the randoms' n(z) is not the lenses'",
+    "random_grid": "the randoms lie on a grid",
+    "local_nbar": "the randoms' local density is not the lenses'",
     "coarse_redshifts": "the redshifts are too coarse for w_p",
+    "redshift_scatter": "the lenses' redshifts scatter, which the model leaves out",
     "shear_sign": "the lensing signal is too low, or is not tangential",
+    "shear_varies": "a part of the shapes lacks the lensing signal of the rest",
     "shear_scale": "the shapes' scatter is not what the config says",
+    "few_patches": "too few patches hold sources for the jackknife",
+    "uneven_patches": "the patches are too uneven for the jackknife",
 }
 
 

@@ -1,14 +1,19 @@
 """Whether shapes have the size and the sign of shears."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import stdtrit
 
+from catweights.base.arrays import Array
 from catweights.health.findings import Finding
 from catweights.theory.description import SourceBin, known
 
 _LARGEST_SHAPE_NOISE = 0.37
 _SCATTER_RANGE = (0.75, 1.3)
 _FALSE_ALARM = 0.002
+# Neighbouring patches share structures, so this is ten times below the rate that is meant.
+_PART_FALSE_ALARM = 1e-5
 _LOW, _SIGNIFICANCE = 0.4, 3
 
 Conventions = dict[str, tuple[float, float]]
@@ -75,6 +80,40 @@ def sign_findings(
             "bias, the source n(z), the calibration, and that the positions belong to their rows."
         )
     return [Finding("shear_sign", message)]
+
+
+def part_findings(parts: Mapping[str, Array], signal: Array, model: Array) -> list[Finding]:
+    """Return a finding if one part of the shapes lacks the signal that the others have.
+
+    Args:
+        parts: which patches each holds, (patches,), by the words that say where it is.
+        signal, model: each patch's part in the measured lensing and in the model's, (patches,).
+            The variance of the first is taken to be proportional to the second.
+    """
+    is_used, lowest = model > 0, []
+    for place, is_inside in parts.items():
+        sides = np.array([is_inside & is_used, ~is_inside & is_used])
+        if not sides.any(axis=1).all() or (freedom := is_used.sum() - 2) < 3:
+            continue
+        sizes = sides @ model
+        amplitudes = sides @ signal / sizes
+        squares = (signal - amplitudes @ sides * model) ** 2
+        pooled = np.sum(squares[is_used] / model[is_used]) / freedom
+        # A shallow file is noisier than the rest, so neither side counts for more than it shows.
+        error = np.sqrt(np.maximum(pooled / sizes, sides @ squares / sizes**2).sum())
+        (inside, outside), needed = amplitudes, -stdtrit(freedom, _PART_FALSE_ALARM / len(parts))
+        if outside > 0 and inside < _LOW * outside and outside - inside > needed * error:
+            lowest.append(((inside - outside) / error, place, inside / outside))
+    if not lowest:
+        return []
+    # A file and its field can be the same patches, and the file comes first.
+    pull, place, share = min(lowest, key=lambda part: part[0])
+    message = (
+        f"The lensing of the shapes {place} is {share:.1f} times that of the others, which is "
+        f"{-pull:.0f}σ from them. Their e1 and e2 may have other signs or another order, which "
+        "lowers σ8. Give all the shapes one convention, or give those a [[sources]] of their own."
+    )
+    return [Finding("shear_varies", message)]
 
 
 def cross_finding(name: str, p_value: float) -> Finding:

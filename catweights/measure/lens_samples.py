@@ -23,7 +23,8 @@ class LensSample:
     """Lenses or randoms, ready for counting.
 
     Attributes:
-        patches: with the fields z, lot (uniform in [0, 1)), and each weight's signed column.
+        patches: with the fields z, lot (uniform in [0, 1)), and each weight's signed column. If
+            the table follows a local density, its factor on them is the field local.
         wrong_rows: for each weight, the rows whose column is not the table's, up to one scale.
     """
 
@@ -66,6 +67,8 @@ def sort_sample(
         # The slices follow the local density too, so that factor goes with the survey weight.
         local = table.local.factor(rows["z"], rows["local_nbar"]) if table.local else 1
         fields["weight"] = fields["weight"] * local
+        if table.local:
+            fields["local"] = np.asarray(local)
         for weight in table.weights:
             sign = rows[weight.sign_column] if weight.sign_column else 1
             fields[weight.column] = rows[weight.catalog_column] * sign / local

@@ -23,7 +23,7 @@ from catweights.measure.lens_samples import LensSample, sort_sample
 from catweights.measure.line_of_sight import pi_edges, randoms_copy_redshifts
 from catweights.measure.measurement import Content, Metadata, Tally
 from catweights.measure.patches import Sources
-from catweights.measure.source_loading import SourceLoader
+from catweights.measure.source_loading import SourceLoader, blocks_by_file
 from catweights.measure.sums import Role
 from catweights.survey.inputs import Inputs
 from catweights.survey.overlaps import measured_overlaps
@@ -129,8 +129,10 @@ def _with_sources(
         health += findings
         if workers.mpi.rank == 0:
             _compare_overlaps(own.settings, covered[len(sources) :][: len(bins)], metadata.area)
-        for each in zip(patches, own_shapes.calibrations(), strict=True):
-            sources.append(Sources(len(sources), *each))
+        files = workers.mpi.first(partial(blocks_by_file, own_shapes.sample))
+        for in_bin, calibration in zip(patches, own_shapes.calibrations(), strict=True):
+            by_file = {name: in_bin.rows_of(blocks) for name, blocks in files.items()}
+            sources.append(Sources(len(sources), in_bin, calibration, by_file))
     metadata = replace(
         metadata,
         sources=tuple(each.calibration for each in sources),

@@ -10,6 +10,7 @@ from catweights.base.errors import InputError
 from catweights.base.output import make_folder, scratch_file
 from catweights.base.parallel import Communicator, Workers
 from catweights.measure.check.conventions import other_conventions
+from catweights.measure.check.shear_parts import examine_shear_parts
 from catweights.measure.check.sky import examine_sky
 from catweights.measure.counting.interface import count_pairs, require_counter
 from catweights.measure.loading import Loaded, load_catalogs
@@ -51,6 +52,7 @@ def _examined(counted: Measurement, inputs: Inputs, loaded: Loaded, mpi: Communi
     """Return the metadata with what the counts show about the catalogues."""
     catalogs = [each.patches for each in loaded.catalogs.values()]
     findings = mpi.first(lambda: examine_sky(counted, catalogs, inputs.fields))
+    findings += mpi.first(lambda: examine_shear_parts(counted, catalogs[1], loaded.sources))
     surveys = inputs.config.source_surveys
     flips = [(each.flip_e1, each.flip_e2) for each in surveys for _ in each.bins]
     conventions = tuple(

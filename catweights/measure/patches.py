@@ -4,7 +4,7 @@ import hashlib
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
@@ -82,6 +82,11 @@ class Patches:
         columns = np.ascontiguousarray(np.concatenate(chunks).reshape(-1, len(self.digests)).T)
         return dict(zip(self.digests, columns, strict=True))
 
+    def rows_of(self, blocks: range) -> Array:
+        """Return how many rows the blocks with these numbers have in each patch: (patches,)."""
+        starts = sum(piece.starts * (piece.number in blocks) for piece in self.pieces)
+        return np.asarray(np.diff(starts) // len(self.digests))
+
     def fields(self) -> Array:
         """Return the number of the separate field, such as a Galactic cap, of each patch."""
         touching = np.zeros((len(self.centres),) * 2, bool)
@@ -131,11 +136,16 @@ class Sorter:
 
 @dataclass(frozen=True)
 class Sources:
-    """One source bin: its index, its shapes and their calibration."""
+    """One source bin: its index, its shapes and their calibration.
+
+    Attributes:
+        by_file: if it has several files, each one's rows in each patch, (patches,), by its name.
+    """
 
     index: int
     patches: Patches
     calibration: Calibration
+    by_file: dict[str, Array] = field(default_factory=dict)
 
     def identity(self) -> list[list[str]]:
         """Return what sums of these shears depend on, for a cache key."""

@@ -15,7 +15,7 @@ from catweights.health.shears import scale_findings
 from catweights.health.source_bins import BinTally, BinWatch
 from catweights.measure.examination import examine
 from catweights.measure.patches import Patches, Piece, Sorter
-from catweights.survey.samples import Rows, rows_where
+from catweights.survey.samples import Rows, Sample, rows_where
 from catweights.survey.shapes import Shapes
 from catweights.survey.source_surveys import SourceSurvey
 from catweights.theory.description import SourceBin
@@ -37,6 +37,18 @@ class _Sorted:
         for watch, another in zip(self.watches, other.watches, strict=True):
             watch.merge(another)
         self.tally.merge(other.tally)
+
+
+def blocks_by_file(sample: Sample) -> dict[str, range]:
+    """Return the numbers of each file's blocks by its name, if there are several files."""
+    if len(sample.inputs) < 2:
+        return {}
+    blocks, first = {}, 0
+    for number, catalog in enumerate(sample.catalogs(), 1):
+        # Files in different folders can have one name.
+        name = f"file {number}, {Path(catalog.label).name},"
+        blocks[name] = range(first, first := first + catalog.part_count)
+    return blocks
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,7 @@ def measure_into(
             blinding=folder.blinding(inputs.config),
             warnings=tuple(dict.fromkeys(said)),
             files={
-                kind: [str(path) for path in getattr(inputs, f"{kind}_inputs")]
+                kind: [Path(str(path)).name for path in getattr(inputs, f"{kind}_inputs")]
                 for kind in ("lens", "random", "source")
             },
             simulated=bool(here) and _is_simulated(here[0]),

@@ -69,7 +69,7 @@ def table_for(
         for each in (*inputs.lens_inputs, *inputs.random_inputs, *tables)
         if isinstance(each, Path)
     ]
-    sizes = {str(path): path.stat().st_size for path in named if path.is_file()}
+    sizes = {path.name: path.stat().st_size for path in named if path.is_file()}
     with collected_warnings() as warnings:
         mpi.first(lambda: warn_each(each.message for each in placeholder_findings(config.invented)))
         survey = mpi.first(lambda: with_overlaps(describe_survey(inputs), inputs))

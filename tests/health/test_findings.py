@@ -9,7 +9,10 @@ from astropy.table import Table
 
 import catweights
 from catweights.health.duplicates import DuplicateWatch
-from catweights.health.shears import sign_findings
+from catweights.health.randoms import grid_findings
+from catweights.health.shears import part_findings, sign_findings
+from catweights.measure.centres import write_centres
+from catweights.survey.footprint import unit_vectors
 from catweights.weights.gains import OPENING
 from tests.helpers import (
     SEED,
@@ -206,3 +209,98 @@ def test_a_reversed_signal_is_named_even_if_the_recount_is_noisy():
     }
     (finding,) = sign_findings("gamma_t", -1.02, 0.17, 24, others, "")
     assert "1.02 ± 0.17. In [sources], set flip_e1 = false and flip_e2" in finding.message
+
+
+def on_a_grid(side, spread):
+    """Randoms at the centres of some pixels, or spread over them."""
+    generator = np.random.default_rng(SEED)
+    offsets = generator.random((2, side**2)) if spread else 0.5
+    x, y = (np.indices((side, side)).reshape(2, -1) + offsets) / side
+    low, high = np.sin(np.radians([-33, -27]))
+    rows = {"RA": (6.92 * x - 3.46) % 360, "DEC": np.degrees(np.arcsin(low + y * (high - low)))}
+    return rows | {"W": np.ones(side**2), "Z": generator.uniform(0.2, 0.7, side**2)}
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("spread", [False, True])
+def test_randoms_on_a_grid_are_found_unless_they_are_spread_over_it(table, spread):
+    catalogs = small_survey(lenses=3000) | {"randoms": on_a_grid(90, spread)}
+    found = health(table, catalogs).get("random_grid", "")
+    assert ("on a grid, about 3.9′ apart" in found) != spread and bool(found) != spread
+
+
+def test_a_grid_that_the_clustering_does_not_feel_is_no_finding():
+    assert not grid_findings(1e-5, np.array([0.4, 2]), np.array([0.01, 1]), "w(θ)")
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("fault", [None, "scaled", "shuffled", "constant"])
+def test_the_randoms_must_have_the_local_density_of_the_lenses(fault):
+    catalogs = small_survey(lenses=4000, randoms=8000)
+    del catalogs["sources"]
+    for name, rows in catalogs.items():
+        completeness = np.where(rows["DEC"] // 2 % 2, 1, 0.4)
+        is_seen = np.random.default_rng([SEED, len(name)]).random(len(completeness)) < completeness
+        catalogs[name] = rows_of(rows | {"NX": 6e-4 * completeness}, is_seen)
+    config = changed(CONFIG, lenses={"local_nbar": "NX", "nbar": None})
+    table = catweights.compute_weights(config, **catalogs)
+    density = catalogs["randoms"]["NX"]
+    wrong = {"scaled": 2 * density, "shuffled": density[::-1], "constant": 0 * density + 5e-4}
+    catalogs["randoms"]["NX"] = wrong.get(fault, density)
+    weighted = {
+        name: rows | table.evaluate(rows["Z"], rows["NX"]) for name, rows in catalogs.items()
+    }
+    found = catweights.measure_catalogs(config, table, **weighted).metadata.health
+    assert ("local_nbar" in [each.kind for each in found]) == bool(fault)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("signs", [(1, 1), (-1, -1), (1, -1)])
+def test_a_file_of_shapes_with_other_signs_is_named(table, tmp_path, signs):
+    catalogs = small_survey(lenses=300, sources=12_000)
+    lenses, sources = catalogs["lenses"], catalogs["sources"]
+    # Every lens shears the sources within 12′ of it tangentially. West is +x.
+    x = -((sources["RA"][:, None] - lenses["RA"] + 180) % 360 - 180) * np.cos(np.radians(30))
+    offsets = x + 1j * (sources["DEC"][:, None] - lenses["DEC"])
+    shear = -0.02 * np.sum((offsets / abs(offsets)) ** 2 * (abs(offsets) < 0.2), axis=1)
+    is_north = sources["DEC"] > -29
+    for name, values, sign in zip(("E1", "E2"), (shear.real, shear.imag), signs, strict=True):
+        sources[name] = (sources[name] / 25 + values) * np.where(is_north, sign, 1)
+    files = [tmp_path / "south.fits", tmp_path / "north.fits"]
+    for path, chosen in zip(files, (~is_north, is_north), strict=True):
+        Table(rows_of(sources, chosen)).write(path)
+    found = health(table, catalogs | {"sources": files}, measure={"patches": 40})
+    assert ("file 2, north.fits" in found.get("shear_varies", "")) == (signs != (1, 1))
+    assert ("shear_varies" in found) == (signs != (1, 1))
+
+
+@pytest.mark.statistical
+def test_parts_that_differ_only_by_noise_are_no_finding():
+    generator, is_first = np.random.default_rng(SEED), np.arange(30) < 6
+    parts, found = {"one": is_first, "other": ~is_first}, []
+    for _ in range(2000):
+        model = generator.uniform(0.5, 1.5, 30)
+        # The first part is the noisier, and the whole has a signal of about 5σ.
+        noise = generator.normal(0, np.sqrt(model)) * np.where(is_first, 1.5, 1)
+        found += part_findings(parts, model + noise, model)
+    assert len(found) <= 1
+
+
+def test_randoms_of_another_nz_are_a_finding_for_angular_statistics(table):
+    catalogs = small_survey(lenses=3000)
+    catalogs["randoms"]["Z"] = 0.2 + 0.5 * np.random.default_rng(SEED).random(1500) ** 4
+    assert "random_z" in health(table, catalogs)["random_redshifts"]
+
+
+def test_sources_in_too_few_patches_are_a_finding(table):
+    catalogs = small_survey(sources=6000)
+    sources = catalogs["sources"]
+    catalogs["sources"] = rows_of(sources, (sources["DEC"] > -29) & (sources["RA"] < 5))
+    assert "Raise [measure] patches" in health(table, catalogs)["few_patches"]
+
+
+def test_uneven_patches_are_a_finding(table, tmp_path):
+    ra = np.r_[np.linspace(2.5, 3.4, 11), -1]
+    write_centres(unit_vectors(ra, np.full(12, -30)), tmp_path / "centres.fits")
+    found = health(table, small_survey(), measure={"patch_centres": tmp_path / "centres.fits"})
+    assert "so uneven" in found["uneven_patches"]

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -13,9 +14,12 @@ from catweights.measure.counting.compiled import choice, clustering, trial
 from catweights.measure.counting.compiled.nodes import compiled
 from catweights.measure.counting.compiled.pair_kernel import sum_pairs
 from catweights.measure.counting.compiled.shear_kernel import source_tree, sum_shears
+from catweights.measure.estimators.jackknife import errors
 from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.registry import clustering_of
 from catweights.survey.footprint import unit_vectors
 from tests.helpers import (
+    SEED,
     clustered_survey,
     command,
     small_config,
@@ -230,3 +234,33 @@ def test_two_ranks_give_the_serial_numbers(tmp_path):
         assert found["counting"][0][term]["slop"] == chosen["slop"]
     for name, entry in serial["checks"]["sigma8"].items():
         np.testing.assert_allclose(found["checks"]["sigma8"][name]["wide"], entry["wide"], 1e-6)
+
+
+@pytest.mark.statistical
+def test_the_stated_error_of_subsets_holds_where_the_clustering_is_strong(monkeypatch):
+    monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
+    catalogs = small_survey(1, 2000, 40_000, 500)
+    lenses, offsets = catalogs["lenses"], np.random.default_rng(SEED).normal(0, 0.015, 1000)
+    for name, offset in (("RA", 0), ("DEC", offsets), ("Z", 0)):
+        lenses[name][:1000] = lenses[name][1000:] + offset
+    rough, exact = (measured(catalogs, bins=6, tolerance=each) for each in (0.3, 0))
+    counting = rough.metadata.pair_counting
+    found, right = (clustering_of(each).slices() for each in (rough, exact))
+    pulls = np.sqrt(np.mean(((found - right)[0] / errors(right)) ** 2, axis=0))
+    assert counting["subsets"] > 10 and counting["error"] < 0.4
+    # The inner bins are counted whole, and the last one in subsets.
+    assert pulls[0] < 1e-3 < pulls[-1] and pulls.max() < 2.5 * counting["error"]
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_of_compiled_code_is_made_again(tmp_path, monkeypatch, ending):
+    def double(number):
+        return 2 * number
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert compiled(double)(1) == 2
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    path.write_bytes(b"")
+    assert compiled(double)(2) == 4
+    again = compiled(double)
+    assert again(3) == 6 and again.stats.cache_hits

@@ -67,20 +67,16 @@ def likeliest_cause(
     measurement: Measurement,
     failed: Sequence[Comparison],
     health: Sequence[Finding],
-    scatter: str | None,
 ) -> Cause:
-    """Return why some comparisons failed, although their columns are right.
-
-    `scatter` is the warning of redshift errors, if the data have earned it.
-    """
+    """Return why some comparisons failed, although their columns are right."""
     survey = measurement.survey
     clustering = [each for each in failed if type(each) is ClusteringComparison]
     if any(each.kind in _ABOUT_THE_REDSHIFTS for each in health):
         return _UNFIT_REDSHIFTS
     if not clustering:
         return _UNRESOLVED
-    if scatter:
-        return Cause(_SCATTER, scatter)
+    if scatter := [each.message for each in health if each.kind == "redshift_scatter"]:
+        return Cause(_SCATTER, scatter[0])
     if any(each.kind in _ABOUT_THE_RANDOMS for each in health):
         return _MISMATCHED_RANDOMS
     _, neighbours, distant = slice_correlations(measurement)

@@ -22,7 +22,7 @@ from catweights.measure.check.comparison import (
     SlicePair,
     Verdict,
 )
-from catweights.measure.check.redshift_scatter import scatter_warning
+from catweights.measure.check.redshift_scatter import scatter_findings
 from catweights.measure.estimators.clustering import Clustering
 from catweights.measure.estimators.jackknife import (
     covariance,
@@ -30,11 +30,12 @@ from catweights.measure.estimators.jackknife import (
     errors,
     has_pairs,
     null_test,
+    resample,
 )
 from catweights.measure.estimators.lensing import Lensing
 from catweights.measure.estimators.registry import estimators_of
 from catweights.measure.measurement import Measurement
-from catweights.measure.sums import LENSES_AND_RANDOMS
+from catweights.measure.sums import LENSES_AND_RANDOMS, ByPatch
 from catweights.probes import title_of
 from catweights.weights.table import Weight
 
@@ -50,7 +51,7 @@ _PASSED = "Passed: the weighted wide bin agrees with the tomographic result."
 
 @dataclass(frozen=True)
 class Judgement:
-    """The check's outcome. Warnings are doubts that do not fail it."""
+    """The check's outcome. Warnings say what was left out, and put no number in doubt."""
 
     checks: Checks
     verdict: Verdict
@@ -73,8 +74,7 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
         checks.setdefault(weight.parameter, {})[weight.name] = examine(weight, own, model)
     examiner.compare_redshift_distributions()
     examiner.compare_patch_sizes()
-    if scatter := scatter_warning(measurement):
-        examiner.warnings.append(scatter)
+    examiner.health += scatter_findings(measurement)
     failed = [each for group in checks.values() for each in group.values() if not each.consistent]
     headline, findings = _PASSED, examiner.findings
     if not all(each.weights_applied for each in failed):
@@ -83,7 +83,7 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
         headline = f"Failed: no bin has enough pairs for the measurement with {listed(lost)}."
         findings = ["Mend any finding, or widen the bins in [measure], or give more rows."]
     elif failed:
-        cause = likeliest_cause(measurement, failed, examiner.health, scatter)
+        cause = likeliest_cause(measurement, failed, examiner.health)
         headline, findings = _failure(cause, failed), [cause.advice, *findings]
     if faults := in_brief(examiner.health):
         if failed:
@@ -196,12 +196,13 @@ class _Examiner:
         self._explain_unresolved(weight, entry)
         if cross_p_value < self.threshold:
             self.health.append(cross_finding(name, cross_p_value))
-        if patches < wide.shape[1] + 3:
-            self.warnings.append(
-                f"{name}: only {patches} patches hold sources, too few for its errors "
-                "and p-values. Raise [measure] patches."
-            )
         is_first = weight.parameter == self._measurement.weights[0].parameter
+        if is_first and patches < wide.shape[1] + 3:
+            message = (
+                f"{title_of(weight.name)}: only {patches} patches hold sources, too few for its "
+                f"errors and p-values in {wide.shape[1]} bins. Raise [measure] patches."
+            )
+            self.health.append(Finding("few_patches", message))
         if is_first and amplitude is not None and error is not None:
             survey = self._measurement.survey.sources[weight.source or 0].survey
             # An analytic error has no noise of its own to allow for.
@@ -243,29 +244,33 @@ class _Examiner:
         return pooled or None
 
     def compare_redshift_distributions(self) -> None:
-        sums = self._measurement.sums
-        totals = np.array(
-            [sums.totals[each].by_table[None].sum(axis=0) for each in LENSES_AND_RANDOMS]
-        )
-        lenses, randoms = totals / totals.sum(axis=1, keepdims=True)
-        noise = np.sqrt(self._measurement.metadata.lenses.inverse_counts)
-        if np.any(abs(randoms / lenses - 1) > 0.25 + 4 * noise):
-            self.warnings.append(
-                f"The slices hold shares {np.round(lenses, 2).tolist()} of the lenses but "
-                f"{np.round(randoms, 2).tolist()} of the randoms. Randoms should follow the "
+        """w_p has a finer test of its own, in `radial.py`."""
+        measurement = self._measurement
+        by_patch = (measurement.sums.totals[role].by_table[None] for role in LENSES_AND_RANDOMS)
+        totals = np.array([resample(ByPatch(each, 0 * each)) for each in by_patch])
+        lenses, randoms = ratio(totals, totals.sum(axis=2, keepdims=True))
+        excess, shot = ratio(randoms, lenses) - 1, measurement.metadata.lenses.inverse_counts
+        # The jackknife holds the structures of a small field, which smooth randoms lack.
+        allowed = 0.25 + 4 * np.maximum(errors(excess), np.sqrt(shot))
+        if not measurement.survey.has_pi and np.any(abs(excess[0]) > allowed):
+            message = (
+                f"The slices hold shares {np.round(lenses[0], 2).tolist()} of the lenses but "
+                f"{np.round(randoms[0], 2).tolist()} of the randoms. Randoms should follow the "
                 "lenses' n(z); check [lenses] random_z, weight and random_weight."
             )
+            self.health.append(Finding("random_redshifts", message))
 
     def compare_patch_sizes(self) -> None:
         sizes = self._measurement.sums.totals["randoms"].by_table[None].sum(axis=1)
         if (effective := effective_patches(sizes)) < _LEAST_EVENNESS * self._patches:
-            self.warnings.append(
+            message = (
                 f"The {self._patches} patches are so uneven that they count as {effective:.0f}: "
                 f"the largest holds {sizes.max() / sizes.sum():.0%} of the randoms. Jackknife "
                 "errors can then be too small, and the check can fail by chance. Use "
                 "[measure] patch_centres only if they were made for this footprint, or raise "
                 "[measure] patches."
             )
+            self.health.append(Finding("uneven_patches", message))
 
     def _compare(
         self,

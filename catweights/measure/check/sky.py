@@ -5,22 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from catweights.base.arrays import Array, bin_index
+from catweights.base.arrays import Array, bin_index, ratio
 from catweights.health.findings import Finding
 from catweights.health.matching import matching_findings
+from catweights.health.randoms import grid_findings, grid_spacing, local_density_findings
 from catweights.health.uniformity import Occupation, uniformity_findings
 from catweights.measure.check.redshifts import examine_redshifts
-from catweights.measure.estimators.jackknife import errors, has_pairs
+from catweights.measure.estimators.jackknife import errors, has_pairs, resample, resample_products
 from catweights.measure.estimators.registry import clustering_of
 from catweights.measure.measurement import Measurement
 from catweights.measure.patches import Patches
+from catweights.measure.sums import LENSES_AND_RANDOMS
 from catweights.survey.regions import Fields
+from catweights.survey.samples import Rows, rows_where
 from catweights.theory.observables import slice_observables
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.projected.rings import bins_of
 from catweights.theory.spectra import Projection
 
 _LEAST_AMPLITUDE = 0.3
+# How many patches, and rows of each. A fine grid shows only among many rows that lie together.
+_GRID_SAMPLE, _LOCAL_SAMPLE = (6, 10_000), (24, 2000)
 
 
 def examine_sky(
@@ -58,7 +63,47 @@ def examine_sky(
         low, smallest = max(within - 2 * error, 0), float(np.nanmin(errors(slices)))
         regions, blinded = len(metadata.regions), bool(metadata.blinding)
         findings += matching_findings(by_field, seen, projection, low, smallest, regions, blinded)
+    findings += _examine_grid(measurement, randoms)
+    if local := measurement.table.local:
+        lens_rows, random_rows = (_sample(each, *_LOCAL_SAMPLE) for each in catalogs)
+        findings += local_density_findings(lens_rows, random_rows, local.formula)
     return findings + examine_redshifts(measurement, catalogs, survey, high[0])
+
+
+def _sample(catalog: Patches, patches: int, rows: int) -> list[Rows]:
+    """Return at most about so many rows from each of so many patches, all over the footprint."""
+    count = len(catalog.centres)
+    loaded = map(catalog.load, range(0, count, -(-count // patches)))
+    return [rows_where(patch, patch["lot"] * len(patch["lot"]) < rows) for patch in loaded]
+
+
+def _examine_grid(measurement: Measurement, randoms: Patches) -> list[Finding]:
+    """Return a finding if the randoms lie on a grid, and the clustering feels that."""
+    survey = measurement.survey
+    if not (
+        survey.is_paired[0].any() and (spacing := grid_spacing(_sample(randoms, *_GRID_SAMPLE)))
+    ):
+        return []
+    pairs, clustering = (
+        measurement.sums.clustering.slices[None].merged(),
+        clustering_of(measurement),
+    )
+    lens_totals, random_totals = (
+        measurement.sums.totals[role].by_table[None].sum(axis=1, keepdims=True)
+        for role in LENSES_AND_RANDOMS
+    )
+    # Any bins along the line of sight are added up.
+    shape = 1 + len(lens_totals), -1, measurement.settings.bins
+    dr, rr = (
+        ratio(
+            resample(sums).reshape(shape).sum(axis=1),
+            resample_products(totals, random_totals)[:, 0],
+        )
+        for sums, totals in ((pairs.dr, lens_totals), (pairs.rr, random_totals))
+    )
+    error = np.nan_to_num(errors(clustering.unweighted())) / clustering.depth
+    shifts = ratio(rr - dr, rr * error)
+    return grid_findings(spacing, shifts[0], errors(shifts), next(iter(survey.statistics)).symbol)
 
 
 def _by_field(catalog: Patches, fields: Fields, z_edges: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
@@ -17,9 +18,17 @@ from catweights.measure.lens_samples import LensSample
 from catweights.measure.measurement import Metadata
 from catweights.measure.patches import Patches
 from catweights.measure.sign_split import Subsample, of_source, subsamples_of
-from catweights.measure.sums import ByPatch, ClusteringSums, Pairs, Role, Weighting
+from catweights.measure.sums import (
+    LENSES_AND_RANDOMS,
+    ByPatch,
+    ClusteringSums,
+    Pairs,
+    Role,
+    Weighting,
+)
 from catweights.results import PairCounting
 from catweights.survey.samples import Rows
+from catweights.theory.description import known
 from catweights.weights.table import WeightTable
 
 
@@ -38,6 +47,7 @@ class Engine(Protocol):
 
 
 _RECOUNTED_PATCHES, _RECOUNTED_ROWS = 8, 1500
+_LARGEST_FACTOR, _FEWEST_PAIRS = 1.1, 100
 _Side = tuple[Patches, Forest, Forest]
 """A catalogue with its trees for pairs within a group, and for those between two."""
 
@@ -99,12 +109,15 @@ class _Pass:
 def count_clustering(
     table: WeightTable,
     catalogs: Mapping[Role, LensSample],
-    counter: Counter,
-    engine: Engine,
+    counting: Callable[[int], tuple[Counter, Engine]],
     metadata: Metadata,
     mpi: Communicator,
 ) -> tuple[ClusteringSums, PairCounting]:
-    """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin."""
+    """Return the sums over ordered pairs. Their bins are exact, since slop biases a wide bin.
+
+    `counting` gives what counts so many of the bins, from the smallest separation.
+    """
+    counter, engine = counting(metadata.settings.bins)
     lenses, randoms = catalogs["lenses"], catalogs["randoms"]
     settings = metadata.settings
     per_lens = (metadata.lenses.inverse_counts / metadata.randoms.inverse_counts).min()
@@ -117,11 +130,23 @@ def count_clustering(
     subsamples = of_source(subsamples_of(table), None)
     couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
 
+    factors: Array | None = None if within > 1 else np.ones(settings.bins)
+
     def run(sliced: bool, carried: Sequence[Subsample], terms: int = 3) -> list[list[ByPatch]]:
-        plan = _Pass(
-            table, sliced, carried, (within, between if sliced else within), counter, engine
-        )
-        return _run_pass(plan, lenses.patches, randoms.patches, settings.low_memory, mpi, terms)
+        nonlocal factors
+        count = partial(_run_pass, lenses.patches, randoms.patches, settings.low_memory, mpi)
+        splits = within, between if sliced else within
+        found = count(_Pass(table, sliced, carried, splits, counter, engine), slice(terms))
+        if factors is None:
+            # The slices come first, and decide for every later pass, so that the parts add up.
+            pairs = Pairs(*(term[0] for term in found))
+            factors = mpi.first(lambda: _error_factors(pairs, catalogs, metadata, within))
+        if terms == 3 and (inner := int(np.count_nonzero(factors == 0))):
+            (exact,) = count(_Pass(table, sliced, carried, (1, 1), *counting(inner)), slice(2, 3))
+            found[2] = [
+                _with_inner(*each, settings.bins) for each in zip(found[2], exact, strict=True)
+            ]
+        return found
 
     slices: dict[Weighting, Pairs] = {}
     if table.interpolation == "step" and not table.local:
@@ -146,7 +171,47 @@ def count_clustering(
             merged = slices[subsample].merged()
             (lens, random) = (each.totals.scale_of(subsample) for each in (lenses, randoms))
             wide[subsample] = Pairs(dd, merged.dr.times(lens * random), merged.rr.times(random**2))
+    error *= float(np.max(known(factors)))
     return ClusteringSums(wide, slices), {"subsets": between, "error": error}
+
+
+def _error_factors(
+    pairs: Pairs, catalogs: Mapping[Role, LensSample], metadata: Metadata, splits: int
+) -> Array:
+    """Return each bin's error from subsets over that of many unclustered pairs: (bins,).
+
+    It is 0 for the inner bins in which subsets will not do. Their few pairs are cheap to count
+    again, all together.
+
+    An error ε in RR moves Landy and Szalay's ξ by (1 - ξ) ε, while the Poisson variance grows only
+    as 1 + ξ. And if RR holds few pairs, dividing by it gives errors with long tails.
+    """
+    # Each is (slices, bins along the line of sight, bins), as a share of all the slice's pairs.
+    dd, rr = (
+        ratio(
+            np.einsum("ssb->sb", sums.total),
+            catalogs[role].totals.by_table[None].sum(axis=0)[:, None] ** 2,
+        ).reshape(len(sums.total), -1, metadata.settings.bins)
+        for sums, role in zip((pairs.dd, pairs.rr), LENSES_AND_RANDOMS, strict=True)
+    )
+    xi = ratio(dd - rr, rr)
+    # Each bin along the line of sight adds to w_p's variance as its depth, and so as RR.
+    factors = np.sqrt(ratio(np.sum(rr * (1 - xi) ** 2, axis=1), np.sum(rr * (1 + xi), axis=1)))
+    counted = rr[:, 0] / (2 * splits * metadata.randoms.inverse_counts[:, None] ** 2)
+    # Bins that reach beyond the footprint have few pairs too, but no count would give them more.
+    is_rising = np.arange(metadata.settings.bins) <= counted.argmax(axis=1)[:, None]
+    is_unfit = is_rising & ((factors > _LARGEST_FACTOR) | (counted < _FEWEST_PAIRS))
+    is_inner = np.cumsum(is_unfit.any(axis=0)[::-1])[::-1] > 0
+    return np.where(is_inner, 0, np.max(factors * is_rising, axis=0).clip(1))
+
+
+def _with_inner(sums: ByPatch, inner: ByPatch, bins: int) -> ByPatch:
+    """Return sums in which each bin along the line of sight has its inner bins from others."""
+    whole, exact = (np.array([each.within, each.across]) for each in (sums, inner))
+    by_sight = whole.reshape(*whole.shape[:-1], -1, bins)
+    exact = exact.reshape(*by_sight.shape[:-1], -1)
+    by_sight[..., : exact.shape[-1]] = exact
+    return ByPatch(*by_sight.reshape(whole.shape))
 
 
 def _split_error(
@@ -178,9 +243,14 @@ def no_clustering(table: WeightTable, settings: MeasureChoices) -> ClusteringSum
 
 
 def _run_pass(
-    plan: _Pass, lenses: Patches, randoms: Patches, low_memory: bool, mpi: Communicator, terms: int
+    lenses: Patches,
+    randoms: Patches,
+    low_memory: bool,
+    mpi: Communicator,
+    plan: _Pass,
+    terms: slice,
 ) -> list[list[ByPatch]]:
-    """Return the first terms of DD, DR and RR: without redshift weights, then by subsample."""
+    """Return some of the terms DD, DR and RR: without redshift weights, then by subsample."""
     splits = plan.splits
     data = plan.forest(lenses, 1)
     forests = {each: plan.forest(randoms, each) for each in {1, *splits}}
@@ -194,7 +264,7 @@ def _run_pass(
     label = f"lens and random pairs in {'the slices' if plan.sliced else 'the wide bin'}"
     transient = [data, *forests.values()] if low_memory else []
     threads = plan.engine.patches_at_once
-    found = run_counts(label, counts[:terms], len(lenses.centres), transient, mpi, threads)
+    found = run_counts(label, counts[terms], len(lenses.centres), transient, mpi, threads)
     # A pair of randoms falls within one split with probability 1 / splits.
     factors = np.where(np.eye(plan.groups, dtype=bool), *splits)[..., None]
     orderings: list[Callable[[Array], Array]] = [
@@ -202,7 +272,7 @@ def _run_pass(
         np.asarray,
         lambda sums: factors * _in_both_orders(sums),
     ]
-    return [each.map(order).split() for each, order in zip(found, orderings, strict=False)]
+    return [each.map(order).split() for each, order in zip(found, orderings[terms], strict=True)]
 
 
 def _in_both_orders(sums: Array) -> Array:

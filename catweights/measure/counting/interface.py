@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from catweights.base.arrays import Array
@@ -38,6 +39,22 @@ def _counter(metadata: Metadata, threads: int) -> Counter:
     return _COUNTERS[metadata.survey.statistics](metadata, threads)
 
 
+def _pair_counting(
+    metadata: Metadata, threads: int, is_compiled: bool, bins: int
+) -> tuple[Counter, Engine]:
+    """Return the counter and the engine for the galaxy pairs in the first so many bins."""
+    settings = metadata.settings
+    if bins < settings.bins:
+        inner = {settings.kind.range_key: tuple(settings.edges[[0, bins]].tolist()), "bins": bins}
+        metadata = replace(metadata, settings=settings.model_copy(update=inner))
+    counter = _counter(metadata, threads)
+    if not is_compiled:
+        return counter, counter
+    from catweights.measure.counting.compiled.clustering import CompiledPairs
+
+    return counter, CompiledPairs(counter)
+
+
 def widest_chord(metadata: Metadata) -> float:
     """Return the largest separation on the unit sphere that any pair can be counted at."""
     return float(_counter(metadata, 1).reach)
@@ -54,23 +71,18 @@ def count_pairs(
     """Return every sum, and the metadata with a record of how exactly they were counted."""
     settings, pair_counting = metadata.settings, None
     counter = _counter(metadata, Workers.of(mpi, settings.threads).threads)
-    engine: Engine = counter
     count_shears = count_lensing
     has_pairs, has_shears = compiled_parts(counter, sources, metadata, mpi)
     if has_pairs:
         others = " and the shears" if has_shears else ", and TreeCorr the shears"
         log.log(STEP, "The compiled counter counts the galaxy pairs%s.", others if sources else "")
-        from catweights.measure.counting.compiled.clustering import CompiledPairs
-
-        engine = CompiledPairs(counter)
     if has_shears:
         from catweights.measure.counting.compiled import lensing
 
         count_shears = lensing.count_lensing
     if metadata.survey.is_paired[0].any():
-        clustering, pair_counting = count_clustering(
-            table, catalogs, counter, engine, metadata, mpi
-        )
+        counting = partial(_pair_counting, metadata, counter.threads, has_pairs)
+        clustering, pair_counting = count_clustering(table, catalogs, counting, metadata, mpi)
         _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
     elif sources:
         clustering = no_clustering(table, settings)

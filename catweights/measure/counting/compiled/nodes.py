@@ -1,26 +1,46 @@
 """The binary tree that both kernels walk, and how their code is compiled."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 from catweights.base.arrays import Array
+from catweights.base.messages import STEP, log
 
 Function = TypeVar("Function", bound=Callable[..., object])
 START, STOP, NEXT = range(3)
 """A node's columns: its range of rows, and the first node that is not below it."""
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, less the errors: code that cannot be read or kept is compiled again."""
+
+    def load_overload(self, *arguments: object) -> object:
+        try:
+            return super().load_overload(*arguments)
+        # Unpickling a damaged file can raise almost anything.
+        except Exception:
+            log.log(STEP, "The compiled code in %s is damaged, and is made again.", self.cache_path)
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def compiled(function: Function) -> Function:
     """Compile on the first call, and keep the machine code if there is anywhere to write it."""
-    jit = partial(numba.njit, nogil=True, fastmath=True, error_model="numpy")
-    try:
-        return cast(Function, jit(function, cache=True))
-    except RuntimeError:
-        return cast(Function, jit(function))
+    dispatcher = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
+    with suppress(RuntimeError):
+        # This is all that `cache=True` does, but for the class.
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 @compiled
