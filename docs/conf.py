@@ -11,7 +11,7 @@ from catweights.version import __version__
 
 project, release = "catweights", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "CONTRIBUTING.md", "docs/*.md"]
+root_doc, include_patterns = "README", ["README.md", "C*.md", "docs/*.md"]
 myst_heading_anchors, myst_fence_as_directive = 3, ["math"]
 # Typographic dashes would turn --overwrite into something that cannot be copied.
 smartquotes = False

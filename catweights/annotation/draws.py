@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from catweights import migrations
 from catweights.annotation import stamp
 from catweights.base.errors import InputError
 from catweights.base.streams import stream

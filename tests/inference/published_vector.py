@@ -4,7 +4,7 @@ import numpy as np
 import pyccl
 import sacc
 
-from tests.helpers import paper_cosmology
+from tests.helpers import in_paper_model, paper_cosmology
 from tests.oracles import ccl_cosmology
 
 Z = np.arange(0.005, 2, 0.01)
@@ -25,12 +25,14 @@ PAIRS += [(GAMMA, f"lens{i}", f"src{j}") for i in (0, 1) for j in (0, 1)]
 COSMOLOGY = {"omega_b": 0.048, "h": 0.69, "n_s": 0.97}
 TRUTH = paper_cosmology(**COSMOLOGY, omega_m=0.34, sigma8=0.7)
 S8 = 0.7 * np.sqrt(0.34 / 0.3)
-CONFIG = {
-    "cosmology": COSMOLOGY,
-    "lenses": {"bias": [1.4, 1.8], "bias_model": "constant"},
-    "weights": {"parameters": ["omega_m", "sigma8", "bias_bin1", "bias_bin2"]},
-    "priors": {"m1": [0, 0.02], "source_shift2": [0, 0.02], "lens_shift1": [0, 0.005]},
-}
+CONFIG = in_paper_model(
+    {
+        "cosmology": COSMOLOGY,
+        "lenses": {"bias": [1.4, 1.8], "bias_model": "constant"},
+        "weights": {"parameters": ["omega_m", "sigma8", "bias_bin1", "bias_bin2"]},
+        "priors": {"m1": [0, 0.02], "source_shift2": [0, 0.02], "lens_shift1": [0, 0.005]},
+    }
+)
 
 
 def by_pyccl(nz, points, biases, alignment=0.0):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from catweights.inference.fitting.fit_warnings import warn_of_poor_fits
 
 import catweights
 from catweights.inference.fitting import runs
-from catweights.inference.fitting.fit_warnings import warn_of_poor_fits
 from catweights.inference.fitting.residuals import numbers_of, slices_of
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses

@@ -182,7 +182,7 @@ def test_a_bias_for_each_slice_scales_that_slice():
         ({"model": {"magnification": [1, 2]}}, "one for each of the 5"),
         ({"lenses": {"bias": [1, 2]}}, "one for each of the 5"),
         ({"priors": {"m2": [0, 0.1]}}, "'m2' names a bin that is not in use"),
-        ({"priors": {"m1": [0.1, 0]}}, r"\[priors\] m1 must be \[mean, sigma\]"),
+        ({"priors": {"m1": [0.1, -1]}}, r"\[priors\] m1 must be \[mean, sigma\]"),
         ({"priors": {"m1": [1.2, 2.3]}}, "with a mean from -0.9"),
         ({"lenses": {"z_error": 0.03, "true_nz": "a.txt"}}, "Keep one"),
     ],

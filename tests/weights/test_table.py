@@ -99,7 +99,7 @@ def test_a_damaged_or_newer_table_is_refused(table_file, tmp_path):
     for damaged, message in (
         (content[:5790] + b"\x01\x02" + content[5792:], "fails its checksum"),
         (content[:8640], "truncated"),
-        (content.replace(b"CATWFMT =" + b"4".rjust(21), b"CATWFMT =" + b"5".rjust(21)), "Upgrade"),
+        (content.replace(b"CATWFMT =" + b"5".rjust(21), b"CATWFMT =" + b"6".rjust(21)), "Upgrade"),
         (content.replace(b"CATWKIND", b"ANYTHING"), "not a catweights weight table"),
     ):
         path.write_bytes(damaged)

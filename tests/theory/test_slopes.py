@@ -1,0 +1,50 @@
+"""The quick derivatives are those of the whole model, and so is the interpolated spectrum."""
+
+import numpy as np
+import pytest
+
+from catweights.inference.fitting.model import Dataset, Model
+from catweights.theory.observables import slice_observables, wide_observables
+from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
+from catweights.theory.steps import moved, step_of
+from tests.helpers import PAPER_MODEL, changed, paper_config, survey_of
+
+BARE = {name: keys for name, keys in paper_config().items() if name not in PAPER_MODEL}
+NAMES = ["bias", "bias_1", "bias_bin2", "b2", "b2_bin4", "magnification1", "magnification5"]
+NAMES += ["ia_amplitude", "ia_slope", "lens_shift3", "m1_b", "source_shift1_a"]
+EDGES = {"angular": np.geomspace(20, 150, 4), "projected": np.geomspace(6, 40, 4)}
+
+
+@pytest.mark.parametrize("statistics", EDGES)
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_each_derivative_is_a_difference_of_the_whole_model(statistics, is_wide):
+    sources = [BARE["sources"] | {"name": "a"}, BARE["sources"] | {"name": "b", "z0": 0.25}]
+    config = changed(BARE, model={"b2": 0.4}, measure={"statistics": statistics})
+    survey = survey_of(config | {"sources": sources}).with_nodes_for(NAMES)
+    projection, bins = projection_of(survey), bins_of(EDGES[statistics], survey)
+    observables = slice_observables(projection)
+    if is_wide:
+        columns = [(projection.z - 0.3, probe) for probe in survey.probes]
+        observables = wide_observables(projection, columns)
+    slopes = observables.slopes(projection, bins.power(projection), NAMES)
+    for name in NAMES:
+        below, above = (
+            bins.mean(projection_of(moved(survey, [name], step)), observables)
+            for step in (-step_of(name), step_of(name))
+        )
+        expected = (above - below) / (2 * step_of(name))
+        assert expected.any()
+        np.testing.assert_allclose(
+            slopes[name], expected, 0, 2e-3 * abs(expected).max(), True, name
+        )
+
+
+def test_few_runs_of_camb_serve_as_far_as_the_default_prior_reaches():
+    survey = survey_of(BARE)
+    model = Model(survey, bins_of(EDGES["angular"], survey), ["sigma8", "omega_m"])
+    observables = slice_observables(model.projection)
+    every = Dataset(observables, np.arange(30), None, np.zeros(30), np.eye(30))
+    theta = np.array([0.95, 0.28])
+    error = model.interpolation_error(every, theta).reshape(10, 3)
+    assert np.all(abs(error) < 0.01 * abs(model.predict(every, theta).reshape(10, 3)[:, :1]))
