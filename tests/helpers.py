@@ -8,12 +8,14 @@ import sys
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 from astropy.table import Table
 
 import catweights
 from catweights.config.model import CosmologySettings
+from catweights.health.findings import Kind
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 
@@ -30,6 +32,25 @@ PAPER_MODEL = {
     if name not in ("survey", "lenses", "sources")
 }
 """The sections that state the paper's model, which is quick to compute and has no free nuisance."""
+
+
+ANY_FINDING = get_args(Kind)
+"""For `accept`, where a test's catalogues are no real sky and it is about something else."""
+
+
+def with_known_sky(config, **changes):
+    """A mock's config that states the rest of its truth, and so has one bias and no prior."""
+    truth = {
+        "cosmology": {"omega_m": 0.31},
+        "model": {"magnification": 2.5, "ia_amplitude": 0.5, "point_mass": False},
+        "weights": {"marginalise": [], "ell": 200},
+        **{name: PAPER_MODEL[name] for name in ("scales", "priors")},
+    }
+    stated = catweights.load_config(config).model_dump(exclude_unset=True)
+    stated = {
+        name: list(keys) if isinstance(keys, tuple) else keys for name, keys in stated.items()
+    }
+    return changed(changed(truth, **changed(stated)), **changes)
 
 
 def in_paper_model(config, **changes):

@@ -64,18 +64,19 @@ def verifier_findings(path):
 @pytest.mark.parametrize(("name", "hdu", "z"), TABLES)
 def test_real_tables_are_annotated_losslessly(public, table, tmp_path, caplog, name, hdu, z):
     source, target = public / "data" / name, tmp_path / "out.fits"
-    catweights.annotate(table, source, target, z_col=z, hdu=hdu)
+    # This file's only numbers count its rows, and a file with no row in the slices is refused.
+    scale = 1000 if (has_gap := "theap-gap" in name) else 1
+    catweights.annotate(table, source, target, z_col=f"{z} / {scale}" if has_gap else z, hdu=hdu)
     added = assert_only_columns_were_added(source.read_bytes(), target.read_bytes(), hdu)
     assert ("own checksum" in caplog.text) == fails_its_checksum(source, hdu)
     # CFITSIO counts a gap before the heap twice, and so runs off the end of any such file.
-    has_gap = "theap-gap" in name
     with fitsio.FITS(target) as file:
         assert file[hdu].get_colnames()[-2:] == table.columns
         if not has_gap:
             file[hdu].verify_checksum()
     if added.shape[1] == 16:
         with fits.open(source) as hdus:
-            expected = table.evaluate(hdus[hdu].data.field(z))
+            expected = table.evaluate(hdus[hdu].data.field(z) / scale)
         np.testing.assert_allclose(added.view(">f8").T, list(expected.values()), rtol=1e-6)
     if shutil.which("fitsverify"):
         new = verifier_findings(target) - verifier_findings(source)
@@ -94,6 +95,7 @@ def test_every_file_works_or_is_refused_in_every_role(public, table, tmp_path):
     as_nz, config = set(), tmp_path / "c.toml"
     for path in sorted((public / "data").glob("*/*")):
         sources = {"z0": None, "z_range": None, "nz": path, "nz_bin": 1}
+        sources |= {"nz_z": "lower"} if path.suffix == ".nz" else {}
         works(path, catweights.annotate, table, path, tmp_path / "out.fits", overwrite=True)
         if works(path, survey_of, paper_config(sources=sources)):
             as_nz.add(path.name[:8])
@@ -108,7 +110,7 @@ def test_every_file_works_or_is_refused_in_every_role(public, table, tmp_path):
     ("name", "keys", "means"),
     [
         ("bp_KIDS1000_BlindC_with_m_bias.fits", {}, [0.257, 0.403, 0.564, 0.792, 0.984]),
-        ("des_y3_source.nz", {}, [0.336, 0.521, 0.741, 0.936]),
+        ("des_y3_source.nz", {"nz_z": "lower"}, [0.336, 0.521, 0.741, 0.936]),
         ("des_y1_3x2pt_sacc_data.fits", {}, None),
         ("des_sv_ngmix_3z.fits", {"nz_hdu": "NZ_SKYNET"}, None),
     ],

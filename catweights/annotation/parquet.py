@@ -78,7 +78,7 @@ class ParquetCopy:
 
     def _leave_out_earlier_pages(self, chunks: list[Struct]) -> None:
         """End the copy before any replaced columns that lie last, so that reruns do not add up."""
-        starts = {}
+        starts: dict[int, int] = {}
         for chunk in chunks:
             meta = chunk[_META][1]
             if _items(meta, _PATH)[0].decode() in self._plan.dropped:
@@ -240,7 +240,7 @@ class _Chunk:
 
 
 def _spool(folder: Path) -> IO[bytes]:
-    return tempfile.SpooledTemporaryFile(_BUFFER_BYTES, dir=folder)
+    return tempfile.SpooledTemporaryFile(_BUFFER_BYTES, dir=str(folder))
 
 
 def _integers(*values: int) -> Struct:

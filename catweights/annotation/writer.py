@@ -191,7 +191,12 @@ def _require_undamaged(source: FitsFile, hdu: Hdu, datasum: int) -> None:
         is_damaged = has_checksum and not is_sealed_with(datasum)
     elif has_checksum and not is_sealed_with(int(stated)):
         is_damaged = False
-        log.info("%s: HDU %d was rewritten after its checksum was made.", source.path, hdu.index)
+        log.warning(
+            "%s: HDU %d was rewritten after its own checksum was made, so that cannot vouch for "
+            "its rows.",
+            source.path,
+            hdu.index,
+        )
     else:
         is_damaged = int(stated) != datasum
     if is_damaged:

@@ -162,7 +162,9 @@ RANGES = {
 
 def in_words(names: Iterable[str]) -> str:
     """Return some parameters as a list in a sentence, with a run of numbered ones shortened."""
-    parts = []
+    parts, names = [], list(names)
+    stems = [name.rstrip("0123456789") for name in names]
+    names.sort(key=lambda name: stems.index(name.rstrip("0123456789")))
     for _, group in groupby(enumerate(names), _place_in_run):
         run = [name for _, name in group]
         parts += run if len(run) < 3 else [f"{run[0]} to {run[-1]}"]

@@ -53,8 +53,9 @@ def unknowns_of(
     free = with_slice_biases(weights.marginalise, slices)
     if not config.states("weights", "marginalise"):
         # A prior on the bias says how well it is known, so it is not free as well.
-        has_prior = {split_parameter(name)[0] for name in given}
-        is_known = any(stem.startswith("bias") and stem != "bias_bin" for stem in has_prior)
+        # Whoever asks for the weights of one bias for all slices takes its evolution as known.
+        stems = {split_parameter(name)[0] for name in (*given, *weights.parameters)}
+        is_known = any(stem.startswith("bias") and stem != "bias_bin" for stem in stems)
         unknown = () if is_known or "bias_bin" in given else with_slice_biases([ANY_BIAS], slices)
         free = tuple(name for name in unknown if name not in given)
 

@@ -59,7 +59,7 @@ EFFECTS = {
     "bias_expansion": Effect(
         "one-loop bias with b2 = 0.5",
         {"bias_expansion": "one-loop", "b2": [0.5]},
-        '[model] bias_expansion = "one-loop" with a prior such as [priors] b2 = [0, 1]',
+        '[model] bias_expansion = "one-loop"',
     ),
     "b2": Effect("a b2 that is 0.5 above its fixed value", {}, "a prior on b2 in [priors]"),
     "baryons": Effect(

@@ -77,9 +77,9 @@ def matter_shells(
     far = np.geomspace(near[-1], max(each.nz.edges[-1] for each in survey.sources), _FAR_SHELLS + 1)
     for edges, projection in ((near, "exact"), (far, "limber")):
         volumes = from_volume_density(edges, np.ones(len(edges) - 1), cosmos)
-        index = bin_index(edges, midpoints(volumes.edges))
+        shell = bin_index(edges, midpoints(volumes.edges))
         total, moment, squares = (
-            np.bincount(index, volumes.counts * each)
+            np.bincount(shell, volumes.counts * each)
             for each in (1, midpoints(volumes.edges), volumes.density)
         )
         z, widths = moment / total, total**2 / squares

@@ -14,7 +14,7 @@ from catweights.annotation.batch import names_in_folder
 from catweights.base.errors import InputError, require_format
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import STEP, log
-from catweights.base.output import PathLike, write_json
+from catweights.base.output import PathLike, refuse_existing, write_json
 from catweights.base.reading import expand_paths, read_errors
 from catweights.base.records import Record
 from catweights.config.analysis import RESOURCE_KEYS
@@ -211,6 +211,15 @@ class RunFolder:
                 )
                 return old
         return config
+
+    def set_aside_first_draws(self, targets: Iterable[Path]) -> None:
+        """Rename randoms with redshifts that version 0.1.0 drew, which can follow the positions."""
+        if self.manifest.exists() and read_record(self.manifest, FORMAT)["format"] == 1:
+            for path in filter(Path.exists, targets):
+                aside = self.path / f"outdated_{path.name}"
+                refuse_existing(aside)
+                log.log(STEP, "%s is drawn again, and the old one is now %s.", path, aside)
+                path.rename(aside)
 
     def set_aside_export(self, identity: str) -> None:
         """Rename an export of another measurement, which must not be taken for this one."""

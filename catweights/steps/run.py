@@ -133,6 +133,7 @@ def _prepare(
         patches = _patches(inputs)
         _require_countable(inputs, survey, patches)
         claim(folder.manifest, config, outputs, overwrite, weight_table=table.fingerprint)
+        folder.set_aside_first_draws(task.target for task in tasks if task.draw_seed is not None)
         for task in tasks:
             rehearse(table, task)
         log.info("\n%s\n", weight_summary(table))

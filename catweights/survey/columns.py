@@ -77,8 +77,8 @@ def ellipticity_columns(catalog: Catalog) -> tuple[str, str] | None:
         return first, second
     for name in catalog.names:
         match = None if _NO_SHEAR.search(name) else _COMPONENT.fullmatch(name)
-        if match and (second := f"{match[1]}2{match[2] or ''}") in catalog.names:
-            return name, second
+        if match and (partner := f"{match[1]}2{match[2] or ''}") in catalog.names:
+            return name, partner
     return None
 
 

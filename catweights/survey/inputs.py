@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import fields
 from functools import cached_property
 from operator import itemgetter
@@ -125,12 +126,10 @@ class Inputs:
     @property
     def lenses_per_random(self) -> float:
         """The ratio of the rows that are used, or 0 without lenses and randoms to count."""
-        # The weights need no randoms, which may be on another machine.
-        inputs = [*self.lens_inputs, *self.random_inputs]
-        is_here = all(not isinstance(source, Path) or source.exists() for source in inputs)
-        if not (self.lens_inputs and self.random_inputs and is_here):
-            return 0.0
-        return self.lens_census.footprint.rows / self.random_census.footprint.rows
+        # The weights need no randoms, which may be on another machine or not yet have redshifts.
+        with suppress(InputError):
+            return self.lens_census.footprint.rows / self.random_census.footprint.rows
+        return 0.0
 
     def shapes(self, workers: Workers | None = None) -> list[Shapes]:
         """Return each survey's shapes, read and calibrated where they pair with the lenses.

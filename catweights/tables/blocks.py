@@ -8,7 +8,7 @@ from typing import Any
 from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
-from catweights.tables.catalog import BLOCK_ROWS, Catalog, filled
+from catweights.tables.catalog import BLOCK_ROWS, Catalog, filled, masked
 from catweights.tables.hdf5 import Hdf5Catalog, open_hdf5
 
 _BLOCK_BYTES = 2**23
@@ -40,11 +40,12 @@ def raw_pass(catalog: Catalog, names: Sequence[str]) -> Iterator[dict[str, Array
     """Yield successive rows of exactly named columns, masked where undefined."""
     if not isinstance(catalog, Hdf5Catalog) or catalog.is_linked or not catalog.rows:
         return catalog.raw_blocks(names)
+    stored = catalog.with_masks(names)
     with open_hdf5(Path(catalog.label)) as file:
         table = file[catalog.place]
-        datasets = [table] if hasattr(table, "dtype") else [table[name] for name in names]
+        datasets = [table] if hasattr(table, "dtype") else [table[name] for name in stored]
         ranges = whole_chunks(datasets, catalog.rows, catalog.label)
-    return (catalog.raw_rows(names, rows) for rows in ranges)
+    return (masked(catalog.stored_rows(stored, rows), names) for rows in ranges)
 
 
 def filled_pass(catalog: Catalog, names: Sequence[str]) -> Iterator[tuple[dict[str, Array], int]]:

@@ -43,7 +43,7 @@ class Local:
         is_used = is_inside & _is_density(nbar) if may_lack else is_inside
         require_densities(nbar[is_used], self.formula)
         factors = self.scale[cells] / (1 + np.where(is_used, nbar, 0) * self.power[cells])
-        return np.where(is_used, factors, ~is_inside)
+        return np.asarray(np.where(is_used, factors, ~is_inside))
 
     def on_clustering(self, z: Array) -> Array:
         """Return the further factor on a clustering column."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from catweights.inference.covariances import Covariances
-from catweights.inference.mock_runs import mock_warnings
+from catweights.inference.mock_runs import mock_findings
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import ANALYSIS_NAMES, Table
@@ -108,9 +108,9 @@ def unlike_mocks(outcomes: Sequence[Outcome]) -> str:
     """Return how often a mock, taken for the data, is called unlike the others."""
     runs = [Analyses(each.measurement) for each in outcomes]
     doubts = [
-        warning
+        finding.message
         for data in runs
-        for warning in mock_warnings(data, [each for each in runs if each is not data])
+        for finding in mock_findings(data, [each for each in runs if each is not data])
     ]
     return "\n".join([f"Mocks called unlike the others: {len(doubts)} of {len(runs)}.", *doubts])
 

@@ -15,6 +15,7 @@ from catweights.measure.centres import write_centres
 from catweights.survey.footprint import unit_vectors
 from catweights.weights.gains import OPENING
 from tests.helpers import (
+    ANY_FINDING,
     SEED,
     changed,
     clustered_survey,
@@ -182,11 +183,11 @@ def test_findings_and_warnings_reach_every_later_output(tmp_path):
     catalogs["randoms"] = scatter(np.random.default_rng(SEED + 4), 1500)
     config = write_survey(tmp_path, catalogs, lenses={"placeholders": "bias = 2.0"})
     done = command("run", config, "-o", out)
-    assert done.returncode == 0 and "ellipticities" in done.stderr and "Passed" not in done.stdout
+    assert done.returncode == 3 and "ellipticities" in done.stderr and "Passed" not in done.stdout
     catweights.measure_run(out)
     results = catweights.check_run(out)
-    fit = catweights.fit(out, gamma_t=(0, 0), sigma8_response="scaling")
-    catweights.export(out)
+    fit = catweights.fit(out, gamma_t=(0, 0), sigma8_response="scaling", accept=ANY_FINDING)
+    catweights.export(out, accept=ANY_FINDING)
     assert [each["kind"] for each in fit["health"]] == ["placeholder", "outliers", "shear_scale"]
     assert fit["health"][1:] == results["health"] and "Z_DRAWN" in results["warnings"][0]
     # The fit's own errors take the place of the forecast's.

@@ -4,7 +4,7 @@ import pytest
 import catweights
 from catweights.steps.folder import RunFolder
 from tests.chance import assert_consistent
-from tests.helpers import SEED, command
+from tests.helpers import SEED, command, with_known_sky
 from tests.inference.published_vector import NZ, PAIRS, THETA, W, Z, by_pyccl
 
 
@@ -14,12 +14,15 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mock")
     options = ["--sigma8", 0.9, "--bias", 1.7, "--source-bins", 2, "--sources", 20_000]
     options += ["--sigma-e", 0.005, "--area-deg2", 500, "--randoms-per-lens", 2, "--seed", SEED + 1]
+    options += ["--magnification", 1, "--ia-amplitude", 0]
     assert command("mock", "-o", folder, *options).returncode == 0
-    config = catweights.load_config(folder / "survey.toml").model_dump()
-    config["cosmology"]["sigma8"], config["lenses"]["bias"] = 0.8, 2.0
-    config["weights"]["parameters"] = ["sigma8", "bias"]
-    config["model"]["projection"] = "limber"
-    config["measure"] |= {"patches": 40, "bins": 3}
+    config = with_known_sky(
+        folder / "survey.toml",
+        cosmology={"sigma8": 0.8},
+        lenses={"bias": 2.0},
+        weights={"parameters": ["sigma8", "bias"]},
+        measure={"patches": 40, "bins": 3, "theta_arcmin": [30, 100]},
+    )
     assert_consistent(catweights.run(config, folder / "run"))
     return folder / "run"
 

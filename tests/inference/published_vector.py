@@ -27,6 +27,7 @@ TRUTH = paper_cosmology(**COSMOLOGY, omega_m=0.34, sigma8=0.7)
 S8 = 0.7 * np.sqrt(0.34 / 0.3)
 CONFIG = in_paper_model(
     {
+        "data": {},
         "cosmology": COSMOLOGY,
         "lenses": {"bias": [1.4, 1.8], "bias_model": "constant"},
         "weights": {"parameters": ["omega_m", "sigma8", "bias_bin1", "bias_bin2"]},

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from catweights.inference.fitting.fit_warnings import warn_of_poor_fits
 
 import catweights
 from catweights.inference.fitting import runs
+from catweights.inference.fitting.doubts import poor_fit_findings
 from catweights.inference.fitting.residuals import numbers_of, slices_of
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
@@ -75,7 +75,7 @@ def test_a_poor_fit_is_flagged_in_the_analysis_that_has_it(run, caplog):
     good = fits.fitted["compressed"]
     both = {"compressed": good, "unweighted_wide": replace(good, p_value=1e-4)}
     caplog.clear()
-    warn_of_poor_fits(both)
+    assert not poor_fit_findings(both)
     assert "poorly in the unweighted wide analysis (p = 0.0001), so" in caplog.text
     rows = fit_table(replace(fits, analyses=both)).rows
     assert [row[-1].endswith("poor") for row in rows] == [False, True]

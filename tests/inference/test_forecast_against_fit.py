@@ -29,7 +29,8 @@ def fit_without_noise(measurement, **effects):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Analyses, "_shown", shown)
-        return catweights.fit(measurement, covariance="analytic")
+        # The stored survey has no structure along the line of sight, which w_p's tests notice.
+        return catweights.fit(measurement, covariance="analytic", accept="coarse_redshifts")
 
 
 @pytest.fixture(

@@ -57,8 +57,9 @@ def test_the_two_give_what_the_single_run_does(folder, joint):
     assert all("refused" not in each for each in joint["analyses"].values())
 
 
-def test_the_chain_has_the_fits_chi2(folder, joint):
-    info = yaml_load_file(str(folder / "joint/cobaya.yaml"))
+def test_the_chain_has_the_fits_chi2(folder, joint, monkeypatch):
+    monkeypatch.chdir(folder / "joint")
+    info = yaml_load_file("cobaya.yaml")
     chain = get_model({key: info[key] for key in ("likelihood", "params")})
     best = dict(zip(joint["parameters"], joint["best"], strict=True))
     chi2 = -2 * chain.loglike(best)[0] + (best["m1"] / 0.08) ** 2

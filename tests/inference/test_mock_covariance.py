@@ -10,7 +10,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.inference.mock_runs import mock_warnings
+from catweights.inference.mock_runs import mock_findings
 from catweights.inference.vectors import Analyses
 from tests.helpers import (
     changed,
@@ -126,7 +126,7 @@ def doubts(table, data, mocks):
         Analyses(catweights.measure_catalogs(config, table, **with_columns(each, table)))
         for each in (data, *mocks)
     ]
-    return " ".join(mock_warnings(runs[0], runs[1:]))
+    return " ".join(each.message for each in mock_findings(runs[0], runs[1:]))
 
 
 def rows_where(catalogs, names, keep):

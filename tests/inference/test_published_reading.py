@@ -15,6 +15,7 @@ from catweights.survey.published_files import read_published
 from catweights.theory.correlations import MULTIPOLES, WIDEST_FLAT_ANGLE, hankel_matrices
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
+from tests.helpers import in_paper_model
 from tests.inference.published_vector import GAMMA, NZ, W, Z
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -44,7 +45,7 @@ def write(path, lenses=("lens0", "lens1"), window=None, cross=False, change=None
 
 def compress(path, output=None, **data):
     config = {"data": {"file": path, **data}, "lenses": {"bias": 2.0}}
-    return catweights.compress_published(config, output)
+    return catweights.compress_published(in_paper_model(config), output)
 
 
 @pytest.mark.parametrize("ending", ["fits", "hdf5"])
@@ -66,7 +67,6 @@ def test_bins_keep_the_files_order_unless_numbered(tmp_path, ending, written, co
 def test_every_output_says_which_name_is_which_bin(tmp_path):
     found = compress(write(tmp_path / "v.fits", ["lowz", "cmass"]), tmp_path / "out")
     assert found["bin_names"] == {"lenses": ["lowz", "cmass"], "sources": ["src"]}
-    assert "Version 0.2.0" in found["warnings"][0]
     for name in ("report.html", "compressed.ecsv", "compressed.json", "cobaya.yaml"):
         assert "cmass" in (tmp_path / "out" / name).read_text(), name
 

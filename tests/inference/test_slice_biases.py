@@ -99,5 +99,5 @@ def test_one_lensing_column_serves_every_source_bin_through_a_run(tmp_path, stat
     assert [each["column"] for each in checks] == [clustering, lensing, lensing]
     assert all(each["weights_applied"] for each in checks) and results["verdict"]["passed"]
     assert results["errors"]["sigma8"]["weighted_each"] > 0
-    assert catweights.fit(tmp_path / "run", covariance="analytic")["parameters"] == NAMES
+    assert catweights.fit(tmp_path / "run", covariance="analytic")["parameters"][:6] == NAMES
     assert catweights.export(tmp_path / "run", sacc=False)

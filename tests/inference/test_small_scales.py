@@ -17,7 +17,7 @@ from catweights.theory.observables import slice_observables
 from catweights.theory.point_mass import point_masses
 from catweights.theory.spectra import Projection
 from catweights.weights.selection import blind_to
-from tests.helpers import changed, paper_config, survey_of
+from tests.helpers import changed, in_paper_model, paper_config, survey_of
 from tests.inference.published_vector import CONFIG, GAMMA, NZ, THETA, Z, write_sacc
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -250,9 +250,10 @@ def test_a_second_solution_in_b2_is_named_and_a_fixed_b2_is_questioned(tmp_path,
     }
 
     def fitted(*names, **priors):
-        keys = {"weights": {"parameters": names}, "priors": priors}
-        return catweights.compress_published(config | keys)
+        own = in_paper_model(config, weights={"parameters": names}, priors=priors)
+        return catweights.compress_published(own, accept="small_scales")
 
-    assert "second solution" in str(fitted("b2")["warnings"])
-    assert "second solution" not in str(fitted("b2", b2=[0, 0.3])["warnings"])
+    with pytest.raises(catweights.InDoubt, match="second solution"):
+        fitted("b2", "sigma8", sigma8=[0.8, 0.05])
+    assert fitted("b2", "sigma8", sigma8=[0.8, 0.05], b2=[0, 0.3])["accepted"] == ["small_scales"]
     assert fitted("sigma8")["omitted"]["b2"] > 1

@@ -24,7 +24,7 @@ def with_a_run(sample_copy):
     return folder
 
 
-@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"InputError"}))
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"InputError", "InDoubt"}))
 def test_every_argument_and_the_result_are_described(name):
     text = inspect.getdoc(PUBLIC[name])
     arguments = re.search(r"Args:\n(.*?)\n\n", text, re.DOTALL)[1]

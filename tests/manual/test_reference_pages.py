@@ -72,8 +72,9 @@ def test_the_published_config_is_valid_and_complete():
 
 def test_the_config_page_is_valid_and_complete():
     page = ROOT / "docs/config.md"
-    for block in blocks(page, "toml"):
-        catweights.load_config(tomllib.loads(block))
+    whole, *parts = map(tomllib.loads, blocks(page, "toml"))
+    for part in ({}, *parts):
+        catweights.load_config(whole | part)
     keys = {key for own in section_keys(Config).values() for key in own}
     assert {key for key in keys if f"`{key}`" not in page.read_text()} == set()
 

@@ -13,7 +13,7 @@ from tests.manual.pages import assert_shown, follow
 
 SECOND_HALF = "## Projected statistics"
 # Other versions of GLASS or numpy draw another sky, whose numbers the pages cannot show.
-LENSES_ON_THE_PAGES = 31_785
+LENSES_ON_THE_PAGES = 69_445
 
 
 def assert_all_shown(outputs, folder):

@@ -182,6 +182,7 @@ def test_signal_between_slices_is_told_apart_and_named(table):
             hosts["DEC"] + 0.09 * north,
         )
         lenses["Z"][rows] = (0.25, 0.6)[north]
+    catalogs["randoms"]["Z"] = np.resize(lenses["Z"], 9000)
     results, clustering = checked(table, with_columns(catalogs, table))
     assert clustering["weights_applied"] and not clustering["consistent"]
     assert "signal between slices" in results["verdict"]["headline"]
@@ -245,7 +246,8 @@ def test_fields_with_unequal_randoms_are_warned_of(table, caplog, randoms):
     for rows in north.values():
         rows["DEC"] *= -1
     catalogs = {name: [north[name], south[name]] for name in ("lenses", "randoms")}
-    catweights.check_measurement(catweights.measure_catalogs(CONFIG, table, **catalogs))
+    config = changed(CONFIG, survey={"area_deg2": 72})
+    catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
     assert ("2 separate fields" in caplog.text) == (randoms == 3000)
 
 

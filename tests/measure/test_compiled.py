@@ -20,6 +20,7 @@ from catweights.measure.estimators.registry import clustering_of
 from catweights.survey.footprint import unit_vectors
 from tests.helpers import (
     SEED,
+    changed,
     clustered_survey,
     command,
     small_config,
@@ -33,6 +34,7 @@ pytestmark = pytest.mark.usefixtures("without_figures")
 
 MEASURE = {"statistics": "projected", "r_mpc_h": [0.3, 20], "pi_max": 60, "theta_arcmin": None}
 ANGULAR = {"statistics": "angular", "r_mpc_h": None, "pi_max": None, "theta_arcmin": [2, 60]}
+ANY_AREA = {"survey": {"area_deg2": None}}
 EXACT = {"counter": "treecorr", "angle_slop": 0}
 both_kinds = pytest.mark.parametrize("kind", [{}, ANGULAR], ids=["projected", "angular"])
 
@@ -57,6 +59,7 @@ def measured(catalogs, **measure):
         measure=MEASURE | {"counter": "compiled"} | measure, sources={"flip_e1": True, "m": 0.1}
     )
     table = with_values(catweights.compute_weights(config), [1.5, -0.5, 1], [-1, 0.5, 2])
+    config = changed(config, **ANY_AREA)
     return catweights.measure_catalogs(config, table, **with_columns(catalogs, table))
 
 
@@ -213,7 +216,9 @@ def test_the_error_of_rr_in_subsets_is_measured(monkeypatch):
 
 
 def test_the_report_gives_the_counting_errors_of_the_results(tmp_path):
-    config = write_survey(tmp_path, dense_field(), measure=MEASURE | {"counter": "compiled"})
+    config = write_survey(
+        tmp_path, dense_field(), **ANY_AREA, measure=MEASURE | {"counter": "compiled"}
+    )
     (terms,) = catweights.run(config, tmp_path / "run")["counting"]
     error = np.hypot(*(each["error"] for each in terms.values()))
     assert error > 0.005
@@ -223,7 +228,7 @@ def test_the_report_gives_the_counting_errors_of_the_results(tmp_path):
 
 def test_two_ranks_give_the_serial_numbers(tmp_path):
     keys = {"patches": 6, "counter": "compiled"}
-    config = write_survey(tmp_path, dense_field(), measure=MEASURE | keys)
+    config = write_survey(tmp_path, dense_field(), **ANY_AREA, measure=MEASURE | keys)
     serial = catweights.run(config, tmp_path / "serial")
     cache = f"CATWEIGHTS_CACHE={tmp_path / 'cache'}"
     launcher = Path(sys.executable).with_name("mpiexec"), "-n", 2, "env", cache

@@ -34,7 +34,7 @@ def as_if_large(monkeypatch):
 
 
 def results(table, catalogs, **measure):
-    config = changed(CONFIG, measure=measure)
+    config = changed(CONFIG, measure=measure, survey={"area_deg2": None})
     return catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
 
 
@@ -164,8 +164,8 @@ def test_a_tighter_tolerance_counts_again_and_a_users_slop_is_kept(table, monkey
     assert exact["tolerance"] == 0 and abs(distances(loose, exact)).max() > 0.05
     assert abs(distances(results(table, catalogs, tolerance=0.01), exact)).max() < 0.03
     slops.clear()
-    results(table, catalogs, tolerance=1, angle_slop=0.01)
-    assert {each.angle for each in slops} == {0.01} and max(each.distance for each in slops) > 0
+    results(table, catalogs, angle_slop=0.01)
+    assert {(each.angle, each.distance) for each in slops} == {(0.01, 0)}
 
 
 @pytest.mark.statistical

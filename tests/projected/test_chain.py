@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
+from catweights.config.model import CosmologySettings
 from catweights.inference.fitting.model import Model
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
@@ -22,7 +23,7 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import universe
 from tests.chance import CHANCE, assert_consistent, assert_recovers
-from tests.helpers import ROOT, SEED, blocks, changed, paper_cosmology
+from tests.helpers import ROOT, SEED, blocks, changed, with_known_sky, write_toml
 from tests.manual.pages import assert_shown, follow
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -34,14 +35,17 @@ MOCK = {
     "sources": 5000,
     "randoms_per_lens": 2,
 }
+LINEAR = {"model": {"bias_expansion": "linear"}}
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """A run of the manual's config, on a mock like the manual's."""
+    """A run of the manual's config with the truth stated, on a mock like the manual's."""
     folder = tmp_path_factory.mktemp("projected")
     catweights.make_mock(folder, seed=SEED + 1, **MOCK)
     (folder / "my.toml").write_text(blocks(ROOT / "docs/own_pipeline.md", "toml")[0])
+    known = with_known_sky(folder / "my.toml", **LINEAR, weights={"marginalise": None, "ell": None})
+    write_toml(folder / "my.toml", known)
     assert_consistent(catweights.run(folder / "my.toml", folder / "run"))
     return folder
 
@@ -87,7 +91,7 @@ def test_exports_hold_the_separations_and_their_units(folder):
 def test_the_exported_kernels_are_where_the_pairs_lie(folder, tmp_path):
     catweights.export(folder / "run", tmp_path, sacc=False)
     kernels = Table.read(tmp_path / "wide_sigma8_kernels.ecsv")
-    randoms, cosmology = Table.read(folder / "run/randoms.fits"), FlatLambdaCDM(100, 0.3)
+    randoms, cosmology = Table.read(folder / "run/randoms.fits"), FlatLambdaCDM(100, 0.31)
     # The kernels follow the lenses' own n(z), with its structures.
     lenses = Table.read(folder / "run/lenses.fits")
     for name in ("Z", "WEIGHT_WP_SIGMA8", "WEIGHT_DS_SIGMA8"):
@@ -139,23 +143,26 @@ def test_the_analytic_errors_do_not_follow_structures_that_the_randoms_lack(fold
     np.testing.assert_allclose(*errors, 0.015)
 
 
-def test_a_jackknife_of_patches_narrower_than_the_bins_is_warned_of(folder, caplog):
+def test_a_jackknife_of_patches_narrower_than_the_bins_is_a_finding_and_no_default(folder):
     measurement = RunFolder(folder / "run").read_measurement()
     # The patches are about 85 Mpc/h wide, and then half that.
     smaller = replace(measurement.metadata, area=measurement.metadata.area / 4)
 
-    def is_warned_of(metadata, covariance, **ranges):
-        caplog.clear()
+    def fit_of(metadata, covariance, **ranges):
         analyses = Analyses(replace(measurement, metadata=metadata))
-        RunFit(analyses, None, covariance, ranges, "scaling", {}).warn()
-        return "Mpc/h wide" in caplog.text
+        return RunFit(analyses, None, covariance, ranges, "scaling", {})
 
-    assert is_warned_of(smaller, "jackknife") and "no room" in caplog.text
+    def doubt(*arguments, **ranges):
+        findings = fit_of(*arguments, **ranges).findings()
+        return "".join(each.message for each in findings if each.kind == "narrow_patches")
+
+    assert doubt(smaller, "jackknife").endswith("Use --covariance analytic.")
     nearly = replace(measurement.metadata, area=measurement.metadata.area / 3.1)
-    assert is_warned_of(nearly, "jackknife") and "patches to 2" in caplog.text
-    assert not is_warned_of(measurement.metadata, "jackknife")
-    assert not is_warned_of(smaller, "analytic")
-    assert not is_warned_of(smaller, "jackknife", w_p=(8, 25))
+    assert "patches to 2" in doubt(nearly, "jackknife")
+    assert not doubt(measurement.metadata, "jackknife")
+    assert not doubt(smaller, "analytic") and not doubt(smaller, "jackknife", w_p=(8, 25))
+    chosen = [fit_of(each, "auto").covariance for each in (smaller, measurement.metadata)]
+    assert chosen == ["analytic", "jackknife"]
 
 
 def test_a_cut_is_in_the_runs_own_unit(folder):
@@ -163,7 +170,8 @@ def test_a_cut_is_in_the_runs_own_unit(folder):
     kept = catweights.fit(measurement, w_p=(10, 40), sigma8_response="scaling")["bins_kept"]
     assert kept == {"w_p": [False, True, True], "delta_sigma": [True] * 3}
     empty = catweights.fit(measurement, w_p=(10, 20), sigma8_response="scaling")
-    assert "w_p lies within its cut, so it is left out, and the bias" in str(empty["warnings"])
+    assert "w_p lies within its cut, so it is left out" in str(empty["warnings"])
+    assert "sigma8" not in empty["parameters"] and "bias_sigma8_squared" in empty["derived"]
     with pytest.raises(InputError, match="reversed"):
         catweights.fit(measurement, w_p=(40, 10))
     with pytest.raises(InputError, match="measured w_p and delta_sigma"):
@@ -198,7 +206,7 @@ def test_a_blinded_fit_moves_by_the_hidden_shift_until_it_is_unblinded(folder, t
     blind = catweights.run(config, tmp_path / "blind")
     opened = json.loads((folder / "run/results.json").read_text())
     assert blind["blinded"] and blind["verdict"] == opened["verdict"]
-    shift = Blinding.of(BlindingSettings(**keys)).shifts(paper_cosmology())["sigma8"]
+    shift = Blinding.of(BlindingSettings(**keys)).shifts(CosmologySettings())["sigma8"]
     catweights.export(tmp_path / "blind", sacc=False)
     exported = Table.read(tmp_path / "blind/export/wide_sigma8.ecsv")["value"].reshape(2, 3)
     for name, values in zip(("w_p", "delta_sigma"), exported, strict=True):
@@ -224,7 +232,7 @@ def test_regions_and_several_source_surveys(tmp_path):
     for seed in range(SEED + 1, SEED + 4):
         folder = tmp_path / str(seed)
         path = catweights.make_mock(folder, seed=seed, two_caps=True, nbar=5e-5, **MOCK)
-        config = catweights.load_config(path).model_dump()
+        config = with_known_sky(path, weights={"marginalise": ["bias"], "ell": "auto"})
         config["measure"] |= {"patches": 24, "bins": 3}
         config["lenses"]["z_edges"] = [0.2, 0.45, 0.7]
         results = catweights.run(config, folder / "run")

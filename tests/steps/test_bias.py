@@ -147,10 +147,10 @@ def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed, mon
     assert (fit["best"][0] - 0.8) / fit["error"][0] == pytest.approx(expected, 0.15)
 
 
-def test_the_fit_is_called_circular_unless_the_bias_is_free(folder, measured):
-    for parameters, is_circular in ((["sigma8"], True), (None, False)):
-        fit = catweights.fit(folder / "measured", parameters=parameters, covariance="analytic")
-        assert any("circular" in each for each in fit["warnings"]) == is_circular
+def test_the_fit_is_refused_as_circular_unless_the_bias_is_free(folder, measured):
+    with pytest.raises(catweights.InputError, match="circular"):
+        catweights.fit(folder / "measured", parameters=["sigma8"], covariance="analytic")
+    fit = catweights.fit(folder / "measured", covariance="analytic")
     assert abs(fit["best"][0] - 0.8) < SIGMAS * fit["error"][0]
 
 

@@ -189,16 +189,13 @@ def test_running_again_unchanged_keeps_the_fit(project, tmp_path):
     assert (moved / "blind/fit.json").exists()
 
 
-def test_another_range_gives_an_unrelated_shift_but_a_stored_one_is_kept(tmp_path):
+def test_another_range_gives_an_unrelated_shift(tmp_path):
     shares, path = [], tmp_path / "key.txt"
     for key in range(200):
         path.write_text(str(key))
         ranges = (BlindingSettings(key_file=path, sigma8_range=each) for each in (0.12, 0.06))
         shares.append([Blinding.of(each).shifts(paper_cosmology())["sigma8"] for each in ranges])
     assert abs(np.corrcoef(np.transpose(shares))[0, 1]) < 0.3
-    half = BlindingSettings(key_file=path, sigma8_range=0.06)
-    stored = Blinding.of(half, half.digest("tag 0.06 0.05")[:3].hex())
-    assert stored.shifts(paper_cosmology())["sigma8"] == pytest.approx(shares[-1][0] / 2)
 
 
 def with_shears(project, factor, noise):

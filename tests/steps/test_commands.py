@@ -10,7 +10,14 @@ from astropy.io import fits
 from astropy.table import Table
 
 import catweights
-from tests.helpers import clustered_survey, command, leftovers, small_survey, write_survey
+from tests.helpers import (
+    ANY_FINDING,
+    clustered_survey,
+    command,
+    leftovers,
+    small_survey,
+    write_survey,
+)
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -187,7 +194,8 @@ def test_run_says_before_counting_how_many_patches_each_fit_will_need(tmp_path, 
         return {analysis: int(needed) for analysis, needed in found}
 
     def fits():
-        return catweights.fit(tmp_path / "run", parameters=["sigma8"])["analyses"]
+        options = {"parameters": ["sigma8"], "covariance": "jackknife", "accept": ANY_FINDING}
+        return catweights.fit(tmp_path / "run", **options)["analyses"]
 
     for_fit = said(6)["fit"]
     with pytest.raises(catweights.InputError, match=f"the compressed fit, which need {for_fit}"):

@@ -75,12 +75,13 @@ def test_an_unknown_kind_is_refused(sound):
 
 
 def test_a_priors_part_of_the_error_is_what_fixing_the_priors_takes_away(sound):
-    free = catweights.fit(sound)
+    free = catweights.fit(sound, sigma8_response="scaling")
     assert free["default_priors"] == ["source_shift1", "m1"] and free["fixed_omega_m"] == 0.3
     # m scales the lensing, and so σ8, by its own width.
     assert free["error_from_priors"]["m1"] == pytest.approx(0.02 * free["best"][0], rel=0.15)
     survey = sound.survey.measuring(free["default_priors"])
-    fixed = catweights.fit(replace(sound, metadata=replace(sound.metadata, survey=survey)))
+    known = replace(sound, metadata=replace(sound.metadata, survey=survey))
+    fixed = catweights.fit(known, sigma8_response="scaling")
     rest = np.sqrt(free["error"][0] ** 2 - np.sum(np.square([*free["error_from_priors"].values()])))
     assert fixed["error"][0] == pytest.approx(rest, rel=0.01)
 

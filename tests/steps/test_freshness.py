@@ -94,7 +94,7 @@ def test_a_refused_run_changes_nothing(home, change, message):
     catalogs = clustered_survey()
     catalogs["randoms"]["DEC"] += 0.01 * (change == "randoms")
     write_nz(home, 0.8 if change == "nz" else 1.0)
-    config = configure(home, catalogs, weights={"ell": 50 if change == "config" else None})
+    config = configure(home, catalogs, weights={"ell": 50 if change == "config" else 200})
     # A run that wrote as it went would restore this file before it came to the randoms.
     (home / "run/lenses.fits").unlink()
     before = contents(home)
@@ -155,7 +155,7 @@ def test_a_table_whose_area_came_from_other_randoms_is_kept(tmp_path, monkeypatc
         patch.setattr("catweights.survey.footprint._MOST_POINTS", 1200)
         first = catweights.run(config, run)
     manifest = json.loads((run / "run.json").read_text())
-    del manifest["config"]["measure"]["tolerance"], manifest["config"]["model"], manifest["folder"]
+    del manifest["config"]["measure"]["tolerance"], manifest["folder"]
     (run / "run.json").write_text(json.dumps(manifest))
     assert catweights.compute_weights(config).fingerprint != first["weight_table"]
     assert catweights.run(config, run)["weight_table"] == first["weight_table"]

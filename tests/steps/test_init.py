@@ -14,12 +14,10 @@ from catweights.survey.inputs import Inputs
 from catweights.theory.spectra import Projection
 from tests.helpers import (
     command,
-    paper_config,
     scatter,
     small_survey,
     survey_of,
     write_survey,
-    write_toml,
 )
 from tests.survey.test_releases import write_des, write_hsc
 
@@ -75,14 +73,6 @@ def test_an_invented_nz_is_marked_in_every_output_until_it_is_changed(tmp_path):
     assert invented(tmp_path) == []
     catweights.suggest_config([tmp_path / "lenses_in.fits"], config, overwrite=True)
     assert "[lenses] bias" in invented(tmp_path)
-
-
-def test_the_first_releases_guess_is_a_placeholder_too(tmp_path):
-    text = write_toml(tmp_path / "my.toml", paper_config(sources={"z0": 0.33})).read_text()
-    (tmp_path / "my.toml").write_text(
-        text.replace("z0 = 0.33", "z0 = 0.33  # GUESS: n(z) ~ z^2 exp(-z / z0)")
-    )
-    assert invented(tmp_path) == ["[sources] z0"]
 
 
 @pytest.mark.parametrize(
@@ -148,12 +138,7 @@ def test_a_magnitude_is_not_the_redshift_and_the_area_is_estimated_or_asked_for(
 def test_the_angles_leave_each_slice_bins_above_its_cuts(tmp_path, low, high):
     ra, dec, z = np.random.default_rng(0).uniform([100, -20, low], [140, 20, high], (5000, 3)).T
     config = suggested(tmp_path, catalogs={"lenses": {"RA": ra, "DEC": dec, "Z": z}})
-    assert config["weights"] == {
-        "parameters": ["sigma8"],
-        "marginalise": ["bias_evolution"],
-        "ell": "auto",
-    }
-    assert config["model"]["point_mass"]
+    assert not config.keys() & {"cosmology", "model", "scales", "priors", "weights"}
     survey = survey_of(tmp_path / "my.toml")
     lows = catweights.load_config(tmp_path / "my.toml").measure.edges[:-1, None]
     per_mpc = 1 / Projection(survey).slice_distances / ARCMIN

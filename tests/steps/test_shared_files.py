@@ -19,6 +19,7 @@ def test_only_the_manifest_holds_a_folder_and_a_moved_run_finds_its_inputs(tmp_p
     assert "lenses_in.fits" in (home / "run/report.html").read_text()
     before, moved = (home / "run/results.json").read_text(), home.rename(tmp_path / "moved")
     catweights.measure_run(moved / "run")
+    catweights.check_run(moved / "run")
     assert (moved / "run/results.json").read_text() == before
 
 

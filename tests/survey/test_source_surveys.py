@@ -123,9 +123,9 @@ def fitted(tmp_path_factory):
     """Runs the simulated sample with its shapes as some surveys, each chosen by an expression."""
     folder = tmp_path_factory.mktemp("surveys")
     config = catweights.load_config(ROOT / "data_samples/survey.toml").model_dump(
-        mode="json", exclude_defaults=True
+        mode="json", exclude_unset=True
     )
-    config["weights"]["ell"] = 200
+    config = changed(changed(config), weights={"ell": 200})
     config["measure"] |= {"theta_arcmin": [15, 50], "bins": 3, "patches": 48}
 
     def run(name, **selections):

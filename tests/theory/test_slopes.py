@@ -29,11 +29,13 @@ def test_each_derivative_is_a_difference_of_the_whole_model(statistics, is_wide)
         observables = wide_observables(projection, columns)
     slopes = observables.slopes(projection, bins.power(projection), NAMES)
     for name in NAMES:
+        # A slice's sharp edges give the spectrum a kink at a shift of 0, so that step is small.
+        step = step_of(name) / (50 if name.startswith("lens_shift") else 1)
         below, above = (
-            bins.mean(projection_of(moved(survey, [name], step)), observables)
-            for step in (-step_of(name), step_of(name))
+            bins.mean(projection_of(moved(survey, [name], each)), observables)
+            for each in (-step, step)
         )
-        expected = (above - below) / (2 * step_of(name))
+        expected = (above - below) / (2 * step)
         assert expected.any()
         np.testing.assert_allclose(
             slopes[name], expected, 0, 2e-3 * abs(expected).max(), True, name

@@ -63,13 +63,14 @@ def test_both_columns_fall_as_the_density_rises(table):
 
 def test_every_redshift_keeps_its_share_of_both_kinds_of_pairs(table, catalogs):
     lenses, shares = catalogs["lenses"], []
-    for z in (0.125, 0.275, 0.425):
+    for z in np.arange(0.105, 0.46, 0.01):
         nbar = np.unique(lenses["NX"][abs(lenses["Z"] - z) < 0.005])
         local = table.evaluate(np.full(3, z), nbar).values()
         plain = replace(table, local=None).evaluate(z).values()
         clustering, lensing = (LEVELS * a / b for a, b in zip(local, plain, strict=True))
         shares.append([(clustering**2).sum() / (LEVELS**2).sum(), lensing.sum() / LEVELS.sum()])
-    np.testing.assert_allclose(shares, 1, 0.04)
+    # Each cell's scale comes from its own few hundred lenses, so four are averaged.
+    np.testing.assert_allclose(np.reshape(shares, (-1, 4, 2)).mean(axis=1), 1, 0.04)
 
 
 def test_the_forecast_gains_and_gives_the_baselines_the_density_too(table, catalogs):

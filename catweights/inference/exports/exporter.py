@@ -148,7 +148,9 @@ class Exporter:
         arguments = analyses.projection, vector.observables, analyses.angles
         keep = vector.has_pairs & above_cuts(*arguments)
         survey = analyses.survey
-        statistics = sum(keep[vector.observables.rows_of(each)].any() for each in survey.statistics)
+        statistics = sum(
+            bool(keep[vector.observables.rows_of(each)].any()) for each in survey.statistics
+        )
         # One statistic cannot tell σ8 from the bias that it has itself measured.
         if statistics < 1 + analyses.measurement.metadata.measured_bias:
             log.info(

@@ -30,7 +30,7 @@ def examine_shear_parts(
         bins = [source for source in sources if names[source.index] == name]
         by_file = {file: sum(source.by_file[file] for source in bins) for file in bins[0].by_file}
         total = sum(by_file.values())
-        parts = {f"in {file}": rows > _MOST * total for file, rows in by_file.items()}
+        parts = {f"in {file}": np.asarray(rows > _MOST * total) for file, rows in by_file.items()}
         for field in np.unique(fields[randoms.radii >= 0]):
             x, y, z = randoms.centres[fields == field].sum(axis=0)
             ra, dec = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])

@@ -194,7 +194,8 @@ def _error_factors(
         ).reshape(len(sums.total), -1, metadata.settings.bins)
         for sums, role in zip((pairs.dd, pairs.rr), LENSES_AND_RANDOMS, strict=True)
     )
-    xi = ratio(dd - rr, rr)
+    # A negative ξ is the noise of few lenses, which would have every bin counted again.
+    xi = ratio(dd - rr, rr).clip(0)
     # Each bin along the line of sight adds to w_p's variance as its depth, and so as RR.
     factors = np.sqrt(ratio(np.sum(rr * (1 - xi) ** 2, axis=1), np.sum(rr * (1 + xi), axis=1)))
     counted = rr[:, 0] / (2 * splits * metadata.randoms.inverse_counts[:, None] ** 2)

@@ -152,7 +152,9 @@ class _Reader:
         tables = {name: table_of(name) for name in names}
         columns = {name: tables[name].read(["z", "nz"]) for name in names if tables[name].rows}
         grid = np.unique(np.concatenate([[], *(each["z"] for each in columns.values())]))
-        shapes = {name: np.interp(grid, *each.values(), 0, 0) for name, each in columns.items()}
+        shapes = {
+            name: np.interp(grid, each["z"], each["nz"], 0, 0) for name, each in columns.items()
+        }
         names = self._without_total(names, shapes)
         # HDF5 keeps no order of its tracers, so only numbers in their names can give one.
         is_unordered = file_format(self.path) == "hdf5" and names[1:] and not numbers_in(names)

@@ -16,7 +16,7 @@ START, STOP, NEXT = range(3)
 """A node's columns: its range of rows, and the first node that is not below it."""
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
+class _Cache(FunctionCache):
     """Numba's cache, less the errors: code that cannot be read or kept is compiled again."""
 
     def load_overload(self, *arguments: object) -> object:
