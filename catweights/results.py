@@ -216,7 +216,7 @@ class RunResults(TypedDict):
     weight_table: str
     verdict: Verdict
     health: list[Finding]
-    accepted: list[str]
+    accepted: NotRequired[list[str]]
     warnings: list[str]
     patches: int
     checks: dict[str, dict[str, Comparison]]
@@ -271,8 +271,8 @@ class FitResults(TypedDict):
         statistics, data_covariance, sigma8_response, boost, model, priors, bias_z_pivot: The
             options and the model that were used.
         default_priors: The parameters whose priors the config did not give.
-        error_from_priors: The part of the first parameter's error that comes from each prior. The
-            parts add in quadrature.
+        error_from_priors: The part of the error on σ8, or else on the first parameter, that comes
+            from each prior. The parts add in quadrature.
         fixed_omega_m: The value that Ω_m was held at, or None if it was free.
         bins_kept, left_out: Which bins the fit's own cuts keep, and how many points each of
             [scales] removes.

@@ -6,12 +6,13 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from astropy.table import Table
 
 import catweights
+from catweights.health.findings import Kind
 
 _SAMPLE = Path(__file__).parents[1] / "data_samples"
 Catalogs = dict[str, Any]
@@ -152,10 +153,11 @@ def outcome(sample: Path, mistake: Any) -> Outcome:
     check = next(iter(results["checks"]["sigma8"].values()))
     clustering = (np.array(check[key], float) for key in ("wide", "wide_error"))
     try:
-        fit = catweights.fit(measurement)
+        fit = catweights.fit(measurement, accept=get_args(Kind))
     except catweights.InputError:
         return Outcome(np.nan, np.nan, *clustering, said | {"fit refused"})
     findings = {each["message"] for each in fit["health"]}
+    said |= {each["kind"] for each in fit["health"]} - {"check"}
     others = {
         each[:38] for each in fit["warnings"] if each not in findings and "would move" not in each
     }

@@ -29,7 +29,6 @@ Kind = Literal[
     "shear_sign",
     "shear_varies",
     "shear_scale",
-    "few_patches",
     "uneven_patches",
 ]
 
@@ -72,7 +71,6 @@ _SUBJECTS: dict[Kind, str] = {
     "shear_sign": "the lensing signal is too low, or is not tangential",
     "shear_varies": "a part of the shapes lacks the lensing signal of the rest",
     "shear_scale": "the shapes' scatter is not what the config says",
-    "few_patches": "too few patches hold sources for the jackknife",
     "uneven_patches": "the patches are too uneven for the jackknife",
 }
 

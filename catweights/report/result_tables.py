@@ -16,7 +16,7 @@ from catweights.health.acceptance import accept_flags
 from catweights.health.findings import in_brief
 from catweights.inference.fitting.joint_model import is_common
 from catweights.inference.fitting.posterior import WIDEST_SIGMA8
-from catweights.inference.fitting.result import FitResults, Refusal
+from catweights.inference.fitting.result import FitResults, Refusal, headline
 from catweights.inference.forecast.realisations import Trial
 from catweights.inference.forecast.result import Forecast
 from catweights.inference.omissions import EFFECTS
@@ -269,7 +269,8 @@ def prior_table(fits: FitResults) -> Table:
         ]
         for name, part in fits.error_from_priors.items()
     ]
-    first, error = fits.parameters[0], fits.error[0]
+    place = headline(fits.parameters)
+    first, error = fits.parameters[place], fits.error[place]
     total = math.hypot(*fits.error_from_priors.values())
     note = (
         f"The parts add in quadrature. Of the error of {error:.4f} on {first}, {total:.4f} comes "

@@ -29,6 +29,7 @@ from catweights.mock.settings import MockSettings
 from catweights.mock.sky import Sky, shear_of
 from catweights.report.tables import Table
 from scripts.validation.mocks import FIELD_CENTRES, Catalogs, measured
+from tests.helpers import ANY_FINDING
 
 _DRAWN = ("magnification", "ia_amplitude", "m", "source_shift")
 Outcome = dict[str, Any]
@@ -84,7 +85,7 @@ def _analyse(settings: MockSettings, catalogs: Catalogs) -> Outcome:
     stops = sorted({finding["kind"] for finding in results["health"]})
     stops += [] if results["verdict"]["passed"] else ["check"]
     try:
-        fit = catweights.fit(measurement, accept=stops)
+        fit = catweights.fit(measurement, accept=ANY_FINDING)
     except catweights.InputError as error:
         return {"stops": [*stops, "refused"], "refusal": str(error)}
     generator, moved = stream("means of the priors", settings.seed), 0.0
@@ -93,6 +94,7 @@ def _analyse(settings: MockSettings, catalogs: Catalogs) -> Outcome:
             moved += (
                 fit["covariance"][0][fit["parameters"].index(name)] / width * generator.normal()
             )
+    stops = fit["accepted"]
     return {"stops": stops, "sigma8": fit["best"][0], "error": fit["error"][0], "moved": moved}
 
 

@@ -21,6 +21,7 @@ from catweights.mock.files import write_mock
 from catweights.mock.galaxies import Columns, observe, simulate
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.weights.table import WeightTable
+from tests.helpers import ANY_FINDING
 
 FIELD_CENTRES = [(72.0 * step + 36 * (dec > 0), dec) for dec in (-25.0, 25.0) for step in range(5)]
 PATCHES = 40
@@ -125,7 +126,11 @@ def analyse(
         measurement = catweights.measure_catalogs(
             config, table, lenses=lenses, randoms=randoms, sources=shapes
         )
-    fits = {kind: catweights.fit(measurement, covariance=kind) for kind in covariances}
+    # The summaries count what would have stopped a run.
+    fits = {
+        kind: catweights.fit(measurement, covariance=kind, accept=ANY_FINDING)
+        for kind in covariances
+    }
     return Outcome(measurement, catweights.check_measurement(measurement), fits)
 
 

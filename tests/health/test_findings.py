@@ -188,8 +188,8 @@ def test_findings_and_warnings_reach_every_later_output(tmp_path):
     results = catweights.check_run(out)
     fit = catweights.fit(out, gamma_t=(0, 0), sigma8_response="scaling", accept=ANY_FINDING)
     catweights.export(out, accept=ANY_FINDING)
-    assert [each["kind"] for each in fit["health"]] == ["placeholder", "outliers", "shear_scale"]
-    assert fit["health"][1:] == results["health"] and "Z_DRAWN" in results["warnings"][0]
+    assert fit["accepted"][:3] == ["outliers", "shear_scale", "placeholder"]
+    assert fit["health"][:2] == results["health"] and "Z_DRAWN" in results["warnings"][0]
     # The fit's own errors take the place of the forecast's.
     results["warnings"] = [each for each in results["warnings"] if not each.startswith(OPENING)]
     assert set(results["warnings"]) < set(fit["warnings"])
@@ -291,13 +291,6 @@ def test_randoms_of_another_nz_are_a_finding_for_angular_statistics(table):
     catalogs = small_survey(lenses=3000)
     catalogs["randoms"]["Z"] = 0.2 + 0.5 * np.random.default_rng(SEED).random(1500) ** 4
     assert "random_z" in health(table, catalogs)["random_redshifts"]
-
-
-def test_sources_in_too_few_patches_are_a_finding(table):
-    catalogs = small_survey(sources=6000)
-    sources = catalogs["sources"]
-    catalogs["sources"] = rows_of(sources, (sources["DEC"] > -29) & (sources["RA"] < 5))
-    assert "Raise [measure] patches" in health(table, catalogs)["few_patches"]
 
 
 def test_uneven_patches_are_a_finding(table, tmp_path):

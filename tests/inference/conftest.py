@@ -19,6 +19,7 @@ def run(tmp_path_factory):
     config = with_known_sky(
         folder / "survey.toml",
         cosmology={"sigma8": 0.8},
+        model={"projection": "limber"},
         lenses={"bias": 2.0},
         weights={"parameters": ["sigma8", "bias"]},
         measure={"patches": 40, "bins": 3, "theta_arcmin": [30, 100]},

@@ -41,7 +41,8 @@ def outcomes(request):
     config = tomllib.loads((SAMPLES / "survey.toml").read_text())
     for keys in config.values():
         keys |= {key: SAMPLES / keys[key] for key in keys.keys() & {"catalog", "randoms", "nz"}}
-    config = changed(config, measure=KINDS[kind], **(CUTS if has_cuts else {}))
+    config = changed(config, measure=KINDS[kind], model={"rsd": False})
+    config = changed(config, **(CUTS if has_cuts else {}))
     table = catweights.compute_weights(config)
     catalogs = {name: Table.read(SAMPLES / f"{name}.fits") for name in ("lenses", "randoms")}
     for catalog in catalogs.values():

@@ -17,7 +17,7 @@ import catweights
 from catweights import InputError
 from catweights.inference.exports.chain_names import followed, from_theory
 from catweights.inference.fitting.emulator import emulated_range
-from tests.helpers import paper_cosmology
+from tests.helpers import PAPER_MODEL, paper_cosmology
 from tests.inference.published_vector import CONFIG, write_sacc
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -28,7 +28,10 @@ BIASES = {"bias_bin1": 1.5, "bias_bin2": 2.0}
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory, vector):
     folder = tmp_path_factory.mktemp("joint")
-    data = {"data": {"file": write_sacc(folder / "v.fits", *vector)}, "priors": {}}
+    data = {
+        "data": {"file": write_sacc(folder / "v.fits", *vector)},
+        "priors": PAPER_MODEL["priors"],
+    }
     catweights.compress_published(CONFIG | data, folder / "out")
     return folder / "out"
 

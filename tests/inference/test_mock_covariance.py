@@ -13,6 +13,7 @@ from catweights.config.blinding import Blinding, BlindingSettings
 from catweights.inference.mock_runs import mock_findings
 from catweights.inference.vectors import Analyses
 from tests.helpers import (
+    ANY_FINDING,
     changed,
     clustered_survey,
     command,
@@ -77,12 +78,14 @@ def test_a_covariance_of_w_p_and_delta_sigma_is_the_mocks_scatter_too(tmp_path, 
     data, mocks = projected(clustered_survey()), [projected(small_survey(n)) for n in range(1, 9)]
     checks = [catweights.check_measurement(each)["checks"]["sigma8"] for each in mocks]
     values = [each["w_p"]["wide"] + each["delta_sigma"]["wide"] for each in checks]
-    catweights.export(data, tmp_path, mocks=mocks, sacc=False)
+    catweights.export(data, tmp_path, mocks=mocks, sacc=False, accept=ANY_FINDING)
     exported = Table.read(tmp_path / "wide_sigma8.ecsv")
     # Hartlap's factor for two numbers and eight mocks.
     np.testing.assert_allclose(exported["covariance"], np.cov(values, rowvar=False) * 7 / 4)
     # But for a slight shot noise in w_p, both go as σ8². So the fit is a weighted mean.
-    fit = catweights.fit(data, mocks=mocks, parameters=["sigma8"], sigma8_response="scaling")
+    fit = catweights.fit(
+        data, mocks=mocks, parameters=["sigma8"], sigma8_response="scaling", accept=ANY_FINDING
+    )
     whitened = np.linalg.solve(
         np.linalg.cholesky(exported["covariance"]),
         np.c_[exported["model"] - exported["integral_constraint"], exported["value"]],
@@ -121,7 +124,9 @@ def test_a_search_that_finds_no_mocks_does_not_fall_back_on_the_jackknife(data, 
 
 
 def doubts(table, data, mocks):
-    config = changed(CONFIG, measure={"patches": 12, "theta_arcmin": [2, 12]})
+    config = changed(
+        CONFIG, measure={"patches": 12, "theta_arcmin": [2, 12]}, survey={"area_deg2": None}
+    )
     runs = [
         Analyses(catweights.measure_catalogs(config, table, **with_columns(each, table)))
         for each in (data, *mocks)
@@ -181,8 +186,10 @@ def test_unclustered_mocks_of_clustered_data_are_named(table):
 @pytest.mark.statistical
 def test_doubts_about_the_mocks_reach_the_fit_and_the_export(data, table, tmp_path):
     mocks = [measured(small_survey(seed, lenses=300), table) for seed in range(1, 7)]
-    fit = catweights.fit(data, mocks=mocks, sigma8_response="scaling")
-    catweights.export(data, tmp_path, mocks=mocks, sacc=False)
+    with pytest.raises(catweights.InDoubt, match="unlike_mocks"):
+        catweights.export(data, tmp_path, mocks=mocks, sacc=False)
+    fit = catweights.fit(data, mocks=mocks, sigma8_response="scaling", accept=ANY_FINDING)
+    catweights.export(data, tmp_path, mocks=mocks, sacc=False, accept="unlike_mocks")
     exported = Table.read(tmp_path / "wide_sigma8.ecsv").meta
     for warnings in (fit["warnings"], exported["warnings"]):
         assert "times the data's shot noise" in str(warnings)

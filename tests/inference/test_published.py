@@ -152,7 +152,7 @@ def test_another_universe_is_recovered_without_loss(folder):
 
 def test_an_unconstrained_parameter_is_named(folder):
     config = changed(CONFIG, data={"file": folder.parent / "a.fits", "gamma_t": [0, 0]})
-    with pytest.raises(InputError, match=r"do not constrain.*sigma8"):
+    with pytest.raises(InputError, match="sigma8 and bias are degenerate"):
         catweights.compress_published(config)
     config["priors"]["m3"] = [0, 0.1]
     with pytest.raises(InputError, match="'m3' names a bin that is not in use"):

@@ -45,7 +45,7 @@ def write(path, lenses=("lens0", "lens1"), window=None, cross=False, change=None
 
 def compress(path, output=None, **data):
     config = {"data": {"file": path, **data}, "lenses": {"bias": 2.0}}
-    return catweights.compress_published(in_paper_model(config), output)
+    return catweights.compress_published(in_paper_model(config), output, accept="poor_fit")
 
 
 @pytest.mark.parametrize("ending", ["fits", "hdf5"])

@@ -17,7 +17,7 @@ from catweights.theory.observables import slice_observables
 from catweights.theory.point_mass import point_masses
 from catweights.theory.spectra import Projection
 from catweights.weights.selection import blind_to
-from tests.helpers import changed, in_paper_model, paper_config, survey_of
+from tests.helpers import ANY_FINDING, changed, in_paper_model, paper_config, survey_of
 from tests.inference.published_vector import CONFIG, GAMMA, NZ, THETA, Z, write_sacc
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -126,7 +126,7 @@ def test_omitted_predicts_the_shift_of_each_small_scale_effect(measurement, monk
 
     added = {
         "point_mass": true_masses(measurement, 1e13),
-        "bias_expansion": model(survey.with_effects(bias_expansion="one-loop", b2=0.5))
+        "bias_expansion": model(survey.with_effects(bias_expansion="one-loop", b2=[0.5]))
         - model(survey),
         "baryons": with_spectrum("mead2020_feedback") - with_spectrum("mead2020"),
     }
@@ -240,20 +240,23 @@ def test_the_forecast_is_the_error_of_the_fit(measurement, monkeypatch, scales):
 
 def test_a_second_solution_in_b2_is_named_and_a_fixed_b2_is_questioned(tmp_path, vector):
     points, values, _ = vector
-    # One point of w(θ) is quadratic in b2, and so has two exact solutions.
-    path = write_sacc(tmp_path / "v.fits", points[:1], values[:1], np.diag(values[:1] / 300) ** 2)
+    # w(θ) is quadratic in b2, so one point of each statistic has two exact solutions.
+    points, values = [points[0], points[15]], values[[0, 15]]
+    path = write_sacc(tmp_path / "v.fits", points, values, np.diag(values / 300) ** 2)
     config = {
         "data": {"file": path},
         "cosmology": CONFIG["cosmology"],
-        "lenses": {"bias": 1.2, "bias_model": "constant"},
+        "lenses": {"bias": 1.5, "bias_model": "constant"},
         "model": {"bias_expansion": "one-loop"},
     }
 
     def fitted(*names, **priors):
         own = in_paper_model(config, weights={"parameters": names}, priors=priors)
+        del own["model"]["b2"]
         return catweights.compress_published(own, accept="small_scales")
 
     with pytest.raises(catweights.InDoubt, match="second solution"):
-        fitted("b2", "sigma8", sigma8=[0.8, 0.05])
-    assert fitted("b2", "sigma8", sigma8=[0.8, 0.05], b2=[0, 0.3])["accepted"] == ["small_scales"]
-    assert fitted("sigma8")["omitted"]["b2"] > 1
+        fitted("sigma8", "b2")
+    assert "two_solutions" not in fitted("sigma8", "b2", b2=[0, 0.3])["accepted"]
+    fixed = in_paper_model(config, weights={"parameters": ["sigma8"]})
+    assert catweights.compress_published(fixed, accept=ANY_FINDING)["omitted"]["b2"] > 1

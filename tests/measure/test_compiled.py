@@ -232,7 +232,8 @@ def test_two_ranks_give_the_serial_numbers(tmp_path):
     serial = catweights.run(config, tmp_path / "serial")
     cache = f"CATWEIGHTS_CACHE={tmp_path / 'cache'}"
     launcher = Path(sys.executable).with_name("mpiexec"), "-n", 2, "env", cache
-    assert command("run", config, "-o", tmp_path / "run", launcher=launcher).returncode == 0
+    arguments = "run", config, "-o", tmp_path / "run", "--accept", "shear_sign"
+    assert command(*arguments, launcher=launcher).returncode == 0
     found = json.loads((tmp_path / "run/results.json").read_text())
     assert list(found["counting"][0]) == ["lenses, compiled", "randoms, compiled"]
     for term, chosen in serial["counting"][0].items():

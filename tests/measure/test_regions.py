@@ -53,7 +53,9 @@ def measured(catalogs, **keys):
 
 
 def bias(measurement):
-    fit = catweights.fit(measurement, parameters=["bias"], covariance="analytic")
+    fit = catweights.fit(
+        measurement, parameters=["bias"], covariance="analytic", accept="matched_randoms"
+    )
     return fit["best"][0], fit["error"][0], [each["kind"] for each in fit["health"]]
 
 

@@ -61,7 +61,7 @@ def test_the_weights_do_not_trace_structures_in_the_density(tmp_path):
 
 def test_the_forecasts_realisations_scatter_as_its_errors_say(tmp_path):
     found = catweights.forecast(falling_density(tmp_path), tmp_path / "out", realisations=400)
-    weighted, uncompressed, _ = found["measurement_fits"]
+    weighted, uncompressed, _ = found["measurement_fits"][-3:]
     assert weighted["std"] == pytest.approx(weighted["fisher"], 0.12)
     assert weighted["noiseless"] == pytest.approx([0.8, 2.0], 1e-3)
     assert weighted["fisher"][0] < 1.05 * uncompressed["fisher"][0]

@@ -142,7 +142,9 @@ def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed, mon
 
     vector, expected = analyses.weighted_wide(), wide_shift(analyses, drift)
     monkeypatch.setattr(Analyses, "_shown", noiseless)
-    fits = catweights.fit(measurement, covariance="analytic", sigma8_response="scaling")
+    # The scattered lenses have less lensing than the config's bias gives.
+    options = {"covariance": "analytic", "sigma8_response": "scaling", "accept": "shear_sign"}
+    fits = catweights.fit(measurement, **options)
     fit = fits["analyses"]["weighted_wide"]
     assert (fit["best"][0] - 0.8) / fit["error"][0] == pytest.approx(expected, 0.15)
 

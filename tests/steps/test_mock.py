@@ -32,7 +32,7 @@ def sky():
 
 @pytest.mark.statistical
 def test_the_maps_have_the_spectra_of_the_default_sky_in_redshift_space(sky):
-    survey, ell = sky.survey, np.arange(15, 60)
+    survey, ell = sky.survey, np.arange(8, 40)
     assert (survey.model.magnification, survey.model.ia_amplitude) == ((2.5,), 0.5)
     lenses = survey.lenses.rebinned(sky.edges).counts.reshape(5, 2, 1)
     shells = (sky.overdensity + 3 * sky.convergence).reshape(5, 2, -1)
@@ -44,9 +44,9 @@ def test_the_maps_have_the_spectra_of_the_default_sky_in_redshift_space(sky):
         model = slice_observables(projection).mean(projection, ell + 0.0)[:, :5]
         return np.average(np.mean(found / model, axis=1), weights=2 * ell + 1)
 
-    # Five slices of 3,375 modes each give the amplitude to 1.1%.
-    assert amplitude(True) == pytest.approx(1, abs=0.05)
-    assert amplitude(False) > 1.15
+    # Five slices of 1,536 modes each give the amplitude to 1.6%.
+    assert amplitude(True) == pytest.approx(1, abs=0.063)
+    assert amplitude(False) / amplitude(True) > 1 + 2 * 0.063
 
 
 def test_the_shear_is_linear_in_the_alignments(sky):

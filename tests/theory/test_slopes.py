@@ -44,7 +44,8 @@ def test_each_derivative_is_a_difference_of_the_whole_model(statistics, is_wide)
 
 def test_few_runs_of_camb_serve_as_far_as_the_default_prior_reaches():
     survey = survey_of(BARE)
-    model = Model(survey, bins_of(EDGES["angular"], survey), ["sigma8", "omega_m"])
+    # The default cut of the lensing is 30′ in the nearest slice.
+    model = Model(survey, bins_of(np.geomspace(30, 150, 4), survey), ["sigma8", "omega_m"])
     observables = slice_observables(model.projection)
     every = Dataset(observables, np.arange(30), None, np.zeros(30), np.eye(30))
     theta = np.array([0.95, 0.28])

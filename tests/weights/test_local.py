@@ -63,14 +63,13 @@ def test_both_columns_fall_as_the_density_rises(table):
 
 def test_every_redshift_keeps_its_share_of_both_kinds_of_pairs(table, catalogs):
     lenses, shares = catalogs["lenses"], []
-    for z in np.arange(0.105, 0.46, 0.01):
-        nbar = np.unique(lenses["NX"][abs(lenses["Z"] - z) < 0.005])
-        local = table.evaluate(np.full(3, z), nbar).values()
-        plain = replace(table, local=None).evaluate(z).values()
-        clustering, lensing = (LEVELS * a / b for a, b in zip(local, plain, strict=True))
-        shares.append([(clustering**2).sum() / (LEVELS**2).sum(), lensing.sum() / LEVELS.sum()])
-    # Each cell's scale comes from its own few hundred lenses, so four are averaged.
-    np.testing.assert_allclose(np.reshape(shares, (-1, 4, 2)).mean(axis=1), 1, 0.04)
+    for low in (0.1, 0.2, 0.3):
+        z, nbar = (lenses[name][abs(lenses["Z"] - low - 0.05) < 0.05] for name in ("Z", "NX"))
+        local, plain = table.evaluate(z, nbar), replace(table, local=None).evaluate(z)
+        clustering, lensing = (local[name] / plain[name] for name in local)
+        # A lens's pairs with other lenses grow with the density around it.
+        shares.append([np.average(clustering**2, weights=nbar), lensing.mean()])
+    np.testing.assert_allclose(shares, 1, 0.02)
 
 
 def test_the_forecast_gains_and_gives_the_baselines_the_density_too(table, catalogs):

@@ -74,15 +74,20 @@ def with_products(fit: Fit, parameters: Sequence[str], sigma8: float, statistic:
     return replace(fit, derived=fit.derived | products)
 
 
+def headline(parameters: Sequence[str]) -> int:
+    """Return the place of the parameter that a fit is for: σ8, or else the first."""
+    return parameters.index("sigma8") if "sigma8" in parameters else 0
+
+
 def errors_from_priors(fit: Fit, parameters: Sequence[str], priors: Priors) -> dict[str, float]:
-    """Return the part of the first parameter's error that each prior's width causes.
+    """Return the part of the headline parameter's error that each prior's width causes.
 
     With the priors' precision P, the covariance is C = C (F_data + P) C. So a prior of width s on
     parameter k adds (C₀ₖ / s)² to the variance, and the rest is the noise of the data.
     """
     return {
         name: float(abs(covariance) / priors[name][1])
-        for name, covariance in zip(parameters, fit.covariance[0], strict=True)
+        for name, covariance in zip(parameters, fit.covariance[headline(parameters)], strict=True)
         if name in priors
     }
 

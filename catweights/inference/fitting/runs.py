@@ -217,7 +217,7 @@ class RunFit:
             require_parameters(asked or [""], survey.parameters, "The fit's parameters")
         except ValueError as error:
             raise InputError(str(error)) from None
-        return sorted(asked, key=lambda name: name != "sigma8")
+        return asked
 
     def numbers(self, name: str) -> tuple[Make, Vector, Selection]:
         """Return an analysis's vector, and the numbers that are fitted from it."""

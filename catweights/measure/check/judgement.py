@@ -198,11 +198,11 @@ class _Examiner:
             self.health.append(cross_finding(name, cross_p_value))
         is_first = weight.parameter == self._measurement.weights[0].parameter
         if is_first and patches < wide.shape[1] + 3:
-            message = (
-                f"{title_of(weight.name)}: only {patches} patches hold sources, too few for its "
-                f"errors and p-values in {wide.shape[1]} bins. Raise [measure] patches."
+            # No result rests on these errors, since a fit models such a bin's covariance.
+            self.warnings.append(
+                f"{title_of(weight.name)}: only {patches} patches hold sources, so the check has "
+                f"little power in its {wide.shape[1]} bins. Raise [measure] patches."
             )
-            self.health.append(Finding("few_patches", message))
         if is_first and amplitude is not None and error is not None:
             survey = self._measurement.survey.sources[weight.source or 0].survey
             # An analytic error has no noise of its own to allow for.
