@@ -10,6 +10,7 @@ from catweights.health.findings import Finding
 from catweights.theory.description import SourceBin, known
 
 _LARGEST_SHAPE_NOISE = 0.37
+_LARGEST_M = 0.5
 _SCATTER_RANGE = (0.75, 1.3)
 _FALSE_ALARM = 0.002
 # Neighbouring patches share structures, so this is ten times below the rate that is meant.
@@ -20,8 +21,15 @@ Conventions = dict[str, tuple[float, float]]
 """γ_t over the model and its error, by the change to [sources] that was tried."""
 
 
-def scale_findings(source: SourceBin, scatter: float) -> list[Finding]:
-    """Compare the calibrated shapes' rms per component with σ_e, and with any real galaxies'."""
+def scale_findings(source: SourceBin, scatter: float, m: float) -> list[Finding]:
+    """Compare the calibrated shapes' rms per component and their mean m with what can be."""
+    if abs(m) > _LARGEST_M:
+        message = (
+            f"The multiplicative bias m of source {source.title} is {m:.3g}, far beyond any "
+            f"survey's, so its shears are divided by {1 + m:.3g}. If that is 1 + m, give [sources] "
+            "m less 1. A response goes into [sources] response."
+        )
+        return [Finding("shear_scale", message)]
     sigma_e = known(source.sigma_e)
     # Simulated shapes may have so little noise that cosmic shear adds to their scatter.
     most = np.hypot(sigma_e, 0.012 * source.nz.mean**0.8)

@@ -93,7 +93,8 @@ class SourceLoader:
         patches = [Patches.of(self.centres, each) for each in done.pieces]
         health = watch.findings(done.tally)
         for index, source in enumerate(sources):
-            health += done.watches[index].findings() + scale_findings(source, shapes.scatter(index))
+            health += done.watches[index].findings()
+            health += scale_findings(source, shapes.scatter(index), shapes.mean_m(index))
         name = f"{survey.settings.name or ''} sources".strip()
         health += examine(name, patches, self.maps, lambda: [DuplicateWatch(name)], self.workers)
         return patches, health

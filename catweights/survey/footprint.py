@@ -16,6 +16,9 @@ _NEIGHBOURS = 16
 # The area from the near neighbours over that from the far ones. It is 1 for random points and was
 # at least 0.9 for a dozen catalogues of galaxies. At 0.5 the estimate from both is 0.
 _MOST_CLUMPED = 0.7
+# The quartiles' distance over the median, for the discs to the near neighbours. It is 0.7 for
+# random points, 0.35 for one point in each cell of a grid, and under 0.2 for a grid.
+_EVENLY_SPREAD = 0.5
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -132,7 +135,9 @@ class Footprint:
                 f"The positions in {self._label} lie in tight clumps or thin lines, so they give "
                 "no area. Give more of them, drawn independently, and no row twice."
             )
-        return np.asarray(2 * near - far)
+        low, median, high = np.quantile(near, [0.25, 0.5, 0.75])
+        # The near neighbours on a grid, even if spread within its cells, are up to 60% off.
+        return np.asarray(far if high - low < _EVENLY_SPREAD * median else 2 * near - far)
 
     def distances_from(self, other: "Footprint") -> Array:
         """Return how far a sample of these points lie from the other's, over the local spacing.

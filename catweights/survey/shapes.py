@@ -247,6 +247,10 @@ class Shapes:
                 )
         return [self._calibration(index) for index in range(len(self._selection))]
 
+    def mean_m(self, index: int) -> float:
+        """Return a bin's mean multiplicative bias."""
+        return float(self._read.means[index]["m"])
+
     def scatter(self, index: int) -> float:
         """Return a bin's rms shear per component, weighted as the shape noise σ_e is."""
         return float(np.sqrt(self._calibration(index).variance / self._read.means[index]["weight"]))

@@ -8,11 +8,12 @@ import sacc
 from astropy.table import Table
 
 import catweights
+from catweights.base.arrays import SQUARE_DEGREE
 from catweights.health.duplicates import DuplicateWatch
 from catweights.health.randoms import grid_findings
 from catweights.health.shears import part_findings, sign_findings
 from catweights.measure.centres import write_centres
-from catweights.survey.footprint import unit_vectors
+from catweights.survey.footprint import Footprint, unit_vectors
 from catweights.weights.gains import OPENING
 from tests.helpers import (
     ANY_FINDING,
@@ -298,3 +299,15 @@ def test_uneven_patches_are_a_finding(table, tmp_path):
     write_centres(unit_vectors(ra, np.full(12, -30)), tmp_path / "centres.fits")
     found = health(table, small_survey(), measure={"patch_centres": tmp_path / "centres.fits"})
     assert "so uneven" in found["uneven_patches"]
+
+
+def test_one_plus_m_given_as_m_is_found_whatever_sigma_e_says(table):
+    found = health(table, small_survey(), sources={"m": 1.01, "sigma_e": 0.125})
+    assert "give [sources] m less 1" in found["shear_scale"]
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_randoms_on_a_grid_give_their_area(spread):
+    footprint, rows = Footprint(), on_a_grid(90, spread)
+    footprint.add({"ra": rows["RA"], "dec": rows["DEC"]})
+    assert footprint.area() / SQUARE_DEGREE == pytest.approx(36, 0.12)

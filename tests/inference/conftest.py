@@ -18,7 +18,7 @@ def run(tmp_path_factory):
     assert command("mock", "-o", folder, *options).returncode == 0
     config = with_known_sky(
         folder / "survey.toml",
-        cosmology={"sigma8": 0.8},
+        cosmology={"sigma8": 0.8, "nonlinear": "takahashi", "m_nu": 0},
         model={"projection": "limber"},
         lenses={"bias": 2.0},
         weights={"parameters": ["sigma8", "bias"]},

@@ -102,7 +102,7 @@ def test_omega_m_is_fitted_and_gives_s8(measurement, monkeypatch):
     fit = fit_noiseless(measurement, monkeypatch, truth, **options)
     np.testing.assert_allclose(fit["best"], [0.26, 0.8, 2], 5e-3)
     assert fit["derived"]["S8"][0] == pytest.approx(0.8 * np.sqrt(0.26 / 0.3), 5e-3)
-    with pytest.raises(InputError, match=r"omega_m = 0\.182 is at the edge"):
+    with pytest.raises(InputError, match=r"omega_m = 0\.188 is at the edge"):
         fit_noiseless(measurement, monkeypatch, truth.with_value("omega_m", 0.15), **options)
 
 

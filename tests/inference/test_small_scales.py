@@ -252,11 +252,10 @@ def test_a_second_solution_in_b2_is_named_and_a_fixed_b2_is_questioned(tmp_path,
 
     def fitted(*names, **priors):
         own = in_paper_model(config, weights={"parameters": names}, priors=priors)
-        del own["model"]["b2"]
         return catweights.compress_published(own, accept="small_scales")
 
     with pytest.raises(catweights.InDoubt, match="second solution"):
         fitted("sigma8", "b2")
     assert "two_solutions" not in fitted("sigma8", "b2", b2=[0, 0.3])["accepted"]
-    fixed = in_paper_model(config, weights={"parameters": ["sigma8"]})
+    fixed = in_paper_model(config, weights={"parameters": ["sigma8"]}, model={"b2": 0})
     assert catweights.compress_published(fixed, accept=ANY_FINDING)["omitted"]["b2"] > 1
