@@ -23,7 +23,8 @@ _REFUSAL = "Refusing %s = %g, and every other point outside the model's ranges, 
 class Compressed(Likelihood):  # type: ignore[misc]
     """The Gaussian likelihood of what `catweights fit` or `catweights compress` has written.
 
-    It computes its own model, and so needs no theory code. Priors are left to Cobaya.
+    It computes its own model, and so needs no theory code. Priors are left to Cobaya. But a
+    nuisance parameter with a default prior that the chain leaves out is marginalised over here.
 
     Attributes:
         folder: which holds compressed.json, from the working folder. If it is not there, the
@@ -68,12 +69,15 @@ class Compressed(Likelihood):  # type: ignore[misc]
             if numbers.blinded:
                 self.log.warning(NOTICE)
             self._posterior = numbers.posterior(self.analysis)
+        model = self._posterior.model
+        own = {*model.parameters} - {*chain_names.NAMES}
+        self._optional = sorted(own & {*model.survey.default_priors})
         self._from_theory: list[str] = []
         self._has_refused = False
 
     def get_can_support_params(self) -> list[str]:
         """It must see every cosmological parameter, to follow it or to refuse it."""
-        return list(chain_names.KNOWN)
+        return [*chain_names.KNOWN, *self._optional]
 
     def initialize_with_params(self) -> None:
         """Note which cosmological parameters the chain leaves to its theory code."""
@@ -99,8 +103,9 @@ class Compressed(Likelihood):  # type: ignore[misc]
             provider.model.add_requirements({})
 
     def get_requirements(self) -> list[str]:
-        """Every parameter of the fit must be sampled, fixed or derived."""
-        own = [name for name in self._posterior.model.parameters if name not in chain_names.NAMES]
+        """The chain must give each of the fit's parameters that has no default prior."""
+        unasked = {*chain_names.NAMES, *self._optional}
+        own = [name for name in self._posterior.model.parameters if name not in unasked]
         return [*own, *self._from_theory]
 
     def get_can_provide_params(self) -> list[str]:
@@ -120,7 +125,9 @@ class Compressed(Likelihood):  # type: ignore[misc]
             followed = chain_names.followed(
                 values, model.parameters, model.survey.cosmology, has_class
             )
-        theta = np.array([(values | followed)[name] for name in model.parameters], float)
+        is_open = np.isin(model.parameters, [*{*self._optional} - {*values}])
+        given = model.values(model.fiducial) | values | followed
+        theta = np.array([given[name] for name in model.parameters], float)
         # Cobaya asks for derived values even at a refused point.
         if _derived is not None:
             cosmology = dict(model.survey.cosmology) | followed
@@ -132,5 +139,4 @@ class Compressed(Likelihood):  # type: ignore[misc]
                     self.log.warning(_REFUSAL, name, value, low, high)
                 self._has_refused = True
                 return -np.inf
-        residuals = self._posterior.residuals(theta)
-        return float(-residuals @ residuals / 2)
+        return -self._posterior.marginal_chi2(theta, is_open) / 2

@@ -251,8 +251,10 @@ def test_sigma8_beyond_the_computed_spectra_is_found_with_or_without_a_prior(
 ):
     truth = measurement.survey.with_values({"sigma8": 1.4, "bias": 1.2})
     plain, with_prior = (
-        fit_noiseless(measurement, monkeypatch, truth, priors) for priors in ({}, {"m1": (0, 1e-4)})
+        fit_noiseless(measurement, monkeypatch, truth, priors, accept="interpolation")
+        for priors in ({}, {"m1": (0, 1e-4)})
     )
+    assert plain["accepted"] == with_prior["accepted"] == ["interpolation"]
     assert abs(plain["best"][0] - 1.4) < plain["error"][0]
     assert with_prior["best"][:2] == pytest.approx(plain["best"], 1e-4)
 

@@ -179,10 +179,23 @@ def test_a_theory_code_that_claims_no_parameters_still_gets_them(folder):
 
 
 def test_class_gives_the_same_sigma8_beside_the_likelihood_as_alone(folder):
-    classy = pytest.importorskip("classy")
-    alone = classy.Class()
+    alone = pytest.importorskip("classy").Class()
     alone.set(OF_CLASS | {"A_s": 1.3e-9, "output": "mPk"})
     alone.compute()
     found, (sigma8,) = beside(folder, {"classy": {"path": "global"}}).loglike({"A_s": 1.3e-9})
     assert sigma8 == pytest.approx(alone.sigma8(), 1e-3)
     assert found == pytest.approx(evaluate(folder, omega_m=0.34, sigma8=float(sigma8))[0], 1e-3)
+
+
+def test_a_default_prior_that_the_chain_leaves_out_is_integrated_over(tmp_path, vector):
+    priors = {key: [0, 0] for key in ("m1", "source_shift", "lens_shift")}
+    data = {"data": {"file": write_sacc(tmp_path / "v.fits", *vector)}, "priors": priors}
+    catweights.compress_published(CONFIG | data, tmp_path)
+    likelihood = yaml_load_file(str(tmp_path / "cobaya.yaml"))["likelihood"]
+    values = BIASES | {"omega_m": 0.34, "sigma8": 0.67}
+    left_out = get_model({"likelihood": likelihood, "params": values}).loglike({})[0]
+    free = values | {"m2": {"prior": {"min": -1, "max": 1}}}
+    chain, m = get_model({"likelihood": likelihood, "params": free}), np.linspace(-0.12, 0.12, 61)
+    on_grid = np.array([chain.loglike({"m2": each})[0] for each in m])
+    integral = np.log(np.average(np.exp(on_grid), weights=np.exp(-((m / 0.02) ** 2) / 2)))
+    assert left_out == pytest.approx(integral, abs=1e-3) and abs(left_out - on_grid[30]) > 0.1

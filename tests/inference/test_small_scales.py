@@ -246,13 +246,13 @@ def test_a_second_solution_in_b2_is_named_and_a_fixed_b2_is_questioned(tmp_path,
     config = {
         "data": {"file": path},
         "cosmology": CONFIG["cosmology"],
-        "lenses": {"bias": 1.5, "bias_model": "constant"},
+        "lenses": {"bias": 1.2, "bias_model": "constant"},
         "model": {"bias_expansion": "one-loop"},
     }
 
     def fitted(*names, **priors):
         own = in_paper_model(config, weights={"parameters": names}, priors=priors)
-        return catweights.compress_published(own, accept="small_scales")
+        return catweights.compress_published(own, accept="poor_fit")
 
     with pytest.raises(catweights.InDoubt, match="second solution"):
         fitted("sigma8", "b2")

@@ -15,6 +15,7 @@ from catweights.base.fingerprints import file_crc
 from catweights.base.output import write_json, write_text
 from catweights.base.records import Record, from_record, to_record
 from catweights.config.blinding import NOTICE
+from catweights.config.model import COSMOLOGICAL_PARAMETERS
 from catweights.inference.fitting.joint_model import JointDataset, JointModel
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.posterior import Posterior
@@ -51,7 +52,8 @@ class Numbers:
                 f"There is no analysis {analysis!r}. {did_you_mean(analysis, self.datasets)}"
             )
         # A chain may replace a default prior, so its model must hold over each whole range.
-        survey = replace(self.survey, default_priors=())
+        nuisances = {*self.survey.default_priors} - {*COSMOLOGICAL_PARAMETERS}
+        survey = replace(self.survey, default_priors=(*sorted(nuisances),))
         model = Model(
             survey, _in_arcminutes(self.angles, -1), self.parameters, self.sigma8_response
         )

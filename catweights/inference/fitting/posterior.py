@@ -59,6 +59,20 @@ class Posterior:
         """Return χ² with the priors, in the units of the errors."""
         return float(np.sum(self._with_priors(theta, 0.0) ** 2))
 
+    def marginal_chi2(self, theta: Array, is_open: Array) -> float:
+        """Return -2 ln L of the data alone, integrated over the priors of some parameters.
+
+        Those are at their means in `theta`. The model is taken as linear in them, so with their
+        whitened slopes J in units of the priors, the residuals have the covariance 1 + J Jᵀ.
+        """
+        residuals = self.residuals(theta)
+        if not is_open.any():
+            return float(residuals @ residuals)
+        slopes = self._jacobian(theta)[: len(residuals), is_open] / np.diag(self._prior)[is_open]
+        precision, pull = np.eye(is_open.sum()) + slopes.T @ slopes, residuals @ slopes
+        explained = pull @ np.linalg.solve(precision, pull)
+        return float(residuals @ residuals - explained + np.linalg.slogdet(precision)[1])
+
     def peak(
         self,
         start: Array,
