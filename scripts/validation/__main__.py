@@ -20,6 +20,7 @@ from scripts.validation import (
     ensemble,
     errors,
     evolution,
+    findings,
     nbody,
     projected,
     redshifts,
@@ -34,6 +35,8 @@ _UNEVEN = _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)}
 SUITES = {
     "defaults": {"area_deg2": 1500.0, "sources": 60_000, "source_bins": 2, "sigma_e": 0.004},
     "nbody": {},
+    "findings": {"area_deg2": 200.0, "nside": 256, "completeness": (0.5, 0.9), "depth": 0.3}
+    | {"sources": 4000, "sigma_e": 0.003},
     "sky": {"magnification": 2.5, "ia_amplitude": 1.0, "mask": 0.1, "depth": 0.3},
     "cuts": {},
     "photo-z": {"z_error": 0.03},
@@ -121,7 +124,7 @@ def main() -> None:
         is_effects = arguments.suite == "effects"
         print((effects.strong_effects if is_effects else effects.scattered_redshifts)(settings))
         return
-    per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps else 1)
+    per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps or arguments.suite == "findings" else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
     own_suite = projected if settings.projected else evolution if settings.bias_rise else weightings
     named = {
@@ -129,9 +132,10 @@ def main() -> None:
         "counter": counter,
         "defaults": defaults,
         "errors": errors,
+        "findings": findings,
     }
     own_suite = named.get(arguments.suite, own_suite)
-    has_own = settings.flux_limited or settings.bias_rise or own_suite is defaults
+    has_own = settings.flux_limited or settings.bias_rise or own_suite in (defaults, findings)
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         work = partial(

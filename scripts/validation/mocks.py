@@ -88,6 +88,8 @@ def config_of(settings: MockSettings, **changes: dict[str, Any]) -> Iterator[dic
         if settings.flux_limited:
             lenses = nbar_table(Path(scratch), *settings.densities())
         config["lenses"] |= {"catalog": (), "randoms": (), **lenses}
+        for sources in config["sources"] if settings.two_caps else [config["sources"]]:
+            sources["catalog"] = ()
         config["measure"] |= {
             "patches": PATCHES * (2 if settings.two_caps else 1),
             "tolerance": TOLERANCE,
