@@ -42,7 +42,7 @@ def overview(run: Path) -> bytes:
     for values, label, colour in curves:
         weights.plot(z, values, label=label, color=colour)
     weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight", ylim=(0, None))
-    weights.legend(frameon=False, loc="upper left")
+    weights.legend(frameon=False, loc="best")
     colours = [BLUE if key == "weighted" else GREY for key in _ANALYSES]
     bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)
     gains.bar_label(bars, fmt="%.3f", padding=-34, color="white")

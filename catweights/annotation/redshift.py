@@ -7,6 +7,7 @@ from pathlib import Path
 from catweights.base.errors import InputError
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import Expression, first_column, has_columns
+from catweights.tables.redshift_names import named_as_redshifts
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 _NAMED_AS_RANDOMS = re.compile(r"rand|(^|[\W_])ran([\W_\d]|$)", re.IGNORECASE)
@@ -57,15 +58,15 @@ class RedshiftChoice:
             Expression(self.formulas[0], catalog, "--z-col")
         except InputError as error:
             origin = f" The weights were made for the redshift {self.formulas[0]!r}."
-            draws = " --draw-z serves only randoms that have no redshift."
+            draws = " If these are randoms without redshifts, pass --draw-z."
             raise InputError(f"{error}{origin * (not self._is_given)}{draws}") from None
         return str(self.formulas[0])
 
     def _require_no_redshift(self, catalog: Catalog, measured: list[str]) -> None:
         if self._is_randoms and self._random_z == DRAWN_REDSHIFT:
             return  # The config asks for draws in place of any redshifts that the randoms have.
-        formulas = [*measured, self._lens_z, self._random_z or "Z", "Z", "REDSHIFT"]
-        for name in map(first_column, formulas):
+        formulas = [*measured, self._lens_z, self._random_z or "Z"]
+        for name in [*map(first_column, formulas), *named_as_redshifts(catalog.names)]:
             if name != DRAWN_REDSHIFT and catalog.has(name):
                 raise InputError(
                     f"{catalog.label} cannot give the redshift {self.formulas[0]!r}, but it has a "

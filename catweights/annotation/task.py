@@ -280,7 +280,7 @@ def _require_permission(task: Task, plan: Plan) -> None:
     if plan.earlier and not task.replace_columns:
         raise InputError(
             f"{task.source} already has catweights columns ({plan.earlier[0]}). "
-            "Pass --overwrite to replace them."
+            "Pass --overwrite to annotate it again. Any that you have edited are kept."
         )
 
 
@@ -309,8 +309,8 @@ def _outcome(task: Task, plan: Plan, catalog: Catalog) -> Annotated:
 def _require_convertible(table: WeightTable, task: Task, catalog: Catalog) -> None:
     if task.in_place:
         raise InputError(
-            f"{task.source} is not FITS, so it cannot be changed in place. Use -o, or "
-            "--keep-format."
+            f"{task.source} is not FITS, so it cannot be changed in place. Use -o, or for HDF5 "
+            "and Parquet --keep-format."
         )
     room = MOST_COLUMNS - len(added_names(table, task.draw_seed, task.aliases))
     if len(catalog.names) > room:

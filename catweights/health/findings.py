@@ -70,7 +70,7 @@ _SUBJECTS: dict[Kind, str] = {
     "redshift_scatter": "the lenses' redshifts scatter, which the model leaves out",
     "shear_sign": "the lensing signal is too low, or is not tangential",
     "shear_varies": "a part of the shapes lacks the lensing signal of the rest",
-    "shear_scale": "the shapes' scatter is not what the config says",
+    "shear_scale": "the shapes' calibration or scatter is not what it should be",
     "uneven_patches": "the patches are too uneven for the jackknife",
 }
 

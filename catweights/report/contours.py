@@ -7,7 +7,7 @@ from catweights.base.arrays import Array, ratio
 from catweights.config.model import AMPLITUDES
 from catweights.inference.fitting.driver import Fitter
 from catweights.inference.fitting.posterior import Posterior
-from catweights.inference.fitting.result import FitResults
+from catweights.inference.fitting.result import FitResults, headline
 from catweights.report.plotting import COLOURS, canvas, mark_blinded, png
 from catweights.report.tables import ANALYSIS_NAMES
 
@@ -66,7 +66,7 @@ def _chi2_above(best: Array, posterior: Posterior, ranges: Array) -> Array:
 def ellipse_figure(result: FitResults) -> bytes:
     """Draw each analysis's 68% and 95% ellipses, for σ8 or S8 against up to three others."""
     names = result.parameters
-    main = names.index("sigma8") if "sigma8" in names else 0
+    main = headline(names)
     order = sorted(range(len(names)), key=lambda index: names[index] != "omega_m")
     others = [index for index in order if index != main][:3]
     figure, (row,) = canvas(columns=max(len(others), 1), height=3.6, sharey=bool(others))
@@ -84,7 +84,9 @@ def ellipse_figure(result: FitResults) -> bytes:
         covariance = change @ fit.covariance @ change.T
         for axes, other in zip(row, others, strict=False):
             pair = [other, main]
-            ellipse = np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
+            # A wide bin's slices share one bias, so their ellipse is a line.
+            variances, directions = np.linalg.eigh(covariance[np.ix_(pair, pair)])
+            ellipse = directions * np.sqrt(variances.clip(0)) @ circle
             for level in _ONE_AND_TWO_SIGMA:
                 axes.plot(*(best[pair, None] + np.sqrt(level) * ellipse), **look)
             axes.plot(*best[pair], marker="o", ms=3, label=ANALYSIS_NAMES[name], **look)

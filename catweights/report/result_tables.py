@@ -271,9 +271,11 @@ def prior_table(fits: FitResults) -> Table:
     ]
     place = headline(fits.parameters)
     first, error = fits.parameters[place], fits.error[place]
-    total = math.hypot(*fits.error_from_priors.values())
+    total, of = math.hypot(*fits.error_from_priors.values()), first
+    if first.startswith("bias"):
+        of += " at the fiducial σ8"
     note = (
-        f"The parts add in quadrature. Of the error of {error:.4f} on {first}, {total:.4f} comes "
+        f"The parts add in quadrature. Of the error of {error:.4f} on {of}, {total:.4f} comes "
         f"from the priors and {math.sqrt(max(error**2 - total**2, 0)):.4f} from the data's noise. "
         "Where you know your survey better, give [priors] its values."
     )

@@ -12,6 +12,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.tables.catalog import Catalog, matching
 from catweights.tables.expressions import Expression
+from catweights.tables.redshift_names import named_as_redshifts
 from catweights.tables.text import TextCatalog
 
 _NAMES = {
@@ -22,12 +23,6 @@ _NAMES = {
     "e2": "E2 E_2 G2 GAMMA2 SHEAR2 i_hsmshaperegauss_e2",
     "weight": "WEIGHT W i_hsmshaperegauss_derived_weight",
 }
-_REDSHIFTS = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
-_LIKE_REDSHIFT = re.compile(
-    r"z_?(b|best|spec|sp|phot|ph|photo|mean|mc|obs|cmb|hel|helio|redmagic|not4clus)"
-    r"|(spec|phot|photo|dnf)_?z(mean)?(_best)?|redshift\w*|\w*_redshift",
-    re.IGNORECASE,
-)
 _PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 _LIKE_CZ = re.compile(r"cz(_?(cmb|hel|helio))?|v_?(cmb|hel|helio)", re.IGNORECASE)
 _FILLERS = 3
@@ -49,7 +44,6 @@ _QUALITY_FLAGS = (
     (r"zwarn(ing)?(_noqso)?", "== 0", True),
     (r"nq|z_?q|z_?qual(ity)?|quality|q_?z|qop", ">= 3", False),
 )
-_UNCERTAINTY = re.compile(r"err|sig|std|unc|flag|qual|warn", re.IGNORECASE)
 _LIKE_BIN = re.compile(r"bin|tomo|bhat", re.IGNORECASE)
 _NOT_A_BIN = re.compile(
     r"flag|mask|field|tile|patch|class|type|exp|ccd|chip|region|band", re.IGNORECASE
@@ -101,10 +95,8 @@ def redshift_column(catalog: Catalog) -> str | None:
 
     A velocity cz in km/s is returned as a formula.
     """
-    usual = [each for name in _REDSHIFTS for each in catalog.names if each.upper() == name]
-    others = [each for each in catalog.names if _LIKE_REDSHIFT.fullmatch(each)]
-    others += [f"{each} / 299792.458" for each in catalog.names if _LIKE_CZ.fullmatch(each)]
-    for name in [*usual, *(each for each in others if not _UNCERTAINTY.search(each))]:
+    velocities = [f"{each} / 299792.458" for each in catalog.names if _LIKE_CZ.fullmatch(each)]
+    for name in [*named_as_redshifts(catalog.names), *velocities]:
         # Negative values stand for no redshift, but a coordinate z has as many below 0.
         values = first_values(catalog, name)
         values = values[(values > -0.9) & (values != 0)]

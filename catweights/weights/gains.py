@@ -65,6 +65,9 @@ def gains_of(
         name: {kind: each[index] for kind, each in kinds.items()}
         for index, name in enumerate(forecast.parameters)
     }
+    survey, statistics = projection.survey, {each.statistic for each in forecast.probes}
+    # Only non-linear terms would tell σ8 from the bias, and `fit` gives their product.
+    is_product = len(statistics) == 1 and survey.has_unknown_bias(forecast.free)
     fit = ForecastFit(
         forecast.free,
         forecast.bins.words,
@@ -72,7 +75,7 @@ def gains_of(
         forecast.left_out,
         {kind: each.count for kind, each in numbers.items() if each},
         {kind: drift_shift(forecast, each) for kind, each in columns.items()},
-        forecast.loose(numbers["weighted"]),
+        ["sigma8"] if is_product else forecast.loose(numbers["weighted"]),
     )
     losses = [text for name in errors if (text := _loss(name, errors[name], forecast))]
     warnings = []
@@ -86,12 +89,12 @@ def gains_of(
             f"Too little of {listed(sorted(lost))} is left to fit in {forecast.bins.words}. "
             "Lower [scales], or reach larger separations in [measure]."
         )
-    elif fit.loose:
+    elif fit.loose and not is_product:
         warnings.append(
             f"{OPENING} {listed(fit.loose)} is too large for a fit to mean much, so no gain is "
             "given. Lower [scales], or narrow the fit with [priors]."
         )
-    elif losses:
+    elif losses and not is_product:
         advice = _advice(forecast, table, settings, kinds["weighted"])
         warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
     return Gains(errors, fit, warnings)

@@ -72,3 +72,8 @@ def test_a_file_in_which_every_weight_would_be_zero_is_refused(table, tmp_path):
     with pytest.raises(InputError, match="every weight would be 0"):
         catweights.annotate(table, tmp_path / "a.fits", tmp_path / "b.fits")
     assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
+
+
+def test_a_redshift_of_any_usual_name_stops_the_draws(annotated):
+    with pytest.raises(InputError, match="has a column Z_PHOT, so --draw-z draws none"):
+        annotated({}, "other.fits", "Z_PHOT", draw_z_seed=0)

@@ -10,6 +10,9 @@ from astropy.table import Table
 import catweights
 from catweights import InDoubt, InputError
 from catweights.inference.fitting.model import Dataset
+from catweights.inference.fitting.runs import RunFit
+from catweights.inference.vectors import Analyses
+from catweights.report.contours import ellipse_figure
 from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT, changed, command, write_toml
 
@@ -98,6 +101,12 @@ def test_one_statistic_gives_its_product_and_no_sigma8(sound):
         assert abs(best - product) < 2 * error < product
         with pytest.raises(InputError, match="degenerate"):
             catweights.fit(sound, parameters=["sigma8", "bias"], **{cut: (0, 1)})
+
+
+def test_the_ellipses_of_clustering_alone_are_drawn(sound):
+    cuts = {"gamma_t": (0, 1)}
+    fits = RunFit(Analyses(sound), None, "analytic", cuts, "camb", {}).fit_all(())
+    assert "weighted_wide" in fits.fitted and ellipse_figure(fits).startswith(b"\x89PNG")
 
 
 def test_narrow_patches_get_the_analytic_covariance(config, sound, tmp_path):

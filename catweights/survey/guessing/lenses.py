@@ -28,6 +28,7 @@ from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog, matching
 from catweights.tables.expressions import has_columns
 from catweights.tables.formats import open_catalog
+from catweights.tables.redshift_names import named_as_redshifts
 
 _SAMPLE_ROWS = 2_000_000
 _FEWEST_FOR_AREA = 200
@@ -117,7 +118,10 @@ def set_columns(
     for role, name in names.items():
         is_unique = len(matching(name.swapcase(), catalog.names)) == 1
         is_plain = name.upper() == role.upper() and is_unique
-        draft.set(prefix + role, name, "" if is_plain else "from its name")
+        guess = "" if is_plain else "from its name"
+        if role == "z" and (others := {*named_as_redshifts(catalog.names)} - {name}):
+            guess = f"the file also has {', '.join(sorted(others))}"
+        draft.set(prefix + role, name, guess)
     return names
 
 
