@@ -1,4 +1,6 @@
 """The binary tree that both kernels walk, and how their code is compiled."""
+# Numba's cache has no annotations.
+# mypy: allow-untyped-calls
 
 from collections.abc import Callable
 from contextlib import suppress
