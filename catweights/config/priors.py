@@ -54,7 +54,8 @@ def unknowns_of(
     if not config.states("weights", "marginalise"):
         # A prior on the bias says how well it is known, so it is not free as well.
         # Whoever asks for the weights of one bias for all slices takes its evolution as known.
-        stems = {split_parameter(name)[0] for name in (*given, *weights.parameters)}
+        asked = weights.parameters if config.states("weights", "parameters") else ()
+        stems = {split_parameter(name)[0] for name in (*given, *asked)}
         is_known = any(stem.startswith("bias") and stem != "bias_bin" for stem in stems)
         unknown = () if is_known or "bias_bin" in given else with_slice_biases([ANY_BIAS], slices)
         free = tuple(name for name in unknown if name not in given)
