@@ -164,8 +164,7 @@ class Statistics:
     Attributes:
         name: the value of [measure] statistics.
         range_key: the key of [measure] that gives the range of their bins.
-        standard: how the usual lensing weights differ from FKP's, and what each forecast counts.
-        caveat: what a user of their columns must know.
+        standard: how the usual lensing weights differ from FKP's.
         has_cosmosis: whether CosmoSIS's standard library models them.
         projection: how the model projects them, unless [model] projection says so.
         nearest: the redshift below which a lens is of no use to them.
@@ -177,7 +176,6 @@ class Statistics:
     lensing: Statistic
     range_key: str
     standard: str
-    caveat: str = ""
     has_cosmosis: bool = False
     projection: str = ""
     nearest: float = 0.0
@@ -201,8 +199,7 @@ ANGULAR = Statistics(
     W_THETA,
     GAMMA_T,
     range_key="theta_arcmin",
-    standard="With it, lensing has ⟨1/Σ_c⟩. The errors take w(θ) from the pairs within slices.",
-    caveat="The clustering column does not help a w(θ) of all pairs.",
+    standard="With it, lensing has ⟨1/Σ_c⟩.",
     has_cosmosis=True,
     unused_keys=("r_mpc_h", "pi_max"),
 )

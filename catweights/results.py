@@ -114,23 +114,26 @@ class Comparison(TypedDict):
 
 
 class ForecastErrors(TypedDict):
-    """One parameter's forecast error with each kind of weights, or None if it is unconstrained.
+    """One parameter's forecast error in each analysis, or None if it is unconstrained.
 
     Attributes:
-        tomographic: With every slice kept apart.
-        weighted: With our columns.
-        unweighted: With no redshift weights.
-        standard, standard_on_both: With FKP weights on clustering, and on both probes.
-        weighted_each: With one lensing column, the error that a column for each source bin would
-            give.
+        tomographic: Of the usual analysis: every slice kept apart, with the clustering within each.
+        weighted: Of the result of `fit`.
+        wide: Of one wide bin of all pairs with our columns, one cut and one bias.
+        unweighted: Of such a bin with no redshift weights.
+        standard, standard_on_both: With FKP weights on its clustering, and on both probes.
+        weighted_each: With one lensing column, what `wide` would be with one for each source bin.
+        angular: For w_p and ΔΣ, what `weighted` would be for w(θ) and γ_t.
     """
 
     tomographic: float | None
     weighted: float | None
+    wide: NotRequired[float | None]
     unweighted: float | None
     standard: float | None
     standard_on_both: NotRequired[float | None]
     weighted_each: NotRequired[float | None]
+    angular: NotRequired[float | None]
 
 
 class ForecastFit(TypedDict):
@@ -140,8 +143,10 @@ class ForecastFit(TypedDict):
         parameters, bins: Its free parameters, and its bins in words.
         fkp_p0: P₀ of the FKP weight, in (Mpc/h)³.
         left_out: How many points each cut removes.
-        numbers: For each kind of weights, how many numbers are fitted.
-        bias_evolution: For each, the shift of a wide bin's σ8 from a drift of the bias, in σ.
+        numbers: For each of the errors, how many numbers are fitted.
+        bias_evolution: The shift of a wide bin's σ8 from a drift of the bias, in σ, with our
+            columns as "weighted" and with each of the usual weights.
+        slope_pivot: The redshift at which `sigma8_slope` is uncorrelated with σ8, if it is free.
         loose: Any parameters that are too uncertain for a gain to be stated.
     """
 
@@ -152,6 +157,7 @@ class ForecastFit(TypedDict):
     numbers: NotRequired[dict[str, int]]
     bias_evolution: NotRequired[dict[str, float | None]]
     loose: NotRequired[list[str]]
+    slope_pivot: NotRequired[float]
 
 
 class RegionSummary(TypedDict):
@@ -261,12 +267,19 @@ class FitResults(TypedDict):
         format, parameters: The version, and the free parameters.
         result: The analysis that the next keys are from. It is "compressed", unless that was
             refused.
-        best, error, covariance, chi2, dof, p_value, derived: As for `AnalysisFit`. For a published
-            vector, the goodness of fit is that of the whole.
+        best, error, covariance, chi2, dof, p_value, derived: As for `AnalysisFit`, but with the
+            goodness of fit of `whole_vector`. A parameter with a prior and no compressed number
+            keeps that prior here.
+        whole_vector: The fit of all the data before compression. It shows what they say of the
+            parameters that have priors.
+        numbers: How many were fitted in each analysis.
+        slice_pairs, notes: Whether the result uses the pairs between slices, and sentences on how
+            or why not, and on any comparison whose covariance is another than the result's.
+        slope_pivot: The redshift at which `sigma8_slope` is uncorrelated with σ8, if it is free.
         sigma8_interval: For a weak fit, the ends of σ8's "68" and "95" per cent intervals. One
             that ends at 0.02 or 10 is open on that side.
-        analyses: The fits named "compressed", "uncompressed", "weighted_wide" and
-            "unweighted_wide".
+        analyses: The fits named "compressed", "uncompressed", which is the usual tomographic one,
+            "weighted_wide" and "unweighted_wide".
         omitted: The shift of σ8, in σ, from each effect that is left out.
         statistics, data_covariance, sigma8_response, boost, model, priors, bias_z_pivot: The
             options and the model that were used.
@@ -280,9 +293,8 @@ class FitResults(TypedDict):
         blinded, health, accepted, warnings: Those of the run, with the fit's own.
         runs: For several runs, each one's [model] by name. The keys of `bins_kept` end in those
             names.
-        bin_names, numbers, request: From `compress`: the file's names for its "lenses" and
-            "sources", in the order in which they are counted; the size of each data vector; and a
-            fingerprint of the inputs.
+        bin_names, request: From `compress`: the file's names for its "lenses" and "sources", in the
+            order in which they are counted, and a fingerprint of the inputs.
     """
 
     format: int
@@ -318,6 +330,10 @@ class FitResults(TypedDict):
     sigma8_interval: NotRequired[dict[str, Vector] | None]
     runs: NotRequired[dict[str, dict[str, bool | float | str | Vector]]]
     numbers: NotRequired[dict[str, int]]
+    whole_vector: NotRequired[AnalysisFit]
+    slice_pairs: NotRequired[bool]
+    notes: NotRequired[list[str]]
+    slope_pivot: NotRequired[float | None]
     request: NotRequired[str]
 
 

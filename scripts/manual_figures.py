@@ -18,11 +18,11 @@ from tests.manual.pages import follow
 
 FIGURES = ROOT / "docs/figures"
 _ANALYSES = {
-    "tomographic": "every slice apart",
-    "weighted": "catweights",
-    "standard": "FKP on clustering",
-    "standard_on_both": "FKP on both",
-    "unweighted": "no weights",
+    "tomographic": "tomography",
+    "weighted": "catweights fit",
+    "wide": "wide bin, our columns",
+    "standard": "wide bin, FKP",
+    "unweighted": "wide bin, no weights",
 }
 
 
@@ -31,6 +31,7 @@ def overview(run: Path) -> bytes:
     table = catweights.read_weights(run / "weights.fits")
     results = json.loads((run / "results.json").read_text())
     errors, shifts = results["errors"]["sigma8"], results["errors_for"]["bias_evolution"]
+    shifts["wide"] = shifts.pop("weighted")
     figure, (row,) = canvas(columns=4, height=2.5, width_ratios=[3, 3, 2, 2])
     counts, weights, gains, drifts = row
     z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
@@ -43,7 +44,7 @@ def overview(run: Path) -> bytes:
         weights.plot(z, values, label=label, color=colour)
     weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight", ylim=(0, None))
     weights.legend(frameon=False, loc="best")
-    colours = [BLUE if key == "weighted" else GREY for key in _ANALYSES]
+    colours = [BLUE if key in ("weighted", "wide") else GREY for key in _ANALYSES]
     bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)
     gains.bar_label(bars, fmt="%.3f", padding=-34, color="white")
     gains.set(title="Forecast\nerror on σ8")

@@ -70,7 +70,7 @@ def table_file(table, tmp_path_factory):
 def without_figures():
     """For modules that make many runs and look at no picture. Drawing takes most of a small run."""
     names = "footprint", "distribution", "weight", "comparison", "ellipse", "data", "weights"
-    names += "bias", "numbers", "slices"
+    names += "bias", "growth", "slices"
     with pytest.MonkeyPatch.context() as patch:
         for name in names:
             patch.setattr(f"catweights.report.pages.{name}_figure", lambda *_: b"")

@@ -18,6 +18,10 @@ AMPLITUDES = ("sigma8", "bias")
 NEUTRINO_EV = 93.14
 """The neutrino mass in eV that gives Ω_ν h² = 1."""
 COSMOLOGICAL_PARAMETERS = ("omega_m", "w0", "wa", "n_s", "h", "log_t_agn", "omega_b")
+SLOPE = "sigma8_slope"
+"""The power of 1 + z that the growth of structure has beyond that of the cosmology."""
+SPECTRUM_PARAMETERS = ("sigma8", SLOPE, *COSMOLOGICAL_PARAMETERS)
+"""Those of the matter. All others are of the galaxies' kernels."""
 TAYLOR_PARAMETERS = tuple(f"bias_{order + 1}" for order in range(limits.TAYLOR_ORDER))
 ALIGNMENT_PARAMETERS = ("ia_amplitude", "ia_slope")
 SLICE_PARAMETERS = ("bias_bin", "b2_bin", "magnification", "lens_shift")
@@ -138,6 +142,7 @@ Priors = dict[str, tuple[Number, Annotated[Number, Field(ge=0)]]]
 
 RANGES = {
     "sigma8": (0.3, 1.6),
+    SLOPE: (-10.0, 10.0),
     "omega_m": (0.05, 0.98),
     "omega_b": (0.005, 0.2),
     "h": (0.3, 1.2),
@@ -181,7 +186,7 @@ def parameter_names(
 ) -> list[str]:
     """Return every parameter of a model with these slices and source bins of these labels."""
     names = [
-        *("sigma8", "bias", "b2", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS),
+        *("sigma8", SLOPE, "bias", "b2", *TAYLOR_PARAMETERS, *COSMOLOGICAL_PARAMETERS),
         *ALIGNMENT_PARAMETERS,
         *(f"{stem}{number}" for number in range(1, slices + 1) for stem in SLICE_PARAMETERS),
         *(f"{stem}{label}" for label in source_bins for stem in SOURCE_PARAMETERS),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from catweights.config.model import (
     ANY_BIAS,
     SLICE_PARAMETERS,
+    SLOPE,
     SOURCE_PARAMETERS,
     Priors,
     parameter_names,
@@ -82,6 +83,8 @@ def unknowns_of(
 
     # Whoever asks for a parameter's weights means to measure it, and a prior would do that instead.
     measured = [name for name in weights.parameters if defaults.pop(name, None)]
+    if SLOPE in weights.parameters and SLOPE not in {*given, *free}:
+        measured.append(SLOPE)
     return Unknowns(
         {name: prior for name, prior in (given | defaults).items() if prior[1]},
         tuple(defaults),

@@ -14,6 +14,7 @@ from catweights.inference.sparse_jackknife import completed, well_sampled
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators import jackknife
 from catweights.measure.measurement import Measurement
+from catweights.theory.correlations import NARROWEST_PATCH
 from catweights.weights.selection import Selection
 
 SPARE_SAMPLES = 5
@@ -21,9 +22,6 @@ SPARE_SAMPLES = 5
 LARGEST_ERROR_FACTOR = 1.05
 """How far the true scatter may exceed the error from a plain inverse of a covariance."""
 
-# Over the clustering's largest separation. In mocks of w_p, the errors are 15% too small at 1.05,
-# and 8% at 1.5.
-_NARROWEST_PATCH = 1.25
 _FEWEST_PATCHES = 20
 _SAMPLES = {"jackknife": ("patches", "Raise [measure] patches"), "mocks": ("mocks", "Give more")}
 
@@ -37,20 +35,20 @@ class Covariance:
     """The covariance that was chosen, with the number of patches or mocks if it was sampled.
 
     Attributes:
-        modelled: the analytic part of a sampled matrix, for the numbers that have too few patches.
+        modelled: the analytic part of a sampled matrix, for the points that have too few patches.
+        sampled_points: how many of the other points there then are.
     """
 
     kind: str
     matrix: Array
     samples: int = 0
     modelled: Array | None = None
+    sampled_points: int | None = None
 
     @property
     def sampled_size(self) -> int:
         """How many of the numbers have a sampled covariance."""
-        if self.modelled is None:
-            return len(self.matrix)
-        return int(np.count_nonzero(np.diag(self.modelled) == 0))
+        return min(len(self.matrix), self.sampled_points or len(self.matrix))
 
     @property
     def hartlap(self) -> float:
@@ -102,9 +100,9 @@ class Covariances:
             return self._unlike
         measurement, bins = self._analyses.measurement, self._analyses.angles
         width = (measurement.metadata.area / measurement.patches) ** 0.5 / bins.unit_angle
-        if width >= _NARROWEST_PATCH * largest:
+        if width >= NARROWEST_PATCH * largest:
             return []
-        most = int(measurement.patches * (width / (_NARROWEST_PATCH * largest)) ** 2)
+        most = int(measurement.patches * (width / (NARROWEST_PATCH * largest)) ** 2)
         suffix = bins.axis.suffix
         message = (
             f"The {measurement.patches} patches are {width:.0f}{suffix} wide, and the clustering "
@@ -155,17 +153,17 @@ class Covariances:
         analyses, vector = self._analyses, make(self._analyses)
         everywhere = analyses.measurement.patches
         by_probe = np.array([each.patches for each in analyses.estimators.values()])
-        by_point = by_probe[vector.observables.sources + 1][np.nonzero(selection.keep)[0]]
-        patches = by_point
-        if selection.weights is not None:
-            patches = np.where(selection.weights != 0, by_point[:, None], everywhere).min(axis=0)
+        patches = by_probe[vector.observables.sources + 1][np.nonzero(selection.keep)[0]]
         matrix = jackknife.covariance(selection.of(vector.samples))
-        is_sampled = well_sampled(patches, everywhere)
+        is_sampled = well_sampled(patches, everywhere, len(matrix))
         if is_sampled.all():
             return Covariance("jackknife", matrix, int(patches.min()))
-        analytic = self.analytic(make, selection, values)
-        whole, modelled = completed(matrix, analytic, is_sampled, patches)
-        return Covariance("jackknife", whole, int(patches[is_sampled].min()), modelled)
+        points = Selection(selection.keep)
+        sampled = jackknife.covariance(points.of(vector.samples))
+        parts = completed(sampled, self.analytic(make, points, values), is_sampled, patches)
+        whole, modelled = map(selection.covariance, parts)
+        fewest, size = patches[is_sampled].min(), is_sampled.sum()
+        return Covariance("jackknife", whole, int(fewest), modelled, int(size))
 
     def mocks(self, make: Make, selection: Selection) -> Covariance:
         """Return the covariance over the mock runs."""
@@ -185,12 +183,11 @@ class Covariances:
         """Return the Gaussian covariance at some parameter values, with the error of any boost."""
         analyses, points = self._analyses, np.flatnonzero(selection.keep)
         vector = make(analyses)
-        matrix = analyses.gaussian_covariance(vector.observables, values)[np.ix_(points, points)]
-        if selection.weights is not None:
-            matrix = selection.weights.T @ matrix @ selection.weights
+        matrix = analyses.gaussian_covariance(vector.observables, values)
+        matrix = selection.covariance(matrix[np.ix_(points, points)])
         if analyses.boost:
             gained = vector.samples - make(Analyses(analyses.measurement)).samples
-            matrix += np.diag(jackknife.errors(selection.of(gained)) ** 2)
+            matrix += jackknife.covariance(selection.of(gained))
         return matrix
 
 

@@ -8,6 +8,7 @@ from catweights.health.findings import Finding
 from catweights.inference.bias_check import LensBias, drift_warnings, lens_bias
 from catweights.inference.blinding import blinded
 from catweights.inference.regions import RegionSummary
+from catweights.inference.slice_pairs import obstacle_to_pairs
 from catweights.inference.vectors import Analyses
 from catweights.measure.check.comparison import Checks, Verdict
 from catweights.measure.check.judgement import judge
@@ -94,15 +95,18 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
     provenance = provenance_of(analyses.table)
     settings = provenance.settings
     bins = bins_for(survey, settings, analyses.angles)
-    forecast = FitForecast(survey, bins, settings.parameters, analyses.measurement.probes)
+    trusts_pairs = obstacle_to_pairs(survey, len(analyses.angles.lows), results.doubts) is None
+    probes = analyses.measurement.probes
+    forecast = FitForecast(survey, bins, settings.parameters, probes, trusts_pairs)
     gains = gains_of(
         forecast, analyses.table, settings, metadata.area * metadata.lenses.inverse_counts
     )
     for name, made in provenance.forecast.fit_errors.items():
-        # What one lensing column costs was found with the table, and is kept as a ratio.
-        own, (one, each) = gains.errors[name], map(made.get, ("weighted", "weighted_each"))
-        if one and each and own["weighted"]:
-            own["weighted_each"] = own["weighted"] * each / one
+        # These were found with the table, and are kept as ratios.
+        own = gains.errors[name]
+        for kind, base in (("weighted_each", "wide"), ("angular", "weighted")):
+            if (other := made.get(kind)) and (then := made.get(base)) and (now := own[base]):
+                own[kind] = now * other / then
     is_said = any(each.startswith(OPENING) for each in results.warnings)
     news = [each for each in gains.warnings if not (is_said and each.startswith(OPENING))]
     warnings = list(dict.fromkeys([*results.warnings, *news]))

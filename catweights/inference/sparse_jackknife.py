@@ -19,15 +19,18 @@ _TOLERATED = 1.15
 _CHANCE = 0.01
 
 
-def well_sampled(patches: Array, everywhere: int) -> Array:
-    """Return which numbers the jackknife serves, given the patches that hold each one's pairs."""
+def well_sampled(patches: Array, everywhere: int, numbers: int) -> Array:
+    """Return which points the jackknife serves, given the patches that hold each one's pairs.
+
+    `numbers` is how many are fitted, after any compression.
+    """
 
     def hartlap(samples: int, size: int) -> float:
         return (samples - 1) / (samples - size - 2) if samples > size + 4 else np.inf
 
     fewest, *others = np.unique(patches)[::-1]
     for count in others:
-        size = int(np.count_nonzero(patches >= count))
+        size = min(int(np.count_nonzero(patches >= count)), numbers)
         is_tolerated = hartlap(count, size) < _TOLERATED * hartlap(everywhere, size)
         # A survey that only misses a corner counts as whole, even with too few patches for a fit.
         if count < 0.9 * everywhere and not is_tolerated:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array, midpoints, ratio
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, SPECTRUM_PARAMETERS
 from catweights.inference.blinding import HiddenShift, rough_fit, shift_scale
 from catweights.measure.check.comparison import Expectation
 from catweights.measure.estimators.jackknife import errors, has_pairs
@@ -28,6 +28,7 @@ from catweights.theory.projected.fiducial import in_shells, with_smooth_density
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.projected.rings import bins_of
 from catweights.theory.sky import Sky
+from catweights.theory.slice_pairs import pair_faults, with_slice_pairs
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.local_design import weighted_sky
 from catweights.weights.provenance import provenance_of
@@ -130,6 +131,19 @@ class Analyses:
         samples = self._slice_samples(self.estimators)
         return self._shown(slice_observables(self.projection), samples)
 
+    def all_pairs(self) -> Vector:
+        """Those, then w(θ) between each two slices."""
+        slices = slice_observables(self.projection).first(len(self.estimators) * self.survey.slices)
+        first, second = np.triu_indices(self.survey.slices, 1)
+        between = clustering_of(self.measurement).between_slices()[:, first, second]
+        samples = np.concatenate([self._slice_samples(self.estimators), between], 1)
+        return self._shown(with_slice_pairs(slices), samples)
+
+    def faults(self, observables: Observables, values: Mapping[str, float]) -> Array:
+        """Return the `pair_faults` of some observables, at some values of the biases."""
+        varied = self.projection.varied(self.survey.with_values(values), self.projection.universe)
+        return pair_faults(varied, observables, self.angles, self._power)
+
     def compressed(self, weights: Sequence[Weight] | None = None) -> Vector:
         """The slices summed with the weights, each sum normalised by its absolute weight."""
         return self.uncompressed().mixed(self.sums(weights))
@@ -191,7 +205,10 @@ class Analyses:
         covariance = None
         if self.estimators[weight.probe].patches < min(_FEW_PATCHES, self.measurement.patches / 2):
             covariance = self.gaussian_covariance(parts.mixed(np.ones((1, 2))))
-        return Expectation(within + between, within, between, covariance)
+        priors = {n: own for n, own in self.survey.priors.items() if n not in SPECTRUM_PARAMETERS}
+        slopes = parts.slopes(self.projection, self._power, [*priors])
+        uncertainties = tuple(priors[name][1] * each.sum(axis=0) for name, each in slopes.items())
+        return Expectation(within + between, within, between, covariance, uncertainties)
 
     def self_pair_offset(self, observables: Observables, times: float | None = None) -> Array:
         """Return what normalising by (Σw)², self-pairs included, adds to w(θ): (observables, 1).

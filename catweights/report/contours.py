@@ -9,7 +9,7 @@ from catweights.inference.fitting.driver import Fitter
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults, headline
 from catweights.report.plotting import COLOURS, canvas, mark_blinded, png
-from catweights.report.tables import ANALYSIS_NAMES
+from catweights.report.tables import analysis_names
 
 _ONE_AND_TWO_SIGMA = (2.30, 6.18)
 _STYLES = ("-", "--", "-", ":")
@@ -29,7 +29,7 @@ def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
     styles = zip(result.fitted.items(), COLOURS, _STYLES, strict=False)
     for (name, fit), colour, style in styles:
         excess = _chi2_above(fit.best, fitter.posteriors[name], ranges).T
-        look = {"color": colour, "ls": style, "label": ANALYSIS_NAMES[name]}
+        look = {"color": colour, "ls": style, "label": analysis_names(result)[name]}
         if len(grid) == 1:
             axes.plot(grid[0], np.exp(-excess / 2), **look)
             continue
@@ -89,12 +89,12 @@ def ellipse_figure(result: FitResults) -> bytes:
             ellipse = directions * np.sqrt(variances.clip(0)) @ circle
             for level in _ONE_AND_TWO_SIGMA:
                 axes.plot(*(best[pair, None] + np.sqrt(level) * ellipse), **look)
-            axes.plot(*best[pair], marker="o", ms=3, label=ANALYSIS_NAMES[name], **look)
+            axes.plot(*best[pair], marker="o", ms=3, label=analysis_names(result)[name], **look)
             axes.set_xlabel(_LABELS.get(names[other], names[other]))
         if not others:
             pulls = np.linspace(-4, 4, 200)
             values = best[0] + pulls * fit.error[0]
-            row[0].plot(values, np.exp(-(pulls**2) / 2), label=ANALYSIS_NAMES[name], **look)
+            row[0].plot(values, np.exp(-(pulls**2) / 2), label=analysis_names(result)[name], **look)
             row[0].set_xlabel(label)
     for axes in row:
         axes.locator_params(nbins=5)

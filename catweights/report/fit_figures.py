@@ -1,13 +1,17 @@
 """A run's data beside the best fit, with the residuals."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from catweights.base.arrays import Array
+from catweights.config.model import SLOPE
 from catweights.inference.fitting.residuals import Compared
+from catweights.inference.fitting.result import FitResults
 from catweights.report.plotting import (
+    BLUE,
     GREY,
     blank,
     canvas,
@@ -17,6 +21,7 @@ from catweights.report.plotting import (
     png,
     styled,
 )
+from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 
 _PANELS_ACROSS = _LEGEND_ACROSS = 4
@@ -49,26 +54,32 @@ def _finished(figure: Any, is_blinded: bool) -> bytes:
     return png(figure)
 
 
-def numbers_figure(numbers: Compared, probes: Array, survey: Survey, is_blinded: bool) -> bytes:
-    """Draw the compressed numbers in units of their errors, since they have no common unit."""
-    figure, ((upper,), (lower,)) = canvas(2, 1, 4.4, height_ratios=[2, 1])
-    places, labels = np.arange(len(probes)) + 1, [*_labels(survey), "for the slices' own biases"]
-    for probe in dict.fromkeys(probes.tolist()):
-        own = probes == probe
-        colour = colour_of(probe - 1 if probe > 0 else None)
-        look = {"marker": "s" if probe < 0 else "o", "ms": 4, "ls": "", "color": colour}
-        values = (numbers.data / numbers.error)[own]
-        upper.errorbar(places[own], values, 1, label=labels[probe], **look)
-        lower.plot(places[own], numbers.pulls[own], **look)
-    upper.plot(places, numbers.model / numbers.error, "k_", ms=12, label="best fit")
-    upper.axhline(0, color=GREY, lw=0.5)
-    upper.set_ylabel("value [σ]")
-    _residual_panel(lower, numbers.pulls)
-    lower.set(xlabel="compressed number", ylabel="data − fit [σ]")
-    for axes in (upper, lower):
-        axes.set_xlim(0.3, len(probes) + 0.7)
-        axes.locator_params(axis="x", integer=True)
-    return _finished(figure, is_blinded)
+def growth_figure(fits: FitResults, by_slice: Sequence[tuple[Survey, Array]]) -> bytes:
+    """Draw the result's σ8(z) beside the own value and error of each run's slices."""
+    figure, ((axes,),) = canvas(height=3.4)
+    best, first = dict(zip(fits.parameters, fits.best, strict=True)), by_slice[0][0]
+    growth, sigma8 = universe(first.cosmology).growth, best["sigma8"]
+    ends = [z for survey, _ in by_slice for z in survey.z_range]
+    z = np.linspace(min(ends), max(ends))
+    factor = growth(z) * first.with_value(SLOPE, best.get(SLOPE, first.value(SLOPE))).extra_growth(
+        z
+    )
+    slopes = {"sigma8": 1 + 0 * z, SLOPE: sigma8 * np.log((1 + z) / (1 + first.growth_pivot))}
+    gradient = factor * np.array([slopes.get(name, 0 * z) for name in fits.parameters])
+    curve, spread = sigma8 * factor, np.sum(gradient * (fits.covariance @ gradient), 0) ** 0.5
+    axes.fill_between(z, curve - spread, curve + spread, color=BLUE, alpha=0.2, lw=0)
+    axes.plot(z, curve, color=BLUE, label="the result")
+    if fits.slope_pivot is not None:
+        axes.plot(z, sigma8 * growth(z), color=GREY, ls="--", label="without a slope")
+        axes.axvline(fits.slope_pivot, color=GREY, ls=":", label="pivot")
+    for survey, own in by_slice:
+        middles = survey.slice_redshifts
+        look = {"fmt": "o", "ms": 4, "color": "black", "label": "each slice"}
+        axes.errorbar(middles, *(own * growth(middles)), **look)
+    axes.set(xlabel="redshift", ylabel=r"$\sigma_8(z)$", xlim=z[[0, -1]])
+    # A slice with almost no lensing must not flatten the others.
+    axes.set_ylim(np.clip(axes.get_ylim(), 0, 2 * curve.max()))
+    return _finished(figure, fits.blinded)
 
 
 def _panels(rows: int, across: int, legend_rows: int) -> tuple[Figure, Any]:

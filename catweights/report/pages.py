@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.blinding import NOTICE
 from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.published import Compressor, PublishedResults
-from catweights.inference.fitting.residuals import numbers_of, slices_of
+from catweights.inference.fitting.published import Compressor
+from catweights.inference.fitting.residuals import sigma8_by_slice, slices_of
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.forecast.result import Forecast
@@ -19,7 +19,7 @@ from catweights.inference.results import Results
 from catweights.measure.measurement import Measurement
 from catweights.report import result_tables, tables
 from catweights.report.contours import ellipse_figure
-from catweights.report.fit_figures import numbers_figure, slices_figure
+from catweights.report.fit_figures import growth_figure, slices_figure
 from catweights.report.map_figure import footprint_figure
 from catweights.report.plotting import distribution_figure
 from catweights.report.published_figures import data_figure, weights_figure
@@ -105,20 +105,19 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
 
 def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[str, RunFit]) -> str:
     """Return fit.html, for the runs that were fitted together."""
-    values, pictures = fitter.model.values(fits.best), {}
-    parts = fitter.model.parts(fitter.posteriors[fits.result].dataset)
+    values, pictures, by_slice = fitter.model.values(fits.whole_vector.best), {}, []
     errors = "analytic" if "analytic" in fits.data_covariance else "jackknife"
-    for (name, run), (_, dataset) in zip(runs.items(), parts, strict=True):
-        own, survey = fitter.model.values_of(name, values), run.analyses.survey
-        numbers, slices = None, slices_of(run, own, errors == "analytic")
-        if fits.result == "compressed":
-            numbers = numbers_figure(*numbers_of(run, dataset, own), survey, fits.blinded)
+    for name, run in runs.items():
+        own, survey = fitter.model.values_of(name, values), run.model.survey
+        slices = slices_of(run, own, errors == "analytic")
+        if (found := sigma8_by_slice(run, own)) is not None and np.isfinite(found).any():
+            by_slice.append((survey, found))
         figures = [
             slices_figure(slices, probes, run.analyses.measurement.edges, survey, fits.blinded)
             for probes in (range(1), range(1, len(slices.data)))
             if np.isfinite(slices.data[probes]).any()
         ]
-        pictures[name] = numbers, figures, survey.model.point_mass
+        pictures[name] = figures, survey.model.point_mass
     table, omitted = result_tables.fit_table(fits), result_tables.omission_table(fits.omitted)
     return _render(
         "fit.html",
@@ -127,12 +126,13 @@ def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[st
         priors=result_tables.prior_table(fits),
         omitted=omitted,
         contours=contours,
+        growth=growth_figure(fits, by_slice) if by_slice else None,
         pictures=pictures,
         errors=errors,
     )
 
 
-def published_page(compressor: Compressor, fits: PublishedResults) -> str:
+def published_page(compressor: Compressor, fits: FitResults) -> str:
     """Return the report.html of a published vector."""
     return _render(
         "published.html",

@@ -14,6 +14,7 @@ from catweights.config.loading import load_config
 from catweights.config.model import is_amplitude_of_bias
 from catweights.health.acceptance import accept_flags
 from catweights.health.findings import in_brief
+from catweights.inference.fitting.driver import RESULT
 from catweights.inference.fitting.joint_model import is_common
 from catweights.inference.fitting.posterior import WIDEST_SIGMA8
 from catweights.inference.fitting.result import FitResults, Refusal, headline
@@ -24,12 +25,13 @@ from catweights.inference.results import Results
 from catweights.measure.check.comparison import Comparison, LensingComparison
 from catweights.probes import BY_NAME, KINDS, title_of
 from catweights.report.tables import (
-    ANALYSIS_NAMES,
     Table,
+    analysis_names,
     as_text,
     gain_table,
     left_out_notes,
     model_note,
+    pivot_notes,
 )
 from catweights.theory.description import known
 
@@ -144,7 +146,9 @@ def measurement_table(forecast: Forecast) -> Table:
     note = 'Any other parameter of the fit is free too, but a fit of σ8 "alone" fixes the bias.'
     if any(name.startswith("bias_bin") for name in known(forecast.errors_for).parameters):
         note += " The bias that is shown is the slices' mean."
-    return _trial_table(title, forecast.measurement_fits, note)
+    return _trial_table(
+        title, forecast.measurement_fits, note, _TRIALS | {"weighted": "compressed"}
+    )
 
 
 def experiment_table(forecast: Forecast) -> Table:
@@ -152,7 +156,7 @@ def experiment_table(forecast: Forecast) -> Table:
     span = "{:g} < ℓ < {:g}".format(*WeightSettings(**forecast.config["weights"]).multipoles)
     title = f"The paper's experiment: {forecast.realisations:,} Gaussian spectra over {span}"
     note = "The weights are those of each ℓ, and not the columns. No other parameter is free."
-    return _trial_table(title, forecast.fits, note)
+    return _trial_table(title, forecast.fits, note, _TRIALS)
 
 
 def forecast_summary(forecast: Forecast) -> str:
@@ -170,12 +174,12 @@ def forecast_summary(forecast: Forecast) -> str:
     return as_text(gains, *fits, omission_table(forecast.omitted))
 
 
-def _trial_table(title: str, fits: list[Trial], note: str) -> Table:
+def _trial_table(title: str, fits: list[Trial], note: str, words: dict[str, str]) -> Table:
     rows = [
         [
             name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
             _PROBES.get(fit.probes, fit.probes),
-            _TRIALS.get(fit.analysis, fit.analysis),
+            words.get(fit.analysis, fit.analysis),
             *(f"{each[index]:.4f}" for each in (fit.truth, fit.mean, fit.std, fit.fisher)),
         ]
         for fit in fits
@@ -204,8 +208,8 @@ def remedy_table(forecast: Forecast) -> Table:
     return Table(title, ["", "sigma8", "bias"], rows)
 
 
-def fit_table(fits: FitResults) -> Table:
-    """Return each analysis's best fit."""
+def fit_table(fits: FitResults, without: str = "") -> Table:
+    """Return each analysis's best fit, but for one that is left out unless it is the result."""
     names = fits.parameters
     # The default priors' parameters mostly return their priors, and have a table of their own.
     shown = [name for name in names if name not in fits.default_priors]
@@ -213,14 +217,19 @@ def fit_table(fits: FitResults) -> Table:
         shown.insert(1, "S8")
     elif "sigma8" not in names and fits.derived:
         shown = [*fits.derived, *(name for name in shown if not is_amplitude_of_bias(name))]
-    cells = [["", *shown, "χ² / dof"]]
-    for analysis, fit in fits.fitted.items():
+    cells = [["", *shown, "numbers", "χ² / dof"]]
+    analyses = {n: each for n, each in fits.analyses.items() if n != without or n == fits.result}
+    fitted = {name: each for name, each in fits.fitted.items() if name in analyses}
+    for analysis, fit in fitted.items():
         found = dict(zip(fits.parameters, np.c_[fit.best, fit.error], strict=True)) | fit.derived
         values = [_with_error(found[name][0], found[name][1], 3) for name in shown]
-        goodness = f"{fit.chi2:.1f} / {fit.dof}" + ", poor" * fit.is_poor
-        cells.append([ANALYSIS_NAMES[analysis], *values, goodness])
+        tested = fits.whole_vector if analysis == RESULT else fit
+        goodness = f"{tested.chi2:.1f} / {tested.dof}" + ", poor" * tested.is_poor
+        cells.append(
+            [analysis_names(fits)[analysis], *values, str(fits.numbers[analysis]), goodness]
+        )
     header, *rows = cells if len(shown) <= 4 else map(list, zip(*cells, strict=True))
-    refusals = [each.refused for each in fits.analyses.values() if isinstance(each, Refusal)]
+    refusals = [each.refused for each in analyses.values() if isinstance(each, Refusal)]
     joint = f" of {listed([*fits.runs])} together," if fits.runs else ""
     title = f"Fit{joint} with the {fits.data_covariance} covariance"
     if fits.health:
@@ -229,20 +238,15 @@ def fit_table(fits: FitResults) -> Table:
         refusals.append("Source bins that fill only a few patches have the analytic covariance.")
     if fits.blinded:
         refusals.insert(0, NOTICE)
-    fitted = fits.fitted
-    is_sampled = fits.data_covariance in ("jackknife", "mocks") and "uncompressed" in fitted
-    if is_sampled and fitted["uncompressed"].error[0] > 1.1 * fits.error[0]:
-        refusals.append(
-            "The uncompressed errors are larger because a sampled covariance of so many numbers "
-            "is noisy."
-        )
     kind = KINDS[fits.statistics]
     models = [
         f"{run}: " + model_note(own, [n for n in names if is_common(n) or n.endswith(run)], kind)
         for run, own in fits.runs.items()
     ] or [model_note(fits.model, fits.parameters, kind)]
-    result = f"The result is the fit of the {ANALYSIS_NAMES[fits.result]}."
-    result += " The others are for comparison."
+    result = f"The result is the {analysis_names(fits)[fits.result]} fit."
+    if fits.result == RESULT:
+        whole = fits.numbers.get("whole_vector") or fits.numbers["uncompressed"]
+        result += f" Its χ² is that of all {whole} numbers, before they were compressed."
     if any(name.startswith("bias_bin") for name in names) and "weighted_wide" in fitted:
         result += " A wide bin has one bias, which is shown for each slice."
     if fits.fixed_omega_m is not None:
@@ -252,13 +256,22 @@ def fit_table(fits: FitResults) -> Table:
     if fits.sigma8_interval:
         spans = (f"{_span(*ends)} ({key}%)" for key, ends in fits.sigma8_interval.items())
         result += f" σ8 is too uncertain for a symmetric error, so quote {listed([*spans])}."
-    notes = (result, *refusals, *fits.bin_key, *left_out_notes(fits.left_out), *models)
+    notes = (
+        result,
+        *fits.notes,
+        *pivot_notes(fits.slope_pivot),
+        *refusals,
+        *fits.bin_key,
+        *left_out_notes(fits.left_out),
+        *models,
+    )
     return Table(title, header, rows, notes)
 
 
 def prior_table(fits: FitResults) -> Table:
-    """Return each prior, the fit of its parameter, and how much of the error comes from it."""
-    fitted = dict(zip(fits.parameters, np.c_[fits.best, fits.error], strict=True))
+    """Return each prior, what all the data make of it, and how much of the error it causes."""
+    whole = fits.whole_vector
+    fitted = dict(zip(fits.parameters, np.c_[whole.best, whole.error], strict=True))
     rows = [
         [
             name,
@@ -291,4 +304,6 @@ def _span(low: float, high: float) -> str:
 
 def fit_summary(fits: FitResults) -> str:
     """Return the fits, their priors, and the shifts from what they leave out, as text."""
-    return as_text(fit_table(fits), prior_table(fits), omission_table(fits.omitted))
+    return as_text(
+        fit_table(fits, "unweighted_wide"), prior_table(fits), omission_table(fits.omitted)
+    )

@@ -9,8 +9,9 @@ import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
-from catweights.config.model import in_words, split_parameter
+from catweights.config.model import in_words, is_amplitude_of_bias, split_parameter
 from catweights.config.values import Effects
+from catweights.inference.fitting.result import FitResults
 from catweights.probes import Statistics
 from catweights.theory.projected.projection import projection_of
 from catweights.weights.baselines import BASELINES
@@ -19,17 +20,21 @@ from catweights.weights.provenance import Errors, ForecastFit, provenance_of
 from catweights.weights.table import WeightTable
 
 ANALYSIS_NAMES = {
-    "compressed": "compressed slices",
-    "uncompressed": "uncompressed slices",
+    "compressed": "compressed",
+    "uncompressed": "tomographic",
     "weighted_wide": "weighted wide bin",
     "unweighted_wide": "unweighted wide bin",
 }
-_WEIGHTINGS = {
-    "weighted": "these columns",
-    "weighted_each": "a column for each source bin",
+_ANALYSES = {
     "tomographic": "every slice kept apart",
-    **BASELINES,
+    "weighted": "`fit`",
+    "angular": "`fit` of w(θ) and γ_t",
+    "wide": "wide bin, these columns",
+    "weighted_each": "wide bin, a column for each source bin",
+    **{kind: f"wide bin, {words}" for kind, words in BASELINES.items()},
 }
+# The other statistics are named only if they gain this much.
+_WORTH_NAMING = 0.95
 _RECIPES = {
     "tomographic": "slices kept apart",
     "unweighted": "no weights",
@@ -62,6 +67,12 @@ class Table:
         ]
         notes = [line for note in self.notes for line in textwrap.wrap(note, 98)]
         return "\n  ".join([self.title, *lines, *notes])
+
+
+def analysis_names(fits: FitResults) -> dict[str, str]:
+    """Return how text calls each analysis. A published vector is fitted with any pairs it has."""
+    is_published = fits.data_covariance == "published"
+    return ANALYSIS_NAMES | ({"uncompressed": "whole vector"} if is_published else {})
 
 
 def as_text(*tables: Table) -> str:
@@ -117,6 +128,11 @@ def weights_table(table: WeightTable) -> Table:
         for each in table.weights
         if each.sign_column
     ]
+    if first := min(int(np.argmax(each.values != 0)) for each in table.weights) * survey.has_cuts:
+        signs.append(
+            f"Lenses below z = {edges[first]:g} have no weight, since their cut in angle would "
+            "cost a wide bin more than they add. `fit` still uses them."
+        )
     if table.local:
         signs.append(
             f"That is their mean over the sky, where they also follow {table.local.formula}."
@@ -132,12 +148,11 @@ def weights_table(table: WeightTable) -> Table:
 def gain_table(
     errors: Errors, fit: ForecastFit | None, model: Effects, statistics: Statistics
 ) -> Table:
-    """Return the errors of the default fit with each kind of weights, and what the columns gain."""
-    if fit is None:
+    """Return the errors of tomography, of `fit`, and of a wide bin with each kind of weights."""
+    # A table from before 0.5.0 holds the errors of another fit.
+    if fit is None or "wide" not in next(iter(errors.values())):
         return Table("", [], [])
-    shifts = {
-        kind: f"{each:+z.2f}" for kind, each in fit.bias_evolution.items() if each is not None
-    }
+    shifts = {kind: f"{each:+z.2f}" for kind, each in _drifts(fit).items()}
     rows = [
         [
             words,
@@ -145,36 +160,60 @@ def gain_table(
             str(fit.numbers.get(kind, "-")),
             shifts.get(kind, "-"),
         ]
-        for kind, words in _WEIGHTINGS.items()
+        for kind, words in _ANALYSES.items()
         if kind in next(iter(errors.values()))
     ]
     meaning = (
-        f"The drift is the first-order shift of σ8, in its errors, in one wide bin whose bias "
-        f"rises by {DRIFT:.0%} more than assumed. The FKP weight has P₀ = {fit.fkp_p0:.0f} "
-        f"(Mpc/h)³. {statistics.standard} {statistics.caveat}".strip()
+        "`fit` compresses the slices, and for w(θ) the pairs between them. A wide bin takes all "
+        "its pairs at once, with one cut and one bias. The drift is the first-order shift of its "
+        f"σ8, in its errors, if the bias rises by {DRIFT:.0%} more than assumed. The FKP weight "
+        f"has P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. {statistics.standard}"
     )
+    if not any(map(is_amplitude_of_bias, fit.parameters)):
+        meaning += " There is one statistic, so these errors hold only if the bias is known."
     notes = (
         *filter(None, [gain_in_words(errors, fit)]),
         meaning,
+        *pivot_notes(fit.slope_pivot),
         *left_out_notes(fit.left_out),
         model_note(model, fit.parameters, statistics),
     )
     title = f"Forecast errors of a fit of {in_words(fit.parameters)}, from {fit.bins}"
-    return Table(title, ["with", *errors, "numbers", "drift"], rows, notes)
+    return Table(title, ["", *errors, "numbers", "drift"], rows, notes)
+
+
+def _drifts(fit: ForecastFit) -> dict[str, float]:
+    """Return the wide bins' shifts, under the keys of their errors."""
+    return {
+        "wide" if kind == "weighted" else kind: shift
+        for kind, shift in fit.bias_evolution.items()
+        if shift is not None
+    }
+
+
+def pivot_notes(pivot: float | None) -> list[str]:
+    """Return a sentence on what σ8 means beside a free slope, if there is one."""
+    if pivot is None:
+        return []
+    return [
+        f"The growth is multiplied by ((1 + z) / {1 + pivot:g})^sigma8_slope. So σ8 is measured at "
+        f"z = {pivot:g}, where the two are uncorrelated, and taken to today by the usual growth."
+    ]
 
 
 def gain_in_words(errors: Errors, fit: ForecastFit | None) -> str:
-    """Return what the columns do for σ8, or else the first parameter. A loose fit gains nothing."""
-    if fit is None or fit.loose or not fit.numbers:
+    """Return the gains on σ8, or else on the first parameter. A loose fit gains nothing."""
+    if fit is None or fit.loose:
         return ""
     name = "sigma8" if "sigma8" in errors else next(iter(errors))
     known = {kind: error for kind, error in errors[name].items() if error}
-    if not {"weighted", "tomographic"} <= known.keys():
+    if not {"weighted", "tomographic"} <= known.keys() or "wide" not in errors[name]:
         return ""
     times = {kind: f"{error / known['tomographic']:.2f} times" for kind, error in known.items()}
+    wide = f"gives {times['wide']}" if "wide" in known else "does not constrain it"
     sentences = [
-        f"For {name}, these columns give {times['weighted']} the error of every slice kept apart, "
-        f"from {fit.numbers['weighted']} numbers in place of {fit.numbers['tomographic']}."
+        f"For {name}, `fit` gives {times['weighted']} the error of every slice kept apart, and one "
+        f"wide bin with these columns {wide}."
     ]
     if "weighted_each" in known:
         sentences.append(
@@ -183,13 +222,18 @@ def gain_in_words(errors: Errors, fit: ForecastFit | None) -> str:
     if usual := [kind for kind in BASELINES if kind in known]:
         best = min(usual, key=known.__getitem__)
         sentences.append(f"The best usual choice, {BASELINES[best]}, gives {times[best]}.")
-    if min(known.values()) < 0.98 * known["tomographic"]:
+    if known.get("wide", np.inf) < 0.98 * known["weighted"]:
         sentences.append("A smooth weight can beat thick slices, since it varies within them.")
-    shifts = {kind: abs(each) for kind, each in fit.bias_evolution.items() if each is not None}
-    if "weighted" in shifts and (others := [shifts[kind] for kind in BASELINES if kind in shifts]):
+    shifts = {kind: abs(each) for kind, each in _drifts(fit).items()}
+    if "wide" in shifts and (others := [shifts[kind] for kind in BASELINES if kind in shifts]):
         sentences.append(
-            f"A {DRIFT:.0%} drift of the bias moves a wide bin's σ8 by {shifts['weighted']:.2f}σ "
-            f"with these columns, and by at least {min(others):.2f}σ with the usual choices."
+            f"A {DRIFT:.0%} drift of the bias moves σ8 by {shifts['wide']:.2f}σ, where the usual "
+            f"weights allow {min(others):.2f}σ or more."
+        )
+    if known.get("angular", np.inf) < _WORTH_NAMING * known["weighted"]:
+        sentences.append(
+            f"`fit` would give {times['angular']} from w(θ) and γ_t, whose pairs between slices "
+            'take noise out of the lensing. For those, set [measure] statistics = "angular".'
         )
     return " ".join(sentences)
 
@@ -230,8 +274,8 @@ def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str)
     loss = rows["all_pairs"][recipe] / rows["all_pairs"]["tomographic"]
     if loss > 1.05:
         notes.append(
-            f"A w(θ) of all pairs has {loss:.1f} times the error of the slices. Only the pairs "
-            "within slices keep all the information."
+            f"If the bias is known, count w(θ) within slices: all pairs give {loss:.1f} times the "
+            "error."
         )
     return tuple(notes)
 

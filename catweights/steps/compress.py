@@ -1,7 +1,8 @@
 """`compress`: a published data vector as a few numbers, fitted both ways."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -15,9 +16,12 @@ from catweights.base.output import PathLike, refuse_existing, write_json, write_
 from catweights.config.loading import load_as
 from catweights.config.published import PublishedConfig
 from catweights.health.acceptance import Accept, known_kinds
+from catweights.health.findings import in_brief
 from catweights.inference.exports.sampling import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
-from catweights.inference.fitting.published import Compressor, PublishedResults
+from catweights.inference.fitting.published import Compressor
 from catweights.inference.fitting.result import FORMAT
+from catweights.inference.fitting.result import FitResults as Fits
+from catweights.inference.slice_pairs import pairs_left_out
 from catweights.report.pages import published_page
 from catweights.results import FitResults
 from catweights.steps.folder import read_record, require_unmixed
@@ -74,6 +78,8 @@ def compress_published(
         refuse_foreign(folder / name for name in ("report.html", NUMBERS_FILE, COBAYA_FILE))
     compressor = Compressor(published, loaded)
     fits = compressor.fit_both(warnings, known_kinds(accept))
+    if fits.is_poor and fits.slice_pairs:
+        compressor, fits = _without_pairs(loaded, fits, warnings, known_kinds(accept))
     result = records.to_record(fits) | {"request": request}
     if folder:
         write_json(folder / "fit.json", result)
@@ -83,7 +89,18 @@ def compress_published(
     return cast(FitResults, result)
 
 
-def _as_table(compressor: Compressor, fits: PublishedResults) -> str:
+def _without_pairs(
+    config: PublishedConfig, poor: Fits, warnings: Sequence[str], accept: Accept
+) -> tuple[Compressor, Fits]:
+    """Fit again, since the pairs between bins may be why a fit that was accepted is poor."""
+    settings = config.data.model_copy(update={"cross_correlations": False})
+    compressor = Compressor(read_published(settings), config)
+    doubts = [each for each in poor.health if each.kind == "poor_fit"]
+    fits = compressor.fit_both(warnings, accept, doubts)
+    return compressor, replace(fits, notes=[pairs_left_out(in_brief(doubts))])
+
+
+def _as_table(compressor: Compressor, fits: Fits) -> str:
     from astropy.table import Table
 
     dataset, model, text = compressor.datasets["compressed"], compressor.model, io.StringIO()

@@ -76,7 +76,7 @@ def forecast(
         survey = with_measured_bias(survey, inputs)
         planned = planned_measurement(inputs, survey)
         table, fit = design_table(survey, settings, planned, inputs.density)
-        own, omitted = planned_fits(fit, table, realisations, seed), planned_omissions(fit, table)
+        own, omitted = planned_fits(fit, table, realisations, seed), planned_omissions(fit)
         # The paper's experiment is of angular spectra.
         is_angular = survey.statistics == ANGULAR
         gaussian = GaussianForecast(survey, settings, realisations, seed) if is_angular else None

@@ -21,8 +21,6 @@ from catweights.weights.selection import cut_name
 
 _ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 1 / ARCMIN}
 _LABEL_WIDTH = 0.01
-# An n(z) that has this share of its peak so near to an end has no photometric tail there.
-_EDGE_WIDTH, _EDGE_HEIGHT = 0.01, 0.25
 _STAND_IN = Distribution(np.array([0.4, 0.5, 0.6]), np.full(2, 0.5))
 
 
@@ -167,22 +165,14 @@ class Published:
         model = config.angular_model()
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, model)
         presets = dict.fromkeys(map(str, numbers))
-        unknowns = unknowns_of(config, slices, presets, not all(map(_has_sharp_edge, lenses)))
         survey = replace(survey, true_nz=tuple(lenses))
+        unknowns = unknowns_of(config, slices, presets, survey.has_uncertain_tails)
         return as_configured(survey, config.lenses, config.scales, unknowns)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(
             f"The covariance in {self.path} {reason}. Give the file with this vector's own."
         )
-
-
-def _has_sharp_edge(nz: Distribution) -> bool:
-    """Return whether a sample was cut in true redshift, which only a spectroscopic one can be."""
-    filled = np.flatnonzero(nz.counts > 0)
-    low, high = nz.edges[[filled[0], filled[-1] + 1]]
-    ends = nz.rebinned(np.array([low, low + _EDGE_WIDTH, high - _EDGE_WIDTH, high]))
-    return bool(ends.density[[0, -1]].max() > _EDGE_HEIGHT * nz.density.max())
 
 
 def _distributions(bins: list[Bin], used: set[int]) -> list[Distribution]:

@@ -1,6 +1,7 @@
 """The points that a data vector is taken at. Bands of multipoles are here, and annuli follow."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,15 +30,9 @@ class Bins(ABC):
     def point_mass(self) -> Array:
         """The lensing signal of a constant spectrum of 1: (points,)."""
 
-    @property
     @abstractmethod
-    def precision(self) -> Array:
-        """1 / the variance from white noise, up to a factor: (points,)."""
-
-    @property
-    def to_correlation(self) -> Array | float:
-        """What makes each point as large as a correlation function there, up to a factor."""
-        return 1.0
+    def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
+        """Return the clustering (..., points) of spectra that are given as a function of ℓ."""
 
     @abstractmethod
     def separations(self, projection: Projection) -> Array:
@@ -101,13 +96,8 @@ class Bands(Bins):
     def point_mass(self) -> Array:
         return np.ones(len(self.ell))
 
-    @property
-    def precision(self) -> Array:
-        return self.modes
-
-    @property
-    def to_correlation(self) -> Array:
-        return self.ell**2
+    def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
+        return spectra(self.ell)
 
     def separations(self, projection: Projection) -> Array:
         """A multipole stands for the angle π / ℓ."""

@@ -1,5 +1,6 @@
 """From spectra to w(θ) and γ_t(θ) averaged over angular bins, on the flat sky."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import ClassVar, Self
@@ -24,6 +25,10 @@ MULTIPOLES = _WAVENUMBERS - 0.5
 
 WIDEST_FLAT_ANGLE = 600.0
 """In arcminutes. The flat sky's error grows as θ², and reaches about 1% here."""
+
+NARROWEST_PATCH = 1.25
+"""A jackknife patch's width over the clustering's largest separation. In mocks of w_p, the errors
+are 15% too small at 1.05, and 8% at 1.5."""
 
 NOT_FLAT = f"Beyond {WIDEST_FLAT_ANGLE:g}′ the flat-sky model errs by over 1%."
 
@@ -96,9 +101,8 @@ class Angles(Bins):
         spread = exprel(2 * np.log(self.highs / self.lows))
         return np.asarray(1 / (np.pi * (self.lows * self.unit_angle) ** 2 * spread))
 
-    @property
-    def precision(self) -> Array:
-        return self.solid_angles
+    def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
+        return np.asarray(spectra(MULTIPOLES) @ self._matrices[0])
 
     @property
     def solid_angles(self) -> Array:

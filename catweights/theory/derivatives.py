@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.config.model import SPECTRUM_PARAMETERS
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.projected.projection import projection_of
@@ -36,7 +36,7 @@ class Response:
         )
         names = [*parameters, *self.nuisances]
         self.fiducial = projection_of(survey.with_nodes_for(names))
-        of_spectrum = {*COSMOLOGICAL_PARAMETERS, *["sigma8"] * (sigma8_response == "camb")}
+        of_spectrum = {*SPECTRUM_PARAMETERS} - {"sigma8" if sigma8_response == "scaling" else ""}
         self._sides = {
             name: [
                 projection_of(moved(self.fiducial.survey, [name], sign * self._step(name)))
@@ -58,7 +58,7 @@ class Response:
         """Return ∂μ/∂θ, by default of parameters and nuisances: (names, observables, points)."""
         names = [*self.parameters, *self.nuisances] if names is None else names
         power = power_of(self.fiducial)
-        of_kernels = [name for name in names if name not in ("sigma8", *COSMOLOGICAL_PARAMETERS)]
+        of_kernels = [name for name in names if name not in SPECTRUM_PARAMETERS]
         slopes = observables.slopes(self.fiducial, power, of_kernels, self._step_factor)
         for name in names:
             if name in self._sides:

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from catweights.base.arrays import ARCMIN, Array, midpoints
+from catweights.base.records import IF_GIVEN
 from catweights.config.model import (
     ALIGNMENT_PARAMETERS,
     COSMOLOGICAL_PARAMETERS,
+    SLOPE,
     TAYLOR_PARAMETERS,
     Priors,
     is_amplitude_of_bias,
@@ -102,13 +105,15 @@ class Survey:
         lenses: the survey-weighted lenses per steradian.
         photo_z, true_nz: how true redshifts follow from the catalogue's, if they are not the same:
             by a scatter, or as one distribution for each slice.
-        by_bin: the values that have been set of parameters such as m1 and lens_shift2.
+        by_bin: the values that have been set of parameters such as m1 and lens_shift2, and of
+            sigma8_slope.
         marginalised: the parameters that are free with no prior.
         overlaps: the share of the area that each two source bins both cover, (bins, bins), or None
             if all cover the whole.
         geometry: None for angular statistics.
         sky: None if the weighted density is even over the footprint.
         default_priors: the parameters whose priors the config did not give.
+        slope_pivot: the redshift at which `sigma8_slope` has no effect, once that is chosen.
     """
 
     cosmology: Cosmology
@@ -129,6 +134,7 @@ class Survey:
     geometry: Geometry | None = None
     sky: Sky | None = None
     default_priors: tuple[str, ...] = ()
+    slope_pivot: float | None = field(default=None, metadata=IF_GIVEN)
 
     @property
     def area(self) -> float:
@@ -154,6 +160,16 @@ class Survey:
     def is_photometric(self) -> bool:
         """Whether the lenses' redshifts have errors."""
         return bool(self.photo_z or self.true_nz)
+
+    @property
+    def sharp_edges(self) -> Array:
+        """The true redshifts at which any `true_nz` is cut."""
+        return np.unique(np.round([z for each in self.true_nz for z in each.sharp_edges], 6))
+
+    @property
+    def has_uncertain_tails(self) -> bool:
+        """Whether some of a slice's lenses may lie elsewhere than its n(z) says."""
+        return bool(self.photo_z) or not all(each.sharp_edges.size for each in self.true_nz)
 
     @property
     def has_pi(self) -> bool:
@@ -207,11 +223,6 @@ class Survey:
         """Whether [scales] cuts either probe."""
         return any(dict(self.scales).values())
 
-    @property
-    def is_restricted(self) -> bool:
-        """Whether its fits have scale cuts or a point mass."""
-        return self.model.point_mass or self.has_cuts
-
     def usual_parameters(self, statistics: int) -> list[str]:
         """Return what a fit to one or two statistics frees by default.
 
@@ -245,21 +256,22 @@ class Survey:
             if split_parameter(name)[0] in _COMMON and name not in self.priors
         ]
 
-    def with_own_numbers(self, names: Sequence[str]) -> list[str]:
-        """Return the free parameters that each need a number beside the sums over slices.
+    def with_numbers(self, free: Sequence[str], wanted: Collection[str]) -> list[str]:
+        """Return those of a fit's parameters that get a compressed number, as any `wanted` do.
 
-        Those are the slices' own, and with them any other that the clustering's shape measures.
+        One with a prior needs none, as long as the model is linear over that prior. A prior that a
+        user gives to the cosmology may be too wide for that.
         """
-        own = self.of_each_slice(names)
-        shapes = [
-            name for name in names if name.startswith("b2") or name in COSMOLOGICAL_PARAMETERS
-        ]
-        return list(dict.fromkeys([*own, *shapes])) if own else []
+        wanted = {free[0], "sigma8", *wanted, *{*COSMOLOGICAL_PARAMETERS} - {*self.default_priors}}
+        return [name for name in free if name in wanted or name not in self.priors]
 
     def in_wide_bin(self, names: Sequence[str]) -> list[str]:
         """Return some free parameters with one bias, and one b2, in place of the slices' own."""
         own = self.of_each_slice(names)
-        tied = (_COMMON[split_parameter(name)[0]] if name in own else name for name in names)
+        tied = [_COMMON[split_parameter(name)[0]] if name in own else name for name in names]
+        # The clustering would otherwise take the evolution of the bias for that of the growth.
+        if SLOPE in names and any(map(is_amplitude_of_bias, own)):
+            tied.append(TAYLOR_PARAMETERS[0])
         return list(dict.fromkeys(tied))
 
     @property
@@ -299,7 +311,7 @@ class Survey:
         if parameter in _BIAS_PARAMETERS:
             return dict(zip(_BIAS_PARAMETERS, self.bias.coefficients, strict=False)).get(stem, 0.0)
         section = self.model if parameter in ALIGNMENT_PARAMETERS else self.cosmology
-        return 0.0 if number else float(getattr(section, parameter))
+        return 0.0 if number or parameter == SLOPE else float(getattr(section, parameter))
 
     def with_values(self, values: Mapping[str, float]) -> "Survey":
         """Return the survey with some parameters changed and the observed n(z) as it was."""
@@ -309,10 +321,12 @@ class Survey:
             bias = replace(
                 bias, coefficients=tuple(float(values.get(n, self.value(n))) for n in names)
             )
+            # The slices' own biases follow. This needs no growth, and so no run of CAMB.
             growth = bias.coefficients[0] / self.bias.coefficients[0]
-            by_bin |= {
-                name: growth * b for name, b in by_bin.items() if name.startswith("bias_bin")
-            }
+            steps = [0, *(values.get(n, self.value(n)) - self.value(n) for n in names[1:])]
+            for number, added in enumerate(polyval(self.slice_redshifts - bias.pivot, steps), 1):
+                if (name := f"bias_bin{number}") in by_bin:
+                    by_bin[name] = growth * by_bin[name] + float(added)
 
         model = self.model
         if "b2" in values:
@@ -331,7 +345,8 @@ class Survey:
             cosmology=self.cosmology.model_copy(update=cosmology) if cosmology else self.cosmology,
             model=model.model_copy(update=alignments) if alignments else model,
             bias=bias,
-            by_bin=by_bin | among(name for name in values if split_parameter(name)[1]),
+            by_bin=by_bin
+            | among(name for name in values if split_parameter(name)[1] or name == SLOPE),
         )
 
     def with_value(self, parameter: str, value: float) -> "Survey":
@@ -355,6 +370,17 @@ class Survey:
         own = {f"bias_bin{index + 1}": factor for index, factor in enumerate(by_slice)}
         by_bin = {name: value * own.get(name, 1) for name, value in self.by_bin.items()}
         return replace(self, bias=replace(self.bias, model="table", table=rows), by_bin=by_bin)
+
+    @property
+    def growth_pivot(self) -> float:
+        """`slope_pivot`, or until that is chosen the lenses' mean redshift."""
+        if self.slope_pivot is None:
+            return float(self.shares @ self.slice_redshifts)
+        return self.slope_pivot
+
+    def extra_growth(self, z: Array) -> Array:
+        """Return the factor on the growth of structure, ((1 + z) / (1 + pivot))^sigma8_slope."""
+        return np.asarray(((1 + z) / (1 + self.growth_pivot)) ** self.value(SLOPE))
 
     def drift_at(self, z: Array) -> Array:
         """Return a line that is 0 at the bias's pivot, and rises by 1 across the slices."""

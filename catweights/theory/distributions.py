@@ -11,6 +11,8 @@ from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.theory.cosmology import Universe
 
 _MODEL_BIN_WIDTH = 0.005
+# An n(z) that has this share of its peak so near to an end has no photometric tail there.
+_EDGE_WIDTH, _EDGE_HEIGHT = 0.01, 0.25
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,14 @@ class Distribution:
     def density(self) -> Array:
         """Counts per unit redshift in each bin."""
         return np.asarray(self.counts / np.diff(self.edges))
+
+    @cached_property
+    def sharp_edges(self) -> Array:
+        """The ends at which it is cut in true redshift, as only a spectroscopic sample can be."""
+        filled = np.flatnonzero(self.counts > 0)
+        low, high = ends = self.edges[[filled[0], filled[-1] + 1]]
+        parts = self.rebinned(np.array([low, low + _EDGE_WIDTH, high - _EDGE_WIDTH, high]))
+        return np.asarray(ends[parts.density[[0, -1]] > _EDGE_HEIGHT * self.density.max()])
 
     def rebinned(self, edges: Array) -> "Distribution":
         """Return the same galaxies in other bins."""

@@ -87,7 +87,9 @@ class Observables:
         for density, own in zip(sky.density, weighted.swapaxes(0, 1), strict=True):
             profiles = np.vstack([self.profiles * each for each in own[:copies]])
             by_probe = [projection.pair_totals(abs(profiles), each) for each in survey.probes]
-            totals.append(np.array(by_probe)[probes, pairs[:, 0]])
+            # The pairs of two samples go as the geometric mean of each one's own.
+            lenses = np.where(probes[:, None] > 0, pairs[:, :1], pairs)
+            totals.append(np.sqrt(np.array(by_probe)[probes[:, None], lenses].prod(axis=1)))
             part = copy.copy(projection)
             part.survey = replace(survey, shot_noise_sr=survey.shot_noise / density)
             matrices.append(part.pair_covariance(profiles, pairs, ell))

@@ -39,8 +39,11 @@ def true_nodes(survey: Survey, observed: Nodes) -> Nodes:
         quantiles = [_quantiles(each) for each in survey.true_nz]
         low, _, _, _ = np.min(quantiles, axis=0)
         _, _, bulk, high = np.max(quantiles, axis=0)
-        cells = subdivide(np.array([max(low - margin, 0), bulk + margin]), CELL)
-        cells = np.union1d(cells, subdivide(np.array([cells[-1], high + margin]), 5 * CELL))
+        # A cell across the edge of two spectroscopic bins would make them overlap.
+        span = np.round([max(low - margin, 0), bulk + margin], 6)
+        cells = subdivide(np.union1d(span, survey.sharp_edges), CELL)
+        if (end := round(high + margin, 6)) > cells[-1]:
+            cells = np.union1d(cells, subdivide(np.array([cells[-1], end]), 5 * CELL))
     elif survey.photo_z:
         low, high = survey.photo_z.parent.edges[[0, -1]]
         width = min(CELL, max(survey.photo_z.z_error, _SHIFTED_CELL))

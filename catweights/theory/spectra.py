@@ -10,7 +10,13 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio, subdivide
-from catweights.config.model import ALIGNMENT_PARAMETERS, RANGES, SOURCE_PARAMETERS, split_parameter
+from catweights.config.model import (
+    ALIGNMENT_PARAMETERS,
+    RANGES,
+    SLOPE,
+    SOURCE_PARAMETERS,
+    split_parameter,
+)
 from catweights.config.values import Cosmology
 from catweights.probes import Probe
 from catweights.theory import kernels, non_limber, one_loop
@@ -271,17 +277,18 @@ class Projection(LineOfSight):
         a, b = pairs.T
         products = (first.density + first.broad)[a] * (second.density + second.broad)[b]
         spectra = np.zeros((len(pairs), power.limber.shape[-1]))
+        growth = self.survey.extra_growth(self.nodes.z) if self.survey.value(SLOPE) else 1.0
         by_statistic = zip((is_clustering, ~is_clustering), power.limber, power.loops, strict=True)
         for rows, limber, loops in by_statistic:
-            spectra[rows] = products[rows] @ limber
+            spectra[rows] = products[rows] * growth**2 @ limber
             if len(loops):
-                spectra[rows] += _loop_products(first, second, pairs[rows]) @ loops
+                spectra[rows] += _loop_products(first, second, pairs[rows], growth) @ loops
         # Only lenses have the sharp kernels that need a correction.
         if len(power.corrections) and is_clustering.any():
             rows, row_of = np.unique(a[is_clustering], return_inverse=True)
             columns, column_of = np.unique(b[is_clustering], return_inverse=True)
             left, right = (
-                np.array([kernel.density[used], kernel.velocity[used]]) @ self._into_cells
+                np.array([kernel.density[used], kernel.velocity[used]]) * growth @ self._into_cells
                 for kernel, used in ((first, rows), (second, columns))
             )
             kinds = range(1 + (len(power.corrections) > 1))
@@ -349,14 +356,16 @@ class Projection(LineOfSight):
             first, last = np.searchsorted(below, [1e-4, 1 - 1e-3])
             ends = self.nodes.edges[[first, last + 1]] + [-margin, margin]
             is_sharp = not survey.true_nz and (not survey.photo_z or survey.photo_z.z_error < CELL)
-            edges = np.union1d(np.maximum(ends, 0).round(6), edges.round(6) if is_sharp else [])
+            sharp = edges.round(6) if is_sharp else survey.sharp_edges
+            edges = np.union1d(np.maximum(ends, 0).round(6), sharp)
         return subdivide(edges, max(CELL, np.ptp(edges) / _EXACT_CELLS))
 
 
-def _loop_products(first: Kernel, second: Kernel, pairs: Array) -> Array:
+def _loop_products(first: Kernel, second: Kernel, pairs: Array, growth: Array | float) -> Array:
     """Return what multiplies the terms A to E of `one_loop.py`: (pairs, terms × nodes)."""
     (matter, b2, tidal), (other_matter, other_b2, other_tidal) = (
         np.array([each.density + each.broad, each.quadratic, each.density - each.galaxies])[:, rows]
+        * growth**2
         for each, rows in zip((first, second), pairs.T, strict=True)
     )
     return np.hstack(

@@ -10,6 +10,7 @@ from catweights.theory.description import Survey
 _OTHER_STEP = 0.1
 _STEPS = {
     "sigma8": 0.02,
+    "sigma8_slope": 0.05,
     "omega_m": 0.015,
     "omega_b": 0.002,
     "w0": 0.04,

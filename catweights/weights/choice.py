@@ -1,14 +1,18 @@
-"""Choosing the effective multipole, and columns of one sign, by the error of the fit."""
+"""Choosing the effective multipole, the nearest slice and the signs, by a wide bin's error."""
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.weights.fit_forecast import FitForecast
 from catweights.weights.information import Information
+from catweights.weights.matching import matched_steps
 from catweights.weights.recipes import galaxy_weights
 
 # Most pair counters take no signed weights, so avoiding them is worth 1% in the error.
 _COST_OF_ONE_SIGN = 1.01
+# Lenses get no weight at all only if that gains more than this.
+_WORTH_A_SLICE = 1.01
+_MOST_STARTS, _STRIDE = 3, 3
 
 
 class Chooser:
@@ -20,8 +24,21 @@ class Chooser:
     def choose(self, candidates: Array, prefers_one_sign: bool) -> tuple[float, Array]:
         """Return the best of some multipoles, and its slice weights."""
         at_each = self._information.blocks_at(candidates)
-        options = dict(zip(candidates.tolist(), at_each, strict=True))
-        errors = {ell: self._error(blocks) for ell, blocks in options.items()}
+        # The error changes slowly with ℓ, so a few of them find the slices and the neighbourhood.
+        tried = [*range(len(candidates))][::-_STRIDE]
+        by_range = [
+            (is_used, {index: self._error(at_each[index] * is_used) for index in tried})
+            for is_used in self._ranges()
+        ]
+        least = min(min(own.values()) for _, own in by_range)
+        is_used, found = next(
+            each for each in by_range if min(each[1].values()) <= _WORTH_A_SLICE * least
+        )
+        middle = min(found, key=found.__getitem__)
+        for index in {middle - 1, middle + 1} & {*range(len(candidates))}:
+            found[index] = self._error(at_each[index] * is_used)
+        options = {float(candidates[index]): at_each[index] * is_used for index in found}
+        errors = dict(zip(options, found.values(), strict=True))
         ranked = sorted(errors, key=errors.__getitem__)
         best = ranked[0]
         if not prefers_one_sign:
@@ -31,7 +48,15 @@ class Chooser:
             if errors[ell] <= limit and not _changes_sign(options[ell]).any():
                 return ell, options[ell]
         (separate,) = self._information.blocks_at(np.array([best]), "separate", "matrix")
-        return best, self._with_one_sign(options[best], separate, limit)
+        return best, self._with_one_sign(options[best], separate * is_used, limit)
+
+    def _ranges(self) -> Array:
+        """Return the sets of slices to try, all of them first. A bin has its nearest one's cut."""
+        projection = self._forecast.projection
+        count = projection.survey.slices
+        is_costly = projection.survey.has_cuts and np.ptp(projection.slice_distances)
+        starts = np.unique(np.linspace(0, 0.4 * count if is_costly else 0, _MOST_STARTS).round())
+        return np.asarray(np.arange(count) >= starts[:, None])
 
     def _with_one_sign(self, blocks: Array, separate: Array, limit: float) -> Array:
         """Replace each column that changes sign, while the error stays within the limit."""
@@ -57,9 +82,14 @@ class Chooser:
             for of_parameter in blocks
             for own, probe in zip(of_parameter, survey.probes, strict=True)
         ]
-        found = self._forecast.errors(self._forecast.weighted(columns))
-        errors = [each or np.inf for each in found]
-        return float(np.exp(np.log(errors).mean()))
+        forecast = self._forecast
+        is_matched = survey.has_free_evolution and [*forecast.parameters] == ["sigma8"]
+        wide, shift = (
+            matched_steps(forecast, columns) if is_matched else (forecast.wide(columns), 0)
+        )
+        errors = [each or np.inf for each in forecast.errors(wide)]
+        # A match that is slow to settle goes on raising the error, by about the shift that is left.
+        return float(np.exp(np.log(errors).mean()) * (1 + abs(shift)))
 
 
 def _changes_sign(blocks: Array) -> Array:

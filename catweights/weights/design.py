@@ -10,6 +10,7 @@ from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
 from catweights.config.values import WeightChoices
 from catweights.theory.bins import Bands
+from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
@@ -22,7 +23,7 @@ from catweights.weights.baselines import lens_density, usual_fkp_p0
 from catweights.weights.choice import Chooser
 from catweights.weights.compression import explain_degeneracy
 from catweights.weights.fit_forecast import FitForecast, Planned, bands_for, bins_for
-from catweights.weights.gains import errors_with, gains_of
+from catweights.weights.gains import angular_errors, errors_with, gains_of
 from catweights.weights.information import Information
 from catweights.weights.local_design import LocalDensity, weighted_sky
 from catweights.weights.matching import matched
@@ -54,7 +55,8 @@ def design_table(
     measured = planned.with_randoms(survey) if planned else survey
     bins = bins_for(measured, settings, planned.angles if planned else None)
     forecast = FitForecast(measured, bins, settings.parameters, survey.probes)
-    response = Response(with_smooth_density(survey), settings.parameters, bins.sigma8_response)
+    pivoted = replace(survey, slope_pivot=forecast.projection.survey.slope_pivot)
+    response = Response(with_smooth_density(pivoted), settings.parameters, bins.sigma8_response)
     ell_range = settings.ell_range or (planned.ell_range if planned else settings.multipoles)
     information = Information(response, settings, ell_range)
     if settings.probes == "separate" and (degenerate := information.degenerate_in_one_probe()):
@@ -97,6 +99,10 @@ def design_table(
         other = replace(table, weights=_table_entries(response.fiducial, each, blocks))
         for own, error in zip(gains.errors.values(), errors_with(forecast, other), strict=True):
             own["weighted_each"] = error
+    if survey.has_pi and isinstance(bins, Angles):
+        angular = angular_errors(measured, bins, settings.parameters)
+        for own, error in zip(gains.errors.values(), angular, strict=True):
+            own["angular"] = error
     gain = replace(gain, fit_errors=gains.errors, fit=gains.fit)
     return replace(table, provenance=table.provenance | {"forecast": to_record(gain)}), forecast
 

@@ -1,4 +1,4 @@
-"""The error that the default fit will have, with any weights on the galaxies."""
+"""The errors of the default fit, of tomography, and of a wide bin with any weights."""
 
 import copy
 from collections.abc import Sequence
@@ -7,7 +7,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from catweights.base.arrays import Array, ratio
+from catweights.base.arrays import Array
+from catweights.config.model import SLOPE
 from catweights.config.values import WeightChoices
 from catweights.probes import Probe
 from catweights.theory.bins import Bands, Bins
@@ -18,15 +19,15 @@ from catweights.theory.observables import Observables, slice_observables, wide_o
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.ranges import range_of
 from catweights.theory.sky import Sky
+from catweights.theory.slice_pairs import has_slice_pairs, with_slice_pairs
+from catweights.theory.slope import PIVOT_ROUNDS, with_uncorrelated_slope
 from catweights.weights.linear import LinearProblem
-from catweights.weights.selection import Selection, above_cuts, count_cut, summed
-from catweights.weights.tomography import Moments, moments_of
+from catweights.weights.selection import above_cuts, count_cut
+from catweights.weights.tomography import FAULT, Moments, moments_of
 
 Columns = Sequence[tuple[Array, Probe]]
 """Signed galaxy weights at the nodes in the catalogue's redshift, each with its probe."""
 
-# With more slices than this in all columns, they are so thin that each is taken at its mean.
-_MOST_SAMPLES = 100
 _MOST_POINTS, _MOST_ANNULI = 4000, 1500
 
 
@@ -53,7 +54,7 @@ def bands_for(survey: Survey, settings: WeightChoices, most: int = 200) -> Bands
     most = int(np.clip(_MOST_POINTS // (survey.slices * len(survey.probes)), min(most, 20), most))
     bands = Bands.linear(settings.multipoles, survey.area, most)
     if survey.has_cuts:
-        # Slices are then lined up by separation, which takes logarithmic bands.
+        # The cuts may fall anywhere in a range that spans decades.
         bands = Bands.logarithmic(settings.multipoles, survey.area, min(most, 60))
     return replace(bands, sigma8_response=settings.sigma8_response)
 
@@ -67,19 +68,34 @@ def bins_for(survey: Survey, settings: WeightChoices, angles: Angles | None) -> 
 
 @dataclass(frozen=True)
 class Numbers:
-    """What one analysis fits: a selection of some observables, and its linear problem."""
+    """What one analysis fits.
 
-    observables: Observables
-    selection: Selection
-    problem: LinearProblem
+    Attributes:
+        moments: its observables, with the points that it keeps.
+        free: the parameters of its fit. The problem also has those that only get columns.
+        columns: the weights of a wide bin's observables.
+    """
+
+    moments: Moments
+    free: list[str]
+    columns: Columns = ()
+
+    @cached_property
+    def problem(self) -> LinearProblem:
+        """The linear problem of the points that it keeps."""
+        return self.moments.problem()
 
     @property
     def count(self) -> int:
-        """How many there are, less those that only measure a point mass."""
+        """How many numbers there are, less those that only measure a point mass."""
         problem = self.problem
         is_mass = [name.startswith("point_mass") for name in problem.parameters]
         spent = problem.slopes[is_mass].any(axis=(1, 2)).sum()
         return int(np.count_nonzero(np.diagonal(problem.covariance, axis1=1, axis2=2)) - spent)
+
+    def of_rows(self, rows: Array) -> "Numbers":
+        """Return those of some observables alone."""
+        return replace(self, moments=replace(self.moments, keep=self.moments.keep & rows[:, None]))
 
 
 class FitForecast:
@@ -91,15 +107,20 @@ class FitForecast:
         all_probes, probes: those that are measured, and those that the cuts leave something of.
         free: the default fit's parameters.
         left_out: how many of the slices' points each cut removes.
+        has_pairs: whether the default fit uses the pairs between slices.
     """
 
     def __init__(
-        self, survey: Survey, bins: Bins, parameters: Sequence[str], probes: Sequence[Probe]
+        self,
+        survey: Survey,
+        bins: Bins,
+        parameters: Sequence[str],
+        probes: Sequence[Probe],
+        trusts_pairs: bool = True,
     ) -> None:
         self.bins, self.parameters, self._power = bins, parameters, cache(bins.power)
         survey = survey.with_nodes_for([*parameters, *survey.marginalised])
         self.projection, self.all_probes = projection_of(survey), probes
-        self._offsets = {probe: index * survey.slices for index, probe in enumerate(probes)}
         self._slices = slice_observables(self.projection).first(len(probes) * survey.slices)
         keep = above_cuts(self.projection, self._slices, bins)
         self.left_out = count_cut(self.projection, self._slices, ~keep)
@@ -107,72 +128,90 @@ class FitForecast:
         is_left = (keep.sum(axis=1) > spent).reshape(len(probes), -1).any(axis=1)
         self.probes = [probe for probe, flag in zip(probes, is_left, strict=True) if flag]
         self.free = survey.usual_parameters(len({each.statistic for each in self.probes}))
-        self._names = list(dict.fromkeys([*self.free, *parameters]))
-        names = list(dict.fromkeys([*self._names, *survey.in_wide_bin(self.free)]))
-        self._response = Response(survey, names, bins.sigma8_response)
+        points = len(bins.lows) if isinstance(bins, Angles) else 1
+        self.has_pairs = trusts_pairs and has_slice_pairs(survey, points)
+        self._respond(survey)
+        for _ in range(PIVOT_ROUNDS if {"sigma8", SLOPE} <= {*self.free} else 0):
+            covariance = self.as_fitted(self.all_pairs).covariance_of(["sigma8", SLOPE])
+            self._respond(with_uncorrelated_slope(self.projection.survey, covariance))
+
+    def _respond(self, survey: Survey) -> None:
+        names = [*self.free, *self.parameters, *survey.in_wide_bin(self.free)]
+        self.projection = self.projection.varied(survey, self.projection.universe)
+        self._response = Response(survey, [*dict.fromkeys(names)], self.bins.sigma8_response)
+        vars(self).pop("all_pairs", None)
 
     def on(self, sky: Sky | None) -> "FitForecast":
         """Return the forecast for another unevenness, or for other weights over the sky."""
         if sky is self.projection.survey.sky:
             return self
         other, survey = copy.copy(self), replace(self.projection.survey, sky=sky)
-        vars(other).pop("_slice_moments", None)
+        vars(other).pop("all_pairs", None)
         other.projection = self.projection.varied(survey, self.projection.universe)
         other._response = copy.copy(self._response)
         other._response.fiducial = other.projection
         return other
 
+    def as_fitted(self, numbers: Numbers, name: str = "") -> LinearProblem:
+        """Return the problem of some numbers' fit, in which one more parameter may be free."""
+        return numbers.problem.fixing({*self.parameters} - {*numbers.free, name})
+
     def errors(self, numbers: Numbers | None) -> list[float | None]:
         """Return each parameter's error from some numbers."""
-        fixed = {*self.parameters} - {*self.free}
+        lost = {SLOPE} & {*self.free} - {*(numbers.free if numbers else ())}
         return [
-            numbers.problem.fixing(fixed - {name}).error(name) if numbers else None
+            self.as_fitted(numbers, name).error(name) if numbers and name not in lost else None
             for name in self.parameters
         ]
 
-    def loose(self, numbers: Numbers | None) -> list[str]:
-        """Return the free parameters whose errors from some numbers span their whole ranges."""
-        if numbers is None:
-            return []
-        problem, survey = (
-            numbers.problem.fixing({*self.parameters} - {*self.free}),
-            self.projection.survey,
-        )
+    @property
+    def loose(self) -> list[str]:
+        """The default fit's parameters whose errors span their whole ranges."""
+        problem, survey = self.as_fitted(self.all_pairs), self.projection.survey
         widths = {name: np.ptp(range_of(survey, name)) for name in self.free}
         return [
             name for name, width in widths.items() if (problem.error(name) or np.inf) > width / 2
         ]
 
-    def tomographic(self, probe: str = "joint") -> Numbers:
-        """Return every slice of one of `PROBE_SETS`, uncompressed."""
-        moments = self._slice_moments
-        keep = moments.keep & moments.rows(probe)[:, None]
-        return Numbers(moments.observables, Selection(keep), moments.problem(probe))
+    @cached_property
+    def all_pairs(self) -> Numbers:
+        """All that the default fit compresses, which loses nothing."""
+        observables = with_slice_pairs(self._slices) if self.has_pairs else self._slices
+        return Numbers(self._moments(observables, self.free), self.free)
 
-    def weighted(self, columns: Columns) -> Numbers | None:
-        """Return one number for each column and point, from its pairs within slices, if any."""
+    @property
+    def tomographic(self) -> Numbers:
+        """Every slice kept apart, with the clustering within each."""
+        moments = self.all_pairs.moments
+        whole = moments.whole.fixing([n for n in moments.whole.parameters if n.startswith(FAULT)])
+        rows = np.arange(len(moments.keep)) < len(self._slices.mixing)
+        return Numbers(replace(moments, whole=whole), self.free).of_rows(rows)
+
+    def wide(self, columns: Columns) -> Numbers | None:
+        """Return one wide bin of all pairs for each column, as a team's own code would fit it.
+
+        It has one bias, and the cut of its nearest slice.
+        """
+        projection, survey = self.projection, self.projection.survey
+        paired = survey.is_paired[:, projection.slice_of]
+        columns = [(weight * paired[survey.probes.index(of)], of) for weight, of in columns]
         columns = [each for each in columns if each[1] in self.probes and each[0].any()]
         if not columns:
             return None
-        moments, sums = self._in_slices(columns)
-        selection = summed(self.projection, moments.observables, self.bins, moments.keep, sums)
-        if any(probe.source is None for _, probe in columns):
-            selection = selection.and_also(moments.slice_amplitudes)
-        return Numbers(moments.observables, selection, moments.whole.summed(selection.dense()))
+        # One column for each probe says nothing of a change with redshift.
+        has_tilt = len(columns) > len({probe for _, probe in columns})
+        free = survey.in_wide_bin([name for name in self.free if has_tilt or name != SLOPE])
+        moments = self._moments(wide_observables(projection, columns), free)
+        if survey.has_free_evolution:
+            # A prior on the bias would let the clustering measure σ8, and nothing cancel b(z).
+            is_kept = [not name.startswith("bias") for name in moments.whole.parameters]
+            whole = replace(moments.whole, precision=moments.whole.precision * is_kept)
+            moments = replace(moments, whole=whole)
+        return Numbers(moments, free, columns)
 
-    def wide(self, columns: Columns) -> Moments:
-        """Return one wide bin for each column, with one bias, as a team's own code would fit it."""
-        names, observables = (
-            self.projection.survey.in_wide_bin(self.free),
-            wide_observables(self.projection, columns),
-        )
-        moments = moments_of(self._response, self.bins, observables, self._power, names)
-        if not self.projection.survey.has_free_evolution:
-            return moments
-        # A prior on the bias would let the clustering measure σ8, and then nothing cancels b(z).
-        is_kept = [not name.startswith("bias") for name in moments.whole.parameters]
-        whole = replace(moments.whole, precision=moments.whole.precision * is_kept)
-        return replace(moments, whole=whole)
+    def _moments(self, observables: Observables, free: Sequence[str]) -> Moments:
+        names = [*dict.fromkeys([*free, *self.parameters])]
+        return moments_of(self._response, self.bins, observables, self._power, names)
 
     @cached_property
     def bias_signals(self) -> Array:
@@ -194,43 +233,3 @@ class FitForecast:
         )
         totals = np.array([projection.node_totals(each) for each in survey.probes])
         return np.asarray((above - below).reshape(*totals.shape, -1) * totals[..., None])
-
-    @cached_property
-    def _slice_moments(self) -> Moments:
-        return self._moments(self._slices)
-
-    def _moments(self, observables: Observables) -> Moments:
-        return moments_of(self._response, self.bins, observables, self._power, self._names)
-
-    def _in_slices(self, columns: Columns) -> tuple[Moments, Array]:
-        """Return the weighted slices, and the sums (columns, observables) that make the columns."""
-        projection, count = self.projection, self.projection.survey.slices
-        top_hats, lenses = self._slices.profiles, projection.lenses / projection.lenses.sum()
-        means = [(top_hats * weight) @ lenses / (top_hats @ lenses) for weight, _ in columns]
-        is_step = all(
-            np.allclose(weight, mean[projection.slice_of], 1e-9, 0)
-            for (weight, _), mean in zip(columns, means, strict=True)
-        )
-        if is_step or len(columns) * count > _MOST_SAMPLES:
-            sums = np.zeros((len(columns), len(self._slices.mixing)))
-            for own, (_, probe), mean in zip(sums, columns, means, strict=True):
-                start = self._offsets[probe]
-                own[start : start + count] = probe.statistic.pair_weights(
-                    mean * projection.slice_shares(probe)
-                )
-            return self._slice_moments, sums
-        # Galaxies of each sign are a sample of their own, as in the measurement.
-        samples = [
-            (index, probe, sign, profile)
-            for index, (weight, probe) in enumerate(columns)
-            for sign in (1, -1)
-            for profile in top_hats * np.maximum(sign * weight, 0)
-            if profile @ lenses > 0
-        ]
-        sums, pairs = np.zeros((len(columns), len(samples))), []
-        for row, (index, probe, sign, profile) in enumerate(samples):
-            sums[index, row] = sign * projection.pair_totals(profile, probe)
-            pairs.append((row, probe.partner(row, len(samples))))
-        profiles = np.array([profile for *_, profile in samples])
-        observables = Observables(profiles, np.array(pairs), np.eye(len(samples)))
-        return self._moments(observables), ratio(sums, abs(sums).sum(axis=1, keepdims=True))

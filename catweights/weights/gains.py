@@ -1,4 +1,4 @@
-"""A table's columns beside the tomographic limit and today's weights, with advice if they lose."""
+"""A table's wide bin beside `fit`, tomography and today's weights, with advice if it loses."""
 
 import json
 from collections.abc import Sequence
@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import listed
-from catweights.config.model import ANY_BIAS
-from catweights.config.values import WeightChoices
+from catweights.config.model import ANY_BIAS, SLOPE
+from catweights.config.values import Cuts, WeightChoices
+from catweights.theory.correlations import WIDEST_FLAT_ANGLE, Angles
+from catweights.theory.description import Survey
+from catweights.theory.projected.projection import projection_of
 from catweights.theory.spectra import Projection
 from catweights.weights.baselines import BASELINES, HAS_FKP, usual_fkp_p0, usual_weights
-from catweights.weights.fit_forecast import Columns, FitForecast
+from catweights.weights.fit_forecast import Columns, FitForecast, Numbers
 from catweights.weights.local_design import weighted_sky
 from catweights.weights.matching import drift_shift
 from catweights.weights.provenance import Errors, ForecastFit
@@ -21,8 +24,10 @@ from catweights.weights.table import WeightTable
 
 OPENING = "With these columns, the forecast error on"
 """How the warning starts."""
-_FEW_SLICES = 4
-_ABOVE_A_BASELINE, _ABOVE_THE_LIMIT, _WORTH_NAMING = 1.01, 1.05, 1.005
+_FEW_SLICES, _ANGULAR_BINS = 4, 10
+_ABOVE_A_BASELINE, _WORTH_NAMING = 1.01, 1.01
+# Over the tomographic error. A w(θ) of all pairs costs even the best columns up to a fifth.
+_PROJECTED_LIMIT, _ANGULAR_LIMIT = 1.05, 1.25
 
 
 def columns_of(table: WeightTable, projection: Projection) -> Columns:
@@ -32,8 +37,26 @@ def columns_of(table: WeightTable, projection: Projection) -> Columns:
 
 
 def errors_with(forecast: FitForecast, table: WeightTable) -> list[float | None]:
-    """Return the errors with a table's columns."""
-    return forecast.errors(forecast.weighted(columns_of(table, forecast.projection)))
+    """Return the errors of one wide bin with a table's columns."""
+    return forecast.errors(forecast.wide(columns_of(table, forecast.projection)))
+
+
+def angular_errors(survey: Survey, rings: Angles, parameters: Sequence[str]) -> list[float | None]:
+    """Return the errors that `fit` would give a survey of w_p and ΔΣ, from w(θ) and γ_t instead.
+
+    They start at the same separations in each slice, and reach the largest at the mean distance.
+    """
+    cuts = Cuts(**{key: max(cut, rings.lows[0]) for key, cut in survey.scales})
+    angular = replace(survey, geometry=None, scales=cuts).with_effects(projection="exact")
+    low = cuts.lensing / projection_of(angular).slice_distances[-1] / ARCMIN
+    high = min(rings.highs[-1] * rings.unit_angle / ARCMIN, WIDEST_FLAT_ANGLE)
+    if high <= low:
+        return [None] * len(parameters)
+    edges = np.geomspace(low, high, _ANGULAR_BINS + 1)
+    angles = Angles(edges[:-1], edges[1:], survey.area)
+    angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
+    forecast = FitForecast(angular, angles, parameters, angular.probes)
+    return forecast.errors(forecast.all_pairs)
 
 
 @dataclass(frozen=True)
@@ -51,15 +74,14 @@ def gains_of(
     """Compare a table with the baselines, for lenses with this shot noise in each slice."""
     projection = forecast.projection
     fkp_p0 = settings.fkp_p0 or usual_fkp_p0(projection)
-    columns = {"weighted": columns_of(table, projection)} | usual_weights(
-        projection, fkp_p0, shot_noise
-    )
-    forecasts = {"weighted": forecast} | {
-        kind: forecast.on(weighted_sky(projection.survey.sky, table.local, fkp_p0 * np.c_[[*has]]))
-        for kind, has in HAS_FKP.items()
-    }
-    numbers = {kind: forecasts[kind].weighted(each) for kind, each in columns.items()}
-    numbers = {"tomographic": forecast.tomographic()} | numbers
+    ours = columns_of(table, projection)
+    wide = {"weighted": forecast.wide(ours)}
+    for kind, columns in usual_weights(projection, fkp_p0, shot_noise).items():
+        powers = fkp_p0 * np.c_[[*HAS_FKP[kind]]]
+        own = forecast.on(weighted_sky(projection.survey.sky, table.local, powers))
+        wide[kind] = with_better_range(own, columns, ours)
+    numbers = {"tomographic": forecast.tomographic} | wide
+    numbers |= {"weighted": forecast.all_pairs, "wide": wide["weighted"]}
     kinds = {kind: forecast.errors(each) for kind, each in numbers.items()}
     errors = {
         name: {kind: each[index] for kind, each in kinds.items()}
@@ -73,9 +95,11 @@ def gains_of(
         forecast.bins.words,
         fkp_p0,
         forecast.left_out,
-        {kind: each.count for kind, each in numbers.items() if each},
-        {kind: drift_shift(forecast, each) for kind, each in columns.items()},
-        ["sigma8"] if is_product else forecast.loose(numbers["weighted"]),
+        {kind: each.count for kind, each in numbers.items() if each}
+        | {"weighted": len(survey.with_numbers(forecast.free, settings.parameters))},
+        {kind: drift_shift(forecast, each) for kind, each in wide.items()},
+        ["sigma8"] if is_product else forecast.loose,
+        survey.growth_pivot if SLOPE in forecast.free else None,
     )
     losses = [text for name in errors if (text := _loss(name, errors[name], forecast))]
     warnings = []
@@ -95,28 +119,38 @@ def gains_of(
             "given. Lower [scales], or narrow the fit with [priors]."
         )
     elif losses and not is_product:
-        advice = _advice(forecast, table, settings, kinds["weighted"])
+        advice = _advice(forecast, table, settings, kinds["wide"])
         warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
     return Gains(errors, fit, warnings)
+
+
+def with_better_range(forecast: FitForecast, columns: Columns, ours: Columns) -> Numbers | None:
+    """Return a baseline's wide bin of all the lenses, or of those in ours if that is better."""
+    is_used = np.cumsum(np.any([weight for weight, _ in ours], axis=0)) > 0
+    options = [forecast.wide(columns)]
+    if not is_used.all():
+        options.append(forecast.wide([(weight * is_used, probe) for weight, probe in columns]))
+    return min(options, key=lambda numbers: forecast.errors(numbers)[0] or np.inf)
 
 
 def _loss(name: str, errors: dict[str, float | None], forecast: FitForecast) -> str:
     if not errors["tomographic"]:
         return ""
-    if not (weighted := errors["weighted"]):
-        return f"{name} is infinite"
+    if not (weighted := errors["wide"]):
+        return f"{name} from one wide bin is infinite"
     survey, limits = forecast.projection.survey, []
     # Matched columns may pay a little for their safety, which no baseline has.
     if not survey.has_free_evolution:
         limits = [(kind, f"with {words}", _ABOVE_A_BASELINE) for kind, words in BASELINES.items()]
     if survey.marginalised:
-        limits.append(("tomographic", "with every slice kept apart", _ABOVE_THE_LIMIT))
+        limit = _PROJECTED_LIMIT if survey.geometry else _ANGULAR_LIMIT
+        limits.append(("tomographic", "with every slice kept apart", limit))
     parts = [
         f"{weighted / other - 1:.0%} larger than {words}"
         for kind, words, limit in limits
         if (other := errors[kind]) and weighted > limit * other
     ]
-    return f"{name} is {listed(parts)}" if parts else ""
+    return f"{name} from one wide bin is {listed(parts)}" if parts else ""
 
 
 def _advice(
@@ -129,6 +163,8 @@ def _advice(
     causes = {}
     is_alone = len({each.statistic for each in forecast.probes}) == 1
     survey = forecast.projection.survey
+    if SLOPE in forecast.free and survey.slices < _FEW_SLICES:
+        return "They can follow a change with redshift only with more slices in [lenses] z_edges."
     has_own = {*settings.parameters, *survey.marginalised, *survey.priors}
     if fixed := [name for name in forecast.free if name not in has_own]:
         names = [ANY_BIAS if name == "bias" else name for name in fixed]
@@ -157,7 +193,10 @@ def _advice(
         return "They cannot follow n̄(z) within a slice. Give [lenses] z_edges more slices."
     if causes:
         return f"They {listed(list(causes.values()))}. Set [weights] {listed(list(causes))}."
-    return (
-        "The best weights change with scale here, and a galaxy has only one. To lose nothing, take "
-        "the uncompressed slices from `fit --covariance analytic`."
-    )
+    cause = "The best weights change with scale here, and a galaxy has only one."
+    if not survey.geometry and survey.has_cuts:
+        cause = (
+            "A wide bin takes the cut of its nearest slice, so it needs large angles: raise the "
+            "end of [measure] theta_arcmin."
+        )
+    return f"{cause} The result of `fit` has no such loss."

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.errors import InputError
@@ -14,16 +13,17 @@ from catweights.config.values import WeightChoices
 from catweights.probes import W_THETA, Probe
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
-from catweights.theory.observables import wide_observables
+from catweights.theory.observables import slice_observables, wide_observables
+from catweights.theory.slice_pairs import has_slice_pairs, with_slice_pairs
 from catweights.weights.compression import degenerate_parameters, marginal_errors, transposed
 from catweights.weights.linear import LinearProblem
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
-from catweights.weights.tomography import PROBE_SETS, by_probe, moments_of
+from catweights.weights.selection import are_paired
+from catweights.weights.tomography import FAULT, PROBE_SETS, by_probe, moments_of
 
 RECIPES = ("unweighted", "literal", "equivalent")
-_AUTO_CANDIDATES = 32
-_LOG_STEP = 0.15
+_AUTO_CANDIDATES = 17
 _ONE_COLUMN_ROUNDS = 3
 
 
@@ -44,7 +44,12 @@ class Information:
         self._names = names = settings.parameters
         self._bands = Bands.linear(ell_range, self._survey.area)
         self._power = cache(self._bands.power)
-        self._moments_at = cache(lambda *ell: moments_of(response, Bands.at(np.array(ell))))
+        slices = slice_observables(self.projection)
+        self._size = len(slices.mixing)
+        # Matched columns are for a wide bin of all pairs, where those between slices cancel noise.
+        is_wide = self._survey.has_free_evolution and not self.has_one_column
+        each = with_slice_pairs(slices) if is_wide and has_slice_pairs(self._survey) else slices
+        self._moments_at = cache(lambda *ell: moments_of(response, Bands.at(np.array(ell)), each))
         self._slices = moments_of(response, self._bands, power_of=self._power)
         if not self._slices.keep.any():
             raise InputError("[scales] leaves nothing of [weights] ell_range. Lower either.")
@@ -74,27 +79,17 @@ class Information:
         return np.asarray(blocks.reshape(len(blocks), -1).T)
 
     def blocks_at(self, ell: Array, probes: str | None = None, route: str | None = None) -> Array:
-        """Return the slice weights at each effective multipole: (ℓ, parameters, probes, slices).
-
-        With [scales], slices are summed at the same separation. Each then takes its weight at the
-        wavenumber that the multipole has at the lenses' mean distance.
-        """
-        survey = self._survey
-        distances = self.projection.slice_distances
-        if not (survey.has_cuts and np.ptp(distances)):
-            return self._blocks(ell, probes, route)
-        own = np.log(np.outer(ell, distances / (survey.shares @ distances)))
-        grid = np.linspace(own.min() - 0.1, own.max() + 0.1, 4 + int(np.ptp(own) / _LOG_STEP))
-        curves = CubicSpline(grid, self._blocks(np.exp(grid), probes, route))
-        return np.stack([curves(each)[..., index] for index, each in enumerate(own.T)], axis=-1)
-
-    def _blocks(self, ell: Array, probes: str | None, route: str | None) -> Array:
+        """Return the slice weights at each effective multipole: (ℓ, parameters, probes, slices)."""
         moments = self._moments_at(*ell)
         # A slice that is cut at this multipole is still used at others, and so needs its weight.
-        paired = np.broadcast_to(self._survey.is_paired.reshape(-1, 1), moments.keep.shape)
-        # Each slice's point mass is taken off before the sum, so the weights need not cancel it.
-        masses = [name for name in moments.whole.parameters if name.startswith("point_mass")]
-        moments = replace(moments, keep=paired, whole=moments.whole.fixing(masses))
+        paired = np.broadcast_to(
+            are_paired(self.projection, moments.observables), moments.keep.shape
+        )
+        # A fit tells these from σ8 by their shapes in angle, so the weights need not cancel them.
+        shaped = [
+            name for name in moments.whole.parameters if name.startswith(("point_mass", FAULT))
+        ]
+        moments = replace(moments, keep=paired, whole=moments.whole.fixing(shaped))
         probes, route = probes or self._settings.probes, route or self._settings.route
         # A bias that is free in every slice is so at each multipole by itself.
         slices = with_slice_biases([ANY_BIAS], self._survey.slices)
@@ -113,7 +108,7 @@ class Information:
                 if self.has_one_column and probe != "gg"
                 else reduce(problem).weights(self._names, route)
             )
-        weights = np.sum(parts, axis=0)
+        weights = np.sum(parts, axis=0)[:, : self._size]
         return transposed(weights).reshape(len(ell), weights.shape[-1], -1, self._survey.slices)
 
     def _with_one_column(
@@ -169,7 +164,10 @@ class Information:
 
     def degenerate_in_one_probe(self) -> list[str]:
         """Return the parameters that clustering alone or lensing alone cannot tell apart."""
-        fishers = np.array([self._alone(self._problems[each]) for each in PROBE_SETS[:2]])
+        measured = [
+            each for each in PROBE_SETS[:2] if self._slices.keep[self._slices.rows(each)].any()
+        ]
+        fishers = np.array([self._alone(self._problems[each]) for each in measured])
         return degenerate_parameters(fishers, self._names)
 
     def _alone(self, problem: LinearProblem) -> Array:

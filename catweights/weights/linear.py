@@ -96,6 +96,10 @@ class LinearProblem:
         (index,), left = self._indices([name]), self.marginalised([name]).item()
         return left**-0.5 if left > _LEAST_INFORMATION * self.fisher[index, index] else None
 
+    def covariance_of(self, names: Sequence[str]) -> Array:
+        """Return that of some parameters, with the others free."""
+        return np.asarray(np.linalg.pinv(self.marginalised(names), hermitian=True))
+
     def shift(self, change: Array) -> Array:
         """Return how far each parameter's best fit moves if the data change."""
         scale = ratio(1, np.sqrt(np.diag(self.fisher)))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.weights.fit_forecast import Columns, FitForecast
+from catweights.weights.fit_forecast import Columns, FitForecast, Numbers
 from catweights.weights.table import CURVE_POINTS, Weight, WeightTable
 
 DRIFT = 0.3
@@ -19,8 +19,9 @@ DRIFT = 0.3
 
 # Higher powers within a slice would follow the noise of a catalogue's n(z).
 _DEGREE = 2
-# The fit's own weights on the two probes change a little with the columns, and settle at once.
-_ROUNDS = 2
+# The fit's own weights on the two probes change with the columns. Most designs settle at once.
+_ROUNDS, _TRIAL_ROUNDS = 4, 2
+_SETTLED = 0.01
 # A negative part of the kernel below this share is dropped, to keep the column of one sign.
 _NEGLIGIBLE = 0.005
 
@@ -38,43 +39,63 @@ class Kernels:
     weighted: Array
 
 
-def kernels_of(forecast: FitForecast, columns: Columns) -> Kernels | None:
-    """Return those of some columns, or None if their wide bin does not give σ8."""
+def kernels_of(forecast: FitForecast, wide: Numbers | None) -> Kernels | None:
+    """Return those of a wide bin, or None if it does not give σ8."""
+    if wide is None:
+        return None
     projection, probes = forecast.projection, forecast.projection.survey.probes
-    moments = forecast.wide(columns)
-    # Where the nearest slice's cut leaves a wide bin nothing, the slices' own cuts still do.
-    problem = moments.problem() if moments.problem().error("sigma8") else moments.whole
+    problem = forecast.as_fitted(wide, "sigma8")
+    if not problem.error("sigma8"):
+        # A team may have lower cuts than the config's, and its columns should still be matched.
+        problem = wide.moments.whole
     if not (error := problem.error("sigma8")):
         return None
-    (estimator,) = moments.as_points(problem.weights(["sigma8"])) * error
+    (estimator,) = wide.moments.as_points(problem.weights(["sigma8"])) * error
     per_weight, weighted = [], []
-    for (weight, probe), own in zip(columns, estimator, strict=True):
+    for (weight, probe), own in zip(wide.columns, estimator, strict=True):
         total = projection.pair_totals(np.maximum([weight, -weight], 0), probe).sum()
         per_weight.append(ratio(forecast.bias_signals[probes.index(probe)] @ own, total))
         weighted.append(per_weight[-1] * probe.statistic.pair_weights(weight))
     return Kernels(np.array(per_weight), np.array(weighted))
 
 
-def drift_shift(forecast: FitForecast, columns: Columns) -> float | None:
+def drift_shift(forecast: FitForecast, wide: Numbers | None) -> float | None:
     """Return how far a wide bin's σ8 is too high, in errors, if ln b rises by `DRIFT`."""
-    projection, survey = forecast.projection, forecast.projection.survey
-    columns = [
-        (weight * survey.is_paired[survey.probes.index(probe), projection.slice_of], probe)
-        for weight, probe in columns
-        if probe in forecast.probes
-    ]
-    if not (columns and (kernels := kernels_of(forecast, columns))):
+    if not (kernels := kernels_of(forecast, wide)):
         return None
-    return float(DRIFT * kernels.weighted.sum(axis=0) @ survey.drift_at(_true_z(forecast)))
+    return _shift(forecast, kernels)
+
+
+def _shift(forecast: FitForecast, kernels: Kernels) -> float:
+    drift = forecast.projection.survey.drift_at(_true_z(forecast))
+    return float(DRIFT * kernels.weighted.sum(axis=0) @ drift)
 
 
 def _true_z(forecast: FitForecast) -> Array:
     return np.asarray(forecast.projection.scattering @ forecast.projection.nodes.z)
 
 
+def matched_steps(forecast: FitForecast, columns: Columns) -> tuple[Numbers | None, float]:
+    """Return the wide bin of σ8's stepped columns after a rough match, and the shift that is left.
+
+    The match costs some designs nothing and others a quarter, so they are compared after it.
+    """
+    projection, wide, shift = forecast.projection, forecast.wide(columns), 0.0
+    for left in range(_TRIAL_ROUNDS, -1, -1):
+        kernels = kernels_of(forecast, wide)
+        if not (wide and kernels) or (probe := wide.columns[0][1]).source is not None:
+            break
+        if abs(shift := _shift(forecast, kernels)) < _SETTLED or not left:
+            break
+        sides = kernels.weighted[1:].sum(axis=0), -kernels.per_weight[0]
+        steps = probe.statistic.galaxy_weights(ratio(*(projection.top_hats @ e for e in sides)))
+        wide = forecast.wide([(steps[projection.slice_of], probe), *wide.columns[1:]])
+    return wide, shift
+
+
 def matched(table: WeightTable, forecast: FitForecast) -> WeightTable:
     """Return the table with σ8's clustering column matched to its lensing columns."""
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         own = [
             each
             for each in table.weights
@@ -85,9 +106,12 @@ def matched(table: WeightTable, forecast: FitForecast) -> WeightTable:
         if (
             len(own) < 2
             or own[0].source is not None
-            or not (kernels := kernels_of(forecast, columns))
+            or not profiles[0].any()
+            or not (kernels := kernels_of(forecast, forecast.wide(columns)))
         ):
             return table
+        if done > 1 and abs(_shift(forecast, kernels)) < _SETTLED:
+            break
         new = _cancelling(
             own[0],
             -kernels.per_weight[0],

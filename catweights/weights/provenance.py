@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from catweights.base.arrays import Array
-from catweights.base.records import Record, from_record
+from catweights.base.records import IF_GIVEN, Record, from_record
 from catweights.config.values import WeightChoices
 from catweights.theory.description import Survey
 from catweights.weights.table import WeightTable
@@ -18,7 +18,7 @@ class Versions:
 
 
 Errors = dict[str, dict[str, float | None]]
-"""By parameter, the error that is "tomographic", "weighted", and that of each baseline."""
+"""By parameter, each of the errors of `results.ForecastErrors`."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,11 @@ class ForecastFit:
         bins: its angles or multipoles, in words.
         fkp_p0: P₀ of the standard clustering weight, in (Mpc/h)³.
         left_out: how many of the slices' points each key of [scales] removes.
-        numbers: how many are fitted with each kind of weights.
-        bias_evolution: with each, the first-order shift of a wide bin's σ8 in its errors, if ln b
-            rises by 0.3 across the slices.
-        loose: the free parameters that the columns leave too uncertain for a fit.
+        numbers: how many are fitted for each of the errors.
+        bias_evolution: with each kind of weights, the first-order shift of a wide bin's σ8 in its
+            errors, if ln b rises by 0.3 across the slices.
+        loose: the free parameters that are too uncertain for a fit.
+        slope_pivot: the redshift that σ8 is measured at, if `sigma8_slope` is free.
     """
 
     parameters: list[str]
@@ -43,6 +44,7 @@ class ForecastFit:
     numbers: dict[str, int] = field(default_factory=dict)
     bias_evolution: dict[str, float | None] = field(default_factory=dict)
     loose: list[str] = field(default_factory=list)
+    slope_pivot: float | None = field(default=None, metadata=IF_GIVEN)
 
     @property
     def is_in_multipoles(self) -> bool:

@@ -43,7 +43,10 @@ def make_weight(
     weight = Weight(
         parameter, probe.statistic, probe.source, column, slice_weights, values, values, 1
     )
-    return _from_values(survey, weight, values, source.unused_slices if source else ())
+    # A smooth column must not reach into the nearest slices if they have no weight.
+    nearer = range(int(np.argmax(values != 0)) if survey.has_cuts else 0)
+    unused = sorted({*nearer, *(source.unused_slices if source else ())})
+    return _from_values(survey, weight, values, tuple(unused))
 
 
 def distinct_weights(weights: Iterable[Weight], shares: Array) -> list[Weight]:
@@ -70,7 +73,7 @@ def in_one_column(projection: Projection, weights: Sequence[Weight], recipe: str
         for each in weights
     ]
     users = survey.is_paired[1:].sum(axis=0)
-    unused = tuple(np.flatnonzero(users == 0).tolist())
+    unused = tuple(sorted(set.intersection(*({*each.unused_slices} for each in weights))))
     common = _from_values(survey, first, ratio(np.sum(values, axis=0), users), unused)
     z = survey.z_edges[:-1, None] + np.outer(np.diff(survey.z_edges), CURVE_POINTS * (1 - 1e-9))
     (curve,) = WeightTable(survey.z_edges, (common,), "smooth", {}).signed(z)

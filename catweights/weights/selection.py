@@ -76,23 +76,9 @@ class Selection:
         points = values[..., self.keep]
         return np.asarray(points if self.weights is None else points @ self.weights)
 
-    def dense(self) -> Array:
-        """Return each number's coefficients on all the points: (numbers, observables, points)."""
-        weights = np.eye(self.keep.sum()) if self.weights is None else self.weights
-        coefficients = np.zeros((weights.shape[1], *self.keep.shape))
-        coefficients[:, self.keep] = weights.T
-        return coefficients
-
-    def and_also(self, more: Array) -> "Selection":
-        """Return these numbers, then any of some more (m, observables, points) that they lack."""
-        if not len(more):
-            return self
-        numbers = np.concatenate([self.dense(), more])
-        keep = np.asarray(numbers.any(axis=0))
-        weights = numbers[:, keep].T
-        return Selection(
-            keep, weights[:, _independent_columns(ratio(weights, np.linalg.norm(weights, axis=0)))]
-        )
+    def covariance(self, of_points: Array) -> Array:
+        """Return that of the numbers, from that of the points in use."""
+        return of_points if self.weights is None else self.weights.T @ of_points @ self.weights
 
 
 def each_point(
@@ -111,64 +97,16 @@ def blind_to(templates: Array) -> Array:
     and is exact for any amplitude. As many points as there are independent templates are spent.
     """
     templates = ratio(templates, np.linalg.norm(templates, axis=0))
-    spent = _independent_columns(templates.T)
+    spent = independent_columns(templates.T)
     weights = np.eye(len(templates))
     weights[spent] -= np.linalg.lstsq(templates[spent].T, templates.T, rcond=0)[0]
     return np.delete(weights, spent, axis=1)
 
 
-def summed(
-    projection: Projection, observables: Observables, bins: Bins, keep: Array, sums: Array
-) -> Selection:
-    """Return sums (numbers, observables) of slices at each point, over those that are kept there.
-
-    With [scales], slices are summed at the same separation in Mpc/h, to the nearest bin. At the
-    same angle each sum would hold other slices, and σ8's error would be a tenth larger.
-
-    Each slice's own best point mass is taken off first. After the sum, that would cost one number
-    for each different scale cut. Before it, it costs one in all.
-    """
-    count = keep.shape[1]
-    maps = keep[:, :, None] * np.eye(count)
-    if projection.survey.model.point_mass:
-        has_mass = observables.sources >= 0
-        shapes = keep * has_mass[:, None] * bins.point_mass
-        estimators = ratio(shapes * bins.precision, (shapes**2 @ bins.precision)[:, None])
-        maps = maps - estimators[:, :, None] * shapes[:, None, :]
-        maps[abs(maps) < _ROUNDING**1.5] = 0
-    if projection.survey.has_cuts and count > 1:
-        offsets = _offsets(projection, observables, bins)
-        padded = np.pad(maps * bins.to_correlation, [(0, 0), (0, 0), (0, offsets.max())])
-        maps = np.array([np.roll(own, by, axis=1) for own, by in zip(padded, offsets, strict=True)])
-    rows = np.nonzero(keep)[0]
-    blocks = [each[rows, None] * maps[keep] for each in sums]
-    # Where few slices are left, or a point mass is taken off, some sums follow from the others.
-    groups: dict[int, list[Array]] = {}
-    for each, block in zip(sums, blocks, strict=True):
-        groups.setdefault(int(observables.sources[abs(each).argmax()]), []).append(block)
-    parts = []
-    for group in groups.values():
-        weights = np.hstack(group)
-        used = weights[weights.any(axis=1)]
-        parts.append(weights[:, _independent_columns(ratio(used, np.linalg.norm(used, axis=0)))])
-    weights = np.hstack(parts)
-    is_used = keep.copy()
-    is_used[keep] = weights.any(axis=1)
-    return Selection(is_used, weights[weights.any(axis=1)])
-
-
-def _offsets(projection: Projection, observables: Observables, bins: Bins) -> Array:
-    """Return by how many logarithmic bins each slice is moved, to line up their separations."""
-    logs = np.log(bins.separations(projection))
-    steps = (logs[:, 0] - logs[0, 0]) / (logs[0, 1] - logs[0, 0])
-    offsets = steps.round().astype(int) - int(steps.round().min())
-    lenses = observables.pairs[abs(observables.mixing).argmax(axis=1), 0]
-    return np.asarray(offsets[projection.slice_of[observables.profiles[lenses].argmax(axis=1)]])
-
-
-def _independent_columns(matrix: Array) -> Array:
+def independent_columns(matrix: Array, least: float = _ROUNDING) -> Array:
+    """Return the indices of columns that span them all. Their sizes should be alike."""
     if not matrix.any():
         return np.zeros(0, int)
     triangle, order = qr(matrix, mode="r", pivoting=True)
     sizes = abs(np.diag(triangle))
-    return np.sort(order[: np.count_nonzero(sizes > _ROUNDING * sizes[0])])
+    return np.sort(order[: np.count_nonzero(sizes > least * sizes[0])])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables, slice_observables
 from catweights.theory.point_mass import point_masses
+from catweights.theory.slice_pairs import pair_faults
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.linear import Couplings, LinearProblem
 from catweights.weights.selection import above_cuts
 
 PROBE_SETS = (*(each.spectrum for each in ANGULAR), "joint")
 """Each probe alone, and both together."""
+FAULT = "pair_fault"
+"""How the names of `pair_faults` start."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class Moments:
 
     Attributes:
         keep: the points above the scale cuts, (observables, points).
-        whole: the problem without those cuts. Its last parameters are any point masses.
+        whole: the problem without those cuts. Its last parameters are any point masses, and
+            then any faults of the pairs between slices.
     """
 
     survey: Survey
@@ -48,17 +52,6 @@ class Moments:
         order = self.whole.take(np.arange(self.keep.size).reshape(self.keep.shape))
         points = blocks.reshape(order.size, -1)[np.argsort(order, axis=None)]
         return points.T.reshape(-1, *self.keep.shape)
-
-    @cached_property
-    def slice_amplitudes(self) -> Array:
-        """The numbers that `Survey.with_own_numbers` asks for: (numbers, observables, points).
-
-        Each is the best estimate of one such parameter from the clustering. Every slice needs its
-        own: the sums over slices give the last one well only if that slice dominates them.
-        """
-        if not (names := self.survey.with_own_numbers(self.whole.parameters)):
-            return np.zeros((0, *self.keep.shape))
-        return self.as_points(self.problem("gg").weights(names, couplings={}))
 
     def weights(
         self,
@@ -89,13 +82,18 @@ def moments_of(
     projection, survey = response.fiducial, response.fiducial.survey
     observables = observables or slice_observables(projection)
     names = [*response.parameters, *response.nuisances] if names is None else [*names]
-    slopes = response.slopes(observables, power_of or bins.power, names)
-    if survey.model.point_mass:
-        names += [f"point_mass{index + 1}" for index in range(survey.slices)]
-        slopes = np.concatenate([slopes, point_masses(projection, observables, bins)])
-    covariance = bins.block_covariance(projection, observables)
+    power_of = power_of or cache(bins.power)
+    slopes, precision = response.slopes(observables, power_of, names), survey.precision_of(names)
+    faults = pair_faults(projection, observables, bins, power_of(projection))
+    masses = point_masses(projection, observables, bins) if survey.model.point_mass else faults[:0]
+    names += [f"point_mass{index + 1}" for index in range(len(masses))]
+    names += [f"{FAULT}{index + 1}" for index in range(len(faults))]
     whole = LinearProblem(
-        tuple(names), bins.in_blocks(slopes), covariance, survey.precision_of(names), bins.in_blocks
+        tuple(names),
+        bins.in_blocks(np.concatenate([slopes, masses, faults])),
+        bins.block_covariance(projection, observables),
+        np.r_[precision, np.zeros(len(masses)), np.ones(len(faults))],
+        bins.in_blocks,
     )
     return Moments(survey, observables, above_cuts(projection, observables, bins), whole)
 

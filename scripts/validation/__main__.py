@@ -22,10 +22,10 @@ from scripts.validation import (
     evolution,
     findings,
     nbody,
+    pipeline,
     projected,
     redshifts,
     sdss,
-    weightings,
 )
 from scripts.validation.mocks import FIELD_CENTRES
 from tests.helpers import PUBLIC, ROOT
@@ -33,7 +33,8 @@ from tests.helpers import PUBLIC, ROOT
 _DENSE = {"projected": True, "flux_limited": True, "nbar": 3e-5, "bias": 1.3, "randoms_per_lens": 4}
 _UNEVEN = _DENSE | {"area_deg2": 400.0, "completeness": (0.4, 0.7, 0.9)}
 SUITES = {
-    "defaults": {"area_deg2": 1500.0, "sources": 60_000, "source_bins": 2, "sigma_e": 0.004},
+    "defaults": {"area_deg2": 500.0, "nbar": 6e-4, "sources": 45_000, "source_bins": 3}
+    | {"sigma_e": 0.003},
     "nbody": {},
     "findings": {"area_deg2": 200.0, "nside": 256, "completeness": (0.5, 0.9), "depth": 0.3}
     | {"sources": 4000, "sigma_e": 0.003},
@@ -66,6 +67,7 @@ SUITES = {
     "counter": _DENSE
     | {"area_deg2": 60.0, "randoms_per_lens": 12, "sources": 120_000, "sigma_e": 0.09},
     "evolution": {"bias_rise": 0.6},
+    "pipeline": {"bias_rise": 0.4, "nbar": 2e-4, "sigma_e": 0.003},
     "referee": {"two_caps": True, "area_deg2": 1200.0, "sigma_e": 0.004},
     "bias": {"projected": True, "area_deg2": 100.0, "nbar": 2e-4, "sources": 1000},
     "redshifts": {"projected": True, "sources": 1000},
@@ -93,7 +95,7 @@ def main() -> None:
         "--results",
         type=Path,
         default=ROOT / "build/validation",
-        help="where the suite defaults keeps each run, to resume. Empty it after changing the code",
+        help="where the suite defaults keeps its pair counts, to resume or to fit them again",
     )
     arguments = parser.parse_args()
     usual = {"seed": arguments.seed, "randoms_per_lens": 2, "sources": 20_000, "sigma_e": 0.01}
@@ -126,16 +128,17 @@ def main() -> None:
         return
     per_sky = len(FIELD_CENTRES) // (2 if settings.two_caps or arguments.suite == "findings" else 1)
     sizes = [min(per_sky, arguments.mocks - done) for done in range(0, arguments.mocks, per_sky)]
-    own_suite = projected if settings.projected else evolution if settings.bias_rise else weightings
+    own_suite = projected if settings.projected else evolution
     named = {
         "completeness": completeness,
         "counter": counter,
         "defaults": defaults,
         "errors": errors,
         "findings": findings,
+        "pipeline": pipeline,
     }
     own_suite = named.get(arguments.suite, own_suite)
-    has_own = settings.flux_limited or settings.bias_rise or own_suite in (defaults, findings)
+    has_own = settings.projected or settings.bias_rise or arguments.suite in named
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
         work = partial(

@@ -16,8 +16,8 @@ from scripts.validation.mocks import config_of, fields_of, measured
 MEASURE = {"r_mpc_h": (6, 30), "bins": 3, "pi_max": 60, "counter": "compiled"}
 _FKP = dict.fromkeys(("weight", "random_weight"), "WEIGHT * WEIGHT_FKP")
 _WEIGHTINGS = {
-    "with local_nbar": "weighted",
-    "without it": "weighted",
+    "with local_nbar": "wide",
+    "without it": "wide",
     "DESI's: FKP on w_p alone": "standard",
     "DESI's FKP on both": "standard_on_both",
 }

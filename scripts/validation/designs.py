@@ -1,4 +1,4 @@
-"""Forecasts for many plausible surveys: how near the columns come to the tomographic limit."""
+"""Forecasts for many plausible surveys: how near their wide bin comes to tomography."""
 
 import logging
 import tempfile
@@ -37,6 +37,7 @@ def _survey(generator: np.random.Generator, folder: Path) -> dict[str, Any]:
     nbar = 10 ** generator.uniform(-4.3, -2.7) * shapes[generator.integers(3)]
     return {
         "survey": {"area_deg2": 1000},
+        "measure": {"theta_arcmin": [10, 240], "bins": 9},
         "lenses": nbar_table(folder, fine, nbar)
         | {"z_edges": edges.tolist(), "bias": generator.uniform(1.1, 2.4)},
         "sources": {
@@ -55,7 +56,7 @@ def _outcome(config: Mapping[str, Any], changes: Mapping[str, Any]) -> list[floa
     forecast = table.provenance["forecast"]
     errors = forecast["fit_errors"]["sigma8"]
     return [
-        errors["weighted"] / errors["tomographic"],
+        (errors["wide"] or np.inf) / errors["tomographic"],
         abs(forecast["fit"]["bias_evolution"]["weighted"]),
         any(each.startswith(OPENING) for each in table.provenance["inputs"]["warnings"]),
         any(each.levels.min() < 0 for each in table.weights),
@@ -74,7 +75,7 @@ def sweep(surveys: int, seed: int) -> Table:
     for name, (limit, shift, warned, signed) in zip(
         _VARIANTS, np.transpose(outcomes, (1, 2, 0)), strict=True
     ):
-        is_poor = limit > 1.05
+        is_poor = limit > 1.25
         counts = (is_poor, is_poor * warned, ~is_poor * warned, signed)
         ratios = (f"{each:.3f}" for each in (np.median(limit), limit.max(), shift.max()))
         rows.append([name, *ratios, *(f"{each.sum():.0f}" for each in counts)])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from catweights.inference.covariances import Covariances
+from catweights.inference.fitting.driver import RESULT
 from catweights.inference.mock_runs import mock_findings
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
@@ -55,6 +56,8 @@ def summary(settings: MockSettings, outcomes: Sequence[Outcome]) -> Table:
             ((mean - truth) / quoted, "+.2f"),
             (quoted / best.std(axis=0, ddof=1), ".2f"),
         )
+        if name == RESULT:
+            fits = [each.fits[kind] for each in outcomes]
         cells = [" / ".join(format(value, form) for value in pair) for pair, form in columns]
         reduced = np.mean([fit["chi2"] / fit["dof"] for fit in fits])
         rows.append([f"{kind}, {title}", str(len(fits)), *cells, f"{reduced:.2f}"])

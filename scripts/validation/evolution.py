@@ -24,7 +24,6 @@ _ONE_BIAS = ["sigma8", "bias"]
 _FITS = {
     "`fit`, with a bias in each slice": ("sigma8", "compressed", None),
     "our columns, one wide bin": ("sigma8", "weighted_wide", None),
-    "the standard weights, summed slices": ("fkp", "compressed", _ONE_BIAS),
     "the standard weights, one wide bin": ("fkp", "weighted_wide", _ONE_BIAS),
 }
 

@@ -12,8 +12,8 @@ from scipy.interpolate import CubicSpline
 import catweights
 from catweights.base.arrays import Array
 from catweights.config.model import CosmologySettings
-from catweights.inference.fitting.driver import RESULT, Fitter
 from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.fitting.posterior import Posterior
 from catweights.mock.settings import TYPICAL
 from catweights.report.tables import Table
 from catweights.survey.describe import describe_survey
@@ -91,7 +91,10 @@ def fit_projected(name: str, has_effects: bool = True) -> tuple[float, float]:
     dataset = Dataset(observables, points, None, data[numbers.keep], covariance)
     dataset = dataset.compressed(known(numbers.weights))
     model = Model(survey, bins, survey.usual_parameters(2))
-    fit = Fitter(model, {RESULT: lambda _: dataset}, "analytic").fit(RESULT)
+    compressed = model.compressed(
+        dataset, survey.with_numbers(model.parameters, ()), model.fiducial
+    )
+    fit = Posterior(model, compressed).fit("compressed")
     return float(fit.best[0]), float(fit.error[0])
 
 

@@ -129,3 +129,10 @@ def test_no_pipeline_is_written_without_a_sigma8_to_fit(counted, tmp_path, cuts,
     measurement = replace(cut, metadata=replace(cut.metadata, measured_bias=is_measured))
     names = {path.name for path in catweights.export(measurement, tmp_path, sacc=False)}
     assert "slices_two_point.fits" in names and "cosmosis.ini" not in names
+
+
+def test_no_pipeline_is_written_for_a_slope_that_it_would_ignore(counted, tmp_path):
+    survey = replace(counted.survey, marginalised=("sigma8_slope",))
+    measurement = replace(counted, metadata=replace(counted.metadata, survey=survey))
+    names = {path.name for path in catweights.export(measurement, tmp_path, sacc=False)}
+    assert "slices_two_point.fits" in names and "cosmosis.ini" not in names

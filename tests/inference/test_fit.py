@@ -14,7 +14,6 @@ from catweights import InputError
 from catweights.config.published import DataSettings
 from catweights.inference.covariances import Covariance
 from catweights.inference.exports.exporter import Exporter
-from catweights.inference.fitting import runs
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder
@@ -22,6 +21,7 @@ from catweights.survey.published_files import read_published
 from scripts.validation import ensemble
 from tests.chance import assert_consistent, assert_recovers
 from tests.helpers import ROOT, SEED, command
+from tests.inference.skies import noiseless, with_survey
 from tests.oracles import ccl_correlation, ccl_cosmology
 
 
@@ -31,62 +31,49 @@ def test_the_command_recovers_the_truth(run):
     record = json.loads((run / "fit.json").read_text())
     assert done.returncode == 0
     assert_recovers([record], 0.9, 1.7)
-    assert "too few" in record["analyses"]["uncompressed"]["refused"]
+    assert "too few for the tomographic" in record["notes"][-1]
     assert "data:image/png" in (run / "fit.html").read_text()
 
 
 @pytest.mark.statistical
 def test_compression_keeps_the_error_of_the_slices(measurement):
     fits = catweights.fit(measurement, covariance="analytic")["analyses"]
-    np.testing.assert_allclose(fits["compressed"]["error"], fits["uncompressed"]["error"], 0.05)
+    with noiseless(measurement):
+        exact = catweights.fit(measurement, covariance="analytic")
+    assert np.all(np.less(exact["error"], exact["analyses"]["uncompressed"]["error"]))
     assert fits["unweighted_wide"]["error"][1] > 1.2 * fits["compressed"]["error"][1]
 
 
-def fit_noiseless(measurement, monkeypatch, truth, priors=None, **options):
-    """Fit the compressed statistics of another survey, with the measurement's covariance."""
-    sky = Analyses(replace(measurement, metadata=replace(measurement.metadata, survey=truth)))
-    compressed = Analyses.compressed
-
-    def noiseless(self):
-        vector = compressed(self)
-        samples = vector.samples - vector.samples[0] + sky.prediction(vector.observables)
-        return replace(vector, samples=samples)
-
-    survey = replace(measurement.survey, priors=priors or {})
-    with monkeypatch.context() as patch:
-        patch.setattr(runs, "_ANALYSES", {"compressed": noiseless})
-        return catweights.fit(
-            replace(measurement, metadata=replace(measurement.metadata, survey=survey)), **options
-        )
+def fit_noiseless(measurement, truth, priors=None, **options):
+    """Fit the statistics of another survey, with the measurement's covariance."""
+    with noiseless(measurement, truth):
+        survey = replace(measurement.survey, priors=priors or {})
+        return catweights.fit(with_survey(measurement, survey), **options)
 
 
-def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement, monkeypatch):
+def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement):
     truth = measurement.survey.with_values({"sigma8": 0.9, "bias": 1.7})
-    np.testing.assert_allclose(
-        fit_noiseless(measurement, monkeypatch, truth)["best"], [0.9, 1.7], 1e-3
-    )
+    np.testing.assert_allclose(fit_noiseless(measurement, truth)["best"], [0.9, 1.7], 1e-3)
 
 
 @pytest.mark.statistical
-def test_omitted_is_the_shift_that_the_effect_causes(measurement, monkeypatch):
+def test_omitted_is_the_shift_that_the_effect_causes(measurement):
     for key, size in (("magnification", [2.5]), ("ia_amplitude", 0.5)):
-        fit = fit_noiseless(
-            measurement, monkeypatch, measurement.survey.with_effects(**{key: size})
-        )
+        fit = fit_noiseless(measurement, measurement.survey.with_effects(**{key: size}))
         assert fit["omitted"][key] == pytest.approx((fit["best"][0] - 0.8) / fit["error"][0], 0.1)
 
 
 @pytest.mark.statistical
-def test_a_prior_on_m_adds_its_error_in_quadrature(measurement, monkeypatch):
+def test_a_prior_on_m_adds_its_error_in_quadrature(measurement):
     options = {"sigma8_response": "scaling", "covariance": "analytic"}
-    fixed = fit_noiseless(measurement, monkeypatch, measurement.survey, **options)
+    fixed = fit_noiseless(measurement, measurement.survey, **options)
     priors = {"m1": (0, 1e-4), "m2": (0, 1e-4)}
-    tight = fit_noiseless(measurement, monkeypatch, measurement.survey, priors, **options)
+    tight = fit_noiseless(measurement, measurement.survey, priors, **options)
     assert tight["parameters"] == ["sigma8", "bias", "m1", "m2"] and tight["dof"] == fixed["dof"]
     np.testing.assert_allclose(tight["error"][:2], fixed["error"], 1e-3)
     assert tight["omitted"] == pytest.approx(fixed["omitted"], abs=0.01)
     loose = fit_noiseless(
-        measurement, monkeypatch, measurement.survey, dict.fromkeys(priors, (0, 0.1)), **options
+        measurement, measurement.survey, dict.fromkeys(priors, (0, 0.1)), **options
     )
     assert (
         0.8 * 0.1 / np.sqrt(2)
@@ -96,14 +83,14 @@ def test_a_prior_on_m_adds_its_error_in_quadrature(measurement, monkeypatch):
 
 
 @pytest.mark.statistical
-def test_omega_m_is_fitted_and_gives_s8(measurement, monkeypatch):
+def test_omega_m_is_fitted_and_gives_s8(measurement):
     truth = measurement.survey.with_values({"omega_m": 0.26})
     options = {"parameters": ["omega_m", "sigma8", "bias"], "sigma8_response": "scaling"}
-    fit = fit_noiseless(measurement, monkeypatch, truth, **options)
+    fit = fit_noiseless(measurement, truth, **options)
     np.testing.assert_allclose(fit["best"], [0.26, 0.8, 2], 5e-3)
     assert fit["derived"]["S8"][0] == pytest.approx(0.8 * np.sqrt(0.26 / 0.3), 5e-3)
     with pytest.raises(InputError, match=r"omega_m = 0\.188 is at the edge"):
-        fit_noiseless(measurement, monkeypatch, truth.with_value("omega_m", 0.15), **options)
+        fit_noiseless(measurement, truth.with_value("omega_m", 0.15), **options)
 
 
 def test_an_unconstrained_parameter_is_named(measurement):
@@ -153,7 +140,8 @@ def test_analytic_and_jackknife_errors_agree(measurement):
 def test_scale_cuts_and_one_probe(run, measurement, caplog):
     whole = catweights.fit(measurement, parameters=["sigma8"])
     cut = catweights.fit(run, parameters=["sigma8"], w_theta=(40, 200))
-    assert cut["dof"] == whole["dof"] - 1 and cut["bins_kept"]["w_theta"] == [False, True, True]
+    # Five slices have fifteen pairs.
+    assert cut["dof"] == whole["dof"] - 15 and cut["bins_kept"]["w_theta"] == [False, True, True]
     alone = catweights.fit(measurement, gamma_t=(0, 1))
     assert alone["parameters"] == ["sigma8"] and "known bias" in caplog.text
     with pytest.raises(InputError, match="degenerate"):
@@ -163,9 +151,9 @@ def test_scale_cuts_and_one_probe(run, measurement, caplog):
 
 
 def test_too_few_patches_are_refused(measurement, monkeypatch):
-    monkeypatch.setattr("catweights.inference.covariances.SPARE_SAMPLES", 35)
+    monkeypatch.setattr("catweights.inference.covariances.SPARE_SAMPLES", 39)
     with pytest.raises(InputError, match="40 patches are too few"):
-        catweights.fit(measurement)
+        catweights.fit(measurement, covariance="jackknife")
 
 
 @pytest.fixture(scope="module")
@@ -246,12 +234,10 @@ def test_a_few_validation_mocks():
 
 
 @pytest.mark.statistical
-def test_sigma8_beyond_the_computed_spectra_is_found_with_or_without_a_prior(
-    measurement, monkeypatch
-):
+def test_sigma8_beyond_the_computed_spectra_is_found_with_or_without_a_prior(measurement):
     truth = measurement.survey.with_values({"sigma8": 1.4, "bias": 1.2})
     plain, with_prior = (
-        fit_noiseless(measurement, monkeypatch, truth, priors, accept="interpolation")
+        fit_noiseless(measurement, truth, priors, accept="interpolation")
         for priors in ({}, {"m1": (0, 1e-4)})
     )
     assert plain["accepted"] == with_prior["accepted"] == ["interpolation"]
@@ -270,9 +256,10 @@ def test_the_noise_of_the_jackknife_reaches_the_quoted_errors(measurement, monke
 
     monkeypatch.setattr(Covariance, "corrected", without_inflation)
     plain = catweights.fit(measurement)
-    assert factors[0] > 1.2 and inflated["chi2"] == pytest.approx(plain["chi2"])
+    inflated, plain = (each["analyses"]["weighted_wide"] for each in (inflated, plain))
+    assert factors[2] > 1.2 and inflated["chi2"] == pytest.approx(plain["chi2"])
     np.testing.assert_allclose(
-        inflated["error"], np.sqrt(factors[0]) * np.array(plain["error"]), 1e-4
+        inflated["error"], np.sqrt(factors[2]) * np.array(plain["error"]), 1e-4
     )
 
 
@@ -287,7 +274,7 @@ def test_a_sampled_covariance_says_what_its_plain_inverse_misses(
 ):
     # Forty patches are too few for the slices, which this does not look at.
     every = Exporter._data_sets
-    monkeypatch.setattr(Exporter, "_data_sets", lambda self: list(every(self))[1:])
+    monkeypatch.setattr(Exporter, "_data_sets", lambda self, _: list(every(self, False))[1:])
     catweights.export(measurement, tmp_path, covariance="jackknife", sacc=False)
     table = Table.read(tmp_path / "compressed_sigma8.ecsv")
     spread, size = table["jackknife"] - table["jackknife"].mean(axis=1)[:, None], len(table)

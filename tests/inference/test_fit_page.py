@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.inference.fitting import runs
 from catweights.inference.fitting.doubts import poor_fit_findings
-from catweights.inference.fitting.residuals import numbers_of, slices_of
+from catweights.inference.fitting.residuals import slices_of
 from catweights.inference.fitting.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.report import fit_figures
 from catweights.report.result_tables import fit_table
 from catweights.theory.point_mass import point_masses
 from tests.helpers import clustered_survey, small_config, with_columns
+from tests.inference.skies import noiseless
 
 
 @pytest.fixture(scope="module")
@@ -28,14 +28,12 @@ def analyses():
     analyses = Analyses(
         catweights.measure_catalogs(config, table, **with_columns(clustered_survey(), table))
     )
+
     # The data are the model, with a large mass in each lens.
-    vector = analyses.uncompressed()
-    masses = point_masses(analyses.projection, vector.observables, analyses.angles).sum(axis=0)
-    truth = analyses.prediction(vector.observables) + 20 * masses
-    samples = vector.samples - vector.samples[0] + truth
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Analyses, "uncompressed", lambda _: replace(vector, samples=samples))
-        patch.setitem(runs._ANALYSES, "uncompressed", Analyses.uncompressed)
+    def masses(observables):
+        return 20 * point_masses(analyses.projection, observables, analyses.angles).sum(axis=0)
+
+    with noiseless(analyses.measurement, added=masses):
         yield analyses
 
 
@@ -48,12 +46,6 @@ def test_the_true_model_leaves_no_residual_even_in_the_bins_that_are_cut(run):
     slices = slices_of(run, {"sigma8": 0.8}, True)
     assert 0 < slices.is_kept.mean() < 1 and np.nanmax(abs(slices.pulls)) < 0.01
     assert np.nanmax(abs(slices_of(run, {"sigma8": 1.2}, True).pulls[0])) > 0.3
-
-
-def test_the_numbers_are_those_of_the_fit(run):
-    dataset = run.fitter.analyses["compressed"]({})
-    numbers, probes = numbers_of(run, dataset, {"sigma8": 0.8})
-    assert abs(numbers.pulls).max() < 0.01 and list(dict.fromkeys(probes)) == [0, 1]
 
 
 def test_every_axis_has_numbers(run, monkeypatch):
@@ -75,9 +67,9 @@ def test_a_poor_fit_is_flagged_in_the_analysis_that_has_it(run, caplog):
     good = fits.fitted["compressed"]
     both = {"compressed": good, "unweighted_wide": replace(good, p_value=1e-4)}
     caplog.clear()
-    assert not poor_fit_findings(both)
+    assert not poor_fit_findings(fits.whole_vector, both)
     assert "poorly in the unweighted wide analysis (p = 0.0001), so" in caplog.text
-    rows = fit_table(replace(fits, analyses=both)).rows
+    rows = fit_table(replace(fits, analyses=both, numbers=dict.fromkeys(both, 1))).rows
     assert [row[-1].endswith("poor") for row in rows] == [False, True]
 
 

@@ -1,15 +1,14 @@
 """`forecast` promises what an analytic `fit` of noiseless data then gives."""
 
 import tomllib
-from dataclasses import replace
 
 import pytest
 from astropy.table import Table
 
 import catweights
 from catweights.inference.omissions import EFFECTS
-from catweights.inference.vectors import Analyses, Vector
 from tests.helpers import ROOT, changed
+from tests.inference.skies import noiseless
 
 SAMPLES = ROOT / "data_samples"
 KINDS = {
@@ -21,14 +20,7 @@ CUTS = {"scales": {"clustering": 8, "lensing": 6}, "model": {"point_mass": True}
 
 def fit_without_noise(measurement, **effects):
     """Fit a sky that is the model itself, with some keys of [model] changed."""
-    metadata = replace(measurement.metadata, survey=measurement.survey.with_effects(**effects))
-    sky = Analyses(replace(measurement, metadata=metadata))
-
-    def shown(_, observables, samples):
-        return Vector(observables, samples - samples[0] + sky.prediction(observables))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Analyses, "_shown", shown)
+    with noiseless(measurement, measurement.survey.with_effects(**effects)):
         # The stored survey has no structure along the line of sight, which w_p's tests notice.
         return catweights.fit(measurement, covariance="analytic", accept="coarse_redshifts")
 
@@ -58,6 +50,8 @@ def test_the_errors_agree(outcomes):
     assert errors["weighted"] == pytest.approx(fit["error"][0], rel=0.05)
     uncompressed = fit["analyses"]["uncompressed"]["error"][0]
     assert errors["tomographic"] == pytest.approx(uncompressed, rel=0.05)
+    if "error" in (wide := fit["analyses"]["weighted_wide"]):
+        assert errors["wide"] == pytest.approx(wide["error"][0], rel=0.1)
 
 
 def test_the_omitted_shifts_agree(outcomes):

@@ -63,7 +63,9 @@ def test_the_chain_has_the_fits_chi2(folder, joint, monkeypatch):
     chain = get_model({key: info[key] for key in ("likelihood", "params")})
     best = dict(zip(joint["parameters"], joint["best"], strict=True))
     chi2 = -2 * chain.loglike(best)[0] + (best["m1"] / 0.08) ** 2
-    assert chi2 == pytest.approx(joint["chi2"], abs=0.01)
+    assert chi2 == pytest.approx(joint["analyses"]["compressed"]["chi2"], abs=0.01)
+    moved = best | {"sigma8": best["sigma8"] + 0.01}
+    assert chain.loglike(moved)[0] < chain.loglike(best)[0] - 0.01
 
 
 def test_one_export_holds_both_with_their_common_sources(folder, joint):

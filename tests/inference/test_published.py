@@ -145,7 +145,9 @@ def test_another_universe_is_recovered_without_loss(folder):
     (best, error), whole = record["derived"]["S8"], record["analyses"]["uncompressed"]
     assert abs(best - S8) < 0.2 * error and abs(record["best"][0] - 0.34) < 0.2 * record["error"][0]
     assert error == pytest.approx(whole["derived"]["S8"][1], 0.03)
-    assert (record["chi2"], record["dof"]) == (whole["chi2"], 26) and record["chi2"] < 0.5
+    assert (record["chi2"], record["dof"]) == (pytest.approx(whole["chi2"]), 26) and record[
+        "chi2"
+    ] < 0.5
     assert len(Table.read(folder / "compressed.ecsv")) == 4
     assert (folder / "report.html").read_text().count("<img") == 3
 

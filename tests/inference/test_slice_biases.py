@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.inference.fitting import runs
+from catweights.theory.description import Survey
 from tests.helpers import ROOT
 
 EACH = ["sigma8", "bias_evolution"]
@@ -32,8 +32,8 @@ def test_a_bias_in_each_slice_costs_the_compressed_data_as_little_as_the_whole(f
     one, each = fits
     assert each["parameters"] == NAMES and each["result"] == "compressed"
     whole = each["analyses"]["uncompressed"]
-    assert each["error"][0] < 1.03 * whole["error"][0] < 1.1 * one["error"][0]
-    assert each["dof"] == one["dof"] + 1, "five more numbers for four more parameters"
+    assert each["error"][0] < min(whole["error"][0], 1.1 * one["error"][0])
+    assert each["numbers"]["compressed"] == one["numbers"]["compressed"] + 4 == 6
     assert (
         abs(each["omitted"]["bias_evolution"]) < 0.1 < 0.3 < abs(one["omitted"]["bias_evolution"])
     )
@@ -60,7 +60,7 @@ def test_a_parameter_that_the_slices_include_is_not_freed(run):
 
 def test_a_refused_compression_does_not_withhold_the_whole(run, tmp_path, monkeypatch, fits):
     folder = shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr(runs.RunFit, "_slice_amplitudes", lambda *_: np.zeros(0))
+    monkeypatch.setattr(Survey, "with_numbers", lambda *_: ["sigma8"])
     fit = catweights.fit(folder, parameters=EACH, covariance="analytic")
     assert "do not constrain" in fit["analyses"]["compressed"]["refused"]
     assert fit["result"] == "uncompressed" and "that of the uncompressed" in str(fit["warnings"])

@@ -9,7 +9,6 @@ from astropy import constants, units
 from astropy.cosmology import FlatLambdaCDM
 
 import catweights
-from catweights.inference.fitting import runs
 from catweights.inference.results import results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.theory.bins import Bands
@@ -19,6 +18,7 @@ from catweights.theory.spectra import Projection
 from catweights.weights.selection import blind_to
 from tests.helpers import ANY_FINDING, changed, in_paper_model, paper_config, survey_of
 from tests.inference.published_vector import CONFIG, GAMMA, NZ, THETA, Z, write_sacc
+from tests.inference.skies import noiseless
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -112,9 +112,9 @@ def test_scales_cut_each_published_bin_at_its_own_angle(tmp_path, vector):
 
 
 @pytest.mark.statistical
-def test_omitted_predicts_the_shift_of_each_small_scale_effect(measurement, monkeypatch):
+def test_omitted_predicts_the_shift_of_each_small_scale_effect(measurement):
     analyses = Analyses(measurement)
-    observables, survey = analyses.uncompressed().observables, analyses.survey
+    observables, survey = analyses.all_pairs().observables, analyses.survey
 
     def model(own):
         return analyses.angles.mean(Projection(own), observables)
@@ -130,9 +130,9 @@ def test_omitted_predicts_the_shift_of_each_small_scale_effect(measurement, monk
         - model(survey),
         "baryons": with_spectrum("mead2020_feedback") - with_spectrum("mead2020"),
     }
-    clean = fit_with(measurement, monkeypatch, 0, {}, False)
+    clean = fit_with(measurement, 0, {}, False)
     for key, change in added.items():
-        fit = fit_with(measurement, monkeypatch, change, {}, False)
+        fit = fit_with(measurement, change, {}, False)
         shift = (fit["best"][0] - clean["best"][0]) / clean["error"][0]
         assert clean["omitted"][key] == pytest.approx(shift, 0.3) and abs(shift) > 0.003
 
@@ -171,33 +171,33 @@ def restricted(measurement, scales, point_mass):
     return replace(measurement, metadata=replace(measurement.metadata, survey=survey))
 
 
-def fit_with(measurement, monkeypatch, added, scales, point_mass):
+def fit_with(measurement, added, scales, point_mass):
     """Fit a run's noiseless slices, to which something has been added."""
-    uncompressed = Analyses.uncompressed
 
-    def noiseless(self):
-        vector = uncompressed(self)
-        samples = vector.samples - vector.samples[0] + self.prediction(vector.observables)
-        return replace(vector, samples=samples + added)
+    def change(observables):
+        # The pairs between slices come last.
+        values = np.zeros((len(observables.mixing), len(measurement.edges) - 1))
+        rows = len(added) if np.ndim(added) else None
+        values[:rows] = added[: len(values)] if rows else added
+        return values
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Analyses, "uncompressed", noiseless)
-        patch.setitem(runs._ANALYSES, "uncompressed", noiseless)
-        return catweights.fit(restricted(measurement, scales, point_mass), covariance="analytic")
+    run = restricted(measurement, scales, point_mass)
+    with noiseless(run, measurement.survey, change):
+        return catweights.fit(run, covariance="analytic")
 
 
 @pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])
-def test_no_point_mass_moves_a_runs_sigma8(measurement, monkeypatch, scales):
+def test_no_point_mass_moves_a_runs_sigma8(measurement, scales):
     added = true_masses(measurement, np.tile([1e16, -3e15, 0, 2e16, 5e15], 2))
-    fit = fit_with(measurement, monkeypatch, added, scales, True)
+    fit = fit_with(measurement, added, scales, True)
     assert abs(fit["best"][0] - 0.8) < 0.01 * fit["error"][0]
 
 
-def test_what_lies_below_a_slices_cut_has_no_effect(measurement, monkeypatch):
+def test_what_lies_below_a_slices_cut_has_no_effect(measurement):
     middles = COSMOS.comoving_distance([0.25, 0.35, 0.45, 0.55, 0.65]).value
     radii = np.outer(middles, np.radians(measurement.edges[:-1] / 60))
     is_cut = np.vstack([radii < 12, radii < 9, radii < 9])
-    fit = fit_with(measurement, monkeypatch, 1.0 * is_cut, {"clustering": 12, "lensing": 9}, False)
+    fit = fit_with(measurement, 1.0 * is_cut, {"clustering": 12, "lensing": 9}, False)
     np.testing.assert_allclose(fit["best"], [0.8, 2], 1e-3)
     assert fit["left_out"] == {
         "w(θ) below 12 Mpc/h": is_cut[:5].sum(),
@@ -223,8 +223,8 @@ def test_the_papers_experiment_has_the_cuts_and_the_point_mass(tmp_path):
 
 @pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])
 @pytest.mark.statistical
-def test_the_forecast_is_the_error_of_the_fit(measurement, monkeypatch, scales):
-    fit = fit_with(measurement, monkeypatch, 0, scales, bool(scales))
+def test_the_forecast_is_the_error_of_the_fit(measurement, scales):
+    fit = fit_with(measurement, 0, scales, bool(scales))
     run = restricted(
         replace(measurement, table=replace(measurement.table, interpolation="step")),
         scales,

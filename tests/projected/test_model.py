@@ -46,8 +46,8 @@ def test_one_wide_bin_has_the_tomographic_error_and_beats_fkp(tmp_path):
     table = catweights.compute_weights(falling_density(tmp_path))
     errors = table.provenance["forecast"]["fit_errors"]["sigma8"]
     assert table.columns == ["WEIGHT_WP_SIGMA8", "WEIGHT_DS_SIGMA8"]
-    assert errors["weighted"] < 1.05 * errors["tomographic"]
-    assert errors["weighted"] < min(errors["standard"], errors["unweighted"])
+    assert errors["wide"] < 1.05 * errors["tomographic"]
+    assert errors["wide"] < min(errors["standard"], errors["unweighted"])
 
 
 def test_the_weights_do_not_trace_structures_in_the_density(tmp_path):

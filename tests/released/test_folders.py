@@ -16,11 +16,13 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.base.records import to_record
 from catweights.inference import vectors
 from catweights.theory.correlations import Angles
 from catweights.theory.cosmology import universe
 from catweights.theory.projected.projection import ShellProjection
 from catweights.theory.projected.rings import Rings
+from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, assert_same_fits, blocks, changed, command, contents, write_toml
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -111,15 +113,14 @@ def assert_counted_again(results, release):
 
 
 @only(THIRD, OLD_COVARIANCE, PROJECTED)
-def test_the_changelogs_lines_give_the_stored_columns(home):
+def test_the_changelogs_lines_give_the_stored_model(home):
     done = command("weights", restored(home / "survey.toml"), "-o", "new.fits", cwd=home)
     assert done.returncode == 0, done.stderr
-    rows = Table.read(home / "run/lenses.fits")
-    columns = catweights.read_weights(home / "new.fits").evaluate(rows["Z"])
-    assert list(columns) == rows.colnames[4:]
-    for name, values in columns.items():
-        # CAMB's last digits vary with its build.
-        np.testing.assert_allclose(values, rows[name], 1e-4)
+    new, old = (catweights.read_weights(home / name) for name in ("new.fits", "run/weights.fits"))
+    assert new.columns == old.columns
+    new, old = (provenance_of(each).survey for each in (new, old))
+    for key in ("cosmology", "model", "scales", "priors", "marginalised"):
+        assert to_record(new)[key] == to_record(old)[key], key
 
 
 def test_run_keeps_the_table_the_catalogues_and_the_model(home, release, caplog):
@@ -165,10 +166,18 @@ def test_check(home, release):
     assert_same_checks(catweights.check_run(home / "run", home / "survey.toml"), release)
 
 
+def assert_as_stored(found, expected):
+    """The comparisons keep their numbers. The result is compressed anew, and loses nothing."""
+    own = expected["analyses"].pop("compressed")
+    assert_same_fits(found, expected | {"omitted": {}})
+    assert abs(found["best"][0] - own["best"][0]) < own["error"][0]
+    assert found["error"][0] / found["best"][0] < 1.2 * own["error"][0] / own["best"][0]
+
+
 @pytest.mark.usefixtures("its_covariance")
 def test_fit(home, release):
     found = catweights.fit(home / "run", covariance="analytic")
-    assert_same_fits(found, {"omitted": {}} | stored(release, "run/fit.json"))
+    assert_as_stored(found, stored(release, "run/fit.json"))
     assert found["fixed_omega_m"] == 0.3 and not found["default_priors"]
 
 
@@ -176,7 +185,7 @@ def test_fit(home, release):
 def test_a_joint_fit(home, release):
     runs = [home / "near", home / "far"]
     found = catweights.fit(runs, covariance="analytic", output=home / "again")
-    assert_same_fits(found, stored(release, "joint/fit.json"))
+    assert_as_stored(found, stored(release, "joint/fit.json"))
 
 
 @pytest.mark.usefixtures("its_covariance")

@@ -193,13 +193,13 @@ def test_run_says_before_counting_how_many_patches_each_fit_will_need(tmp_path, 
         found = re.findall(r"A jackknife (\w+) .*need about (\d+) patches", before_counting)
         return {analysis: int(needed) for analysis, needed in found}
 
-    def fits():
-        options = {"parameters": ["sigma8"], "covariance": "jackknife", "accept": ANY_FINDING}
+    def fits(parameters=("sigma8",)):
+        options = {"parameters": parameters, "covariance": "jackknife", "accept": ANY_FINDING}
         return catweights.fit(tmp_path / "run", **options)["analyses"]
 
     for_fit = said(6)["fit"]
     with pytest.raises(catweights.InputError, match=f"the compressed fit, which need {for_fit}"):
-        fits()
+        fits(None)
     for_comparison = said(for_fit)["comparison"]
     analyses = fits()
     assert "best" in analyses["compressed"]

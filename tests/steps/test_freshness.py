@@ -190,4 +190,4 @@ def test_a_chosen_table_may_leave_out_slices_that_the_config_has(tmp_path):
     config = with_table(tmp_path, {"sources": {"slices": [1, 2]}}, {})
     catweights.run(config, tmp_path / "run")
     fit = catweights.fit(tmp_path / "run", covariance="analytic")
-    assert fit["parameters"] == ["sigma8", "bias"] and fit["analyses"]["compressed"]["dof"] == 4
+    assert fit["parameters"] == ["sigma8", "bias"] and fit["analyses"]["weighted_wide"]["dof"] == 4

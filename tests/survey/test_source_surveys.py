@@ -35,7 +35,7 @@ def test_a_survey_cut_in_two_has_the_errors_of_the_whole():
         forecast(paper_config(weights=FREE_BIAS, **keys)) for keys in ({}, {"sources": halves})
     )
     assert split["tomographic"] == pytest.approx(whole["tomographic"], 1e-6)
-    assert split["weighted"] == pytest.approx(whole["weighted"], 0.005)
+    assert split["wide"] == pytest.approx(whole["wide"], 0.005)
     assert table.columns == ["WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8_A", "WEIGHT_GK_SIGMA8_B_2"]
 
 
@@ -92,7 +92,7 @@ def test_a_slice_that_a_bin_does_not_use_has_no_weight(tmp_path, interpolation):
     column = catweights.read_weights(tmp_path / "w.fits").evaluate(z)["WEIGHT_GK_SIGMA8"]
     assert np.array_equal(column == 0, (abs(z - 0.45) < 0.05) | (z > 0.6))
     assert column[column > 0].min() > 0.3 * column.max()
-    assert errors["weighted"] < 1.05 * errors["tomographic"]
+    assert errors["wide"] < 1.05 * errors["tomographic"]
     assert errors["tomographic"] > 1.1 * forecast(paper_config(weights=keys))[1]["tomographic"]
 
 
@@ -100,12 +100,15 @@ def test_numbers_from_few_patches_can_only_add_information():
     generator = np.random.default_rng(0)
     patches, slopes = np.repeat([64, 60, 6], 5), generator.normal(size=15)
     sampled, analytic = (np.cov(generator.normal(size=(15, 64))) for _ in range(2))
-    is_sampled = well_sampled(patches, 64)
+    is_sampled = well_sampled(patches, 64, len(patches))
     assert np.array_equal(is_sampled, patches > 6)
     matrix, modelled = completed(sampled, analytic, is_sampled, patches)
     (alone, first), (both, second) = (
         each.corrected(1)
-        for each in (Covariance("", sampled[:10, :10], 60), Covariance("", matrix, 60, modelled))
+        for each in (
+            Covariance("", sampled[:10, :10], 60),
+            Covariance("", matrix, 60, modelled, 10),
+        )
     )
     np.testing.assert_allclose(both[:10, :10], alone)
     assert first == second
@@ -156,7 +159,7 @@ def test_the_same_shapes_as_one_survey_or_as_two(fitted):
 def test_sources_on_a_quarter_have_the_forecast_error_and_export_their_own_slices(fitted):
     folder, fit = fitted("quarter", b={"select": QUARTER, "slices": [1, 2, 3, 4]})
     errors = json.loads((folder / "results.json").read_text())["errors"]
-    assert fit["error"][0] == pytest.approx(errors["sigma8"]["weighted"], 0.15)
+    assert fit["error"][0] == pytest.approx(errors["sigma8"]["wide"], 0.15)
     catweights.export(folder)
     exported = sacc.Sacc.load_fits(str(folder / "export/slices.sacc.fits"))
     pairs = exported.get_tracer_combinations("galaxy_shearDensity_xi_t")

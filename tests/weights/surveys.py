@@ -80,3 +80,26 @@ def two_surveys(config):
         "overlap_deg2": 300,
     }
     return config | {"sources": [sources | first, sources | second]}
+
+
+ALL_PAIRS = {name: own for name, own in reference("all_pairs").items() if name != "about"}
+
+
+def all_pairs_config(name, folder, **changes):
+    """One of the four surveys of tests/reference/all_pairs.json, with α known."""
+    own, lenses, sources = ALL_PAIRS[name], folder / f"{name}.txt", folder / f"{name}_sources.txt"
+    edges, z = own["z_edges"], np.arange(0.005, 3, 0.01)
+    np.savetxt(lenses, np.c_[edges[:-1], edges[1:], own["nbar"]], header="z_low z_high nbar")
+    means, widths, densities = np.transpose(own["sources"])
+    np.savetxt(sources, np.c_[z, np.exp(-(((z[:, None] - means) / widths) ** 2) / 2)])
+    config = paper_config(
+        survey={"area_deg2": 1500},
+        lenses={"nbar": None, "nz": lenses, "nz_values": "nbar", "z_edges": edges}
+        | {"bias": own["bias"], "bias_z_pivot": own["pivot"]},
+        sources={"z0": None, "z_range": None, "nz": sources, "nz_z": "centre", "nz_bin": [1, 2, 3]}
+        | {"density_arcmin2": densities.tolist(), "sigma_e": 0.27},
+        model={"point_mass": True, "magnification": own["alpha"]},
+        scales={"clustering": 8, "lensing": 6},
+        measure={"theta_arcmin": [10, 250], "bins": 12},
+    )
+    return changed(config | {"weights": {}}, **changes)

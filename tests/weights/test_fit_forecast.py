@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import catweights
 from catweights import InputError
 from catweights.report.tables import weight_summary
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
-from catweights.weights.gains import OPENING
+from catweights.weights.baselines import BASELINES as USUAL
+from catweights.weights.baselines import usual_fkp_p0, usual_weights
+from catweights.weights.gains import OPENING, columns_of
 from catweights.weights.tomography import moments_of
 from tests.helpers import paper_config, survey_of
 from tests.weights.surveys import BASELINES, FOR_THE_FIT, baseline_config
@@ -23,6 +26,28 @@ def designed(config):
     return table, table.provenance["forecast"]["fit_errors"]["sigma8"], " ".join(warnings)
 
 
+def within_slices(config, table):
+    """The errors from one sum over the slices for each probe and multipole, as in the reference."""
+    survey = survey_of(config)
+    response = Response(survey, ["sigma8", "bias"])
+    problem, projection = (
+        moments_of(response, Bands.linear((0, 1000), survey.area)).whole,
+        response.fiducial,
+    )
+    p0 = config["weights"].get("fkp_p0") or usual_fkp_p0(projection)
+    kinds = usual_weights(projection, p0, survey.shot_noise) | {
+        "ours": columns_of(table, projection)
+    }
+    errors = {}
+    for kind in ("standard", "unweighted", "ours"):
+        sums = [
+            probe.statistic.pair_weights(projection.top_hats @ (weight * projection.lenses))
+            for weight, probe in kinds[kind]
+        ]
+        errors[kind] = problem.compressed(block_diag(*sums).T).error("sigma8")
+    return errors
+
+
 @pytest.mark.parametrize("name", BASELINES)
 def test_the_errors_match_the_reference(tmp_path, name):
     expected = BASELINES[name]["errors"]
@@ -33,13 +58,12 @@ def test_the_errors_match_the_reference(tmp_path, name):
     }
     for design, keys in designs.items():
         config = baseline_config(name, tmp_path, weights=keys | {"interpolation": "step"})
-        _, errors, warning = designed(config)
-        del errors["standard_on_both"]
-        wanted = {kind: expected.get(kind, expected[design]) for kind in errors}
-        assert errors == pytest.approx(wanted, 0.02)
-        loses = expected[design] > 1.01 * min(expected["unweighted"], expected["standard"])
+        table, errors, warning = designed(config)
+        found = within_slices(config, table) | {"tomographic": errors["tomographic"]}
+        assert found == pytest.approx({n: expected.get(n, expected[design]) for n in found}, 0.02)
+        loses = errors["wide"] > 1.01 * min(errors[kind] for kind in USUAL)
         assert bool(warning) == loses
-        assert ('marginalise = ["bias_evolution"]' in warning) == loses
+        assert ('marginalise = ["bias_evolution"]' in warning) == (loses and "free" not in design)
 
 
 @pytest.mark.parametrize("name", BASELINES)
@@ -47,8 +71,10 @@ def test_the_errors_match_the_reference(tmp_path, name):
 def test_the_columns_reach_the_limit_and_beat_both_baselines(tmp_path, name, interpolation, limit):
     keys = FOR_THE_FIT | {"interpolation": interpolation}
     table, errors, warning = designed(baseline_config(name, tmp_path, weights=keys))
-    assert errors["weighted"] < limit * errors["tomographic"] and not warning
-    assert errors["weighted"] < min(errors["unweighted"], errors["standard"])
+    assert max(errors["weighted"], errors["wide"] / limit) < errors["tomographic"]
+    # A very dense sample's own structure cancels so much noise that plain counts do as well.
+    is_best = errors["wide"] < min(errors["unweighted"], errors["standard"])
+    assert is_best == (not warning) == (name != "dense_and_deep")
     assert table.columns == ["WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8"]
     assert min(each.values.min() for each in table.weights) >= 0
 
@@ -57,9 +83,10 @@ def test_the_columns_reach_the_limit_and_beat_both_baselines(tmp_path, name, int
 def test_they_still_win_with_cuts_and_a_point_mass(tmp_path, name):
     keys = FOR_THE_FIT | {"interpolation": "step"}
     table, errors, warning = designed(baseline_config(name, tmp_path, weights=keys, **SMALL_SCALES))
-    assert (
-        errors["tomographic"] <= errors["weighted"] < 1.05 * errors["tomographic"] and not warning
-    )
+    # The best wide bins of all_pairs.json lose up to 15% to their one cut.
+    assert errors["weighted"] < errors["tomographic"] > errors["wide"] / 1.15
+    is_best = errors["wide"] < 1.01 * min(errors[kind] for kind in USUAL)
+    assert is_best == (not warning) == (name != "dense_and_deep")
     assert errors["tomographic"] > 2 * BASELINES[name]["errors"]["tomographic"]
     assert "points of w(θ) below 8 Mpc/h" in weight_summary(table)
 
@@ -82,9 +109,7 @@ def test_one_sign_costs_under_a_hundredth(tmp_path):
     optimal = catweights.weights_per_ell(config, 200).weights[0, :5, 0]
     table, errors, _ = designed(config)
     assert optimal.min() < 0 < optimal.max() and not table.weights[0].sign_column
-    assert (
-        errors["weighted"] < 1.01 * BASELINES["dense_and_deep"]["errors"]["joint_for_a_free_bias"]
-    )
+    assert errors["wide"] < 1.01 * BASELINES["dense_and_deep"]["errors"]["joint_for_a_free_bias"]
 
 
 def test_the_summary_leads_with_the_error_beside_the_slices(table):
@@ -92,7 +117,8 @@ def test_the_summary_leads_with_the_error_beside_the_slices(table):
     text = " ".join(weight_summary(table).split())
     assert text.startswith("Forecast errors of a fit of sigma8 and bias")
     times = {kind: f"{each / errors['tomographic']:.2f} times" for kind, each in errors.items()}
-    assert f"give {times['weighted']} the error of every slice kept apart, from 200 numbers" in text
+    assert f"`fit` gives {times['weighted']} the error of every slice kept apart" in text
+    assert f"one wide bin with these columns gives {times['wide']}" in text
     assert f"The best usual choice, no weights, gives {times['unweighted']}" in text
 
 
@@ -115,7 +141,7 @@ def test_a_free_b2_costs_more_than_a_known_one():
         for names in (["bias"], ["bias", "b2"])
     )
     assert known["tomographic"] < free["tomographic"] / 1.05
-    assert free["weighted"] < 1.05 * free["tomographic"]
+    assert free["weighted"] < free["tomographic"]
 
 
 def test_a_parameter_with_columns_of_its_own_stays_free():
@@ -125,7 +151,7 @@ def test_a_parameter_with_columns_of_its_own_stays_free():
         for own in ([], names[:2])
     )
     assert more[1]["tomographic"] == pytest.approx(plain[1]["tomographic"])
-    assert plain[1]["weighted"] < 1.01 * plain[1]["tomographic"]
+    assert plain[1]["wide"] < 1.01 * plain[1]["tomographic"]
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def test_every_redshift_keeps_its_share_of_both_kinds_of_pairs(table, catalogs):
 def test_the_forecast_gains_and_gives_the_baselines_the_density_too(table, catalogs):
     without = catweights.compute_weights(changed(CONFIG, lenses={"local_nbar": None}), **catalogs)
     ours, plain = (each.provenance["forecast"]["fit_errors"]["sigma8"] for each in (table, without))
-    assert ours["weighted"] < 0.99 * plain["weighted"] and ours["weighted"] < ours["standard"]
+    assert ours["wide"] < 0.99 * plain["wide"] and ours["wide"] < ours["standard"]
     assert ours["standard_on_both"] < 0.99 * plain["standard_on_both"]
     assert ours["unweighted"] == pytest.approx(plain["unweighted"], 1e-3)
 

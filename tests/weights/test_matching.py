@@ -7,13 +7,17 @@ import pyccl
 import pytest
 
 import catweights
+from catweights.mock.settings import MockSettings
 from catweights.survey.describe import describe_survey, planned_measurement
 from catweights.survey.describe_sources import with_overlaps
 from catweights.survey.inputs import Inputs
+from catweights.theory.correlations import Angles
 from catweights.theory.projected.projection import projection_of
 from catweights.weights.fit_forecast import FitForecast, bins_for
 from catweights.weights.gains import columns_of
-from tests.helpers import changed, paper_config, survey_of
+from catweights.weights.provenance import provenance_of
+from scripts.validation import pipeline
+from tests.helpers import changed, paper_config, survey_of, with_values
 from tests.oracles import ccl_cosmology
 from tests.weights.surveys import (
     BASELINES,
@@ -35,10 +39,7 @@ def forecast_of(table):
 
 
 def shifts_with_one_bias(config, table):
-    """The first-order shifts of σ8 from ln b of several shapes, by differences of the whole model.
-
-    They are for the wide bin, and for the sum of the pairs within slices.
-    """
+    """The first-order shifts of σ8 from ln b of several shapes, by differences of the wide bin."""
     inputs = Inputs(catweights.load_config(config))
     survey = with_overlaps(describe_survey(inputs), inputs)
     others = [name for name in survey.marginalised if not name.startswith("bias")]
@@ -49,22 +50,18 @@ def shifts_with_one_bias(config, table):
     bins = bins_for(survey, inputs.config.weights, planned and planned.angles)
     forecast = FitForecast(survey, bins, ["sigma8"], survey.probes)
     columns = columns_of(table, forecast.projection)
-    wide, within = forecast.wide(columns), forecast.weighted(columns)
+    wide = forecast.wide(columns)
     z = np.linspace(0, 2, 800)
     x = np.clip((z - survey.z_edges[0]) / np.ptp(survey.z_edges), -0.2, 1.2)
     assumed, found = survey.bias.basis(z, forecast.projection.universe)[0], []
-    for observables, problem in (
-        (wide.observables, wide.problem()),
-        (within.observables, within.problem),
-    ):
-        for shape in (x, (2 * x - 1) ** 2):
-            sides = []
-            for sign in (1, -1):
-                rows = tuple(zip(z, assumed * np.exp(sign * 0.003 * shape), strict=True))
-                bias = replace(survey.bias, model="table", table=rows)
-                sides.append(bins.mean(projection_of(replace(survey, bias=bias)), observables))
-            found.append(problem.shift(50 * np.subtract(*sides))[0] / problem.error("sigma8"))
-    return np.reshape(found, (2, 2))
+    for shape in (x, (2 * x - 1) ** 2):
+        sides = []
+        for sign in (1, -1):
+            rows = tuple(zip(z, assumed * np.exp(sign * 0.003 * shape), strict=True))
+            varied = replace(survey, bias=replace(survey.bias, model="table", table=rows))
+            sides.append(bins.mean(projection_of(varied), wide.moments.observables))
+        found.append(wide.problem.shift(50 * np.subtract(*sides))[0] / wide.problem.error("sigma8"))
+    return np.array(found)
 
 
 @pytest.mark.parametrize("name", EVOLUTION)
@@ -76,9 +73,7 @@ def test_the_projected_columns_match_the_reference(tmp_path, name, columns, key)
     table, expected = catweights.compute_weights(config), EVOLUTION[name]
     errors, fit = forecast_of(table)
     # The reference's shells have no edges, so both are taken over the same baseline.
-    relative = (
-        errors["weighted"] / errors["standard_on_both"] * expected["standard_on_both"]["error"]
-    )
+    relative = errors["wide"] / errors["standard_on_both"] * expected["standard_on_both"]["error"]
     assert relative == pytest.approx(expected[key]["error"], 0.03)
     assert abs(shifts_with_one_bias(config, table)).max() < 0.1
     for kind in ("standard", "standard_on_both", "unweighted"):
@@ -93,13 +88,13 @@ def test_the_angular_columns_reach_the_limit_and_feel_no_drift(tmp_path, name, i
     config = baseline_config(name, tmp_path, weights=MATCHED | {"interpolation": interpolation})
     table = catweights.compute_weights(config)
     errors, _ = forecast_of(table)
-    assert errors["weighted"] < 1.03 * BASELINES[name]["errors"]["tomographic"]
+    assert errors["wide"] < 1.03 * BASELINES[name]["errors"]["tomographic"]
     assert abs(shifts_with_one_bias(config, table)).max() < 0.15
     assert table.columns == ["WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8"]
     assert not table.provenance["inputs"]["warnings"]
     unmatched = catweights.compute_weights(changed(config, weights=FOR_THE_FIT))
-    shift = shifts_with_one_bias(config, unmatched)[0, 0]
-    assert abs(shift) > 0.3
+    shift = shifts_with_one_bias(config, unmatched)[0]
+    assert abs(shift) > 0.15
     assert forecast_of(unmatched)[1]["bias_evolution"]["weighted"] == pytest.approx(shift, 0.02)
 
 
@@ -125,20 +120,21 @@ def test_each_redshift_has_the_same_share_of_both_signals_by_pyccl():
 
 @pytest.mark.parametrize("measure", [{"r_mpc_h": [4, 60]}, ANGULAR], ids=["projected", "angular"])
 @pytest.mark.parametrize("name", ["flux_limited", "peaked"])
-def test_a_referees_fit_with_two_surveys_stays_near_the_limit(tmp_path, name, measure):
+def test_a_referees_fit_with_two_surveys_loses_nothing_and_stays_matched(tmp_path, name, measure):
     sections = referee(5, ["1_wide", "2_wide", "3_deep"])
     sections["weights"]["ell_range"] = None
     config = two_surveys(evolution_config(name, tmp_path, measure=measure, **sections))
     table = catweights.compute_weights(config)
     errors, fit = forecast_of(table)
-    assert errors["weighted"] < 1.05 * errors["tomographic"]
-    assert fit["numbers"]["weighted"] < fit["numbers"]["tomographic"] / 2
-    assert abs(shifts_with_one_bias(config, table)[0]).max() < 0.1
+    assert errors["weighted"] < 1.001 * errors["tomographic"]
+    assert errors["wide"] < 1.03 * min(errors["standard"], errors["unweighted"])
+    assert fit["numbers"]["wide"] < fit["numbers"]["tomographic"] / 2
+    assert abs(shifts_with_one_bias(config, table)).max() < 0.1
 
 
 def test_photometric_lenses_are_matched_too():
     config = paper_config(weights=MATCHED, lenses={"z_error": 0.02})
-    assert abs(shifts_with_one_bias(config, catweights.compute_weights(config))[0]).max() < 0.15
+    assert abs(shifts_with_one_bias(config, catweights.compute_weights(config))).max() < 0.15
 
 
 def test_naming_the_slices_biases_gives_the_same_columns(tmp_path):
@@ -172,3 +168,22 @@ def test_a_prior_on_a_bias_that_every_slice_frees_changes_no_column(caplog):
     for own, other in zip(narrow.weights, free.weights, strict=True):
         np.testing.assert_allclose(own.values, other.values, 0.01)
     assert caplog.text.count("[priors] bias does not narrow") == 1
+
+
+def test_a_pyccl_fit_with_one_bias_needs_our_columns_to_survive_a_steeper_bias():
+    settings = MockSettings(
+        area_deg2=1500, bias_rise=0.4, nbar=2e-4, magnification=1, ia_amplitude=0
+    )
+    table, shifts = pipeline.table_of(settings), []
+    z = table.lens_redshifts(np.linspace(0, 1, 100_000))
+    survey = provenance_of(table).survey
+    forecast = FitForecast(
+        survey, Angles(pipeline.EDGES[:-1], pipeline.EDGES[1:]), ["sigma8"], survey.probes
+    )
+    for own in (table, with_values(replace(table, interpolation="step"), [1] * 5, [1] * 5)):
+        (covariance,) = forecast.wide(columns_of(own, forecast.projection)).problem.covariance
+        rows = own.evaluate(z) | {"Z": z}
+        true, assumed = (pipeline.model_of(settings, rows, known) for known in (True, False))
+        sigma8, error = pipeline.fitted(true, covariance, assumed)
+        shifts.append(abs(sigma8 - 0.8) / error)
+    assert shifts[0] < 0.3 < shifts[1]

@@ -64,14 +64,13 @@ def test_unusable_redshifts_get_weight_zero(table):
     assert table.evaluate(0.45)["WEIGHT_GG_SIGMA8"] == pytest.approx(table.weights[0].values[2])
 
 
-def test_auto_finds_an_ell_that_keeps_more_than_its_neighbours():
-    def kept(ell):
+def test_auto_finds_an_ell_whose_wide_bin_beats_its_neighbours():
+    def wide(ell):
         provenance = weights_for(ell=ell, ell_range=[20, 3000]).provenance
-        return provenance["ell"], provenance["forecast"]["share_kept"]
+        return provenance["ell"], provenance["forecast"]["fit_errors"]["sigma8"]["wide"]
 
-    best, share = kept("auto")
-    assert kept(best / 2)[1] < share > kept(best * 2)[1]
-    assert 0.9 < share < 1
+    best, error = wide("auto")
+    assert wide(best / 2)[1] > error < wide(best * 2)[1]
 
 
 def test_separate_probes_explain_their_degeneracy(caplog):

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
+from catweights.config.model import SLOPE
 from catweights.health.acceptance import Accept, require_accepted
 from catweights.inference.bias_check import biases_of_the_data
 from catweights.inference.covariances import (
@@ -22,6 +24,7 @@ from catweights.inference.exports import cosmosis
 from catweights.inference.exports.content import Content, Point, Tracer
 from catweights.inference.exports.files import files_of, sacc_bytes
 from catweights.inference.results import results_of, with_lens_bias
+from catweights.inference.slice_pairs import obstacle_to_pairs
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
 from catweights.probes import Probe
@@ -42,6 +45,7 @@ class _DataSet:
     Attributes:
         samples: for each statistic, the lens sample's name and the probe.
         profiles: each named sample's weight on the tracer grid. Empty where no n(z) predicts it.
+        between: the two samples of each further statistic, which is clustering between them.
     """
 
     name: str
@@ -49,10 +53,11 @@ class _DataSet:
     vector: Vector
     samples: list[tuple[str, Probe]]
     profiles: dict[str, Array]
+    between: tuple[tuple[str, str], ...] = ()
 
 
 class Exporter:
-    """Writes the slices, the compressed statistics, and each parameter's weighted samples."""
+    """Writes the slices, all their pairs, their weighted sums, and each weighted sample."""
 
     def __init__(
         self,
@@ -116,7 +121,8 @@ class Exporter:
             "warnings": warnings,
         }
         header |= self._analyses.angles.metadata(self._analyses.survey)
-        for data in self._data_sets():
+        has_pairs = obstacle_to_pairs(self._analyses.survey, len(self._edges) - 1, doubts) is None
+        for data in self._data_sets(has_pairs):
             if data.vector.has_pairs.any():
                 matrix, described = self._covariance_of(data)
                 meta = to_record(header | described)
@@ -158,6 +164,9 @@ class Exporter:
             )
             return {}
         free, scale = survey.usual_parameters(statistics), 1.0
+        if SLOPE in free or survey.value(SLOPE):
+            log.info("No CosmoSIS pipeline is written: its library has no %s.", SLOPE)
+            return {}
         if (whole := self._chosen["slices"]).samples:
             # CosmoSIS corrects for no noise in a covariance, and the file's is for all the points.
             selection = each_point(*arguments, keep)
@@ -168,7 +177,7 @@ class Exporter:
             scale = fitted.hartlap * inflation / whole.hartlap
         return cosmosis.pipeline(slices, analyses, keep, free, scale)
 
-    def _data_sets(self) -> Iterator[_DataSet]:
+    def _data_sets(self, has_pairs: bool) -> Iterator[_DataSet]:
         analyses, z = self._analyses, self._lenses[0]
         edges, weights = analyses.survey.z_edges, analyses.measurement.weights
         top_hats = {
@@ -177,6 +186,9 @@ class Exporter:
         }
         samples = [(name, probe) for probe in analyses.estimators for name in top_hats]
         yield _DataSet("slices", Analyses.uncompressed, analyses.uncompressed(), samples, top_hats)
+        if has_pairs:
+            vector, between = analyses.all_pairs(), tuple(combinations(top_hats, 2))
+            yield _DataSet("all_pairs", Analyses.all_pairs, vector, samples, top_hats, between)
         signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
             own = [weight for weight in weights if weight.parameter == parameter]
@@ -202,7 +214,8 @@ class Exporter:
             Selection(data.vector.has_pairs),
             data.name,
             self._biases,
-            may_fall_back=self._covariance != "jackknife",
+            # Few surveys have the patches for so many pairs, which must not cost the other files.
+            may_fall_back=self._covariance != "jackknife" or bool(data.between),
         )
         if not chosen.samples:
             log.info("The exports named %s have the analytic Gaussian covariance.", data.name)
@@ -237,13 +250,19 @@ class Exporter:
             model,
             model - analyses.prediction(vector.observables, self._model),
         ]
-        points = []
-        for row, index in zip(*np.nonzero(vector.has_pairs), strict=True):
-            lens, probe = data.samples[row]
-            partner = [lens, *self._sources][probe.partner(0, 1)]
-            numbers = [*self._edges[index : index + 2], *(each[row, index] for each in columns)]
-            points.append(Point(probe.statistic, (partner, lens), *numbers))
-        return points
+        names = [
+            (probe.statistic, ([lens, *self._sources][probe.partner(0, 1)], lens))
+            for lens, probe in data.samples
+        ]
+        names += [(analyses.survey.statistics.clustering, each) for each in data.between]
+        return [
+            Point(
+                *names[row],
+                *self._edges[index : index + 2],
+                *(each[row, index] for each in columns),
+            )
+            for row, index in zip(*np.nonzero(vector.has_pairs), strict=True)
+        ]
 
     def _kernels(self, data: _DataSet) -> list[tuple[str, str, str, float, float]]:
         """Return the share of each statistic that comes from each thin shell of lenses."""

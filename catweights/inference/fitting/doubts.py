@@ -46,21 +46,23 @@ def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
     return findings
 
 
-def poor_fit_findings(fits: Mapping[str, Fit]) -> list[Finding]:
-    """Return a finding if the model does not describe the first analysis, and warn of others."""
-    poor = {
-        name: f"the {name.replace('_', ' ')} analysis (p = {fit.p_value:.1g})"
+def poor_fit_findings(whole: Fit, fits: Mapping[str, Fit]) -> list[Finding]:
+    """Return a finding if the model does not describe the whole vector, or warn of other fits."""
+    if whole.is_poor:
+        message = (
+            f"The model fits poorly (χ² = {whole.chi2:.0f} for {whole.dof} degrees of freedom, "
+            f"p = {whole.p_value:.1g}), so its errors are too small. Raise the cuts in [scales], "
+            "or free what [model] and [cosmology] hold fixed."
+        )
+        return [Finding("poor_fit", message)]
+    poor = [
+        f"the {name.replace('_', ' ')} analysis (p = {fit.p_value:.1g})"
         for name, fit in fits.items()
         if fit.is_poor
-    }
-    leading = poor.pop(next(iter(fits)), None)
+    ]
     if poor:
-        log.warning("The model fits poorly in %s, so do not quote that.", listed([*poor.values()]))
-    message = (
-        f"The model fits poorly in {leading}, so its errors are too small. Raise the cuts in "
-        "[scales], or free what [model] and [cosmology] hold fixed."
-    )
-    return [Finding("poor_fit", message)] if leading else []
+        log.warning("The model fits poorly in %s, so do not quote that.", listed(poor))
+    return []
 
 
 def _of_cosmology(model: Model) -> Array:

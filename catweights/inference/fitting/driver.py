@@ -1,6 +1,7 @@
 """The one way from data vectors to fits."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log, warn_each
+from catweights.config.model import SLOPE
 from catweights.health.acceptance import Accept, require_accepted
 from catweights.health.findings import Finding
 from catweights.inference.fitting import doubts
@@ -24,6 +26,7 @@ from catweights.inference.fitting.result import (
 )
 from catweights.inference.omissions import warn_of
 from catweights.probes import Statistic
+from catweights.theory.slope import PIVOT_ROUNDS, with_uncorrelated_slope
 
 RESULT = "compressed"
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
@@ -38,10 +41,11 @@ DatasetAt = Callable[[Mapping[str, float]], Dataset]
 class Fitter:
     """Fits one model to several analyses of the same data.
 
-    The first that can be fitted gives the goodness of fit, and the others their starting point.
-    One that is refused does not stop the rest. Those named "..._wide" have one bias.
+    The first that can be fitted gives the others their starting point. One that is refused does
+    not stop the rest. Those named "..._wide" have one bias.
 
     Attributes:
+        whole: gives the vector that was compressed, which the goodness of fit is from.
         posteriors: of each analysis that has been fitted.
     """
 
@@ -49,17 +53,20 @@ class Fitter:
         self,
         model: Model,
         analyses: Mapping[str, DatasetAt],
+        whole: Callable[[], Dataset],
         covariance: str,
         is_modelled: bool = False,
     ) -> None:
         """`is_modelled` says that some of the covariance depends on the parameters."""
-        self.is_modelled = is_modelled
+        self.is_modelled, self.whole = is_modelled, whole
         self.model, self.analyses, self._covariance = model, analyses, covariance
         self.posteriors: dict[str, Posterior] = {}
         self._own: dict[str, Fit] = {}
 
     def fit_all(self, alone: Statistic | None = None) -> FitResults:
         """Fit every analysis, with any findings about the fit. `alone` is a sole statistic."""
+        if {"sigma8", SLOPE} <= {*self.model.parameters}:
+            self._choose_pivot()
         survey, refusals = self.model.survey, {}
         fits: dict[str, Fit] = {}
         for name in self.analyses:
@@ -76,6 +83,9 @@ class Fitter:
                 name: with_products(fit, parameters, sigma8, alone) for name, fit in fits.items()
             }
         first, leading = next(iter(fits.items()))
+        whole = Posterior(self.model, self.whole())
+        peak = whole.peak(leading.best)
+        overall = whole.summary(peak, self.model.linearised(whole.dataset, peak).fisher)
         chosen = RESULT if RESULT in fits else first
         words = chosen.replace("_", " ")
         if chosen != RESULT:
@@ -84,16 +94,16 @@ class Fitter:
         omitted = self.omitted(chosen)
         posterior, own = self.posteriors[chosen], self._own[chosen]
         warn_each(posterior.edge_warnings(words, own))
-        parts = self.model.parts(self.posteriors[first].dataset)
+        parts = self.model.parts(whole.dataset)
         findings = [
             *(finding for part in parts for finding in doubts.scale_findings(*part)),
-            *doubts.poor_fit_findings(fits),
-            *doubts.rival_findings(posterior, own),
+            *doubts.poor_fit_findings(overall, fits),
+            *doubts.rival_findings(whole, overall),
             *doubts.interpolation_findings(posterior, own),
         ]
         warn_of(omitted, survey)
         return FitResults(
-            **vars(replace(result, chi2=leading.chi2, dof=leading.dof, p_value=leading.p_value)),
+            **vars(replace(result, chi2=overall.chi2, dof=overall.dof, p_value=overall.p_value)),
             format=FORMAT,
             parameters=parameters,
             data_covariance=self._covariance,
@@ -107,9 +117,27 @@ class Fitter:
             default_priors=[*survey.default_priors],
             error_from_priors=errors_from_priors(result, parameters, survey.priors),
             fixed_omega_m=None if "omega_m" in parameters else survey.cosmology.omega_m,
+            whole_vector=overall,
+            numbers={name: len(self.posteriors[name].dataset.data) for name in fits}
+            | {"whole_vector": len(whole.dataset.data)},
+            slope_pivot=survey.growth_pivot if SLOPE in parameters else None,
             health=findings,
             statistics=survey.statistics.name,
         )
+
+    def _choose_pivot(self) -> None:
+        """Move the slope's pivot to where the result has it uncorrelated with σ8."""
+        model = self.model
+        pair = [model.parameters.index(name) for name in ("sigma8", SLOPE)]
+        # Several runs must start from one pivot.
+        model.move_pivot(model.survey.growth_pivot)
+        # A refusal comes again with the fit itself.
+        with suppress(InputError):
+            for _ in range(PIVOT_ROUNDS):
+                fit = self.fit(RESULT)
+                covariance = fit.covariance[np.ix_(pair, pair)]
+                moved = with_uncorrelated_slope(model.survey, covariance, fit.best[pair[0]])
+                model.move_pivot(moved.growth_pivot)
 
     def intervals(self, name: str) -> Intervals | None:
         """Return those of σ8 in an analysis that has been fitted, if it is weak."""

@@ -17,7 +17,7 @@ from catweights.inference.fitting.driver import Fitter, released
 from catweights.inference.fitting.joint_model import JointDataset, JointModel, is_common
 from catweights.inference.fitting.one_statistic import require_sigma8_measurable
 from catweights.inference.fitting.result import FitResults
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.fitting.runs import RunFit, fit_with_sound_pairs
 from catweights.inference.vectors import Analyses
 from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
@@ -54,7 +54,11 @@ class JointFit:
         analyses = {name: partial(dataset, name) for name in next(iter(fitters.values())).analyses}
         covariance = " and ".join(dict.fromkeys(run.covariance for run in self.runs.values()))
         self.fitter = Fitter(
-            model, analyses, covariance, any(each.is_modelled for each in fitters.values())
+            model,
+            analyses,
+            lambda: JointDataset.of([each.whole() for each in fitters.values()]),
+            covariance,
+            any(each.is_modelled for each in fitters.values()),
         )
 
     def fit_all(self, accept: Accept) -> FitResults:
@@ -68,12 +72,14 @@ class JointFit:
             require_accepted(health, accept)
             for name, run in self.runs.items():
                 run.warn(f"{name}: ")
-            fits = self.fitter.fit_all()
+            fits = fit_with_sound_pairs(self.fitter, self.runs.values(), accept)
         first = next(iter(self.runs.values())).analyses
         return replace(
             released(fits, health, accept, warnings),
             sigma8_interval=self.fitter.intervals(fits.result),
             runs={name: each.analyses.survey.model for name, each in self.runs.items()},
+            slice_pairs=any(each.has_pairs for each in self.runs.values()),
+            notes=[f"{name}: {note}" for name, run in self.runs.items() for note in run.notes],
             bins_kept={
                 f"{statistic}_{name}": kept
                 for name, run in self.runs.items()

@@ -11,8 +11,8 @@ from scipy.linalg import block_diag
 from catweights.base.arrays import Array
 from catweights.config.model import (
     ALIGNMENT_PARAMETERS,
-    COSMOLOGICAL_PARAMETERS,
     SOURCE_PARAMETERS,
+    SPECTRUM_PARAMETERS,
     split_parameter,
 )
 from catweights.inference.fitting.model import Change, Dataset, Model
@@ -20,7 +20,7 @@ from catweights.inference.fitting.model import Change, Dataset, Model
 
 def is_common(name: str) -> bool:
     """Return whether a parameter is one of the cosmology or of the sources."""
-    stems = "sigma8", *COSMOLOGICAL_PARAMETERS, *ALIGNMENT_PARAMETERS, *SOURCE_PARAMETERS
+    stems = *SPECTRUM_PARAMETERS, *ALIGNMENT_PARAMETERS, *SOURCE_PARAMETERS
     return split_parameter(name)[0] in stems
 
 
@@ -89,6 +89,11 @@ class JointModel(Model):
         return self._gathered(
             [each.theta(self.values_of(run, values)) for run, each in self.runs.items()]
         )
+
+    def move_pivot(self, z: float) -> None:
+        super().move_pivot(z)
+        for each in self.runs.values():
+            each.move_pivot(z)
 
     def in_wide_bin(self) -> Model:
         return JointModel({run: each.in_wide_bin() for run, each in self.runs.items()})

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from catweights.base.arrays import Array
-from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES
+from catweights.base.arrays import Array, ratio
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, RANGES, SPECTRUM_PARAMETERS
 from catweights.inference.fitting.emulator import Emulator
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
@@ -19,7 +19,12 @@ from catweights.theory.projected.projection import projection_of
 from catweights.theory.ranges import range_of
 from catweights.theory.spectra import Power, Projection
 from catweights.theory.steps import step_of
+from catweights.weights.compression import cholesky
 from catweights.weights.linear import LinearProblem
+from catweights.weights.selection import independent_columns
+
+# Of a number's scatter. If the others leave less of it than this, its covariance is rounding.
+_LEAST_NEW = 1e-5
 
 Change = Callable[[Array], Array]
 """Gives what is added to some numbers, at some values of the parameters."""
@@ -58,6 +63,11 @@ class Dataset:
         """Return the numbers that values (observables, points) give."""
         points = values.ravel()[self.points]
         return np.asarray(points if self.weights is None else points @ self.weights)
+
+    def with_faults(self, faults: Array) -> "Dataset":
+        """Return it marginalised over templates (n, observables, points) with priors of 0 ± 1."""
+        changes = np.reshape([self.take(each) for each in faults], (len(faults), len(self.data)))
+        return replace(self, covariance=self.covariance + changes.T @ changes / self.inflation)
 
     def compressed(self, weights: Array) -> "Dataset":
         """Return the numbers after compression by weights (n, fewer)."""
@@ -114,6 +124,10 @@ class Model:
         other._free(self.survey.in_wide_bin(self.parameters))
         return other
 
+    def move_pivot(self, z: float) -> None:
+        """Set the redshift at which `sigma8_slope` has no effect."""
+        self.survey = replace(self.survey, slope_pivot=z)
+
     def values(self, theta: Array) -> dict[str, float]:
         """Return parameter values by name."""
         return dict(zip(self.parameters, theta.tolist(), strict=True))
@@ -152,8 +166,7 @@ class Model:
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
         """Return the derivatives (n, parameters)."""
-        of_spectrum = {"sigma8", *COSMOLOGICAL_PARAMETERS}
-        of_kernels = [name for name in self.parameters if name not in of_spectrum]
+        of_kernels = [name for name in self.parameters if name not in SPECTRUM_PARAMETERS]
         slopes = dataset.observables.slopes(*self._at_values(theta), of_kernels)
         columns = []
         for name, unit in zip(self.parameters, np.eye(len(theta)), strict=True):
@@ -174,6 +187,23 @@ class Model:
             self.survey.precision_of(self.parameters),
             np.atleast_2d,
         )
+
+    def compressed(self, whole: Dataset, names: Sequence[str], theta: Array) -> Dataset:
+        """Return one number for each of some parameters, which loses nothing near `theta`.
+
+        The weights are C⁻¹ ∂μ/∂θ, eq. 9 of Ruggeri & Blake, scaled for unit variances. The other
+        parameters' priors are part of C. A number that the others already give is left out.
+        """
+        (weights,) = self.for_compression(whole, names, theta).weights(names)
+        whitened = cholesky(whole.covariance).T @ weights
+        sizes = np.linalg.norm(whitened, axis=0)
+        kept = independent_columns(ratio(whitened, sizes), _LEAST_NEW)
+        return whole.compressed(ratio(weights, sizes)[:, kept])
+
+    def for_compression(self, whole: Dataset, names: Sequence[str], theta: Array) -> LinearProblem:
+        """Return the linear problem in which no prior stands in for those parameters' numbers."""
+        problem = self.linearised(replace(whole, inflation=1), theta)
+        return replace(problem, precision=problem.precision * ~np.isin(problem.parameters, names))
 
     def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
         """Return what CAMB's own spectrum would add to the interpolated numbers near `theta`."""

@@ -18,7 +18,7 @@ def without_sigma8(survey: Survey, parameters: Sequence[str], alone: Statistic) 
         alone.symbol,
         "b σ8" if is_clustering else "b σ8²",
     )
-    # The numbers that tell the slices' biases apart are taken from the clustering.
+    # A slice with few sources behind it has too little lensing for a bias of its own.
     names = parameters if is_clustering else survey.in_wide_bin(parameters)
     return [name for name in names if name != "sigma8"]
 

@@ -107,12 +107,16 @@ class Posterior:
 
     def fit(self, name: str, start: Array | None = None) -> Fit:
         """Return the best fit, or refuse by name the parameters that the data do not constrain."""
-        model, dataset = self.model, self.dataset
+        model = self.model
         self.require_constrained(name, model.fiducial)
         theta = self.peak(model.fiducial if start is None else start)
         if problems := self._near_edges(name, theta, self._margins, "at"):
             raise InputError(problems[0])
-        fisher = self.require_constrained(name, theta)
+        return self.summary(theta, self.require_constrained(name, theta))
+
+    def summary(self, theta: Array, fisher: Array) -> Fit:
+        """Return the fit at a peak, with its goodness."""
+        model, dataset = self.model, self.dataset
         residuals = self._with_priors(theta, 0.0)
         residuals[: len(dataset.data)] *= np.sqrt(dataset.inflation)
         dof = len(dataset.data) - np.count_nonzero(np.diag(self._prior) == 0)
@@ -129,11 +133,7 @@ class Posterior:
             is_loose = errors > (self.highs - self.lows) / 2
             loose = [each for each, flag in zip(model.parameters, is_loose, strict=True) if flag]
         if loose:
-            columns = (
-                ""
-                if name.startswith("un")
-                else ", or add them to [weights] parameters and run again"
-            )
+            columns = ", or add them to [weights] parameters" * name.startswith("weighted")
             raise InputError(
                 f"The {name} data do not constrain {', '.join(loose)}. Fit fewer parameters, or "
                 f"give these a prior in [priors]{columns}."

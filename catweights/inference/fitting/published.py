@@ -1,7 +1,7 @@
 """Compressing a published vector, and fitting it both ways."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,30 +10,22 @@ from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, log
 from catweights.config.published import PublishedConfig
 from catweights.health.acceptance import Accept
+from catweights.health.findings import Finding
 from catweights.inference.covariances import SPARE_SAMPLES, Covariance
 from catweights.inference.fitting.driver import Fitter, released
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.one_statistic import require_sigma8_measurable, without_sigma8
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
+from catweights.inference.slice_pairs import pairs_in_words
 from catweights.survey.published import Published, require_usable
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import Observables
 from catweights.theory.point_mass import point_masses
+from catweights.theory.slice_pairs import are_between_slices, pair_faults
 from catweights.weights.compression import degenerate_parameters, explain_degeneracy
 from catweights.weights.linear import LinearProblem
 from catweights.weights.selection import blind_to
-
-
-@dataclass(frozen=True, kw_only=True)
-class PublishedResults(FitResults):
-    """What the fit.json of a published vector holds.
-
-    With one number for each parameter, the compressed χ² says nothing. So the goodness of fit at
-    the top is the whole vector's.
-    """
-
-    numbers: dict[str, int]
 
 
 class Compressor:
@@ -78,9 +70,15 @@ class Compressor:
             whole = whole.compressed(blind_to(self.point_masses))
         if samples := published.samples:
             whole = self._corrected(whole, samples)
-        Posterior(self.model, whole).require_constrained("uncompressed", self.model.fiducial)
+        model = self.model
+        power = model.bins.power(model.projection)
+        whole = whole.with_faults(pair_faults(model.projection, observables, model.bins, power))
+        Posterior(model, whole).require_constrained("uncompressed", model.fiducial)
+        problem = model.for_compression(whole, self.weighted, model.fiducial)
+        if unseen := degenerate_parameters(problem.marginalised(self.weighted), self.weighted):
+            raise InputError(f"{explain_degeneracy(unseen)} Remove one from [weights] parameters.")
         self.datasets = {
-            "compressed": whole.compressed(self._weights(whole)),
+            "compressed": model.compressed(whole, self.weighted, model.fiducial),
             "uncompressed": whole,
         }
 
@@ -96,36 +94,28 @@ class Compressor:
         covariance, inflation = sampled.corrected(len(self.weighted))
         return replace(whole, covariance=covariance, inflation=inflation, samples=samples)
 
-    def _weights(self, whole: Dataset) -> Array:
-        """Return C⁻¹D, with the covariance that the priors' parameters add, for unit variances."""
-        problem = self.model.linearised(replace(whole, inflation=1), self.model.fiducial)
-        # A prior must not stand in for a number that the data cannot give.
-        is_nuisance = ~np.isin(problem.parameters, self.weighted)
-        problem = replace(problem, precision=problem.precision * is_nuisance)
-        if unseen := degenerate_parameters(problem.marginalised(self.weighted), self.weighted):
-            raise InputError(f"{explain_degeneracy(unseen)} Remove one from [weights] parameters.")
-        (weights,) = problem.weights(self.weighted)
-        return np.asarray(weights / np.sqrt(np.diag(weights.T @ whole.covariance @ weights)))
-
     def fit_both(
-        self, earlier_warnings: Sequence[str] = (), accept: Accept = ()
-    ) -> PublishedResults:
+        self, earlier_warnings: Sequence[str], accept: Accept, doubts: Sequence[Finding] = ()
+    ) -> FitResults:
         """Fit the whole vector, then the compressed numbers, which are the result."""
         model, points = self.model, self.published.points
         analyses = {
             "uncompressed": lambda _: self.datasets["uncompressed"],
             "compressed": lambda _: self.datasets["compressed"],
         }
+        fitter = Fitter(model, analyses, lambda: self.datasets["uncompressed"], "published")
         with collected_warnings() as warnings:
-            fits = Fitter(model, analyses, "published").fit_all(self._alone)
-        numbers = {"compressed": len(self.weighted), "uncompressed": len(points)}
-        fits = replace(
-            released(fits, [], accept, [*earlier_warnings, *warnings]),
+            fits = fitter.fit_all(self._alone)
+        has_pairs = bool(are_between_slices(self.points.observables).any())
+        return replace(
+            released(fits, doubts, accept, [*earlier_warnings, *warnings]),
+            numbers={"compressed": len(self.weighted), "uncompressed": len(points)},
+            slice_pairs=has_pairs,
+            notes=[pairs_in_words(model.survey)] * has_pairs,
             left_out=self.published.left_out,
             blinded=self.published.blinded,
             bin_names=self.published.names,
         )
-        return PublishedResults(**vars(fits), numbers=numbers)
 
     def best_model(self, theta: Array) -> Array:
         """Return the model of each point, with the point masses that then fit best."""

@@ -101,7 +101,11 @@ class Refusal:
 
 @dataclass(frozen=True)
 class FitResults(Fit):
-    """What fit.json holds: the compressed fit, beside the other analyses and the options."""
+    """What fit.json holds: the compressed fit, beside the other analyses and the options.
+
+    With one number for each parameter, the compressed χ² says nothing. So the goodness of fit at
+    the top is that of `whole_vector`, the fit of all that was compressed.
+    """
 
     format: int
     parameters: list[str]
@@ -115,6 +119,11 @@ class FitResults(Fit):
     default_priors: list[str]
     error_from_priors: dict[str, float]
     fixed_omega_m: float | None
+    whole_vector: Fit
+    numbers: dict[str, int]
+    slope_pivot: float | None
+    slice_pairs: bool = False
+    notes: list[str] = field(default_factory=list)
     accepted: list[str] = field(default_factory=list)
     bins_kept: dict[str, Array] = field(default_factory=dict)
     left_out: dict[str, int] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """The analyses of a measurement, as the fitter takes them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,6 +11,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import collected_warnings, listed, log, warn_each
 from catweights.config.model import (
+    SLOPE,
     is_amplitude_of_bias,
     require_parameters,
     with_slice_biases,
@@ -18,6 +19,7 @@ from catweights.config.model import (
 from catweights.health.acceptance import Accept, require_accepted
 from catweights.health.findings import Finding
 from catweights.health.placeholders import placeholder_findings
+from catweights.inference.bias_check import biases_of_the_data
 from catweights.inference.covariances import (
     SPARE_SAMPLES,
     Covariance,
@@ -25,26 +27,29 @@ from catweights.inference.covariances import (
     Make,
     require_kind,
 )
-from catweights.inference.fitting.driver import Fitter, released
+from catweights.inference.fitting.driver import RESULT, Fitter, released
 from catweights.inference.fitting.model import Dataset, Model
 from catweights.inference.fitting.one_statistic import require_sigma8_measurable, without_sigma8
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.results import Results, results_of
+from catweights.inference.slice_pairs import obstacle_to_pairs, pairs_in_words
 from catweights.inference.vectors import Analyses, Vector
+from catweights.measure.estimators.jackknife import errors
 from catweights.measure.measurement import Measurement
 from catweights.probes import Statistic
 from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
-from catweights.theory.derivatives import Response
+from catweights.theory.slice_pairs import are_between_slices
+from catweights.weights.compression import cholesky
 from catweights.weights.design import warn_of_thin_slices
-from catweights.weights.selection import Selection, above_cuts, count_cut, each_point, summed
-from catweights.weights.tomography import moments_of
+from catweights.weights.selection import Selection, above_cuts, count_cut, each_point
 
-_ANALYSES: dict[str, Make] = {
-    "compressed": Analyses.compressed,
+_COMPARISONS: dict[str, Make] = {
     "uncompressed": Analyses.uncompressed,
     "weighted_wide": Analyses.weighted_wide,
     "unweighted_wide": Analyses.unweighted_wide,
 }
+# With fewer for each number, a comparison's errors would mostly show the jackknife's own noise.
+_PATCHES_PER_NUMBER = 2
 
 Range = tuple[float, float] | None
 
@@ -53,8 +58,8 @@ class RunFit:
     """The fits of one measurement. `ranges` keep the bins wholly inside, in their own unit.
 
     Attributes:
-        summed_numbers: how many of the compressed numbers, from the first, sum the slices.
-        covariance: the kind that is used.
+        covariance: the kind that the result has.
+        has_pairs: whether the result uses the pairs between slices.
         statistics: those that the cuts leave something of.
     """
 
@@ -78,8 +83,7 @@ class RunFit:
                 own = listed([each.name for each in survey.statistics])
                 raise InputError(f"This run measured {own}, so a cut on {name} has no effect.")
         self._in_range = {each: self._within(ranges.get(each.name)) for each in survey.statistics}
-        self._amplitudes = np.zeros(0)
-        _, vector, selection = self.numbers("compressed")
+        vector, selection = self.points(Analyses.uncompressed)
         self._kept: dict[Statistic, Any] = {
             each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
             for each in survey.statistics
@@ -98,20 +102,48 @@ class RunFit:
             log.info(
                 "The slices' own parameters include %s, so that is not freed.", listed(redundant)
             )
-        self.summed_numbers = len(selection.dense())
-        if in_need := survey.with_own_numbers(parameters):
-            self._amplitudes = self._slice_amplitudes(in_need)
-        make, _, selection = self.numbers("compressed")
         self._require_not_circular(parameters)
-        model = Model(survey, analyses.angles, parameters, sigma8_response)
-        datasets = {name: partial(self._dataset, name) for name in _ANALYSES}
+        self.model = Model(survey, analyses.angles, parameters, sigma8_response)
+        self._biases, self._asked_covariance = biases_of_the_data(analyses), covariance
+        self._made_analytic: set[str] = set()
+        self.compress(self._results.doubts)
         self.covariance, self.is_completed = covariance, False
         if covariance in ("auto", "jackknife"):
-            jackknife = self._covariances.jackknife(make, selection)
+            jackknife = self._covariances.jackknife(self._make_whole, self._compression)
             self.covariance = self._automatic(jackknife) if covariance == "auto" else covariance
             self.is_completed = self.covariance == "jackknife" and jackknife.modelled is not None
         is_modelled = self.covariance == "analytic" or self.is_completed
-        self.fitter = Fitter(model, datasets, self.covariance, is_modelled)
+        datasets = {name: partial(self._dataset, name) for name in (RESULT, *_COMPARISONS)}
+        self.fitter = Fitter(self.model, datasets, self.whole, self.covariance, is_modelled)
+
+    def compress(self, doubts: Sequence[Finding]) -> None:
+        """Find the result's weights, on the pairs between slices too unless those are in doubt."""
+        analyses, survey = self.analyses, self.analyses.survey
+        self._obstacle = obstacle_to_pairs(survey, len(analyses.angles.lows), doubts)
+        self._make_whole = Analyses.all_pairs if self._obstacle is None else Analyses.uncompressed
+        vector, selection = self.points(self._make_whole)
+        between = are_between_slices(vector.observables)[: len(selection.keep)]
+        self.has_pairs = bool(selection.keep[between].any())
+        self._faults = analyses.faults(vector.observables, self._biases) * self.has_pairs
+        # Neither the fit nor the patches enter this covariance, so the weights follow no noise.
+        gaussian = self._covariances.analytic(self._make_whole, selection, self._biases)
+        self._gaussian = self._with_covariance(vector, selection, gaussian)
+        wanted = [each.parameter for each in analyses.table.weights]
+        names = survey.with_numbers(self.model.parameters, wanted)
+        whole = self._gaussian.with_faults(self._faults)
+        numbers = self.model.compressed(whole, names, self.model.theta(self._biases))
+        self._compression = Selection(selection.keep, numbers.weights)
+
+    def whole(self) -> Dataset:
+        """Return all that is compressed, with a covariance that suits a test of the model.
+
+        No jackknife can cover so many numbers. But it gives their mean variance over the Gaussian
+        one, tr(C⁻¹J) / n, and the Gaussian covariance is raised by any excess.
+        """
+        gaussian, (vector, selection) = self._gaussian, self.points(self._make_whole)
+        whitened = np.linalg.solve(cholesky(gaussian.covariance), selection.of(vector.samples).T)
+        excess = max(float(np.mean(errors(whitened.T) ** 2)), 1)
+        return replace(gaussian, covariance=excess * gaussian.covariance).with_faults(self._faults)
 
     def _automatic(self, jackknife: Covariance) -> str:
         """Return the jackknife if its errors can be trusted, and else the analytic covariance."""
@@ -136,16 +168,19 @@ class RunFit:
 
     def fit_all(self, accept: Accept) -> FitResults:
         """Fit every analysis, unless the run or the fit is in doubt."""
-        model = self.fitter.model
+        model = self.model
         require_sigma8_measurable(model.survey, model.parameters, self.statistics)
         with collected_warnings() as warnings:
             health = self.findings()
             require_accepted(health, accept)
             self.warn()
-            fits = self.fitter.fit_all(self.statistics[0] if len(self.statistics) == 1 else None)
+            alone = self.statistics[0] if len(self.statistics) == 1 else None
+            fits = fit_with_sound_pairs(self.fitter, [self], accept, alone)
         return replace(
             released(fits, health, accept, warnings),
             sigma8_interval=self.fitter.intervals(fits.result),
+            slice_pairs=self.has_pairs,
+            notes=self.notes,
             bins_kept=self.bins_kept,
             left_out=self.left_out,
             partly_analytic=self.is_completed,
@@ -159,7 +194,7 @@ class RunFit:
 
     def findings(self, prefix: str = "") -> list[Finding]:
         """Return the doubts about the run and its covariance."""
-        is_bias_free = any(map(is_amplitude_of_bias, self.fitter.model.parameters))
+        is_bias_free = any(map(is_amplitude_of_bias, self.model.parameters))
         placeholders = self.analyses.measurement.metadata.placeholders
         found = [
             *self._results.doubts,
@@ -179,8 +214,23 @@ class RunFit:
         warn_of_thin_slices(self.analyses.projection)
 
     @property
+    def notes(self) -> list[str]:
+        """What a reader should know of the data that were used, and of their covariances."""
+        notes = [pairs_in_words(self.analyses.survey) if self.has_pairs else self._obstacle]
+        if not any(map(is_amplitude_of_bias, self.model.parameters)):
+            notes.append(
+                "The bias is held at the config's value, so the result is only as good as that."
+            )
+        if names := sorted(self._made_analytic):
+            notes.append(
+                f"The patches are too few for the {listed(names)} data, whose covariance is "
+                "therefore analytic."
+            )
+        return [each for each in notes if each]
+
+    @property
     def bins_kept(self) -> dict[str, Array]:
-        """Which bins of each statistic the compressed fit uses."""
+        """Which bins of each statistic the fit uses in any slice."""
         return {each.name: bins for each, bins in self._kept.items()}
 
     @property
@@ -217,45 +267,63 @@ class RunFit:
             require_parameters(asked or [""], survey.parameters, "The fit's parameters")
         except ValueError as error:
             raise InputError(str(error)) from None
+        if SLOPE in asked:
+            # An evolution of the bias would be taken for one of the growth.
+            asked += survey.of_each_slice(survey.marginalised)
         return asked
 
-    def numbers(self, name: str) -> tuple[Make, Vector, Selection]:
-        """Return an analysis's vector, and the numbers that are fitted from it."""
-        analyses, survey = self.analyses, self.analyses.survey
-        # Slices with their own cuts or point masses can be summed only after those are applied.
-        is_summed_late = name == "compressed" and (survey.is_restricted or self._amplitudes.size)
-        make = Analyses.uncompressed if is_summed_late else _ANALYSES[name]
-        vector = make(analyses)
+    def points(self, make: Make) -> tuple[Vector, Selection]:
+        """Return a vector, and its numbers that are within the cuts and blind to a point mass."""
+        analyses, vector = self.analyses, make(self.analyses)
         observables = vector.observables
         keep = np.where(observables.sources[:, None] < 0, *self._in_range.values())
         keep &= vector.has_pairs & above_cuts(analyses.projection, observables, analyses.angles)
-        arguments = analyses.projection, observables, analyses.angles, keep
-        if is_summed_late:
-            return make, vector, summed(*arguments, analyses.sums()).and_also(self._amplitudes)
-        return make, vector, each_point(*arguments)
+        return vector, each_point(analyses.projection, observables, analyses.angles, keep)
 
-    def _slice_amplitudes(self, names: Sequence[str]) -> Array:
-        """Return the numbers that the slices' own parameters need beside the sums over slices."""
-        analyses, (_, vector, selection) = self.analyses, self.numbers("uncompressed")
-        response = Response(replace(analyses.survey, priors={}, marginalised=()), names)
-        moments = moments_of(response, analyses.angles, vector.observables)
-        return replace(moments, keep=selection.keep).slice_amplitudes
+    def _with_covariance(self, vector: Vector, selection: Selection, covariance: Array) -> Dataset:
+        observables, points = vector.observables, np.flatnonzero(selection.keep)
+        data = selection.of(vector.samples[0] - self.analyses.self_pair_offset(observables))
+        return Dataset(observables, points, selection.weights, data, covariance)
 
     def _dataset(self, name: str, values: Mapping[str, float]) -> Dataset:
-        analyses, (make, vector, selection) = self.analyses, self.numbers(name)
-        observables, keep, words = vector.observables, selection.keep, name.replace("_", " ")
+        make, words = _COMPARISONS.get(name, self._make_whole), name.replace("_", " ")
+        vector, selection = self.points(make)
+        selection = self._compression if name == RESULT else selection
         for statistic, kept in self._kept.items():
-            if kept.any() and not keep[observables.rows_of(statistic)].any():
+            if kept.any() and not selection.keep[vector.observables.rows_of(statistic)].any():
                 raise InputError(
                     f"Too few bins have pairs and pass [scales] in every slice for the {words} "
                     "fit. Use larger separations, wider bins or thicker slices."
                 )
-        data = selection.of(vector.samples[0] - analyses.self_pair_offset(observables))
-        free = {*self.fitter.model.parameters} - {*analyses.survey.priors}
-        chosen = self._covariances.choose(
-            self.covariance, make, selection, f"the {words} fit", values
-        )
+        kind = self.covariance
+        if name != RESULT and (self._asked_covariance, kind) == ("auto", "jackknife"):
+            size = selection.of(vector.samples[0]).size
+            if self.analyses.measurement.patches < max(
+                _PATCHES_PER_NUMBER * size, size + SPARE_SAMPLES
+            ):
+                kind = "analytic"
+                self._made_analytic.add("tomographic" if name == "uncompressed" else words)
+        chosen = self._covariances.choose(kind, make, selection, f"the {words} fit", values)
+        free = {*self.model.parameters} - {*self.analyses.survey.priors}
         covariance, inflation = chosen.corrected(len(free))
-        samples = chosen.samples if chosen.modelled is None else 0
-        points = np.flatnonzero(keep)
-        return Dataset(observables, points, selection.weights, data, covariance, inflation, samples)
+        dataset = replace(
+            self._with_covariance(vector, selection, covariance),
+            inflation=inflation,
+            samples=chosen.samples if chosen.modelled is None else 0,
+        )
+        return dataset.with_faults(self._faults) if name == RESULT else dataset
+
+
+def fit_with_sound_pairs(
+    fitter: Fitter, runs: Collection[RunFit], accept: Accept, alone: Statistic | None = None
+) -> FitResults:
+    """Fit every analysis. If a poor fit is accepted, the pairs between slices may be its cause."""
+    fits = fitter.fit_all(alone)
+    if not (fits.is_poor and any(run.has_pairs for run in runs)):
+        return fits
+    poor = [each for each in fits.health if each.kind == "poor_fit"]
+    require_accepted(poor, accept)
+    for run in runs:
+        run.compress([*run.findings(), *poor])
+    fits = fitter.fit_all(alone)
+    return replace(fits, health=[*poor, *(each for each in fits.health if each.kind != "poor_fit")])

@@ -17,10 +17,12 @@ from catweights.theory.bins import Bands
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.projected.projection import projection_of
+from catweights.theory.slice_pairs import pair_faults
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.fit_forecast import FitForecast
-from catweights.weights.gains import columns_of
+from catweights.weights.gains import columns_of, with_better_range
 from catweights.weights.linear import LinearProblem
+from catweights.weights.selection import each_point
 from catweights.weights.table import WeightTable
 
 
@@ -29,28 +31,24 @@ def planned_fits(forecast: FitForecast, table: WeightTable, count: int, seed: in
     projection, bins = forecast.projection, forecast.bins
     powers = powers_by_sigma8(projection, bins.power, bins.sigma8_response)
     truth, trials = np.array([projection.survey.value(name) for name in AMPLITUDES]), []
-    weighted = columns_of(table, projection)
-    unweighted = [(np.ones_like(projection.z), probe) for probe in forecast.probes]
+    ones = [(np.ones_like(projection.z), probe) for probe in forecast.probes]
+    plain = with_better_range(forecast, ones, columns_of(table, projection))
+    analyses = {"weighted": forecast.all_pairs, "uncompressed": forecast.tomographic, "wide": plain}
     measured = {probe.statistic.spectrum for probe in forecast.probes}
     for probes, names in TRIALS:
         wanted = {"gg", "gk"} if probes == "joint" else {probes}
         if not wanted <= measured:
             continue
-        own, plain = (
-            forecast.weighted([each for each in columns if each[1].statistic.spectrum in wanted])
-            for columns in (weighted, unweighted)
-        )
-        analyses = {"weighted": own, "uncompressed": forecast.tomographic(probes), "wide": plain}
         for analysis, numbers in analyses.items():
             if numbers is None:
                 continue
-            problem = numbers.problem.fixing({*forecast.parameters} - {*forecast.free})
+            problem = forecast.as_fitted(numbers.of_rows(numbers.moments.rows(probes)))
             if len(names) == 1:
                 problem = problem.fixing(
                     [each for each in problem.parameters if is_amplitude_of_bias(each)]
                 )
             if problem.error("sigma8"):
-                model = _templates(projection, numbers.observables, powers)
+                model = _templates(projection, numbers.moments.observables, powers)
                 generator = stream(f"{analysis} bins", seed)
                 drawn = Realisations.drawn(
                     model,
@@ -98,23 +96,25 @@ def _templates(
     return TemplateModel(np.array(list(powers)), np.array([[0, 0], [0, -1], [-1, -1]]), templates)
 
 
-def planned_omissions(forecast: FitForecast, table: WeightTable) -> dict[str, float]:
+def planned_omissions(forecast: FitForecast) -> dict[str, float]:
     """Return what `fit` would give as `omitted` for noiseless data, unless it would refuse them."""
     projection, bins = forecast.projection, forecast.bins
     if isinstance(bins, Bands):
         return _omissions_in_bands(forecast)
-    # `fit` gives each slice the weight at its middle.
-    numbers = forecast.weighted(columns_of(replace(table, interpolation="step"), projection))
-    if numbers is None:
+    moments = forecast.all_pairs.moments
+    if not moments.keep.any():
         return {}
     model = Model(projection.survey, bins, forecast.free, bins.sigma8_response)
-    points, weights = np.flatnonzero(numbers.selection.keep), numbers.selection.weights
-    empty = Dataset(
-        numbers.observables, points, weights, np.zeros(0), numbers.problem.covariance[0]
-    )
-    dataset = replace(empty, data=model.predict(empty, model.fiducial))
-    fitter = Fitter(model, {RESULT: lambda _: dataset}, "analytic")
+    observables, points = moments.observables, np.flatnonzero(moments.keep)
+    selection = each_point(projection, observables, bins, moments.keep)
+    covariance = selection.covariance(moments.whole.covariance[0][np.ix_(points, points)])
+    whole = Dataset(observables, points, selection.weights, np.zeros(0), covariance)
+    whole = replace(whole, data=model.predict(whole, model.fiducial))
+    whole = whole.with_faults(pair_faults(projection, observables, bins, bins.power(projection)))
     try:
+        names = model.survey.with_numbers(forecast.free, forecast.parameters)
+        dataset = model.compressed(whole, names, model.fiducial)
+        fitter = Fitter(model, {RESULT: lambda _: dataset}, lambda: whole, "analytic")
         fitter.fit(RESULT)
     except InputError:
         return {}
@@ -123,13 +123,13 @@ def planned_omissions(forecast: FitForecast, table: WeightTable) -> dict[str, fl
 
 def _omissions_in_bands(forecast: FitForecast) -> dict[str, float]:
     """No fit is made in bands of ℓ, so these are the first-order shifts of the slices."""
-    slices, survey = forecast.tomographic(), forecast.projection.survey
-    problem = slices.problem.fixing({*forecast.parameters} - {*forecast.free})
+    numbers, survey = forecast.tomographic, forecast.projection.survey
+    problem = forecast.as_fitted(numbers)
     # Setting a parameter, if only to its own value, counts it as modelled.
     survey = survey.with_values({name: survey.value(name) for name in survey.marginalised})
     omitted, values = {}, {"sigma8": survey.cosmology.sigma8}
     if error := problem.error("sigma8"):
         for key, effect in omitted_effects(projection_of(survey), forecast.free).items():
-            change = change_by(effect, survey, slices.observables, forecast.bins)(values)
+            change = change_by(effect, survey, numbers.moments.observables, forecast.bins)(values)
             omitted[key] = float(problem.shift(change)[0] / error)
     return omitted

@@ -12,12 +12,14 @@ class Expectation:
 
     Attributes:
         covariance: the analytic one, where too few patches hold pairs for the jackknife's.
+        uncertainties: what each prior on the galaxies adds to `wide` at its width, (bins,) each.
     """
 
     wide: Array
     within: Array
     between: Array
     covariance: Array | None = None
+    uncertainties: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -207,10 +207,15 @@ class _Examiner:
             survey = self._measurement.survey.sources[weight.source or 0].survey
             # An analytic error has no noise of its own to allow for.
             patches = patches if model.covariance is None else self._patches
+            # Where the sources lie among the lenses, alignments can cancel the whole signal.
+            allowed = [
+                amplitude_of(replace(entry, wide=each), patches, model.covariance)[0] or 0
+                for each in model.uncertainties
+            ]
             self.health += sign_findings(
                 title_of(weight.name),
                 amplitude,
-                error,
+                float(np.linalg.norm([error, *allowed])),
                 patches,
                 self._conventions(survey),
                 survey,

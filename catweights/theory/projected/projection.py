@@ -199,6 +199,7 @@ class ShellProjection(Projection):
         # Magnification is the same along all of the line of sight that is counted.
         angular += 2 * self.geometry.pi_max * shells.broad[:count] ** 2 @ power.limber[0]
         beyond = np.einsum("ts,tsp->sp", self.bias ** np.c_[[2, 1, 0]], power.beyond)
+        beyond *= self.survey.extra_growth(self.z)[:, None] ** 2
         return np.asarray((angular[:, None] @ power.to_points)[:, 0] + beyond)
 
     def _lensing(self, shells: Kernel, source: int, power: ShellPower) -> Array:
