@@ -69,7 +69,9 @@ def test_a_poor_fit_is_flagged_in_the_analysis_that_has_it(run, caplog):
     caplog.clear()
     assert not poor_fit_findings(fits.whole_vector, both)
     assert "poorly in the unweighted wide analysis (p = 0.0001), so" in caplog.text
-    rows = fit_table(replace(fits, analyses=both, numbers=dict.fromkeys(both, 1))).rows
+    rows = fit_table(
+        replace(fits, analyses=both, numbers=fits.numbers | dict.fromkeys(both, 1))
+    ).rows
     assert [row[-1].endswith("poor") for row in rows] == [False, True]
 
 

@@ -19,7 +19,7 @@ def test_bins_without_pairs_are_marked_and_left_out(tmp_path):
         fit = catweights.fit(
             tmp_path / "out", gamma_t=(0, 0), covariance=covariance, sigma8_response="scaling"
         )
-        assert not fit["bins_kept"]["w_theta"][0] and fit["dof"] < 3
+        assert not fit["bins_kept"]["w_theta"][0] and fit["analyses"]["weighted_wide"]["dof"] < 3
     for path in catweights.export(tmp_path / "out", sacc=False):
         if path.suffix == ".ecsv" and "_nz" not in path.name:
             rows = Table.read(path)
