@@ -42,8 +42,9 @@ def overview(run: Path) -> bytes:
     curves = zip(table.evaluate(z).values(), ("clustering", "lensing"), (BLUE, RED), strict=True)
     for values, label, colour in curves:
         weights.plot(z, values, label=label, color=colour)
-    weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight", ylim=(0, None))
-    weights.legend(frameon=False, loc="best")
+    weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight")
+    weights.set_ylim(0, 1.4 * weights.get_ylim()[1])
+    weights.legend(frameon=False, loc="upper right")
     colours = [BLUE if key in ("weighted", "wide") else GREY for key in _ANALYSES]
     bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)
     gains.bar_label(bars, fmt="%.3f", padding=-34, color="white")
