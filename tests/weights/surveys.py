@@ -29,21 +29,29 @@ EVOLUTION = reference("bias_evolution")
 MATCHED = {"marginalise": ["bias_evolution"], "ell": "auto"}
 
 
-def evolution_config(name, folder, slices=5, **changes):
-    """One of the three surveys of tests/reference/bias_evolution.json."""
-    own, lenses, sources = EVOLUTION[name], folder / f"{name}.txt", folder / f"{name}_sources.txt"
+def _with_three_source_bins(name, own, folder):
+    """A reference survey of 1,500 deg², with its n̄(z) and its Gaussian source bins in files."""
+    lenses, sources = folder / f"{name}.txt", folder / f"{name}_sources.txt"
     edges, z = own["z_edges"], np.arange(0.005, 3, 0.01)
     np.savetxt(lenses, np.c_[edges[:-1], edges[1:], own["nbar"]], header="z_low z_high nbar")
     means, widths, densities = np.transpose(own["sources"])
     np.savetxt(sources, np.c_[z, np.exp(-(((z[:, None] - means) / widths) ** 2) / 2)])
-    config = paper_config(
+    return paper_config(
         survey={"area_deg2": 1500},
-        lenses={"nbar": None, "nz": lenses, "nz_values": "nbar", "z_edges": edges[:: 30 // slices]}
-        | {key: own[key] for key in ("bias", "bias_z_pivot")},
+        lenses={"nbar": None, "nz": lenses, "nz_values": "nbar", "bias": own["bias"]},
         sources={"z0": None, "z_range": None, "nz": sources, "nz_z": "centre", "nz_bin": [1, 2, 3]}
         | {"density_arcmin2": densities.tolist(), "sigma_e": 0.27},
         model={"point_mass": True},
-        weights=MATCHED | {"fkp_p0": own["fkp_p0"]},
+    )
+
+
+def evolution_config(name, folder, slices=5, **changes):
+    """One of the three surveys of tests/reference/bias_evolution.json."""
+    own = EVOLUTION[name]
+    config = changed(
+        _with_three_source_bins(name, own, folder),
+        lenses={"z_edges": own["z_edges"][:: 30 // slices], "bias_z_pivot": own["bias_z_pivot"]},
+        weights=MATCHED | {"fkp_p0": own["fkp_p0"], "ell_range": None},
         measure={"statistics": "projected", "r_mpc_h": [6, 60], "bins": 8},
     )
     return changed(config, **changes)
@@ -87,18 +95,11 @@ ALL_PAIRS = {name: own for name, own in reference("all_pairs").items() if name !
 
 def all_pairs_config(name, folder, **changes):
     """One of the four surveys of tests/reference/all_pairs.json, with α known."""
-    own, lenses, sources = ALL_PAIRS[name], folder / f"{name}.txt", folder / f"{name}_sources.txt"
-    edges, z = own["z_edges"], np.arange(0.005, 3, 0.01)
-    np.savetxt(lenses, np.c_[edges[:-1], edges[1:], own["nbar"]], header="z_low z_high nbar")
-    means, widths, densities = np.transpose(own["sources"])
-    np.savetxt(sources, np.c_[z, np.exp(-(((z[:, None] - means) / widths) ** 2) / 2)])
-    config = paper_config(
-        survey={"area_deg2": 1500},
-        lenses={"nbar": None, "nz": lenses, "nz_values": "nbar", "z_edges": edges}
-        | {"bias": own["bias"], "bias_z_pivot": own["pivot"]},
-        sources={"z0": None, "z_range": None, "nz": sources, "nz_z": "centre", "nz_bin": [1, 2, 3]}
-        | {"density_arcmin2": densities.tolist(), "sigma_e": 0.27},
-        model={"point_mass": True, "magnification": own["alpha"]},
+    own = ALL_PAIRS[name]
+    config = changed(
+        _with_three_source_bins(name, own, folder),
+        lenses={"z_edges": own["z_edges"], "bias_z_pivot": own["pivot"]},
+        model={"magnification": own["alpha"]},
         scales={"clustering": 8, "lensing": 6},
         measure={"theta_arcmin": [10, 250], "bins": 12},
     )
