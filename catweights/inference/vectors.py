@@ -28,7 +28,7 @@ from catweights.theory.projected.fiducial import in_shells, with_smooth_density
 from catweights.theory.projected.projection import projection_of
 from catweights.theory.projected.rings import bins_of
 from catweights.theory.sky import Sky
-from catweights.theory.slice_pairs import pair_faults, with_slice_pairs
+from catweights.theory.slice_pairs import are_between_slices, pair_faults, with_slice_pairs
 from catweights.theory.spectra import Power, Projection
 from catweights.weights.local_design import weighted_sky
 from catweights.weights.provenance import provenance_of
@@ -134,10 +134,11 @@ class Analyses:
     def all_pairs(self) -> Vector:
         """Those, then w(θ) between each two slices."""
         slices = slice_observables(self.projection).first(len(self.estimators) * self.survey.slices)
-        first, second = np.triu_indices(self.survey.slices, 1)
+        observables = with_slice_pairs(slices)
+        first, second = observables.pairs[are_between_slices(observables)].T
         between = clustering_of(self.measurement).between_slices()[:, first, second]
         samples = np.concatenate([self._slice_samples(self.estimators), between], 1)
-        return self._shown(with_slice_pairs(slices), samples)
+        return self._shown(observables, samples)
 
     def faults(self, observables: Observables, values: Mapping[str, float]) -> Array:
         """Return the `pair_faults` of some observables, at some values of the biases."""

@@ -59,10 +59,10 @@ def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
     It is to first order around a fit, which is enough: σ8 is linear in the lensing. A slice that
     cannot tell σ8 from its bias has NaN. There are none without σ8, or from one statistic.
     """
-    model, survey, whole = run.model, run.model.survey, run.whole()
+    model, survey = run.model, run.model.survey
     if "sigma8" not in model.parameters or len(run.statistics) < 2:
         return None
-    theta = model.theta(values)
+    whole, theta = run.whole(), model.theta(values)
     # The slopes are needed point by point, before any point mass is taken off.
     singly = replace(whole, weights=None)
     slopes = dict(zip(model.parameters, model.jacobian(singly, theta).T, strict=True))
