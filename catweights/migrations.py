@@ -112,6 +112,8 @@ def upgrade_table(record: Record) -> Record:
         weight.setdefault("unused_slices", ())
     settings = _weights(provenance["settings"], is_projected)
     design = provenance.pop("design", None) or settings
+    if config := provenance["inputs"].get("config"):
+        config["measure"] = _filled(config["measure"], _MEASURE)
     provenance.update(
         settings=settings,
         survey=upgrade_survey(provenance["survey"]),

@@ -49,7 +49,7 @@ class Statistic:
 
     Attributes:
         name: its key in results, configs and exports.
-        symbol, latex: how text and figures write it.
+        symbol, latex, plain: how text, figures and FITS headers write it.
         spectrum: the subscript of the spectrum that it transforms, as in C_gg.
         bessel_order: n of that transform, ∫ ℓ dℓ / 2π C(ℓ) Jₙ(ℓθ).
         lenses: how many of a pair's two galaxies are lenses. Any other is a source.
@@ -63,6 +63,7 @@ class Statistic:
     name: str
     symbol: str
     latex: str
+    plain: str
     axis: Axis
     unit: str
     spectrum: str
@@ -89,6 +90,7 @@ W_THETA = Statistic(
     name="w_theta",
     symbol="w(θ)",
     latex="w(θ)",
+    plain="w(theta)",
     axis=THETA,
     unit="",
     spectrum="gg",
@@ -105,6 +107,7 @@ GAMMA_T = Statistic(
     name="gamma_t",
     symbol="γ_t",
     latex=r"$\gamma_t(\theta)$",
+    plain="gamma_t",
     axis=THETA,
     unit="",
     spectrum="gk",
@@ -124,6 +127,7 @@ W_P = replace(
     name="w_p",
     symbol="w_p",
     latex="$w_p(R)$",
+    plain="w_p",
     axis=RADIUS,
     unit="Mpc/h",
     column="WEIGHT_WP",
@@ -136,6 +140,7 @@ DELTA_SIGMA = replace(
     name="delta_sigma",
     symbol="ΔΣ",
     latex="ΔΣ(R)",
+    plain="DeltaSigma",
     axis=RADIUS,
     unit="h M☉/pc²",
     column="WEIGHT_DS",

@@ -61,16 +61,25 @@ def _report(result: Annotated) -> None:
     log.log(STEP if result.invalid else logging.INFO, "%s", result)
 
 
-def names_in_folder(sources: Sequence[Path], folder: Path, keep_format: bool = False) -> list[Path]:
-    """Return each catalogue's output in a folder: its own name, by default ending as FITS.
+def own_names(
+    sources: Sequence[Path], folder: Path, keep_format: bool, with_folder: bool
+) -> list[Path]:
+    """Return each catalogue's output in a folder, whose name no other catalogue affects."""
+    names = [
+        f"{Path(os.path.abspath(source)).parent.name}_" * with_folder  # noqa: PTH100
+        + (source.name if is_kept(source, keep_format) else _fits_name(source))
+        for source in sources
+    ]
+    mend = "Give each its own output" if with_folder else "Pass --with-folder, or rename one"
+    return _distinct(sources, folder, names, mend)
+
+
+def names_in_run(sources: Sequence[Path], folder: Path) -> list[Path]:
+    """Return where a run keeps the files of one sample, each under its own name as FITS.
 
     Files whose names would clash also get the folders, and then the endings, that tell them apart.
     """
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
-    names = [
-        source.name if is_kept(source, keep_format) else _fits_name(source) for source in sources
-    ]
+    names = [_fits_name(source) for source in sources]
     for tell_apart in (_own_folders, _own_endings):
         groups: dict[str, list[int]] = {}
         for index, name in enumerate(names):
@@ -79,12 +88,17 @@ def names_in_folder(sources: Sequence[Path], folder: Path, keep_format: bool = F
             prefixes = tell_apart([sources[index] for index in group]) if group[1:] else [()]
             for index, prefix in zip(group, prefixes, strict=True):
                 names[index] = "_".join([*prefix, names[index]])
+    return _distinct(sources, folder, names, "Rename one, or link it under another name")
+
+
+def _distinct(sources: Sequence[Path], folder: Path, names: Sequence[str], mend: str) -> list[Path]:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but several catalogues need a folder as output.")
     claimed: dict[Path, Path] = {}
     for source, name in zip(sources, names, strict=True):
         if claimed.setdefault(folder / name, source) != source:
             raise InputError(
-                f"{claimed[folder / name]} and {source} would both become {folder / name}. "
-                "Rename one, or link it under another name."
+                f"{claimed[folder / name]} and {source} would both become {folder / name}. {mend}."
             )
     return list(claimed)
 

@@ -28,10 +28,11 @@ _BITSHUFFLE = 32008
 _LOSSLESS_FILTERS = {1, 2, 3, 307, 32000, 32001, 32004, _BITSHUFFLE, 32015, 32026}
 
 
-def has_annotation(path: Path) -> bool:
-    """Return whether any table in a file has our attributes."""
+def annotated_table(path: Path) -> str | None:
+    """Return where a file's first table with our attributes is, if it has one."""
     with open_hdf5(path) as file:
-        return "CATWID" in file.attrs or any(attribute_by_path(path, "CATWID").values())
+        places = (place for place, value in attribute_by_path(path, "CATWID").items() if value)
+        return "/" if "CATWID" in file.attrs else next(places, None)
 
 
 class Hdf5Copy:

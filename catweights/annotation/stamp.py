@@ -16,8 +16,20 @@ from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 FORMAT = 2
 EDITED = "_EDITED"
 """Ends the name under which an earlier column is kept, if its values may not be ours."""
+COSMOLOGY_CARDS = {
+    "omega_m": "OMM",
+    "omega_b": "OMB",
+    "h": "H",
+    "sigma8": "SIG8",
+    "n_s": "NS",
+    "m_nu": "MNU",
+    "w0": "W0",
+    "wa": "WA",
+}
+DESCRIBING = rf"CATW(PIMX|UNIT|[UBME]\d+|{'|'.join(COSMOLOGY_CARDS.values())})"
+"""The keywords that tell a reader what the columns are for. Up to 0.4.0 there were none."""
 OUR_KEYWORD = re.compile(
-    r"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|NBAR|KZ|[CSAODK]\d+)"
+    rf"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|NBAR|KZ|[CSAODK]\d+)|{DESCRIBING}"
 )
 
 Cards = dict[str, tuple[str | int | float, str]]
@@ -46,12 +58,51 @@ def stamp(table: WeightTable, z_column: str, seed: int | None, aliases: Aliases)
         cards["NBAR"] = table.local.formula, "local density that the columns follow"
     if table.invented:
         cards["GUES"] = " ".join(table.invented), "keys that were placeholders"
-    scales = {weight.catalog_column: weight for weight in table.weights}
+    survey = table.provenance["survey"]
+    for name, key in COSMOLOGY_CARDS.items():
+        cards[key] = float(survey["cosmology"][name]), f"fiducial {name}"
+    if geometry := survey.get("geometry"):
+        cards["PIMX"] = float(geometry["pi_max"]), "[Mpc/h] pi_max of w_p"
+    for number, edge in enumerate(table.z_edges.tolist()):
+        cards[f"E{number}"] = edge, "edge of a slice in redshift"
+    weights = {weight.catalog_column: weight for weight in table.weights}
+    cuts, uses = table.provenance.get("scale_cuts", {}), column_uses(table, aliases)
     for number, name in enumerate(added_names(table, seed, aliases), 1):
         cards[f"C{number}"] = name, "column added by catweights"
-        if weight := scales.get(name):
+        cards[f"U{number}"] = uses[name][0], ""
+        if weight := weights.get(name):
             cards[f"S{number}"] = float(weight.scale), weight.statistic.scale_rule
+            if weight.source is not None and len(survey["sources"]) > 1:
+                source = survey["sources"][weight.source]
+                title = f"{source.get('survey', '')} bin {source['number']}".strip()
+                cards[f"B{number}"] = "all bins" if weight.shared_column else title, "its sources"
+            if name in cuts:
+                cards["UNIT"] = weight.statistic.axis.unit, "unit of the cuts CATWMn"
+                cards[f"M{number}"] = cuts[name], "smallest separation to fit"
     return {f"CATW{key}": each for key, each in cards.items()}
+
+
+def column_uses(table: WeightTable, aliases: Aliases) -> dict[str, tuple[str, str]]:
+    """Return what to do with each column, in the room of a card and in that of its comment."""
+
+    def multiplies(statistic: str) -> tuple[str, str]:
+        return (
+            f"For {statistic}: multiplies the survey weight of lenses and randoms",
+            f"{statistic}: multiplies weight, lenses & randoms",
+        )
+
+    statistics = {weight.catalog_column: weight.statistic.plain for weight in table.weights}
+    uses = {name: multiplies(statistic) for name, statistic in statistics.items()}
+    uses[DRAWN_REDSHIFT] = "A redshift drawn from the lenses' n(z)", "drawn from the lenses' n(z)"
+    for weight in table.weights:
+        if weight.sign_column:
+            use = f"{weight.statistic.plain}: count the rows of each sign apart"
+            uses[weight.sign_column] = f"For {use}", use
+    for name, factors in aliases:
+        statistic = next(statistics[factor] for factor in factors if factor in statistics)
+        use = f"{statistic}: product of weights, lenses & randoms"
+        uses[name] = multiplies(statistic) if len(factors) == 1 else (f"For {use}", use)
+    return uses
 
 
 def added_names(table: WeightTable, seed: int | None, aliases: Aliases) -> list[str]:

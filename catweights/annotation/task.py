@@ -1,7 +1,7 @@
 """Annotating one catalogue."""
 
 import filecmp
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +13,7 @@ from catweights.annotation.aliases import ENDING, Aliases
 from catweights.annotation.extension import MOST_COLUMNS, Extension
 from catweights.annotation.plan import MASK, NewValues, Plan
 from catweights.annotation.redshift import RedshiftChoice
-from catweights.annotation.stamp import EDITED, OUR_KEYWORD, added_names
+from catweights.annotation.stamp import EDITED, OUR_KEYWORD, added_names, column_uses
 from catweights.annotation.writer import NewFields, is_written, write_extended
 from catweights.base.errors import InputError
 from catweights.base.messages import log, progress
@@ -29,7 +29,7 @@ from catweights.base.output import (
 from catweights.base.reading import COMPRESSIONS, compression_of, read_errors
 from catweights.tables.catalog import Catalog, filled
 from catweights.tables.expressions import first_column
-from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.fits.catalog import FitsCatalog, our_cards
 from catweights.tables.fits.header import Header, keyword
 from catweights.tables.fits.layout import FitsFile
 from catweights.tables.formats import file_format, open_catalog
@@ -166,13 +166,7 @@ def _refuse_another_catalog(task: Task) -> None:
     if not task.overwrite or task.in_place or task.is_named or not task.target.is_file():
         return
     try:
-        if (kind := file_format(task.target)) == "fits":
-            with FitsFile(task.target) as file:
-                is_ours = any("CATWID" in hdu.header for hdu in file.hdus)
-        elif kind == "hdf5":
-            is_ours = hdf5.has_annotation(task.target)
-        else:
-            is_ours = kind == "parquet" and "CATWID" in ParquetCatalog(task.target).cards()
+        is_ours = bool(stored_cards(task.target))
     except InputError:
         return  # A damaged output is what --overwrite is for.
     if not is_ours:
@@ -180,6 +174,19 @@ def _refuse_another_catalog(task: Task) -> None:
             f"{task.target} is a catalogue that catweights did not write, so --overwrite does not "
             "replace it. Choose another folder, or move that file."
         )
+
+
+def stored_cards(path: Path) -> Mapping[str, object]:
+    """Return our cards of a file's first annotated table, which are none if it has no such."""
+    kind = file_format(path)
+    if kind == "fits":
+        with FitsFile(path) as file:
+            headers = (hdu.header for hdu in file.hdus if "CATWID" in hdu.header)
+            return our_cards(next(headers, Header([])))
+    if kind == "hdf5" and (place := hdf5.annotated_table(path)):
+        with Hdf5Catalog(path, place, "") as catalog:
+            return catalog.cards()
+    return ParquetCatalog(path).cards() if kind == "parquet" else {}
 
 
 def _annotate_as_fits(
@@ -357,6 +364,9 @@ class _FitsAnnotation:
             self.extension = Extension(replace(hdu, header=header), plan.added, dropped)
         except ValueError as error:
             raise InputError(f"{catalog.label} cannot take more columns: {error}.") from None
+        uses = column_uses(table, task.aliases)
+        for number, name in enumerate(plan.added, len(hdu.columns) - len(dropped) + 1):
+            self.extension.header.set(f"TTYPE{number}", name, uses[name][1])
         self.stamp()
 
     def stamp(self) -> None:

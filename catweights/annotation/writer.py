@@ -17,6 +17,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from catweights.annotation.extension import Extension
+from catweights.annotation.stamp import DESCRIBING
 from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
@@ -26,7 +27,7 @@ from catweights.tables.fits.layout import FitsFile, Hdu
 
 NewFields = Callable[[Array], Sequence[Array]]
 # These follow from the data, which are compared, or from the version that wrote the file.
-_UNCOMPARED = re.compile("CHECKSUM|DATASUM|EXTNAME|CATW(VER|FMT|K|D)")
+_UNCOMPARED = re.compile(f"CHECKSUM|DATASUM|EXTNAME|CATW(VER|FMT|K|D)|{DESCRIBING}")
 _GZIP_LEVEL = 3
 # Blocks are small to stay in the processor's cache, and waking a thread for each costs too much.
 _BATCH_BYTES = 2**23
@@ -137,7 +138,8 @@ def is_written(
     """Return whether `target` is what would be written, but for the cards' order."""
 
     def cards(header: Header) -> set[bytes]:
-        return {card for card in header.cards if not _UNCOMPARED.match(keyword(card))}
+        compared = (card for card in header.cards if not _UNCOMPARED.match(keyword(card)))
+        return {card.split(b" /")[0].strip() if card[:5] == b"TTYPE" else card for card in compared}
 
     def crc(blocks: Iterable[Any]) -> int:
         return reduce(lambda value, block: zlib.crc32(block, value), blocks, 0)

@@ -10,7 +10,7 @@ from catweights.annotation.batch import (
     annotate_all,
     is_kept,
     is_named_fits,
-    names_in_folder,
+    own_names,
     refuse_replacing,
     require_fitting_name,
 )
@@ -37,13 +37,15 @@ def annotate(
     comm: Any = None,
     write_as: Mapping[str, str] | None = None,
     keep_format: bool = False,
+    with_folder: bool = False,
 ) -> list[Annotated]:
     """Append a weight table's columns to catalogue files. For arrays, use `WeightTable.evaluate`.
 
     Args:
         weights: The weight table, or its file.
         catalogs: One or more paths or globs.
-        output: A file for one catalogue, or a folder. Finished files in a folder are skipped.
+        output: A file for one catalogue, or a folder, as a name with no ending is. Finished files
+            in a folder are skipped.
         z_col: The redshift's column, or a formula for it such as ``CZ / 299792.458``. By default
             it is the one that the weights were made with: [lenses] z, or random_z for randoms.
         hdu: The table's FITS HDU or HDF5 path. By default it is the one with the redshift column.
@@ -57,6 +59,8 @@ def annotate(
             column of yours with such a name is kept, here as WEIGHT_FKP_ORIGINAL. A value may be
             a product with columns of yours, as in ``WEIGHT*WEIGHT_DS_SIGMA8``.
         keep_format: Whether to write HDF5 as HDF5 and Parquet as Parquet, in place of FITS.
+        with_folder: Whether the names in an output folder start with that of each input's folder,
+            as NGC_data.fits does for NGC/data.fits.
 
     Returns:
         One `~catweights.annotation.task.Annotated` for each catalogue, with its numbers of rows.
@@ -80,11 +84,14 @@ def annotate(
     targets, one_file = sources, False
     if output is not None:
         is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
+        is_folder |= not (Path(output).suffix or Path(output).exists())
         was_glob = sources[0] != Path(patterns[0]).expanduser()
         is_folder |= was_glob and not is_named_fits(output)
         one_file = len(sources) == 1 and not is_folder
         targets = (
-            [Path(output)] if one_file else names_in_folder(sources, Path(output), keep_format)
+            [Path(output)]
+            if one_file
+            else own_names(sources, Path(output), keep_format, with_folder)
         )
         protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
         refuse_replacing(protected, targets)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from catweights import migrations
-from catweights.annotation.batch import names_in_folder
+from catweights.annotation.batch import names_in_run
 from catweights.base.errors import InputError, require_format
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import STEP, log
@@ -120,7 +120,7 @@ class RunFolder:
         """Return where the annotated "lenses" or "randoms" go: one file, or a folder of several."""
         if len(sources) <= 1:
             return [self.path / f"{kind}.fits"]
-        return names_in_folder(sources, self.path / kind)
+        return names_in_run(sources, self.path / kind)
 
     def require_room(self, config: Config, *others: Path) -> None:
         """Refuse to measure if that, or writing some other files, would replace a user's file."""

@@ -15,8 +15,10 @@ from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.description import Survey
 from catweights.theory.kernels import shear
+from catweights.theory.observables import wide_observables
 from catweights.theory.projected.fiducial import with_smooth_density
 from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected.rings import bins_of
 from catweights.theory.spectra import Projection
 from catweights.version import __version__
 from catweights.weights.baselines import lens_density, usual_fkp_p0
@@ -29,6 +31,7 @@ from catweights.weights.local_design import LocalDensity, weighted_sky
 from catweights.weights.matching import matched
 from catweights.weights.provenance import Origin, Provenance, Versions
 from catweights.weights.recipes import in_one_column, make_weight
+from catweights.weights.selection import scale_cuts
 from catweights.weights.table import Weight, WeightTable
 
 THINNEST_SLICE = 100.0
@@ -45,6 +48,9 @@ def design_table(
 ) -> tuple[WeightTable, FitForecast]:
     """Return the weight table, and the forecast of any planned measurement that judged it."""
     check_model(projection := projection_of(survey))
+    if survey.true_nz and settings.interpolation != "step":
+        log.info("Each slice gets one weight, since [lenses] true_nz describes whole slices.")
+        settings = settings.model_copy(update={"interpolation": "step"})
     sky, local = planned.sky if planned else None, None
     # Columns of redshift alone cannot follow the sky, so they are those of an even one.
     if density:
@@ -103,8 +109,23 @@ def design_table(
         angular = angular_errors(measured, bins, settings.parameters)
         for own, error in zip(gains.errors.values(), angular, strict=True):
             own["angular"] = error
-    gain = replace(gain, fit_errors=gains.errors, fit=gains.fit)
-    return replace(table, provenance=table.provenance | {"forecast": to_record(gain)}), forecast
+    provenance = replace(
+        provenance,
+        forecast=replace(gain, fit_errors=gains.errors, fit=gains.fit),
+        lenses_per_random=planned.lenses_per_random if planned else None,
+        sky=survey.sky or sky,
+        scale_cuts=column_cuts(table, projection),
+    )
+    return replace(table, provenance=to_record(provenance)), forecast
+
+
+def column_cuts(table: WeightTable, projection: Projection) -> dict[str, float]:
+    """Return the smallest separation to fit with each catalogue column, in arcminutes or Mpc/h."""
+    columns = zip(table.signed(projection.z), (w.probe for w in table.weights), strict=True)
+    observables = wide_observables(projection, list(columns))
+    cuts = scale_cuts(projection, observables, bins_of(np.array([1.0, 2.0]), projection.survey))
+    names = np.array([weight.catalog_column for weight in table.weights])
+    return {str(name): float(cuts[names == name].max()) for name in names}
 
 
 def _table_entries(

@@ -6,6 +6,7 @@ from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN, Record, from_record
 from catweights.config.values import WeightChoices
 from catweights.theory.description import Survey
+from catweights.theory.sky import Sky
 from catweights.weights.table import WeightTable
 
 
@@ -93,7 +94,12 @@ class Origin:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The content of `WeightTable.provenance`, which stays plain so that annotating is light."""
+    """The content of `WeightTable.provenance`, which stays plain so that annotating is light.
+
+    Attributes:
+        lenses_per_random, sky: of the measurement that the forecast is for.
+        scale_cuts: the smallest separation to fit with each column, in arcminutes or Mpc/h.
+    """
 
     versions: Versions
     settings: WeightChoices
@@ -102,6 +108,9 @@ class Provenance:
     forecast: Gain
     inputs: Origin
     ell_range: tuple[float, float]
+    lenses_per_random: float | None = field(default=None, metadata=IF_GIVEN)
+    sky: Sky | None = field(default=None, metadata=IF_GIVEN)
+    scale_cuts: dict[str, float] | None = field(default=None, metadata=IF_GIVEN)
 
 
 def provenance_of(table: WeightTable) -> Provenance:

@@ -11,6 +11,7 @@ from scipy.linalg import qr
 from catweights.base.arrays import Array, ratio
 from catweights.probes import Statistic
 from catweights.theory.bins import Bins
+from catweights.theory.correlations import Angles
 from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
 from catweights.theory.point_mass import point_masses
@@ -28,6 +29,16 @@ def above_cuts(projection: Projection, observables: Observables, bins: Bins) -> 
     smallest = np.where(used[..., None], bins.separations(projection), np.inf).min(axis=1)
     cuts = np.where(observables.sources[:, None] < 0, *map(survey.cut_of, survey.statistics))
     return np.asarray((smallest >= cuts) & are_paired(projection, observables))
+
+
+def scale_cuts(projection: Projection, observables: Observables, bins: Angles) -> Array:
+    """Return each observable's cut in the unit of some bins: arcminutes or Mpc/h."""
+    survey, used = projection.survey, _slices_in(projection, observables)
+    nearest = np.where(used, projection.slice_distances, np.inf).min(axis=1)
+    cuts = [getattr(survey.scales, statistic.scale_cut) for statistic in survey.statistics]
+    # Rounded, so that a cut in Mpc/h comes back as it was given.
+    angles: Array = np.where(observables.sources < 0, *cuts) / nearest
+    return np.round(angles / bins.unit_angle, 12)
 
 
 def _slices_in(projection: Projection, observables: Observables) -> Array:

@@ -164,7 +164,7 @@ def test_two_inputs_of_one_name_get_an_output_each(table, tmp_path):
     for field in ("north", "south"):
         (tmp_path / field).mkdir()
         write_catalog(tmp_path / field / "data.fits")
-    done = annotate(table, tmp_path / "*/data.fits", tmp_path / "out")
+    done = annotate(table, tmp_path / "*/data.fits", tmp_path / "out", with_folder=True)
     assert [each.target.name for each in done] == ["north_data.fits", "south_data.fits"]
 
 

@@ -163,7 +163,7 @@ def test_missing_padding_and_trailing_bytes(annotated):
 
 def test_rows_that_fail_their_checksum_never_get_a_fresh_one(annotated):
     good = annotated(plain()).read_bytes()
-    damaged = good[:5765] + b"\x01" + good[5766:]
+    damaged = good[:-2875] + b"\x01" + good[-2874:]
     for name in ("new.fits", "new.fits.gz"):
         with pytest.raises(InputError, match="does not match its own checksum"):
             annotated(damaged, name)

@@ -8,7 +8,7 @@ from catweights.base.arrays import Array
 from catweights.base.errors import InputError
 from catweights.tables.catalog import SeekableCatalog, joined, masked, matching
 from catweights.tables.fits.columns import Decoder
-from catweights.tables.fits.header import keyword
+from catweights.tables.fits.header import Header, keyword
 from catweights.tables.fits.layout import FitsFile, Hdu
 
 
@@ -102,11 +102,15 @@ class FitsCatalog(SeekableCatalog):
         return [card[8:].decode("latin-1").strip() for card in cards]
 
     def cards(self) -> Mapping[str, object]:
-        header = self.hdu.header
-        return {key: header.text(key) for key in map(keyword, header.cards) if key[:4] == "CATW"}
+        return our_cards(self.hdu.header)
 
     def close(self) -> None:
         self.file.close()
+
+
+def our_cards(header: Header) -> dict[str, str]:
+    """Return the cards of catweights, as text."""
+    return {key: header.text(key) for key in map(keyword, header.cards) if key[:4] == "CATW"}
 
 
 def choose_table(file: FitsFile, choice: int | str | None, wanted: str) -> Hdu:
