@@ -9,8 +9,10 @@ from .steps.check import unblind as unblind
 from .steps.compress import compress_published as compress_published
 from .steps.demo import demo as demo
 from .steps.export import export as export
+from .steps.export import wide_bin_model as wide_bin_model
 from .steps.fit import fit as fit
 from .steps.forecast import forecast as forecast
+from .steps.info import info as info
 from .steps.init import suggest_config as suggest_config
 from .steps.measure import measure_catalogs as measure_catalogs
 from .steps.measure import measure_run as measure_run

@@ -161,6 +161,7 @@ def weights(config: Path, output: Path, overwrite: bool) -> None:
 @option("--overwrite", is_flag=True, help="Replace outputs, and earlier catweights columns.")
 @option("--in-place", is_flag=True, help="Replace each catalogue, safely.")
 @option("--keep-format", is_flag=True, help="Write HDF5 as HDF5 and Parquet as Parquet.")
+@option("--with-folder", is_flag=True, help="Write NGC/data.fits as NGC_data.fits.")
 @option("--draw-z", is_flag=True, help="Draw redshifts from the lens n(z), for randoms with none.")
 @option(
     "--as",
@@ -180,6 +181,14 @@ def annotate(draw_z: bool, seed: int, aliases: tuple[str, ...], **options: Any) 
     if len(options["write_as"]) < len(aliases):
         raise InputError("--as gives one name twice. Give each once.")
     catweights.annotate(draw_z_seed=seed if draw_z else None, comm=_communicator(), **options)
+
+
+@app.command()
+@argument("path", type=PATH)
+def info(path: Path) -> None:
+    """Say what the columns of an annotated catalogue, a weight table or a run are for."""
+    if text := _once(catweights.info, path):
+        click.echo(text)
 
 
 @app.command()
@@ -255,7 +264,7 @@ def fit(
 
 
 @app.command()
-@_run
+@argument("folder", metavar="DIR | WEIGHTS", type=PATH)
 @_output("DIR", "The folder to write; by default `export` in the run's.")
 @option(
     "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
@@ -265,7 +274,10 @@ def fit(
 @_accept
 @_overwrite
 def export(folder: Path, **options: Any) -> None:
-    """Write a finished run as sacc files, ECSV tables and a CosmoSIS pipeline."""
+    """Write a finished run as sacc files, ECSV tables and a CosmoSIS pipeline.
+
+    For a weight table, write what your own model of the wide bin needs.
+    """
     for path in _once(catweights.export, folder, **options):
         log.info("Wrote %s", path)
 

@@ -1,23 +1,29 @@
-"""`export`: a measurement as files for other likelihood codes."""
+"""`export`: a measurement, or what models a weight table's wide bin, for other codes."""
 
 import importlib.util
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
+from astropy.table import Table
+
 from catweights.base.errors import InputError
-from catweights.base.messages import log
-from catweights.base.output import PathLike
+from catweights.base.messages import listed, log
+from catweights.base.output import PathLike, refuse_existing
 from catweights.health.acceptance import Accept
 from catweights.inference.exports.exporter import Exporter
-from catweights.inference.exports.files import write_files
+from catweights.inference.exports.files import files_of, tables_of, write_files
+from catweights.inference.exports.wide_bin import planned_contents
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.steps.folder import as_measurement, mock_measurements, require_unmixed
+from catweights.weights.table import WeightTable
+from catweights.weights.table_file import as_table
 
 
 def export(
-    run: PathLike | Measurement,
+    run: PathLike | Measurement | WeightTable,
     output: PathLike | None = None,
     *,
     covariance: str = "auto",
@@ -29,8 +35,10 @@ def export(
 ) -> list[Path]:
     """Write a run's data vectors, covariances and n(z) as files for other likelihood codes.
 
+    For a weight table it writes the tables of `wide_bin_model`, and counts nothing.
+
     Args:
-        run: A finished run's folder, or a measurement.
+        run: A finished run's folder or a measurement, or else a weight table or its file.
         output: The folder to write. By default it is export/ inside the run's.
         covariance: "jackknife", "analytic", or "auto", which takes the jackknife where there are
             about eleven patches for each number.
@@ -55,14 +63,74 @@ def export(
         >>> "slices.ecsv" in [path.name for path in paths]
         True
     """
-    if output is None and not isinstance(run, str | os.PathLike):
-        raise InputError("Give an output folder to export a measurement to.")
-    folder = Path(run) / "export" if output is None else Path(output)  # type: ignore[arg-type]
+    is_path = isinstance(run, str | os.PathLike)
+    is_table = isinstance(run, WeightTable) or (is_path and Path(str(run)).is_file())
+    if output is None and (is_table or not is_path):
+        raise InputError("Give a folder to export to, as in -o model. Only a run has its own.")
+    folder = Path(str(run), "export") if output is None else Path(output)
+    if is_table:
+        if covariance not in ("auto", "analytic") or mocks or boost or sacc:
+            raise InputError(
+                "A weight table holds no measurement, so it has no jackknife, mocks, boost or sacc "
+                "file. Leave that option out, or export a run's folder."
+            )
+        files: dict[str, bytes] = {}
+        for name, content in planned_contents(as_table(run), accept).items():  # type: ignore[arg-type]
+            files |= files_of(f"wide_{name}", content, with_sacc=False)
+        return write_files(folder, files, overwrite)
+    if not overwrite:
+        refuse_existing(folder / "slices.ecsv")
     if sacc is None and not (sacc := importlib.util.find_spec("sacc") is not None):
         log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
     runs = mock_measurements(mocks)
     covariance = "mocks" if runs and covariance == "auto" else covariance
-    measurement = as_measurement(run)
+    measurement = as_measurement(run)  # type: ignore[arg-type]
     require_unmixed(folder, bool(measurement.metadata.blinding))
     exporter = Exporter(Analyses(measurement, boost), covariance, runs, accept=accept)
     return write_files(folder, exporter.files(bool(sacc)), overwrite)
+
+
+@dataclass(frozen=True)
+class WideBinModel:
+    """What a model of one wide bin needs. Each table's `meta` has the cosmology and the priors.
+
+    Attributes:
+        prediction: Our `model` in each bin of [measure], with its `scale_cut`, its
+            `integral_constraint` and its forecast `covariance`.
+        nz: Each tracer's weighted n(z) in true redshift, with its fiducial parameters.
+        kernels: For w_p and ΔΣ, the `share` that comes from the lenses at each `z`, or else None.
+    """
+
+    prediction: Table
+    nz: Table
+    kernels: Table | None = None
+
+
+def wide_bin_model(
+    weights: WeightTable | PathLike, parameter: str | None = None, *, accept: Accept = ()
+) -> WideBinModel:
+    """Describe the one wide bin that a weight table's columns give, for your own theory code.
+
+    Args:
+        weights: The weight table, or its file.
+        parameter: The parameter whose columns are used. By default it is the table's first.
+        accept: Kinds of finding to go on in spite of.
+
+    Returns:
+        A `~catweights.steps.export.WideBinModel` of astropy tables. Angles are in arcminutes, R and
+        w_p in Mpc/h, and ΔΣ in h M☉/pc².
+
+    Raises:
+        InDoubt: If the table was made from placeholders, and that is not accepted.
+
+    Example:
+        >>> nz = catweights.wide_bin_model("run/weights.fits").nz
+        >>> sorted(set(nz["tracer"].tolist()))
+        ['source_1', 'weight_gg_sigma8', 'weight_gk_sigma8']
+    """
+    contents = planned_contents(as_table(weights), accept)
+    if parameter not in (None, *contents):
+        raise InputError(
+            f"The weight table has no columns for {parameter!r}, only for {listed([*contents])}."
+        )
+    return WideBinModel(*tables_of(contents[parameter or next(iter(contents))]).values())

@@ -7,11 +7,16 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from tests.helpers import ROOT
+import catweights
+from catweights.base.records import to_record
+from catweights.weights.provenance import provenance_of
+from tests.helpers import ROOT, blocks
 
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
@@ -26,15 +31,16 @@ def shell(script, folder, **variables):
     return done.stdout
 
 
-def follow(page, folder, start="", stop="\0"):
+def follow(page, folder, start="", stop="\0", names=None):
     """Do a page's blocks between two headings. Return (shown, printed) pairs, and Python's names.
 
     A TOML block is saved under the name in its first line, and a text block shows the output of the
     block before it. Corrfunc has no wheel, so its block is passed over unless it is installed.
+    `names` are those that earlier blocks left.
     """
     text = (ROOT / "docs" / page).read_text()
     text = text[text.index(start) :].partition(stop)[0]
-    outputs, names, printed = [], {}, None
+    outputs, names, printed = [], names or {}, None
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "toml":
             (folder / block.split()[1]).write_text(block)
@@ -49,6 +55,33 @@ def follow(page, folder, start="", stop="\0"):
         elif language == "text" and printed is not None:
             outputs.append((block, printed))
     return outputs, names
+
+
+def definitions(page, folder, *phrases):
+    """Run the Python blocks that hold some phrases, up to any fit, and return their names."""
+    names = {}
+    with contextlib.chdir(folder):
+        for phrase in phrases:
+            (block,) = (each for each in blocks(ROOT / "docs" / page, "python") if phrase in each)
+            exec(block.partition("\nmodel = ")[0], names)
+    return names
+
+
+def assert_fits_noiseless_data(page, table):
+    """The own pipeline's model is ours, and finds another σ8 and bias beside a point mass."""
+    ours = page["ours"]
+    np.testing.assert_allclose(page["model"](0.8, 1), ours["model"], 0.005)
+    truth = provenance_of(table).survey.with_values({"sigma8": 0.72, "bias": 2.4})
+    other = replace(table, provenance=table.provenance | {"survey": to_record(truth)})
+    sky = catweights.wide_bin_model(other).prediction
+    data, is_lensing = (
+        (sky["model"] - sky["integral_constraint"]).value,
+        sky["tracer_1"] == "source_1",
+    )
+    mass = is_lensing / sky[sky.colnames[3]].value ** 2
+    data += 0.2 * data[is_lensing][0] * mass / mass.max()
+    sigma8, error = page["fit"](page["model"], data, ours["covariance"].value)
+    assert abs(sigma8 - 0.72) < 0.2 * error < 0.03
 
 
 def assert_shown(shown, printed):

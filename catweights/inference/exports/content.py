@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +11,8 @@ from catweights.base.arrays import Array
 from catweights.base.records import Record
 from catweights.probes import Statistic
 
+FORMAT = 2
+
 
 @dataclass(frozen=True)
 class Point:
@@ -17,8 +20,10 @@ class Point:
 
     Attributes:
         tracers: the source bin or the lens sample, then the lens sample.
+        value: NaN if nothing has been counted.
         model: the fiducial prediction, with no integral constraint.
         integral_constraint: by how much the measurement should lie below that.
+        scale_cut: the smallest separation that [scales] keeps for these tracers.
     """
 
     statistic: Statistic
@@ -28,6 +33,7 @@ class Point:
     value: float
     model: float
     integral_constraint: float
+    scale_cut: float
 
     @property
     def separations(self) -> dict[str, float]:
@@ -37,13 +43,54 @@ class Point:
         return {name: mean, f"{name}_min": low, f"{name}_max": high}
 
 
+def points_of(
+    names: Sequence[tuple[Statistic, tuple[str, str]]],
+    edges: Array,
+    columns: Array,
+    cuts: Array,
+    keep: Array,
+) -> list[Point]:
+    """Return the points in `keep`, (observables, bins).
+
+    Each observable has a name and a scale cut. The columns are the value, the model and the
+    integral constraint, (3, observables, bins).
+    """
+    numbers = np.stack(np.broadcast_arrays(edges[:-1], edges[1:], *columns, cuts[:, None]), axis=-1)
+    return [Point(*names[row], *numbers[row, index]) for row, index in np.argwhere(keep)]
+
+
 @dataclass(frozen=True)
 class Tracer:
-    """A sample's dN/dz with an integral of 1. Lenses also have their fiducial bias at each z."""
+    """A sample's dN/dz with an integral of 1, and its fiducial parameters.
+
+    Attributes:
+        bias, b2, magnification: of lenses, at each z. The last is α, which is 1 for none.
+        m: of sources, whose shears are 1 + m times too large.
+    """
 
     z: Array
     nz: Array
     bias: Array | None = None
+    b2: Array | None = None
+    magnification: Array | None = None
+    m: float | None = None
+
+
+class Shell(NamedTuple):
+    """The share of w_p or ΔΣ that comes from the lenses of one thin shell at one true redshift.
+
+    Attributes:
+        distance: the χ in Mpc/h with which the estimator turns their angles into R.
+        sigma_crit: the 1 / ⟨1 / Σ_c⟩ in h M☉/pc² with which it turns their γ_t into ΔΣ.
+    """
+
+    statistic: str
+    tracer_1: str
+    tracer_2: str
+    z: float
+    share: float
+    distance: float
+    sigma_crit: float
 
 
 @dataclass(frozen=True)
@@ -52,7 +99,6 @@ class Content:
 
     Attributes:
         jackknife: each point's samples, (points, patches).
-        kernels: rows of a statistic, its two tracers, a redshift, and its share of the value.
     """
 
     points: list[Point]
@@ -60,7 +106,7 @@ class Content:
     tracers: dict[str, Tracer]
     meta: Record
     jackknife: Array | None = None
-    kernels: Sequence[tuple[str, str, str, float, float]] = ()
+    kernels: Sequence[Shell] = ()
 
 
 def joined(runs: Mapping[str, Content]) -> Content:
@@ -81,9 +127,9 @@ def joined(runs: Mapping[str, Content]) -> Content:
             for each in content.points
         ]
         kernels += [
-            (kind, names[one], names[two], z, share)
-            for kind, one, two, z, share in content.kernels
-            if {one, two} <= used
+            shell._replace(tracer_1=names[shell.tracer_1], tracer_2=names[shell.tracer_2])
+            for shell in content.kernels
+            if {shell.tracer_1, shell.tracer_2} <= used
         ]
     metas = [each.meta for each in runs.values()]
     common = {

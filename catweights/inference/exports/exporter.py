@@ -1,13 +1,13 @@
 """What a measurement exports: its data vectors, with their covariances, models and tracers."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 
 import numpy as np
 
-from catweights.base.arrays import Array, midpoints, subdivide
+from catweights.base.arrays import Array
 from catweights.base.messages import log, warn_each
 from catweights.base.records import to_record
 from catweights.config.model import SLOPE
@@ -21,21 +21,22 @@ from catweights.inference.covariances import (
     require_kind,
 )
 from catweights.inference.exports import cosmosis
-from catweights.inference.exports.content import Content, Point, Tracer
+from catweights.inference.exports.content import FORMAT, Content, Point, points_of
 from catweights.inference.exports.files import files_of, sacc_bytes
+from catweights.inference.exports.tracers import (
+    INEXACT_NZ,
+    Tracers,
+    fiducial_settings,
+    has_inexact_nz,
+)
 from catweights.inference.results import results_of, with_lens_bias
 from catweights.inference.slice_pairs import obstacle_to_pairs
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
 from catweights.probes import Probe
-from catweights.theory.distributions import Distribution
-from catweights.theory.projected.projection import ShellProjection
 from catweights.theory.projected.rings import bins_of
 from catweights.version import __version__
-from catweights.weights.selection import Selection, above_cuts, each_point
-
-FORMAT = 2
-_TRACER_STEP = 0.001
+from catweights.weights.selection import Selection, above_cuts, each_point, scale_cuts
 
 
 @dataclass(frozen=True)
@@ -78,16 +79,7 @@ class Exporter:
         self._model = analyses.projection.varied(
             survey.with_values(self._biases), analyses.projection.universe
         )
-        self._is_displaced = bool(survey.photo_z or survey.true_nz or survey.sets("lens_shift"))
-        self._lenses = _sampled(survey.lenses, survey.z_edges)
-        if self._is_displaced:
-            self._lenses = analyses.projection.z, analyses.projection.lenses
-        self._sources = {
-            "_".join(filter(None, ["source", s.survey, str(s.number)])): _sampled(
-                _shifted(s.nz, survey.value(f"source_shift{s.label}"))
-            )
-            for s in survey.sources
-        }
+        self._tracers = Tracers(self._model)
 
     def files(self, with_sacc: bool) -> dict[str, bytes]:
         """Return every file by name."""
@@ -105,6 +97,7 @@ class Exporter:
         doubts = [*results.doubts, *self._covariances.findings(self._covariance, self._edges[-1])]
         accepted = require_accepted(doubts, self._accept)
         warnings = [*dict.fromkeys([*results.warnings, *(each.message for each in doubts)])]
+        warnings += [INEXACT_NZ] * has_inexact_nz(self._analyses.table, self._model.survey)
         if self._repeats:
             warn_each(warnings)
         header = {
@@ -120,8 +113,10 @@ class Exporter:
             "accepted": accepted,
             "warnings": warnings,
         }
+        header |= fiducial_settings(self._model.survey)
         header |= self._analyses.angles.metadata(self._analyses.survey)
         has_pairs = obstacle_to_pairs(self._analyses.survey, len(self._edges) - 1, doubts) is None
+        has_shapes = bool(self._analyses.measurement.source_bins)
         for data in self._data_sets(has_pairs):
             if data.vector.has_pairs.any():
                 matrix, described = self._covariance_of(data)
@@ -130,10 +125,10 @@ class Exporter:
                 contents[data.name] = Content(
                     self._points(data),
                     matrix,
-                    self._tracers(data),
+                    self._tracers.of(data.profiles, has_shapes and bool(data.profiles)),
                     meta,
                     samples,
-                    self._kernels(data),
+                    self._tracers.shells(data.vector.observables, data.samples),
                 )
         return contents
 
@@ -178,7 +173,7 @@ class Exporter:
         return cosmosis.pipeline(slices, analyses, keep, free, scale)
 
     def _data_sets(self, has_pairs: bool) -> Iterator[_DataSet]:
-        analyses, z = self._analyses, self._lenses[0]
+        analyses, z = self._analyses, self._tracers.z
         edges, weights = analyses.survey.z_edges, analyses.measurement.weights
         top_hats = {
             f"lens_{index + 1}": (z >= edges[index]) & (z < edges[index + 1])
@@ -189,21 +184,15 @@ class Exporter:
         if has_pairs:
             vector, between = analyses.all_pairs(), tuple(combinations(top_hats, 2))
             yield _DataSet("all_pairs", Analyses.all_pairs, vector, samples, top_hats, between)
-        signed = dict(zip(analyses.table.weights, analyses.table.signed(z), strict=True))
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
             own = [weight for weight in weights if weight.parameter == parameter]
             samples = [(weight.column.lower(), weight.probe) for weight in own]
             make = partial(Analyses.compressed, weights=own)
             yield _DataSet(f"compressed_{parameter}", make, make(analyses), samples, {})
-            # A tracer's n(z) cannot be negative, so each sign of a weight is a sample of its own.
-            parts = {
-                weight.column.lower() + ("_negative" if sign < 0 else ""): (weight, sign)
-                for weight in own
-                for sign in weight.signs
-            }
-            make = partial(Analyses.wide_samples, parts=list(parts.values()))
-            samples = [(name, weight.probe) for name, (weight, _) in parts.items()]
-            profiles = {name: np.maximum(sign * signed[w], 0) for name, (w, sign) in parts.items()}
+            lenses = self._tracers.weighted(analyses.table, own)
+            make = partial(Analyses.wide_samples, parts=[part[:2] for part in lenses.values()])
+            samples = [(name, weight.probe) for name, (weight, _, _) in lenses.items()]
+            profiles = {name: profile for name, (_, _, profile) in lenses.items()}
             yield _DataSet(f"wide_{parameter}", make, make(analyses), samples, profiles)
 
     def _covariance_of(self, data: _DataSet) -> tuple[Array, dict[str, str | float]]:
@@ -245,78 +234,11 @@ class Exporter:
         analyses, vector = self._analyses, data.vector
         bins = bins_of(self._edges, analyses.survey)
         model = bins.mean(self._model, vector.observables)
-        columns = [
-            vector.samples[0],
-            model,
-            model - analyses.prediction(vector.observables, self._model),
-        ]
+        constraint = model - analyses.prediction(vector.observables, self._model)
         names = [
-            (probe.statistic, ([lens, *self._sources][probe.partner(0, 1)], lens))
-            for lens, probe in data.samples
+            (probe.statistic, self._tracers.names(lens, probe)) for lens, probe in data.samples
         ]
         names += [(analyses.survey.statistics.clustering, each) for each in data.between]
-        return [
-            Point(
-                *names[row],
-                *self._edges[index : index + 2],
-                *(each[row, index] for each in columns),
-            )
-            for row, index in zip(*np.nonzero(vector.has_pairs), strict=True)
-        ]
-
-    def _kernels(self, data: _DataSet) -> list[tuple[str, str, str, float, float]]:
-        """Return the share of each statistic that comes from each thin shell of lenses."""
-        if not isinstance(shells := self._model, ShellProjection):
-            return []
-        observables, rows = data.vector.observables, []
-        shares = (
-            observables.mixing @ shells.shell_weights(observables.profiles, observables.pairs)[0]
-        )
-        for (lens, probe), own in zip(data.samples, shares, strict=False):
-            names = probe.statistic.name, [lens, *self._sources][probe.partner(0, 1)], lens
-            rows += [(*names, z, share) for z, share in zip(shells.z, own, strict=True) if share]
-        return rows
-
-    def _tracers(self, data: _DataSet) -> dict[str, Tracer]:
-        if not data.profiles:
-            return {}
-        z, density = self._lenses
-        lenses = {name: (z, density * profile) for name, profile in data.profiles.items()}
-        if self._is_displaced:
-            projection = self._analyses.projection
-            true = {name: counts @ projection.scattering for name, (_, counts) in lenses.items()}
-            lenses = {
-                name: _sampled(Distribution(projection.nodes.edges, each))
-                for name, each in true.items()
-            }
-        bias, universe = self._analyses.survey.bias, self._analyses.projection.universe
-        tracers = {
-            name: Tracer(z, nz, bias.at(z, universe) * self._bias_factor(data.profiles[name]))
-            for name, (z, nz) in lenses.items()
-        }
-        if self._analyses.measurement.source_bins:
-            tracers |= {name: Tracer(*each) for name, each in self._sources.items()}
-        return {
-            name: replace(each, nz=each.nz / np.trapezoid(each.nz, each.z))
-            for name, each in tracers.items()
-        }
-
-    def _bias_factor(self, profile: Array) -> float:
-        """Return the mean over a sample of what its slices' own biases multiply b(z) by."""
-        (z, density), projection = self._lenses, self._model
-        factors = np.interp(z, projection.z, projection.bias_factors)
-        return float(np.average(factors, weights=density * profile))
-
-
-def _shifted(nz: Distribution, shift: float) -> Distribution:
-    edges = nz.edges + shift
-    return Distribution(edges, nz.counts).rebinned(np.unique(edges.clip(0)))
-
-
-def _sampled(nz: Distribution, breaks: Array | None = None) -> tuple[Array, Array]:
-    """Return z and dN/dz on a fine grid that falls to zero at both ends."""
-    outer = nz.edges[[0, -1]] if breaks is None else breaks
-    step = max(_TRACER_STEP, (outer[-1] - outer[0]) / 2000)
-    padded = np.unique(np.r_[max(outer[0] - 2 * step, 0), outer, outer[-1] + 2 * step])
-    fine = nz.rebinned(subdivide(padded, step))
-    return midpoints(fine.edges), fine.density
+        cuts = scale_cuts(self._model, vector.observables, bins)
+        columns = np.array([vector.samples[0], model, constraint])
+        return points_of(names, self._edges, columns, cuts, vector.has_pairs)

@@ -9,24 +9,32 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
+from catweights.base.arrays import Array
 from catweights.base.errors import import_extra
 from catweights.base.output import refuse_existing, write_bytes
-from catweights.inference.exports.content import Content
+from catweights.inference.exports.content import Content, Shell
 from catweights.probes import THETA
 from catweights.tables.fits.header import printable
 
 
 def files_of(name: str, content: Content, with_sacc: bool) -> dict[str, bytes]:
     """Return a data vector's files by name."""
-    files = {f"{name}.ecsv": _ecsv(_data_table(content), content)}
-    if content.tracers:
-        files[f"{name}_nz.ecsv"] = _ecsv(_nz_table(content), content)
-        if content.kernels:
-            names = "statistic", "tracer_1", "tracer_2", "z", "share"
-            files[f"{name}_kernels.ecsv"] = _ecsv(Table(rows=content.kernels, names=names), content)
-        if with_sacc:
-            files[f"{name}.sacc.fits"] = sacc_bytes(content)
+    files = {f"{name}{ending}.ecsv": _ecsv(table) for ending, table in tables_of(content).items()}
+    if content.tracers and with_sacc:
+        files[f"{name}.sacc.fits"] = sacc_bytes(content)
     return files
+
+
+def tables_of(content: Content) -> dict[str, Table]:
+    """Return a data vector's tables, by the endings of their files' names."""
+    tables = {"": _data_table(content)}
+    if content.tracers:
+        tables["_nz"] = _nz_table(content)
+        if content.kernels:
+            tables["_kernels"] = Table(rows=content.kernels, names=Shell._fields)
+    for table in tables.values():
+        table.meta = content.meta
+    return tables
 
 
 def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> list[Path]:
@@ -44,11 +52,15 @@ def _data_table(content: Content) -> Table:
         | each.separations
         | {"value": each.value, "error": error}
         | {"model": each.model, "integral_constraint": each.integral_constraint}
+        | {"scale_cut": each.scale_cut, "above_cut": each.low >= each.scale_cut * (1 - 1e-12)}
         for each, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
     ]
     # Astropy's units have no h, so those of projected statistics stand in the metadata.
     angles = [name for name in rows[0] if name.startswith(THETA.name)]
+    angles += ["scale_cut"] * bool(angles)
     table = Table(rows, units=dict.fromkeys(angles, THETA.unit))
+    if np.isnan(table["value"]).all():
+        del table["value"]
     table["covariance"] = content.covariance
     if content.jackknife is not None:
         table["jackknife"] = content.jackknife
@@ -56,16 +68,20 @@ def _data_table(content: Content) -> Table:
 
 
 def _nz_table(content: Content) -> Table:
-    rows = [
-        (name, *point)
-        for name, each in content.tracers.items()
-        for point in zip(each.z, each.nz, strict=True)
+    parts = [
+        {"tracer": np.full(len(tracer.z), name)}
+        | {key: np.zeros(len(tracer.z)) + _or_nan(value) for key, value in vars(tracer).items()}
+        for name, tracer in content.tracers.items()
     ]
-    return Table(rows=rows, names=("tracer", "z", "nz"))
+    return Table({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
 
 
-def _ecsv(table: Table, content: Content) -> bytes:
-    table.meta, text = content.meta, io.StringIO()
+def _or_nan(value: Array | float | None) -> Array | float:
+    return np.nan if value is None else value
+
+
+def _ecsv(table: Table) -> bytes:
+    text = io.StringIO()
     table.write(text, format="ascii.ecsv")
     return text.getvalue().encode()
 
