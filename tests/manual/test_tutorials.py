@@ -7,10 +7,11 @@ import fitsio
 import numpy as np
 import pytest
 
+import catweights
 from tests.helpers import ROOT, small_survey
-from tests.manual.pages import assert_shown, follow
+from tests.manual.pages import assert_fits_noiseless_data, assert_shown, follow
 
-SECOND_HALF = "## Projected statistics"
+SECOND_HALF = "## 4. Projected statistics"
 # Other versions of GLASS or numpy draw another sky, whose numbers the pages cannot show.
 LENSES_ON_THE_PAGES = 69_445
 
@@ -37,11 +38,13 @@ def test_the_first_tutorial(tutorial):
     assert_all_shown(outputs, folder)
 
 
-def test_the_treecorr_scripts_give_our_numbers(tutorial):
+def test_treecorr_and_pyccl_give_our_numbers(tutorial):
     outputs, names = follow("own_pipeline.md", tutorial[0], stop=SECOND_HALF)
-    clustering, lensing = names["ours"].values()
+    results = json.loads((tutorial[0] / "run/results.json").read_text())
+    clustering, lensing = results["checks"]["sigma8"].values()
     np.testing.assert_allclose(names["w_theta"], clustering["wide"], atol=1e-6)
     assert np.all(abs(names["gamma_t"] - lensing["wide"]) < 0.2 * np.array(lensing["wide_error"]))
+    assert_fits_noiseless_data(names, catweights.read_weights(tutorial[0] / "weights.fits"))
     assert_all_shown(outputs, tutorial[0])
 
 

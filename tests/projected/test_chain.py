@@ -24,7 +24,7 @@ from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import universe
 from tests.chance import CHANCE, assert_consistent, assert_recovers
 from tests.helpers import ROOT, SEED, blocks, changed, with_known_sky, write_toml
-from tests.manual.pages import assert_shown, follow
+from tests.manual.pages import assert_fits_noiseless_data, assert_shown, definitions, follow
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -66,12 +66,17 @@ def test_the_wide_bin_recovers_the_truth_with_the_tomographic_error(folder):
 
 
 def test_the_tutorials_scripts_reproduce_the_wide_bin(tmp_path):
-    outputs, names = follow("own_pipeline.md", tmp_path, "## Projected stat", "## A survey like")
-    assert names["results"]["verdict"]["passed"] and names["results"]["health"] == []
-    for name in names.keys() & {"w_p"} | {"delta_sigma"}:
-        entry = names["ours"][name]
+    follow("own_pipeline.md", tmp_path, "## 4. Projected", "Run the block")
+    results = catweights.run(tmp_path / "my.toml", tmp_path / "run")
+    assert results["verdict"]["passed"] and results["health"] == []
+    ours, names = results["checks"]["sigma8"], definitions("own_pipeline.md", tmp_path, "def fit")
+    # Without Corrfunc, the page's fit takes our own w_p.
+    names["w_p"] = ours["w_p"]["wide"]
+    outputs, names = follow("own_pipeline.md", tmp_path, "Run the block", "## A survey like", names)
+    for name, entry in ours.items():
         assert abs((np.asarray(names[name]) - entry["wide"]) / entry["wide_error"]).max() < 0.2
-    assert len(outputs) == 2 + ("w_p" in names)
+    assert_fits_noiseless_data(names, catweights.read_weights(tmp_path / "weights.fits"))
+    assert len(outputs) == 1
     for shown, printed in outputs:
         assert_shown(shown, printed)
 
