@@ -161,7 +161,20 @@ class BiasSettings(Section):
         return self
 
 
-class LensSettings(SampleSettings, BiasSettings):
+class MaskSettings(Section):
+    """A HEALPix map to draw randoms from, and what its header does not say."""
+
+    mask: File | None = None
+    mask_hdu: Seed | str | None = None
+    mask_pixel: str | None = None
+    mask_coverage: Formula | None = None
+    mask_nside: Count | None = None
+    mask_ordering: Literal["ring", "nested"] | None = None
+    mask_frame: Literal["equatorial", "galactic"] | None = None
+    random_count: Count | None = None
+
+
+class LensSettings(MaskSettings, SampleSettings, BiasSettings):
     """The lenses, their randoms, their slices and their bias."""
 
     presets: ClassVar[dict[str, Preset]] = presets.LENSES
@@ -202,6 +215,29 @@ class LensSettings(SampleSettings, BiasSettings):
         z = [row[0] for row in self.bias_table]
         if z and (z[0] > self.z_edges[0] or z[-1] < self.z_edges[-1]):
             raise ValueError("bias_table must hold [z, b] pairs in rising z that span z_edges")
+        return self
+
+    @model_validator(mode="after")
+    def _mask_or_randoms(self) -> Self:
+        given = [key for key, value in vars(self).items() if value is not None]
+        if not self.mask:
+            for key in MaskSettings.model_fields:
+                if key in given:
+                    raise ValueError(f"{key} needs mask. Give that, or remove the key")
+            return self
+        if self.randoms:
+            raise ValueError("mask and randoms both give the footprint. Keep one")
+        for key in ("random_hdu", "random_ra", "random_dec", "random_z", "local_nbar"):
+            if key in given:
+                raise ValueError(f"{key} needs a file of randoms, and not a mask. Remove it")
+        # The lenses' formula would silently mean something else for the randoms.
+        if self.units == "radians" or (self.ra.upper(), self.dec.upper()) != ("RA", "DEC"):
+            for key in ("select", "region"):
+                if key in given and f"random_{key}" not in given:
+                    raise ValueError(
+                        f"a mask's randoms have RA and DEC in degrees, unlike the lenses, so {key} "
+                        f'needs random_{key} in those. "1" takes the whole mask'
+                    )
         return self
 
     def invented(self) -> list[str]:

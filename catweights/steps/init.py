@@ -24,7 +24,8 @@ def suggest_config(
     listed under `placeholders`, and each result that depends on it says so.
 
     Args:
-        files: The lenses, and any randoms, shapes and source n(z), as paths or globs in any order.
+        files: The lenses, and any randoms or mask, shapes and source n(z), as paths or globs in
+            any order.
         output: The TOML file to write. Files of several of DESI's tracers get one each, with
             the tracer in its name.
         overwrite: Whether to replace that file.
@@ -47,7 +48,7 @@ def suggest_config(
     texts = {}
     for tracer, (lenses, randoms) in by_tracer(groups).items():
         draft = Draft(Path(output).resolve().parent)
-        found = guess_lenses(draft, lenses, randoms)
+        found = guess_lenses(draft, lenses, randoms, groups["mask"])
         labels = guess_sources(draft, groups["shapes"], groups["n(z)"], found.z_edges[-1])
         guess_analysis(draft, found, len(labels) if groups["shapes"] else 0)
         name = f"{Path(output).stem}_{tracer}{Path(output).suffix}"

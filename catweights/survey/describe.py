@@ -42,6 +42,9 @@ def describe_survey(inputs: Inputs) -> Survey:
         each for survey in inputs.source_surveys for each in source_bins(survey, len(z_edges) - 1)
     )
     _name_the_nearest(inputs)
+    # The weights can do without a mask that is on another machine, but one that is here must fit.
+    if inputs.mask and inputs.mask.exists():
+        _ = inputs.randoms
     if len(inputs.lens_inputs) > 1 and not (settings.nz or settings.nbar):
         warn_of_several_tracers(inputs.lenses)
     table = read_nz(settings, "lenses")[0] if settings.nz else None
@@ -190,8 +193,8 @@ def _area(inputs: Inputs, table: NzTable | None) -> float:
         area, origin = table.stated["area_deg2"], "stated in the lens n(z) file"
     else:
         raise InputError(
-            "The survey's area is missing. Give [survey] area_deg2, or [lenses] randoms to "
-            "estimate it from."
+            "The survey's area is missing. Give [survey] area_deg2, or [lenses] randoms or mask "
+            "to estimate it from."
         )
     log.info("Area: %.5g deg², %s; [survey] area_deg2 sets another.", area, origin)
     return area * SQUARE_DEGREE

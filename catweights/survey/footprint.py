@@ -56,7 +56,7 @@ class Footprint:
         threads: int = 1,
         label: str = "the shapes",
     ) -> None:
-        self.rows, self._threads, self._label = 0, threads, label
+        self.rows, self._threads, self.label = 0, threads, label
         self._generator = None if by_position else stream("footprint subset")
         self._most = _MOST_SOURCES if by_position else _MOST_POINTS
         self._names = ["ra", "dec", *also]
@@ -132,7 +132,7 @@ class Footprint:
         near, far = (np.pi * chords**2 / neighbours).T
         if near.sum() < _MOST_CLUMPED * far.sum():
             raise Clumped(
-                f"The positions in {self._label} lie in tight clumps or thin lines, so they give "
+                f"The positions in {self.label} lie in tight clumps or thin lines, so they give "
                 "no area. Give more of them, drawn independently, and no row twice."
             )
         low, median, high = np.quantile(near, [0.25, 0.5, 0.75])

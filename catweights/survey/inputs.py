@@ -18,6 +18,7 @@ from catweights.config.whole import Config
 from catweights.probes import RADIUS
 from catweights.survey.footprint import Footprint, Pairing
 from catweights.survey.lenses import Census, DrawnSample, lens_sample, random_sample
+from catweights.survey.mask import MaskRandoms, randoms_from
 from catweights.survey.overlaps import covered_points
 from catweights.survey.regions import Fields, Regions
 from catweights.survey.samples import Sample, as_inputs
@@ -31,7 +32,11 @@ from catweights.weights.table import WeightTable
 
 
 class Inputs:
-    """The catalogues that a config names, or tables in memory that take their place."""
+    """The catalogues that a config names, or tables in memory that take their place.
+
+    Attributes:
+        mask: the file that the randoms are drawn from, if any. It is then their only input.
+    """
 
     marker: str | None = None
     _shapes: list[Shapes] | None = None
@@ -50,6 +55,9 @@ class Inputs:
         self._threads = Workers.of(mpi or Communicator(), config.measure.threads).threads
         self.lens_inputs = as_inputs(config.lenses.catalog if lenses is None else lenses)
         self.random_inputs = as_inputs(config.lenses.randoms if randoms is None else randoms)
+        self.mask = config.lenses.mask if randoms is None else None
+        if self.mask:
+            self.random_inputs = [self.mask]
         self.source_surveys = source_surveys(config.source_surveys, sources)
         self.source_inputs = [each for survey in self.source_surveys for each in survey.inputs]
 
@@ -74,7 +82,7 @@ class Inputs:
         """Take over what is known of the inputs that these were just annotated from."""
         # Drawn redshifts are new, so those randoms are read afresh.
         names = ["lens_census", "source_surveys", "_shapes", "covered"]
-        if "z" in original.randoms.values:
+        if not original.mask and "z" in original.randoms.values:
             names += ["random_census", "area", "sky", "_are_randoms_checked"]
         vars(self).update({name: vars(original)[name] for name in names if name in vars(original)})
 
@@ -89,8 +97,15 @@ class Inputs:
     def randoms(self) -> Sample:
         """The randoms."""
         if not self.random_inputs:
-            raise InputError("Measuring needs randoms. Name them with [lenses] randoms.")
-        return random_sample(self.config.lenses, self.random_inputs, self.marker, self.config.z_min)
+            raise InputError("Measuring needs randoms. Give [lenses] randoms, or mask.")
+        inputs = [self.mask_randoms] if self.mask else self.random_inputs
+        return random_sample(self.config.lenses, inputs, self.marker, self.config.z_min)
+
+    @cached_property
+    def mask_randoms(self) -> MaskRandoms:
+        """The rows that the mask gives."""
+        lenses = self.lens_census.footprint if self.lens_inputs else None
+        return randoms_from(self.config.lenses, self.config.measure.seed, lenses)
 
     @cached_property
     def lens_census(self) -> Census:

@@ -55,6 +55,9 @@ def random_sample(
     settings: LensSettings, inputs: list[Any], marker: str | None, z_min: float
 ) -> Sample:
     """Return the randoms inside the slices, or all of them if they have no redshifts."""
+    if settings.mask:
+        drawn = {"random_ra": "RA", "random_dec": "DEC", "units": "degrees"}
+        settings = settings.model_copy(update=drawn)
     ra = settings.random_ra or settings.ra
     z_names: dict[str | None, str] = {}
     selections = set()

@@ -56,6 +56,9 @@ def is_desi(catalog: Catalog, path: Path) -> bool:
 def set_desi(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> bool:
     """Add the weights and the local density. Return whether the regions are set too."""
     draft.set("preset", "desi", note="WEIGHT of the lenses and of the randoms, without FKP")
+    if "mask" in draft.values:
+        draft.set("random_weight", "1", note="the mask's randoms have no weights")
+        return False
     has_density = has_imaging = caps_agree = True
     for path in (*lenses, *randoms):
         with open_catalog(path) as catalog:

@@ -12,7 +12,7 @@ from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.config.draft import Draft
-from catweights.config.samples import SampleSettings
+from catweights.config.samples import MaskSettings, SampleSettings
 from catweights.survey.columns import (
     as_formula,
     correction_columns,
@@ -23,6 +23,7 @@ from catweights.survey.columns import (
 )
 from catweights.survey.footprint import Clumped, Footprint
 from catweights.survey.guessing.desi import is_desi, set_desi
+from catweights.survey.mask import Mask, Pixelisation
 from catweights.survey.regions import Fields
 from catweights.survey.samples import Rows, Sample
 from catweights.tables.catalog import Catalog, matching
@@ -32,6 +33,7 @@ from catweights.tables.redshift_names import named_as_redshifts
 
 _SAMPLE_ROWS = 2_000_000
 _FEWEST_FOR_AREA = 200
+_SAME_FOOTPRINT = "the cut on the lenses leaves the footprint"
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,10 @@ class Lenses:
     of_desi: bool
 
 
-def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) -> Lenses:
-    """Add both sections."""
+def guess_lenses(
+    draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path], masks: Sequence[Path]
+) -> Lenses:
+    """Add both sections. A mask is used only if there are no randoms."""
     draft.start("lenses")
     draft.set_files("catalog", lenses, "has positions and redshifts")
     with open_catalog(lenses[0]) as catalog:
@@ -61,6 +65,8 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
         log.warning(
             "%s looks like a photometric redshift. Set [lenses] z_error or true_nz.", names["z"]
         )
+    z, footprint = _read(lenses, names, units, select)
+    edges = _slice_edges(z, lenses[0])
     if randoms:
         draft.set_files("randoms", randoms, "from the name, or from having no redshifts")
         with open_catalog(randoms[0]) as catalog:
@@ -71,15 +77,20 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
             if not of_desi:
                 _set_weight(draft, catalog, "random_weight")
             if select and not has_columns(catalog, select):
-                draft.set("random_select", "1", note="the cut on the lenses leaves the footprint")
+                draft.set("random_select", "1", note=_SAME_FOOTPRINT)
+        for mask in masks:
+            log.info("%s is left out, since there are randoms.", mask)
+    elif masks:
+        _set_mask(draft, masks, footprint)
+        if select:
+            draft.set("random_select", "1", note=_SAME_FOOTPRINT)
     else:
-        draft.offer("randoms", "randoms.fits", "needed by `run` and `measure`")
-    z, footprint = _read(lenses, names, units, select)
-    edges = _slice_edges(z, lenses[0])
-    if not (of_desi and set_desi(draft, lenses, randoms)):
+        draft.offer("randoms", "randoms.fits", "or a mask, for `run` and `measure`")
+    # A mask's randoms were matched to the lenses in no region.
+    if not (of_desi and set_desi(draft, lenses, randoms)) and "mask" not in draft.values:
         _set_regions(draft, footprint, None if of_desi else region)
     draft.set("z_edges", edges, "equal slices over the central 98% of the redshifts")
-    if randoms:
+    if randoms or masks:
         draft.set("bias", "measure", note="from the slices' own clustering; or give a number")
     else:
         draft.invent("bias", 2.0, "A fit to both probes frees it")
@@ -88,7 +99,7 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
     area = None
     with suppress(Clumped):
         area = footprint.area() if footprint.rows >= _FEWEST_FOR_AREA else None
-    if randoms:
+    if randoms or masks:
         draft.offer("area_deg2", 1000, "estimated from the randoms unless given")
     elif area:
         rounded = float(f"{area / SQUARE_DEGREE:.3g}")
@@ -97,6 +108,26 @@ def guess_lenses(draft: Draft, lenses: Sequence[Path], randoms: Sequence[Path]) 
         draft.offer("area_deg2", 1000, "REQUIRED: the lenses are too few or clumped to give it")
         log.warning("The lenses are too few or clumped to give the area. Give [survey] area_deg2.")
     return Lenses(edges, area, not is_photometric(names["z"]), of_desi)
+
+
+def _set_mask(draft: Draft, masks: Sequence[Path], lenses: Footprint) -> None:
+    """Add the mask, with what its header leaves unsaid or has wrong, if the lenses tell."""
+    if len(masks) > 1:
+        raise InputError(f"{masks[0]} and {masks[1]} could both be the mask. Leave one out.")
+    draft.set_files("mask", masks, "a HEALPix map. It must hold the covered share of each pixel")
+    try:
+        mask = Mask(MaskSettings(mask=masks[0]))
+        best = mask.best_fit(lenses.positions[:20_000])
+    except InputError as error:
+        log.warning("%s", error)
+        draft.comment("REQUIRED: the mask cannot be read as it is. `catweights weights` says why.")
+        return
+    for key, example in vars(best or Pixelisation(4096, "ring", "equatorial")).items():
+        if best and mask.stated.get(key) != example:
+            draft.set(f"mask_{key}", example, "not from the header, but from where the lenses lie")
+        elif key not in mask.stated:
+            draft.offer(f"mask_{key}", example, "REQUIRED: neither the header nor the lenses tell")
+            log.warning("%s does not give its %s. Set [lenses] mask_%s.", masks[0], key, key)
 
 
 def _set_regions(draft: Draft, footprint: Footprint, column: str | None) -> None:

@@ -16,6 +16,7 @@ from catweights.survey.columns import (
     redshift_column,
 )
 from catweights.survey.guessing.desi import is_lens_table, tracer_of, unneeded
+from catweights.survey.mask import is_mask
 from catweights.survey.metacal import roles_of
 from catweights.survey.nz.columns import assign_roles
 from catweights.survey.nz.ensembles import ensembles_in
@@ -42,7 +43,13 @@ def sort_files(paths: Sequence[Path]) -> dict[str, list[Path]]:
     either = [path for path in paths if kinds[path] == _EITHER]
     lenses = [] if "lenses" in kinds.values() else _nearest(either)
     kinds |= {path: "lenses" if path in lenses else "shapes" for path in either}
-    groups: dict[str, list[Path]] = {"lenses": [], "randoms": [], "shapes": [], "n(z)": []}
+    groups: dict[str, list[Path]] = {
+        "lenses": [],
+        "randoms": [],
+        "shapes": [],
+        "n(z)": [],
+        "mask": [],
+    }
     for path, kind in kinds.items():
         log.info("%s: taken as %s.", path, kind)
         groups.setdefault(kind, []).append(path)
@@ -58,12 +65,15 @@ def _kind(path: Path) -> str:
     is_named_as_lenses = _NAMED_AS_LENSES.search(path.name) and not is_named_as_shapes
     with open_catalog(path) as catalog:
         if not (named_column(catalog, "ra") and named_column(catalog, "dec")):
+            if is_mask(catalog, has_positions=False):
+                return "mask"
             is_nbar = assign_roles(catalog.names).meaning == "nbar"
             if is_nbar or (is_named_as_lenses and not names_its_sources(path)):
                 return _LENS_TABLE
             count_nz(path)
             return "n(z)"
         z, has_shapes = redshift_column(catalog), ellipticity_columns(catalog)
+        may_be_mask = is_mask(catalog, has_positions=True)
     if has_shapes and is_named_as_shapes:
         return "shapes"
     if _NAMED_AS_RANDOMS.search(path.name):
@@ -75,7 +85,7 @@ def _kind(path: Path) -> str:
             f"{path} is named as a shear catalogue, but no two columns are named as ellipticities. "
             "Leave it out here, and then give it as [sources] catalog, with e1 and e2."
         )
-    return "lenses" if z else "randoms"
+    return "lenses" if z else "mask" if may_be_mask else "randoms"
 
 
 def _nearest(paths: Sequence[Path]) -> list[Path]:
