@@ -1,4 +1,5 @@
-"""Randoms that are not like unclustered lenses: on a grid, or with another local density."""
+"""Randoms that are not like unclustered lenses: on a grid, from a coarse mask, or with another
+local density."""
 
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from scipy.spatial import KDTree
 from catweights.base.arrays import ARCMIN, Array
 from catweights.health.findings import Finding
 from catweights.survey.footprint import unit_vectors
+from catweights.survey.mask import Mask
 from catweights.survey.samples import Rows
 
 # Among n pairs of random points, the closest is over this share of the furthest with the chance
@@ -17,6 +19,8 @@ _SMALLEST_SHIFT, _SIGNIFICANCE = 0.5, 3
 _FEWEST_LENSES = 100
 # In the logarithm of the factor on the columns. A pattern of 2% adds 4 × 10⁻⁴ to w(θ).
 _SMALLEST_MISMATCH = 0.02
+# In w(θ) at zero separation. It falls to nothing at about a pixel's width.
+_SMALLEST_HIDDEN = 0.01
 
 
 def grid_spacing(patches: Sequence[Rows]) -> float | None:
@@ -46,6 +50,19 @@ def grid_findings(spacing: float, shifts: Array, noise: Array, symbol: str) -> l
         f"up to {sizes.max():.1f}σ. Draw each random at a random place within its pixel."
     )
     return [Finding("random_grid", message)]
+
+
+def coarse_mask_findings(mask: Mask, smallest: float) -> list[Finding]:
+    """Return a finding if partly covered pixels are wider than the smallest angle in use (rad)."""
+    if mask.pixel_size <= smallest or mask.hidden_variance < _SMALLEST_HIDDEN:
+        return []
+    message = (
+        f"The pixels of {mask.path.name} are {mask.pixel_size / ARCMIN:.3g}′ wide, and the "
+        f"clustering is used from {smallest / ARCMIN:.3g}′. The randoms fill a partly covered "
+        f"pixel evenly, so any holes and edges within it add up to {mask.hidden_variance:.2g} to "
+        "w(θ). Give a finer mask or the survey's randoms, or raise [scales] clustering."
+    )
+    return [Finding("coarse_mask", message)]
 
 
 def local_density_findings(

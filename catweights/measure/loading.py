@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import SQUARE_DEGREE, Array
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array
 from catweights.base.errors import InputError
 from catweights.base.messages import log
 from catweights.base.parallel import Workers
 from catweights.config.blinding import Blinding
 from catweights.config.samples import SourceSettings
+from catweights.config.whole import Config
 from catweights.health.duplicates import DuplicateWatch
 from catweights.health.maps import SkyMaps
 from catweights.health.outliers import WeightWatch
+from catweights.health.randoms import coarse_mask_findings
 from catweights.health.shared_draws import shared_draw_findings
 from catweights.measure.centres import centres_by_region, read_centres, with_patches
 from catweights.measure.counting.interface import patch_centres, widest_chord
@@ -25,9 +27,12 @@ from catweights.measure.measurement import Content, Metadata, Tally
 from catweights.measure.patches import Sources
 from catweights.measure.source_loading import SourceLoader, blocks_by_file
 from catweights.measure.sums import Role
+from catweights.probes import RADIUS
 from catweights.survey.inputs import Inputs
+from catweights.survey.mask import Mask
 from catweights.survey.overlaps import measured_overlaps
 from catweights.survey.shapes import source_crcs
+from catweights.theory.cosmology import universe
 from catweights.theory.description import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
@@ -81,6 +86,8 @@ def _load_lenses(
     health = shared_draw_findings(files, z, inputs.randoms.settings.hdu) if z and files[1:] else []
     for name, samples, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
         health += examine(name, [samples.patches], maps, partial(_watches, name, key), workers)
+    if config.lenses.mask:
+        health += coarse_mask_findings(Mask(config.lenses), _smallest_angle(config))
     censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
     random_noise = (regions or inputs.random_census).inverse_counts
     placeholders = config.invented + provenance_of(table).inputs.placeholders
@@ -105,6 +112,13 @@ def _load_lenses(
         and randoms_copy_redshifts([lenses.patches, randoms.patches], table.z_edges),
     )
     return Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
+
+
+def _smallest_angle(config: Config) -> float:
+    """Return in radians where the clustering that is fitted starts, for the farthest lenses."""
+    distance = float(universe(config.cosmology).distance(np.array(config.lenses.z_edges[-1])))
+    unit = 1 / distance if config.measure.kind.axis == RADIUS else ARCMIN
+    return max(float(config.measure.edges[0]) * unit, config.scales.clustering / distance)
 
 
 def _watches(name: str, key: str) -> list[DuplicateWatch | WeightWatch]:
