@@ -107,6 +107,9 @@ def require_unchanged_files(contents: dict[str, Content], inputs: Inputs, folder
 def require_annotated_from(inputs: Inputs, annotated: Inputs) -> None:
     """Refuse annotated files that are not copies of the config's catalogues as they now are."""
     present = _files(inputs)
+    if inputs.mask and "lens" not in present:
+        # The number of randoms follows that of the lenses, of which only the copies are left.
+        inputs.lens_census = annotated.lens_census
     for kind in ("lens", "random"):
         copies = getattr(annotated, f"{kind}_inputs")
         is_apart = kind in present and [*map(Path.resolve, present[kind])] != [

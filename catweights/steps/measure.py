@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from catweights.annotation.task import Task, annotate_file
 from catweights.base.errors import InputError
 from catweights.base.fingerprints import file_crc
 from catweights.base.messages import collected_warnings
@@ -17,7 +18,12 @@ from catweights.measure.measurement_file import write_measurement
 from catweights.measure.measuring import measure_inputs
 from catweights.steps.bias import with_measured_bias
 from catweights.steps.folder import RunFolder
-from catweights.steps.freshness import require_annotated_from, survey_for, with_files
+from catweights.steps.freshness import (
+    require_annotated_from,
+    require_same_bins,
+    survey_for,
+    with_files,
+)
 from catweights.survey.inputs import Inputs
 from catweights.tables.fits.layout import FitsFile
 from catweights.theory.description import Survey
@@ -49,7 +55,8 @@ def measure_run(
 
     Args:
         folder: It holds weights.fits, lenses.fits and randoms.fits. Without the last two, the
-            config's own catalogues must have the weight columns.
+            config's own catalogues must have the weight columns. A mask's randoms are drawn into
+            it if they are missing.
         config: A TOML file, nested dicts or a loaded config. By default it is the run's own.
         comm: An mpi4py communicator whose ranks share the work. By default there is one process.
 
@@ -71,6 +78,9 @@ def measure_run(
     mpi.first(lambda: place.require_room(inputs.config))
     named = inputs.config.weights.table
     table = read_weights(named if named and not place.weights.exists() else place.weights)
+    if inputs.mask and not mpi.first(place.annotated("randoms", [])[0].exists):
+        mpi.first(lambda: require_same_bins(inputs.config, table))
+        mpi.first(lambda: annotate_file(table, mask_task(inputs, place)))
     annotated = annotated_inputs(inputs, table, place)
 
     def current_survey() -> Survey:
@@ -123,16 +133,28 @@ def measure_catalogs(
     """
     inputs, table = Inputs(load_config(config), lenses, randoms, sources), as_table(weights)
     with tempfile.TemporaryDirectory() as scratch, collected_warnings() as warnings:
+        if inputs.mask:
+            drawn = annotate_file(table, mask_task(inputs, RunFolder(Path(scratch))))
+            inputs = Inputs(inputs.config, lenses, drawn.target, sources)
         survey = with_measured_bias(survey_for(inputs, table, is_chosen=True), inputs)
         measurement = measure_inputs(inputs, table, survey, Path(scratch), Communicator())
     said = tuple(dict.fromkeys([*provenance_of(table).inputs.warnings, *warnings]))
     return replace(measurement, metadata=replace(measurement.metadata, warnings=said))
 
 
+def mask_task(inputs: Inputs, folder: RunFolder, overwrite: bool = False) -> Task:
+    """Return the task that writes a mask's randoms, with drawn redshifts and the weight columns."""
+    randoms, (target,) = inputs.mask_randoms, folder.annotated("randoms", [])
+    task = Task(randoms.mask.path, target, "RA", draw_seed=randoms.seed, overwrite=overwrite)
+    return replace(task, is_alone=True, is_from_config=True)
+
+
 def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> Inputs:
     """Return the folder's annotated catalogues if it has any, and else the config's own."""
     lenses = folder.annotated("lenses", inputs.lens_inputs)
     randoms = folder.annotated("randoms", inputs.random_inputs)
+    if inputs.mask and not any(path.exists() for path in lenses):
+        lenses = inputs.lens_inputs
     is_here = any(path.exists() for path in (*lenses, *randoms))
     return inputs.annotated(lenses, randoms, table.columns[0]) if is_here else inputs
 
@@ -146,6 +168,9 @@ def measure_into(
         counted = measure_inputs(annotated, table, plan.survey, folder.path, mpi)
     said = [*plan.annotation_warnings, *provenance_of(table).inputs.warnings, *earlier, *warnings]
     here = [] if annotated is inputs else [*annotated.lens_inputs, *annotated.random_inputs]
+    if inputs.mask:
+        # Its randoms are always here, even beside lenses that were annotated in place.
+        here = [path for path in here if path not in inputs.lens_inputs]
 
     def save() -> Metadata:
         metadata = replace(

@@ -22,7 +22,7 @@ from catweights.steps.bias import with_measured_bias
 from catweights.steps.check import check_run
 from catweights.steps.folder import RunFolder, claim
 from catweights.steps.freshness import stored_table, survey_for
-from catweights.steps.measure import Plan, annotated_inputs, measure_into
+from catweights.steps.measure import Plan, annotated_inputs, mask_task, measure_into
 from catweights.steps.weights import table_for
 from catweights.survey.inputs import Inputs
 from catweights.tables.formats import open_catalog
@@ -78,7 +78,8 @@ def run(
         inputs.shapes(Workers.of(mpi, inputs.config.measure.threads))
         table, survey = _prepare(inputs, folder, tasks, outputs, overwrite, mpi)
     with collected_warnings() as annotating:
-        if mpi.rank == 0 and tasks[-1].draw_seed is not None and not inputs.config.lenses.random_z:
+        is_asked_for = inputs.config.lenses.random_z or inputs.mask
+        if mpi.rank == 0 and tasks[-1].draw_seed is not None and not is_asked_for:
             log.warning(
                 "There is no redshift column in %s, so redshifts are drawn from the lenses' "
                 "n(z) with seed %d and stored as Z_DRAWN. If there is one, name it with "
@@ -189,6 +190,9 @@ def _say_if_too_few(patches: int, table: WeightTable) -> None:
 def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:
     tasks = []
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):
+        if kind == "randoms" and inputs.mask:
+            tasks.append(mask_task(inputs, folder, overwrite))
+            continue
         seed = None if "z" in sample.values else inputs.config.measure.seed
         hdu, is_alone = sample.settings.hdu, len(sample.inputs) == 1
         for source, target in zip(
