@@ -27,7 +27,7 @@ from catweights.base.output import (
     state_of,
 )
 from catweights.base.reading import COMPRESSIONS, compression_of, read_errors
-from catweights.tables.catalog import Catalog, filled
+from catweights.tables.catalog import Catalog, Opener, filled
 from catweights.tables.expressions import first_column
 from catweights.tables.fits.catalog import FitsCatalog, our_cards
 from catweights.tables.fits.header import Header, keyword
@@ -54,6 +54,7 @@ class Task:
         is_alone: whether it is known to be the only file of its sample.
         is_from_config: whether a config has settled the redshifts. A seed then always draws them.
         is_named: whether the user named the target itself, and not only its folder.
+        rows: the table, if the source does not hold it but gives it, as a mask gives randoms.
     """
 
     source: Path
@@ -69,6 +70,7 @@ class Task:
     is_from_config: bool = False
     keep_format: bool = False
     is_named: bool = False
+    rows: Opener | None = None
 
     @property
     def in_place(self) -> bool:
@@ -155,7 +157,8 @@ def rehearse(table: WeightTable, task: Task) -> None:
 def _opened(table: WeightTable, task: Task) -> Iterator[tuple[Task, Catalog]]:
     """Yield the task with either its redshift's formula or a seed, and its open table."""
     choice = RedshiftChoice(table, task.source, task.z_column)
-    with open_catalog(task.source, task.hdu, first_column(choice.formulas[0])) as catalog:
+    source = task.rows or task.source
+    with open_catalog(source, task.hdu, first_column(choice.formulas[0])) as catalog:
         if not task.is_from_config and (z := choice.formula(catalog, task.draw_seed is not None)):
             task = replace(task, z_column=z, draw_seed=None)
         yield task, catalog

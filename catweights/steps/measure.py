@@ -146,7 +146,7 @@ def mask_task(inputs: Inputs, folder: RunFolder, overwrite: bool = False) -> Tas
     """Return the task that writes a mask's randoms, with drawn redshifts and the weight columns."""
     randoms, (target,) = inputs.mask_randoms, folder.annotated("randoms", [])
     task = Task(randoms.mask.path, target, "RA", draw_seed=randoms.seed, overwrite=overwrite)
-    return replace(task, is_alone=True, is_from_config=True)
+    return replace(task, is_alone=True, is_from_config=True, rows=randoms)
 
 
 def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> Inputs:
