@@ -159,7 +159,12 @@ class Survey:
     @property
     def is_photometric(self) -> bool:
         """Whether the lenses' redshifts have errors."""
-        return bool(self.photo_z or self.true_nz)
+        return bool(self.photo_z or self.true_nz) and not self.has_published_shells
+
+    @property
+    def has_published_shells(self) -> bool:
+        """Whether it is a published w_p and ΔΣ, whose `true_nz` are the measured redshifts."""
+        return bool(self.geometry) and self.area_sr is None
 
     @property
     def sharp_edges(self) -> Array:
