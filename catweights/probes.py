@@ -11,8 +11,8 @@ As w_p and ΔΣ show, it needs:
 - its `Counter`, listed in measure/counting/interface.py;
 - unless they are pair counts or shears, its sums in measure/sums.py and measurement_file.py, its
   estimator in measure/estimators/registry.py, and its check in measure/check/judgement.py;
-- its key and its cut in steps/predict.py, steps/fit.py and cli/commands.py, and its quantities in
-  survey/published_files.py.
+- its key and its cut in steps/predict.py, steps/fit.py and cli/commands.py, and its names in
+  survey/published_conventions.py.
 """
 
 import re

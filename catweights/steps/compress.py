@@ -38,9 +38,9 @@ def compress_published(
     overwrite: bool = False,
     accept: Accept = (),
 ) -> FitResults:
-    """Compress a published w(θ) and γ_t(θ) to one number for each parameter, and fit it.
+    """Compress a published data vector to one number for each parameter, and fit it.
 
-    The whole vector is fitted too, for comparison.
+    It holds w(θ) and γ_t(θ), or w_p and ΔΣ. The whole vector is fitted too, for comparison.
 
     Args:
         config: A TOML file with a [data] section, or nested dicts with the same keys.

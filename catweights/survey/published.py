@@ -1,4 +1,4 @@
-"""A published vector of w(θ) and γ_t(θ), with its covariance and its n(z)."""
+"""A published vector of clustering and lensing, with its covariance and its n(z)."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -10,16 +10,16 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.errors import InputError
 from catweights.config.modelled import check_parameters
 from catweights.config.priors import unknowns_of
-from catweights.config.published import DataSettings, PublishedConfig
-from catweights.probes import ANGULAR, Statistic
+from catweights.config.published import ARCMINUTES, DataSettings, Distances, PublishedConfig
+from catweights.probes import ANGULAR, PROJECTED, THETA, Statistic, Statistics
 from catweights.survey.describe import as_configured, bias_of
 from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.cosmology import universe
 from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution
+from catweights.theory.projected.fiducial import with_distances
 from catweights.weights.selection import cut_name
 
-_ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 1 / ARCMIN}
 _LABEL_WIDTH = 0.01
 _STAND_IN = Distribution(np.array([0.4, 0.5, 0.6]), np.full(2, 0.5))
 
@@ -30,7 +30,7 @@ class Point:
 
     Attributes:
         row: its place in the file's whole vector.
-        theta, low, high: in arcminutes. Without stated edges, all three are the same.
+        separation, low, high: in arcminutes or Mpc/h. Without stated edges, they are the same.
     """
 
     row: int
@@ -38,7 +38,7 @@ class Point:
     lens: int
     other: int
     value: float
-    theta: float
+    separation: float
     low: float
     high: float
 
@@ -64,6 +64,7 @@ class Published:
         covariance: of the file's whole vector, of `length` numbers.
         left_out: how many of the others there are of each kind.
         samples: from how many mocks or patches the covariance was estimated, or 0.
+        pi_max, distances_from: what defines w_p and ΔΣ. The first is in Mpc/h.
     """
 
     path: Path
@@ -75,6 +76,18 @@ class Published:
     left_out: dict[str, int]
     samples: int = 0
     blinded: bool = False
+    pi_max: float = 0.0
+    distances_from: Distances | None = None
+
+    def __post_init__(self) -> None:
+        if self.covariance.shape != (self.length,) * 2:
+            size = " x ".join(map(str, self.covariance.shape))
+            raise self._refusal(f"is {size}, but the vector has {self.length} numbers")
+
+    @property
+    def statistics(self) -> Statistics:
+        """Its clustering and its lensing statistic."""
+        return PROJECTED if self.distances_from else ANGULAR
 
     @property
     def names(self) -> dict[str, list[str]]:
@@ -88,8 +101,8 @@ class Published:
         return range(count) if statistic.lenses == 2 else range(count, count + len(self.sources))
 
     def cut(self, settings: DataSettings) -> "Published":
-        """Return the points whose angle lies within the scale cuts of each of their lens bins."""
-        cuts = {each: getattr(settings, each.name) for each in ANGULAR}
+        """Return the points that lie within the scale cuts of each of their lens bins."""
+        cuts = {each: getattr(settings, each.name) for each in self.statistics}
         for statistic, own in cuts.items():
             if len(own) not in (0, 1, len(self.lenses)):
                 raise InputError(
@@ -97,29 +110,34 @@ class Published:
                     f"{len(self.lenses)} lens bins."
                 )
         points, left_out = [], Counter(self.left_out)
+        # The model of w_p has only the pairs within a shell of one sample.
+        has_cross = settings.cross_correlations and self.statistics == ANGULAR
         for point in self.points:
             own = cuts[point.statistic] or ((-np.inf, np.inf),)
             ranges = [own[each % len(own)] for each in point.lens_bins]
-            if len(set(point.lens_bins)) > 1 and not settings.cross_correlations:
+            if len(set(point.lens_bins)) > 1 and not has_cross:
                 left_out[f"{point.statistic.symbol} between two lens bins"] += 1
-            elif any(point.theta < low or point.theta > high for low, high in ranges):
+            elif any(point.separation < low or point.separation > high for low, high in ranges):
                 left_out[f"{point.statistic.symbol} outside the scale cuts"] += 1
             else:
                 points.append(point)
         if not points:
-            raise InputError(
-                f"The scale cuts leave nothing of {self.path}. Widen [data] w_theta and gamma_t."
-            )
+            keys = " and ".join(statistic.name for statistic in cuts)
+            raise InputError(f"The scale cuts leave nothing of {self.path}. Widen [data] {keys}.")
         return replace(self, points=points, left_out=dict(left_out))
 
     def above_scales(self, survey: Survey) -> "Published":
-        """Return the points that lie wholly above [scales], in both of their lens bins."""
-        distances = universe(survey.cosmology).distance(survey.slice_redshifts)
-        points, left_out = [], Counter(self.left_out)
+        """Return the points that lie wholly above [scales], and that the model has a signal for."""
+        to_mpc_h = ARCMIN * universe(survey.cosmology).distance(survey.slice_redshifts)
+        if survey.geometry:
+            to_mpc_h = np.ones(survey.slices)
+        points, left_out, is_paired = [], Counter(self.left_out), survey.is_paired
         for point in self.points:
             cut = survey.cut_of(point.statistic)
-            if cut and point.low * ARCMIN * distances[point.lens_bins].min() < cut:
+            if cut and point.low * to_mpc_h[point.lens_bins].min() < cut:
                 left_out[cut_name(survey, point.statistic)] += 1
+            elif point.statistic.lenses == 1 and not is_paired[1 + point.other, point.lens]:
+                left_out[f"{point.statistic.symbol} with no sources behind its lenses"] += 1
             else:
                 points.append(point)
         if not points:
@@ -128,9 +146,6 @@ class Published:
 
     def own_covariance(self) -> Array:
         """Return the covariance of the points, or refuse one that cannot be theirs."""
-        if self.covariance.shape != (self.length,) * 2:
-            size = " x ".join(map(str, self.covariance.shape))
-            raise self._refusal(f"is {size}, but the vector has {self.length} numbers")
         rows = [point.row for point in self.points]
         matrix = np.asarray(self.covariance[np.ix_(rows, rows)], float)
         if not np.isfinite(matrix).all() or np.diag(matrix).min() <= 0:
@@ -153,6 +168,7 @@ class Published:
         biases = len(config.lenses.biases)
         try:
             check_parameters(config, biases, slices, map(str, numbers))
+            model = config.angular_model() if self.statistics == ANGULAR else config.model
         except ValueError as error:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.
@@ -162,12 +178,24 @@ class Published:
         bias = bias_of(config.lenses, float(np.mean([each.mean for each in lenses])))
         labels = Distribution(edges, np.ones(slices))
         sources = tuple(map(SourceBin, numbers, _distributions(self.sources, lensed)))
-        model = config.angular_model()
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, model)
         presets = dict.fromkeys(map(str, numbers))
         survey = replace(survey, true_nz=tuple(lenses))
-        unknowns = unknowns_of(config, slices, presets, survey.has_uncertain_tails)
-        return as_configured(survey, config.lenses, config.scales, unknowns)
+        if distances := self.distances_from:
+            changes = distances.model_dump(exclude={"h"})
+            survey = with_distances(
+                survey, config.cosmology.model_copy(update=changes), self.pi_max
+            )
+        may_shift = survey.is_photometric and survey.has_uncertain_tails
+        unknowns = unknowns_of(config, slices, presets, may_shift)
+        survey = as_configured(survey, config.lenses, config.scales, unknowns)
+        names = (*config.weights.parameters, *survey.marginalised, *survey.by_bin)
+        if survey.geometry and any(name.startswith("lens_shift") for name in names):
+            raise InputError(
+                f"The lenses of {self.path} are taken as spectroscopic. Remove lens_shift from "
+                "[priors] and [weights]."
+            )
+        return survey
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(
@@ -186,7 +214,7 @@ def _distributions(bins: list[Bin], used: set[int]) -> list[Distribution]:
 def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
     """Return the factor from a file's angles to arcminutes, by its own unit or the config's."""
     word = stated.strip().lower().replace(" ", "").replace("-", "")
-    known = next((unit for unit in _ARCMINUTES if word.startswith(unit)), None)
+    known = next((unit for unit in ARCMINUTES if word.startswith(unit)), None)
     if known and settings.theta_unit not in (None, known):
         raise InputError(
             f"{place} gives its angles in {stated}, unlike [data] theta_unit. Remove that key."
@@ -195,7 +223,7 @@ def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
         raise InputError(
             f"{place} has angles in {stated or 'no stated unit'!r}. Set [data] theta_unit."
         )
-    return _ARCMINUTES[unit]
+    return ARCMINUTES[unit]
 
 
 def within_cuts(published: Published, settings: DataSettings) -> Published:
@@ -203,8 +231,8 @@ def within_cuts(published: Published, settings: DataSettings) -> Published:
     if not published.points:
         kinds = ", ".join(published.left_out) or "no data"
         raise InputError(
-            f"{published.path} holds neither w(θ) nor γ_t(θ), only {kinds}. Give [data] file one "
-            "that does."
+            f"{published.path} holds none of w(θ), γ_t, w_p and ΔΣ, only {kinds}. Give [data] file "
+            "one that does."
         )
     published = published.cut(settings)
     for point in published.points:
@@ -221,12 +249,13 @@ def require_usable(published: Published) -> None:
     """Refuse a point that is undefined, or that the model cannot describe."""
     for point in published.points:
         place = f"{published.path}: number {point.row + 1} of the vector"
-        if not (np.isfinite(point.value) and 0 < point.low <= point.theta <= point.high):
+        axis = point.statistic.axis
+        if not (np.isfinite(point.value) and 0 < point.low <= point.separation <= point.high):
             raise InputError(
-                f"{place} is {point.value:g} at {point.theta:g}′. Mend it or its theta, check "
-                "[data] theta_unit, or cut it."
+                f"{place} is {point.value:g} at {point.separation:g}{axis.suffix}. Mend it or its "
+                f"{axis.name}, check [data] {axis.name}_unit, or cut it."
             )
-        if point.high > WIDEST_FLAT_ANGLE:
+        if axis == THETA and point.high > WIDEST_FLAT_ANGLE:
             raise InputError(
                 f"{place} reaches {point.high:g}′. {NOT_FLAT} Cut it with [data] "
                 f"{point.statistic.name}, or check [data] theta_unit."

@@ -18,15 +18,21 @@ from catweights.base.arrays import midpoints
 from catweights.base.errors import InputError, import_extra
 from catweights.config.published import DataSettings
 from catweights.config.samples import SampleSettings
-from catweights.probes import ANGULAR, GAMMA_T, W_THETA
+from catweights.probes import THETA, Statistic
 from catweights.survey.nz.columns import in_tracer_order
 from catweights.survey.nz.files import TRACER_NAMES, NzTable, read_nz
 from catweights.survey.nz.meaning import unit_distribution
 from catweights.survey.published import Bin, Point, Published, to_arcminutes, within_cuts
+from catweights.survey.published_conventions import (
+    Block,
+    sacc_lenses,
+    statistics_of,
+    with_conventions,
+)
 from catweights.tables.catalog import library_errors
 from catweights.tables.fits.archive import read_image
 from catweights.tables.fits.catalog import FitsCatalog
-from catweights.tables.fits.layout import FitsFile
+from catweights.tables.fits.layout import FitsFile, Hdu
 from catweights.tables.formats import file_format
 from catweights.theory.distributions import Distribution
 
@@ -37,8 +43,8 @@ TWO_POINT_CARDS = {
 }
 """The cards beside the covariance of our own exports, with their keys in sacc's metadata."""
 
-_BY_SACC_TYPE = {each.sacc_type: each for each in ANGULAR}
-_BY_QUANTITIES = {("GPR", "GPR"): W_THETA, ("G+R", "GPR"): GAMMA_T}
+_LENSES_IN_PAIR = {("GPR", "GPR"): 2, ("G+R", "GPR"): 1}
+_SEPARATION_TAGS = ("theta", "r", "rp", "r_p", "radius")
 _LARGEST_NON_ARCMINUTES = 6.0
 _SAMPLE_KEYS = ("covariance_samples", "covariance_realizations", "nreal")
 
@@ -68,29 +74,54 @@ def _from_sacc(settings: DataSettings, kind: str) -> Published:
         content = getattr(sacc.Sacc, f"load_{kind}")(str(path))
     if content.covariance is None:
         raise InputError(f"{path} holds no covariance. Give [data] file one that does.")
-    lenses, sources = _sacc_bins(content, path, kind)
+    blocks = _sacc_blocks(content)
+    statistics = statistics_of(blocks, settings)
+    lenses, sources = _sacc_bins(content, statistics, path, kind)
     points = []
     for row, each in enumerate(content.data):
-        if statistic := _BY_SACC_TYPE.get(each.data_type):
+        if statistic := statistics.get(each.data_type):
             lens, other = sorted(each.tracers, key=lambda name: name not in lenses)
             places = lenses.index(lens), (sources if other in sources else lenses).index(other)
-            angles = _sacc_angles(content, each, settings)
+            separations = _sacc_separations(content, each, statistic, settings)
             # The model of a published vector has no integral constraint, so the data get it back.
             constraint = each.tags.get("integral_constraint") or 0
             value = float(np.ma.filled(each.value, np.nan)) + constraint
-            points.append(Point(row, statistic, *places, value, *angles))
+            points.append(Point(row, statistic, *places, value, *separations))
     samples, applied = _sampling_of(content.metadata)
-    return Published(
+    published = Published(
         path,
         points,
         len(content.data),
         np.asarray(content.covariance.dense) / applied,
         [_bin(name, partial(_sacc_nz, content, name, path)) for name in lenses],
         [_bin(name, partial(_sacc_nz, content, name, path)) for name in sources],
-        Counter(each.data_type for each in content.data if each.data_type not in _BY_SACC_TYPE),
+        Counter(each.data_type for each in content.data if each.data_type not in statistics),
         samples,
         bool(content.metadata.get("blinded")),
     )
+    metadata = {key.lower(): value for key, value in content.metadata.items()}
+    used = [block for block in blocks if block.name in statistics]
+    return with_conventions(published, used, metadata, settings)
+
+
+def _sacc_blocks(content: Any) -> list[Block]:
+    values: dict[tuple[str, str], list[float]] = {}
+    for point in content.data:
+        if sacc_lenses(point.data_type):
+            place = point.data_type, _sacc_unit(content, point)
+            values.setdefault(place, []).append(float(np.ma.filled(point.value, np.nan)))
+    return [Block(name, sacc_lenses(name), own, unit) for (name, unit), own in values.items()]
+
+
+def _sacc_tag(point: Any) -> str:
+    """Return the name under which a point has its separation."""
+    tags = {tag.removesuffix("_min") for tag, value in point.tags.items() if value is not None}
+    return next((name for name in _SEPARATION_TAGS if name in tags), THETA.name)
+
+
+def _sacc_unit(content: Any, point: Any) -> str:
+    key = f"{_sacc_tag(point)}_unit"
+    return str(point.tags.get(key) or content.metadata.get(key) or "")
 
 
 def _bin(name: str, read: Callable[[], Distribution]) -> Bin:
@@ -109,10 +140,13 @@ def _sampling_of(metadata: Mapping[str, str | float]) -> tuple[int, float]:
     return migrations.jackknife_patches(str(metadata.get("covariance", ""))), 1.0
 
 
-def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], list[str]]:
+def _sacc_bins(
+    content: Any, statistics: Mapping[str, Statistic], path: Path, file_kind: str
+) -> tuple[list[str], list[str]]:
     """Return the lens and source tracers in order, with any of their families that have no data."""
     pairs = {(each.data_type, each.tracers) for each in content.data}
-    lenses = {name for kind, names in pairs if kind == W_THETA.sacc_type for name in names}
+    in_pair = {kind: statistic.lenses for kind, statistic in statistics.items()}
+    lenses = {name for kind, names in pairs if in_pair.get(kind) == 2 for name in names}
     sources = {name for kind, names in pairs if kind.startswith("galaxy_shear_") for name in names}
 
     def lens_score(name: str) -> int:
@@ -125,7 +159,7 @@ def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], lis
             return -1
         return 1 if re.search(TRACER_NAMES["lenses"], name, re.IGNORECASE) else 0
 
-    for names in sorted(names for kind, names in pairs if kind == GAMMA_T.sacc_type):
+    for names in sorted(names for kind, names in pairs if in_pair.get(kind) == 1):
         source, lens = sorted(names, key=lens_score)
         if lens_score(source) == lens_score(lens):
             raise InputError(
@@ -149,19 +183,23 @@ def _sacc_bins(content: Any, path: Path, file_kind: str) -> tuple[list[str], lis
     return family(lenses, sources), family(sources, lenses)
 
 
-def _sacc_angles(content: Any, point: Any, settings: DataSettings) -> list[float]:
-    tags = point.tags
-    stated = str(tags.get("theta_unit") or content.metadata.get("theta_unit") or "")
-    # sacc's convention is arcminutes, unless the angles are too small for that to be believed.
-    if not (stated or settings.theta_unit):
-        angles = (each.tags.get("theta") or 0 for each in content.data)
-        stated = "arcmin" if any(angle > _LARGEST_NON_ARCMINUTES for angle in angles) else ""
-    factor = to_arcminutes(stated, settings, str(settings.file))
-    window, theta = tags.get("window"), tags.get("theta")
-    low, high = (tags.get(f"theta_{end}") or getattr(window, end, 0) for end in ("min", "max"))
-    if theta is None:
-        theta = np.sqrt(low * high) or np.nan
-    return [factor * (each or theta) for each in (theta, low, high)]
+def _sacc_separations(
+    content: Any, point: Any, statistic: Statistic, settings: DataSettings
+) -> list[float]:
+    """Return a point's separation and its edges. Angles are in arcminutes, and R as in the file."""
+    tags, name, factor = point.tags, _sacc_tag(point), 1.0
+    if statistic.axis == THETA:
+        stated = _sacc_unit(content, point)
+        # sacc's convention is arcminutes, unless the angles are too small for that to be believed.
+        if not (stated or settings.theta_unit):
+            angles = (each.tags.get("theta") or 0 for each in content.data)
+            stated = "arcmin" if any(angle > _LARGEST_NON_ARCMINUTES for angle in angles) else ""
+        factor = to_arcminutes(stated, settings, str(settings.file))
+    window, middle = tags.get("window"), tags.get(name)
+    low, high = (tags.get(f"{name}_{end}") or getattr(window, end, 0) for end in ("min", "max"))
+    if middle is None:
+        middle = np.sqrt(low * high) or np.nan
+    return [factor * (each or middle) for each in (middle, low, high)]
 
 
 def _sacc_nz(content: Any, name: str, path: Path) -> Distribution:
@@ -187,6 +225,8 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
         raise InputError(f"{path} holds no covariance. Give [data] file one that does.")
     header, points, left_out, length = covariance.header, [], {}, 0
     kernels: dict[str, set[str]] = {"GPR": set(), "G+R": set()}
+    blocks = [block for hdu in tables.values() if (block := _two_point_block(file, hdu))]
+    statistics = statistics_of(blocks, settings)
     for number in itertools.takewhile(lambda n: f"NAME_{n}" in header, itertools.count()):
         name = header.text(f"NAME_{number}")
         hdu = tables.pop(name.lower(), None)
@@ -196,16 +236,15 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
                 f"The covariance in {path} does not match the vector: it has {name} "
                 f"from row {start}, after {length} numbers. Give the file with this vector's own."
             )
-        quantities = [hdu.header.text(f"QUANT{side}") for side in (1, 2)]
-        if (min(quantities), max(quantities)) in _BY_QUANTITIES:
-            for side, quantity in enumerate(quantities, 1):
+        if statistic := statistics.get(hdu.name):
+            for side, quantity in enumerate(_quantities(hdu), 1):
                 kernels[quantity].add(hdu.header.text(f"KERNEL_{side}"))
-            points += _two_point_rows(FitsCatalog(file, hdu), quantities, length, settings)
+            points += _two_point_rows(FitsCatalog(file, hdu), statistic, length, settings)
         else:
             left_out[name] = hdu.rows
         length += hdu.rows
     for name, hdu in tables.items():
-        if "GPR" in (hdu.header.text("QUANT1"), hdu.header.text("QUANT2")):
+        if "GPR" in _quantities(hdu):
             raise InputError(
                 f"The covariance in {path} does not match the vector: it lacks {name}. "
                 "Give the file with this vector's own."
@@ -215,23 +254,48 @@ def _from_two_point(file: FitsFile, settings: DataSettings) -> Published:
     metadata = {key: header.text(card) for card, key in TWO_POINT_CARDS.items() if card in header}
     samples, applied = _sampling_of(metadata | {"nreal": header.text("NREAL")})
     matrix, is_blinded = read_image(file, covariance) / applied, bool(metadata.get("blinded"))
-    return Published(path, points, length, matrix, lenses, sources, left_out, samples, is_blinded)
+    published = Published(
+        path, points, length, matrix, lenses, sources, left_out, samples, is_blinded
+    )
+    cards = {
+        card.lower(): hdu.header.number(card)
+        for hdu in file.hdus
+        for card in ("PI_MAX", "PIMAX")
+        if re.fullmatch(r"[\d.]+", hdu.header.text(card))
+    }
+    used = [block for block in blocks if block.name in statistics]
+    return with_conventions(published, used, cards, settings)
+
+
+def _quantities(hdu: Hdu) -> list[str]:
+    return [hdu.header.text(f"QUANT{side}") for side in (1, 2)]
+
+
+def _two_point_block(file: FitsFile, hdu: Hdu) -> Block | None:
+    quantities = _quantities(hdu)
+    if not (lenses := _LENSES_IN_PAIR.get((min(quantities), max(quantities)))):
+        return None
+    table = FitsCatalog(file, hdu)
+    value, separation = (table.find(name, "another [data] file") for name in ("VALUE", "ANG"))
+    values = table.read([value])[value].tolist() if table.rows else []
+    return Block(hdu.name, lenses, values, table.unit(separation), table.unit(value))
 
 
 def _two_point_rows(
-    table: FitsCatalog, quantities: list[str], start: int, settings: DataSettings
+    table: FitsCatalog, statistic: Statistic, start: int, settings: DataSettings
 ) -> list[Point]:
     has_edges = table.has("ANGLEMIN") and table.has("ANGLEMAX")
     angles = ["ANG", "ANGLEMIN", "ANGLEMAX"] if has_edges else ["ANG"] * 3
-    bins = ["BIN1", "BIN2"] if quantities[0] == "GPR" else ["BIN2", "BIN1"]
+    bins = ["BIN1", "BIN2"] if _quantities(table.hdu)[0] == "GPR" else ["BIN2", "BIN1"]
     names = [table.find(name, "another [data] file") for name in (*bins, "VALUE", *angles)]
     columns = table.read(names) if table.rows else dict.fromkeys(names, np.zeros(0))
     place = f"{table.hdu.name} in {table.label}"
     factors = [
         to_arcminutes(table.unit(name) or table.unit(names[3]), settings, place)
+        if statistic.axis == THETA
+        else 1.0
         for name in names[3:]
     ]
-    statistic = _BY_QUANTITIES[min(quantities), max(quantities)]
     rows = zip(*(columns[name].tolist() for name in names), strict=True)
     return [
         Point(row, statistic, int(lens) - 1, int(other) - 1, value, *np.multiply(theta, factors))

@@ -67,7 +67,7 @@ def write_two_point(
 def contents(path, **keys):
     found = read_published(DataSettings(file=path, **keys))
     numbers = [
-        [each.statistic.lenses, each.lens, each.other, each.value, each.theta]
+        [each.statistic.lenses, each.lens, each.other, each.value, each.separation]
         for each in found.points
     ]
     return (

@@ -38,11 +38,13 @@ def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
             )
             findings.append(Finding("small_scales", message))
     rows, points = np.divmod(dataset.points, len(model.bins.point_mass))
-    lensing = points[dataset.observables.sources[rows] >= 0]
-    if isinstance(model.bins, Rings) and len(lensing):
-        largest = float(model.bins.highs[lensing].max())
-        if message := wide_angle_message(survey, largest):
-            findings.append(Finding("wide_angles", message))
+    if isinstance(model.bins, Rings):
+        observables, highs = dataset.observables, model.bins.highs[points]
+        # A published vector may have its own cut in each slice, and its slices in any order.
+        slices = np.where(observables.sources[rows] < 0, -1, observables.pairs[rows, 0])
+        for lens in np.unique(slices[slices >= 0]).tolist():
+            if message := wide_angle_message(survey, float(highs[slices == lens].max()), lens):
+                return [*findings, Finding("wide_angles", message)]
     return findings
 
 

@@ -32,7 +32,7 @@ Change = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Dataset:
-    """Numbers that are linear in w(θ) and γ_t(θ).
+    """Numbers that are linear in the clustering and the lensing.
 
     Attributes:
         points: the entries in use of the flattened (observables, points), (m,).
@@ -82,7 +82,7 @@ class Dataset:
 
 
 class Model:
-    """w(θ) and γ_t(θ) of a survey as a function of some of its parameters.
+    """The clustering and the lensing of a survey as a function of some of its parameters.
 
     Attributes:
         fiducial: their values in the survey.

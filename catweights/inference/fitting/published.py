@@ -18,10 +18,12 @@ from catweights.inference.fitting.one_statistic import require_sigma8_measurable
 from catweights.inference.fitting.posterior import Posterior
 from catweights.inference.fitting.result import FitResults
 from catweights.inference.slice_pairs import pairs_in_words
+from catweights.probes import DELTA_SIGMA
 from catweights.survey.published import Published, require_usable
 from catweights.theory.correlations import Angles
 from catweights.theory.observables import Observables
 from catweights.theory.point_mass import point_masses
+from catweights.theory.projected.rings import Rings
 from catweights.theory.slice_pairs import are_between_slices, pair_faults
 from catweights.weights.compression import degenerate_parameters, explain_degeneracy
 from catweights.weights.linear import LinearProblem
@@ -58,7 +60,10 @@ class Compressor:
         fields = [(each.lens, published.partners(each.statistic)[each.other]) for each in points]
         pairs, row = np.unique(fields, axis=0, return_inverse=True)
         free = list(dict.fromkeys([*self.weighted, *survey.priors]))
-        self.model = Model(survey, Angles(*annuli.T), free)
+        bins = Angles(*annuli.T)
+        if survey.geometry:
+            bins = Rings(*annuli.T, distance=survey.geometry.distance, radial=0.0)
+        self.model = Model(survey, bins, free)
         observables = Observables(self.model.projection.top_hats, pairs, np.eye(len(pairs)))
         data = np.array([each.value for each in points])
         places = row.ravel() * len(annuli) + column.ravel()
@@ -107,11 +112,18 @@ class Compressor:
         with collected_warnings() as warnings:
             fits = fitter.fit_all(self._alone)
         has_pairs = bool(are_between_slices(self.points.observables).any())
+        notes = [pairs_in_words(model.survey)] * has_pairs
+        if geometry := model.survey.geometry:
+            reach = f", and π_max = {geometry.pi_max:g} Mpc/h" * (self._alone != DELTA_SIGMA)
+            notes.append(
+                "The data are taken as comoving, with distances for "
+                f"Ω_m = {geometry.cosmology.omega_m:g}{reach}."
+            )
         return replace(
             released(fits, doubts, accept, [*earlier_warnings, *warnings]),
             numbers={"compressed": len(self.weighted), "uncompressed": len(points)},
             slice_pairs=has_pairs,
-            notes=[pairs_in_words(model.survey)] * has_pairs,
+            notes=notes,
             left_out=self.published.left_out,
             blinded=self.published.blinded,
             bin_names=self.published.names,

@@ -7,7 +7,7 @@ import numpy as np
 from catweights.base.arrays import Array, midpoints, subdivide
 from catweights.base.errors import InputError
 from catweights.base.messages import log
-from catweights.config.values import MeasureChoices
+from catweights.config.values import Cosmology, MeasureChoices
 from catweights.theory.cosmology import universe
 from catweights.theory.description import Geometry, Survey
 from catweights.theory.distributions import Distribution
@@ -25,11 +25,22 @@ _LARGEST_FLAT_ERROR = 0.02
 _SMOOTHING = 120.0
 
 
-def with_geometry(survey: Survey, settings: MeasureChoices) -> Survey:
-    """Return the survey with its fiducial distances, and without pairs that have no lensing."""
+def with_distances(survey: Survey, cosmology: Cosmology, pi_max: float) -> Survey:
+    """Return the survey as measured in a cosmology, without pairs that have no lensing."""
     mean = np.mean(survey.slice_redshifts) if survey.true_nz else survey.lenses.mean
-    distance = float(universe(survey.cosmology).distance(np.array(mean)))
-    geometry = Geometry(survey.cosmology, settings.pi_max, distance)
+    geometry = Geometry(cosmology, pi_max, float(universe(cosmology).distance(np.array(mean))))
+    survey, sources = replace(survey, geometry=geometry), []
+    z = survey.slice_redshifts if survey.has_published_shells else midpoints(survey.z_edges)
+    for source in survey.sources:
+        efficiency = fiducial_inverse_critical(geometry, source.nz, z)
+        blind = np.flatnonzero(efficiency <= _LEAST_EFFICIENCY * efficiency.max()).tolist()
+        sources.append(replace(source, unused_slices=(*sorted({*source.unused_slices, *blind}),)))
+    return replace(survey, sources=tuple(sources))
+
+
+def with_geometry(survey: Survey, settings: MeasureChoices) -> Survey:
+    """Return a run's survey with its fiducial distances, and say what it cannot measure."""
+    survey = with_distances(survey, survey.cosmology, settings.pi_max)
     if survey.is_photometric:
         log.warning(
             'Only ΔΣ is weighted and measured: %s. For clustering, use statistics = "angular".',
@@ -37,41 +48,41 @@ def with_geometry(survey: Survey, settings: MeasureChoices) -> Survey:
         )
     if message := wide_angle_message(survey, settings.r_mpc_h[1]):
         log.warning("%s", message)
-    sources = []
     for source in survey.sources:
-        efficiency = fiducial_inverse_critical(geometry, source.nz, midpoints(survey.z_edges))
-        blind = np.flatnonzero(efficiency <= _LEAST_EFFICIENCY * efficiency.max()).tolist()
-        if len(unused := sorted({*source.unused_slices, *blind})) == survey.slices:
+        if len(source.unused_slices) == survey.slices:
             raise InputError(
                 f"Source {source.title} lies wholly in front of its lenses, so it has no ΔΣ. "
                 "Remove it from [sources] nz_bin, or check its n(z)."
             )
-        sources.append(replace(source, unused_slices=tuple(unused)))
-    return in_shells(replace(survey, geometry=geometry, sources=tuple(sources)))
+    return in_shells(survey)
 
 
-def flat_sky_error(survey: Survey, radii: Array) -> Array:
-    """Return the share by which the nearest slice's ΔΣ is below the flat-sky model, at each R.
+def flat_sky_error(survey: Survey, radii: Array, lens: int = 0) -> Array:
+    """Return the share by which a slice's ΔΣ is below the flat-sky model, at each R.
 
     A ray passes nearest to a lens at χ cos θ, where the lensing is weaker by about that factor.
     Near lenses have as many pairs as far ones, since ⟨1 / Σ_c⟩ / χ hardly changes.
     """
-    lenses = survey.lenses.rebinned(subdivide(survey.z_edges[:2], CELL / 4))
+    lenses = survey.lenses.rebinned(subdivide(survey.z_edges[lens : lens + 2], CELL / 4))
+    if survey.has_published_shells:
+        lenses = survey.true_nz[lens].fine
     sines = radii[:, None] / universe(survey.cosmology).distance(midpoints(lenses.edges))
     return np.asarray(1 - np.sqrt(np.maximum(1 - sines**2, 0)) @ lenses.scaled_to(1).counts)
 
 
-def wide_angle_message(survey: Survey, largest: float) -> str:
+def wide_angle_message(survey: Survey, largest: float, lens: int = 0) -> str:
     """Return what is wrong with a flat-sky ΔΣ at separations up to `largest` Mpc/h, if anything."""
     radii = np.append(np.arange(1, largest), largest)
-    errors = flat_sky_error(survey, radii)
+    errors = flat_sky_error(survey, radii, lens)
     if errors[-1] <= _LARGEST_FLAT_ERROR:
         return ""
+    allowed = radii[errors <= _LARGEST_FLAT_ERROR].max(initial=1)
+    mend = f"Lower [measure] r_mpc_h to {allowed:.0f}, or raise the first of [lenses] z_edges"
+    if survey.has_published_shells:
+        mend = f"Keep its bins within {allowed:.0f} Mpc/h, by [data] delta_sigma"
     return (
         f"{largest:g} Mpc/h is a wide angle for the nearest lenses, where the flat-sky model makes "
-        f"the first slice's ΔΣ {errors[-1]:.0%} too high. Lower [measure] r_mpc_h to "
-        f"{radii[errors <= _LARGEST_FLAT_ERROR].max(initial=1):.0f}, or raise the first of "
-        "[lenses] z_edges."
+        f"slice {lens + 1}'s ΔΣ {errors[-1]:.0%} too high. {mend}."
     )
 
 

@@ -27,6 +27,7 @@ from catweights.theory.steps import by_stem, moved, step_of
 # A cubic through steps of this size in ln θ or ln ℓ is good to 0.1%, but at the acoustic peak.
 _LOG_STEP = 0.12
 _LEAST_FALLOFF = 0.2
+_NEGLECTED_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,27 @@ class ShellProjection(Projection):
     def __init__(self, survey: Survey) -> None:
         super().__init__(survey)
         self.geometry = known(survey.geometry)
-        fiducial = universe(self.geometry.cosmology)
+        fiducial, widths = universe(self.geometry.cosmology), np.diff(self._observed.edges)
+        if survey.has_published_shells:
+            widths = self._use_published_shells()
         self.distance, self.slope = fiducial.distance(self.z), fiducial.distance_slope(self.z)
-        self.volume = self.distance**2 * self.slope * np.diff(self._observed.edges)
+        self.volume = self.distance**2 * self.slope * widths
         self.inverse_critical = np.array(
             [fiducial_inverse_critical(self.geometry, each.nz, self.z) for each in survey.sources]
         )
         # Pairs at a given R: of two lenses as 1 / volume, and with the sources as 1 / χ².
         self._pairing = np.vstack([1 / self.volume, (self.inverse_critical / self.distance) ** 2])
+
+    def _use_published_shells(self) -> Array:
+        """Give each bin its own shells, since bins may overlap. Return their widths in z."""
+        nodes, bins = self.nodes, self.survey.true_nz
+        counts = np.repeat([nz.rebinned(nodes.cells).counts / 2 for nz in bins], 2, axis=1)
+        # The nodes in front of the lenses come and go with magnification, and the shells must not.
+        is_reached = np.max([nz.share_below(nodes.z) for nz in bins], axis=0) > _NEGLECTED_SHARE
+        self.slice_of, node = np.nonzero((counts > 0) & is_reached & (nodes.z > PROJECTED.nearest))
+        self.z, self.lenses = nodes.z[node], counts[self.slice_of, node]
+        self.scattering = np.eye(len(nodes.z))[node]
+        return np.asarray(np.diff(nodes.edges)[node])
 
     @property
     def has_corrections(self) -> bool:
