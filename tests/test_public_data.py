@@ -234,3 +234,15 @@ def test_sdss_gives_the_published_sigma8(public):
     # Their 0.80 ± 0.05 also allows for Ω_m and for the calibration.
     assert abs(best[0] - 0.80) < 0.05 and 0.02 < error < 0.05
     assert dof == 81 and chi2.sf(found, dof) > 0.01
+
+
+def test_hsc_is_read_as_it_was_published(public):
+    if not (file := public / "published/hsc_y3_2x2pt.fits").exists():
+        pytest.skip("HSC's data vector is not here")
+    (block,) = blocks(ROOT / "docs/projected.md", "toml")
+    config = changed(tomllib.loads(block), data={"file": file})
+    with pytest.raises(InputError, match='statistics = "projected"'):
+        catweights.compress_published(changed(config, data={"statistics": None}))
+    fit = catweights.compress_published(config)
+    assert fit["derived"]["S8"] == pytest.approx([0.91, 0.11], abs=0.01)
+    assert (round(fit["chi2"]), fit["dof"]) == (146, 152)
