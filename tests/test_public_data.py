@@ -246,3 +246,8 @@ def test_hsc_is_read_as_it_was_published(public):
     fit = catweights.compress_published(config)
     assert fit["derived"]["S8"] == pytest.approx([0.91, 0.11], abs=0.01)
     assert (round(fit["chi2"]), fit["dof"]) == (146, 152)
+    bare = catweights.compress_published(
+        config | {"data": {"file": file, "statistics": "projected"}}
+    )
+    assert bare["derived"]["S8"][0] == pytest.approx(0.91, abs=0.03)
+    assert any("pi_max = 100" in warning for warning in bare["warnings"])

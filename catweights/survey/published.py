@@ -64,7 +64,8 @@ class Published:
         covariance: of the file's whole vector, of `length` numbers.
         left_out: how many of the others there are of each kind.
         samples: from how many mocks or patches the covariance was estimated, or 0.
-        pi_max, distances_from: what defines w_p and ΔΣ. The first is in Mpc/h.
+        pi_max, distances_from: what defines w_p and ΔΣ. The first is in Mpc/h, and 0 for angular
+            statistics. Without the second, the distances are those of [cosmology].
     """
 
     path: Path
@@ -87,7 +88,7 @@ class Published:
     @property
     def statistics(self) -> Statistics:
         """Its clustering and its lensing statistic."""
-        return PROJECTED if self.distances_from else ANGULAR
+        return PROJECTED if self.pi_max else ANGULAR
 
     @property
     def names(self) -> dict[str, list[str]]:
@@ -181,8 +182,8 @@ class Published:
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, model)
         presets = dict.fromkeys(map(str, numbers))
         survey = replace(survey, true_nz=tuple(lenses))
-        if distances := self.distances_from:
-            changes = distances.model_dump(exclude={"h"})
+        if self.pi_max:
+            changes = self.distances_from.model_dump(exclude={"h"}) if self.distances_from else {}
             survey = with_distances(
                 survey, config.cosmology.model_copy(update=changes), self.pi_max
             )

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from catweights.base.errors import InputError
-from catweights.base.messages import listed
+from catweights.base.messages import listed, log
 from catweights.config.loading import load_as
 from catweights.config.published import (
     ARCMINUTES,
@@ -38,6 +38,15 @@ _NEEDED = {
     "pi_max": "how far along the line of sight w_p reaches",
     "distances_from": "the cosmology of the measurement, as in { omega_m = 0.3 }",
     "covariance_samples": "the number of mocks or patches, or 0 if it needs no correction",
+}
+# What `statistics = "projected"` means in a run, each with its words.
+_OURS = {
+    "comoving": (True, "true"),
+    "r_unit": ("Mpc/h", '"Mpc/h"'),
+    "delta_sigma_unit": ("h Msun/pc^2", '"h Msun/pc^2"'),
+    "pi_max": (100.0, "100"),
+    "distances_from": (None, "[cosmology]"),
+    "covariance_samples": (0, "0"),
 }
 
 
@@ -157,9 +166,24 @@ def with_conventions(
         )
     unused = {"pi_max": W_P, "delta_sigma_unit": DELTA_SIGMA}
     needed = [key for key in _NEEDED if key not in unused or unused[key] in present]
-    if missing := [f"{key} ({_NEEDED[key]})" for key in needed if getattr(settings, key) is None]:
-        raise InputError(f"{path} does not say how it was measured. Give [data] {listed(missing)}.")
-    assert settings.distances_from and settings.r_unit
+    unsaid = [key for key in needed if getattr(settings, key) is None]
+    # A unit without h may be meant as it stands, or may have lost its h.
+    is_in_doubt = {
+        "r_unit": any("pc" in block.unit.lower() for block in blocks),
+        "delta_sigma_unit": any("pc" in b.value_unit.lower() for b in blocks if b.lenses == 1),
+    }
+    if missing := [key for key in unsaid if not settings.statistics or is_in_doubt.get(key)]:
+        keys = listed([f"{key} ({_NEEDED[key]})" for key in missing])
+        raise InputError(f"{path} does not say how it was measured. Give [data] {keys}.")
+    if unsaid:
+        log.warning(
+            "%s does not say how it was measured, so it is taken to be like a projected run's: %s. "
+            "Check each against its paper, and state it in [data].",
+            path,
+            listed([f"{key} = {_OURS[key][1]}" for key in unsaid]),
+        )
+        settings = settings.model_copy(update={key: _OURS[key][0] for key in unsaid})
+    assert settings.r_unit
     length = _in_h_units(R_UNITS[settings.r_unit], settings)
     factors = {W_P: length, DELTA_SIGMA: 1.0}
     if settings.delta_sigma_unit:

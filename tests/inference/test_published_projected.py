@@ -160,7 +160,11 @@ RUNS = json.dumps({"north": {"pi_max": 100}, "south": {"pi_max": 80}})
 @pytest.mark.parametrize(
     ("write", "options", "keys", "message"),
     [
-        *((write_two_point, {}, {key: None}, rf"\[data\] {key} ") for key in KEYS),
+        (write_two_point, {}, {"statistics": None}, ASKS),
+        *(
+            (write_sacc, {}, {"statistics": None, key: None}, rf"\[data\] {key} ")
+            for key in [*KEYS][1:]
+        ),
         (
             write_two_point,
             {"names": ("a", "b"), "units": ("arcmin", "")},
