@@ -1,3 +1,3 @@
-from catweights.cli.main import main
+from catweights.cli import main
 
 main()

@@ -10,11 +10,20 @@ from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.theory import Provider
 
-from catweights.base.errors import InputError
+from catweights.base.messages import InputError
 from catweights.config.blinding import NOTICE
-from catweights.inference.exports import chain_names
-from catweights.inference.exports.sampling import FORMAT, NUMBERS_FILE, checksum_of, read_numbers
-from catweights.inference.fitting.result import s8_of
+from catweights.inference.chains import (
+    FORMAT,
+    KNOWN,
+    NAMES,
+    NUMBERS_FILE,
+    SHARED,
+    checksum_of,
+    followed_cosmology,
+    from_theory,
+    read_numbers,
+)
+from catweights.inference.posterior import s8_of
 from catweights.steps.folder import read_record
 
 _REFUSAL = "Refusing %s = %g, and every other point outside the model's ranges, here %g to %g."
@@ -70,20 +79,20 @@ class Compressed(Likelihood):  # type: ignore[misc]
                 self.log.warning(NOTICE)
             self._posterior = numbers.posterior(self.analysis)
         model = self._posterior.model
-        own = {*model.parameters} - {*chain_names.NAMES}
+        own = {*model.parameters} - {*NAMES}
         self._optional = sorted(own & {*model.survey.default_priors})
         self._from_theory: list[str] = []
         self._has_refused = False
 
     def get_can_support_params(self) -> list[str]:
         """It must see every cosmological parameter, to follow it or to refuse it."""
-        return [*chain_names.KNOWN, *self._optional]
+        return [*KNOWN, *self._optional]
 
     def initialize_with_params(self) -> None:
         """Note which cosmological parameters the chain leaves to its theory code."""
         with self._stopping():
             free = self._posterior.model.parameters
-            self._from_theory = chain_names.from_theory(self.input_params, free)
+            self._from_theory = from_theory(self.input_params, free)
 
     def initialize_with_provider(self, provider: Provider) -> None:
         """Give back the parameters that this likelihood has taken from a theory code.
@@ -92,7 +101,7 @@ class Compressed(Likelihood):  # type: ignore[misc]
         otherwise use its defaults for the rest, in silence.
         """
         super().initialize_with_provider(provider)
-        claimed = [name for name in self.input_params if name in chain_names.SHARED]
+        claimed = [name for name in self.input_params if name in SHARED]
         is_changed = False
         for theory in provider.model.theory.values():
             lost = [name for name in claimed if name not in theory.input_params]
@@ -104,7 +113,7 @@ class Compressed(Likelihood):  # type: ignore[misc]
 
     def get_requirements(self) -> list[str]:
         """The chain must give each of the fit's parameters that has no default prior."""
-        unasked = {*chain_names.NAMES, *self._optional}
+        unasked = {*NAMES, *self._optional}
         own = [name for name in self._posterior.model.parameters if name not in unasked]
         return [*own, *self._from_theory]
 
@@ -122,7 +131,7 @@ class Compressed(Likelihood):  # type: ignore[misc]
             for kind in type(theory).__mro__
         )
         with self._stopping():
-            followed = chain_names.followed(
+            followed = followed_cosmology(
                 values, model.parameters, model.survey.cosmology, has_class
             )
         is_open = np.isin(model.parameters, [*{*self._optional} - {*values}])

@@ -5,14 +5,14 @@ differs. So a new statistic changes neither the weight table nor the compression
 As w_p and ΔΣ show, it needs:
 
 - here, its `Statistic`, and a `Statistics` in `KINDS` that holds it;
-- the keys of its bins and cuts, in config/analysis.py and config/published.py;
+- the keys of its bins and cuts, in config/sections.py;
 - its `Bins` from `bins_of`, unless it is a Hankel transform of order 0 or 2, and its `Projection`
   from `projection_of`, with its pairs' weights, its response to a point mass and today's weights;
 - its `Counter`, listed in measure/counting/interface.py;
-- unless they are pair counts or shears, its sums in measure/sums.py and measurement_file.py, its
-  estimator in measure/estimators/registry.py, and its check in measure/check/judgement.py;
-- its key and its cut in steps/predict.py, steps/fit.py and cli/commands.py, and its names in
-  survey/published_conventions.py.
+- unless they are pair counts or shears, its sums in measure/measurement.py, its estimator in
+  measure/estimators/projected.py, and its check in measure/check.py;
+- its key and its cut in steps/weights.py, steps/fit.py and cli.py, and its names in
+  survey/published_files.py.
 """
 
 import re

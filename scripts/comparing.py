@@ -6,7 +6,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.inference.vectors import Analyses
-from catweights.measure.estimators.jackknife import errors
+from catweights.measure.estimators.angular import errors
 
 
 def distances(rough: Any, exact: Any) -> Array:

@@ -12,7 +12,7 @@ import fitsio
 import numpy as np
 
 import catweights
-from catweights.report.plotting import BLUE, GREY, RED, canvas, png
+from catweights.report.figures import BLUE, GREY, RED, canvas, png
 from tests.helpers import PUBLIC, ROOT
 from tests.manual.pages import follow
 

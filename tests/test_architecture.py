@@ -14,10 +14,10 @@ from tests.helpers import ROOT
 @pytest.mark.parametrize(
     ("module", "line", "contract"),
     [
-        ("tables/catalog.py", "import catweights.theory.bias", "tables/ knows no cosmology"),
+        ("tables/catalog.py", "import catweights.theory.survey", "tables/ knows no cosmology"),
         ("weights/design.py", "import camb", "knows CAMB"),
         ("inference/vectors.py", "import treecorr", "knows TreeCorr"),
-        ("measure/loading.py", "import catweights.measure.counting.trees", "counting interface"),
+        ("measure/measuring.py", "import catweights.measure.counting.trial", "counting interface"),
     ],
 )
 def test_a_forbidden_import_breaks_the_contract(tmp_path, module, line, contract):

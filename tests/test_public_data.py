@@ -16,11 +16,10 @@ from scipy.stats import chi2
 
 import catweights
 from catweights import InputError
-from catweights.config.analysis import MeasureSettings
+from catweights.config.sections import MeasureSettings
 from catweights.inference.vectors import Analyses
-from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.lensing import shear_tree
-from catweights.measure.counting.trees import make_tree
+from catweights.measure.counting.treecorr_counter import Counter, make_tree
 from catweights.steps.folder import RunFolder
 from catweights.survey.shapes import Shapes
 from scripts.validation.sdss import fit_sdss

@@ -8,11 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from catweights.annotation.task import Annotated, Task, annotate_file
-from catweights.base.errors import InputError
-from catweights.base.messages import STEP, log
-from catweights.base.output import PathLike
+from catweights.base.files import PathLike, without_compression
+from catweights.base.messages import STEP, InputError, log
 from catweights.base.parallel import Communicator, SharedError
-from catweights.base.reading import without_compression
 from catweights.tables.formats import file_format
 from catweights.weights.table import WeightTable
 

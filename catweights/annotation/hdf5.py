@@ -14,11 +14,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from catweights.annotation import descriptions
-from catweights.annotation.plan import NewValues, Plan
-from catweights.annotation.stamp import OUR_KEYWORD
-from catweights.base.errors import InputError
-from catweights.tables.blocks import filled_pass, require_row_limit
+from catweights.annotation.cards import OUR_KEYWORD
+from catweights.annotation.plan import NewValues, Plan, for_astropy
+from catweights.base.messages import InputError
+from catweights.tables.formats import filled_pass, require_row_limit
 from catweights.tables.hdf5 import Hdf5Catalog, attribute_by_path, open_hdf5, require_filters
 
 _BUFFER_BYTES = 2**23
@@ -216,7 +215,7 @@ class Hdf5Copy:
         soft = [path for path in self._links if self._is(path, h5py.SoftLink)]
         names = [*self._paths, *(path for path in soft if file.get(path) == table)]
         self._lists = {
-            path: descriptions.for_astropy(b"\n".join(file[path][()]), self._plan)
+            path: for_astropy(b"\n".join(file[path][()]), self._plan)
             for path in (f"{name}.{_ASTROPY}" for name in names)
             if path in self._hard
         }

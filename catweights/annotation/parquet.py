@@ -1,5 +1,9 @@
 """Copying a Parquet file with more columns.
 
+Thrift's compact encoding, in which Parquet stores its footer and the headers of its pages.
+
+It needs no schema, so a field that this code has never heard of is written back as it was.
+
 The user's pages are copied as bytes and stay at their offsets. Ours follow them, and then the old
 footer with our columns entered. Writing the file again through pyarrow would change its times,
 codecs, encodings and indexes. The numbers of the fields are those of the format's parquet.thrift.
@@ -17,15 +21,82 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from catweights.annotation import descriptions, thrift
-from catweights.annotation.plan import NewValues, Plan
-from catweights.annotation.stamp import OUR_KEYWORD
-from catweights.annotation.thrift import BINARY, I32, I64, LIST, STRUCT, Struct
+from catweights.annotation.cards import OUR_KEYWORD
+from catweights.annotation.plan import NewValues, Plan, for_astropy, for_pandas, for_spark
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.tables.blocks import filled_pass
+from catweights.base.messages import InputError
 from catweights.tables.catalog import BLOCK_ROWS, library_errors
+from catweights.tables.formats import filled_pass
 from catweights.tables.parquet import ParquetCatalog
+
+TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET = range(1, 11)
+STRUCT = 12
+_FIXED_BYTES = {TRUE: 1, FALSE: 1, BYTE: 1, DOUBLE: 8}
+
+Struct = dict[int, tuple[int, Any]]
+"""Each field's type and value, by its number. A list's value is (its items' type, its items)."""
+
+
+def decode(stream: BinaryIO, kind: int = STRUCT) -> Any:
+    """Read one value. Raises ValueError or IndexError if it is damaged."""
+    if kind in _FIXED_BYTES:
+        return stream.read(_FIXED_BYTES[kind])
+    if kind in (I16, I32, I64):
+        zigzag = _read_varint(stream)
+        return (zigzag >> 1) ^ -(zigzag & 1)
+    if kind == BINARY:
+        return stream.read(_read_varint(stream))
+    if kind in (LIST, SET):
+        count, item = divmod(stream.read(1)[0], 16)
+        count = _read_varint(stream) if count == 15 else count
+        return item, [decode(stream, item) for _ in range(count)]
+    if kind != STRUCT:
+        raise ValueError(f"its footer has a field of the unknown type {kind}")
+    fields, number = {}, 0
+    while head := stream.read(1)[0]:
+        step, kind = divmod(head, 16)
+        number = number + step if step else decode(stream, I16)
+        # A logical field is all in its type.
+        fields[number] = kind, None if kind in (TRUE, FALSE) else decode(stream, kind)
+    return fields
+
+
+def encode(value: Any, kind: int = STRUCT) -> bytes:
+    """Return the bytes of one value."""
+    if kind in _FIXED_BYTES:
+        return bytes(value or b"")
+    if kind in (I16, I32, I64):
+        return varint((value << 1) ^ (value >> 63))
+    if kind == BINARY:
+        return varint(len(value)) + bytes(value)
+    if kind in (LIST, SET):
+        item, items = value
+        head = bytes([min(len(items), 15) * 16 + item]) + varint(len(items)) * (len(items) >= 15)
+        return head + b"".join(encode(each, item) for each in items)
+    parts, last = [], 0
+    for number, (kind, field) in sorted(value.items()):
+        step, last = number - last, number
+        head = bytes([step * 16 + kind]) if 0 < step < 16 else bytes([kind]) + encode(number, I16)
+        parts.append(head + encode(field, kind))
+    return b"".join(parts) + b"\0"
+
+
+def varint(number: int) -> bytes:
+    """Return a whole number of 0 or more, in groups of seven bits with the lowest first."""
+    groups = bytearray()
+    while number > 127:
+        groups.append(number & 127 | 128)
+        number >>= 7
+    return bytes([*groups, number])
+
+
+def _read_varint(stream: BinaryIO) -> int:
+    number = shift = 0
+    while (byte := stream.read(1)[0]) > 127:
+        number |= (byte & 127) << shift
+        shift += 7
+    return number | byte << shift
+
 
 # The fields of FileMetaData, SchemaElement, RowGroup, ColumnChunk and ColumnMetaData in turn.
 _SCHEMA, _ROW_GROUPS, _KEY_VALUES, _COLUMN_ORDERS, _ENCRYPTION = 2, 4, 5, 7, 8
@@ -49,7 +120,7 @@ class ParquetCopy:
             length_start = stream.seek(-8, os.SEEK_END)
             self._end = stream.seek(length_start - int.from_bytes(stream.read(4), "little"))
             self._footer = stream.read(length_start - self._end)
-            footer = thrift.decode(io.BytesIO(self._footer))
+            footer = decode(io.BytesIO(self._footer))
             chunks = [
                 chunk for group in _items(footer, _ROW_GROUPS) for chunk in _items(group, _CHUNKS)
             ]
@@ -63,7 +134,7 @@ class ParquetCopy:
 
     def write(self, values: NewValues, stream: BinaryIO) -> None:
         """Write the annotated file into an empty one that has a name."""
-        footer = thrift.decode(io.BytesIO(self._footer))
+        footer = decode(io.BytesIO(self._footer))
         with self._source.open("rb") as original:
             for start in range(0, self._end, _BUFFER_BYTES):
                 stream.write(original.read(min(_BUFFER_BYTES, self._end - start)))
@@ -73,7 +144,7 @@ class ParquetCopy:
         for group in groups:
             self._extend_group(group, kept, pages, stream)
         footer[_KEY_VALUES] = LIST, (STRUCT, self._key_values(footer))
-        content = thrift.encode(footer)
+        content = encode(footer)
         stream.write(content + len(content).to_bytes(4, "little") + b"PAR1")
 
     def _leave_out_earlier_pages(self, chunks: list[Struct]) -> None:
@@ -168,11 +239,11 @@ class ParquetCopy:
             if key == b"ARROW:schema":
                 value = self._arrow_schema(value)
             elif key == b"table_meta_yaml":
-                value = descriptions.for_astropy(value, plan)
+                value = for_astropy(value, plan)
             elif key == b"pandas":
-                value = descriptions.for_pandas(value, plan, self._catalog.label)
+                value = for_pandas(value, plan, self._catalog.label)
             elif key == b"org.apache.spark.sql.parquet.row.metadata":
-                value = descriptions.for_spark(value, plan)
+                value = for_spark(value, plan)
             elif key.startswith(prefix := b"table::len::"):
                 key = prefix + plan.new_name(key.removeprefix(prefix).decode()).encode()
             if not OUR_KEYWORD.fullmatch(key.decode("latin-1")):
@@ -202,12 +273,12 @@ class _Chunk:
         import pyarrow as pa
 
         # One run of definition levels says that no value is missing.
-        levels = thrift.varint(len(values) << 1) + b"\1"
+        levels = varint(len(values) << 1) + b"\1"
         plain = len(levels).to_bytes(4, "little") + levels + np.asarray(values, "<f8").tobytes()
         stored = pa.compress(plain, _CODECS[self._codec], asbytes=True) if self._codec else plain
         content = _integers(len(values), _PLAIN, _RLE, _RLE)
         header = _integers(_DATA_PAGE, len(plain), len(stored)) | {5: (STRUCT, content)}
-        page = thrift.encode(header) + stored
+        page = encode(header) + stored
         self._places.append((self._spool.tell(), len(page), self.rows))
         self._spool.write(page)
         self.rows += len(values)
@@ -235,7 +306,7 @@ class _Chunk:
                 for offset, size, first_row in self._places
             ]
             chunk[_INDEX_START] = I64, stream.tell()
-            chunk[_INDEX_BYTES] = I32, stream.write(thrift.encode({1: (LIST, (STRUCT, locations))}))
+            chunk[_INDEX_BYTES] = I32, stream.write(encode({1: (LIST, (STRUCT, locations))}))
         return chunk
 
 

@@ -1,23 +1,108 @@
-"""What annotating does to a table's columns, whatever its format."""
+"""What annotating does to a table's columns, whatever its format.
+
+Which columns of an earlier annotation provably hold our values, and so may be replaced.
+
+There are two proofs, and both cover every row: the checksum that was stored with the column, or
+working its values out again. The second serves rows that were cut or reordered.
+
+The lists of a table's columns that astropy, pandas and Spark keep beside it, brought up to date.
+
+Each of these programs trusts its list, and misreads or cannot open a file that differs from it.
+"""
 
 import itertools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 
-from catweights.annotation import stamp
-from catweights.annotation.aliases import ENDING, Aliases, making_room, require_survey_weight
-from catweights.annotation.draws import draws_for
-from catweights.annotation.ownership import as_expected, is_spare_alias, with_their_checksums
-from catweights.annotation.values import Block, Values
+from catweights.annotation.cards import (
+    EDITED,
+    ENDING,
+    Aliases,
+    Cards,
+    Earlier,
+    added_names,
+    alias_cards,
+    checksum_after,
+    checksum_cards,
+    making_room,
+    require_survey_weight,
+    stamp,
+)
+from catweights.annotation.redshifts import Block, Values, draws_for
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError, did_you_mean
+from catweights.base.messages import InputError, did_you_mean
 from catweights.tables.catalog import Catalog, matching
 from catweights.tables.expressions import has_columns
+from catweights.tables.formats import filled_pass
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
+
+Expected = Callable[[Block, int], Mapping[str, Array]]
+"""Gives the right values of some columns, for successive blocks of so many rows."""
+# Another machine may round the last digits differently.
+_ROUNDING = 1e-13
+
+
+def with_their_checksums(catalog: Catalog, earlier: Earlier) -> set[str]:
+    """Return the earlier columns that are bit for bit as they were written."""
+    names = _doubles(catalog, [name for name in earlier.columns if earlier.checksums[name]])
+    sums = dict.fromkeys(names, 0)
+    for block, _ in filled_pass(catalog, names) if names else ():
+        sums = {name: checksum_after(block[name], sums[name]) for name in names}
+    texts = (text for text, _ in checksum_cards([*sums.values()]).values())
+    return {name for name, text in zip(sums, texts, strict=True) if text == earlier.checksums[name]}
+
+
+def as_expected(
+    catalog: Catalog, names: Sequence[str], inputs: Sequence[str], expected: Expected
+) -> set[str]:
+    """Return those of some columns that have the expected value in every row."""
+    names = _doubles(catalog, names)
+    for block, rows in filled_pass(catalog, [*names, *inputs]) if names else ():
+        right = expected(block, rows)
+        names = [
+            name
+            for name in names
+            if np.allclose(block[name], right[name], _ROUNDING, _ROUNDING, equal_nan=True)
+        ]
+        if not names:
+            break
+    return {*names}
+
+
+def is_spare_alias(catalog: Catalog, earlier: Earlier, name: str, has_checksum: bool) -> bool:
+    """Return whether a column of --as is untouched, and is not all that is left of a user's."""
+    displaced = {kept.upper() for kept in earlier.displaced}
+    factors = [
+        factor + ENDING if (factor + ENDING).upper() in displaced else factor
+        for factor in earlier.aliases[name]
+    ]
+    if has_checksum:
+        return all(factor in earlier.checksums or catalog.has(factor) for factor in factors)
+    if not all(map(catalog.has, factors)):
+        return False
+    factors = [catalog.find(factor, "--as") for factor in factors]
+
+    def product(block: Block, _: int) -> dict[str, Array]:
+        return {name: np.prod([catalog.numbers(block[each], each) for each in factors], axis=0)}
+
+    return bool(as_expected(catalog, [name], factors, product))
+
+
+def _doubles(catalog: Catalog, names: Sequence[str]) -> list[str]:
+    """Return the columns that have one float64 in each row, as ours have."""
+    first = catalog.head(names, 1) if names else {}
+    return [
+        name
+        for name in names
+        if not first or (first[name].dtype.str[1:], first[name].ndim) == ("f8", 1)
+    ]
+
 
 MASK = ".mask"
 """Ends the name of the column in which astropy keeps another's mask."""
@@ -60,9 +145,9 @@ class Plan:
         self._seeding = None if seed is None else (catalog, seed, is_alone)
         self._values = Values(table, catalog, z if seed is None else None)
         self.z_name, self.inputs = self._values.z_name, self._values.inputs
-        self.added = stamp.added_names(table, seed, aliases)
+        self.added = added_names(table, seed, aliases)
         self.tally, self.checksums = Tally(), [0] * len(self.added)
-        self._before = before = stamp.Earlier(catalog)
+        self._before = before = Earlier(catalog)
         # Drawn redshifts that are read again have become the user's own.
         self.dropped = self._provably_ours() - {*self.inputs}
         marked = {*before.columns, *self.dropped} - {*self.inputs}
@@ -77,13 +162,13 @@ class Plan:
         self._require_room()
         staying = {(name + ENDING).upper() for name, _ in products}
         displaced = [*moved.values(), *(n for n in before.displaced if n.upper() in staying)]
-        self._cards = stamp.stamp(table, self.z_name, seed, aliases)
-        self._cards |= stamp.alias_cards((*aliases, *products), displaced)
+        self._cards = stamp(table, self.z_name, seed, aliases)
+        self._cards |= alias_cards((*aliases, *products), displaced)
 
     @property
-    def cards(self) -> stamp.Cards:
+    def cards(self) -> Cards:
         """The output's cards. Their checksums are right only after a whole pass."""
-        return self._cards | stamp.checksum_cards(self.checksums)
+        return self._cards | checksum_cards(self.checksums)
 
     def new_name(self, name: str) -> str:
         """Return what a column of the input is called in the output. A mask follows its column."""
@@ -116,7 +201,7 @@ class Plan:
             }
             products = (reduce(mul, map(known.__getitem__, each)) for _, each in self._aliases)
             columns = [*([] if draws is None else [z]), *weights.values(), *products]
-            checksums[:] = map(stamp.checksum_after, columns, checksums)
+            checksums[:] = map(checksum_after, columns, checksums)
             invalid = rows - int(np.count_nonzero(np.isfinite(z)))
             advance(rows)
             tally.rows += rows
@@ -169,7 +254,7 @@ class Plan:
                 names[name] = name
                 if name in self.earlier and name in self.added and name not in dict(self._aliases):
                     endings = itertools.chain([""], itertools.count(2))
-                    spare = (f"{name}{stamp.EDITED}{ending}" for ending in endings)
+                    spare = (f"{name}{EDITED}{ending}" for ending in endings)
                     names[name] = next(itertools.filterfalse(self._catalog.has, spare))
         return names
 
@@ -209,3 +294,88 @@ class Plan:
                     f"{self._catalog.label} already has a column {name!r} that catweights did not "
                     "write, and will not replace. Rename it first."
                 )
+
+
+_YAML = "tag:yaml.org,2002:"
+
+
+def for_astropy(text: bytes, plan: Plan) -> bytes:
+    """Return astropy's YAML. It is edited as nodes, so that no object in it is built or lost."""
+    import yaml
+
+    def entry(mapping: Any, key: str) -> Any:
+        return next((value for name, value in mapping.value if name.value == key), None)
+
+    def scalar(value: str) -> Any:
+        return yaml.ScalarNode(_YAML + "str", value)
+
+    def rename(mapping: Any) -> None:
+        # A new node, since YAML may share the old one with another place.
+        mapping.value = [
+            (key, scalar(plan.new_name(value.value)) if key.value == "name" else value)
+            for key, value in mapping.value
+        ]
+
+    root = yaml.compose(text.decode(), yaml.SafeLoader)
+    columns = entry(root, "datatype")
+    columns.value = [
+        column for column in columns.value if entry(column, "name").value not in plan.dropped
+    ]
+    for column in columns.value:
+        rename(column)
+    for name in plan.added:
+        pairs = [(scalar("name"), scalar(name)), (scalar("datatype"), scalar("float64"))]
+        columns.value.append(yaml.MappingNode(_YAML + "map", pairs, flow_style=True))
+    # Masked columns and quantities are rebuilt from the stored columns that this part names.
+    meta = entry(root, "meta")
+    for item in meta.value if isinstance(meta, yaml.SequenceNode) else [meta] if meta else []:
+        if built := entry(item, "__serialized_columns__"):
+            built.value = [
+                (scalar(plan.new_name(name.value)), recipe)
+                for name, recipe in built.value
+                if name.value not in plan.dropped
+            ]
+            for _, recipe in built.value:
+                for _, part in recipe.value:
+                    if part.tag == "!astropy.table.SerializedColumn":
+                        rename(part)
+    return str(yaml.serialize(root, width=130)).rstrip("\n").encode()
+
+
+def for_pandas(text: bytes, plan: Plan, label: str) -> bytes:
+    """Return pandas' JSON. It needs no entry for a plain new column."""
+    record = json.loads(text)
+    levels = [level.get("pandas_type") for level in record.get("column_indexes", ())]
+    if len(levels) > 1 or any(str(kind).startswith(("int", "float", "date")) for kind in levels):
+        raise InputError(
+            f"{label}: pandas has saved its columns under numbers, dates or several levels of "
+            "names, and could not read ours beside them. Give them plain names, or write FITS."
+        )
+    if not (plan.renamed or plan.dropped):
+        return text
+    if indexed := {str(index) for index in record["index_columns"]} & plan.dropped:
+        raise InputError(f"{label}: {min(indexed)} is pandas' index. Reset that index first.")
+    record["columns"] = [
+        column for column in record["columns"] if column.get("field_name") not in plan.dropped
+    ]
+    ranges = [index for index in record["index_columns"] if isinstance(index, dict)]
+    for column in [*record["columns"], *ranges]:
+        for key in ("name", "field_name"):
+            if isinstance(column.get(key), str):
+                column[key] = plan.new_name(column[key])
+    record["index_columns"] = [
+        plan.new_name(index) if isinstance(index, str) else index
+        for index in record["index_columns"]
+    ]
+    return json.dumps(record).encode()
+
+
+def for_spark(text: bytes, plan: Plan) -> bytes:
+    """Return Spark's JSON schema."""
+    record = json.loads(text)
+    record["fields"] = [
+        field | {"name": plan.new_name(field["name"])}
+        for field in record["fields"]
+        if field["name"] not in plan.dropped
+    ] + [{"name": name, "type": "double", "nullable": True, "metadata": {}} for name in plan.added]
+    return json.dumps(record).encode()

@@ -9,29 +9,40 @@ from pathlib import Path
 from typing import BinaryIO
 
 from catweights.annotation import hdf5, parquet
-from catweights.annotation.aliases import ENDING, Aliases
-from catweights.annotation.extension import MOST_COLUMNS, Extension
+from catweights.annotation.cards import (
+    EDITED,
+    ENDING,
+    OUR_KEYWORD,
+    Aliases,
+    added_names,
+    column_uses,
+)
+from catweights.annotation.fits import (
+    MOST_COLUMNS,
+    Extension,
+    NewFields,
+    is_written,
+    write_extended,
+)
 from catweights.annotation.plan import MASK, NewValues, Plan
-from catweights.annotation.redshift import RedshiftChoice
-from catweights.annotation.stamp import EDITED, OUR_KEYWORD, added_names, column_uses
-from catweights.annotation.writer import NewFields, is_written, write_extended
-from catweights.base.errors import InputError
-from catweights.base.messages import log, progress
-from catweights.base.output import (
+from catweights.annotation.redshifts import RedshiftChoice
+from catweights.base.files import (
+    COMPRESSIONS,
     FileState,
     ReplacedError,
     atomic_output,
+    compression_of,
     make_folder,
+    read_errors,
     refuse_existing,
     scratch_file,
     state_of,
 )
-from catweights.base.reading import COMPRESSIONS, compression_of, read_errors
+from catweights.base.messages import InputError, log, progress
 from catweights.tables.catalog import Catalog, Opener, filled
 from catweights.tables.expressions import first_column
-from catweights.tables.fits.catalog import FitsCatalog, our_cards
-from catweights.tables.fits.header import Header, keyword
-from catweights.tables.fits.layout import FitsFile
+from catweights.tables.fits_file import FitsFile, Header, keyword
+from catweights.tables.fits_tables import FitsCatalog, our_cards
 from catweights.tables.formats import file_format, open_catalog
 from catweights.tables.hdf5 import Hdf5Catalog
 from catweights.tables.parquet import ParquetCatalog
@@ -337,7 +348,7 @@ def _as_fits(table: WeightTable, task: Task, catalog: Catalog) -> Iterator[FitsC
         yield catalog
         return
     _require_convertible(table, task, catalog)
-    from catweights.tables.convert import write_as_fits
+    from catweights.tables.formats import write_as_fits
 
     with _scratch(task.target, partial(write_as_fits, catalog)) as path, FitsFile(path) as file:
         yield FitsCatalog(file, file.hdus[1], catalog.label)

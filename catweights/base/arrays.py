@@ -1,5 +1,6 @@
-"""Array types, unit conversions and small helpers."""
+"""Array types, unit conversions, small helpers and seeded random streams."""
 
+import hashlib
 import math
 from collections.abc import Callable
 from functools import wraps
@@ -91,3 +92,14 @@ def remembered(function: Callable[..., Array]) -> Callable[..., Array]:
         return result
 
     return remembering
+
+
+def stream(name: str, seed: int = 0) -> "np.random.Generator":
+    """Return a generator that is independent of every other name's, and of `default_rng(seed)`.
+
+    Users make their own randoms with small seeds. A draw that shared those numbers would follow
+    the positions, row by row.
+    """
+    digest = hashlib.sha256(f"catweights: {name}".encode()).digest()
+    key = np.frombuffer(digest, "<u4", 4).tolist()
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

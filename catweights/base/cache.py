@@ -1,9 +1,10 @@
-"""A disk cache of arrays, keyed by everything that they were computed from."""
+"""A disk cache of arrays, and the checksums that tell whether a file has changed."""
 
 import hashlib
 import io
 import json
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -12,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.base.output import atomic_output
+from catweights.base.files import atomic_output, read_errors
+from catweights.base.messages import InputError
 
 _is_secret = ContextVar("is_secret", default=False)
 
@@ -66,3 +67,33 @@ def store(entry: str, arrays: dict[str, Array]) -> None:
 
 def _seal(entry: str, payload: bytes) -> bytes:
     return hashlib.sha256(entry.encode() + payload).digest()
+
+
+_REMEMBERED_BYTES = 2**26
+
+
+def file_crc(path: Path) -> int:
+    """Return the CRC-32 of a file's bytes, or of those of all the files in a folder.
+
+    A large file is read once for as long as its inode's change time, which no program sets, holds.
+    """
+    with read_errors(path):
+        if path.is_dir():
+            parts = [file_crc(each) for each in sorted(path.rglob("[!._]*")) if each.is_file()]
+            return zlib.crc32(repr(parts).encode())
+        status = path.stat()
+        if status.st_size < _REMEMBERED_BYTES:
+            return _read_crc(path)
+        state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        entry = "crc/" + cache_key(str(path.resolve()), state)
+        if (stored := load(entry)) is None:
+            store(entry, stored := {"crc": np.array(_read_crc(path))})
+        return int(stored["crc"])
+
+
+def _read_crc(path: Path) -> int:
+    crc = 0
+    with path.open("rb") as stream:
+        while block := stream.read(2**22):
+            crc = zlib.crc32(block, crc)
+    return crc

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, TypeVar, cast
 
-from catweights.base.errors import InputError, import_extra
+from catweights.base.messages import InputError, import_extra
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -6,10 +6,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from catweights.base.errors import InputError
-from catweights.base.reading import read_errors
-from catweights.config.fields import File, Number, Section
-from catweights.config.values import BlindingKey, Cosmology
+from catweights.base.files import read_errors
+from catweights.base.messages import InputError
+from catweights.config.values import BlindingKey, Cosmology, File, Number, Section
 
 NOTICE = "These results are blinded: every measured value carries a hidden shift."
 _USUAL_RANGES = {"sigma8": 0.12, "omega_m": 0.05}

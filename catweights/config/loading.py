@@ -9,12 +9,11 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from catweights.base import limits
-from catweights.base.errors import InputError, did_you_mean
-from catweights.base.output import PathLike
-from catweights.base.reading import open_text
-from catweights.config.fields import Section
+from catweights.base.files import PathLike, open_text
+from catweights.base.messages import InputError, did_you_mean
 from catweights.config.samples import SourceSettings
-from catweights.config.whole import Config
+from catweights.config.sections import Config
+from catweights.config.values import Section
 
 SEVERAL_TRACERS = (
     "Give each tracer a config and a run of its own, and then fit them together, as in "

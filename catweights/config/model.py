@@ -1,4 +1,4 @@
-"""The fiducial model: [cosmology], [model], [scales], [priors], and the names of its parameters."""
+"""The fiducial model and its priors. What a config does not state is unknown, and gets a prior."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -9,10 +9,17 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from catweights.base import limits
-from catweights.base.errors import did_you_mean
-from catweights.base.messages import listed
-from catweights.config.fields import Listed, Number, Redshift, Section
-from catweights.config.values import Cosmology, Cuts, Effects, Spectrum
+from catweights.base.messages import did_you_mean, listed
+from catweights.config.values import (
+    Cosmology,
+    Cuts,
+    Effects,
+    Listed,
+    Number,
+    Redshift,
+    Section,
+    Spectrum,
+)
 
 AMPLITUDES = ("sigma8", "bias")
 NEUTRINO_EV = 93.14

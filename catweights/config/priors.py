@@ -13,8 +13,8 @@ from catweights.config.model import (
     split_parameter,
     with_slice_biases,
 )
-from catweights.config.modelled import ModelledConfig
-from catweights.config.presets import published_priors
+from catweights.config.samples import published_priors
+from catweights.config.sections import ModelledConfig
 
 # Each is centred on its key's default. Ω_m's covers the values from the CMB and from BAO. The
 # others span the galaxies that lensing surveys use, from bright to luminous red ones.

@@ -1,8 +1,10 @@
-"""What is said about the data's health."""
+"""What is said about the data's health. No result is given until each finding is accepted."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
+
+from catweights.base.messages import InDoubt, InputError, did_you_mean
 
 Kind = Literal[
     "check",
@@ -81,3 +83,73 @@ def in_brief(findings: Iterable[Finding]) -> str:
     """Return a clause for each kind of finding."""
     kinds = dict.fromkeys(each.kind for each in findings)
     return "; ".join(_SUBJECTS[kind] for kind in kinds)
+
+
+Accept = Iterable[str] | str
+"""Kinds of finding, or "check" for a failed check."""
+
+
+def known_kinds(accept: Accept) -> list[str]:
+    """Return the kinds that a user names, which commas may part, or refuse an unknown one."""
+    text = accept if isinstance(accept, str) else ",".join(accept)
+    names = text.replace(",", " ").split()
+    for name in names:
+        if name not in get_args(Kind):
+            raise InputError(
+                f"--accept: {name!r} is no kind of finding. {did_you_mean(name, get_args(Kind))}"
+            )
+    return names
+
+
+def kinds_of(findings: Iterable[Finding]) -> list[str]:
+    """Return each kind once."""
+    return [*dict.fromkeys(finding.kind for finding in findings)]
+
+
+def accept_flags(kinds: Iterable[str]) -> str:
+    """Return the option that accepts some kinds."""
+    return f"--accept {','.join(kinds)}"
+
+
+def require_accepted(findings: Iterable[Finding], accept: Accept) -> list[str]:
+    """Return the kinds of some findings, or refuse unless every one is accepted."""
+    findings, names = list(findings), known_kinds(accept)
+    if open_ones := [finding for finding in findings if finding.kind not in names]:
+        reasons = "".join(f"\n  {finding.kind}: {finding.message}" for finding in open_ones)
+        raise InDoubt(
+            f"No result is given, since it would be in doubt.{reasons}\nMend the cause. If you "
+            f"have shown that it is harmless, add {accept_flags(kinds_of(findings))}."
+        )
+    return kinds_of(findings)
+
+
+BIAS = "[lenses] bias"
+_STAKES = {
+    BIAS: "σ8 fitted at a fixed bias is wrong by the same factor",
+    "[lenses] weight": "Without the survey's completeness weights, w(θ) can be off by several σ",
+    "[lenses] z": "It is named like a photometric redshift. Taken as exact, it can raise σ8 by 20%",
+    "[sources] z0": "σ8 is only as good as the source n(z), and can be off by tens of per cent",
+    "[sources] nz_bin": "With another bin's n(z), σ8 can be off by tens of per cent",
+    "[sources] preset": "Another release's calibration moves σ8 by a few per cent",
+    "[sources] response": "Distortions taken for shears raise σ8 by over half",
+}
+_MENDS = {"[sources] z0": "nz = FILE in its place", "[lenses] z": "z_error or true_nz"}
+
+
+def placeholder_findings(entries: Iterable[str], with_bias: bool = False) -> list[Finding]:
+    """Return a finding for each entry such as "[sources] z0 = 0.33".
+
+    The bias is left out unless asked for, since it matters only to a fit that holds it fixed.
+    """
+    findings = []
+    for entry in entries:
+        key = entry.partition(" = ")[0]
+        stake = _STAKES.get(key, "The weights and the forecast depend on it")
+        mend = _MENDS.get(key, "the survey's own value")
+        if with_bias or key != BIAS:
+            message = (
+                f"{entry} is still a placeholder from `catweights init`. {stake}. Give {mend}, "
+                "or if it is right, remove it from that section's `placeholders`."
+            )
+            findings.append(Finding("placeholder", message))
+    return findings

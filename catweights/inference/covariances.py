@@ -1,21 +1,159 @@
-"""The covariance of a measured vector: by jackknife, from mock runs, or analytic."""
+"""The covariance of a measured vector: by jackknife, from mock runs, or analytic.
 
-from collections.abc import Callable, Mapping, Sequence
+A jackknife in which some source bins fill only a few of the patches.
+
+Those few cannot give a covariance, and correcting the whole matrix for their number would inflate
+every error. So their numbers S are modelled given the others, L. With the analytic covariance A,
+
+    S = B L + ε,    B = A_SL A_LL⁻¹,    Cov(ε) = A_SS - B A_LS
+
+and L keeps its jackknife. The likelihood of L is then what it would be alone, so that adding S can
+only add information.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
-from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.arrays import Array, ratio
+from catweights.base.messages import InputError, log
 from catweights.health.findings import Finding
-from catweights.inference.mock_runs import mock_findings, require_alike
-from catweights.inference.sparse_jackknife import completed, well_sampled
 from catweights.inference.vectors import Analyses, Vector
-from catweights.measure.estimators import jackknife
+from catweights.measure.estimators.angular import covariance, errors, has_pairs
 from catweights.measure.measurement import Measurement
-from catweights.theory.correlations import NARROWEST_PATCH
+from catweights.theory.bins import NARROWEST_PATCH
 from catweights.weights.selection import Selection
+
+# A variance that is off by this factor puts the errors off by a tenth.
+_LARGEST_FACTOR = 1.2
+_SIGNIFICANCE = 4
+
+
+def require_alike(data: Measurement, mocks: Mapping[str, Measurement]) -> None:
+    """Refuse mocks that were measured in another way than the data, or that repeat."""
+    seen = {_lens_positions(data): "the run itself"}
+    for name, mock in mocks.items():
+        differences = {
+            "bins": mock.edges.tolist() != data.edges.tolist(),
+            "pi_max": mock.settings.pi_max != data.settings.pi_max,
+            "source bins": mock.source_bins != data.source_bins,
+            "weights": mock.table.fingerprint != data.table.fingerprint,
+        }
+        if odd := [key for key, differs in differences.items() if differs]:
+            raise InputError(
+                f"The mock run {name} has other {' and '.join(odd)} than the data. Run "
+                "every mock with the data's [measure] keys, and its weights.fits as "
+                "[weights] table."
+            )
+        if (first := seen.setdefault(_lens_positions(mock), name)) != name:
+            raise InputError(
+                f"The mock run {name} repeats the lenses of {first}, so it is no independent "
+                "sample. Leave it out."
+            )
+
+
+def _lens_positions(run: Measurement) -> Hashable:
+    """Return what two runs of the same lenses share, whatever their settings and shapes."""
+    lenses = run.metadata.contents.get("lens")
+    return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
+
+
+def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[Finding]:
+    """Return a finding if the mocks, on average, differ from the data in what sets the errors."""
+    if not mocks:
+        return []
+    own, theirs = _sizes(data), [_sizes(each) for each in mocks]
+    factors = {
+        name: np.mean([each[name] for each in theirs]) / own[name] for name in own if own[name]
+    }
+    factors["clustering"] = _clustering_factor(data, mocks)
+    odd = [
+        f"{factor:.3g} times the data's {name}"
+        for name, factor in factors.items()
+        if not 1 / _LARGEST_FACTOR < factor < _LARGEST_FACTOR
+    ]
+    message = (
+        f"The mocks have {' and '.join(odd)}, so their covariance is not that of the data, and "
+        "the errors can be off by a tenth or more. Match the mocks to the survey, or compare "
+        "with --covariance jackknife."
+    )
+    return [Finding("unlike_mocks", message)] if odd else []
+
+
+def _sizes(run: Analyses) -> dict[str, float]:
+    survey = run.survey
+    sizes = {
+        "area": survey.area,
+        "shot noise of lenses and randoms": float(survey.shares**2 @ survey.shot_noise),
+    }
+    for index, source in enumerate(survey.sources[: run.measurement.source_bins], 1):
+        sizes[f"share of the area with source {source.title}"] = survey.coverage[index, index]
+        sizes[f"shape noise σ_e²/n in source {source.title}"] = source.noise
+    return sizes
+
+
+def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
+    """Return the mocks' clustering over the data's, or 1 if chance can explain their difference."""
+    samples = data.unweighted_wide().samples[:, 0]
+    values = np.array([each.unweighted_wide().samples[0, 0] for each in mocks])
+    usable = has_pairs(samples) & has_pairs(values)
+    precision = ratio(1, errors(samples[:, usable]) ** 2)
+    own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
+    scatter = max(errors(own), theirs.std())
+    if abs(theirs.mean() - own[0]) <= _SIGNIFICANCE * scatter:
+        return 1.0
+    return float(theirs.mean() / own[0])
+
+
+# How much the fewer patches of one probe may raise Hartlap's factor on all the variances.
+_TOLERATED = 1.15
+_CHANCE = 0.01
+
+
+def well_sampled(patches: Array, everywhere: int, numbers: int) -> Array:
+    """Return which points the jackknife serves, given the patches that hold each one's pairs.
+
+    `numbers` is how many are fitted, after any compression.
+    """
+
+    def hartlap(samples: int, size: int) -> float:
+        return (samples - 1) / (samples - size - 2) if samples > size + 4 else np.inf
+
+    fewest, *others = np.unique(patches)[::-1]
+    for count in others:
+        size = min(int(np.count_nonzero(patches >= count)), numbers)
+        is_tolerated = hartlap(count, size) < _TOLERATED * hartlap(everywhere, size)
+        # A survey that only misses a corner counts as whole, even with too few patches for a fit.
+        if count < 0.9 * everywhere and not is_tolerated:
+            break
+        fewest = count
+    return np.asarray(patches >= fewest)
+
+
+def completed(
+    sampled: Array, analytic: Array, is_sampled: Array, patches: Array
+) -> tuple[Array, Array]:
+    """Return the whole covariance, and the part of it that is Cov(ε)."""
+    large, small = np.flatnonzero(is_sampled), np.flatnonzero(~is_sampled)
+    scale = np.sqrt(np.diag(analytic))
+    correlation = analytic / np.outer(scale, scale)
+    slopes = np.linalg.lstsq(correlation[np.ix_(large, large)], correlation[large])[0].T
+    slopes *= scale[:, None] / scale[large]
+    modelled = np.zeros_like(analytic)
+    modelled[np.ix_(small, small)] = (analytic - slopes @ analytic[large])[np.ix_(small, small)]
+    # A Gaussian model misses variance on small scales. Few patches can still show a gross lack.
+    factors = np.ones(len(analytic))
+    for count in np.unique(patches[small]):
+        own = small[patches[small] == count]
+        # The bins are correlated, and so are counted as half as many.
+        freedom = max(len(own) / 2, 1) * max(count - 1, 1)
+        excess = np.mean(np.diag(sampled)[own] / scale[own] ** 2) * (1 - 1 / max(count, 1))
+        factors[own] = np.sqrt(excess) if excess > chdtri(freedom, _CHANCE) / freedom else 1
+    modelled *= np.outer(factors, factors)
+    return slopes @ sampled[np.ix_(large, large)] @ slopes.T + modelled, modelled
+
 
 SPARE_SAMPLES = 5
 """A covariance from patches or mocks needs this many more of them than data points."""
@@ -154,12 +292,12 @@ class Covariances:
         everywhere = analyses.measurement.patches
         by_probe = np.array([each.patches for each in analyses.estimators.values()])
         patches = by_probe[vector.observables.sources + 1][np.nonzero(selection.keep)[0]]
-        matrix = jackknife.covariance(selection.of(vector.samples))
+        matrix = covariance(selection.of(vector.samples))
         is_sampled = well_sampled(patches, everywhere, len(matrix))
         if is_sampled.all():
             return Covariance("jackknife", matrix, int(patches.min()))
         points = Selection(selection.keep)
-        sampled = jackknife.covariance(points.of(vector.samples))
+        sampled = covariance(points.of(vector.samples))
         parts = completed(sampled, self.analytic(make, points, values), is_sampled, patches)
         whole, modelled = map(selection.covariance, parts)
         fewest, size = patches[is_sampled].min(), is_sampled.sum()
@@ -187,7 +325,7 @@ class Covariances:
         matrix = selection.covariance(matrix[np.ix_(points, points)])
         if analyses.boost:
             gained = vector.samples - make(Analyses(analyses.measurement)).samples
-            matrix += jackknife.covariance(selection.of(gained))
+            matrix += covariance(selection.of(gained))
         return matrix
 
 

@@ -9,11 +9,11 @@ from catweights.base.arrays import Array
 from catweights.base.messages import listed, log
 from catweights.config.model import ANY_BIAS, COSMOLOGICAL_PARAMETERS
 from catweights.theory.bins import Bins
-from catweights.theory.description import Survey
+from catweights.theory.derivatives import point_masses
 from catweights.theory.observables import Observables
-from catweights.theory.point_mass import point_masses
-from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Projection
+from catweights.theory.survey import Survey
 from catweights.weights.matching import DRIFT
 
 _WORTH_A_WARNING = 0.3

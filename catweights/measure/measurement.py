@@ -1,29 +1,202 @@
-"""A finished set of pair sums, with what was learnt while counting them."""
+"""A finished set of pair sums, with what was learnt while counting them, and its FITS file.
 
-from collections.abc import Collection
+A measurement as a FITS file.
+
+The sums are images with these axes, in numpy's order. A subsample is the galaxies for which one
+weight has one sign. "Border" has the pairs within a patch, and then those across its border.
+
+    WIDE_PAIRS     DD, DR, RR; border; patch; clustering subsample; 1; 1; bin
+    SLICE_PAIRS    DD, DR, RR; border; patch; unweighted, then each of those; slice; slice; bin
+    SHEARSn        lenses, randoms; border; patch; slices, then subsamples; Σγ_t, Σγ_×, Σweight; bin
+    SLICE_TOTALS   lenses, randoms; Σw, Σwz; patch; unweighted, then each subsample; slice
+    COLUMN_TOTALS  lenses, randoms; patch; subsample
+
+For w_p, the pairs' last axis runs over the bins in π and in R, with R varying fastest. For ΔΣ, the
+shear sums are Σww'⟨1/Σ_c⟩e and Σww'⟨1/Σ_c⟩².
+"""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Literal, cast
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights import migrations
+from catweights.base.arrays import Array, ratio
 from catweights.base.cache import cache_key
-from catweights.base.records import to_record
-from catweights.config.analysis import RESOURCE_KEYS
+from catweights.base.files import PathLike
+from catweights.base.messages import InputError
+from catweights.base.records import from_record, to_record
 from catweights.config.blinding import Blinding
+from catweights.config.sections import RESOURCE_KEYS
 from catweights.config.values import MeasureChoices
 from catweights.health.findings import Finding
-from catweights.health.maps import SkyMaps
-from catweights.health.shears import Conventions
-from catweights.measure.sums import Sums
+from catweights.health.positions import SkyMaps
+from catweights.health.shapes import Conventions
 from catweights.probes import Probe
 from catweights.results import Counting, PairCounting
-from catweights.survey.regions import Region
+from catweights.survey.lenses import Region
 from catweights.survey.shapes import Calibration
-from catweights.theory.description import Survey
+from catweights.tables.fits_tables import Archive, read_archive, write_archive
 from catweights.theory.distributions import Distribution
-from catweights.theory.sky import Sky
+from catweights.theory.survey import Sky, Survey
 from catweights.weights.table import Weight, WeightTable
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """The galaxies where the table's index-th weight has one sign."""
+
+    index: int
+    weight: Weight = field(compare=False)
+    sign: int
+
+    def part(self, signed: Array) -> Array:
+        """Return this subsample's non-negative weights, from the signed ones."""
+        return np.asarray(np.maximum(self.sign * signed, 0))
+
+
+def subsamples_of(table: WeightTable) -> list[Subsample]:
+    """Return every subsample of a table, those for clustering first."""
+    subsamples = [
+        Subsample(index, weight, sign)
+        for index, weight in enumerate(table.weights)
+        for sign in weight.signs
+    ]
+    return sorted(subsamples, key=lambda each: -each.weight.statistic.lenses)
+
+
+def of_source(subsamples: Iterable[Subsample], source: int | None) -> list[Subsample]:
+    """Return the subsamples for one source bin's lensing, or with None those for clustering."""
+    return [each for each in subsamples if each.weight.source == source]
+
+
+Role = Literal["lenses", "randoms"]
+LENSES_AND_RANDOMS: tuple[Role, Role] = ("lenses", "randoms")
+Weighting = Subsample | None
+"""A subsample's redshift weights, or none."""
+
+
+@dataclass(frozen=True)
+class ByPatch:
+    """Sums over the pairs within each patch and across its border, each (patches, ...).
+
+    That is all a jackknife needs. A pair across a border is counted by both its patches.
+    """
+
+    within: Array
+    across: Array
+
+    @property
+    def total(self) -> Array:
+        """The sums over the whole survey."""
+        return np.asarray(self.within.sum(axis=0) + self.across.sum(axis=0) / 2)
+
+    def map(self, linear: Callable[[Array], Array]) -> "ByPatch":
+        """Apply a linear function that keeps the patch axis."""
+        return ByPatch(linear(self.within), linear(self.across))
+
+    def times(self, factor: float) -> "ByPatch":
+        """Return the sums times a factor."""
+        return self.map(lambda sums: factor * sums)
+
+    def split(self) -> list["ByPatch"]:
+        """Return one for each entry of the axis that follows the patches."""
+        parts = zip(self.within.swapaxes(0, 1), self.across.swapaxes(0, 1), strict=True)
+        return [ByPatch(within, across) for within, across in parts]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The weight of ordered pairs, each (groups, groups, bins). A group is a slice, or all."""
+
+    dd: ByPatch
+    dr: ByPatch
+    rr: ByPatch
+
+    def map(self, linear: Callable[[Array], Array]) -> "Pairs":
+        """Apply a linear function to each."""
+        return Pairs(self.dd.map(linear), self.dr.map(linear), self.rr.map(linear))
+
+    def merged(self) -> "Pairs":
+        """Return the pairs of one group that holds all of these."""
+        return self.map(lambda sums: sums.sum(axis=(-2, -3), keepdims=True))
+
+    def weighted(self, factors: Array) -> "Pairs":
+        """Return the pairs if each group's galaxies were weighted by a factor: (groups,)."""
+        return self.map(lambda sums: sums * np.outer(factors, factors)[..., None])
+
+
+@dataclass(frozen=True)
+class Shears:
+    """Σww'γ_t, Σww'γ_× and Σww' over lens-source pairs, each (groups, bins)."""
+
+    tangential: ByPatch
+    cross: ByPatch
+    weight: ByPatch
+
+
+@dataclass(frozen=True)
+class ClusteringSums:
+    """The wide bin, weighted by the files' columns, and the slices, weighted by the table."""
+
+    wide: dict[Subsample, Pairs]
+    slices: dict[Weighting, Pairs]
+
+
+@dataclass(frozen=True)
+class ShearSums:
+    """One source bin around lenses or randoms: the weighted wide bin, and the unweighted slices."""
+
+    wide: dict[Subsample, Shears]
+    slices: Shears
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The lenses' or the randoms' sums of the survey weight w times a redshift weight u.
+
+    Attributes:
+        by_table, redshifts: Σwu and Σwuz with u from the table, each (patches, slices).
+        by_column: Σwu with u from the files' columns, each (patches,).
+    """
+
+    by_table: dict[Weighting, Array]
+    redshifts: dict[Weighting, Array]
+    by_column: dict[Subsample, Array]
+
+    def means(self, subsample: Subsample) -> Array:
+        """Return the table's mean weight in each slice, at the scale of the files' column."""
+        by_table, weight = (self.by_table[each].sum(axis=0) for each in (subsample, None))
+        return np.asarray(by_table / weight * self.scale_of(subsample))
+
+    def scale_of(self, subsample: Subsample) -> float:
+        """Return the factor between the files' column and the table's weight."""
+        return float(ratio(self.by_column[subsample].sum(), self.by_table[subsample].sum()))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Everything that was counted. `lensing` has one entry for each source bin."""
+
+    clustering: ClusteringSums
+    lensing: tuple[dict[Role, ShearSums], ...]
+    totals: dict[Role, Totals]
+
+    def of_patches(self, patches: Sequence[int]) -> "Sums":
+        """Return the sums of some patches. A pair across their outer border counts half."""
+        return cast(Sums, _of_patches(self, list(patches)))
+
+
+def _of_patches(content: Any, patches: list[int]) -> Any:
+    if isinstance(content, np.ndarray):
+        return content[patches]
+    if isinstance(content, dict):
+        return {key: _of_patches(each, patches) for key, each in content.items()}
+    if isinstance(content, tuple):
+        return tuple(_of_patches(each, patches) for each in content)
+    return type(content)(**_of_patches(vars(content), patches))
 
 
 @dataclass(frozen=True)
@@ -190,3 +363,104 @@ class Measurement:
     def weights(self) -> list[Weight]:
         """The table's weights that were measured: none that is all zero, or lacks shapes."""
         return [each for each in self.table.weights if each.signs and each.probe in self.probes]
+
+
+FORMAT = 5
+_KIND = "measurement"
+
+
+def write_measurement(measurement: Measurement, path: PathLike) -> None:
+    """Write the sums and their record."""
+    cards = {"CATWID": (measurement.table.fingerprint, "fingerprint of the weight table")}
+    record = {**to_record(measurement.metadata), "fingerprint": measurement.table.fingerprint}
+    archive = Archive(record, {}, to_images(measurement.sums))
+    write_archive(path, archive, _KIND, FORMAT, cards, overwrite=True)
+
+
+def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
+    """Read the sums that were measured with this weight table."""
+    archive = read_archive(path, _KIND, FORMAT, "catweights measure")
+    if archive.record["fingerprint"] != table.fingerprint:
+        raise InputError(
+            f"{path} was measured with another weight table than the one beside it. "
+            "Run `catweights measure` again."
+        )
+    metadata = from_record(
+        Metadata, migrations.upgrade_measurement(archive.record, table.provenance)
+    )
+    sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
+    return Measurement(table, sums, metadata)
+
+
+def to_images(sums: Sums) -> dict[str, Array]:
+    """Return each image by its HDU's name."""
+    wide = sums.clustering.wide
+    images = {"WIDE_PAIRS": _pair_image(wide.values())} if wide else {}
+    images["SLICE_PAIRS"] = _pair_image(sums.clustering.slices.values())
+    for number, around in enumerate(sums.lensing, 1):
+        by_role = [_shear_image(around[each]) for each in LENSES_AND_RANDOMS]
+        images[f"SHEARS{number}"] = np.array(by_role)
+    totals = [sums.totals[each] for each in LENSES_AND_RANDOMS]
+    moments = [[list(each.by_table.values()), list(each.redshifts.values())] for each in totals]
+    images["SLICE_TOTALS"] = np.swapaxes(moments, 2, 3)
+    images["COLUMN_TOTALS"] = np.swapaxes([list(each.by_column.values()) for each in totals], 1, 2)
+    return images
+
+
+def from_images(
+    images: dict[str, Array], subsamples: Sequence[Subsample], source_bins: int
+) -> Sums:
+    """Invert `to_images`, for the subsamples of the weight table."""
+    weightings: list[Weighting] = [None, *subsamples]
+    own = of_source(subsamples, None)
+    clustering = ClusteringSums(
+        dict(zip(own, _pairs_in(images["WIDE_PAIRS"]) if own else [], strict=True)),
+        dict(zip([None, *own], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
+    )
+    lensing = tuple(
+        {
+            role: _shears_in(image, of_source(subsamples, source))
+            for role, image in zip(LENSES_AND_RANDOMS, images[f"SHEARS{source + 1}"], strict=True)
+        }
+        for source in range(source_bins)
+    )
+    totals = {
+        role: Totals(
+            dict(zip(weightings, weights.swapaxes(0, 1), strict=True)),
+            dict(zip(weightings, redshifts.swapaxes(0, 1), strict=True)),
+            dict(zip(subsamples, columns.T, strict=True)),
+        )
+        for role, (weights, redshifts), columns in zip(
+            LENSES_AND_RANDOMS, images["SLICE_TOTALS"], images["COLUMN_TOTALS"], strict=True
+        )
+    }
+    return Sums(clustering, lensing, totals)
+
+
+def _regions(*parts: ByPatch) -> Array:
+    return np.array([[part.within, part.across] for part in parts])
+
+
+def _pair_image(weightings: Iterable[Pairs]) -> Array:
+    return np.stack([_regions(each.dd, each.dr, each.rr) for each in weightings], axis=3)
+
+
+def _pairs_in(image: Array) -> list[Pairs]:
+    return list(map(Pairs, *(ByPatch(*regions).split() for regions in image)))
+
+
+def _shear_image(sums: ShearSums) -> Array:
+    groups = [
+        _regions(each.tangential, each.cross, each.weight)
+        for each in (sums.slices, *sums.wide.values())
+    ]
+    return np.moveaxis(np.concatenate(groups, axis=3), 0, 3)
+
+
+def _shears_in(image: Array, subsamples: Sequence[Subsample]) -> ShearSums:
+    ends = np.arange(image.shape[2] - len(subsamples), image.shape[2])
+    slices, *wide = (
+        Shears(*(ByPatch(*regions) for regions in np.moveaxis(group, 3, 0)))
+        for group in np.split(image, ends, axis=2)
+    )
+    return ShearSums(dict(zip(subsamples, wide, strict=True)), slices)

@@ -1,23 +1,334 @@
-"""From annotated catalogues to a measurement."""
+"""From annotated catalogues to a measurement: reading them into patches, and counting."""
 
+import io
+import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from catweights.base.errors import InputError
-from catweights.base.output import make_folder, scratch_file
+import numpy as np
+from scipy.spatial import KDTree
+
+from catweights.base import limits
+from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, bin_index, ratio, subdivide
+from catweights.base.files import make_folder, scratch_file, write_bytes
+from catweights.base.messages import InputError, log
 from catweights.base.parallel import Communicator, Workers
-from catweights.measure.check.conventions import other_conventions
-from catweights.measure.check.shear_parts import examine_shear_parts
-from catweights.measure.check.sky import examine_sky
-from catweights.measure.counting.interface import count_pairs, require_counter
-from catweights.measure.loading import Loaded, load_catalogs
-from catweights.measure.measurement import Measurement, Metadata
+from catweights.config.blinding import Blinding
+from catweights.config.samples import SourceSettings
+from catweights.config.sections import Config, MeasureSettings
+from catweights.health.positions import DuplicateWatch, SkyMaps, coarse_mask_findings
+from catweights.health.redshifts import shared_draw_findings
+from catweights.health.shapes import WeightWatch
+from catweights.measure.check import other_conventions
+from catweights.measure.counting.interface import (
+    count_pairs,
+    patch_centres,
+    require_counter,
+    widest_chord,
+)
+from catweights.measure.diagnostics import examine_shear_parts, examine_sky
+from catweights.measure.measurement import Content, Measurement, Metadata, Role, Tally
+from catweights.measure.patches import (
+    LensSample,
+    Patches,
+    SourceLoader,
+    Sources,
+    blocks_by_file,
+    examine,
+    sort_sample,
+)
+from catweights.probes import RADIUS
+from catweights.survey.footprint import measured_overlaps, unit_vectors
 from catweights.survey.inputs import Inputs
-from catweights.theory.description import Survey
+from catweights.survey.lenses import Region, Regions
+from catweights.survey.mask import Mask
+from catweights.survey.shapes import source_crcs
+from catweights.tables.formats import open_catalog
+from catweights.theory.cosmology import universe
+from catweights.theory.projected import pair_falloff
+from catweights.theory.survey import Survey, known
+from catweights.theory.tracers import CELL
+from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
+
+
+def write_centres(centres: Array, path: Path) -> None:
+    """Write unit vectors (patches, 3) as a FITS table, with RA in hours as TreeCorr has it."""
+    from astropy.table import Table
+
+    x, y, z = centres.T
+    ra, dec = np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+    columns = {"patch": np.arange(len(x)), "x": x, "y": y, "z": z}
+    columns |= {"ra": np.degrees(ra) / 15, "dec": np.degrees(dec)}
+    content = io.BytesIO()
+    Table(columns, meta={"CATWFMT": 1}).write(content, format="fits")
+    write_bytes(path, content.getvalue())
+
+
+def read_centres(settings: MeasureSettings, randoms: Array) -> Array:
+    """Return a file's centres as unit vectors, or refuse those that do not suit (ra, dec) rows."""
+    key = "[measure] patch_centres"
+    with open_catalog(settings.patch_centres, wanted="x") as catalog:
+        if not all(map(catalog.has, "xyz")):
+            raise InputError(
+                f"{catalog.label} has the columns {', '.join(catalog.names[:12])}, but {key} "
+                "needs x, y and z, as TreeCorr's write_patch_centers gives them for RA and Dec."
+            )
+        names = [catalog.find(axis, key) for axis in "xyz"]
+        if not 2 <= catalog.rows <= limits.PATCHES:
+            raise InputError(
+                f"{catalog.label} has {catalog.rows:,} rows. Give {key} from 2 to "
+                f"{limits.PATCHES:,}."
+            )
+        columns = catalog.read(names)
+        centres = np.column_stack([catalog.numbers(columns[name], name) for name in names])
+    lengths = np.linalg.norm(centres, axis=1, keepdims=True)
+    if len(bad := np.flatnonzero(~(np.isfinite(lengths) & (lengths > 0)))):
+        raise InputError(
+            f"{catalog.label}: the centre in row {bad[0] + 1} is empty, not finite or zero. "
+            f"Mend it, or give another file as {key}."
+        )
+    centres = np.where(abs(lengths - 1) < 1e-12, centres, centres / lengths)
+    if settings.patches not in (len(centres), MeasureSettings().patches):
+        raise InputError(
+            f"{catalog.label} has {len(centres)} centres, but [measure] patches is "
+            f"{settings.patches}. Remove that key."
+        )
+    used = len(np.unique(KDTree(centres).query(unit_vectors(*randoms.T))[1]))
+    if used < settings.bins + 3:
+        raise InputError(
+            f"Only {used} of the centres in {catalog.label} have randoms, too few for "
+            f"{settings.bins} bins. Give {key} of this footprint."
+        )
+    return centres
+
+
+def centres_by_region(regions: Regions, settings: MeasureSettings) -> Array | None:
+    """Return centres that are shared among the regions by their lenses, if each can have one."""
+    shares, positions = np.array([each.share for each in regions.regions]), regions.positions
+    counts = (shares > 0).astype(int)
+    if counts.sum() > settings.patches:
+        return None
+    while counts.sum() < settings.patches:
+        counts[np.argmax(shares / (counts + 0.5))] += 1
+    if any(len(own) < 10 * count for own, count in zip(positions, counts, strict=True)):
+        return None
+    centres = [
+        patch_centres(own, count, settings.seed) if count > 1 else unit_vectors(*own.T).mean(axis=0)
+        for own, count in zip(positions, counts.tolist(), strict=True)
+        if count
+    ]
+    vectors = np.vstack(centres)
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def with_patches(regions: Regions, centres: Array) -> tuple[Region, ...]:
+    """Return the regions that have lenses, each with the patches that lie mostly in it."""
+    nearest = [KDTree(centres).query(unit_vectors(*each.T))[1] for each in regions.positions]
+    counts = np.array([np.bincount(each, minlength=len(centres)) for each in nearest])
+    return tuple(
+        replace(region, patches=tuple(np.flatnonzero(own > counts.sum(axis=0) / 2).tolist()))
+        for region, own in zip(regions.regions, counts, strict=True)
+        if region.share
+    )
+
+
+# A bin's ξ is a mean weighted by RR, which falls with π. Most of w_p lies at the smallest π of the
+# first bin, where RR is above its mean by half its fall. Further out, ξ is smaller and flatter.
+_FIRST_FALL, _LATER_FALL, _GROWTH = 0.02, 0.08, 3.0
+_NARROWEST = 1.0
+_FEWEST_PAIRS = 0.15
+# Randoms with redshifts of their own give χ² / dof ≥ 1. Those that copy the lenses' give
+# 1 / (1 + randoms per lens).
+_TOO_ALIKE = 0.6
+
+
+def pi_edges(survey: Survey, patches: int, bins: int) -> Array:
+    """Return edges in Mpc/h from 0 to π_max, as few as keep w_p within about 0.5%.
+
+    They are refused if the sums of these patches and bins in R would then be too large.
+    """
+    edges = [known(survey.geometry).pi_max]
+
+    def fall(low: float, high: float) -> float:
+        near, far = pair_falloff(survey, np.array([low, high]))
+        return float(1 - ratio(far, near))
+
+    if fall(0, edges[0]) > 1 - _FEWEST_PAIRS:
+        deepest = np.count_nonzero(pair_falloff(survey, np.arange(edges[0])) > _FEWEST_PAIRS)
+        raise InputError(
+            f"The lenses are too shallow for [measure] pi_max = {edges[0]:g}: hardly any pairs are "
+            f"that far apart along the line of sight. Set it below {deepest}, or widen [lenses] "
+            "z_edges."
+        )
+    while fall(0, edges[0]) > _FIRST_FALL and edges[0] > _GROWTH * _NARROWEST:
+        low, high = edges[0] / _GROWTH, edges[0]
+        parts = max(math.ceil(fall(low, high) / _LATER_FALL), 1)
+        edges[:1] = np.linspace(low, high, parts + 1).tolist()
+    if patches * survey.slices**2 * bins * len(edges) > limits.JACKKNIFE_CELLS:
+        raise InputError(
+            f"{patches} patches x {survey.slices}² slices x {bins} bins in R x {len(edges)} bins "
+            f"in π is above the limit of {limits.JACKKNIFE_CELLS:,}. Lower [measure] patches, bins "
+            "or pi_max, or give fewer [lenses] z_edges."
+        )
+    return np.array([0, *edges])
+
+
+def randoms_copy_redshifts(catalogs: Sequence[Patches], z_edges: Array) -> bool:
+    """Return whether the randoms' n(z) follows even the noise in that of the lenses.
+
+    Such randoms take away the lenses' mean density at each redshift, which lowers w_p.
+    """
+    edges = subdivide(z_edges, CELL)
+    sums = np.zeros((len(catalogs), 2, len(edges)))
+    for own, catalog in zip(sums, catalogs, strict=True):
+        for rows in map(catalog.load, range(len(catalog.centres))):
+            cells = bin_index(edges, rows["z"]) + 1
+            own += [np.bincount(cells, rows["weight"] ** n, len(edges)) for n in (1, 2)]
+    weights, squares = sums[..., 1:].swapaxes(0, 1)
+    totals = weights.sum(axis=1, keepdims=True)
+    variance = (squares / totals**2).sum(axis=0)
+    chi2 = ratio(np.subtract(*weights / totals) ** 2, variance).sum()
+    is_copy = bool(chi2 < _TOO_ALIKE * (np.count_nonzero(variance) - 1))
+    if is_copy:
+        log.info("The randoms take the lenses' own redshifts. The model of w_p allows for that.")
+    return is_copy
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The catalogues ready for counting."""
+
+    catalogs: dict[Role, LensSample]
+    sources: list[Sources]
+    metadata: Metadata
+
+
+def load_catalogs(
+    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None, workers: Workers
+) -> Loaded:
+    """Sort annotated catalogues into patches, which wait in the folder if there is one."""
+    alone = Workers(threads=workers.threads)
+    loaded = workers.mpi.first(lambda: _load_lenses(inputs, table, survey, folder, alone))
+    if inputs.source_inputs:
+        loaded = _with_sources(loaded, inputs, survey, folder, workers)
+    return loaded
+
+
+def _load_lenses(
+    inputs: Inputs, table: WeightTable, survey: Survey, folder: Path | None, workers: Workers
+) -> Loaded:
+    config = inputs.config
+    if table.weights and "z" not in inputs.randoms.values:
+        raise InputError(
+            f"{inputs.randoms.label} has no redshifts. Name their column with [lenses] random_z, "
+            "or annotate the randoms with --draw-z."
+        )
+    inputs.check_randoms()
+    positions = inputs.random_census.footprint.positions
+    # The centres come from the randoms alone, so that their counts serve other lens catalogues.
+    settings, regions = config.measure, inputs.regions()
+    if settings.patch_centres:
+        centres = read_centres(settings, positions)
+        settings = settings.model_copy(update={"patches": len(centres)})
+    elif regions and (own := centres_by_region(regions, settings)) is not None:
+        centres = own
+    else:
+        centres = patch_centres(positions, settings.patches, settings.seed)
+    along_sight = pi_edges(survey, len(centres), settings.bins) if survey.has_pi else None
+    lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses")
+    randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms", regions)
+    maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
+    files, z = inputs.random_inputs, inputs.randoms.values.get("z")
+    health = shared_draw_findings(files, z, inputs.randoms.settings.hdu) if z and files[1:] else []
+    for name, samples, key in (("lenses", lenses, "weight"), ("randoms", randoms, "random_weight")):
+        health += examine(name, [samples.patches], maps, partial(_watches, name, key), workers)
+    if config.lenses.mask:
+        health += coarse_mask_findings(Mask(config.lenses), _smallest_angle(config))
+    censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
+    random_noise = (regions or inputs.random_census).inverse_counts
+    placeholders = config.invented + provenance_of(table).inputs.placeholders
+    metadata = Metadata(
+        settings,
+        inputs.lens_census.nz,
+        Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
+        Tally(randoms.patches.rows, randoms.wrong_rows, random_noise),
+        inputs.area,
+        survey=survey,
+        centres=centres,
+        placeholders=tuple(dict.fromkeys(placeholders)),
+        health=tuple(health),
+        maps=maps,
+        regions=with_patches(regions, centres) if regions else (),
+        contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
+        blinding=Blinding.of(config.blinding),
+        measured_bias=config.lenses.is_measured,
+        pi_edges=along_sight,
+        sky=inputs.sky,
+        copied_redshifts=along_sight is not None
+        and randoms_copy_redshifts([lenses.patches, randoms.patches], table.z_edges),
+    )
+    return Loaded({"lenses": lenses, "randoms": randoms}, [], metadata)
+
+
+def _smallest_angle(config: Config) -> float:
+    """Return in radians where the clustering that is fitted starts, for the farthest lenses."""
+    distance = float(universe(config.cosmology).distance(np.array(config.lenses.z_edges[-1])))
+    unit = 1 / distance if config.measure.kind.axis == RADIUS else ARCMIN
+    return max(float(config.measure.edges[0]) * unit, config.scales.clustering / distance)
+
+
+def _watches(name: str, key: str) -> list[DuplicateWatch | WeightWatch]:
+    return [DuplicateWatch(name), WeightWatch(name, f"[lenses] {key}")]
+
+
+def _with_sources(
+    loaded: Loaded, inputs: Inputs, survey: Survey, folder: Path | None, workers: Workers
+) -> Loaded:
+    metadata, shapes = loaded.metadata, inputs.shapes(workers)
+    workers.mpi.first(inputs.check_overlap)
+    covered = workers.mpi.first(lambda: inputs.covered)
+    widest = np.degrees(max(each.patches.radii.max() for each in loaded.catalogs.values()))
+    reach = np.radians(np.ceil(widest)) + widest_chord(metadata)
+    assert metadata.maps is not None and metadata.centres is not None
+    loader = SourceLoader(metadata.centres, reach, folder, metadata.maps, workers)
+    sources: list[Sources] = []
+    health = list(metadata.health)
+    for own, own_shapes in zip(inputs.source_surveys, shapes, strict=True):
+        bins = survey.sources[len(sources) :][: len(own.settings.bins)]
+        patches, findings = loader.load(own, own_shapes, bins)
+        health += findings
+        if workers.mpi.rank == 0:
+            _compare_overlaps(own.settings, covered[len(sources) :][: len(bins)], metadata.area)
+        files = workers.mpi.first(partial(blocks_by_file, own_shapes.sample))
+        for in_bin, calibration in zip(patches, own_shapes.calibrations(), strict=True):
+            by_file = {name: in_bin.rows_of(blocks) for name, blocks in files.items()}
+            sources.append(Sources(len(sources), in_bin, calibration, by_file))
+    metadata = replace(
+        metadata,
+        sources=tuple(each.calibration for each in sources),
+        source_overlaps=measured_overlaps(covered),
+        health=tuple(health),
+        contents=metadata.contents | {"source": Content(values=source_crcs(shapes))},
+    )
+    return replace(loaded, sources=sources, metadata=metadata)
+
+
+def _compare_overlaps(settings: SourceSettings, covered: Array, area: float) -> None:
+    measured = covered.mean(axis=1) * area / SQUARE_DEGREE
+    stated = settings.overlap_deg2
+    if stated and np.any(abs(np.log(stated / measured)) > np.log(1.5)):
+        log.warning(
+            "%s overlap_deg2 is %s, but its shapes cover about %s deg² of the lenses. The weights "
+            "follow the key, so remove it to use the measured area.",
+            settings.heading,
+            ", ".join(f"{each:g}" for each in stated),
+            ", ".join(f"{each:.3g}" for each in measured),
+        )
 
 
 def measure_inputs(

@@ -1,20 +1,31 @@
-"""The survey to simulate."""
+"""The survey to simulate, and the part of the sky that it observes."""
 
+import math
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field as Range
 from pydantic import model_validator
+from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, midpoints, subdivide
-from catweights.config.fields import Listed, Positive, Redshift, Section
+from catweights.base.arrays import (
+    ARCMIN,
+    SQUARE_DEGREE,
+    Array,
+    bin_index,
+    midpoints,
+    stream,
+    subdivide,
+)
 from catweights.config.model import CosmologySettings, ModelSettings
-from catweights.theory.bias import Bias
+from catweights.config.values import Listed, Positive, Redshift, Section
+from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import universe
-from catweights.theory.description import PhotoZ, SourceBin, Survey
 from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
+from catweights.theory.survey import Bias, PhotoZ, SourceBin, Survey
 
 LENS_SHELL = 0.05
 """The depth in redshift of the shells that hold lenses."""
@@ -164,3 +175,90 @@ def _photometric_bins(count: int) -> list[Distribution]:
     return [
         Distribution(nz.edges, nz.counts * each).scaled_to(1) for each in np.diff(below, axis=0)
     ]
+
+
+_HOLE_RADIUS = 12 * ARCMIN
+_TILES = 12
+
+
+@dataclass(frozen=True)
+class Field:
+    """A box in right ascension and declination around a centre in degrees, of `area` steradians."""
+
+    area: float
+    ra: float = 150.0
+    dec: float = 0.0
+
+    @property
+    def _limits(self) -> tuple[float, Array]:
+        """Half the width in degrees of right ascension, and the range of sin(dec)."""
+        half_height = np.sqrt(self.area) / 2
+        sines = np.sin(np.radians(self.dec) + np.array([-half_height, half_height]))
+        return float(np.degrees(self.area / np.diff(sines)[0] / 2)), sines
+
+    def uniform(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Return (ra, dec) of points spread evenly over the field."""
+        half_width, sines = self._limits
+        # Row by row, so that asking for more points keeps the first ones.
+        ra, sine = generator.uniform([-half_width, sines[0]], [half_width, sines[1]], (count, 2)).T
+        return (self.ra + ra) % 360, np.degrees(np.arcsin(sine))
+
+    def contains(self, ra: Array, dec: Array) -> Array:
+        """Return which positions lie in the field."""
+        sine, (low, high) = np.sin(np.radians(dec)), self._limits[1]
+        return np.asarray((abs(self.across(ra)) < 1) & (sine > low) & (sine < high))
+
+    def across(self, ra: Array) -> Array:
+        """Return the position in right ascension, from -1 at one edge to 1 at the other."""
+        return np.asarray(((ra - self.ra + 180) % 360 - 180) / self._limits[0])
+
+
+class Selection:
+    """Round holes over a share of a field, and tiles that are shallower by up to `depth`."""
+
+    def __init__(
+        self, field: Field, mask: float, depth: float, generator: np.random.Generator
+    ) -> None:
+        count = round(-np.log1p(-mask) * field.area / (np.pi * _HOLE_RADIUS**2))
+        self._holes = KDTree(unit_vectors(*field.uniform(count, generator)))
+        self._tiles = KDTree(unit_vectors(*field.uniform(_TILES, generator)))
+        self._losses = depth * generator.random(_TILES)
+
+    def chance(self, ra: Array, dec: Array, faintness: Array | float = 1.0) -> Array:
+        """Return the chance that galaxies are seen. A shallow tile loses the faint ones most."""
+        points = unit_vectors(ra, dec)
+        is_clear = self._holes.query(points, distance_upper_bound=_HOLE_RADIUS)[0] > _HOLE_RADIUS
+        return np.asarray(is_clear * (1 - faintness * self._losses[self._tiles.query(points)[1]]))
+
+
+_TILE_DEG = 2.5
+_FKP_P0 = 7000.0
+
+
+def with_passes(
+    lenses: dict[str, Array], randoms: dict[str, Array], settings: MockSettings, seed: int
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Thin the lenses, and weigh the randoms, by the completeness of square tiles.
+
+    As in DESI's catalogues, WEIGHT does not make up for it, and NX is the expected density.
+    """
+    generator, (edges, nbar) = stream("mock passes", seed), settings.densities()
+    shape = round(360 / _TILE_DEG), round(180 / _TILE_DEG) + 1
+    # Each run of tiles has every level once, so that they cover nearly equal areas.
+    count = math.ceil(math.prod(shape) / len(settings.completeness))
+    runs = np.array([settings.completeness] * count)
+    levels = np.resize(generator.permuted(runs, axis=1), shape)
+
+    def completeness(rows: dict[str, Array]) -> Array:
+        tiles = (np.array([rows["RA"] % 360, rows["DEC"] + 90]) / _TILE_DEG).astype(int)
+        return np.asarray(levels[*tiles])
+
+    def described(rows: dict[str, Array]) -> dict[str, Array]:
+        expected = completeness(rows) * np.append(nbar, 0)[bin_index(edges, rows["Z"])]
+        return rows | {"NX": expected, "WEIGHT_FKP": 1 / (1 + _FKP_P0 * expected)}
+
+    is_seen = generator.random(len(lenses["Z"])) < completeness(lenses)
+    seen = {name: each[is_seen] for name, each in lenses.items()}
+    count = round(len(randoms["Z"]) * is_seen.mean())
+    fewer = {name: each[:count] for name, each in randoms.items()}
+    return described(seen), described(fewer | {"WEIGHT": completeness(fewer)})

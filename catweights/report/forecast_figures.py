@@ -7,17 +7,22 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
 from catweights.config.model import AMPLITUDES
-from catweights.inference.forecast.bias_evolution import BiasEvolution
-from catweights.inference.forecast.gaussian import GaussianForecast
-from catweights.inference.forecast.realisations import Trial
-from catweights.inference.forecast.result import Forecast
-from catweights.report.plotting import BLUE, GREEN, GREY, RED, canvas, distribution_figure, png
-from catweights.report.run_figures import weight_figure
+from catweights.inference.forecast import BiasEvolution, Forecast, GaussianForecast, Trial
+from catweights.report.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    canvas,
+    distribution_figure,
+    png,
+    weight_figure,
+)
 from catweights.theory.bins import Bands
-from catweights.weights.linear import Couplings
+from catweights.weights.compression import Couplings
 from catweights.weights.provenance import provenance_of
+from catweights.weights.selection import PROBE_SETS, moments_of
 from catweights.weights.table import WeightTable
-from catweights.weights.tomography import PROBE_SETS, moments_of
 
 _ANALYSES = {"weighted": BLUE, "uncompressed": GREEN, "wide": RED}
 _SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g\kappa}$"}

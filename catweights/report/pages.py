@@ -9,21 +9,25 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.blinding import NOTICE
-from catweights.inference.fitting.driver import Fitter
-from catweights.inference.fitting.published import Compressor
-from catweights.inference.fitting.residuals import sigma8_by_slice, slices_of
-from catweights.inference.fitting.result import FitResults
-from catweights.inference.fitting.runs import RunFit
-from catweights.inference.forecast.result import Forecast
+from catweights.inference.fitter import Compressor, Fitter
+from catweights.inference.forecast import Forecast
+from catweights.inference.posterior import FitResults
 from catweights.inference.results import Results
+from catweights.inference.runs import RunFit, sigma8_by_slice, slices_of
 from catweights.measure.measurement import Measurement
 from catweights.report import result_tables, tables
-from catweights.report.contours import ellipse_figure
-from catweights.report.fit_figures import growth_figure, slices_figure
-from catweights.report.map_figure import footprint_figure
-from catweights.report.plotting import distribution_figure
-from catweights.report.published_figures import data_figure, weights_figure
-from catweights.report.run_figures import bias_figure, comparison_figure, weight_figure
+from catweights.report.figures import (
+    bias_figure,
+    comparison_figure,
+    data_figure,
+    distribution_figure,
+    ellipse_figure,
+    footprint_figure,
+    growth_figure,
+    slices_figure,
+    weight_figure,
+    weights_figure,
+)
 from catweights.version import __version__
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable

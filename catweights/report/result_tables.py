@@ -1,39 +1,39 @@
-"""The tables of a check, a forecast and a fit."""
+"""The tables of a check, a forecast and a fit, and the lines that end a run."""
 
 import math
+import shlex
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
 from catweights.base.messages import listed
-from catweights.config.analysis import WeightSettings
 from catweights.config.blinding import NOTICE
 from catweights.config.loading import load_config
 from catweights.config.model import is_amplitude_of_bias
-from catweights.health.acceptance import accept_flags
-from catweights.health.findings import in_brief
-from catweights.inference.fitting.driver import RESULT
-from catweights.inference.fitting.joint_model import is_common
-from catweights.inference.fitting.posterior import WIDEST_SIGMA8
-from catweights.inference.fitting.result import FitResults, Refusal, headline
-from catweights.inference.forecast.realisations import Trial
-from catweights.inference.forecast.result import Forecast
+from catweights.config.sections import WeightSettings
+from catweights.health.findings import accept_flags, in_brief, kinds_of
+from catweights.inference.fitter import RESULT
+from catweights.inference.forecast import Forecast, Trial
+from catweights.inference.model import is_common
 from catweights.inference.omissions import EFFECTS
+from catweights.inference.posterior import WIDEST_SIGMA8, FitResults, Refusal, headline
 from catweights.inference.results import Results
-from catweights.measure.check.comparison import Comparison, LensingComparison
+from catweights.measure.check import Comparison, LensingComparison
 from catweights.probes import BY_NAME, KINDS, title_of
 from catweights.report.tables import (
     Table,
     analysis_names,
     as_text,
+    gain_in_words,
     gain_table,
     left_out_notes,
     model_note,
     pivot_notes,
 )
-from catweights.theory.description import known
+from catweights.theory.survey import known
 
 _PROBES = {"gg": "clustering", "gk": "lensing", "joint": "both"}
 _TRIALS = {"uncompressed": "slices kept apart", "wide": "unweighted wide bin"}
@@ -306,4 +306,41 @@ def fit_summary(fits: FitResults) -> str:
     """Return the fits, their priors, and the shifts from what they leave out, as text."""
     return as_text(
         fit_table(fits, "unweighted_wide"), prior_table(fits), omission_table(fits.omitted)
+    )
+
+
+_WIDTH = 100
+
+
+def conclusion(
+    results: Results, folder: Path, catalogs: Sequence[Path] = (), columns: Sequence[str] = ()
+) -> str:
+    """Return the text for a run's folder, and any catalogues just written with some columns."""
+    verdict, report = results.verdict, folder / "report.html"
+    # The first finding says what to do, and the report has the evidence.
+    advice = [each for each in verdict.findings[:1] if each not in results.warnings]
+    lines = [verdict.headline, *advice]
+    if results.blinded:
+        lines.append(NOTICE)
+    if verdict.passed and (gain := gain_in_words(results.errors, results.errors_for)):
+        lines.append(f"Gain: {gain[0].lower()}{gain[1:]}")
+    if catalogs:
+        added = listed([*columns]) if len(columns) <= 3 else f"{len(columns)} columns of weights"
+        lines.append(f"Wrote {listed([*map(str, catalogs)])}, with {added}.")
+    lines.append(f"Wrote {report} and {folder / 'results.json'}.")
+    wrapped = [_wrapped(each) for each in lines]
+    kinds, command = kinds_of(results.doubts), f"catweights fit {shlex.quote(str(folder))}"
+    if kinds == results.accepted:
+        flags = f" {accept_flags(kinds)}" if kinds else ""
+        wrapped.append(f"Next: read the report, then run: {command}{flags}")
+    else:
+        wrapped.append("Next: read the top of the report, and mend the cause before you fit.")
+        wrapped.append(f"  If you have shown that it is harmless, add {accept_flags(kinds)}.")
+    return "\n".join(wrapped)
+
+
+def _wrapped(text: str) -> str:
+    """Paths stay whole, so that they can be copied."""
+    return textwrap.fill(
+        text, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )

@@ -11,10 +11,10 @@ from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
 from catweights.config.model import in_words, is_amplitude_of_bias, split_parameter
 from catweights.config.values import Effects
-from catweights.inference.fitting.result import FitResults
+from catweights.inference.posterior import FitResults
 from catweights.probes import Statistics
-from catweights.theory.projected.projection import projection_of
-from catweights.weights.baselines import BASELINES
+from catweights.theory.projected import projection_of
+from catweights.weights.gains import BASELINES
 from catweights.weights.matching import DRIFT
 from catweights.weights.provenance import Errors, ForecastFit, provenance_of
 from catweights.weights.table import WeightTable

@@ -8,18 +8,16 @@ from pathlib import Path
 
 from astropy.table import Table
 
-from catweights.base.errors import InputError
-from catweights.base.messages import listed, log
-from catweights.base.output import PathLike, refuse_existing
-from catweights.health.acceptance import Accept
-from catweights.inference.exports.exporter import Exporter
-from catweights.inference.exports.files import files_of, tables_of, write_files
-from catweights.inference.exports.wide_bin import planned_contents
+from catweights.base.files import PathLike, refuse_existing
+from catweights.base.messages import InputError, listed, log
+from catweights.health.findings import Accept
+from catweights.inference.export_files import files_of, tables_of, write_files
+from catweights.inference.export_model import planned_contents
+from catweights.inference.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.steps.folder import as_measurement, mock_measurements, require_unmixed
-from catweights.weights.table import WeightTable
-from catweights.weights.table_file import as_table
+from catweights.weights.table import WeightTable, as_table
 
 
 def export(

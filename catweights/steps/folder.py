@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,24 +12,109 @@ from typing import Any
 
 from catweights import migrations
 from catweights.annotation.batch import names_in_run
-from catweights.base.errors import InputError, require_format
-from catweights.base.fingerprints import file_crc
-from catweights.base.messages import STEP, log
-from catweights.base.output import PathLike, refuse_existing, write_json
-from catweights.base.reading import expand_paths, read_errors
+from catweights.base.cache import file_crc
+from catweights.base.files import (
+    PathLike,
+    expand_paths,
+    read_errors,
+    refuse_catalog,
+    refuse_existing,
+    write_json,
+)
+from catweights.base.messages import STEP, InputError, log, require_format
 from catweights.base.records import Record
-from catweights.config.analysis import RESOURCE_KEYS
 from catweights.config.blinding import Blinding
 from catweights.config.loading import load_config
-from catweights.config.whole import Config
-from catweights.health.shared_draws import shared_draw_findings
-from catweights.measure.measurement import Measurement
-from catweights.measure.measurement_file import read_measurement
+from catweights.config.sections import RESOURCE_KEYS, Config
+from catweights.health.redshifts import shared_draw_findings
+from catweights.measure.measurement import Measurement, read_measurement
 from catweights.steps.freshness import changed_keys, require_unchanged_files
-from catweights.steps.outputs import FIT_FILES, is_ours, refuse_foreign
 from catweights.survey.inputs import Inputs
-from catweights.weights.table import DRAWN_REDSHIFT
-from catweights.weights.table_file import read_weights
+from catweights.tables.fits_file import BLOCK
+from catweights.weights.table import DRAWN_REDSHIFT, read_weights
+
+FIT_FILES = ("fit.json", "fit.html", "fit.png", "compressed.json", "cobaya.yaml")
+JOINT_KEY = "joint_export"
+"""In the metadata of a joint fit's export, the name that the data vector was written under."""
+
+# What every version has put into each file.
+_SIGNS = {
+    "run.json": rb'"weight_table"',
+    "results.json": rb'"weight_table"',
+    "report.html": rb"<title>catweights",
+    "measurement.fits": rb"CATWKIND",
+    "patch_centres.fits": rb"CATWFMT",
+    "fit.json": rb'"analyses"',
+    "fit.html": rb"<title>catweights",
+    "compressed.json": rb'"datasets"',
+    "cobaya.yaml": rb"(?m)^#.*`cobaya-run cobaya.yaml`",
+}
+_VECTOR_ENDINGS = (".ecsv", "_nz.ecsv", "_kernels.ecsv", ".sacc.fits")
+
+
+def is_ours(path: Path) -> bool:
+    """Return whether a file with one of our fixed names is there, and is one that we wrote."""
+    if path.name == "fit.png":
+        return path.is_file() and is_ours(path.with_suffix(".json"))
+    return _holds(path, _SIGNS[path.name])
+
+
+def refuse_foreign(paths: Iterable[Path]) -> None:
+    """Raise if one of some fixed names is taken by a file that we did not write."""
+    for path in paths:
+        if path.exists() and not is_ours(path):
+            raise _foreign(path)
+
+
+def require_room_for_fit(folder: Path) -> None:
+    """Raise unless all that a fit would replace in a folder comes from an earlier fit."""
+    refuse_foreign(folder / name for name in FIT_FILES)
+    if _holds(folder / "fit.json", rb'"request"'):
+        raise InputError(f"{folder} holds the result of `compress`. Give this fit another folder.")
+
+
+def require_earlier_mock(folder: Path, names: Iterable[str]) -> None:
+    """Raise unless the files of these names in a folder are those of a mock."""
+    for path in (folder / name for name in names):
+        refuse_catalog(path, unless=b"SIMULATE")
+        is_text = path.exists() and path.suffix != ".fits"
+        if is_text and not _holds(folder / "sources_nz.txt", b"(?i)simulated"):
+            raise _foreign(path)
+
+
+def earlier_joint_export(folder: Path, names: Iterable[str]) -> list[Path]:
+    """Return the files that a joint fit exported to a folder, or refuse others of these names.
+
+    Each vector records the name that it was written under, which a user's copy does not have.
+    """
+    for path in (folder / name for name in names):
+        # Only a joint export has the metadata `runs`. In sacc, they are a column's name.
+        if path.exists() and not _holds(path, rb"(?m)^# - \{?runs:|'runs +'"):
+            raise _foreign(path)
+    paths = []
+    for table in folder.glob("*.ecsv"):
+        sign = rf"{JOINT_KEY}\W+{re.escape(table.stem)}\b".encode(errors="replace")
+        if _holds(table, sign):
+            files = (folder / f"{table.stem}{ending}" for ending in _VECTOR_ENDINGS)
+            paths += [path for path in files if _holds(path, JOINT_KEY.encode())]
+    return paths
+
+
+def _holds(path: Path, pattern: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with read_errors(path), path.open("rb") as stream:
+        # A measurement can be large, and has its sign in its first header.
+        content = stream.read(BLOCK if path.name == "measurement.fits" else -1)
+    return bool(re.search(pattern, content))
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        f"{path} was not written by this command, which would replace it. Choose another folder, "
+        "or move that file."
+    )
+
 
 FORMAT = 5
 

@@ -4,25 +4,27 @@ from pathlib import Path
 from typing import Any, cast
 
 from catweights.base import limits
-from catweights.base.errors import InputError
-from catweights.base.messages import collected_warnings, warn_each
-from catweights.base.output import PathLike, write_bytes, write_json, write_text
+from catweights.base.files import PathLike, write_bytes, write_json, write_text
+from catweights.base.messages import InputError, collected_warnings, warn_each
 from catweights.base.records import to_record
 from catweights.config.loading import ConfigLike, load_config
-from catweights.health.placeholders import placeholder_findings
-from catweights.inference.forecast.bias_evolution import bias_evolution
-from catweights.inference.forecast.gaussian import GaussianForecast
-from catweights.inference.forecast.planned import planned_fits, planned_omissions
-from catweights.inference.forecast.result import FORMAT, Forecast
+from catweights.health.findings import placeholder_findings
+from catweights.inference.forecast import (
+    FORMAT,
+    Forecast,
+    GaussianForecast,
+    bias_evolution,
+    planned_fits,
+    planned_omissions,
+)
 from catweights.inference.omissions import warn_of
 from catweights.probes import ANGULAR
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.results import ForecastResults
-from catweights.steps.bias import with_measured_bias
 from catweights.steps.folder import claim, essentials
-from catweights.survey.describe import describe_survey, planned_measurement
-from catweights.survey.describe_sources import with_overlaps
+from catweights.steps.weights import with_measured_bias
+from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
 from catweights.weights.provenance import RecipeErrors, provenance_of

@@ -8,22 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.base.fingerprints import file_crc
-from catweights.base.messages import log
-from catweights.base.reading import expand_paths
+from catweights.base.cache import file_crc
+from catweights.base.files import expand_paths
+from catweights.base.messages import InputError, log
 from catweights.base.records import Record
-from catweights.config.analysis import RESOURCE_KEYS
-from catweights.config.whole import Config
+from catweights.config.sections import RESOURCE_KEYS, Config
 from catweights.measure.measurement import Content
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Shapes, source_crcs
-from catweights.theory.description import Survey
 from catweights.theory.distributions import Distribution
+from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
-from catweights.weights.table import WeightTable
-from catweights.weights.table_file import read_weights
+from catweights.weights.table import WeightTable, read_weights
 
 # `counter` changes the counts only within the tolerance.
 _UNCOMPARED = {*RESOURCE_KEYS, "placeholders", "counter"}

@@ -7,29 +7,25 @@ from typing import Any
 
 from catweights.annotation.batch import annotate_all, refuse_replacing
 from catweights.annotation.task import Task, rehearse
+from catweights.base.files import PathLike
 from catweights.base.messages import STEP, collected_warnings, log
-from catweights.base.output import PathLike
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.loading import ConfigLike, load_config
-from catweights.health.acceptance import Accept, known_kinds
+from catweights.health.findings import Accept, known_kinds
 from catweights.inference.covariances import SPARE_SAMPLES
-from catweights.measure.centres import read_centres
 from catweights.measure.counting.interface import require_counter
-from catweights.measure.line_of_sight import pi_edges
+from catweights.measure.measuring import pi_edges, read_centres
 from catweights.report.tables import weight_summary
 from catweights.results import RunResults
-from catweights.steps.bias import with_measured_bias
-from catweights.steps.check import check_run
 from catweights.steps.folder import RunFolder, claim
 from catweights.steps.freshness import stored_table, survey_for
-from catweights.steps.measure import Plan, annotated_inputs, mask_task, measure_into
-from catweights.steps.weights import table_for
+from catweights.steps.measure import Plan, annotated_inputs, check_run, mask_task, measure_into
+from catweights.steps.weights import table_for, with_measured_bias
 from catweights.survey.inputs import Inputs
 from catweights.tables.formats import open_catalog
-from catweights.theory.description import Survey
+from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
-from catweights.weights.table import WeightTable
-from catweights.weights.table_file import write_weights
+from catweights.weights.table import WeightTable, write_weights
 
 
 def run(
@@ -203,3 +199,23 @@ def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> lis
             task = Task(source, target, column, hdu, seed, overwrite, True, is_alone=is_alone)
             tasks.append(replace(task, is_from_config=True))
     return tasks
+
+
+def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> RunResults:
+    """Do `run` on the simulated survey that comes with catweights.
+
+    Args:
+        output: The run's folder.
+        overwrite: Whether to replace the files of a different run in that folder.
+
+    Returns:
+        What results.json holds, as for `run`.
+
+    Example:
+        >>> catweights.demo("demo")["verdict"]["headline"]
+        'Passed: the weighted wide bin agrees with the tomographic result.'
+    """
+    package = Path(__file__).parents[1]
+    # A wheel holds the sample inside the package, and a checkout beside it.
+    home = package if (package / "data_samples").is_dir() else package.parent
+    return run(home / "data_samples/survey.toml", output, overwrite=overwrite)

@@ -9,10 +9,9 @@ import numpy as np
 
 from catweights.base import limits
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.tables.catalog import Catalog, matching
+from catweights.base.messages import InputError
+from catweights.tables.catalog import Catalog, matching, named_as_redshifts
 from catweights.tables.expressions import Expression
-from catweights.tables.redshift_names import named_as_redshifts
 from catweights.tables.text import TextCatalog
 
 _NAMES = {

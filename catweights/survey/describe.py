@@ -3,37 +3,231 @@
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, Array, subdivide
-from catweights.base.errors import InputError
-from catweights.base.messages import log
+from catweights.base.limits import REDSHIFT
+from catweights.base.messages import InputError, log
 from catweights.config.priors import Unknowns, unknowns_of
-from catweights.config.samples import BiasSettings, LensSettings
+from catweights.config.samples import BiasSettings, LensSettings, SourceSettings
+from catweights.config.sections import Config
 from catweights.config.values import Cuts
 from catweights.probes import PROJECTED
-from catweights.survey.describe_sources import source_bins
-from catweights.survey.inputs import Inputs
-from catweights.survey.lenses import histogram_of, lens_sample
-from catweights.survey.nz.files import NzTable, read_nz
-from catweights.survey.nz.meaning import lens_shape, tabulated_lenses, unit_distribution
-from catweights.survey.tracers import warn_of_several_tracers
-from catweights.theory.bias import Bias
+from catweights.survey.footprint import measured_overlaps, stated_overlaps
+from catweights.survey.inputs import Inputs, SourceSurvey
+from catweights.survey.lenses import histogram_of, lens_sample, warn_of_several_tracers
+from catweights.survey.nz import NzTable, read_nz
 from catweights.theory.cosmology import universe
-from catweights.theory.description import PhotoZ, Survey
-from catweights.theory.distributions import Distribution, from_volume_density
-from catweights.theory.projected.fiducial import with_geometry
-from catweights.theory.projected.rings import bins_of
-from catweights.theory.redshifts import CELL, SCATTER_REACH, deconvolved
-from catweights.theory.sky import Sky
-from catweights.weights.fit_forecast import Planned
+from catweights.theory.distributions import Distribution, analytic_sources, from_volume_density
+from catweights.theory.radial_bins import bins_of, with_geometry
+from catweights.theory.survey import Bias, PhotoZ, Sky, SourceBin, Survey
+from catweights.theory.tracers import CELL, SCATTER_REACH, deconvolved
+from catweights.weights.forecast import Planned
+
+_FEWEST_LENSES = 100
+# In h³/Mpc³. Smaller values may be a density per volume.
+_LARGEST_NBAR = 0.05
+# No lens sample is denser than this per deg², so a larger total is a count over the survey.
+_CLEARLY_A_TOTAL = 2e4
+
+
+def _as_distribution(table: NzTable, meaning: str, config: Config | None = None) -> Distribution:
+    """Return the galaxies in each bin, for values of this meaning."""
+    edges = np.minimum(table.edges, REDSHIFT)
+    filled = np.diff(edges) > 0
+    edges, values = np.unique(edges), table.values[filled]
+    if meaning == "nbar" and config is not None:
+        return from_volume_density(edges, values, universe(config.cosmology))
+    return Distribution(edges, values * np.diff(edges) if meaning == "density" else values)
+
+
+def _is_normalised(table: NzTable) -> bool:
+    totals = np.array([table.values.sum(), table.values @ np.diff(table.edges)])
+    return bool(np.any(abs(totals - 1) < 0.01))
+
+
+def _as_density(table: NzTable, path: object, section: str) -> str:
+    """Only the shape is needed, and on an even grid counts and density have the same one."""
+    widths = np.diff(table.edges)[1:]
+    if widths.max() > 1.01 * widths.min():
+        raise InputError(
+            f"{path} has bins of unequal width and does not say what its values are. Set "
+            f'[{section}] nz_values = "counts" in each bin, or "density" per unit redshift.'
+        )
+    return "density"
+
+
+def unit_distribution(table: NzTable, path: object, section: str) -> Distribution:
+    """Return a table's n(z) with a total of 1."""
+    meaning = table.meaning or _as_density(table, path, section)
+    return _as_distribution(table, meaning).scaled_to(1)
+
+
+def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distribution:
+    """Return a file's lenses per steradian, or refuse a table whose normalisation is in doubt."""
+    config, settings = inputs.config, inputs.config.lenses
+    table = replace(table, values=np.maximum(table.values, 0))
+    density = settings.density_deg2 or 3600 * table.stated.get("density_arcmin2", 0)
+    if not density:
+        try:
+            nz = _normalised_by_itself(table, config, area)
+        except _Doubt as doubt:
+            nz = lens_shape(table, config)
+            if not inputs.lens_inputs:
+                raise InputError(
+                    f"{settings.nz} {doubt}, and the number of lenses sets the shot noise. Add "
+                    "[lenses] density_deg2, the lenses per square degree in the whole table; or "
+                    'say what the values are with nz_values = "counts" or "density".'
+                ) from None
+            log.info("%s %s, so the catalogue gives the number of lenses.", settings.nz, doubt)
+            inside = nz.rebinned(np.array(settings.z_edges)).total or 1
+            nz = nz.scaled_to(nz.total / inside * inputs.lens_census.effective_number / area)
+    else:
+        nz = lens_shape(table, config).scaled_to(density / SQUARE_DEGREE)
+    log.info("%s holds %.5g lenses per deg².", settings.nz, nz.total * SQUARE_DEGREE)
+    return nz
+
+
+class _Doubt(Exception):
+    pass
+
+
+def lens_shape(table: NzTable, config: Config) -> Distribution:
+    """Return a lens table's n(z), with any normalisation."""
+    path = config.lenses.nz
+    meaning = table.meaning or table.wording.meaning
+    may_be_nbar = table.values.max() < _LARGEST_NBAR and not table.wording.per_area
+    if not meaning and may_be_nbar and not _is_normalised(table):
+        raise InputError(
+            f"{path} does not say whether its values are per volume or per redshift, which gives "
+            'another shape. Set [lenses] nz_values = "nbar", "counts" or "density".'
+        )
+    return _as_distribution(table, meaning or _as_density(table, path, "lenses"), config)
+
+
+def _normalised_by_itself(table: NzTable, config: Config, area: float) -> Distribution:
+    given, wording = config.lenses.nz_values, table.wording
+    meaning = given or table.meaning or wording.meaning
+    if meaning != "nbar" and _is_normalised(table):
+        raise _Doubt("is normalised to 1")
+    if not given and meaning != "nbar" and wording.meaning in {"counts", "density"} - {meaning}:
+        raise _Doubt(f"is named as {meaning} but described as {wording.meaning}")
+    if meaning != "nbar" and wording.per_area:
+        # Tables headed dN/dz often hold the number in each bin.
+        if not (given or wording.meaning or meaning == "counts"):
+            raise _Doubt("is per unit area, but does not say whether per bin or per unit redshift")
+        nz = _as_distribution(table, meaning or "counts")
+        return nz.scaled_to(nz.total / wording.per_area)
+    if meaning is None:
+        raise _Doubt("does not say what its values are")
+    nz = _as_distribution(table, meaning, config)
+    if meaning == "nbar":
+        return nz
+    _require_a_total(nz.total, table, area, is_declared=bool(given or table.stated))
+    return nz.scaled_to(nz.total / (table.stated.get("area_deg2", 0) * SQUARE_DEGREE or area))
+
+
+def _require_a_total(total: float, table: NzTable, area: float, is_declared: bool) -> None:
+    per_deg2 = total / area * SQUARE_DEGREE
+    are_counts = table.meaning != "density" and np.all(table.values % 1 == 0) and per_deg2 >= 1
+    if total < _FEWEST_LENSES or not (is_declared or are_counts or total >= _CLEARLY_A_TOTAL):
+        raise _Doubt(f"adds up to {total:.4g}, which could be per deg², per survey or a bare shape")
+
+
+def source_bins(survey: SourceSurvey, slices: int) -> list[SourceBin]:
+    """Return a survey's bins, for lenses in so many slices."""
+    settings = survey.settings
+    if settings.z0 is not None and settings.z_range is not None:
+        nz = analytic_sources(settings.z0, settings.z_range)
+        return [_source_bin(settings, 0, nz, {}, slices)]
+    bins = []
+    for index, table in enumerate(survey.tables):
+        if table.meaning == "nbar":
+            raise InputError(
+                f"{settings.nz} is a density per volume, as for lenses. Give {settings.heading} nz "
+                "as counts or dN/dz."
+            )
+        nz = unit_distribution(table, settings.nz, "sources")
+        bins.append(_source_bin(settings, index, nz, table.stated, slices))
+    return bins
+
+
+def _source_bin(
+    settings: SourceSettings, index: int, nz: Distribution, stated: dict[str, float], slices: int
+) -> SourceBin:
+    used = settings.for_bin("slices", index) or range(1, slices + 1)
+    unused = tuple(each for each in range(slices) if each + 1 not in used)
+    source = SourceBin(settings.bins[index], nz, survey=settings.name or "", unused_slices=unused)
+    noise: dict[str, float] = {}
+    for key in ("density_arcmin2", "sigma_e"):
+        noise[key] = settings.for_bin(key, index) or stated.get(key, 0)
+        if not noise[key]:
+            raise InputError(
+                f"{settings.heading} {key} is missing. Give the sources per square arcminute as "
+                "density_arcmin2, and the shape noise per component as sigma_e."
+            )
+        if not getattr(settings, key):
+            log.info("Source %s: %s = %.4g, from %s.", source.title, key, noise[key], settings.nz)
+    log.info("Source %s has mean redshift %.3f.", source.title, nz.mean)
+    return replace(source, density_arcmin2=noise["density_arcmin2"], sigma_e=noise["sigma_e"])
+
+
+def with_overlaps(survey: Survey, inputs: Inputs) -> Survey:
+    """Return the survey with its sources' overlaps, as the config gives them or as measured."""
+    sections = inputs.config.source_surveys
+    stated = [stated_shares(each, survey.area) for each in sections]
+    overlaps = None if all(each is not None for each in stated) else _measured(inputs)
+    if overlaps is None or any(each is not None for each in stated):
+        shares = np.ones(len(survey.sources)) if overlaps is None else np.diag(overlaps)
+        found = np.split(shares, np.cumsum([len(each.bins) for each in sections[:-1]], dtype=int))
+        for section, own in zip(sections, stated, strict=True):
+            if own is None and overlaps is None and len(sections) > 1:
+                raise InputError(
+                    f"{section.heading} has no catalog to show how much of the lenses it covers. "
+                    "Give the shared area as overlap_deg2."
+                )
+        by_survey = [b if a is None else a for a, b in zip(stated, found, strict=True)]
+        overlaps = stated_overlaps(by_survey)
+    for source, share in zip(survey.sources, np.diag(overlaps), strict=True):
+        if share < 0.995:
+            log.info("Source %s covers %.0f%% of the lenses.", source.title, 100 * share)
+    return survey if np.allclose(overlaps, 1) else replace(survey, overlaps=overlaps)
+
+
+def stated_shares(settings: SourceSettings, area: float) -> Array | None:
+    """Return the share of the lenses' area in steradians that overlap_deg2 gives each bin."""
+    if not settings.overlap_deg2:
+        return None
+    shares = np.resize(settings.overlap_deg2, len(settings.bins)) * SQUARE_DEGREE / area
+    # An area that was estimated from the randoms may be a little short.
+    if shares.max() > 1.1:
+        raise InputError(
+            f"{settings.heading} overlap_deg2 is above the lenses' {area / SQUARE_DEGREE:.4g} "
+            "deg². Give only the area that the two share."
+        )
+    return np.asarray(np.minimum(shares, 1))
+
+
+def _measured(inputs: Inputs) -> Array | None:
+    if not (inputs.source_inputs and (inputs.random_inputs or inputs.lens_inputs)):
+        return None
+    for survey in inputs.source_surveys:
+        for path in survey.inputs:
+            if isinstance(path, Path) and not path.exists():
+                raise InputError(
+                    f"{path} does not exist, so its overlap with the lenses is not known. Mend "
+                    f"{survey.settings.heading} catalog, or give overlap_deg2."
+                )
+    inputs.check_overlap()
+    return measured_overlaps(inputs.covered)
 
 
 def describe_survey(inputs: Inputs) -> Survey:
     """Return the survey. Whatever is measured or assumed rather than given is logged.
 
-    With bias = "measure" its b(z) is only a first guess, which `steps/bias.py` replaces.
+    With bias = "measure" its b(z) is only a first guess, which `steps/weights.py` replaces.
     """
     config = inputs.config
     settings = config.lenses

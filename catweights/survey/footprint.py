@@ -1,4 +1,4 @@
-"""Where on the sky a sample lies, judged from a seeded subset of its rows."""
+"""Where on the sky a sample lies, how evenly, and how much of it the sources cover."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from catweights.base.arrays import ARCMIN, Array
-from catweights.base.errors import InputError
-from catweights.base.streams import stream
+from catweights.base.arrays import ARCMIN, Array, ratio, stream
+from catweights.base.messages import InputError
+from catweights.theory.survey import Sky
 
 _MOST_POINTS, _MOST_SOURCES = 200_000, 50_000
 _MOST_CELLS = 1_000_000
@@ -190,3 +190,76 @@ class Pairing:
                 np.insert(known_counts, places[new], counts[new]),
             )
         return np.asarray(counts[index])
+
+
+_CENTRES, _DENSITY_NEIGHBOURS = 2000, 60
+# The variance of the density around a random, over its mean squared. Edges and holes give up to the
+# first value, and the pair counts allow for those already. From the second on, it all counts.
+_OF_EDGES, _BEYOND_DOUBT = 0.03, 0.045
+
+
+def uneven_sky(positions: Array, weights: Array, area: float, separation: float) -> Sky | None:
+    """Return the parts of the sky, or None if it is nearly even.
+
+    Args:
+        positions, weights: of randoms in random order, as (ra, dec) in degrees.
+        area: in steradians.
+        separation: a typical one of the measured pairs, in radians. Finer patterns average out.
+    """
+    radius = min(separation / 2, np.sqrt(area) / 25)
+    # Any more would only cost time.
+    enough = int(2 * _DENSITY_NEIGHBOURS * area / (np.pi * radius**2))
+    points, weights = unit_vectors(*positions[:enough].T), weights[:enough]
+    radius = max(radius, np.sqrt(_DENSITY_NEIGHBOURS * area / (np.pi * len(points))))
+    near = KDTree(points[:_CENTRES]).sparse_distance_matrix(
+        KDTree(points, balanced_tree=False, compact_nodes=False), radius, output_type="ndarray"
+    )
+    near, own = near[near["i"] != near["j"]], weights[:_CENTRES]
+    sums, noise = (np.bincount(near["i"], weights[near["j"]] ** n, len(own)) for n in (1, 2))
+    if not (mean := np.average(sums, weights=own)):
+        return None
+    scatter = np.average((sums - mean) ** 2, weights=own)
+    variance = (scatter - np.average(noise, weights=own)) / mean**2
+    if not (share := np.interp(variance, [_OF_EDGES, _BEYOND_DOUBT], [0, 1])):
+        return None
+    # The sums keep their shape, and lose the part of their scatter that is noise.
+    densities = mean + (sums - mean) * mean * np.sqrt(ratio(share * variance, scatter))
+    return Sky.of(densities, own / np.maximum(densities, 0.05 * mean))
+
+
+# Two samples of one footprint fall short of each other by less than this.
+_WHOLE = 0.97
+_FEWEST_FOR_AREA = 1000
+
+
+def covered_points(lenses: Footprint, area: float, sources: Footprint) -> Array:
+    """Return which of a sample of the lenses' points have sources, for an area in steradians."""
+    distances = lenses.distances_from(sources)
+    share = float(np.mean(distances <= 1))
+    if share > _WHOLE:
+        return np.ones(len(distances), bool)
+    if share and sources.rows >= _FEWEST_FOR_AREA:
+        # Nearness counts a margin around sparse sources as covered, which their area does not.
+        share = min(share, sources.area() * sources.share_covered_by(lenses) / area)
+    return np.asarray(distances <= min(np.quantile(distances, share), 1))
+
+
+def measured_overlaps(covered: Array) -> Array:
+    """Return the overlaps (bins, bins) of bins that cover some points, (bins, points)."""
+    return np.asarray(covered.astype(float) @ covered.T / covered.shape[1])
+
+
+def stated_overlaps(surveys: Sequence[Array]) -> Array:
+    """Return the overlaps (bins, bins), given each survey's bins' own shares.
+
+    The bins of a survey lie within each other. The surveys follow each other around a circle, so
+    that they are apart if there is room.
+    """
+    starts = np.cumsum([0, *(each.max() for each in surveys[:-1])]) % 1
+    lows = np.repeat(starts, [len(each) for each in surveys])
+    highs = lows + np.concatenate(surveys)
+    turns = (
+        np.minimum.outer(highs, highs + turn) - np.maximum.outer(lows, lows + turn)
+        for turn in (-1, 0, 1)
+    )
+    return np.asarray(sum(np.maximum(each, 0) for each in turns))

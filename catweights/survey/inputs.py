@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
@@ -12,23 +13,69 @@ from typing import Any
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, ratio
-from catweights.base.errors import InputError
+from catweights.base.messages import InputError
 from catweights.base.parallel import Communicator, Workers
-from catweights.config.whole import Config
+from catweights.config.samples import SourceSettings
+from catweights.config.sections import Config
 from catweights.probes import RADIUS
-from catweights.survey.footprint import Footprint, Pairing
-from catweights.survey.lenses import Census, DrawnSample, lens_sample, random_sample
+from catweights.survey.footprint import Footprint, Pairing, covered_points, uneven_sky
+from catweights.survey.lenses import (
+    Census,
+    DrawnSample,
+    Fields,
+    Regions,
+    lens_sample,
+    random_sample,
+)
 from catweights.survey.mask import MaskRandoms, randoms_from
-from catweights.survey.overlaps import covered_points
-from catweights.survey.regions import Fields, Regions
+from catweights.survey.nz import NzTable, read_nz
 from catweights.survey.samples import Sample, as_inputs
 from catweights.survey.shapes import Shapes
-from catweights.survey.source_surveys import source_surveys
-from catweights.survey.unevenness import uneven_sky
 from catweights.theory.cosmology import universe
-from catweights.theory.sky import Sky
-from catweights.weights.local_design import LocalDensity
+from catweights.theory.survey import Sky
+from catweights.weights.recipes import LocalDensity
 from catweights.weights.table import WeightTable
+
+
+@dataclass(frozen=True)
+class SourceSurvey:
+    """A survey's settings, and its shape catalogues as files or as tables in memory."""
+
+    settings: SourceSettings
+    inputs: list[Any]
+
+    @cached_property
+    def tables(self) -> list[NzTable]:
+        """The n(z) of each bin in use, if a file gives them."""
+        return read_nz(self.settings, "sources") if self.settings.nz else []
+
+    @property
+    def bins_in_file(self) -> int:
+        """How many bins the n(z) file holds, or 1 if there is none to read."""
+        with suppress(InputError, IndexError):
+            return self.tables[0].siblings
+        return 1
+
+
+def source_surveys(sections: Sequence[SourceSettings], given: Any) -> list[SourceSurvey]:
+    """Return the surveys. `given` replaces the only one's catalogue, or some of them by name."""
+    names = [each.name for each in sections]
+    if given is None:
+        given = {}
+    elif isinstance(given, Mapping) and all(_as_name(key) in names for key in given):
+        given = {_as_name(key): shapes for key, shapes in given.items()}
+    elif len(sections) == 1:
+        given = {names[0]: given}
+    else:
+        raise InputError(
+            "There are several source surveys, so give their shapes in a dict by name: "
+            f"{', '.join(map(str, names))}."
+        )
+    return [SourceSurvey(each, as_inputs(given.get(each.name, each.catalog))) for each in sections]
+
+
+def _as_name(key: object) -> str:
+    return str(key).lower().replace("-", "_")
 
 
 class Inputs:

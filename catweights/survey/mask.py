@@ -9,15 +9,13 @@ from types import ModuleType
 
 import numpy as np
 
-from catweights.base.arrays import Array
-from catweights.base.errors import InputError, import_extra
-from catweights.base.messages import log
-from catweights.base.streams import stream
+from catweights.base.arrays import Array, stream
+from catweights.base.messages import InputError, import_extra, log
 from catweights.config.samples import MaskSettings
 from catweights.survey.footprint import Footprint
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, matching
 from catweights.tables.expressions import Expression
-from catweights.tables.fits.catalog import FitsCatalog
+from catweights.tables.fits_tables import FitsCatalog
 from catweights.tables.formats import open_catalog
 
 _PIXEL_NAMES = ["PIXEL", "HPIX", "HEALPIX", "HPXPIXEL", "IPIX", "PIX", "PIXELS"]

@@ -7,17 +7,22 @@ from pathlib import Path
 import numpy as np
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.base.errors import InputError
-from catweights.config.modelled import check_parameters
+from catweights.base.messages import InputError
 from catweights.config.priors import unknowns_of
-from catweights.config.published import ARCMINUTES, DataSettings, Distances, PublishedConfig
+from catweights.config.sections import (
+    ARCMINUTES,
+    DataSettings,
+    Distances,
+    PublishedConfig,
+    check_parameters,
+)
 from catweights.probes import ANGULAR, PROJECTED, THETA, Statistic, Statistics
 from catweights.survey.describe import as_configured, bias_of
-from catweights.theory.correlations import NOT_FLAT, WIDEST_FLAT_ANGLE
+from catweights.theory.bins import NOT_FLAT, WIDEST_FLAT_ANGLE
 from catweights.theory.cosmology import universe
-from catweights.theory.description import SourceBin, Survey
 from catweights.theory.distributions import Distribution
-from catweights.theory.projected.fiducial import with_distances
+from catweights.theory.radial_bins import with_distances
+from catweights.theory.survey import SourceBin, Survey
 from catweights.weights.selection import cut_name
 
 _LABEL_WIDTH = 0.01

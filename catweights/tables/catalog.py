@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError, did_you_mean
+from catweights.base.messages import InputError, did_you_mean
 
 BLOCK_ROWS = 2**16
 # astropy may save a masked Z as Z and Z.mask, with any value under the mask.
@@ -309,3 +309,19 @@ class Opener(ABC):
     @abstractmethod
     def open(self) -> Catalog:
         """Open it."""
+
+
+_USUAL = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
+_OTHER = re.compile(
+    r"z_?(b|best|spec|sp|phot|ph|photo|mean|mc|obs|cmb|hel|helio|redmagic|not4clus)"
+    r"|(spec|phot|photo|dnf)_?z(mean)?(_best)?|redshift\w*|\w*_redshift",
+    re.IGNORECASE,
+)
+_UNCERTAINTY = re.compile(r"err|sig|std|unc|flag|qual|warn", re.IGNORECASE)
+
+
+def named_as_redshifts(names: Sequence[str]) -> list[str]:
+    """Return those of some columns' names that a redshift may have, the likeliest first."""
+    usual = [each for name in _USUAL for each in names if each.upper() == name]
+    others = [each for each in names if _OTHER.fullmatch(each) and not _UNCERTAINTY.search(each)]
+    return list(dict.fromkeys([*usual, *others]))

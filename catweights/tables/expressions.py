@@ -11,7 +11,7 @@ import numpy as np
 
 from catweights.base import limits
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
+from catweights.base.messages import InputError
 from catweights.tables.catalog import Catalog, spelt_out
 
 Block = Mapping[str, Array]

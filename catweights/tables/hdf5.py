@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError, import_extra
+from catweights.base.messages import InputError, import_extra
 from catweights.tables.catalog import SeekableCatalog, library_errors, matching
 
 

@@ -10,8 +10,8 @@ from urllib.parse import unquote
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError, import_extra
-from catweights.base.reading import first_bytes, open_text
+from catweights.base.files import first_bytes, open_text
+from catweights.base.messages import InputError, import_extra
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, filled, library_errors, masked
 
 _HIDDEN = re.compile(r"[._][^=]*$")

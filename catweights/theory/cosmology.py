@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from catweights.base import cache, limits
 from catweights.base.arrays import Array, remembered
-from catweights.base.errors import InputError
+from catweights.base.messages import InputError
 from catweights.config.model import USUAL_LOG_T_AGN
 from catweights.config.values import Cosmology
 

@@ -1,4 +1,4 @@
-"""Redshift distributions, held as histograms."""
+"""Redshift distributions as histograms, and quadrature over redshift."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -79,3 +79,27 @@ def from_volume_density(edges: Array, nbar: Array, universe: Universe) -> Distri
     fine = subdivide(edges, _MODEL_BIN_WIDTH)
     volume = np.diff(universe.distance(fine) ** 3) / 3
     return Distribution(fine, volume * nbar[np.searchsorted(edges, midpoints(fine)) - 1])
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Two Gauss-Legendre nodes in each cell between some edges. Each stands for half its cell."""
+
+    cells: Array
+
+    @cached_property
+    def z(self) -> Array:
+        """The nodes, (2 cells,)."""
+        offsets = np.outer(np.diff(self.cells), [-1, 1]) / np.sqrt(12)
+        return np.asarray((midpoints(self.cells)[:, None] + offsets).ravel())
+
+    @cached_property
+    def edges(self) -> Array:
+        """The edges of the half cells, (2 cells + 1,)."""
+        return np.append(np.c_[self.cells[:-1], midpoints(self.cells)], self.cells[-1])
+
+
+def overlaps(first: Array, second: Array) -> Array:
+    """Return the share of each bin between some edges that lies in each of others' bins."""
+    below = (second - first[:-1, None]) / np.diff(first)[:, None]
+    return np.asarray(np.diff(np.clip(below, 0, 1), axis=1))

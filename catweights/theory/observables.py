@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio
 from catweights.probes import Probe, Statistic
-from catweights.theory.sky import Sky
 from catweights.theory.spectra import Power, Projection
+from catweights.theory.survey import Sky
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Spectra between lens samples and source bins."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import ClassVar, Self
@@ -15,17 +15,63 @@ from catweights.config.model import (
     RANGES,
     SLOPE,
     SOURCE_PARAMETERS,
+    TAYLOR_PARAMETERS,
     split_parameter,
 )
 from catweights.config.values import Cosmology
 from catweights.probes import Probe
-from catweights.theory import kernels, non_limber, one_loop
+from catweights.theory import non_limber, one_loop
 from catweights.theory.cosmology import universe
-from catweights.theory.description import Survey
-from catweights.theory.kernels import Kernel
-from catweights.theory.nodes import Nodes, overlaps
-from catweights.theory.redshifts import CELL, LineOfSight
-from catweights.theory.steps import NONLINEAR, by_stem, moved, step_of
+from catweights.theory.distributions import Nodes, overlaps
+from catweights.theory.survey import Survey
+from catweights.theory.tracers import (
+    CELL,
+    SOURCE_KERNELS,
+    UNBIASED_LENS_KERNELS,
+    Kernel,
+    LineOfSight,
+    density,
+    inverse_critical_density,
+    source_shares,
+)
+
+# The kernels are linear in the other parameters, or in ia_slope nearly so, and any step will do.
+# Halving one of these changes its derivative by under 0.5%, which the tests check.
+_OTHER_STEP = 0.1
+_STEPS = {
+    "sigma8": 0.02,
+    "sigma8_slope": 0.05,
+    "omega_m": 0.015,
+    "omega_b": 0.002,
+    "w0": 0.04,
+    "wa": 0.1,
+    "n_s": 0.02,
+    "h": 0.008,
+    "log_t_agn": 0.05,
+    "lens_shift": 0.0025,
+    "source_shift": 0.005,
+}
+NONLINEAR = ("lens_shift", "source_shift", "ia_slope", *TAYLOR_PARAMETERS)
+"""The parameters beside the cosmology's that the kernels need not be linear in."""
+
+
+def step_of(parameter: str) -> float:
+    """Return the step of a parameter's difference, in the weights and in every fit."""
+    return _STEPS.get(split_parameter(parameter)[0], _OTHER_STEP)
+
+
+def by_stem(parameters: Iterable[str]) -> dict[str, list[str]]:
+    """Group parameters that differ only in their bin. Each acts on its own galaxies alone."""
+    groups: dict[str, list[str]] = {}
+    for name in parameters:
+        groups.setdefault(split_parameter(name)[0], []).append(name)
+    return groups
+
+
+def moved(survey: Survey, parameters: Iterable[str], step: float) -> Survey:
+    """Return the survey with the same step added to some parameters."""
+    return survey.with_values({name: survey.value(name) + step for name in parameters})
+
 
 _CONVERGENCE_CELLS = 80
 _EXACT_CELLS = 60
@@ -100,11 +146,11 @@ class Projection(LineOfSight):
         return f"ℓ = {ell:g}"
 
     def _unbiased_lenses(self, shares: Array) -> Kernel:
-        parts = filter(None, (kernel(self, shares) for kernel in kernels.UNBIASED_LENS_KERNELS))
+        parts = filter(None, (kernel(self, shares) for kernel in UNBIASED_LENS_KERNELS))
         return sum(parts, Kernel.zeros(len(shares), len(self.nodes.z)))
 
     def _lens_fields(self, shares: Array) -> Kernel:
-        return self._unbiased_lenses(shares) + kernels.density(self, shares)
+        return self._unbiased_lenses(shares) + density(self, shares)
 
     def _source_fields(self) -> Kernel:
         return Kernel.of(broad=self.sources_at(self.nodes))
@@ -125,7 +171,7 @@ class Projection(LineOfSight):
         """Return the source bins' kernels: (source bins, nodes)."""
         rows = []
         for source in self.survey.sources:
-            parts = (kernel(self, source, nodes) for kernel in kernels.SOURCE_KERNELS)
+            parts = (kernel(self, source, nodes) for kernel in SOURCE_KERNELS)
             calibration = 1 + self.survey.value(f"m{source.label}")
             rows.append(calibration * np.sum([part for part in parts if part is not None], axis=0))
         return np.reshape(rows, (-1, len(nodes.z)))
@@ -261,9 +307,9 @@ class Projection(LineOfSight):
         return np.asarray(self._inverse_critical() @ self.scattering.T)
 
     def _inverse_critical(self) -> Array:
-        shares = (kernels.source_shares(self.survey, each) for each in self.survey.sources)
+        shares = (source_shares(self.survey, each) for each in self.survey.sources)
         return np.array(
-            [kernels.inverse_critical_density(self.universe, self.nodes.z, *own) for own in shares]
+            [inverse_critical_density(self.universe, self.nodes.z, *own) for own in shares]
         )
 
     def between(self, first: Kernel, second: Kernel, pairs: Array, power: Power) -> Array:

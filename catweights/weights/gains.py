@@ -10,17 +10,59 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import listed
 from catweights.config.model import ANY_BIAS, SLOPE
 from catweights.config.values import Cuts, WeightChoices
-from catweights.theory.correlations import WIDEST_FLAT_ANGLE, Angles
-from catweights.theory.description import Survey
-from catweights.theory.projected.projection import projection_of
+from catweights.theory.bins import WIDEST_FLAT_ANGLE, Angles
+from catweights.theory.cosmology import universe
+from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Projection
-from catweights.weights.baselines import BASELINES, HAS_FKP, usual_fkp_p0, usual_weights
-from catweights.weights.fit_forecast import Columns, FitForecast, Numbers
-from catweights.weights.local_design import weighted_sky
+from catweights.theory.survey import Survey
+from catweights.theory.tracers import observed_nodes
+from catweights.weights.forecast import Columns, FitForecast, Numbers
 from catweights.weights.matching import drift_shift
 from catweights.weights.provenance import Errors, ForecastFit
-from catweights.weights.recipes import distinct_weights
+from catweights.weights.recipes import distinct_weights, weighted_sky
 from catweights.weights.table import WeightTable
+
+BASELINES = {
+    "standard": "FKP weights on clustering",
+    "standard_on_both": "FKP weights on both probes",
+    "unweighted": "no weights",
+}
+HAS_FKP = {"standard": (1, 0), "standard_on_both": (1, 1), "unweighted": (0, 0)}
+"""Whether each has the FKP weight on the clustering, and on the lensing."""
+_FKP_WAVENUMBER = 0.15
+
+
+def usual_fkp_p0(projection: Projection) -> float:
+    """Return the galaxy power in (Mpc/h)³ at k = 0.15 h/Mpc and the lenses' mean redshift."""
+    z, bias = (
+        np.average(each, weights=projection.lenses) for each in (projection.z, projection.bias)
+    )
+    matter = universe(projection.survey.cosmology).power(np.array([_FKP_WAVENUMBER]), np.array([z]))
+    return float(bias**2 * matter[0])
+
+
+def lens_density(projection: Projection, shot_noise: Array) -> Array:
+    """Return n̄ in h³/Mpc³ at each node, given the shot noise of each slice's lenses."""
+    edges = projection.universe.distance(observed_nodes(projection.survey).edges)
+    # Survey weights may have any scale, so the number of galaxies comes from the shot noise.
+    per_weight = 1 / (shot_noise * np.bincount(projection.slice_of, projection.lenses))
+    return np.asarray(projection.lenses * per_weight[projection.slice_of] / np.diff(edges**3 / 3))
+
+
+def usual_weights(projection: Projection, fkp_p0: float, shot_noise: Array) -> dict[str, Columns]:
+    """Return each of `BASELINES`, from FKP's 1 / (1 + n̄P₀) and each source bin's ⟨1 / Σ_c⟩.
+
+    `shot_noise` is that of each slice's lenses, without the randoms'.
+    """
+    survey, nbar = projection.survey, lens_density(projection, shot_noise)
+    fkp, lensing = 1 / (1 + nbar * fkp_p0), projection.usual_lensing_weights()
+    weights = {
+        "standard": [fkp, *lensing],
+        "standard_on_both": [fkp, *(fkp * lensing)],
+        "unweighted": [np.ones_like(fkp)] * len(survey.probes),
+    }
+    return {kind: list(zip(own, survey.probes, strict=True)) for kind, own in weights.items()}
+
 
 OPENING = "With these columns, the forecast error on"
 """How the warning starts."""

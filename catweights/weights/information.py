@@ -7,20 +7,22 @@ from functools import cache, partial
 import numpy as np
 
 from catweights.base.arrays import Array, ratio
-from catweights.base.errors import InputError
+from catweights.base.messages import InputError
 from catweights.config.model import ANY_BIAS, with_slice_biases
 from catweights.config.values import WeightChoices
 from catweights.probes import W_THETA, Probe
 from catweights.theory.bins import Bands
-from catweights.theory.derivatives import Response
+from catweights.theory.derivatives import Response, has_slice_pairs, with_slice_pairs
 from catweights.theory.observables import slice_observables, wide_observables
-from catweights.theory.slice_pairs import has_slice_pairs, with_slice_pairs
-from catweights.weights.compression import degenerate_parameters, marginal_errors, transposed
-from catweights.weights.linear import LinearProblem
+from catweights.weights.compression import (
+    LinearProblem,
+    degenerate_parameters,
+    marginal_errors,
+    transposed,
+)
 from catweights.weights.provenance import Gain
 from catweights.weights.recipes import galaxy_weights
-from catweights.weights.selection import are_paired
-from catweights.weights.tomography import FAULT, PROBE_SETS, by_probe, moments_of
+from catweights.weights.selection import FAULT, PROBE_SETS, are_paired, by_probe, moments_of
 
 RECIPES = ("unweighted", "literal", "equivalent")
 _AUTO_CANDIDATES = 17

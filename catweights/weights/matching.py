@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.weights.fit_forecast import Columns, FitForecast, Numbers
+from catweights.weights.forecast import Columns, FitForecast, Numbers
 from catweights.weights.table import CURVE_POINTS, Weight, WeightTable
 
 DRIFT = 0.3

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN, Record, from_record
 from catweights.config.values import WeightChoices
-from catweights.theory.description import Survey
-from catweights.theory.sky import Sky
+from catweights.theory.survey import Sky, Survey
 from catweights.weights.table import WeightTable
 
 

@@ -1,18 +1,77 @@
-"""The weight table: galaxy weights against redshift. Evaluating it needs only numpy."""
+"""The weight table: galaxy weights against redshift, and its FITS file. It needs only numpy."""
 
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from catweights import migrations
+from catweights.base import limits
 from catweights.base.arrays import Array, midpoints, on_edges
-from catweights.base.errors import InputError
+from catweights.base.files import PathLike, refuse_catalog
+from catweights.base.messages import InputError
 from catweights.base.records import Record
-from catweights.probes import Probe, Statistic
-from catweights.weights.local import Local
+from catweights.probes import BY_NAME, Probe, Statistic
+from catweights.tables.fits_tables import Archive, read_archive, write_archive
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """The factor scale / (1 + n P) on every column, with n from [lenses] local_nbar.
+
+    Each array has a value for each cell in redshift.
+
+    Attributes:
+        formula: that key.
+        edges: of the cells, (cells + 1,).
+        nbar: the mean of n over the footprint, in h³/Mpc³.
+        power: P, the galaxy power at the effective scale in (Mpc/h)³.
+        scale: what keeps the weighted number of lenses in each cell as it was.
+        clustering: the further factor on a clustering column that does the same for their pairs.
+    """
+
+    formula: str
+    edges: Array
+    nbar: Array
+    power: Array
+    scale: Array
+    clustering: Array
+
+    def _cells(self, z: Array) -> Array:
+        return np.asarray(np.searchsorted(self.edges[1:-1], z, "right"))
+
+    def factor(self, z: Array, nbar: Array, may_lack: bool = False) -> Array:
+        """Return it for some rows. Outside the cells it is 1, whatever the density.
+
+        A row without a density is refused, or with `may_lack` gets 0.
+        """
+        cells, is_inside = self._cells(z), (z >= self.edges[0]) & (z < self.edges[-1])
+        is_used = is_inside & _is_density(nbar) if may_lack else is_inside
+        require_densities(nbar[is_used], self.formula)
+        factors = self.scale[cells] / (1 + np.where(is_used, nbar, 0) * self.power[cells])
+        return np.asarray(np.where(is_used, factors, ~is_inside))
+
+    def on_clustering(self, z: Array) -> Array:
+        """Return the further factor on a clustering column."""
+        return np.asarray(self.clustering[self._cells(z)])
+
+
+def _is_density(nbar: Array) -> Array:
+    return np.asarray((nbar > 0) & (nbar <= limits.NBAR))
+
+
+def require_densities(nbar: Array, formula: str) -> None:
+    """Refuse a value that no sample's density can have."""
+    if (is_absurd := ~_is_density(nbar)).any():
+        raise InputError(
+            f"[lenses] local_nbar = {formula!r} is {nbar[is_absurd][0]:g} for a row within the "
+            "slices, which is no density in h³/Mpc³. Mend that column or the key."
+        )
+
 
 DRAWN_REDSHIFT = "Z_DRAWN"
 """The column of redshifts drawn from a table's lens n(z)."""
@@ -274,3 +333,115 @@ class WeightTable:
             cubic[3, 1:-1] = np.r_[values[0], values]
             cubics.append(cubic)
         return np.r_[self.z_edges[0], centres, self.z_edges[-1]], cubics
+
+
+FORMAT = 5
+_KIND = "weight table"
+_ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
+_OF_CELLS = ("nbar", "power", "scale", "clustering")
+_SHORTENED = {"nonlinear": "NONLIN", "log_t_agn": "LOGTAGN"}
+_SCALARS = ("parameter", "source", "column", "scale", "unused_slices", "shared_column")
+
+
+def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a weight table as FITS, with a record of everything that it was made from.
+
+    Args:
+        table: The weight table.
+        path: The file to write.
+        overwrite: Whether to replace that file.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> catweights.write_weights(catweights.compute_weights("survey.toml"), "weights.fits")
+    """
+    if overwrite:
+        refuse_catalog(Path(path), unless=b"CATWKIND= 'weight table'")
+    edges = {"Z_LOW": table.z_edges[:-1], "Z_HIGH": table.z_edges[1:]}
+    tables = {
+        name: edges | {weight.column: getattr(weight, field) for weight in table.weights}
+        for field, name in _ARRAYS.items()
+    }
+    if local := table.local:
+        cells = {"Z_LOW": local.edges[:-1], "Z_HIGH": local.edges[1:]}
+        tables["LOCAL"] = cells | {name.upper(): getattr(local, name) for name in _OF_CELLS}
+    record = {
+        "local_nbar": table.local and table.local.formula,
+        "interpolation": table.interpolation,
+        "z_min": table.z_min,
+        "weights": [
+            {key: getattr(weight, key) for key in _SCALARS}
+            | {
+                "statistic": weight.statistic.name,
+                "curve": None if weight.curve is None else weight.curve.tolist(),
+            }
+            for weight in table.weights
+        ],
+        "provenance": table.provenance,
+    }
+    versions = table.provenance["versions"]
+    cosmology = table.provenance["survey"]["cosmology"]
+    cards = {
+        "CATWID": (table.fingerprint, "fingerprint, repeated in annotated catalogues"),
+        "CATWVER": versions["catweights"],
+        "CAMBVER": versions["camb"],
+        "ELL": (table.ell, "effective multipole"),
+        "RECIPE": table.recipe,
+        "PROBES": table.probes,
+        "INTERP": table.interpolation,
+        **{_SHORTENED.get(key, key.upper()): value for key, value in cosmology.items()},
+    }
+    write_archive(path, Archive(record, tables, {}), _KIND, FORMAT, cards, overwrite=overwrite)
+
+
+def read_weights(path: PathLike) -> WeightTable:
+    """Read a weight table that this or any earlier version wrote.
+
+    Args:
+        path: The FITS file.
+
+    Returns:
+        The `WeightTable`.
+
+    Example:
+        >>> catweights.read_weights("run/weights.fits").z_edges
+        array([0.2, 0.3, 0.4, 0.5, 0.6, 0.7])
+    """
+    archive = read_archive(path, _KIND, FORMAT, "catweights weights")
+    try:
+        record, slices = migrations.upgrade_table(archive.record), archive.tables[_ARRAYS["values"]]
+        weights = tuple(
+            Weight(
+                **entry
+                | {"statistic": BY_NAME[entry["statistic"]]}
+                | {"curve": np.array(entry["curve"]) if entry.get("curve") else None}
+                | {"unused_slices": tuple(entry["unused_slices"])}
+                | {key: archive.tables[name][entry["column"]] for key, name in _ARRAYS.items()}
+            )
+            for entry in record["weights"]
+        )
+        z_edges = np.append(slices["Z_LOW"], slices["Z_HIGH"][-1])
+        local = None
+        if formula := record.get("local_nbar"):
+            cells = archive.tables["LOCAL"]
+            edges = np.append(cells["Z_LOW"], cells["Z_HIGH"][-1])
+            local = Local(formula, edges, *(cells[name.upper()] for name in _OF_CELLS))
+    except KeyError as error:
+        raise InputError(
+            f"{path} lacks {error}. Make it again with `catweights weights`."
+        ) from None
+    return WeightTable(
+        z_edges,
+        weights,
+        record["interpolation"],
+        record["provenance"],
+        record.get("z_min", 0.0),
+        local,
+    )
+
+
+def as_table(weights: WeightTable | PathLike) -> WeightTable:
+    """Return a table given as itself or as its file."""
+    return weights if isinstance(weights, WeightTable) else read_weights(weights)

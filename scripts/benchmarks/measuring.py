@@ -15,7 +15,7 @@ import numpy as np
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.inference.vectors import Analyses
-from catweights.mock.field import Field
+from catweights.mock.settings import Field
 from catweights.report.tables import Table
 from catweights.steps.folder import RunFolder
 from scripts.benchmarks.timing import CATWEIGHTS, Cost, timed

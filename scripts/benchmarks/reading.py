@@ -7,7 +7,7 @@ from pathlib import Path
 
 import catweights
 from catweights.base.parallel import Communicator, Workers, launched_communicator
-from catweights.measure.loading import load_catalogs
+from catweights.measure.measuring import load_catalogs
 from catweights.survey.inputs import Inputs
 from catweights.weights.provenance import provenance_of
 

@@ -21,9 +21,9 @@ from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.theory import spectra
 from catweights.theory.cosmology import universe
-from catweights.theory.description import Survey
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
+from catweights.theory.survey import Survey
 from scripts.benchmarks.timing import CATWEIGHTS, timed
 
 _ROOT = Path(__file__).parents[2]

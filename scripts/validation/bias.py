@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import catweights
-from catweights.inference.bias_check import P_THRESHOLD, drift_warnings, lens_bias
-from catweights.inference.slice_bias import SliceSignals
+from catweights.inference.results import P_THRESHOLD, SliceSignals, drift_warnings, lens_bias
 from catweights.inference.vectors import Analyses
-from catweights.mock.files import write_mock
+from catweights.mock.catalogs import write_mock
 from catweights.mock.settings import MockSettings
 from scripts.validation.mocks import FIELD_CENTRES, PATCHES, fields_of, true_config
 

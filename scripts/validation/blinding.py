@@ -9,7 +9,7 @@ import numpy as np
 
 import catweights
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.steps.folder import RunFolder

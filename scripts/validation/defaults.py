@@ -21,15 +21,11 @@ from typing import Any
 import numpy as np
 
 import catweights
-from catweights.base.arrays import Array
-from catweights.base.streams import stream
+from catweights.base.arrays import Array, stream
 from catweights.config.model import split_parameter
-from catweights.measure.measurement import Measurement
-from catweights.measure.measurement_file import read_measurement, write_measurement
-from catweights.mock.field import Field
-from catweights.mock.files import write_mock
-from catweights.mock.galaxies import observe, simulate
-from catweights.mock.settings import MockSettings
+from catweights.measure.measurement import Measurement, read_measurement, write_measurement
+from catweights.mock.catalogs import observe, simulate, write_mock
+from catweights.mock.settings import Field, MockSettings
 from catweights.mock.sky import Sky, shear_of
 from catweights.report.tables import Table
 from scripts.validation.mocks import FIELD_CENTRES, TOLERANCE, Catalogs, measured

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 import catweights
-from catweights.base.arrays import midpoints
-from catweights.base.streams import stream
+from catweights.base.arrays import midpoints, stream
 from catweights.report.tables import Table
 from catweights.weights.gains import OPENING
 from scripts.validation.mocks import nbar_table

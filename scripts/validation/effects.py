@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from catweights.inference.fitting.runs import RunFit
 from catweights.inference.omissions import Effect
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import Table

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from catweights.inference.covariances import Covariances
-from catweights.inference.fitting.driver import RESULT
-from catweights.inference.mock_runs import mock_findings
+from catweights.inference.covariances import Covariances, mock_findings
+from catweights.inference.fitter import RESULT
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import ANALYSIS_NAMES, Table

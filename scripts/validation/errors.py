@@ -7,7 +7,7 @@ import numpy as np
 
 import catweights
 from catweights.inference.vectors import Analyses
-from catweights.measure.estimators.jackknife import covariance
+from catweights.measure.estimators.angular import covariance
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import Table
 from scripts.validation.completeness import MEASURE

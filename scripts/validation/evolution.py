@@ -8,13 +8,13 @@ import numpy as np
 
 import catweights
 from catweights.base.arrays import Array
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.measurement import Measurement
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.report.tables import Table
-from catweights.theory.description import Survey
 from catweights.theory.observables import Observables
+from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
 from scripts.validation.mocks import analyse, config_of, fields_of
 from scripts.validation.projected import WithWeights, with_standard

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 import catweights
-from catweights.mock.galaxies import Columns
+from catweights.mock.catalogs import Columns
 from catweights.mock.settings import MockSettings
 from scripts.validation.mocks import Catalogs, config_of, fields_of
 

@@ -12,14 +12,11 @@ import numpy as np
 
 import catweights
 from catweights.base.arrays import Array
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
-from catweights.mock.caps import observe_caps
-from catweights.mock.field import Field
-from catweights.mock.files import write_mock
-from catweights.mock.galaxies import Columns, observe, simulate
-from catweights.mock.settings import SURVEY_SHARES, MockSettings
+from catweights.mock.catalogs import Columns, observe, observe_caps, simulate, write_mock
+from catweights.mock.settings import SURVEY_SHARES, Field, MockSettings
 from catweights.weights.table import WeightTable
 from tests.helpers import ANY_FINDING
 

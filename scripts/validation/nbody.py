@@ -12,19 +12,17 @@ from scipy.interpolate import CubicSpline
 import catweights
 from catweights.base.arrays import Array
 from catweights.config.model import CosmologySettings
-from catweights.inference.fitting.model import Dataset, Model
-from catweights.inference.fitting.posterior import Posterior
+from catweights.inference.model import Dataset, Model
+from catweights.inference.posterior import Posterior
 from catweights.mock.settings import TYPICAL
 from catweights.report.tables import Table
-from catweights.survey.describe import describe_survey
-from catweights.survey.describe_sources import with_overlaps
+from catweights.survey.describe import describe_survey, with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.theory.cosmology import universe
-from catweights.theory.description import Survey, known
 from catweights.theory.observables import slice_observables
-from catweights.theory.projected.geometry import fiducial_inverse_critical
-from catweights.theory.projected.projection import projection_of
-from catweights.theory.projected.rings import bins_of
+from catweights.theory.projected import fiducial_inverse_critical, projection_of
+from catweights.theory.radial_bins import bins_of
+from catweights.theory.survey import Survey, known
 from catweights.weights.selection import above_cuts, each_point
 from tests.helpers import ROOT, reference
 

@@ -11,8 +11,8 @@ from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.mock.settings import MockSettings
 from catweights.report.tables import Table
-from catweights.theory.projected.projection import projection_of
-from catweights.weights.baselines import usual_fkp_p0, usual_weights
+from catweights.theory.projected import projection_of
+from catweights.weights.gains import usual_fkp_p0, usual_weights
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight, WeightTable
 from scripts.validation.mocks import config_of, fields_of, measured, sigma8_of

@@ -19,7 +19,8 @@ from hypothesis import strategies as st
 
 import catweights
 from catweights import InputError
-from catweights.tables import blocks, parquet
+from catweights.tables import formats as blocks
+from catweights.tables import parquet
 from tests.helpers import contents, with_values
 
 PRODUCT = {"W": "W*WEIGHT_GK_SIGMA8"}

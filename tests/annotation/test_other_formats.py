@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn, Table
 import catweights
 from catweights import InputError
 from catweights.annotation.plan import Plan
-from catweights.tables.blocks import whole_chunks
+from catweights.tables.formats import whole_chunks
 from tests.helpers import command, contents, leftovers
 
 ROWS = 70_000

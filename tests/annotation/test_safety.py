@@ -14,13 +14,13 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.base.output import atomic_output
+from catweights.base.files import atomic_output
 from tests.helpers import command, leftovers
 
 KILLED_PART_WAY = """
 import os, sys
-from catweights.annotation.extension import Extension
-from catweights.cli.main import main
+from catweights.annotation.fits import Extension
+from catweights.cli import main
 
 rebuild, calls = Extension.rebuild, []
 def rebuild_then_die(*arguments):
@@ -78,7 +78,7 @@ def test_a_failed_sync_keeps_the_old_file(table, tmp_path, monkeypatch):
 
 
 def test_an_input_edited_meanwhile_is_not_replaced(table, tmp_path, monkeypatch):
-    from catweights.annotation.extension import Extension
+    from catweights.annotation.fits import Extension
 
     path, rebuild = write_catalog(tmp_path / "a.fits"), Extension.rebuild
 

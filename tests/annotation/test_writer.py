@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import catweights
 from catweights import InputError, annotate
-from catweights.tables.fits import layout
+from catweights.tables import fits_file as layout
 from tests.annotation.raw_fits import (
     WIDTHS,
     as_rows,

@@ -7,8 +7,7 @@ import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.base.arrays import SQUARE_DEGREE
-from catweights.base.streams import stream
+from catweights.base.arrays import SQUARE_DEGREE, stream
 from catweights.survey.footprint import Footprint
 from tests.helpers import ROOT, small_survey, write_survey
 

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.base.parallel import launched_communicator
-from catweights.measure.measurement_file import to_images
+from catweights.measure.measurement import to_images
 from catweights.steps.folder import RunFolder
 from tests.helpers import command, leftovers, write_survey
 
@@ -19,8 +19,8 @@ TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", "2")
 FAILS_ON_RANK_1 = """
 import builtins, os
 from mpi4py import MPI
-from catweights.cli.main import main
-from catweights.measure.counting.counter import Counter
+from catweights.cli import main
+from catweights.measure.counting.treecorr_counter import Counter
 
 def fail(*_):
     raise getattr(builtins, os.environ["FAILURE"])("the disk is on fire")

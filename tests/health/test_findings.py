@@ -9,10 +9,9 @@ from astropy.table import Table
 
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.health.duplicates import DuplicateWatch
-from catweights.health.randoms import grid_findings
-from catweights.health.shears import part_findings, sign_findings
-from catweights.measure.centres import write_centres
+from catweights.health.positions import DuplicateWatch, grid_findings
+from catweights.health.shapes import part_findings, sign_findings
+from catweights.measure.measuring import write_centres
 from catweights.survey.footprint import Footprint, unit_vectors
 from catweights.weights.gains import OPENING
 from tests.helpers import (

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.config.model import ModelSettings, ScaleSettings
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.theory.cosmology import universe
 from tests.helpers import clustered_survey, small_config, with_columns

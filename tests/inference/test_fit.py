@@ -11,9 +11,9 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.config.published import DataSettings
+from catweights.config.sections import DataSettings
 from catweights.inference.covariances import Covariance
-from catweights.inference.exports.exporter import Exporter
+from catweights.inference.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
 from catweights.steps.folder import RunFolder

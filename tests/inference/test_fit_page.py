@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.inference.fitting.doubts import poor_fit_findings
-from catweights.inference.fitting.residuals import slices_of
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.fitter import poor_fit_findings
+from catweights.inference.runs import RunFit, slices_of
 from catweights.inference.vectors import Analyses
-from catweights.report import fit_figures
+from catweights.report import figures as fit_figures
 from catweights.report.result_tables import fit_table
-from catweights.theory.point_mass import point_masses
+from catweights.theory.derivatives import point_masses
 from tests.helpers import clustered_survey, small_config, with_columns
 from tests.inference.skies import noiseless
 

@@ -5,16 +5,19 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.config.analysis import WeightSettings
-from catweights.inference.forecast.bias_evolution import iterate_taylor, narrow_slices
-from catweights.inference.forecast.gaussian import GaussianForecast
-from catweights.inference.forecast.realisations import summarise_fits
+from catweights.config.sections import WeightSettings
+from catweights.inference.forecast import (
+    GaussianForecast,
+    iterate_taylor,
+    narrow_slices,
+    summarise_fits,
+)
 from catweights.inference.omissions import EFFECTS
-from catweights.theory.bias import Bias
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
-from catweights.weights.tomography import moments_of
+from catweights.theory.survey import Bias
+from catweights.weights.selection import moments_of
 from tests.helpers import paper_config, survey_of
 
 FISHER = {

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from catweights.inference.fitting.interval import sigma8_intervals
-from catweights.inference.fitting.model import Dataset
-from catweights.inference.fitting.posterior import Posterior
+from catweights.inference.model import Dataset
+from catweights.inference.posterior import Posterior, sigma8_intervals
 from tests.chance import CHANCE, amplitudes
 
 TRUTH, TRIALS = np.array([0.8, 2.0]), 300

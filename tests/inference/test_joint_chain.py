@@ -15,8 +15,8 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights import InputError
-from catweights.inference.exports.chain_names import followed, from_theory
-from catweights.inference.fitting.emulator import emulated_range
+from catweights.inference.chains import followed_cosmology, from_theory
+from catweights.inference.model import emulated_range
 from tests.helpers import PAPER_MODEL, paper_cosmology
 from tests.inference.published_vector import CONFIG, write_sacc
 
@@ -80,7 +80,7 @@ def test_a_parameter_that_it_was_not_built_for_stops_the_chain(folder):
 )
 def test_what_the_model_cannot_follow_is_named(values, message):
     with pytest.raises(InputError, match=message):
-        followed(values, ["omega_m"], paper_cosmology())
+        followed_cosmology(values, ["omega_m"], paper_cosmology())
 
 
 def test_two_amplitudes_are_refused():
@@ -125,7 +125,9 @@ def test_a_moved_input_takes_more_parameters_and_refuses_changed_data(folder, tm
     ],
 )
 def test_lower_case_densities_are_physical_only_for_class(values, has_class):
-    found = followed(values | {"h": 0.7}, ["omega_b", "omega_m"], paper_cosmology(), has_class)
+    found = followed_cosmology(
+        values | {"h": 0.7}, ["omega_b", "omega_m"], paper_cosmology(), has_class
+    )
     assert found == pytest.approx({"omega_b": 0.05, "omega_m": 0.3})
 
 

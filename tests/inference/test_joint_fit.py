@@ -14,8 +14,7 @@ from cobaya.yaml import yaml_load_file
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.steps.folder import RunFolder
-from catweights.steps.outputs import earlier_joint_export
+from catweights.steps.folder import RunFolder, earlier_joint_export
 from tests.helpers import ROOT, changed, command, contents, paper_config, small_survey, write_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")

@@ -10,7 +10,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
-from catweights.inference.mock_runs import mock_findings
+from catweights.inference.covariances import mock_findings
 from catweights.inference.vectors import Analyses
 from tests.helpers import (
     ANY_FINDING,
@@ -66,7 +66,7 @@ def test_a_covariance_from_mocks_is_their_scatter(data, mocks, tmp_path):
 @pytest.mark.statistical
 def test_a_covariance_of_w_p_and_delta_sigma_is_the_mocks_scatter_too(tmp_path, monkeypatch):
     # The fit below holds the bias at the config's, so the exported model must have that too.
-    monkeypatch.setattr("catweights.inference.exports.exporter.biases_of_the_data", lambda _: {})
+    monkeypatch.setattr("catweights.inference.exporter.biases_of_the_data", lambda _: {})
     keys = {"statistics": "projected", "r_mpc_h": [1, 8], "pi_max": 60, "theta_arcmin": None}
     config = changed(CONFIG, measure=keys)
     table = catweights.compute_weights(config)

@@ -17,7 +17,7 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights import InputError
-from catweights.config.published import DataSettings
+from catweights.config.sections import DataSettings
 from catweights.survey.published_files import read_published
 from tests import helpers
 from tests.helpers import changed, command, write_toml

@@ -13,9 +13,9 @@ from astropy.table import Table
 import catweights
 from catweights import InDoubt, InputError
 from catweights.config.loading import load_as
-from catweights.config.published import DataSettings, PublishedConfig
-from catweights.inference.exports.sampling import read_numbers
-from catweights.inference.fitting.published import Compressor
+from catweights.config.sections import DataSettings, PublishedConfig
+from catweights.inference.chains import read_numbers
+from catweights.inference.fitter import Compressor
 from catweights.survey.published_files import read_published
 from tests.helpers import ROOT, changed, in_paper_model, reference
 from tests.inference.test_published_reading import write as write_angular

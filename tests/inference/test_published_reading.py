@@ -10,9 +10,9 @@ from scipy.special import eval_legendre, lpmv
 import catweights
 from catweights import InputError
 from catweights.base.arrays import ARCMIN
-from catweights.config.published import DataSettings
+from catweights.config.sections import DataSettings
 from catweights.survey.published_files import read_published
-from catweights.theory.correlations import MULTIPOLES, WIDEST_FLAT_ANGLE, hankel_matrices
+from catweights.theory.bins import MULTIPOLES, WIDEST_FLAT_ANGLE, hankel_matrices
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from tests.helpers import in_paper_model

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from catweights.inference.bias_check import P_THRESHOLD
-from catweights.inference.slice_bias import SliceSignals
+from catweights.inference.results import P_THRESHOLD, SliceSignals
 from tests.chance import CHANCE, SIGMAS
 
 EDGES = np.linspace(0.1, 0.45, 5)

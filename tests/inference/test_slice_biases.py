@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.theory.description import Survey
+from catweights.theory.survey import Survey
 from tests.helpers import ROOT
 
 EACH = ["sigma8", "bias_evolution"]

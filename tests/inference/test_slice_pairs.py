@@ -10,11 +10,10 @@ from astropy.table import Table
 
 import catweights
 from catweights.health.findings import Finding
-from catweights.inference.fitting.residuals import sigma8_by_slice
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.runs import RunFit, sigma8_by_slice
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
-from catweights.theory.slice_pairs import are_between_slices
+from catweights.theory.derivatives import are_between_slices
 from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, changed, command
 from tests.inference.skies import noiseless, with_survey

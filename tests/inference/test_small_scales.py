@@ -12,8 +12,8 @@ import catweights
 from catweights.inference.results import results_of, with_forecast
 from catweights.inference.vectors import Analyses
 from catweights.theory.bins import Bands
+from catweights.theory.derivatives import point_masses
 from catweights.theory.observables import slice_observables
-from catweights.theory.point_mass import point_masses
 from catweights.theory.spectra import Projection
 from catweights.weights.selection import blind_to
 from tests.helpers import ANY_FINDING, changed, in_paper_model, paper_config, survey_of

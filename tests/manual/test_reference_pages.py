@@ -7,10 +7,9 @@ import tomllib
 import pytest
 
 import catweights
-from catweights.cli.commands import app
+from catweights.cli import app
 from catweights.config.loading import load_as, section_keys
-from catweights.config.published import DataSettings, PublishedConfig
-from catweights.config.whole import Config
+from catweights.config.sections import Config, DataSettings, PublishedConfig
 from tests.helpers import ROOT, blocks, changed, paper_config, write_survey
 from tests.manual.pages import shell
 

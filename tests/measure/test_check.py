@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 import catweights
-from catweights.measure.estimators.jackknife import null_test
-from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.angular import Lensing, null_test
 from catweights.tables.catalog import joined
 from tests import oracles
 from tests.chance import CHANCE, SIGMAS, assert_consistent
@@ -286,7 +285,7 @@ WIDE = changed(CONFIG, survey={"area_deg2": 216}, measure={"theta_arcmin": [4, 1
 @pytest.fixture
 def any_variance(monkeypatch):
     """The groups lack a real sky's large-scale power, which looks like randoms matched to them."""
-    monkeypatch.setattr("catweights.health.matching._FALSE_ALARM", 0)
+    monkeypatch.setattr("catweights.health.positions._FALSE_ALARM", 0)
 
 
 def six_fields(z_error):

@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.measure.counting import slop_choice
-from catweights.measure.counting.compiled import choice, clustering, trial
-from catweights.measure.counting.compiled.nodes import compiled
-from catweights.measure.counting.compiled.pair_kernel import sum_pairs
-from catweights.measure.counting.compiled.shear_kernel import source_tree, sum_shears
-from catweights.measure.estimators.jackknife import errors
-from catweights.measure.estimators.lensing import Lensing
-from catweights.measure.estimators.registry import clustering_of
+from catweights.measure.counting import compiled_counter as clustering
+from catweights.measure.counting import compiled_counter as trial
+from catweights.measure.counting import interface as choice
+from catweights.measure.counting import trial as slop_choice
+from catweights.measure.counting.kernels import compiled, source_tree, sum_pairs, sum_shears
+from catweights.measure.estimators.angular import Lensing, errors
+from catweights.measure.estimators.projected import clustering_of
 from catweights.survey.footprint import unit_vectors
 from tests.helpers import (
     SEED,

@@ -6,13 +6,10 @@ import pytest
 import treecorr
 
 import catweights
-from catweights.measure.counting.counter import Counter
-from catweights.measure.counting.slop_calibration import PART_LEVELS
-from catweights.measure.counting.trees import patch_centres
-from catweights.measure.estimators.clustering import Clustering
-from catweights.measure.estimators.lensing import Lensing
-from catweights.measure.measurement_file import to_images
-from catweights.measure.sums import ByPatch
+from catweights.measure.counting.treecorr_counter import Counter, patch_centres
+from catweights.measure.counting.trial import PART_LEVELS
+from catweights.measure.estimators.angular import Clustering, Lensing
+from catweights.measure.measurement import ByPatch, to_images
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
 
@@ -134,7 +131,7 @@ def test_the_tomographic_result_is_the_slices_weighted_by_their_pairs():
 def test_the_jackknife_is_treecorrs(monkeypatch):
     centres = []
     monkeypatch.setattr(
-        "catweights.measure.loading.patch_centres",
+        "catweights.measure.measuring.patch_centres",
         lambda *arguments: centres.append(patch_centres(*arguments)) or centres[0],
     )
     measurement, catalogs = measured(EXACT)

@@ -7,8 +7,8 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.measure.counting.trees import make_tree, patch_centres
-from catweights.measure.estimators.jackknife import effective_patches
+from catweights.measure.counting.treecorr_counter import make_tree, patch_centres
+from catweights.measure.estimators.angular import effective_patches
 from tests import oracles
 from tests.helpers import scatter, small_survey, write_survey
 

@@ -7,7 +7,7 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.report.pages import run_page
-from catweights.steps.check import _judged
+from catweights.steps.measure import _judged
 from tests.helpers import ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
 
 pytestmark = pytest.mark.usefixtures("without_figures")

@@ -6,10 +6,9 @@ from scipy.stats import chi2
 
 import catweights
 from catweights.base.parallel import Communicator
-from catweights.config.analysis import MeasureSettings
-from catweights.measure.counting.counter import Counter, Slop
-from catweights.measure.counting.slop_choice import Chooser, Recount
-from catweights.measure.counting.trees import make_tree, signed_tree
+from catweights.config.sections import MeasureSettings
+from catweights.measure.counting.treecorr_counter import Counter, Slop, make_tree, signed_tree
+from catweights.measure.counting.trial import Chooser, Recount
 from scripts.comparing import distances
 from tests.chance import CHANCE
 from tests.helpers import (
@@ -30,7 +29,7 @@ def table():
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("catweights.measure.counting.slop_choice._FEW_PAIRS", 0)
+    monkeypatch.setattr("catweights.measure.counting.trial._FEW_PAIRS", 0)
 
 
 def results(table, catalogs, **measure):
@@ -61,7 +60,7 @@ def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
     small = results(table, catalogs)
     # 1,400 randoms in the slices, each with 47 sources within 40′.
     for pairs, tolerance in ((1e5, 0.1), (5e4, 0.05)):
-        monkeypatch.setattr("catweights.measure.counting.slop_choice._FEW_PAIRS", pairs)
+        monkeypatch.setattr("catweights.measure.counting.trial._FEW_PAIRS", pairs)
         (found,) = results(table, catalogs, tolerance=tolerance)["counting"]
         # In a large survey, this term also gets what the others leave over.
         assert found.pop("randoms, slices")["error"] < tolerance

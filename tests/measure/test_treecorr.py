@@ -11,14 +11,14 @@ import pytest
 import treecorr
 
 import catweights
-from catweights.config.analysis import MeasureSettings
-from catweights.measure.counting import counter as counter_module
-from catweights.measure.counting import trees
-from catweights.measure.counting.counter import Counter
+from catweights.config.sections import MeasureSettings
+from catweights.measure.counting import treecorr_counter as counter_module
+from catweights.measure.counting import treecorr_counter as trees
+from catweights.measure.counting.treecorr_counter import Counter
 from tests.helpers import small_config, small_survey, with_columns
 
 ROWS = {"ra": np.arange(40.0) / 30, "dec": np.zeros(40)}
-CHANGED = "TreeCorr's internals have changed: mend measure/counting/trees.py"
+CHANGED = "TreeCorr's internals have changed: mend measure/counting/treecorr_counter.py"
 
 
 def test_the_methods_that_we_override_are_still_there():

@@ -16,8 +16,8 @@ import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
 from catweights.config.model import CosmologySettings
-from catweights.inference.fitting.model import Model
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.model import Model
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from catweights.survey.footprint import unit_vectors

@@ -7,13 +7,12 @@ import pytest
 from scipy import fft
 
 from catweights.base.arrays import bin_index
-from catweights.config.analysis import MeasureSettings
+from catweights.config.sections import MeasureSettings
 from catweights.mock.settings import MockSettings
 from catweights.theory.cosmology import universe
 from catweights.theory.observables import wide_observables
-from catweights.theory.projected.fiducial import with_geometry
-from catweights.theory.projected.projection import projection_of
-from catweights.theory.projected.rings import bins_of
+from catweights.theory.projected import projection_of
+from catweights.theory.radial_bins import bins_of, with_geometry
 
 CELL, MARGIN, SHELL = 8.0, 150.0, 25.0
 # Within these radii the grid has 5, 13, 37 and 97 cells, so that each ring has its true area.

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.measure.estimators.registry import clustering_of
+from catweights.measure.estimators.projected import clustering_of
 from catweights.survey.footprint import unit_vectors
 from tests.helpers import (
     changed,

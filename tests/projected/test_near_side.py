@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.measure.counting.compiled.clustering import CompiledPairs
-from catweights.measure.counting.compiled.shear_kernel import source_tree, sum_shears
-from catweights.measure.counting.projected import ProjectedCounter
-from catweights.measure.counting.trees import make_tree
+from catweights.measure.counting.compiled_counter import CompiledPairs
+from catweights.measure.counting.kernels import source_tree, sum_shears
+from catweights.measure.counting.treecorr_counter import ProjectedCounter, make_tree
 from catweights.survey.footprint import unit_vectors
 from tests.helpers import paper_config, survey_of
 from tests.oracles import away_from

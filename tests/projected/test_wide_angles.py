@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 from catweights.theory.cosmology import universe
-from catweights.theory.projected.fiducial import flat_sky_error
+from catweights.theory.radial_bins import flat_sky_error
 from tests.helpers import paper_config, survey_of
 
 

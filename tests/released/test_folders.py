@@ -18,10 +18,10 @@ import catweights
 from catweights import InputError
 from catweights.base.records import to_record
 from catweights.inference import vectors
-from catweights.theory.correlations import Angles
+from catweights.theory.bins import Angles
 from catweights.theory.cosmology import universe
-from catweights.theory.projected.projection import ShellProjection
-from catweights.theory.projected.rings import Rings
+from catweights.theory.projected import ShellProjection
+from catweights.theory.radial_bins import Rings
 from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, assert_same_fits, blocks, changed, command, contents, write_toml
 

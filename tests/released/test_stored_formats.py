@@ -16,10 +16,10 @@ from cobaya.yaml import yaml_load_file
 
 import catweights
 from catweights.base.records import from_record
-from catweights.inference.exports.sampling import read_numbers
-from catweights.inference.forecast.result import Forecast
+from catweights.inference.chains import read_numbers
+from catweights.inference.forecast import Forecast
 from catweights.steps.folder import RunFolder
-from catweights.theory.description import Survey
+from catweights.theory.survey import Survey
 from tests.helpers import ROOT, assert_same_fits, in_paper_model
 
 STORED = ROOT / "tests/stored"

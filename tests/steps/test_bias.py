@@ -10,10 +10,9 @@ from scipy.stats import chi2
 
 import catweights
 from catweights import InputError
-from catweights.inference.bias_check import wide_shift
-from catweights.inference.slice_bias import with_factor
+from catweights.inference.results import wide_shift, with_factor
 from catweights.inference.vectors import Analyses
-from catweights.measure.counting.counter import Counter
+from catweights.measure.counting.treecorr_counter import Counter
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
 from catweights.weights.provenance import provenance_of

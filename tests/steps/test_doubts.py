@@ -9,10 +9,10 @@ from astropy.table import Table
 
 import catweights
 from catweights import InDoubt, InputError
-from catweights.inference.fitting.model import Dataset
-from catweights.inference.fitting.runs import RunFit
+from catweights.inference.model import Dataset
+from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
-from catweights.report.contours import ellipse_figure
+from catweights.report.figures import ellipse_figure
 from catweights.steps.folder import RunFolder
 from tests.helpers import ROOT, changed, command, write_toml
 

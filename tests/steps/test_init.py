@@ -9,7 +9,7 @@ from astropy.table import Table, vstack
 import catweights
 from catweights import InputError
 from catweights.base.arrays import ARCMIN
-from catweights.config import presets
+from catweights.config import samples as presets
 from catweights.survey.inputs import Inputs
 from catweights.theory.spectra import Projection
 from tests.helpers import (

@@ -8,8 +8,8 @@ from astropy.table import Table
 
 import catweights
 from catweights.annotation import plan
-from catweights.base.streams import stream
-from catweights.measure.measurement_file import write_measurement
+from catweights.base.arrays import stream
+from catweights.measure.measurement import write_measurement
 from catweights.steps.folder import RunFolder
 from tests.helpers import small_survey, write_survey
 

@@ -10,8 +10,7 @@ from scipy.stats import t as student
 
 import catweights
 from catweights import InputError
-from catweights.measure.estimators.clustering import Clustering
-from catweights.measure.estimators.lensing import Lensing
+from catweights.measure.estimators.angular import Clustering, Lensing
 from tests.chance import CHANCE
 from tests.cli.test_mpi import TWO_RANKS
 from tests.helpers import (

@@ -11,9 +11,8 @@ from astropy.table import Table
 import catweights
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.model import CosmologySettings
-from catweights.mock.field import Field
-from catweights.mock.galaxies import observe, simulate
-from catweights.mock.settings import MockSettings
+from catweights.mock.catalogs import observe, simulate
+from catweights.mock.settings import Field, MockSettings
 from catweights.mock.sky import shear_of
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe

@@ -6,9 +6,8 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.config.presets import SHEAR_BIAS, SOURCES, published_priors
-from catweights.survey.describe import describe_survey
-from catweights.survey.describe_sources import with_overlaps
+from catweights.config.samples import SHEAR_BIAS, SOURCES, published_priors
+from catweights.survey.describe import describe_survey, with_overlaps
 from catweights.survey.inputs import Inputs
 from tests.helpers import small_config, small_survey, write_survey
 

@@ -12,9 +12,9 @@ from catweights import InputError
 from catweights.base.arrays import SQUARE_DEGREE
 from catweights.survey.describe import describe_survey
 from catweights.survey.footprint import Footprint, Pairing, unit_vectors
-from catweights.survey.guessing.roles import sort_files
+from catweights.survey.init_lenses import sort_files
 from catweights.survey.inputs import Inputs
-from catweights.survey.nz.files import count_nz
+from catweights.survey.nz import count_nz
 from catweights.survey.shapes import Shapes
 from tests.helpers import changed, paper_config, scatter, small_config, small_survey, survey_of
 

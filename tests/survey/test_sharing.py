@@ -10,8 +10,8 @@ from hypothesis import given, strategies
 
 import catweights
 from catweights.base.parallel import Communicator, Workers
-from catweights.survey.digest import Digest
 from catweights.survey.inputs import Inputs
+from catweights.survey.samples import Digest
 from catweights.survey.shapes import Shapes
 from catweights.tables import catalog
 from catweights.tables.formats import open_catalog

@@ -9,10 +9,9 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.inference.covariances import Covariance
-from catweights.inference.sparse_jackknife import completed, well_sampled
+from catweights.inference.covariances import Covariance, completed, well_sampled
 from catweights.steps.folder import RunFolder
-from catweights.survey.overlaps import stated_overlaps
+from catweights.survey.footprint import stated_overlaps
 from tests.helpers import ROOT, changed, paper_config, small_config, small_survey, write_toml
 
 pytestmark = pytest.mark.usefixtures("without_figures")

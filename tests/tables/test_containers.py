@@ -14,7 +14,7 @@ import pytest
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.tables import numpy_files
+from catweights.tables import formats as numpy_files
 from catweights.tables.formats import open_catalog
 from tests.helpers import command
 

@@ -7,9 +7,8 @@ from pyccl import nl_pt
 from scipy.special import jv
 
 import catweights
-from catweights.inference.fitting.model import Dataset, Model
-from catweights.theory.bins import Bands
-from catweights.theory.correlations import Angles
+from catweights.inference.model import Dataset, Model
+from catweights.theory.bins import Angles, Bands
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection

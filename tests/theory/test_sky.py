@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from catweights.mock.field import Field
-from catweights.mock.passes import with_passes
-from catweights.mock.settings import MockSettings
-from catweights.survey.unevenness import uneven_sky
+from catweights.mock.settings import Field, MockSettings, with_passes
+from catweights.survey.footprint import uneven_sky
 from catweights.theory.observables import slice_observables
-from catweights.theory.projected.projection import projection_of
-from catweights.theory.sky import Sky
+from catweights.theory.projected import projection_of
+from catweights.theory.survey import Sky
 from tests.helpers import SEED, paper_config, survey_of
 
 LEVELS = np.array([0.4, 0.7, 0.9])

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from catweights.inference.fitting.model import Dataset, Model
+from catweights.inference.model import Dataset, Model
 from catweights.theory.observables import slice_observables, wide_observables
-from catweights.theory.projected.projection import projection_of
-from catweights.theory.projected.rings import bins_of
-from catweights.theory.steps import moved, step_of
+from catweights.theory.projected import projection_of
+from catweights.theory.radial_bins import bins_of
+from catweights.theory.spectra import moved, step_of
 from tests.helpers import PAPER_MODEL, changed, paper_config, survey_of
 
 BARE = {name: keys for name, keys in paper_config().items() if name not in PAPER_MODEL}

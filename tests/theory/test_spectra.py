@@ -3,7 +3,7 @@ import pyccl
 import pytest
 
 import catweights
-from catweights.theory.correlations import (
+from catweights.theory.bins import (
     MULTIPOLES,
     Angles,
     footprint_window,

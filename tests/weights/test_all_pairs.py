@@ -16,8 +16,8 @@ from catweights.survey.inputs import Inputs
 from catweights.theory.distributions import Distribution
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
-from catweights.weights.fit_forecast import FitForecast
-from catweights.weights.tomography import FAULT
+from catweights.weights.forecast import FitForecast
+from catweights.weights.selection import FAULT
 from tests.helpers import changed, paper_config, survey_of
 from tests.oracles import ccl_cosmology
 from tests.weights.surveys import ALL_PAIRS, all_pairs_config, evolution_config

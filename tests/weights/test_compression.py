@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import catweights
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
-from catweights.weights.linear import LinearProblem
-from catweights.weights.tomography import moments_of
+from catweights.weights.compression import LinearProblem
+from catweights.weights.selection import moments_of
 from tests.helpers import paper_config
 
 

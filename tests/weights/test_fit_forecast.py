@@ -9,10 +9,9 @@ from catweights import InputError
 from catweights.report.tables import weight_summary
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
-from catweights.weights.baselines import BASELINES as USUAL
-from catweights.weights.baselines import usual_fkp_p0, usual_weights
-from catweights.weights.gains import OPENING, columns_of
-from catweights.weights.tomography import moments_of
+from catweights.weights.gains import BASELINES as USUAL
+from catweights.weights.gains import OPENING, columns_of, usual_fkp_p0, usual_weights
+from catweights.weights.selection import moments_of
 from tests.helpers import paper_config, survey_of
 from tests.weights.surveys import BASELINES, FOR_THE_FIT, baseline_config
 

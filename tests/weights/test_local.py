@@ -10,11 +10,9 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.base.arrays import SQUARE_DEGREE
-from catweights.mock.field import Field
-from catweights.mock.passes import with_passes
-from catweights.mock.settings import MockSettings
+from catweights.mock.settings import Field, MockSettings, with_passes
 from catweights.mock.sky import lens_redshifts
-from catweights.theory.projected.projection import projection_of
+from catweights.theory.projected import projection_of
 from catweights.weights.provenance import provenance_of
 from tests.chance import assert_consistent
 from tests.helpers import changed, paper_config, write_toml

@@ -8,12 +8,11 @@ import pytest
 
 import catweights
 from catweights.mock.settings import MockSettings
-from catweights.survey.describe import describe_survey, planned_measurement
-from catweights.survey.describe_sources import with_overlaps
+from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
 from catweights.survey.inputs import Inputs
-from catweights.theory.correlations import Angles
-from catweights.theory.projected.projection import projection_of
-from catweights.weights.fit_forecast import FitForecast, bins_for
+from catweights.theory.bins import Angles
+from catweights.theory.projected import projection_of
+from catweights.weights.forecast import FitForecast, bins_for
 from catweights.weights.gains import columns_of
 from catweights.weights.provenance import provenance_of
 from scripts.validation import pipeline

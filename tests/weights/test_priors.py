@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 import catweights
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
-from catweights.weights.tomography import moments_of
+from catweights.weights.selection import moments_of
 from tests.helpers import paper_config, survey_of
 
 PRIORS = {"source_shift1": [0, 0.05], "ia_amplitude": [0.5, 1], "magnification5": [2, 1]}

@@ -11,24 +11,25 @@ import numpy as np
 from catweights.base.arrays import Array, bin_index, ratio
 from catweights.base.parallel import Communicator
 from catweights.config.values import MeasureChoices
-from catweights.measure.counting.counter import Counter
 from catweights.measure.counting.schedule import Count, Forest, run_counts
-from catweights.measure.counting.slop_choice import are_many, random_pairs
-from catweights.measure.lens_samples import LensSample
-from catweights.measure.measurement import Metadata
-from catweights.measure.patches import Patches
-from catweights.measure.sign_split import Subsample, of_source, subsamples_of
-from catweights.measure.sums import (
+from catweights.measure.counting.treecorr_counter import Counter
+from catweights.measure.counting.trial import are_many, random_pairs
+from catweights.measure.measurement import (
     LENSES_AND_RANDOMS,
     ByPatch,
     ClusteringSums,
+    Metadata,
     Pairs,
     Role,
+    Subsample,
     Weighting,
+    of_source,
+    subsamples_of,
 )
+from catweights.measure.patches import LensSample, Patches
 from catweights.results import PairCounting
 from catweights.survey.samples import Rows
-from catweights.theory.description import known
+from catweights.theory.survey import known
 from catweights.weights.table import WeightTable
 
 

@@ -1,31 +1,68 @@
 """All that the rest of the package may ask of the pair counter."""
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
 from catweights.base.arrays import Array
-from catweights.base.errors import InputError
-from catweights.base.messages import STEP, log
+from catweights.base.messages import STEP, InputError, import_extra, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.base.records import to_record
 from catweights.config.values import MeasureChoices
 from catweights.measure.counting.clustering import Engine, count_clustering, no_clustering
-from catweights.measure.counting.compiled.choice import compiled_parts, require_counter
-from catweights.measure.counting.counter import Counter
-from catweights.measure.counting.lensing import count_lensing
-from catweights.measure.counting.mirror import MIRRORED, count_mirrored
-from catweights.measure.counting.projected import ProjectedCounter
-from catweights.measure.counting.trees import patch_centres, restored_threads
-from catweights.measure.lens_samples import LensSample
-from catweights.measure.measurement import Metadata
-from catweights.measure.patches import Patches, Sources
-from catweights.measure.sums import Role, Shears, Sums
+from catweights.measure.counting.lensing import MIRRORED, count_lensing, count_mirrored
+from catweights.measure.counting.treecorr_counter import (
+    Counter,
+    ProjectedCounter,
+    patch_centres,
+    restored_threads,
+)
+from catweights.measure.counting.trial import are_many, random_pairs, sources_per_lens
+from catweights.measure.measurement import Metadata, Role, Shears, Sums
+from catweights.measure.patches import LensSample, Patches, Sources
 from catweights.probes import ANGULAR, PROJECTED, Statistics
 from catweights.results import Counting
-from catweights.theory.projected.fiducial import NO_W_P
+from catweights.theory.radial_bins import NO_W_P
 from catweights.weights.table import WeightTable
+
+# TreeCorr walks its trees again for each bin in π, so it is slow at this many times fewer pairs.
+# Both counters give the same pairs, whereas their shears differ within the tolerance.
+_SOONER = 10
+
+
+def require_counter(settings: MeasureChoices) -> None:
+    """Refuse a counter that is not installed."""
+    if settings.counter == "compiled":
+        import_extra("numba", "fast", '[measure] counter = "compiled"')
+
+
+def compiled_parts(
+    counter: Counter, sources: Sequence[Sources], metadata: Metadata, mpi: Communicator
+) -> tuple[bool, bool]:
+    """Return whether to compile the galaxy pairs, and the shears. All ranks get the same answer."""
+    settings = metadata.settings
+    if settings.counter != "auto":
+        return settings.counter == "compiled", settings.counter == "compiled"
+    if counter.is_default or not settings.tolerance:
+        return False, False
+    pairs = random_pairs(counter, metadata)
+    shears = sum(sources_per_lens(each, counter, metadata) for each in sources)
+    # TreeCorr has counted a small survey before the kernels are first compiled.
+    is_large = are_many(max(pairs, shears * metadata.randoms.rows))
+    is_worth_it = (is_large or are_many(_SOONER * pairs)) and all(mpi.each(_has_numba))
+    return is_worth_it, is_worth_it and is_large
+
+
+def _has_numba() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        log.log(STEP, "The 'fast' extra would count these pairs several times sooner.")
+        return False
+    return True
+
 
 __all__ = ["count_pairs", "patch_centres", "recount_mirrored", "require_counter", "widest_chord"]
 
@@ -50,7 +87,7 @@ def _pair_counting(
     counter = _counter(metadata, threads)
     if not is_compiled:
         return counter, counter
-    from catweights.measure.counting.compiled.clustering import CompiledPairs
+    from catweights.measure.counting.compiled_counter import CompiledPairs
 
     return counter, CompiledPairs(counter)
 
@@ -77,9 +114,9 @@ def count_pairs(
         others = " and the shears" if has_shears else ", and TreeCorr the shears"
         log.log(STEP, "The compiled counter counts the galaxy pairs%s.", others if sources else "")
     if has_shears:
-        from catweights.measure.counting.compiled import lensing
+        from catweights.measure.counting.compiled_counter import count_compiled_lensing
 
-        count_shears = lensing.count_lensing
+        count_shears = count_compiled_lensing
     if metadata.survey.is_paired[0].any():
         counting = partial(_pair_counting, metadata, counter.threads, has_pairs)
         clustering, pair_counting = count_clustering(table, catalogs, counting, metadata, mpi)
@@ -113,7 +150,7 @@ def recount_mirrored(
     factors = sources.calibration.factors * [1, -1]
     mirrored = replace(sources, calibration=replace(sources.calibration, factors=factors))
     if "lenses, compiled" in metadata.counting[sources.index]:
-        from catweights.measure.counting.compiled.lensing import count_roughly
+        from catweights.measure.counting.compiled_counter import count_roughly
 
         return count_roughly(MIRRORED, lenses, z_edges, mirrored, counter, mpi)
     return count_mirrored(lenses, z_edges, mirrored, stride, counter, mpi)

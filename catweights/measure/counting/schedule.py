@@ -17,7 +17,7 @@ from catweights.base import cache
 from catweights.base.arrays import Array
 from catweights.base.messages import STEP, log, progress
 from catweights.base.parallel import Communicator
-from catweights.measure.sums import ByPatch
+from catweights.measure.measurement import ByPatch
 
 
 class Forest:

@@ -1,1 +1,0 @@
-"""Arguments, terminal output and exit codes."""

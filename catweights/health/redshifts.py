@@ -1,0 +1,291 @@
+"""Findings in redshift: randoms with another n(z), shared draws, and coarse redshifts.
+
+w_p counts only pairs that are close in redshift. If the lenses per random differ from their mean by
+δ(z), every bin gains ⟨δ(χ) δ(χ + π)⟩ summed over π, which is about 2 π_max ⟨δ²⟩.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import chdtrc
+
+from catweights.base.arrays import Array, bin_index, midpoints, ratio, stream
+from catweights.health.findings import Finding
+from catweights.survey.columns import first_values
+from catweights.survey.footprint import unit_vectors
+from catweights.survey.samples import Rows
+from catweights.tables.formats import open_catalog
+from catweights.theory.cosmology import universe
+from catweights.theory.projected import fiducial_inverse_critical
+from catweights.theory.survey import Survey, known
+
+# In Mpc/h.
+_CELL, _SCALES = 2.0, (10, 40, 160)
+_FALSE_ALARM = 1e-4
+_FEWEST_LENSES = 10
+# In errors of w_p.
+_SMALLEST_SHIFT = 0.5
+# In h/Mpc, where the power peaks. A large survey may be in pieces that feel this scale.
+_PEAK = 0.015
+_REDRAW = 'set [lenses] random_z = "Z_DRAWN", which gives the randoms the lenses\' n(z)'
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The lenses and the randoms in thin shells of distance.
+
+    Attributes:
+        distance, z: of the shells' edges, (shells + 1,).
+        rows, weights: each shell's share of them, (2, shells).
+        squares: Σw² over the square of the whole sample's Σw, (2, shells).
+    """
+
+    distance: Array
+    z: Array
+    rows: Array
+    weights: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, survey: Survey, catalogs: Iterable[Iterable[Rows]]) -> Self:
+        """Tally the blocks of the lenses, and those of the randoms."""
+        z = np.linspace(survey.z_edges[0], survey.z_edges[-1], 2000)
+        far = universe(survey.cosmology).distance(z)
+        distance = np.linspace(far[0], far[-1], int(np.ptp(far) / _CELL) + 2)
+        z, sums = np.interp(distance, far, z), np.zeros((3, 2, len(distance)))
+        for index, blocks in enumerate(catalogs):
+            for block in blocks:
+                cells, weight = bin_index(z, block["z"]) + 1, block["weight"]
+                sums[:, index] += [np.bincount(cells, weight**n, len(z)) for n in range(3)]
+        totals = sums[..., 1:].sum(axis=-1, keepdims=True)
+        shares = sums[..., 1:] / np.array([totals[0], totals[1], totals[1] ** 2])
+        return cls(distance, z, *shares)
+
+    def merged(self, width: float) -> "Profiles":
+        """Return them in shells of about this depth."""
+        count = len(self.z) - 1
+        edges = np.linspace(0, count, max(round(count * _CELL / width), 2) + 1).astype(int)
+        sums = np.add.reduceat([self.rows, self.weights, self.squares], edges[:-1], -1)
+        return Profiles(self.distance[edges], self.z[edges], *sums)
+
+    @property
+    def is_filled(self) -> Array:
+        """Which shells should hold enough lenses to say anything."""
+        return np.asarray(self.weights.mean(axis=0) > _FEWEST_LENSES * self.squares[0].sum())
+
+    def offset(self, column: Array, pi_max: float) -> float:
+        """Return what their difference adds to w_p in Mpc/h, with a weight in each shell."""
+        per_area, step = column / midpoints(self.distance), np.diff(self.distance).mean()
+        excess, randoms = np.subtract(*self.weights) * per_area, self.weights[1] * per_area
+        added, pairs = (np.correlate(each, each, "full") for each in (excess, randoms))
+        lags = step * abs(np.arange(1 - len(column), len(column)))
+        # No galaxy pairs with itself.
+        added[lags == 0] -= self.squares.sum(axis=0) @ per_area**2
+        return float(step * ratio(added, pairs)[lags < pi_max].sum())
+
+
+def radial_findings(
+    seen: Profiles, survey: Survey, amplitude: float, column: Array, error: float
+) -> list[Finding]:
+    """Return a finding if the two differ by more than structure explains, and w_p feels it.
+
+    Args:
+        amplitude: a high estimate of the clustering over the model's.
+        column: the clustering weight in each shell.
+        error: the smallest of the wide bin's w_p.
+    """
+    if not any(_differ(seen.merged(width), survey, amplitude) for width in _SCALES):
+        return []
+    pi_max = known(survey.geometry).pi_max
+    pairs = (seen.weights[1] * column / midpoints(seen.distance)) ** 2
+    usual = np.average(_structure(seen, survey, amplitude), weights=pairs)
+    if (added := seen.offset(column, pi_max) - usual) < _SMALLEST_SHIFT * error:
+        return []
+    z, (lenses, randoms) = midpoints(seen.z), seen.weights
+    inverse = fiducial_inverse_critical(known(survey.geometry), survey.sources[-1].nz, z)
+    sources = (inverse / midpoints(seen.distance)) ** 2
+    boost = float(ratio(sources @ lenses, sources @ randoms)) - 1
+    message = (
+        f"The randoms' n(z) is not the lenses'. That adds about {added:.2g} Mpc/h to every bin of "
+        f"w_p, or up to {added / error:.1f}σ, and lowers σ8. ΔΣ does not change, but its boost "
+        f"factor does by {boost:+.1%}. {_cause(seen, column, pi_max)}"
+    )
+    return [Finding("random_redshifts", message)]
+
+
+def _structure(seen: Profiles, survey: Survey, amplitude: float) -> Array:
+    """Return a high estimate of the variance of each shell's mean density, times its depth.
+
+    It is the power on the scale of the footprint over its area, with Kaiser's factor at μ² = ½.
+    """
+    z, background = midpoints(seen.z), universe(survey.cosmology)
+    area = survey.area * midpoints(seen.distance) ** 2
+    k = np.maximum(1.5 * np.sqrt(np.pi / area), _PEAK)
+    bias = np.sqrt(amplitude) * survey.bias.at(z, background) + background.growth_rate(z) / 2
+    return np.asarray(bias**2 * background.power(k, z) / area)
+
+
+def _differ(seen: Profiles, survey: Survey, amplitude: float) -> bool:
+    """Test all the shells together, the worst alone, and the two sides of each edge."""
+    mean = seen.weights.mean(axis=0)
+    cosmic = _structure(seen, survey, amplitude) / np.diff(seen.distance)
+    # Square roots tame the tails of small numbers and of lognormal densities.
+    contrast = ratio(2 * np.subtract(*np.sqrt(seen.weights)), np.sqrt(mean))[seen.is_filled]
+    precision = (mean / (seen.squares.sum() + mean * cosmic))[seen.is_filled]
+    if len(contrast) < 2:
+        return False
+    # Both were normalised to the same total, so only differences between shells count.
+    contrast -= np.average(contrast, weights=precision)
+    chi2, below = contrast**2 * precision, np.cumsum(precision)[:-1]
+    sides = np.cumsum(contrast * precision)[:-1] ** 2 / below / (1 - below / precision.sum())
+    worst = len(chi2) * chdtrc(1, max(chi2.max(), sides.max()))
+    return bool(min(chdtrc(len(chi2) - 1, chi2.sum()), worst) < _FALSE_ALARM)
+
+
+def _cause(seen: Profiles, column: Array, pi_max: float) -> str:
+    """Return the likeliest cause, and its mend."""
+    shells, added = seen.merged(_SCALES[0]), seen.offset(column, pi_max)
+    lenses, randoms = shells.weights
+    for name, own, other in (("lenses", lenses, randoms), ("randoms", randoms, lenses)):
+        if (empty := np.flatnonzero(shells.is_filled & (own < other / 20))).size > 1:
+            run = np.split(empty, np.flatnonzero(np.diff(empty) > 1) + 1)[0]
+            return (
+                f"There are almost no {name} at {shells.z[run[0]]:.3f} < z < "
+                f"{shells.z[run[-1] + 1]:.3f}, as after a cut on one file alone. Leave that range "
+                f"out of [lenses] z_edges, or {_REDRAW}."
+            )
+    peak = np.argmax(np.convolve(np.subtract(*seen.weights), np.ones(5), "same"))
+    is_pile = abs(np.arange(len(column)) - peak) <= 2
+    rest = np.where(is_pile, seen.weights[1], seen.weights[0])
+    without = replace(seen, weights=np.array([rest / rest.sum(), seen.weights[1]]))
+    if without.offset(column, pi_max) < added / 2:
+        return (
+            f"An extra {1 - rest.sum():.1%} of the lenses lie near z = {seen.z[peak]:.3f}, as "
+            "failed redshifts do. Leave them out with [lenses] select, on their quality flag."
+        )
+    if replace(seen, weights=seen.rows).offset(column, pi_max) < added / 3:
+        changes = ratio((shells.weights - shells.rows) ** 2, shells.rows).sum(axis=1)
+        key = ("weight", "random_weight")[changes.argmax()]
+        return (
+            f"Their numbers agree, but [lenses] {key} changes with redshift, as an FKP weight "
+            "does. Take any FKP weight out of it."
+        )
+    if step := _step(seen.merged(_SCALES[1])):
+        return (
+            f"The lenses per random jump near z = {step:.2f}, as they do between two tracers with "
+            f"randoms of their own. Give each tracer its own run, or {_REDRAW}."
+        )
+    return f"Check that the randoms were made for this selection of lenses, or {_REDRAW}."
+
+
+def _step(seen: Profiles) -> float | None:
+    """Return the redshift of a jump, if that describes the difference better than a slope."""
+    lenses, randoms = seen.weights[:, seen.is_filled]
+    z, contrast = midpoints(seen.z)[seen.is_filled], ratio(lenses, lenses + randoms)
+
+    def left_by(shape: Array) -> float:
+        return float(randoms @ (contrast - np.polyval(np.polyfit(shape, contrast, 1), shape)) ** 2)
+
+    misfits = {float(edge): left_by(1.0 * (z > edge)) for edge in midpoints(z)}
+    best = min(misfits, key=misfits.__getitem__, default=None)
+    return best if best and misfits[best] < 0.7 * left_by(z) else None
+
+
+# A grid can put a bin's pairs off by half a step, and most of w_p is in the first bin of π.
+_LARGEST_STEP = 0.25
+# In Mpc/h. Of the close pairs' excess within _FAR along the line of sight, velocities leave about
+# 0.8 within _NEAR. An error of 0.01 (1 + z) leaves 0.35.
+_ACROSS, _NEAR, _FAR, _LEAST_SHARE = 10.0, 20.0, 100.0, 0.6
+# Real galaxies have over 30% more such pairs within _NEAR than chance gives. They cannot in a
+# shallow sample, where chance alone puts many pairs that near.
+_LEAST_EXCESS, _SHALLOW = 0.1, 0.25
+_NEIGHBOURS, _FEWEST_PATCHES, _SIGNIFICANCE = 20, 8, 3.5
+
+
+def rounding_findings(name: str, z: Array, survey: Survey, first_bin: float) -> list[Finding]:
+    """Return a finding if some redshifts lie on a grid that is coarse beside a bin of π."""
+    distinct = np.unique(z)
+    if not 1 < len(distinct) < len(z) / 2:
+        return []
+    step = float(np.median(np.diff(distinct)))
+    depth = step * float(universe(survey.cosmology).distance_slope(np.median(z)))
+    # Randoms that copy a few lenses' redshifts have as few distinct ones, but not evenly spaced.
+    is_even = np.mean(abs(np.diff(distinct) / step - 1) < 0.1) > 0.5
+    if not is_even or depth < _LARGEST_STEP * first_bin:
+        return []
+    message = (
+        f"The {name}' redshifts are rounded to a grid of {step:.2g}, which is {depth:.2g} Mpc/h. "
+        f"w_p's first bin along the line of sight is {first_bin:.2g} Mpc/h, so w_p is wrong or "
+        'lost. Use a column with more decimals, or set [measure] statistics = "angular".'
+    )
+    return [Finding("coarse_redshifts", message)]
+
+
+def _is_positive(by_patch: Array) -> bool:
+    return bool(by_patch.mean() > _SIGNIFICANCE * by_patch.std(ddof=1) / np.sqrt(len(by_patch)))
+
+
+def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[Finding]:
+    """Return a finding if lenses that are close on the sky are spread along the line of sight.
+
+    Each pair is compared with one whose second lens comes from anywhere in the survey.
+    """
+    if len(patches) < _FEWEST_PATCHES:
+        return []
+    distances = [universe(survey.cosmology).distance(rows["z"]) for rows in patches]
+    anywhere, generator = np.hstack(distances), stream("unrelated lenses")
+    angle, depths, counts = _ACROSS / np.median(anywhere), (_NEAR, _FAR, np.inf), []
+    for rows, distance in zip(patches, distances, strict=True):
+        tree = KDTree(unit_vectors(rows["ra"], rows["dec"]))
+        crowded = np.median(tree.query(tree.data[:20], [_NEIGHBOURS])[0])
+        first, second = distance[tree.query_pairs(min(angle, crowded), output_type="ndarray").T]
+        unrelated = generator.choice(anywhere, (4, len(first)))
+        apart = abs(first - second), abs(first - unrelated)
+        counts.append([(np.sum(apart[0] < n), np.sum(apart[1] < n) / 4) for n in depths])
+    seen, by_chance = np.transpose(counts)
+    near, far, _ = seen - by_chance
+    is_deep = by_chance[0].sum() < _SHALLOW * by_chance[-1].sum()
+    if is_deep and _is_positive(_LEAST_EXCESS * by_chance[0] - near):
+        message = (
+            "Lenses that are close on the sky are no closer in redshift than any two. That erases "
+            "w_p, and raises σ8. Check that [lenses] z is the right column, and that a join or a "
+            "sort has not given the redshifts to other rows."
+        )
+        return [Finding("coarse_redshifts", message)]
+    if not _is_positive(_LEAST_SHARE * far - near):
+        return []
+    message = (
+        f"The lenses' redshifts seem to scatter, as photometric ones do. Of their clustering "
+        f"within {_FAR:g} Mpc/h along the line of sight, {near.sum() / far.sum():.0%} is within "
+        f"{_NEAR:g} Mpc/h, where spectroscopic redshifts give about 80%. That lowers w_p, and "
+        'raises σ8. Set [lenses] z_error and [measure] statistics = "angular", or keep only the '
+        "spectroscopic lenses with [lenses] select."
+    )
+    return [Finding("coarse_redshifts", message)]
+
+
+_ROWS = 50
+
+
+def shared_draw_findings(files: Iterable[Any], column: str, hdu: int | str | None) -> list[Finding]:
+    """Return a finding if several files start with the same redshifts in the same order."""
+    starts: Counter[bytes] = Counter()
+    for file in files:
+        with open_catalog(file, hdu, column) as catalog:
+            if catalog.has(column):
+                z = first_values(catalog, catalog.find(column, ""))[:_ROWS]
+                # Files that are sorted by redshift can start alike without sharing any draws.
+                if np.any(np.diff(z) < 0) and np.any(np.diff(z) > 0) and len(z) == _ROWS:
+                    starts[z.tobytes()] += 1
+    if not (count := sum(each for each in starts.values() if each > 1)):
+        return []
+    message = (
+        f"{count} files of randoms have the same sequence of {column}. If they are in sky order, "
+        "neighbours then share a redshift, which can raise w(θ) by over half. Draw each file's "
+        "redshifts with its own seed. If catweights drew them, `catweights run` draws them anew."
+    )
+    return [Finding("shared_draws", message)]

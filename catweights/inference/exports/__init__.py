@@ -1,1 +1,0 @@
-"""Files for other likelihood codes and samplers."""

@@ -1,1 +1,0 @@
-"""The paper's forecast, on Gaussian realisations of the spectra."""

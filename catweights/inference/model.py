@@ -1,0 +1,427 @@
+"""Data vectors of one or several runs, and their model as a function of any parameters."""
+
+import copy
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self, cast
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import chdtrc, fdtrc
+
+from catweights.base.arrays import Array, ratio
+from catweights.base.messages import progress
+from catweights.config.model import (
+    ALIGNMENT_PARAMETERS,
+    COSMOLOGICAL_PARAMETERS,
+    RANGES,
+    SOURCE_PARAMETERS,
+    SPECTRUM_PARAMETERS,
+    split_parameter,
+)
+from catweights.config.values import Cosmology
+from catweights.inference.omissions import Effect, change_by, omitted_effects
+from catweights.theory.bins import Bins
+from catweights.theory.cosmology import Background, universe
+from catweights.theory.observables import Observables
+from catweights.theory.projected import projection_of
+from catweights.theory.spectra import Power, Projection, step_of
+from catweights.theory.survey import FACTORS, Survey, emulated_range, range_of, value_at
+from catweights.weights.compression import LinearProblem, cholesky
+from catweights.weights.selection import independent_columns
+
+# Nested, so that each degree adds one run to those of the degrees below.
+_NODES = np.array([0, 1, -1, 0.65, -0.65])
+_MAIN_DEGREE, _OTHER_DEGREE = 5, 3
+# A default prior keeps its parameter so near that a parabola serves, with no cross terms. Its nodes
+# are those of the weights' derivative, so CAMB has run there already.
+_NEAR_DEGREE = 2
+
+
+class Emulator:
+    """Interpolates around a projection's own cosmology, where it is exact."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        bins: Bins,
+        parameters: Sequence[str],
+        sigma8_response: str,
+    ) -> None:
+        cosmology = projection.survey.cosmology
+        varied = list(COSMOLOGICAL_PARAMETERS)
+        if sigma8_response == "camb":
+            varied.append("sigma8")
+        # σ8 comes last, so that successive runs share CAMB's transfer functions.
+        self._names = [name for name in varied if name in parameters]
+        self._ranges = [emulated_range(cosmology, name) for name in self._names]
+        self._is_near = [name in projection.survey.default_priors for name in self._names]
+        exponents = itertools.product(range(len(_NODES)), repeat=len(self._names))
+        self._exponents = np.array([*filter(self._is_kept, exponents)], int)
+        places, powers, backgrounds = [], [], []
+        with progress("Computing spectra to interpolate", len(self._exponents)) as advance:
+            for nodes in _NODES[self._exponents].tolist():
+                values = {
+                    name: getattr(cosmology, name) + node * step_of(name)
+                    if is_near
+                    else value_at(cosmology, name, node)
+                    for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True)
+                }
+                survey = projection.survey.with_values(values)
+                places.append(self._place(survey.cosmology))
+                backgrounds.append(universe(survey.cosmology))
+                power = bins.power(projection.varied(survey, backgrounds[-1]))
+                powers.append(power.scaled(survey.cosmology.sigma8**-2))
+                advance(1)
+        self._inverse = np.linalg.inv([self._monomials(place) for place in places])
+        self._background, self._first = Background.blender(backgrounds), powers[0]
+        self._tables = {
+            name: np.stack([getattr(power, name) for power in powers])
+            for name in self._first.tables
+        }
+        self._latest: tuple[Cosmology, Background, Power] | None = None
+
+    def _is_kept(self, exponents: Sequence[int]) -> bool:
+        if near := np.dot(exponents, self._is_near):
+            return bool(near == sum(exponents) <= _NEAR_DEGREE)
+        others = np.dot(exponents, [name not in FACTORS for name in self._names])
+        return sum(exponents) <= (_OTHER_DEGREE if others else _MAIN_DEGREE)
+
+    def _place(self, cosmology: Cosmology) -> Array:
+        """Return where each parameter lies in its range, from -1 to 1."""
+        place = []
+        for name, ends in zip(self._names, self._ranges, strict=True):
+            value = getattr(cosmology, name)
+            values = np.array([*ends, np.clip(value, *ends) if name == "sigma8" else value])
+            low, high, value = np.log(values) if name in FACTORS else values
+            place.append((2 * value - low - high) / (high - low))
+        return np.array(place)
+
+    def _monomials(self, place: Array) -> Array:
+        return np.asarray(np.prod(place**self._exponents, axis=1))
+
+    def __call__(self, cosmology: Cosmology) -> tuple[Background, Power]:
+        """Return the background and the power of a cosmology.
+
+        Beyond its range, σ8 scales the spectrum at the end of that range as σ8².
+        """
+        if self._latest is None or self._latest[0] != cosmology:
+            shares = self._monomials(self._place(cosmology)) @ self._inverse
+            parts = {name: np.tensordot(shares, each, 1) for name, each in self._tables.items()}
+            power = replace(self._first, **parts).scaled(cosmology.sigma8**2)
+            self._latest = cosmology, self._background(shares), power
+        return self._latest[1:]
+
+
+# Of a number's scatter. If the others leave less of it than this, its covariance is rounding.
+_LEAST_NEW = 1e-5
+
+Change = Callable[[Array], Array]
+"""Gives what is added to some numbers, at some values of the parameters."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Numbers that are linear in the clustering and the lensing.
+
+    Attributes:
+        points: the entries in use of the flattened (observables, points), (m,).
+        weights: each number's coefficients on those, (m, n), or None if they are the numbers.
+        data, covariance: (n,) and (n, n).
+        inflation: the factor on the parameters' variances from the noise of the covariance.
+        samples: the number of patches or mocks that the whole covariance is from, or 0.
+    """
+
+    observables: Observables = field(metadata={"alias": "statistics"})
+    points: Array
+    weights: Array | None
+    data: Array
+    covariance: Array
+    inflation: float = 1.0
+    samples: int = 0
+
+    def p_value(self, chi2: float, dof: int) -> float:
+        """Return the chance of a larger χ². With a sampled covariance, that is Hotelling's T²."""
+        if dof <= 0:
+            return 1.0
+        if not (count := self.samples):
+            return float(chdtrc(dof, chi2))
+        without_hartlap = chi2 * (count - 1) / (count - len(self.data) - 2)
+        return float(fdtrc(dof, count - dof, without_hartlap * (count - dof) / dof / (count - 1)))
+
+    def take(self, values: Array) -> Array:
+        """Return the numbers that values (observables, points) give."""
+        points = values.ravel()[self.points]
+        return np.asarray(points if self.weights is None else points @ self.weights)
+
+    def with_faults(self, faults: Array) -> "Dataset":
+        """Return it marginalised over templates (n, observables, points) with priors of 0 ± 1."""
+        changes = np.reshape([self.take(each) for each in faults], (len(faults), len(self.data)))
+        return replace(self, covariance=self.covariance + changes.T @ changes / self.inflation)
+
+    def compressed(self, weights: Array) -> "Dataset":
+        """Return the numbers after compression by weights (n, fewer)."""
+        covariance = weights.T @ self.covariance @ weights
+        return replace(
+            self,
+            weights=weights if self.weights is None else self.weights @ weights,
+            data=self.data @ weights,
+            covariance=covariance,
+            samples=0,
+        )
+
+
+class Model:
+    """The clustering and the lensing of a survey as a function of some of its parameters.
+
+    Attributes:
+        fiducial: their values in the survey.
+        lows, highs: the values within which the model is interpolated.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        bins: Bins,
+        parameters: Sequence[str],
+        sigma8_response: str = "camb",
+    ) -> None:
+        self.bins, self.sigma8_response = bins, sigma8_response
+        # Setting a parameter, if only to its own value, gives the projection its nodes.
+        self.survey = survey.with_values({name: survey.value(name) for name in parameters})
+        self.projection = projection_of(self.survey)
+        self._emulator = Emulator(self.projection, bins, parameters, sigma8_response)
+        self._free(parameters)
+
+    def _free(self, parameters: Sequence[str]) -> None:
+        self.parameters = list(parameters)
+        self.fiducial = np.array([self.survey.value(name) for name in parameters])
+        self.lows, self.highs = np.transpose([range_of(self.survey, name) for name in parameters])
+
+    @property
+    def cosmological(self) -> list[str]:
+        """The parameters beside σ8 that change the matter spectrum."""
+        return [name for name in self.parameters if name in COSMOLOGICAL_PARAMETERS]
+
+    @property
+    def measures_cosmology(self) -> bool:
+        """Whether any of those is free to move further than its default prior lets it."""
+        return bool({*self.cosmological} - {*self.survey.default_priors})
+
+    def in_wide_bin(self) -> "Model":
+        """Return the model with one bias and one b2 in place of the slices' own."""
+        other = copy.copy(self)
+        other._free(self.survey.in_wide_bin(self.parameters))
+        return other
+
+    def move_pivot(self, z: float) -> None:
+        """Set the redshift at which `sigma8_slope` has no effect."""
+        self.survey = replace(self.survey, slope_pivot=z)
+
+    def values(self, theta: Array) -> dict[str, float]:
+        """Return parameter values by name."""
+        return dict(zip(self.parameters, theta.tolist(), strict=True))
+
+    def values_of(self, run: str, values: Mapping[str, float]) -> dict[str, float]:
+        """Return the values that one run has, under its own names for them."""
+        return dict(values)
+
+    def theta(self, values: Mapping[str, float]) -> Array:
+        """Return the parameters that follow from some values, by default the fiducial ones."""
+        survey = self.survey.with_values(values)
+        return np.array([survey.value(name) for name in self.parameters])
+
+    def parts(self, dataset: Dataset) -> list[tuple["Model", Dataset]]:
+        """Return the model and the numbers of each run that is fitted."""
+        return [(self, dataset)]
+
+    def omissions(self, dataset: Dataset) -> dict[str, Change]:
+        """Return what each effect that is left out would add to the numbers."""
+        effects = omitted_effects(self.projection, self.parameters)
+        return {key: self.change_by(effect, dataset) for key, effect in effects.items()}
+
+    def change_by(self, effect: Effect, dataset: Dataset) -> Change:
+        """Return what an effect adds to the numbers."""
+        change = change_by(effect, self.survey, dataset.observables, self.bins)
+        return lambda theta: dataset.take(change(self.values(theta)))
+
+    def _at_values(self, theta: Array) -> tuple[Projection, Power]:
+        survey = self.survey.with_values(self.values(theta))
+        background, power = self._emulator(survey.cosmology)
+        return self.projection.varied(survey, background), power
+
+    def predict(self, dataset: Dataset, theta: Array) -> Array:
+        """Return the expected numbers, from interpolated spectra."""
+        return dataset.take(dataset.observables.of(*self._at_values(theta)))
+
+    def jacobian(self, dataset: Dataset, theta: Array) -> Array:
+        """Return the derivatives (n, parameters)."""
+        of_kernels = [name for name in self.parameters if name not in SPECTRUM_PARAMETERS]
+        slopes = dataset.observables.slopes(*self._at_values(theta), of_kernels)
+        columns = []
+        for name, unit in zip(self.parameters, np.eye(len(theta)), strict=True):
+            if name in slopes:
+                columns.append(dataset.take(slopes[name]))
+            else:
+                step = step_of(name)
+                below, above = (self.predict(dataset, theta + by * unit) for by in (-step, step))
+                columns.append((above - below) / (2 * step))
+        return np.transpose(columns)
+
+    def linearised(self, dataset: Dataset, theta: Array) -> LinearProblem:
+        """Return the fit of a dataset as a linear problem around some parameter values."""
+        return LinearProblem(
+            tuple(self.parameters),
+            self.jacobian(dataset, theta).T[:, None],
+            dataset.covariance[None] * dataset.inflation,
+            self.survey.precision_of(self.parameters),
+            np.atleast_2d,
+        )
+
+    def compressed(self, whole: Dataset, names: Sequence[str], theta: Array) -> Dataset:
+        """Return one number for each of some parameters, which loses nothing near `theta`.
+
+        The weights are C⁻¹ ∂μ/∂θ, eq. 9 of Ruggeri & Blake, scaled for unit variances. The other
+        parameters' priors are part of C. A number that the others already give is left out.
+        """
+        (weights,) = self.for_compression(whole, names, theta).weights(names)
+        whitened = cholesky(whole.covariance).T @ weights
+        sizes = np.linalg.norm(whitened, axis=0)
+        kept = independent_columns(ratio(whitened, sizes), _LEAST_NEW)
+        return whole.compressed(ratio(weights, sizes)[:, kept])
+
+    def for_compression(self, whole: Dataset, names: Sequence[str], theta: Array) -> LinearProblem:
+        """Return the linear problem in which no prior stands in for those parameters' numbers."""
+        problem = self.linearised(replace(whole, inflation=1), theta)
+        return replace(problem, precision=problem.precision * ~np.isin(problem.parameters, names))
+
+    def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
+        """Return what CAMB's own spectrum would add to the interpolated numbers near `theta`."""
+        # Rounded, so that nearby fits share one CAMB run.
+        values = self.values(theta)
+        for name in {"sigma8", "omega_m"} & {*values}:
+            values[name] = round(float(np.clip(values[name], *RANGES[name])), 2)
+        theta, survey = np.array([*values.values()]), self.survey.with_values(values)
+        scale = 1.0
+        if self.sigma8_response == "scaling":
+            scale = (survey.cosmology.sigma8 / self.survey.cosmology.sigma8) ** 2
+            survey = survey.with_value("sigma8", self.survey.cosmology.sigma8)
+        projection = self.projection.varied(survey, universe(survey.cosmology))
+        power = self.bins.power(projection).scaled(scale)
+        direct = dataset.take(dataset.observables.of(projection, power))
+        return np.asarray(direct - self.predict(dataset, theta))
+
+
+def is_common(name: str) -> bool:
+    """Return whether a parameter is one of the cosmology or of the sources."""
+    stems = *SPECTRUM_PARAMETERS, *ALIGNMENT_PARAMETERS, *SOURCE_PARAMETERS
+    return split_parameter(name)[0] in stems
+
+
+def _named(name: str, run: str) -> str:
+    return name if is_common(name) else f"{name}_{run}"
+
+
+@dataclass(frozen=True)
+class JointDataset(Dataset):
+    """Several runs' independent numbers, one after another. Only `parts` can take values."""
+
+    parts: tuple[Dataset, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[Dataset]) -> Self:
+        """Join some. Each keeps its own factor for the noise of its covariance."""
+        sizes = [len(each.data) for each in parts]
+        inflation = float(np.average([each.inflation for each in parts], weights=sizes))
+        covariance = block_diag(*(each.covariance * each.inflation / inflation for each in parts))
+        data = np.concatenate([each.data for each in parts])
+        return cls(
+            parts[0].observables, np.zeros(0), None, data, covariance, inflation, parts=(*parts,)
+        )
+
+
+class JointModel(Model):
+    """The runs' models by name. A run's own parameters end in that name, as in bias_bin1_lrg.
+
+    Its `survey` is the first run's, with the priors of all.
+    """
+
+    def __init__(self, runs: Mapping[str, Model]) -> None:
+        self.runs, first = runs, next(iter(runs.values()))
+        own = {run: [_named(name, run) for name in each.parameters] for run, each in runs.items()}
+        names = dict.fromkeys(name for each in own.values() for name in each)
+        self.parameters = sorted(names, key=lambda name: (name != "sigma8", not is_common(name)))
+        self._places = [[*map(self.parameters.index, each)] for each in own.values()]
+        self.fiducial, self.lows, self.highs = (
+            self._gathered([getattr(each, key) for each in runs.values()])
+            for key in ("fiducial", "lows", "highs")
+        )
+        priors = {
+            _named(name, run): prior
+            for run, each in runs.items()
+            for name, prior in each.survey.priors.items()
+        }
+        defaults = [
+            _named(n, run) for run, each in runs.items() for n in each.survey.default_priors
+        ]
+        self.survey = replace(
+            first.survey, priors=priors, default_priors=(*dict.fromkeys(defaults),)
+        )
+        self.sigma8_response = first.sigma8_response
+
+    def _gathered(self, by_run: Sequence[Array]) -> Array:
+        whole = np.zeros(len(self.parameters))
+        for places, own in zip(self._places, by_run, strict=True):
+            whole[places] = own
+        return whole
+
+    def values_of(self, run: str, values: Mapping[str, float]) -> dict[str, float]:
+        names = self.runs[run].survey.parameters
+        return {name: values[_named(name, run)] for name in names if _named(name, run) in values}
+
+    def theta(self, values: Mapping[str, float]) -> Array:
+        return self._gathered(
+            [each.theta(self.values_of(run, values)) for run, each in self.runs.items()]
+        )
+
+    def move_pivot(self, z: float) -> None:
+        super().move_pivot(z)
+        for each in self.runs.values():
+            each.move_pivot(z)
+
+    def in_wide_bin(self) -> Model:
+        return JointModel({run: each.in_wide_bin() for run, each in self.runs.items()})
+
+    def parts(self, dataset: Dataset) -> list[tuple[Model, Dataset]]:
+        return list(zip(self.runs.values(), cast(JointDataset, dataset).parts, strict=True))
+
+    def _at(self, dataset: Dataset, theta: Array) -> list[tuple[Model, Dataset, Array]]:
+        parts = zip(self.parts(dataset), self._places, strict=True)
+        return [(model, own, theta[places]) for (model, own), places in parts]
+
+    def predict(self, dataset: Dataset, theta: Array) -> Array:
+        return np.hstack([model.predict(own, at) for model, own, at in self._at(dataset, theta)])
+
+    def jacobian(self, dataset: Dataset, theta: Array) -> Array:
+        parts = zip(self._at(dataset, theta), self._places, strict=True)
+        columns = np.eye(len(theta))
+        return np.vstack(
+            [model.jacobian(own, at) @ columns[places] for (model, own, at), places in parts]
+        )
+
+    def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
+        parts = self._at(dataset, theta)
+        return np.hstack([model.interpolation_error(own, at) for model, own, at in parts])
+
+    def omissions(self, dataset: Dataset) -> dict[str, Change]:
+        by_run = [model.omissions(own) for model, own in self.parts(dataset)]
+
+        def change(key: str, theta: Array) -> Array:
+            parts = zip(by_run, self._at(dataset, theta), strict=True)
+            return np.hstack(
+                [own[key](at) if key in own else 0 * part.data for own, (_, part, at) in parts]
+            )
+
+        return {key: partial(change, key) for own in by_run for key in own}

@@ -1,1 +1,0 @@
-"""The comparison of the weighted wide bin with the slices."""

@@ -1,0 +1,470 @@
+"""The compiled sums over pairs and over shears, and the binary tree that both walk.
+
+Each lens or random walks down a tree of the other catalogue by itself, so their different distances
+do no harm. It stops at a node that it can take whole, or at a leaf, and sums that with vector
+instructions. The kernels know only directions, distances and edges, which a `Counter` supplies.
+
+Pairs of galaxies in exact bins of π and R. On the sky, every distance is 1 and R is the chord.
+
+The line of sight runs through a pair's midpoint, as in TreeCorr's Rperp. For distances a and b
+whose directions are a chord c apart, and with S = (a + b)² - abc²,
+
+    π² = (a² - b²)² / S        R² = a²b²c² (4 - c²) / S
+
+Within 90°, R grows with b and c, and π with |a - b| and c. So a node's corners bound its pairs, and
+one that lies within a single bin is taken whole. Galaxies over 90° apart are no pair.
+
+The shear around each lens, with distant sources merged onto lattices.
+
+Positions are complex numbers on the stereographic plane, which keeps angles. From a source s, a
+lens l lies in the direction of (l - s) / (1 + s*l), or that of l - s + s|l - s|² / (1 + |s|²).
+The chord between them is 2|l - s| / √((1 + |l|²)(1 + |s|²)).
+
+Every node above a leaf holds its sources on a lattice of 16 × 16 points. Each source is shared
+among the four around it, which keeps the sources' dipole as well as their sum. A centroid would
+not: its error is the same for all the lenses on one side, and so adds up at a survey's edge.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+from catweights.base.arrays import Array
+from catweights.base.messages import STEP, log
+
+# Numba's cache has no annotations.
+# mypy: allow-untyped-calls
+
+
+Function = TypeVar("Function", bound=Callable[..., object])
+START, STOP, NEXT = range(3)
+"""A node's columns: its range of rows, and the first node that is not below it."""
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, less the errors: code that cannot be read or kept is compiled again."""
+
+    def load_overload(self, *arguments: object) -> object:
+        try:
+            return super().load_overload(*arguments)
+        # Unpickling a damaged file can raise almost anything.
+        except Exception:
+            log.log(STEP, "The compiled code in %s is damaged, and is made again.", self.cache_path)
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def compiled(function: Function) -> Function:
+    """Compile on the first call, and keep the machine code if there is anywhere to write it."""
+    dispatcher = numba.njit(function, nogil=True, fastmath=True, error_model="numpy")
+    with suppress(RuntimeError):
+        # This is all that `cache=True` does, but for the class.
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+@compiled
+def halve(points: Array, leaf: int) -> tuple[Array, Array]:
+    """Halve some points (rows, axes) along their longest side, until each part fits a leaf.
+
+    The points are reordered in place. Cuts lie at whole leaves, so only the last is partly empty.
+
+    Returns:
+        The rows' new order, and the nodes (nodes, 3). Each is followed by those below it.
+    """
+    order = np.arange(len(points))
+    nodes = np.zeros((2 * -(-len(points) // leaf) - 1, 3), np.int64)
+    nodes[0, STOP] = len(points)
+    for node in range(len(nodes)):
+        start, stop = nodes[node, START], nodes[node, STOP]
+        leaves = -((start - stop) // leaf)
+        nodes[node, NEXT] = node + 2 * leaves - 1
+        if leaves > 1:
+            cut, second = start + leaves // 2 * leaf, node + leaves // 2 * 2
+            _partition(points, order, start, stop, cut, _longest_axis(points[start:stop]))
+            nodes[node + 1, START], nodes[node + 1, STOP] = start, cut
+            nodes[second, START], nodes[second, STOP] = cut, stop
+    return order, nodes
+
+
+@compiled
+def extent(points: Array, axis: int) -> tuple[float, float]:
+    """Return the least and the greatest coordinate."""
+    low = high = points[0, axis]
+    for row in range(len(points)):
+        low, high = min(low, points[row, axis]), max(high, points[row, axis])
+    return low, high
+
+
+@compiled
+def _longest_axis(points: Array) -> int:
+    longest, length = 0, 0.0
+    for axis in range(points.shape[1]):
+        low, high = extent(points, axis)
+        if high - low > length:
+            longest, length = axis, high - low
+    return longest
+
+
+@compiled
+def _partition(points: Array, order: Array, start: int, stop: int, cut: int, axis: int) -> None:
+    """Put the smallest coordinates before the cut, by Hoare's selection."""
+    stop -= 1
+    while start < stop:
+        pivot, left, right = points[cut, axis], start, stop
+        while left <= right:
+            while points[left, axis] < pivot:
+                left += 1
+            while points[right, axis] > pivot:
+                right -= 1
+            if left <= right:
+                order[left], order[right] = order[right], order[left]
+                for n in range(points.shape[1]):
+                    points[left, n], points[right, n] = points[right, n], points[left, n]
+                left, right = left + 1, right - 1
+        if right < cut:
+            start = left
+        if cut < left:
+            stop = right
+
+
+_LEAF = 64
+# Neighbours mostly fall in one bin, and each sum would wait for the last if they shared its place.
+_COPIES = 8
+_RIGHT_ANGLE = 2.0
+"""As a squared chord."""
+
+
+class GalaxyTree(NamedTuple):
+    """Lenses or randoms. The last leaf is filled up with repeats that have no weight.
+
+    Attributes:
+        bounds: (nodes, 6): a direction, the chord from it to the furthest member's, and the least
+            and greatest distance.
+        totals: (nodes, weightings).
+        places: (leaves, 4, 64): each galaxy's direction and distance.
+        weights: (leaves, weightings, 64).
+    """
+
+    nodes: Array
+    bounds: Array
+    totals: Array
+    places: Array
+    weights: Array
+
+
+def galaxy_tree(directions: Array, distances: Array, weights: Array, flatten: float) -> GalaxyTree:
+    """Return the tree of unit vectors (rows, 3), with weights (rows, weightings).
+
+    Its leaves are 1 / `flatten` times as deep as they are wide.
+    """
+    order, nodes = halve(np.c_[directions * np.median(distances), distances * flatten], _LEAF)
+    places, weights = np.c_[directions, distances][order], weights[order]
+    running = np.vstack([0 * weights[:1], weights.cumsum(axis=0)])
+    spare = (0, -len(order) % _LEAF), (0, 0)
+    leaves = (
+        np.pad(each, spare, mode).reshape(-1, _LEAF, each.shape[1]).swapaxes(1, 2).copy()  # type: ignore[call-overload]
+        for each, mode in ((places, "edge"), (weights, "constant"))
+    )
+    totals = running[nodes[:, STOP]] - running[nodes[:, START]]
+    return GalaxyTree(nodes, _bounds(places, nodes), totals, *leaves)
+
+
+@compiled
+def _bounds(places: Array, nodes: Array) -> Array:
+    bounds = np.zeros((len(nodes), 6))
+    for node in range(len(nodes)):
+        own = places[nodes[node, START] : nodes[node, STOP]]
+        for axis in range(3):
+            low, high = extent(own, axis)
+            bounds[node, axis] = (low + high) / 2
+        x, y, z, widest = bounds[node, 0], bounds[node, 1], bounds[node, 2], 0.0
+        for n in range(len(own)):
+            widest = max(widest, (own[n, 0] - x) ** 2 + (own[n, 1] - y) ** 2 + (own[n, 2] - z) ** 2)
+        bounds[node, 3] = np.sqrt(widest)
+        bounds[node, 4], bounds[node, 5] = extent(own, 3)
+    return bounds
+
+
+@compiled
+def _along(a: float, b: float, chord_squared: float) -> float:
+    return ((a - b) * (a + b)) ** 2 / ((a + b) ** 2 - a * b * chord_squared)
+
+
+@compiled
+def _across(a: float, b: float, chord_squared: float) -> float:
+    sines = chord_squared * (4 - chord_squared)
+    return (a * b) ** 2 * sines / ((a + b) ** 2 - a * b * chord_squared)
+
+
+@compiled
+def _passed(edges: Array, value: float) -> int:
+    count = 0
+    for n in range(len(edges)):
+        count += value >= edges[n]
+    return count
+
+
+@compiled
+def sum_pairs(
+    first: GalaxyTree, second: GalaxyTree, is_auto: bool, pi_edges: Array, r_edges: Array
+) -> Array:
+    """Return Σww' as (weightings, π bins, R bins). The edges in π are the bins' upper ones.
+
+    A tree paired with itself gives each pair once.
+    """
+    nodes, bounds, totals, places, weights = second
+    pi_squared, r_squared = pi_edges**2, r_edges**2
+    pi_max, r_max, weightings = pi_edges[-1], r_edges[-1], weights.shape[1]
+    # There are bins for the pairs below and above the range, which saves asking about them.
+    row = _COPIES * (len(r_edges) + 1)
+    sums = np.zeros((weightings, row * (len(pi_edges) + 1)))
+    chords, along, across = np.empty(_LEAF), np.empty(_LEAF), np.empty(_LEAF)
+    index = np.empty(_LEAF, np.uint64)
+    for galaxy in range(first.nodes[0, STOP]):
+        home, seat = galaxy // _LEAF, galaxy % _LEAF
+        x, y, z = (
+            first.places[home, 0, seat],
+            first.places[home, 1, seat],
+            first.places[home, 2, seat],
+        )
+        a, after = first.places[home, 3, seat], 0
+        while after < len(nodes):
+            node, after = after, nodes[after, NEXT]
+            radius, near, far = bounds[node, 3], bounds[node, 4], bounds[node, 5]
+            is_earlier = is_auto and nodes[node, STOP] <= home * _LEAF
+            # |π| ≥ |a - b| and R ≥ c min(a, b), which settles most nodes cheaply.
+            if is_earlier or near - a > pi_max or a - far > pi_max:
+                continue
+            apart = (bounds[node, 0] - x) ** 2 + (bounds[node, 1] - y) ** 2
+            apart = np.sqrt(apart + (bounds[node, 2] - z) ** 2)
+            least, most = max(apart - radius, 0.0) ** 2, (apart + radius) ** 2
+            if least * min(a, near) ** 2 > r_max**2 or least > _RIGHT_ANGLE:
+                continue
+            is_near_side, most = most < _RIGHT_ANGLE, min(most, _RIGHT_ANGLE)
+            r_low = _passed(r_squared, _across(a, near, least))
+            r_high = _passed(r_squared, _across(a, far, most))
+            is_leaf = after == node + 1
+            if r_low == len(r_edges) or r_high == 0:
+                continue
+            if r_low != r_high and not is_leaf:
+                after = node + 1
+                continue
+            pi_low = _passed(pi_squared, _along(a, min(max(a, near), far), least))
+            pi_high = _passed(pi_squared, max(_along(a, near, most), _along(a, far, most)))
+            corner = row * pi_low + _COPIES * r_low
+            if r_low == r_high and pi_low == pi_high and is_near_side:
+                for k in range(weightings):
+                    sums[k, corner] += first.weights[home, k, seat] * totals[node, k]
+                continue
+            if not is_leaf:
+                after = node + 1
+                continue
+            leaf = nodes[node, START] // _LEAF
+            # Within its own leaf, a galaxy meets each pair from both ends.
+            share = 0.5 if is_auto and leaf == home else 1.0
+            for n in range(_LEAF):
+                chords[n] = (x - places[leaf, 0, n]) ** 2 + (y - places[leaf, 1, n]) ** 2
+                chords[n] += (z - places[leaf, 2, n]) ** 2
+                across[n] = _across(a, places[leaf, 3, n], chords[n]) * (chords[n] < _RIGHT_ANGLE)
+            if pi_low == pi_high:
+                # For a few bins, a vector sum for each is quicker than placing every pair.
+                for edge in range(max(r_low, 1), min(r_high + 1, len(r_edges))):
+                    inner, outer = r_squared[edge - 1], r_squared[edge]
+                    for k in range(weightings):
+                        total = 0.0
+                        for n in range(_LEAF):
+                            is_inside = (across[n] >= inner) & (across[n] < outer)
+                            total += is_inside * weights[leaf, k, n]
+                        total *= share * first.weights[home, k, seat]
+                        sums[k, row * pi_low + _COPIES * edge] += total
+                continue
+            for n in range(_LEAF):
+                is_pair = chords[n] < _RIGHT_ANGLE
+                along[n] = _along(a, places[leaf, 3, n], chords[n]) * is_pair
+                index[n] = corner + n % _COPIES if is_pair else 0
+            for edge in range(r_low, r_high):
+                for n in range(_LEAF):
+                    index[n] += np.uint64(_COPIES * (across[n] >= r_squared[edge]))
+            for edge in range(pi_low, pi_high):
+                for n in range(_LEAF):
+                    index[n] += np.uint64(row * (along[n] >= pi_squared[edge]))
+            for k in range(weightings):
+                own = share * first.weights[home, k, seat]
+                for n in range(_LEAF):
+                    sums[k, index[n]] += own * weights[leaf, k, n]
+    found = np.zeros((weightings, len(pi_edges), len(r_edges) - 1))
+    for k, pi_bin, r_bin in np.ndindex(found.shape):
+        for n in range(_COPIES):
+            found[k, pi_bin, r_bin] += sums[k, row * pi_bin + _COPIES * (r_bin + 1) + n]
+    return found
+
+
+_SIDE = 16
+_SHEAR_LEAF = _SIDE**2
+
+
+class SourceTree(NamedTuple):
+    """Some sources. Single precision is enough, since each lies close to its node's centre.
+
+    Attributes:
+        axes: unit vectors along the plane's x and y, and to its origin: (3, 3).
+        bounds: (nodes, 4): a centre on the plane, then as chords the radius and the lattice's
+            spacing. A node without weight has a negative radius.
+        values: (nodes, 6, 256): each point's offset in x and y, 4 / (1 + |s|²), w, wγ₁ and wγ₂.
+    """
+
+    axes: Array
+    nodes: Array
+    bounds: Array
+    values: Array
+
+
+def source_tree(directions: Array, centre: Array, weights: Array, shears: Array) -> SourceTree:
+    """Return the tree of unit vectors (rows, 3) near a centre, with TreeCorr's shears (2, rows)."""
+    first = np.cross(np.eye(3)[abs(centre).argmin()], centre)
+    first /= np.linalg.norm(first)
+    # Like west and north, x and y are right-handed as seen from inside the sphere.
+    axes = np.array([first, np.cross(first, centre), centre])
+    x, y, height = axes @ directions.T
+    points = np.c_[x, y] / (1 + height[:, None])
+    west_x, west_y, west_up = axes[:, :2] @ [directions[:, 1], -directions[:, 0]]
+    west = (west_x - points[:, 0] * west_up) + 1j * (west_y - points[:, 1] * west_up)
+    west[west == 0] = 1
+    turned = weights * (shears[0] + 1j * shears[1]) * west / west.conj()
+    order, nodes = halve(points, _SHEAR_LEAF)
+    amounts = np.c_[weights, turned.real, turned.imag][order]
+    return SourceTree(axes, nodes, *_fill(points, amounts, nodes))
+
+
+@compiled
+def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
+    bounds, values = np.zeros((len(nodes), 4)), np.zeros((len(nodes), 6, _SHEAR_LEAF), np.float32)
+    lattice = np.zeros((_SHEAR_LEAF, 3))
+    for node in range(len(nodes)):
+        start, stop = nodes[node, START], nodes[node, STOP]
+        if extent(amounts[start:stop], 0)[1] == 0:
+            bounds[node, 2] = -1
+            continue
+        (left, right), (bottom, top) = extent(points[start:stop], 0), extent(points[start:stop], 1)
+        x, y = (left + right) / 2, (bottom + top) / 2
+        dx, dy = max(right - left, 1e-12) / (_SIDE - 1), max(top - bottom, 1e-12) / (_SIDE - 1)
+        is_leaf = stop - start <= _SHEAR_LEAF
+        lattice[:] = 0
+        for row in range(start, stop):
+            u, v = (points[row, 0] - left) / dx, (points[row, 1] - bottom) / dy
+            i, j = min(int(u), _SIDE - 2), min(int(v), _SIDE - 2)
+            u, v, cell = u - i, v - j, i * _SIDE + j
+            for k in range(3):
+                if is_leaf:
+                    lattice[row - start, k] = amounts[row, k]
+                    continue
+                lattice[cell, k] += (1 - u) * (1 - v) * amounts[row, k]
+                lattice[cell + 1, k] += (1 - u) * v * amounts[row, k]
+                lattice[cell + _SIDE, k] += u * (1 - v) * amounts[row, k]
+                lattice[cell + _SIDE + 1, k] += u * v * amounts[row, k]
+        for n in range(_SHEAR_LEAF):
+            row = min(start + n, stop - 1)
+            u = points[row, 0] if is_leaf else left + dx * (n // _SIDE)
+            v = points[row, 1] if is_leaf else bottom + dy * (n % _SIDE)
+            values[node, 0, n], values[node, 1, n] = u - x, v - y
+            values[node, 2, n] = 4 / (1 + u * u + v * v)
+            for k in range(3):
+                values[node, 3 + k, n] = lattice[n, k]
+        # A chord is at most twice as long as its image on the plane.
+        diagonal = np.sqrt(dx * dx + dy * dy)
+        bounds[node, 0], bounds[node, 1] = x, y
+        bounds[node, 2] = diagonal * (_SIDE - 1)
+        bounds[node, 3] = 0 if is_leaf else diagonal * np.sqrt(2)
+    return bounds, values
+
+
+@compiled
+def sum_shears(
+    tree: SourceTree,
+    directions: Array,
+    edges: Array,
+    weights: Array,
+    factors: Array,
+    slop: tuple[float, float],
+) -> Array:
+    """Return Σww'kγ_t, Σww'kγ_× and Σww' as (3, samples, bins).
+
+    Args:
+        directions: the lenses' unit vectors, (lenses, 3).
+        edges: each lens's bin edges as chords, (lenses, bins + 1).
+        weights, factors: w in each sample (lenses, samples), and k (lenses,).
+        slop: the widest lattice spacing, as a share of the distance: where a node crosses a bin's
+            edge, and anywhere. An edge's lattices are then the same from wherever a lens sees them,
+            so that they add no pairs on average.
+    """
+    axes, nodes, bounds, values = tree
+    bins, zero, one = edges.shape[1] - 1, np.float32(0), np.float32(1)
+    sums, own = np.zeros((3, weights.shape[1], bins)), np.zeros((3, bins))
+    squared, tangential = np.empty(_SHEAR_LEAF, np.float32), np.empty(_SHEAR_LEAF, np.float32)
+    cross = np.empty(_SHEAR_LEAF, np.float32)
+    for lens in range(len(directions)):
+        a, b, c = directions[lens, 0], directions[lens, 1], directions[lens, 2]
+        height = max(1 + a * axes[2, 0] + b * axes[2, 1] + c * axes[2, 2], 1e-12)
+        x = (a * axes[0, 0] + b * axes[0, 1] + c * axes[0, 2]) / height
+        y = (a * axes[1, 0] + b * axes[1, 1] + c * axes[1, 2]) / height
+        scale, after, lowest, highest = 1 + x * x + y * y, 0, bins, 0
+        while after < len(nodes):
+            node, after = after, nodes[after, NEXT]
+            cx, cy, radius = bounds[node, 0], bounds[node, 1], bounds[node, 2]
+            chord = 2 * np.sqrt(((x - cx) ** 2 + (y - cy) ** 2) / (scale * (1 + cx**2 + cy**2)))
+            near, far = chord - radius, chord + radius
+            if radius < 0 or near >= edges[lens, bins] or far < edges[lens, 0]:
+                continue
+            low = high = 0
+            for edge in range(bins + 1):
+                low += near >= edges[lens, edge]
+                high += far >= edges[lens, edge]
+            is_rough = low < high and bounds[node, 3] > slop[0] * edges[lens, low]
+            if is_rough or bounds[node, 3] > slop[1] * max(near, edges[lens, 0]):
+                after = node + 1
+                continue
+            dx, dy = np.float32(x - cx), np.float32(y - cy)
+            sx, sy = np.float32(cx), np.float32(cy)
+            for n in range(_SHEAR_LEAF):
+                ox, oy = values[node, 0, n], values[node, 1, n]
+                ex, ey = dx - ox, dy - oy
+                squared[n] = (ex * ex + ey * ey) * values[node, 2, n]
+                bend = np.float32(0.25) * squared[n]
+                tangential[n], cross[n] = ex + bend * (sx + ox), ey + bend * (sy + oy)
+            # Two short loops keep more points in the processor at once than one long one.
+            for n in range(_SHEAR_LEAF):
+                u, v = tangential[n], cross[n]
+                inverse = one / (u * u + v * v + np.float32(1e-30))
+                cos_2phi, sin_2phi = (u * u - v * v) * inverse, (u + u) * v * inverse
+                tangential[n] = -values[node, 4, n] * cos_2phi - values[node, 5, n] * sin_2phi
+                cross[n] = values[node, 4, n] * sin_2phi - values[node, 5, n] * cos_2phi
+            low, high = max(low - 1, 0), min(high, bins)
+            lowest, highest = min(lowest, low), max(highest, high)
+            for index in range(low, high):
+                inner = np.float32(edges[lens, index] ** 2 * scale)
+                outer = np.float32(edges[lens, index + 1] ** 2 * scale)
+                sum_t, sum_x, sum_w = zero, zero, zero
+                for n in range(_SHEAR_LEAF):
+                    inside = np.float32((squared[n] >= inner) & (squared[n] < outer))
+                    sum_t += inside * tangential[n]
+                    sum_x += inside * cross[n]
+                    sum_w += inside * values[node, 3, n]
+                own[0, index] += sum_t * factors[lens]
+                own[1, index] += sum_x * factors[lens]
+                own[2, index] += sum_w
+        for index in range(lowest, highest):
+            for k in range(3):
+                for sample in range(weights.shape[1]):
+                    sums[k, sample, index] += weights[lens, sample] * own[k, index]
+                own[k, index] = 0
+    return sums

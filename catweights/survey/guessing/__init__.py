@@ -1,1 +1,0 @@
-"""The config that `init` suggests from some files."""

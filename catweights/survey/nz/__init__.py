@@ -1,1 +1,0 @@
-"""Reading n(z) tables, and what their values mean."""

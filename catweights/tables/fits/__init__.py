@@ -1,1 +1,0 @@
-"""FITS at the level of bytes, so that what is not understood is also not changed."""

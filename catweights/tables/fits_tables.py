@@ -1,0 +1,222 @@
+"""FITS tables as catalogues, and catweights' own FITS files."""
+
+import io
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from catweights.base import limits
+from catweights.base.arrays import Array
+from catweights.base.files import PathLike, write_bytes
+from catweights.base.messages import InputError, require_format
+from catweights.base.records import Record
+from catweights.tables.catalog import SeekableCatalog, joined, masked, matching
+from catweights.tables.fits_file import Decoder, FitsFile, Hdu, Header, checksum_of, keyword
+
+
+class FitsCatalog(SeekableCatalog):
+    """One table of an open FITS file, which it closes when done."""
+
+    def __init__(self, file: FitsFile, hdu: Hdu, label: str | None = None) -> None:
+        self.file, self.hdu = file, hdu
+        self.label = label or str(file.path)
+        if hdu.header.text("ZTABLE") == "True":
+            raise InputError(
+                f"{self.label}: HDU {hdu.index} is a tile-compressed table, which cannot be "
+                "streamed. Unpack it first with funpack."
+            )
+        try:
+            self.names = [column.name for column in hdu.columns]
+            self.rows = hdu.rows
+        except ValueError as error:
+            raise InputError(
+                f"{self.label}: the header of HDU {hdu.index} is damaged: {error}. "
+                "Copy the file again, or mend the header."
+            ) from None
+        if hdu.row_bytes > limits.ROW_BYTES:
+            raise InputError(
+                f"{self.label}: its rows of {hdu.row_bytes:,} bytes are above the limit of "
+                f"{limits.ROW_BYTES:,}. Store one galaxy in each row."
+            )
+
+    @classmethod
+    def open(cls, path: Path, hdu: int | str | None, wanted: str) -> "FitsCatalog":
+        """Open the chosen HDU, or else the table that has the wanted column."""
+        file = FitsFile(path)
+        try:
+            return cls(file, choose_table(file, hdu, wanted))
+        except BaseException:
+            file.close()
+            raise
+
+    def decoder(self, name: str) -> Callable[[Array], Array]:
+        """Return the function that takes an exactly named column out of raw rows."""
+        decoders = {stored: self._stored_decoder(stored) for stored in self.with_masks([name])}
+
+        def decode(rows: Array) -> Array:
+            block = {stored: decoder(rows) for stored, decoder in decoders.items()}
+            return masked(block, [name])[name]
+
+        return decode
+
+    def _stored_decoder(self, name: str) -> Callable[[Array], Array]:
+        def refusal(error: ValueError) -> InputError:
+            return InputError(
+                f"{self.label}: cannot read the column {name!r}: {error}. "
+                "Choose a column with one number in each row."
+            )
+
+        try:
+            decoder = Decoder(self.hdu.header, self.hdu.columns[self.names.index(name)])
+        except ValueError as error:
+            raise refusal(error) from None
+
+        def decode(rows: Array) -> Array:
+            try:
+                return decoder(rows)
+            except ValueError as error:
+                raise refusal(error) from None
+
+        return decode
+
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        decoders = {name: self._stored_decoder(name) for name in names}
+        for rows in self.file.row_blocks(self.hdu):
+            yield {name: decode(rows) for name, decode in decoders.items()}
+
+    def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
+        decoders = {name: self._stored_decoder(name) for name in names}
+        # The raw blocks share one buffer, which a column of bytes would point into.
+        return joined(
+            [
+                {name: decode(block).copy() for name, decode in decoders.items()}
+                for block in self.file.row_blocks(self.hdu, rows)
+            ]
+        )
+
+    def unit(self, name: str) -> str:
+        return self.hdu.header.text(f"TUNIT{self.names.index(name) + 1}")
+
+    def remarks(self) -> list[str]:
+        cards = (
+            card for card in self.hdu.header.cards if keyword(card).startswith(("COMMENT", "TCOMM"))
+        )
+        return [card[8:].decode("latin-1").strip() for card in cards]
+
+    def cards(self) -> Mapping[str, object]:
+        return our_cards(self.hdu.header)
+
+    def close(self) -> None:
+        self.file.close()
+
+
+def our_cards(header: Header) -> dict[str, str]:
+    """Return the cards of catweights, as text."""
+    return {key: header.text(key) for key in map(keyword, header.cards) if key[:4] == "CATW"}
+
+
+def choose_table(file: FitsFile, choice: int | str | None, wanted: str) -> Hdu:
+    """Return the table with this number or name, or else the one with the wanted column."""
+    tables = [hdu for hdu in file.hdus if hdu.is_table]
+    if not tables:
+        raise InputError(f"{file.path} holds no table, only images or groups. Give a catalogue.")
+    if choice is not None:
+        for hdu in tables:
+            if str(choice).lower() in (str(hdu.index), hdu.name.lower()):
+                return hdu
+        raise InputError(
+            f"{file.path} has no table in HDU {choice!r}. Choose one of: {list_hdus(tables)}."
+        )
+    suitable = [hdu for hdu in tables if matching(wanted, hdu.names)]
+    if len(suitable) > 1:
+        raise InputError(
+            f"{file.path}: several tables have a column {wanted!r}. Choose one with --hdu, or the "
+            f"config key hdu, from: {list_hdus(suitable)}."
+        )
+    return suitable[0] if suitable else max(tables, key=lambda hdu: hdu.data_size)
+
+
+def list_hdus(hdus: Sequence[Hdu]) -> str:
+    """Return the HDUs' numbers and names, for a message."""
+    return ", ".join(f"{hdu.index} {hdu.name}".strip() for hdu in hdus)
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A file's content.
+
+    Attributes:
+        record: plain data, stored as JSON text in the HDU RECORD.
+        tables: float64 columns, by HDU name and column name.
+        images: float64 arrays, by HDU name.
+    """
+
+    record: Record
+    tables: dict[str, dict[str, Array]]
+    images: dict[str, Array]
+
+
+def write_archive(
+    path: PathLike,
+    archive: Archive,
+    kind: str,
+    version: int,
+    cards: Mapping[str, object],
+    *,
+    overwrite: bool,
+) -> None:
+    """Write an archive atomically. `cards` go in the primary header, for people to read."""
+    from astropy.io import fits
+
+    primary = fits.PrimaryHDU()
+    primary.header.update({"CATWKIND": kind, "CATWFMT": (version, "format version"), **cards})
+    hdus = fits.HDUList([primary])
+    for name, table in archive.tables.items():
+        columns = [fits.Column(key, "D", array=values) for key, values in table.items()]
+        hdus.append(fits.BinTableHDU.from_columns(columns, name=name))
+    for name, image in archive.images.items():
+        hdus.append(fits.ImageHDU(np.asarray(image, float), name=name))
+    text = json.dumps(archive.record, allow_nan=False).encode()
+    hdus.append(fits.ImageHDU(np.frombuffer(text, np.uint8), name="RECORD"))
+    for hdu in hdus:
+        hdu.add_checksum("checksum")
+    buffer = io.BytesIO()
+    hdus.writeto(buffer)
+    write_bytes(path, buffer.getvalue(), overwrite=overwrite)
+
+
+def read_archive(path: PathLike, kind: str, newest: int, made_by: str) -> Archive:
+    """Read an archive, refusing one of another kind, a newer format, or with damaged data."""
+    with FitsFile(Path(path)) as file:
+        header = file.hdus[0].header
+        if header.text("CATWKIND") != kind:
+            raise InputError(f"{path} is not a catweights {kind}. `{made_by}` writes one.")
+        require_format(header.number("CATWFMT", 0), newest, path)
+        if file.hdus[-1].name != "RECORD":
+            raise InputError(f"{path} is truncated. Make it again with `{made_by}`.")
+        tables, images = {}, {}
+        for hdu in file.hdus[1:]:
+            data = b"".join(file.read(hdu.data_start, hdu.data_start + hdu.data_size))
+            if hdu.header.text("DATASUM") not in ("", str(checksum_of(data))):
+                raise InputError(
+                    f"{path} is damaged: HDU {hdu.name} fails its checksum. "
+                    f"Make it again with `{made_by}`."
+                )
+            if hdu.is_table:
+                tables[hdu.name] = FitsCatalog(file, hdu).read(hdu.names)
+            elif hdu.name != "RECORD":
+                images[hdu.name] = read_image(file, hdu)
+        return Archive(json.loads(data), tables, images)
+
+
+def read_image(file: FitsFile, hdu: Hdu) -> Array:
+    """Return an image of floating-point numbers."""
+    header, bits = hdu.header, hdu.header.number("BITPIX")
+    if hdu.is_table or bits > 0:
+        raise InputError(f"{file.path}: {hdu.name} is not an image of real numbers. Mend the file.")
+    shape = [header.count(f"NAXIS{axis}") for axis in range(header.count("NAXIS"), 0, -1)]
+    data = b"".join(file.read(hdu.data_start, hdu.data_start + hdu.data_size))
+    return np.frombuffer(data, f">f{-bits // 8}").reshape(shape or [0]).astype(float)

@@ -1,1 +1,0 @@
-"""w_p and ΔΣ: the model of statistics that are binned in comoving separation."""
