@@ -22,8 +22,8 @@ from catweights.config.values import Cosmology
 from catweights.inference.model import Dataset, JointDataset, JointModel, Model
 from catweights.inference.posterior import FitResults, Posterior
 from catweights.tables.fits_file import printable
-from catweights.theory.bins import Angles
-from catweights.theory.radial_bins import Rings
+from catweights.theory.bins import AngularBins
+from catweights.theory.radial_bins import RadialBins
 from catweights.theory.survey import Survey
 
 FORMAT = 4
@@ -38,7 +38,7 @@ class Numbers:
 
     format: int
     survey: Survey
-    angles: Rings | Angles
+    angles: RadialBins | AngularBins
     parameters: list[str]
     sigma8_response: str
     datasets: dict[str, Dataset]
@@ -83,7 +83,7 @@ def read_numbers(record: Record) -> Numbers | JointNumbers:
     return from_record(JointNumbers, record) if "runs" in record else from_record(Numbers, record)
 
 
-def _in_arcminutes(bins: Angles, power: int = 1) -> Angles:
+def _in_arcminutes(bins: AngularBins, power: int = 1) -> AngularBins:
     """The file gives the edges of all bins as angles. A power of -1 takes them back."""
     factor = (bins.unit_angle / ARCMIN) ** power
     return replace(bins, lows=bins.lows * factor, highs=bins.highs * factor)
@@ -113,7 +113,7 @@ def _record(model: Model, datasets: dict[str, Dataset], fits: FitResults) -> Rec
     numbers = Numbers(
         FORMAT,
         model.survey,
-        _in_arcminutes(cast(Angles, model.bins)),
+        _in_arcminutes(cast(AngularBins, model.bins)),
         model.parameters,
         fits.sigma8_response,
         datasets,

@@ -28,7 +28,7 @@ from catweights.inference.posterior import (
 )
 from catweights.probes import DELTA_SIGMA, Statistic
 from catweights.survey.published import Published, require_usable
-from catweights.theory.bins import Angles
+from catweights.theory.bins import AngularBins
 from catweights.theory.derivatives import (
     LEAK,
     are_between_slices,
@@ -38,7 +38,7 @@ from catweights.theory.derivatives import (
 )
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
-from catweights.theory.radial_bins import Rings, wide_angle_message
+from catweights.theory.radial_bins import RadialBins, wide_angle_message
 from catweights.theory.survey import PIVOT_ROUNDS, Survey, with_uncorrelated_slope
 from catweights.weights.compression import LinearProblem, degenerate_parameters, explain_degeneracy
 from catweights.weights.selection import above_cuts, blind_to
@@ -251,7 +251,7 @@ def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
             )
             findings.append(Finding("small_scales", message))
     rows, points = np.divmod(dataset.points, len(model.bins.point_mass))
-    if isinstance(model.bins, Rings):
+    if isinstance(model.bins, RadialBins):
         observables, highs = dataset.observables, model.bins.highs[points]
         # A published vector may have its own cut in each slice, and its slices in any order.
         slices = np.where(observables.sources[rows] < 0, -1, observables.pairs[rows, 0])
@@ -416,9 +416,9 @@ class Compressor:
         fields = [(each.lens, published.partners(each.statistic)[each.other]) for each in points]
         pairs, row = np.unique(fields, axis=0, return_inverse=True)
         free = list(dict.fromkeys([*self.weighted, *survey.priors]))
-        bins = Angles(*annuli.T)
+        bins = AngularBins(*annuli.T)
         if survey.geometry:
-            bins = Rings(*annuli.T, distance=survey.geometry.distance, radial=0.0)
+            bins = RadialBins(*annuli.T, distance=survey.geometry.distance, radial=0.0)
         self.model = Model(survey, bins, free)
         observables = Observables(self.model.projection.top_hats, pairs, np.eye(len(pairs)))
         data = np.array([each.value for each in points])

@@ -21,7 +21,7 @@ from catweights.measure.estimators.angular import Lensing, errors, has_pairs
 from catweights.measure.estimators.projected import Estimator, clustering_of, estimators_of
 from catweights.measure.measurement import Measurement
 from catweights.probes import Probe, Statistic
-from catweights.theory.bins import Angles
+from catweights.theory.bins import AngularBins
 from catweights.theory.cosmology import universe
 from catweights.theory.derivatives import are_between_slices, pair_faults, with_slice_pairs
 from catweights.theory.observables import (
@@ -76,7 +76,7 @@ class HiddenShift:
         self,
         blinding: Blinding,
         fiducial: Projection,
-        angles: Angles,
+        angles: AngularBins,
         rough: Mapping[str, float],
         scales: Array,
     ) -> None:
@@ -353,7 +353,7 @@ class Analyses:
         return in_shells(survey)
 
 
-def _completeness(measurement: Measurement, angles: Angles, sky: Sky | None) -> Array:
+def _completeness(measurement: Measurement, angles: AngularBins, sky: Sky | None) -> Array:
     """Return the share of each annulus's pairs that edges and holes leave."""
     survey, metadata = measurement.survey, measurement.metadata
     if not survey.is_paired[0].any():

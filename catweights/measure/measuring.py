@@ -229,7 +229,7 @@ def _load_lenses(
             "or annotate the randoms with --draw-z."
         )
     inputs.check_randoms()
-    positions = inputs.random_census.footprint.positions
+    positions = inputs.random_summary.footprint.positions
     # The centres come from the randoms alone, so that their counts serve other lens catalogues.
     settings, regions = config.measure, inputs.regions()
     if settings.patch_centres:
@@ -249,13 +249,13 @@ def _load_lenses(
         health += examine(name, [samples.patches], maps, partial(_watches, name, key), workers)
     if config.lenses.mask:
         health += coarse_mask_findings(Mask(config.lenses), _smallest_angle(config))
-    censuses = {"lens": inputs.lens_census, "random": inputs.random_census}
-    random_noise = (regions or inputs.random_census).inverse_counts
+    censuses = {"lens": inputs.lens_summary, "random": inputs.random_summary}
+    random_noise = (regions or inputs.random_summary).inverse_counts
     placeholders = config.invented + provenance_of(table).inputs.placeholders
     metadata = Metadata(
         settings,
-        inputs.lens_census.nz,
-        Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_census.inverse_counts),
+        inputs.lens_summary.nz,
+        Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_summary.inverse_counts),
         Tally(randoms.patches.rows, randoms.wrong_rows, random_noise),
         inputs.area,
         survey=survey,

@@ -78,7 +78,7 @@ def with_files(contents: dict[str, Content], inputs: Inputs) -> dict[str, Conten
 def _values_now(inputs: Inputs, kind: str) -> dict[str, int]:
     if kind == "source":
         return source_crcs([Shapes(each.settings, each.inputs) for each in inputs.source_surveys])
-    return (inputs.lens_census if kind == "lens" else inputs.random_census).digest.crcs
+    return (inputs.lens_summary if kind == "lens" else inputs.random_summary).digest.crcs
 
 
 def _holds(inputs: Inputs, kind: str, values: dict[str, int]) -> bool:
@@ -106,7 +106,7 @@ def require_annotated_from(inputs: Inputs, annotated: Inputs) -> None:
     present = _files(inputs)
     if inputs.mask and "lens" not in present:
         # The number of randoms follows that of the lenses, of which only the copies are left.
-        inputs.lens_census = annotated.lens_census
+        inputs.lens_summary = annotated.lens_summary
     for kind in ("lens", "random"):
         copies = getattr(annotated, f"{kind}_inputs")
         is_apart = kind in present and [*map(Path.resolve, present[kind])] != [

@@ -148,7 +148,7 @@ def _prepare(
 
 
 def _patches(inputs: Inputs) -> int:
-    settings, positions = inputs.config.measure, inputs.random_census.footprint.positions
+    settings, positions = inputs.config.measure, inputs.random_summary.footprint.positions
     return len(read_centres(settings, positions)) if settings.patch_centres else settings.patches
 
 

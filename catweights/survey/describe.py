@@ -83,7 +83,7 @@ def tabulated_lenses(table: NzTable, inputs: Inputs, area: float) -> Distributio
                 ) from None
             log.info("%s %s, so the catalogue gives the number of lenses.", settings.nz, doubt)
             inside = nz.rebinned(np.array(settings.z_edges)).total or 1
-            nz = nz.scaled_to(nz.total / inside * inputs.lens_census.effective_number / area)
+            nz = nz.scaled_to(nz.total / inside * inputs.lens_summary.effective_number / area)
     else:
         nz = lens_shape(table, config).scaled_to(density / SQUARE_DEGREE)
     log.info("%s holds %.5g lenses per deg².", settings.nz, nz.total * SQUARE_DEGREE)
@@ -245,7 +245,7 @@ def describe_survey(inputs: Inputs) -> Survey:
     if table is None and settings.nbar is None:
         if not inputs.lens_inputs:
             raise InputError("The lens n(z) is missing. Give [lenses] catalog, nz or nbar.")
-        census = inputs.lens_census
+        census = inputs.lens_summary
         area = _area(inputs, table)
         log.info("Lens n(z) from %s galaxies in the slices.", f"{census.footprint.rows:,}")
         lenses = census.nz.scaled_to(census.nz.total / area)

@@ -20,7 +20,7 @@ from catweights.config.sections import Config
 from catweights.probes import RADIUS
 from catweights.survey.footprint import Footprint, Pairing, covered_points, uneven_sky
 from catweights.survey.lenses import (
-    Census,
+    CatalogSummary,
     DrawnSample,
     Fields,
     Regions,
@@ -122,15 +122,15 @@ class Inputs:
         if "z" not in self.randoms.values:
             keys = {each.name: getattr(self.randoms, each.name) for each in fields(Sample)}
             own.randoms = DrawnSample(**keys, table=table, seed=self.config.measure.seed)
-            vars(own).pop("random_census", None)
+            vars(own).pop("random_summary", None)
         return own
 
     def inherit(self, original: "Inputs") -> None:
         """Take over what is known of the inputs that these were just annotated from."""
         # Drawn redshifts are new, so those randoms are read afresh.
-        names = ["lens_census", "source_surveys", "_shapes", "covered"]
+        names = ["lens_summary", "source_surveys", "_shapes", "covered"]
         if not original.mask and "z" in original.randoms.values:
-            names += ["random_census", "area", "sky", "_are_randoms_checked"]
+            names += ["random_summary", "area", "sky", "_are_randoms_checked"]
         vars(self).update({name: vars(original)[name] for name in names if name in vars(original)})
 
     @cached_property
@@ -151,31 +151,31 @@ class Inputs:
     @cached_property
     def mask_randoms(self) -> MaskRandoms:
         """The rows that the mask gives."""
-        lenses = self.lens_census.footprint if self.lens_inputs else None
+        lenses = self.lens_summary.footprint if self.lens_inputs else None
         return randoms_from(self.config.lenses, self.config.measure.seed, lenses)
 
     @cached_property
-    def lens_census(self) -> Census:
+    def lens_summary(self) -> CatalogSummary:
         """The lenses' footprint and n(z)."""
         return self._census(self.lenses)
 
     @cached_property
-    def random_census(self) -> Census:
+    def random_summary(self) -> CatalogSummary:
         """The randoms' footprint and n(z)."""
         return self._census(self.randoms)
 
-    def _census(self, sample: Sample) -> Census:
-        return Census(sample, self.config.lenses.z_edges, self._threads)
+    def _census(self, sample: Sample) -> CatalogSummary:
+        return CatalogSummary(sample, self.config.lenses.z_edges, self._threads)
 
     @cached_property
     def area(self) -> float:
         """The area in steradians that the randoms cover."""
-        return self.random_census.footprint.area()
+        return self.random_summary.footprint.area()
 
     @cached_property
     def fields(self) -> Fields:
         """The separate pieces of the randoms' footprint."""
-        return Fields(self.random_census.footprint)
+        return Fields(self.random_summary.footprint)
 
     def regions(self) -> Regions | None:
         """Return the regions that the config asks for. The randoms must have redshifts."""
@@ -183,14 +183,14 @@ class Inputs:
         if not (settings.region or settings.region_by_field):
             return None
         fields = self.fields if settings.region_by_field else None
-        return Regions(self.lenses, self.randoms, self.random_census.footprint, fields)
+        return Regions(self.lenses, self.randoms, self.random_summary.footprint, fields)
 
     @property
     def lenses_per_random(self) -> float:
         """The ratio of the rows that are used, or 0 without lenses and randoms to count."""
         # The weights need no randoms, which may be on another machine or not yet have redshifts.
         with suppress(InputError):
-            return self.lens_census.footprint.rows / self.random_census.footprint.rows
+            return self.lens_summary.footprint.rows / self.random_summary.footprint.rows
         return 0.0
 
     def shapes(self, workers: Workers | None = None) -> list[Shapes]:
@@ -216,7 +216,7 @@ class Inputs:
                 "its shapes, or remove it."
             )
         # The randoms stand for the lenses, so that other lens catalogues share the calibration.
-        census = self.random_census if self.random_inputs else self.lens_census
+        census = self.random_summary if self.random_inputs else self.lens_summary
         pairing = Pairing(census.footprint, self._typical_arcmin)
         return [Shapes(each.settings, each.inputs, pairing) for each in self.source_surveys]
 
@@ -232,12 +232,12 @@ class Inputs:
     @cached_property
     def sky(self) -> Sky | None:
         """How uneven the randoms' weighted density is, once each region has its lenses' share."""
-        footprint = self.random_census.footprint
+        footprint = self.random_summary.footprint
         rows, settings = footprint.subset, self.config.lenses
         weights = rows["weight"]
         if settings.region or settings.region_by_field:
             code_of = self.fields.of if settings.region_by_field else itemgetter("region")
-            lenses = self.lens_census.footprint.subset
+            lenses = self.lens_summary.footprint.subset
             codes, index = np.unique(np.r_[code_of(rows), code_of(lenses)], return_inverse=True)
             own, theirs = np.split(index, [len(weights)])
             totals = np.bincount(theirs, lenses["weight"], len(codes))
@@ -251,7 +251,7 @@ class Inputs:
         """The density that [lenses] local_nbar expects at a sample of the lenses."""
         if not (formula := self.config.lenses.local_nbar):
             return None
-        rows, edges = self.lens_census.footprint.subset, self.lens_census.nz.edges
+        rows, edges = self.lens_summary.footprint.subset, self.lens_summary.nz.edges
         return LocalDensity(formula, edges, rows["z"], rows["weight"], rows["local_nbar"])
 
     @cached_property
@@ -260,7 +260,7 @@ class Inputs:
         settings, covered = self.config.lenses, []
         # Regions may have randoms of any density, which then do not stand for the lenses.
         by_randoms = self.random_inputs and not (settings.region or settings.region_by_field)
-        lenses = (self.random_census if by_randoms else self.lens_census).footprint
+        lenses = (self.random_summary if by_randoms else self.lens_summary).footprint
         area = self.area if self.random_inputs else lenses.area()
         for shapes in self.shapes():
             covered += [covered_points(lenses, area, each) for each in shapes.footprints]
@@ -281,7 +281,7 @@ class Inputs:
         if self._are_randoms_checked:
             return
         self._are_randoms_checked = True
-        lenses, randoms = self.lens_census.footprint, self.random_census.footprint
+        lenses, randoms = self.lens_summary.footprint, self.random_summary.footprint
         if randoms.rows < 10 * self.config.measure.patches:
             raise InputError(
                 f"{randoms.rows} randoms are too few for {self.config.measure.patches} patches. "

@@ -151,7 +151,7 @@ def _inherited_selection(catalog: Catalog, settings: LensSettings) -> str | None
     return settings.select
 
 
-class Census:
+class CatalogSummary:
     """The footprint and the survey-weighted n(z) of lenses or randoms, gathered block by block."""
 
     def __init__(self, sample: Sample, z_edges: tuple[float, ...], threads: int) -> None:

@@ -173,7 +173,7 @@ def disc_power(wavenumber: Array, area: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Angles(Bins):
+class AngularBins(Bins):
     """Annuli between angles in arcminutes, each (points,).
 
     Attributes:

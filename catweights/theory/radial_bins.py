@@ -10,7 +10,7 @@ from catweights.base.arrays import ARCMIN, Array, midpoints, ratio, remembered, 
 from catweights.base.messages import InputError, log
 from catweights.config.values import Cosmology, MeasureChoices
 from catweights.probes import RADIUS, Axis
-from catweights.theory.bins import MULTIPOLES, Angles, disc_power, hankel_matrices
+from catweights.theory.bins import MULTIPOLES, AngularBins, disc_power, hankel_matrices
 from catweights.theory.cosmology import universe
 from catweights.theory.distributions import Distribution
 from catweights.theory.observables import Observables
@@ -31,7 +31,7 @@ _LENSING_POINTS = 600
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rings(Angles):
+class RadialBins(AngularBins):
     """Annuli between comoving separations in Mpc/h.
 
     Attributes:
@@ -159,11 +159,13 @@ def _averaged_j2(k: Array, edges: Array) -> Array:
     return np.asarray(np.diff(-x * j1(x) - 2 * j0(x)) / np.diff(x**2 / 2))
 
 
-def bins_of(edges: Array, survey: Survey, area: float | None = None, radial: float = 0.0) -> Angles:
+def bins_of(
+    edges: Array, survey: Survey, area: float | None = None, radial: float = 0.0
+) -> AngularBins:
     """Return the bins between some edges, in the unit of the survey's statistics."""
     if survey.geometry is None:
-        return Angles(edges[:-1], edges[1:], area)
-    return Rings(edges[:-1], edges[1:], area, distance=survey.geometry.distance, radial=radial)
+        return AngularBins(edges[:-1], edges[1:], area)
+    return RadialBins(edges[:-1], edges[1:], area, distance=survey.geometry.distance, radial=radial)
 
 
 NO_W_P = (

@@ -8,7 +8,7 @@ from catweights.base.arrays import Array
 from catweights.base.messages import InputError, log, warn_each
 from catweights.base.records import to_record
 from catweights.config.values import WeightChoices
-from catweights.theory.bins import Angles, Bands
+from catweights.theory.bins import AngularBins, Bands
 from catweights.theory.cosmology import camb_version
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import wide_observables
@@ -199,7 +199,7 @@ def design_table(
         other = replace(table, weights=_table_entries(response.fiducial, each, blocks))
         for own, error in zip(gains.errors.values(), errors_with(forecast, other), strict=True):
             own["weighted_each"] = error
-    if survey.has_pi and isinstance(bins, Angles):
+    if survey.has_pi and isinstance(bins, AngularBins):
         angular = angular_errors(measured, bins, settings.parameters)
         for own, error in zip(gains.errors.values(), angular, strict=True):
             own["angular"] = error

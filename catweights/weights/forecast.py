@@ -11,7 +11,7 @@ from catweights.base.arrays import Array
 from catweights.config.model import SLOPE
 from catweights.config.values import WeightChoices
 from catweights.probes import Probe
-from catweights.theory.bins import Angles, Bands, Bins
+from catweights.theory.bins import AngularBins, Bands, Bins
 from catweights.theory.derivatives import Response, has_slice_pairs, with_slice_pairs
 from catweights.theory.observables import Observables, slice_observables, wide_observables
 from catweights.theory.projected import projection_of
@@ -29,7 +29,7 @@ _MOST_POINTS, _MOST_ANNULI = 4000, 1500
 class Planned:
     """A measurement that is still to be made. Its randoms add to the lenses' shot noise."""
 
-    angles: Angles
+    angles: AngularBins
     lenses_per_random: float
     sky: Sky | None = None
 
@@ -53,7 +53,7 @@ def bands_for(survey: Survey, settings: WeightChoices, most: int = 200) -> Bands
     return replace(bands, sigma8_response=settings.sigma8_response)
 
 
-def bins_for(survey: Survey, settings: WeightChoices, angles: Angles | None) -> Bins:
+def bins_for(survey: Survey, settings: WeightChoices, angles: AngularBins | None) -> Bins:
     """Return a measurement's annuli if there are any and not too many, or else bands of ℓ."""
     if angles is None or survey.slices * len(survey.probes) * len(angles.lows) > _MOST_ANNULI:
         return bands_for(survey, settings)
@@ -122,7 +122,7 @@ class FitForecast:
         is_left = (keep.sum(axis=1) > spent).reshape(len(probes), -1).any(axis=1)
         self.probes = [probe for probe, flag in zip(probes, is_left, strict=True) if flag]
         self.free = survey.usual_parameters(len({each.statistic for each in self.probes}))
-        points = len(bins.lows) if isinstance(bins, Angles) else 1
+        points = len(bins.lows) if isinstance(bins, AngularBins) else 1
         self.has_pairs = trusts_pairs and has_slice_pairs(survey, points)
         self._respond(survey)
         for _ in range(PIVOT_ROUNDS if {"sigma8", SLOPE} <= {*self.free} else 0):

@@ -10,7 +10,7 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import listed
 from catweights.config.model import ANY_BIAS, SLOPE
 from catweights.config.values import Cuts, WeightChoices
-from catweights.theory.bins import WIDEST_FLAT_ANGLE, Angles
+from catweights.theory.bins import WIDEST_FLAT_ANGLE, AngularBins
 from catweights.theory.cosmology import universe
 from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Projection
@@ -83,7 +83,9 @@ def errors_with(forecast: FitForecast, table: WeightTable) -> list[float | None]
     return forecast.errors(forecast.wide(columns_of(table, forecast.projection)))
 
 
-def angular_errors(survey: Survey, rings: Angles, parameters: Sequence[str]) -> list[float | None]:
+def angular_errors(
+    survey: Survey, rings: AngularBins, parameters: Sequence[str]
+) -> list[float | None]:
     """Return the errors that `fit` would give a survey of w_p and ΔΣ, from w(θ) and γ_t instead.
 
     They start at the same separations in each slice, and reach the largest at the mean distance.
@@ -95,7 +97,7 @@ def angular_errors(survey: Survey, rings: Angles, parameters: Sequence[str]) -> 
     if high <= low:
         return [None] * len(parameters)
     edges = np.geomspace(low, high, _ANGULAR_BINS + 1)
-    angles = Angles(edges[:-1], edges[1:], survey.area)
+    angles = AngularBins(edges[:-1], edges[1:], survey.area)
     angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
     forecast = FitForecast(angular, angles, parameters, angular.probes)
     return forecast.errors(forecast.all_pairs)

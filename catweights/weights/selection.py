@@ -12,7 +12,7 @@ from scipy.linalg import qr
 
 from catweights.base.arrays import Array, ratio
 from catweights.probes import ANGULAR, Statistic
-from catweights.theory.bins import Angles, Bins
+from catweights.theory.bins import AngularBins, Bins
 from catweights.theory.derivatives import Response, pair_faults, point_masses
 from catweights.theory.observables import Observables, slice_observables
 from catweights.theory.spectra import Power, Projection
@@ -33,7 +33,7 @@ def above_cuts(projection: Projection, observables: Observables, bins: Bins) -> 
     return np.asarray((smallest >= cuts) & are_paired(projection, observables))
 
 
-def scale_cuts(projection: Projection, observables: Observables, bins: Angles) -> Array:
+def scale_cuts(projection: Projection, observables: Observables, bins: AngularBins) -> Array:
     """Return each observable's cut in the unit of some bins: arcminutes or Mpc/h."""
     survey, used = projection.survey, _slices_in(projection, observables)
     nearest = np.where(used, projection.slice_distances, np.inf).min(axis=1)

@@ -18,10 +18,10 @@ import catweights
 from catweights import InputError
 from catweights.base.records import to_record
 from catweights.inference import vectors
-from catweights.theory.bins import Angles
+from catweights.theory.bins import AngularBins
 from catweights.theory.cosmology import universe
 from catweights.theory.projected import ShellProjection
-from catweights.theory.radial_bins import Rings
+from catweights.theory.radial_bins import RadialBins
 from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, assert_same_fits, blocks, changed, command, contents, write_toml
 
@@ -66,8 +66,8 @@ def its_covariance(release):
 
     with (
         patch.object(ShellProjection, "_squared_power", across_sight),
-        patch.object(Rings, "_kept", lambda _, wavenumber: 1 + 0 * wavenumber),
-        patch.object(Rings, "_averaged_bessel", Angles._averaged_bessel),
+        patch.object(RadialBins, "_kept", lambda _, wavenumber: 1 + 0 * wavenumber),
+        patch.object(RadialBins, "_averaged_bessel", AngularBins._averaged_bessel),
         patch.object(vectors, "with_smooth_density", lambda survey: survey),
     ):
         yield

@@ -273,7 +273,7 @@ def test_a_desi_release_gives_each_galaxy_once(tmp_path, caps):
     Table({"TILES": ["1-2"], "FRAC_TLOBS_TILES": [1]}).write(tmp_path / "LRG_frac_tlobs.fits")
     catweights.suggest_config(tmp_path / "LRG_*", tmp_path / "my.toml")
     inputs = Inputs(catweights.load_config(tmp_path / "my.toml"))
-    assert (inputs.lens_census.footprint.rows, inputs.random_census.footprint.rows) == (
+    assert (inputs.lens_summary.footprint.rows, inputs.random_summary.footprint.rows) == (
         pytest.approx(1400, 0.05),
         pytest.approx(6000, 0.05),
     )

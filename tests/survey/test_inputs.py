@@ -242,7 +242,7 @@ def test_shot_noise_and_selection_over_several_catalogues():
     )
     np.testing.assert_allclose(survey.shot_noise, 36 * SQUARE_DEGREE * squares / total**2)
     np.testing.assert_allclose(survey.shares, total / total.sum())
-    assert Inputs(config, parts, parts).random_census.footprint.positions[:, 1].max() < -29
+    assert Inputs(config, parts, parts).random_summary.footprint.positions[:, 1].max() < -29
 
 
 def test_the_area_is_found_despite_holes_and_uneven_depth():

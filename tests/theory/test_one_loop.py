@@ -8,7 +8,7 @@ from scipy.special import jv
 
 import catweights
 from catweights.inference.model import Dataset, Model
-from catweights.theory.bins import Angles, Bands
+from catweights.theory.bins import AngularBins, Bands
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
@@ -72,7 +72,7 @@ def test_each_slice_has_its_own_b2_and_b2_moves_them_all():
 def test_the_fits_model_and_the_weights_follow_sigma8_to_the_fourth(response):
     cosmology = {"nonlinear": "linear"}
     survey = survey_of(paper_config(model=ONE_LOOP | {"b2": 2.0}, cosmology=cosmology))
-    angles = Angles(np.array([10.0, 20]), np.array([20.0, 60]))
+    angles = AngularBins(np.array([10.0, 20]), np.array([20.0, 60]))
     model = Model(survey, angles, ["sigma8", "bias", "b2"], response)
     observables = slice_observables(model.projection)
     dataset = Dataset(observables, np.arange(20), None, np.zeros(20), np.eye(20))

@@ -5,7 +5,7 @@ import pytest
 import catweights
 from catweights.theory.bins import (
     MULTIPOLES,
-    Angles,
+    AngularBins,
     footprint_window,
     hankel_matrices,
 )
@@ -76,7 +76,7 @@ def test_spectra_match_pyccl_at_another_cosmology(other):
 def test_correlation_functions_match_pyccl(other):
     projection, cosmo, lenses, sources = other
     edges = np.geomspace(3, 100, 6)
-    bins = Angles(edges[:-1], edges[1:])
+    bins = AngularBins(edges[:-1], edges[1:])
     top_hat, sloped = projection.slice_of == 2, 1 / projection.z
     for profile, tracer in (
         (top_hat * 1.0, lenses(0.4, 0.5)),
@@ -96,7 +96,7 @@ def test_a_gaussian_spectrum_transforms_to_its_closed_form():
     edges, width = np.array([5.0, 10, 30]), np.radians(0.2)
     spectrum = np.exp(-(((MULTIPOLES + 0.5) * width) ** 2) / 2)[:, None]
     enclosed = 1 - np.exp(-((np.radians(edges / 60) / width) ** 2) / 2)
-    bins = Angles(edges[:-1], edges[1:])
+    bins = AngularBins(edges[:-1], edges[1:])
     np.testing.assert_allclose(
         spectrum[:, 0] @ hankel_matrices(edges[:-1], edges[1:])[0],
         np.diff(enclosed) / bins.solid_angles,
@@ -141,7 +141,7 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
     expected = (
         np.einsum("l,pla,qlb,lpq->paqb", ell / np.pi, kernels, kernels, per_mode) / survey.area
     )
-    found = Angles(edges[:-1], edges[1:]).covariance(projection, observables)
+    found = AngularBins(edges[:-1], edges[1:]).covariance(projection, observables)
     errors = np.sqrt(np.einsum("papa->pa", expected))
     assert np.abs((found - expected) / np.multiply.outer(errors, errors)).max() < 0.02
 

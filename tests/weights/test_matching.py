@@ -10,7 +10,7 @@ import catweights
 from catweights.mock.settings import MockSettings
 from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
 from catweights.survey.inputs import Inputs
-from catweights.theory.bins import Angles
+from catweights.theory.bins import AngularBins
 from catweights.theory.projected import projection_of
 from catweights.weights.forecast import FitForecast, bins_for
 from catweights.weights.gains import columns_of
@@ -177,7 +177,7 @@ def test_a_pyccl_fit_with_one_bias_needs_our_columns_to_survive_a_steeper_bias()
     z = table.lens_redshifts(np.linspace(0, 1, 100_000))
     survey = provenance_of(table).survey
     forecast = FitForecast(
-        survey, Angles(pipeline.EDGES[:-1], pipeline.EDGES[1:]), ["sigma8"], survey.probes
+        survey, AngularBins(pipeline.EDGES[:-1], pipeline.EDGES[1:]), ["sigma8"], survey.probes
     )
     for own in (table, with_values(replace(table, interpolation="step"), [1] * 5, [1] * 5)):
         (covariance,) = forecast.wide(columns_of(own, forecast.projection)).problem.covariance
