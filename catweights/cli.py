@@ -293,7 +293,7 @@ def fit(
     folders: tuple[Path, ...], output: Path | None, parameters: str | None, **options: Any
 ) -> None:
     """Fit sigma8, the bias or other parameters to a finished run, or to several together."""
-    from catweights.inference.posterior import FitResults
+    from catweights.inference.posterior import FitRecord
     from catweights.report.result_tables import fit_summary
 
     names = None if parameters is None else parameters.replace(",", " ").split()
@@ -301,7 +301,7 @@ def fit(
         raise InputError("A fit of several runs needs a folder of its own, as in -o joint.")
     folder = output or folders[0]
     record = _once(catweights.fit, folders, parameters=names, output=output, **options)
-    summary = fit_summary(from_record(FitResults, record))
+    summary = fit_summary(from_record(FitRecord, record))
     written = ["fit.html", "fit.json", *(["export"] if len(folders) > 1 else [])]
     log.info("%s\n\nWrote %s.", summary, listed([str(folder / name) for name in written]))
 
@@ -349,11 +349,11 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 @_accept
 def compress(config: Path, output: Path, **options: Any) -> None:
     """Compress a published data vector, and fit it."""
-    from catweights.inference.posterior import FitResults
+    from catweights.inference.posterior import FitRecord
     from catweights.report.result_tables import fit_summary
 
     record = _once(catweights.compress_published, config, output, **options)
-    summary = fit_summary(from_record(FitResults, record))
+    summary = fit_summary(from_record(FitRecord, record))
     log.info("\n%s\n\nWrote %s.", summary, output / "report.html")
 
 

@@ -34,7 +34,7 @@ from catweights.annotation.cards import (
     require_survey_weight,
     stamp,
 )
-from catweights.annotation.redshifts import Block, Values, draws_for
+from catweights.annotation.redshifts import Block, ColumnValues, draws_for
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, did_you_mean
 from catweights.tables.catalog import Catalog, matching
@@ -143,7 +143,7 @@ class Plan:
         """With a seed, redshifts are drawn. `is_alone` is as for `draws_for`."""
         self._table, self._catalog, self._aliases = table, catalog, aliases
         self._seeding = None if seed is None else (catalog, seed, is_alone)
-        self._values = Values(table, catalog, z if seed is None else None)
+        self._values = ColumnValues(table, catalog, z if seed is None else None)
         self.z_name, self.inputs = self._values.z_name, self._values.inputs
         self.added = added_names(table, seed, aliases)
         self.tally, self.checksums = Tally(), [0] * len(self.added)
@@ -225,14 +225,16 @@ class Plan:
         old_z = before.text("ZCOL")
         is_other_z = old_z != self.z_name or self._seeding is not None
         if before.columns and is_other_z and has_columns(catalog, old_z):
-            ours |= self._made_again(ours, Values(self._table, catalog, old_z), is_drawn=False)
+            ours |= self._made_again(
+                ours, ColumnValues(self._table, catalog, old_z), is_drawn=False
+            )
         return ours | {
             name
             for name in before.aliases
             if name in catalog.names and is_spare_alias(catalog, before, name, name in intact)
         }
 
-    def _made_again(self, proved: set[str], values: Values, is_drawn: bool) -> set[str]:
+    def _made_again(self, proved: set[str], values: ColumnValues, is_drawn: bool) -> set[str]:
         """Return the other earlier columns that this table gives at some redshifts."""
         possible = {*self._table.columns, *[DRAWN_REDSHIFT] * is_drawn} - proved
         names = [name for name in self._before.columns if name in possible]

@@ -125,7 +125,7 @@ def _numeric(catalog: Catalog) -> Iterator[str]:
 Block = Mapping[str, Array]
 
 
-class Values:
+class ColumnValues:
     """A weight table applied to a catalogue. Without a formula for z, redshifts are drawn.
 
     Attributes:

@@ -37,7 +37,7 @@ Kind = Literal[
 
 
 @dataclass(frozen=True)
-class Finding:
+class HealthFinding:
     """A message says what was seen, how much it can matter, and how to mend it."""
 
     kind: Kind
@@ -79,7 +79,7 @@ _SUBJECTS: dict[Kind, str] = {
 }
 
 
-def in_brief(findings: Iterable[Finding]) -> str:
+def in_brief(findings: Iterable[HealthFinding]) -> str:
     """Return a clause for each kind of finding."""
     kinds = dict.fromkeys(each.kind for each in findings)
     return "; ".join(_SUBJECTS[kind] for kind in kinds)
@@ -101,7 +101,7 @@ def known_kinds(accept: Accept) -> list[str]:
     return names
 
 
-def kinds_of(findings: Iterable[Finding]) -> list[str]:
+def kinds_of(findings: Iterable[HealthFinding]) -> list[str]:
     """Return each kind once."""
     return [*dict.fromkeys(finding.kind for finding in findings)]
 
@@ -111,7 +111,7 @@ def accept_flags(kinds: Iterable[str]) -> str:
     return f"--accept {','.join(kinds)}"
 
 
-def require_accepted(findings: Iterable[Finding], accept: Accept) -> list[str]:
+def require_accepted(findings: Iterable[HealthFinding], accept: Accept) -> list[str]:
     """Return the kinds of some findings, or refuse unless every one is accepted."""
     findings, names = list(findings), known_kinds(accept)
     if open_ones := [finding for finding in findings if finding.kind not in names]:
@@ -136,7 +136,7 @@ _STAKES = {
 _MENDS = {"[sources] z0": "nz = FILE in its place", "[lenses] z": "z_error or true_nz"}
 
 
-def placeholder_findings(entries: Iterable[str], with_bias: bool = False) -> list[Finding]:
+def placeholder_findings(entries: Iterable[str], with_bias: bool = False) -> list[HealthFinding]:
     """Return a finding for each entry such as "[sources] z0 = 0.33".
 
     The bias is left out unless asked for, since it matters only to a fit that holds it fixed.
@@ -151,5 +151,5 @@ def placeholder_findings(entries: Iterable[str], with_bias: bool = False) -> lis
                 f"{entry} is still a placeholder from `catweights init`. {stake}. Give {mend}, "
                 "or if it is right, remove it from that section's `placeholders`."
             )
-            findings.append(Finding("placeholder", message))
+            findings.append(HealthFinding("placeholder", message))
     return findings

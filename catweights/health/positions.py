@@ -21,7 +21,7 @@ from scipy.spatial import KDTree
 from scipy.special import chdtr, chdtri, j0, j1, ndtri
 
 from catweights.base.arrays import ARCMIN, Array, ratio
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.mask import Mask
 from catweights.survey.samples import Rows
@@ -56,7 +56,7 @@ class Occupation:
 
 def uniformity_findings(
     seen: Occupation, projection: Projection, amplitudes: tuple[float, float]
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return any `fields` and `nz_varies` findings.
 
     `amplitudes` is the measured clustering over the model's, within slices and in the wide bin.
@@ -152,7 +152,7 @@ def _place(seen: Occupation, inside: Array) -> str:
     return f"the {share:.0%} of the footprint around RA {ra:.1f}°, Dec {dec:+.1f}°"
 
 
-def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> Finding:
+def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> HealthFinding:
     lenses, randoms = (each.sum(axis=1) / each.sum() for each in (seen.lenses, seen.randoms))
     within, without = (lenses[side].sum() / randoms[side].sum() for side in (inside, ~inside))
     share, count = randoms[inside].sum(), len(np.unique(seen.fields))
@@ -166,12 +166,12 @@ def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> F
         f"If parts of the sky have randoms of their own, {NAME_REGIONS}. Otherwise mend "
         "[lenses] weight and random_weight."
     )
-    return Finding("fields", message)
+    return HealthFinding("fields", message)
 
 
 def _nz_varies(
     seen: Occupation, inside: Array, relative: Array, chi2: float, freedom: int
-) -> Finding:
+) -> HealthFinding:
     share = seen.randoms[inside].sum() / seen.randoms.sum()
     offset = share * (1 - share) * np.max(4 * ((relative - 1) / (relative + 1)) ** 2)
     ratios = ", ".join(f"{each:.2f}" for each in relative[:12])
@@ -182,7 +182,7 @@ def _nz_varies(
         f"That adds up to {offset:.2g} to a slice's w(θ), and lowers σ8. If parts of the sky "
         f"have an n(z) of their own, {NAME_REGIONS}."
     )
-    return Finding("nz_varies", message)
+    return HealthFinding("nz_varies", message)
 
 
 _FALSE_ALARM = 2e-4
@@ -210,7 +210,7 @@ def matching_findings(
     error: float,
     regions: int,
     is_blinded: bool = False,
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return a finding if the randoms are matched in more parts than the regions that are named.
 
     Args:
@@ -239,7 +239,7 @@ def matching_findings(
                 f"for {test.freedom}), so the randoms seem to be matched to each. That lowers w(θ)"
                 f"{size}, and raises σ8. Set [lenses] {key}, and the model will allow for it."
             )
-            return [Finding("matched_randoms", message)]
+            return [HealthFinding("matched_randoms", message)]
     return []
 
 
@@ -335,7 +335,7 @@ def grid_spacing(patches: Sequence[Rows]) -> float | None:
     return float(closest[-1]) if is_grid else None
 
 
-def grid_findings(spacing: float, shifts: Array, noise: Array, symbol: str) -> list[Finding]:
+def grid_findings(spacing: float, shifts: Array, noise: Array, symbol: str) -> list[HealthFinding]:
     """Return a finding if a grid of this spacing in radians moves the clustering.
 
     A grid has only some separations, which gives RR steps that DR lacks. `shifts` is 1 - DR / RR
@@ -349,10 +349,10 @@ def grid_findings(spacing: float, shifts: Array, noise: Array, symbol: str) -> l
         f"mask's pixels do. Their pairs then have only some separations, which moves {symbol} by "
         f"up to {sizes.max():.1f}σ. Draw each random at a random place within its pixel."
     )
-    return [Finding("random_grid", message)]
+    return [HealthFinding("random_grid", message)]
 
 
-def coarse_mask_findings(mask: Mask, smallest: float) -> list[Finding]:
+def coarse_mask_findings(mask: Mask, smallest: float) -> list[HealthFinding]:
     """Return a finding if partly covered pixels are wider than the smallest angle in use (rad)."""
     if mask.pixel_size <= smallest or mask.hidden_variance < _SMALLEST_HIDDEN:
         return []
@@ -362,12 +362,12 @@ def coarse_mask_findings(mask: Mask, smallest: float) -> list[Finding]:
         f"pixel evenly, so any holes and edges within it add up to {mask.hidden_variance:.2g} to "
         "w(θ). Give a finer mask or the survey's randoms, or raise [scales] clustering."
     )
-    return [Finding("coarse_mask", message)]
+    return [HealthFinding("coarse_mask", message)]
 
 
 def local_density_findings(
     lenses: Sequence[Rows], randoms: Sequence[Rows], formula: str
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return a finding if the randoms' local density is not that of the lenses beside them.
 
     The rows are those of the same patches, with the density's factor on the columns as "local".
@@ -399,7 +399,7 @@ def local_density_findings(
         "do not follow the weighted lenses, which adds false clustering. Give both the same "
         "function of position and redshift, or remove the key."
     )
-    return [Finding("local_nbar", message)]
+    return [HealthFinding("local_nbar", message)]
 
 
 _CELL_DEGREES = 1 / 3600
@@ -439,7 +439,7 @@ class DuplicateWatch:
         self._pairs += other._pairs
         self._chance += other._chance
 
-    def findings(self) -> list[Finding]:
+    def findings(self) -> list[HealthFinding]:
         """Return what was found in all the patches."""
         # Real galaxies cluster, which may double the closest pairs.
         excess = self._pairs - 2 * self._chance - 5 * np.sqrt(self._chance)
@@ -453,7 +453,7 @@ class DuplicateWatch:
             f"{self._chance:,.0f}. {stake}. Keep one row for each object, and "
             "check that no file is listed twice."
         )
-        return [Finding("duplicates", message)]
+        return [HealthFinding("duplicates", message)]
 
 
 def _cells(degrees: Array, size: float) -> Array:

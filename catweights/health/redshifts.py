@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.special import chdtrc
 
 from catweights.base.arrays import Array, bin_index, midpoints, ratio, stream
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.survey.columns import first_values
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
@@ -90,7 +90,7 @@ class Profiles:
 
 def radial_findings(
     seen: Profiles, survey: Survey, amplitude: float, column: Array, error: float
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return a finding if the two differ by more than structure explains, and w_p feels it.
 
     Args:
@@ -114,7 +114,7 @@ def radial_findings(
         f"w_p, or up to {added / error:.1f}σ, and lowers σ8. ΔΣ does not change, but its boost "
         f"factor does by {boost:+.1%}. {_cause(seen, column, pi_max)}"
     )
-    return [Finding("random_redshifts", message)]
+    return [HealthFinding("random_redshifts", message)]
 
 
 def _structure(seen: Profiles, survey: Survey, amplitude: float) -> Array:
@@ -206,7 +206,7 @@ _LEAST_EXCESS, _SHALLOW = 0.1, 0.25
 _NEIGHBOURS, _FEWEST_PATCHES, _SIGNIFICANCE = 20, 8, 3.5
 
 
-def rounding_findings(name: str, z: Array, survey: Survey, first_bin: float) -> list[Finding]:
+def rounding_findings(name: str, z: Array, survey: Survey, first_bin: float) -> list[HealthFinding]:
     """Return a finding if some redshifts lie on a grid that is coarse beside a bin of π."""
     distinct = np.unique(z)
     if not 1 < len(distinct) < len(z) / 2:
@@ -222,14 +222,14 @@ def rounding_findings(name: str, z: Array, survey: Survey, first_bin: float) -> 
         f"w_p's first bin along the line of sight is {first_bin:.2g} Mpc/h, so w_p is wrong or "
         'lost. Use a column with more decimals, or set [measure] statistics = "angular".'
     )
-    return [Finding("coarse_redshifts", message)]
+    return [HealthFinding("coarse_redshifts", message)]
 
 
 def _is_positive(by_patch: Array) -> bool:
     return bool(by_patch.mean() > _SIGNIFICANCE * by_patch.std(ddof=1) / np.sqrt(len(by_patch)))
 
 
-def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[Finding]:
+def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[HealthFinding]:
     """Return a finding if lenses that are close on the sky are spread along the line of sight.
 
     Each pair is compared with one whose second lens comes from anywhere in the survey.
@@ -255,7 +255,7 @@ def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[Finding]:
             "w_p, and raises σ8. Check that [lenses] z is the right column, and that a join or a "
             "sort has not given the redshifts to other rows."
         )
-        return [Finding("coarse_redshifts", message)]
+        return [HealthFinding("coarse_redshifts", message)]
     if not _is_positive(_LEAST_SHARE * far - near):
         return []
     message = (
@@ -265,13 +265,15 @@ def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[Finding]:
         'raises σ8. Set [lenses] z_error and [measure] statistics = "angular", or keep only the '
         "spectroscopic lenses with [lenses] select."
     )
-    return [Finding("coarse_redshifts", message)]
+    return [HealthFinding("coarse_redshifts", message)]
 
 
 _ROWS = 50
 
 
-def shared_draw_findings(files: Iterable[Any], column: str, hdu: int | str | None) -> list[Finding]:
+def shared_draw_findings(
+    files: Iterable[Any], column: str, hdu: int | str | None
+) -> list[HealthFinding]:
     """Return a finding if several files start with the same redshifts in the same order."""
     starts: Counter[bytes] = Counter()
     for file in files:
@@ -288,4 +290,4 @@ def shared_draw_findings(files: Iterable[Any], column: str, hdu: int | str | Non
         "neighbours then share a redshift, which can raise w(θ) by over half. Draw each file's "
         "redshifts with its own seed. If catweights drew them, `catweights run` draws them anew."
     )
-    return [Finding("shared_draws", message)]
+    return [HealthFinding("shared_draws", message)]

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from catweights.base.arrays import Array
 from catweights.config.samples import SourceSettings
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin, redshift_column
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Shapes
@@ -27,7 +27,7 @@ Conventions = dict[str, tuple[float, float]]
 """γ_t over the model and its error, by the change to [sources] that was tried."""
 
 
-def scale_findings(source: SourceBin, scatter: float, m: float) -> list[Finding]:
+def scale_findings(source: SourceBin, scatter: float, m: float) -> list[HealthFinding]:
     """Compare the calibrated shapes' rms per component and their mean m with what can be."""
     if abs(m) > _LARGEST_M:
         message = (
@@ -35,7 +35,7 @@ def scale_findings(source: SourceBin, scatter: float, m: float) -> list[Finding]
             f"survey's, so its shears are divided by {1 + m:.3g}. If that is 1 + m, give [sources] "
             "m less 1. A response goes into [sources] response."
         )
-        return [Finding("shear_scale", message)]
+        return [HealthFinding("shear_scale", message)]
     sigma_e = known(source.sigma_e)
     # Simulated shapes may have so little noise that cosmic shear adds to their scatter.
     most = np.hypot(sigma_e, 0.012 * source.nz.mean**0.8)
@@ -51,7 +51,7 @@ def scale_findings(source: SourceBin, scatter: float, m: float) -> list[Finding]
         f"{scatter / usual:.2g}. Distortions need [sources] response = 2 (1 - rms_e²); check also "
         "m, and that sigma_e is per component."
     )
-    return [Finding("shear_scale", message)]
+    return [HealthFinding("shear_scale", message)]
 
 
 def sign_findings(
@@ -62,7 +62,7 @@ def sign_findings(
     others: Conventions | None,
     survey: str,
     is_blinded: bool = False,
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return a finding if the signal is low, which names a convention only if that gives it."""
     # One flipped component averages γ_t over the model to zero, and two reverse it.
     if not amplitude <= min(_LOW, 1 + stdtrit(patches - 1, _FALSE_ALARM) * error):
@@ -71,7 +71,7 @@ def sign_findings(
     message = f"{statistic} is {size} the model. "
     if others is None:
         message += "Run `catweights measure` again to have the other sign conventions tried."
-        return [Finding("shear_sign", message)]
+        return [HealthFinding("shear_sign", message)]
     # The first change reverses both components, which the full count already shows.
     reversal = next(iter(others))
     if error < others[reversal][1]:
@@ -93,10 +93,10 @@ def sign_findings(
             f"gives a significant one{detail}. Check the lenses' "
             "bias, the source n(z), the calibration, and that the positions belong to their rows."
         )
-    return [Finding("shear_sign", message)]
+    return [HealthFinding("shear_sign", message)]
 
 
-def part_findings(parts: Mapping[str, Array], signal: Array, model: Array) -> list[Finding]:
+def part_findings(parts: Mapping[str, Array], signal: Array, model: Array) -> list[HealthFinding]:
     """Return a finding if one part of the shapes lacks the signal that the others have.
 
     Args:
@@ -127,16 +127,16 @@ def part_findings(parts: Mapping[str, Array], signal: Array, model: Array) -> li
         f"{-pull:.0f}σ from them. Their e1 and e2 may have other signs or another order, which "
         "lowers σ8. Give all the shapes one convention, or give those a [[sources]] of their own."
     )
-    return [Finding("shear_varies", message)]
+    return [HealthFinding("shear_varies", message)]
 
 
-def cross_finding(name: str, p_value: float) -> Finding:
+def cross_finding(name: str, p_value: float) -> HealthFinding:
     """Word a failed γ_× null test."""
     message = (
         f"{name}: the null test γ_× fails (p = {p_value:.1g}), so γ_t may be off by as much. Check "
         "that [sources] e1 and e2 are not swapped or rotated, and look for shear systematics."
     )
-    return Finding("shear_sign", message)
+    return HealthFinding("shear_sign", message)
 
 
 _STEPS_PER_DECADE = 32
@@ -193,7 +193,7 @@ class WeightWatch:
         """Take in what another has seen."""
         self._weights.merge(other._weights)
 
-    def findings(self) -> list[Finding]:
+    def findings(self) -> list[HealthFinding]:
         """Return what was found in all the blocks."""
         usual = self._weights.quantile(0.9)
         count, share = self._weights.beyond(20 * usual)
@@ -204,7 +204,7 @@ class WeightWatch:
             f"nine in ten are below about {usual:.2g}. They hold {share:.0%} of Σw², and so of the "
             f"noise. If they stand for no value, mend {self._key} or leave them out with select."
         )
-        return [Finding("outliers", message)]
+        return [HealthFinding("outliers", message)]
 
 
 class ShapeWatch(WeightWatch):
@@ -232,7 +232,7 @@ class ShapeWatch(WeightWatch):
         self._round = {key: each + other._round[key] for key, each in self._round.items()}
         self._absurd = {key: each + other._absurd[key] for key, each in self._absurd.items()}
 
-    def findings(self) -> list[Finding]:
+    def findings(self) -> list[HealthFinding]:
         messages, rows = [], self._sizes.rows
         sigma = self._sizes.quantile(0.5) / _RAYLEIGH_MEDIAN
         # Real shapes reach 2 as distortions, and simulated ones without noise have long tails.
@@ -259,7 +259,7 @@ class ShapeWatch(WeightWatch):
             for key, total in self._absurd.items()
             if abs(total) > 0.005 * rows
         ]
-        return super().findings() + [Finding("outliers", each) for each in messages]
+        return super().findings() + [HealthFinding("outliers", each) for each in messages]
 
 
 _STAKE = "γ_t is then compared with the wrong n(z), which can move σ8 by tens of per cent."
@@ -324,12 +324,14 @@ class BinWatch:
         values: dict[str, set[float]] = {key: set() for key in self.extras if key != _PHOTO_Z}
         return BinTally(values, np.zeros((len(self._sources), 2)))
 
-    def findings(self, tally: BinTally) -> list[Finding]:
+    def findings(self, tally: BinTally) -> list[HealthFinding]:
         """Return what the tally of all the shapes shows."""
         fault = self._numbering() if self._settings.bin else self._mixture(tally)
         faults = [fault] if fault else list(self._redshift_mismatches(tally))
         place = f"For {self._settings.name}: " if self._settings.name else ""
-        return [Finding("source_bins", f"{place}{seen} {_STAKE} {mend}") for seen, mend in faults]
+        return [
+            HealthFinding("source_bins", f"{place}{seen} {_STAKE} {mend}") for seen, mend in faults
+        ]
 
     def _numbering(self) -> tuple[str, str] | None:
         settings, run = self._settings, bins_among(self._shapes.bin_numbers)

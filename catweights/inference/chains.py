@@ -20,7 +20,7 @@ from catweights.config.blinding import NOTICE
 from catweights.config.model import COSMOLOGICAL_PARAMETERS, NEUTRINO_EV
 from catweights.config.values import Cosmology
 from catweights.inference.model import Dataset, JointDataset, JointModel, Model
-from catweights.inference.posterior import FitResults, Posterior
+from catweights.inference.posterior import FitRecord, Posterior
 from catweights.tables.fits_file import printable
 from catweights.theory.bins import AngularBins
 from catweights.theory.radial_bins import RadialBins
@@ -33,7 +33,7 @@ _LATEX = {"sigma8": r"\sigma_8", "omega_m": r"\Omega_\mathrm{m}"}
 
 
 @dataclass(frozen=True)
-class Numbers:
+class ChainInput:
     """What compressed.json holds: the "compressed" and any "uncompressed" data, and their model."""
 
     format: int
@@ -62,11 +62,11 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class JointNumbers:
+class JointChainInput:
     """What compressed.json holds for several runs: each one's own, by name."""
 
     format: int
-    runs: dict[str, Numbers]
+    runs: dict[str, ChainInput]
     warnings: list[str]
     blinded: bool
 
@@ -77,10 +77,14 @@ class JointNumbers:
         return Posterior(model, JointDataset.of([each.dataset for each in parts.values()]))
 
 
-def read_numbers(record: Record) -> Numbers | JointNumbers:
+def read_numbers(record: Record) -> ChainInput | JointChainInput:
     """Return what a compressed.json holds."""
     record = migrations.upgrade_chain_input(record)
-    return from_record(JointNumbers, record) if "runs" in record else from_record(Numbers, record)
+    return (
+        from_record(JointChainInput, record)
+        if "runs" in record
+        else from_record(ChainInput, record)
+    )
 
 
 def _in_arcminutes(bins: AngularBins, power: int = 1) -> AngularBins:
@@ -90,7 +94,7 @@ def _in_arcminutes(bins: AngularBins, power: int = 1) -> AngularBins:
 
 
 def write_for_sampler(
-    folder: Path, model: Model, datasets: dict[str, Dataset], fits: FitResults
+    folder: Path, model: Model, datasets: dict[str, Dataset], fits: FitRecord
 ) -> None:
     """Write compressed.json, and the Cobaya input that samples it."""
     kept = {
@@ -103,14 +107,14 @@ def write_for_sampler(
         _record(own[0][0], dict(zip(kept, (each for _, each in own), strict=True)), fits)
         for own in parts
     ]
-    joint = JointNumbers(FORMAT, {}, fits.warnings, fits.blinded)
+    joint = JointChainInput(FORMAT, {}, fits.warnings, fits.blinded)
     runs = dict(zip(fits.runs, records, strict=False))
     write_json(folder / NUMBERS_FILE, to_record(joint) | {"runs": runs} if runs else records[0])
     write_text(folder / COBAYA_FILE, _cobaya_input(folder, model, fits))
 
 
-def _record(model: Model, datasets: dict[str, Dataset], fits: FitResults) -> Record:
-    numbers = Numbers(
+def _record(model: Model, datasets: dict[str, Dataset], fits: FitRecord) -> Record:
+    numbers = ChainInput(
         FORMAT,
         model.survey,
         _in_arcminutes(cast(AngularBins, model.bins)),
@@ -129,7 +133,7 @@ def checksum_of(path: Path) -> str:
     return f"crc-{file_crc(path):08x}"
 
 
-def _cobaya_input(folder: Path, model: Model, fits: FitResults) -> str:
+def _cobaya_input(folder: Path, model: Model, fits: FitRecord) -> str:
     lines = [
         "# Run this with `cobaya-run cobaya.yaml`. The flat priors are the ranges of the model.",
         *(f"# {printable(line)}" for line in fits.bin_key),

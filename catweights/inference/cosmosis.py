@@ -17,7 +17,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.base.arrays import Array, midpoints
 from catweights.config.model import RANGES
-from catweights.inference.export_files import Content, Point, Tracer
+from catweights.inference.export_files import ExportedPoint, ExportedVector, Tracer
 from catweights.inference.vectors import Analyses
 from catweights.probes import GAMMA_T, W_THETA
 from catweights.survey.published_files import TWO_POINT_CARDS
@@ -52,7 +52,7 @@ _STEP = 0.01
 _Value = TypeVar("_Value")
 
 
-def renamed(content: Content) -> Content:
+def renamed(content: ExportedVector) -> ExportedVector:
     """Return the content with tracers that count from 0, on one even grid for each kind."""
     names, tracers = {}, {}
     for kind, is_source in (("lens", False), ("source", True)):
@@ -71,7 +71,7 @@ def renamed(content: Content) -> Content:
         for each in content.points
     ]
     meta = content.meta | {"tracers": {new: old for old, new in names.items()}}
-    return Content(points, content.covariance, tracers, meta)
+    return ExportedVector(points, content.covariance, tracers, meta)
 
 
 def _regridded(tracer: Tracer, edges: Array) -> Tracer:
@@ -82,17 +82,17 @@ def _regridded(tracer: Tracer, edges: Array) -> Tracer:
     return Tracer(centres, even.density, bias)
 
 
-def _of_kind(content: Content, kind: str) -> list[Tracer]:
+def _of_kind(content: ExportedVector, kind: str) -> list[Tracer]:
     return [each for name, each in content.tracers.items() if name.startswith(kind)]
 
 
-def _bin_numbers(point: Point) -> tuple[int, int]:
+def _bin_numbers(point: ExportedPoint) -> tuple[int, int]:
     """Return a renamed point's lens bin, and its other lens or source bin, counted from 1."""
     partner, lens = (int(name.split("_")[1]) + 1 for name in point.tracers)
     return lens, partner
 
 
-def two_point_bytes(content: Content, edges: Array) -> bytes:
+def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
     """Return renamed content as a two-point file, with the integral constraint added back."""
     covariance = fits.ImageHDU(content.covariance, name="COVMAT")
     covariance.header["COVDATA"] = True
@@ -140,7 +140,7 @@ def two_point_bytes(content: Content, edges: Array) -> bytes:
 
 
 def pipeline(
-    content: Content, analyses: Analyses, keep: Array, free: Sequence[str], scale: float
+    content: ExportedVector, analyses: Analyses, keep: Array, free: Sequence[str], scale: float
 ) -> dict[str, bytes]:
     """Return the files of a pipeline that makes the usual fit of the slices, by name.
 
@@ -210,7 +210,9 @@ def pipeline(
     return files | {_MODEL_FILE: two_point_bytes(replace(content, points=points), edges)}
 
 
-def _angle_ranges(content: Content, is_kept: Array) -> dict[tuple[str, int, int], list[float]]:
+def _angle_ranges(
+    content: ExportedVector, is_kept: Array
+) -> dict[tuple[str, int, int], list[float]]:
     """Return the least and the largest angle that each pair of bins keeps, or neither."""
     kept: dict[tuple[str, int, int], list[float]] = {}
     for point, is_used in zip(content.points, is_kept, strict=True):

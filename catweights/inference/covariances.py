@@ -19,7 +19,7 @@ from scipy.special import chdtri
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import InputError, log
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators.angular import covariance, errors, has_pairs
 from catweights.measure.measurement import Measurement
@@ -60,7 +60,7 @@ def _lens_positions(run: Measurement) -> Hashable:
     return (lenses.values["ra"], lenses.values["dec"]) if lenses else run.identity
 
 
-def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[Finding]:
+def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[HealthFinding]:
     """Return a finding if the mocks, on average, differ from the data in what sets the errors."""
     if not mocks:
         return []
@@ -79,7 +79,7 @@ def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[Finding]:
         "the errors can be off by a tenth or more. Match the mocks to the survey, or compare "
         "with --covariance jackknife."
     )
-    return [Finding("unlike_mocks", message)] if odd else []
+    return [HealthFinding("unlike_mocks", message)] if odd else []
 
 
 def _sizes(run: Analyses) -> dict[str, float]:
@@ -232,7 +232,7 @@ class Covariances:
         }
         self._unlike = mock_findings(analyses, [*self._mocks.values()])
 
-    def findings(self, kind: str, largest: float) -> list[Finding]:
+    def findings(self, kind: str, largest: float) -> list[HealthFinding]:
         """Return why a kind of covariance would be wrong for clustering up to some separation."""
         if kind != "jackknife":
             return self._unlike
@@ -248,7 +248,7 @@ class Covariances:
             "or more. Use --covariance analytic"
         )
         message += f", or set [measure] patches to {most}." if most >= _FEWEST_PATCHES else "."
-        return [Finding("narrow_patches", message)]
+        return [HealthFinding("narrow_patches", message)]
 
     def choose(
         self,

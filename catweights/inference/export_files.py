@@ -23,7 +23,7 @@ FORMAT = 2
 
 
 @dataclass(frozen=True)
-class Point:
+class ExportedPoint:
     """One measurement. Separations are in the unit of the statistic's axis.
 
     Attributes:
@@ -57,14 +57,14 @@ def points_of(
     columns: Array,
     cuts: Array,
     keep: Array,
-) -> list[Point]:
+) -> list[ExportedPoint]:
     """Return the points in `keep`, (observables, bins).
 
     Each observable has a name and a scale cut. The columns are the value, the model and the
     integral constraint, (3, observables, bins).
     """
     numbers = np.stack(np.broadcast_arrays(edges[:-1], edges[1:], *columns, cuts[:, None]), axis=-1)
-    return [Point(*names[row], *numbers[row, index]) for row, index in np.argwhere(keep)]
+    return [ExportedPoint(*names[row], *numbers[row, index]) for row, index in np.argwhere(keep)]
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Tracer:
     m: float | None = None
 
 
-class Shell(NamedTuple):
+class LensShell(NamedTuple):
     """The share of w_p or ΔΣ that comes from the lenses of one thin shell at one true redshift.
 
     Attributes:
@@ -102,22 +102,22 @@ class Shell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Content:
+class ExportedVector:
     """A data vector with its covariance, its tracers by name, and its metadata.
 
     Attributes:
         jackknife: each point's samples, (points, patches).
     """
 
-    points: list[Point]
+    points: list[ExportedPoint]
     covariance: Array
     tracers: dict[str, Tracer]
     meta: Record
     jackknife: Array | None = None
-    kernels: Sequence[Shell] = ()
+    kernels: Sequence[LensShell] = ()
 
 
-def joined(runs: Mapping[str, Content]) -> Content:
+def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
     """Return independent runs' vectors as one. Tracers that are not shared gain a run's name."""
     points, tracers, kernels = [], dict[str, Tracer](), []
     for run, content in runs.items():
@@ -153,10 +153,10 @@ def joined(runs: Mapping[str, Content]) -> Content:
     # One run's sampled covariance does not describe the whole.
     meta = {key: each for key, each in meta.items() if not key.startswith("covariance_")}
     covariance = block_diag(*(each.covariance for each in runs.values()))
-    return Content(points, covariance, tracers, meta, None, kernels)
+    return ExportedVector(points, covariance, tracers, meta, None, kernels)
 
 
-def files_of(name: str, content: Content, with_sacc: bool) -> dict[str, bytes]:
+def files_of(name: str, content: ExportedVector, with_sacc: bool) -> dict[str, bytes]:
     """Return a data vector's files by name."""
     files = {f"{name}{ending}.ecsv": _ecsv(table) for ending, table in tables_of(content).items()}
     if content.tracers and with_sacc:
@@ -164,13 +164,13 @@ def files_of(name: str, content: Content, with_sacc: bool) -> dict[str, bytes]:
     return files
 
 
-def tables_of(content: Content) -> dict[str, Table]:
+def tables_of(content: ExportedVector) -> dict[str, Table]:
     """Return a data vector's tables, by the endings of their files' names."""
     tables = {"": _data_table(content)}
     if content.tracers:
         tables["_nz"] = _nz_table(content)
         if content.kernels:
-            tables["_kernels"] = Table(rows=content.kernels, names=Shell._fields)
+            tables["_kernels"] = Table(rows=content.kernels, names=LensShell._fields)
     for table in tables.values():
         table.meta = content.meta
     return tables
@@ -185,7 +185,7 @@ def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> li
     return [folder / name for name in files]
 
 
-def _data_table(content: Content) -> Table:
+def _data_table(content: ExportedVector) -> Table:
     rows = [
         {"statistic": each.statistic.name, "tracer_1": each.tracers[0], "tracer_2": each.tracers[1]}
         | each.separations
@@ -206,7 +206,7 @@ def _data_table(content: Content) -> Table:
     return table
 
 
-def _nz_table(content: Content) -> Table:
+def _nz_table(content: ExportedVector) -> Table:
     parts = [
         {"tracer": np.full(len(tracer.z), name)}
         | {key: np.zeros(len(tracer.z)) + _or_nan(value) for key, value in vars(tracer).items()}
@@ -225,7 +225,7 @@ def _ecsv(table: Table) -> bytes:
     return text.getvalue().encode()
 
 
-def sacc_bytes(content: Content, with_windows: bool = True) -> bytes:
+def sacc_bytes(content: ExportedVector, with_windows: bool = True) -> bytes:
     """Return a sacc FITS file. Each point's edges are tags, and can also be a sacc window."""
     sacc = import_extra("sacc", "sacc", "Writing sacc files")
     result = sacc.Sacc()

@@ -10,7 +10,7 @@ from catweights.base.messages import warn_each
 from catweights.base.records import from_record, to_record
 from catweights.config.values import MeasureChoices
 from catweights.health.findings import Accept, placeholder_findings, require_accepted
-from catweights.inference.export_files import FORMAT, Content, Shell, Tracer, points_of
+from catweights.inference.export_files import FORMAT, ExportedVector, LensShell, Tracer, points_of
 from catweights.probes import Probe
 from catweights.theory.distributions import Distribution
 from catweights.theory.observables import Observables, wide_observables
@@ -114,7 +114,9 @@ class Tracers:
         projection = self._projection
         return _sampled(Distribution(projection.nodes.edges, counts @ projection.scattering))
 
-    def shells(self, observables: Observables, samples: Sequence[tuple[str, Probe]]) -> list[Shell]:
+    def shells(
+        self, observables: Observables, samples: Sequence[tuple[str, Probe]]
+    ) -> list[LensShell]:
         """Return the kernels of w_p and ΔΣ, for observables of some named lens samples."""
         if not isinstance(projection := self._projection, ShellProjection):
             return []
@@ -127,7 +129,7 @@ class Tracers:
             if probe.source is not None:
                 critical = ratio(1, projection.inverse_critical[probe.source])
             shells += [
-                Shell(
+                LensShell(
                     probe.statistic.name,
                     *self.names(lens, probe),
                     projection.nodes.z[true],
@@ -165,7 +167,7 @@ def _sampled(nz: Distribution, breaks: Array | None = None) -> tuple[Array, Arra
     return midpoints(fine.edges), fine.density
 
 
-def planned_contents(table: WeightTable, accept: Accept) -> dict[str, Content]:
+def planned_contents(table: WeightTable, accept: Accept) -> dict[str, ExportedVector]:
     """Return each parameter's wide bin, with its prediction in the bins of [measure]."""
     provenance = provenance_of(table)
     survey, config = provenance.survey, provenance.inputs.config
@@ -201,7 +203,7 @@ def planned_contents(table: WeightTable, accept: Accept) -> dict[str, Content]:
         model = bins_of(edges, survey).mean(projection, observables)
         self_pairs = projection.self_pairs(observables.profiles, observables.pairs)
         expected = bins.mean(projection, observables) - (observables.mixing @ self_pairs)[:, None]
-        contents[parameter] = Content(
+        contents[parameter] = ExportedVector(
             points_of(
                 [(probe.statistic, tracers.names(name, probe)) for name, probe in samples],
                 edges,

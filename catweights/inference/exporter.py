@@ -22,8 +22,8 @@ from catweights.inference.covariances import (
 )
 from catweights.inference.export_files import (
     FORMAT,
-    Content,
-    Point,
+    ExportedPoint,
+    ExportedVector,
     files_of,
     points_of,
     sacc_bytes,
@@ -95,7 +95,7 @@ class Exporter:
                 files |= self._for_cosmosis(name, cosmosis.renamed(content), with_sacc)
         return files
 
-    def contents(self) -> dict[str, Content]:
+    def contents(self) -> dict[str, ExportedVector]:
         """Return each data vector by name."""
         contents = {}
         results = with_lens_bias(results_of(self._analyses), self._analyses)
@@ -127,7 +127,7 @@ class Exporter:
                 matrix, described = self._covariance_of(data)
                 meta = to_record(header | described)
                 samples = data.vector.samples[1:, data.vector.has_pairs].T
-                contents[data.name] = Content(
+                contents[data.name] = ExportedVector(
                     self._points(data),
                     matrix,
                     self._tracers.of(data.profiles, has_shapes and bool(data.profiles)),
@@ -137,7 +137,9 @@ class Exporter:
                 )
         return contents
 
-    def _for_cosmosis(self, name: str, renamed: Content, with_sacc: bool) -> dict[str, bytes]:
+    def _for_cosmosis(
+        self, name: str, renamed: ExportedVector, with_sacc: bool
+    ) -> dict[str, bytes]:
         files = {}
         if with_sacc:
             # CosmoSIS takes any window for one in multipoles.
@@ -148,7 +150,7 @@ class Exporter:
             files |= self._pipeline(renamed)
         return files
 
-    def _pipeline(self, slices: Content) -> dict[str, bytes]:
+    def _pipeline(self, slices: ExportedVector) -> dict[str, bytes]:
         """Return the files with which CosmoSIS makes the usual fit of the slices, if any."""
         analyses, vector = self._analyses, self._analyses.uncompressed()
         arguments = analyses.projection, vector.observables, analyses.angles
@@ -235,7 +237,7 @@ class Exporter:
         log.info("The exports named %s have this covariance: %s.", data.name, words)
         return chosen.corrected(0)[0], {"covariance": words} | described
 
-    def _points(self, data: _DataSet) -> list[Point]:
+    def _points(self, data: _DataSet) -> list[ExportedPoint]:
         analyses, vector = self._analyses, data.vector
         bins = bins_of(self._edges, analyses.survey)
         model = bins.mean(self._model, vector.observables)

@@ -11,14 +11,14 @@ from catweights.base.messages import InputError, collected_warnings, listed, log
 from catweights.config.model import AMPLITUDES, SLOPE
 from catweights.config.sections import PublishedConfig
 from catweights.config.values import Cuts
-from catweights.health.findings import Accept, Finding, Kind, in_brief, require_accepted
+from catweights.health.findings import Accept, HealthFinding, Kind, in_brief, require_accepted
 from catweights.inference.covariances import SPARE_SAMPLES, Covariance
 from catweights.inference.model import Change, Dataset, Model
 from catweights.inference.omissions import warn_of
 from catweights.inference.posterior import (
     FORMAT,
     Fit,
-    FitResults,
+    FitRecord,
     Intervals,
     Posterior,
     Refusal,
@@ -78,7 +78,7 @@ class Fitter:
         self.posteriors: dict[str, Posterior] = {}
         self._own: dict[str, Fit] = {}
 
-    def fit_all(self, alone: Statistic | None = None) -> FitResults:
+    def fit_all(self, alone: Statistic | None = None) -> FitRecord:
         """Fit every analysis, with any findings about the fit. `alone` is a sole statistic."""
         if {"sigma8", SLOPE} <= {*self.model.parameters}:
             self._choose_pivot()
@@ -117,7 +117,7 @@ class Fitter:
             *interpolation_findings(posterior, own),
         ]
         warn_of(omitted, survey)
-        return FitResults(
+        return FitRecord(
             **vars(replace(result, chi2=overall.chi2, dof=overall.dof, p_value=overall.p_value)),
             format=FORMAT,
             parameters=parameters,
@@ -218,8 +218,8 @@ class Fitter:
 
 
 def released(
-    fits: FitResults, earlier: Sequence[Finding], accept: Accept, warnings: Sequence[str]
-) -> FitResults:
+    fits: FitRecord, earlier: Sequence[HealthFinding], accept: Accept, warnings: Sequence[str]
+) -> FitRecord:
     """Return fits with all their findings and warnings, unless a finding is not accepted."""
     health = [*dict.fromkeys([*earlier, *fits.health])]
     accepted = require_accepted(health, accept)
@@ -237,7 +237,7 @@ _B2_STARTS = (-3.0, 3.0)
 _RIVAL_CHI2 = 4.0
 
 
-def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
+def scale_findings(model: Model, dataset: Dataset) -> list[HealthFinding]:
     """Return a finding for each end of the fitted scales at which the model fails."""
     survey, findings = model.survey, []
     if survey.model.has_loops:
@@ -249,7 +249,7 @@ def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
                 f"The fit reaches below {_ONE_LOOP_SCALE:g} Mpc/h, where one-loop bias fails. Set "
                 "[scales] clustering and lensing to that or more."
             )
-            findings.append(Finding("small_scales", message))
+            findings.append(HealthFinding("small_scales", message))
     rows, points = np.divmod(dataset.points, len(model.bins.point_mass))
     if isinstance(model.bins, RadialBins):
         observables, highs = dataset.observables, model.bins.highs[points]
@@ -257,11 +257,11 @@ def scale_findings(model: Model, dataset: Dataset) -> list[Finding]:
         slices = np.where(observables.sources[rows] < 0, -1, observables.pairs[rows, 0])
         for lens in np.unique(slices[slices >= 0]).tolist():
             if message := wide_angle_message(survey, float(highs[slices == lens].max()), lens):
-                return [*findings, Finding("wide_angles", message)]
+                return [*findings, HealthFinding("wide_angles", message)]
     return findings
 
 
-def poor_fit_findings(whole: Fit, fits: Mapping[str, Fit]) -> list[Finding]:
+def poor_fit_findings(whole: Fit, fits: Mapping[str, Fit]) -> list[HealthFinding]:
     """Return a finding if the model does not describe the whole vector, or warn of other fits."""
     if whole.is_poor:
         message = (
@@ -269,7 +269,7 @@ def poor_fit_findings(whole: Fit, fits: Mapping[str, Fit]) -> list[Finding]:
             f"p = {whole.p_value:.1g}), so its errors are too small. Raise the cuts in [scales], "
             "or free what [model] and [cosmology] hold fixed."
         )
-        return [Finding("poor_fit", message)]
+        return [HealthFinding("poor_fit", message)]
     poor = [
         f"the {name.replace('_', ' ')} analysis (p = {fit.p_value:.1g})"
         for name, fit in fits.items()
@@ -285,7 +285,7 @@ def _of_cosmology(model: Model) -> Array:
     return np.isin(model.parameters, ["sigma8", *model.cosmological])
 
 
-def interpolation_findings(posterior: Posterior, fit: Fit) -> list[Finding]:
+def interpolation_findings(posterior: Posterior, fit: Fit) -> list[HealthFinding]:
     """Return a finding if the spectrum that CAMB computes at the best fit would move that fit."""
     model, dataset = posterior.model, posterior.dataset
     if not model.cosmological and np.all((model.lows <= fit.best) & (fit.best <= model.highs)):
@@ -298,10 +298,10 @@ def interpolation_findings(posterior: Posterior, fit: Fit) -> list[Finding]:
         f"The best fit is so far from the fiducial cosmology that interpolating the spectrum moves "
         f"it by {shift:.2g}σ. Move [cosmology] towards it, and run again."
     )
-    return [Finding("interpolation", message)]
+    return [HealthFinding("interpolation", message)]
 
 
-def rival_findings(posterior: Posterior, fit: Fit) -> list[Finding]:
+def rival_findings(posterior: Posterior, fit: Fit) -> list[HealthFinding]:
     """Return a finding if χ² has a second minimum. The model is quadratic in b2, so it can."""
     model, least = posterior.model, posterior.chi2(fit.best)
     is_quadratic = np.array([name.startswith("b2") for name in model.parameters])
@@ -314,7 +314,7 @@ def rival_findings(posterior: Posterior, fit: Fit) -> list[Finding]:
                 f"differs by {distances[_of_cosmology(model)].max():.1f}σ, so its errors are too "
                 "small. Narrow [priors] b2, or raise the cuts in [scales]."
             )
-            return [Finding("two_solutions", message)]
+            return [HealthFinding("two_solutions", message)]
     return []
 
 
@@ -359,7 +359,7 @@ _DOUBTS: tuple[Kind, ...] = (
 )
 
 
-def obstacle_to_pairs(survey: Survey, bins: int, findings: Iterable[Finding]) -> str | None:
+def obstacle_to_pairs(survey: Survey, bins: int, findings: Iterable[HealthFinding]) -> str | None:
     """Return None if they may be used. Else return why not, which is "" if there are none."""
     if survey.geometry or survey.slices < 2:
         return ""
@@ -456,8 +456,8 @@ class Compressor:
         return replace(whole, covariance=covariance, inflation=inflation, samples=samples)
 
     def fit_both(
-        self, earlier_warnings: Sequence[str], accept: Accept, doubts: Sequence[Finding] = ()
-    ) -> FitResults:
+        self, earlier_warnings: Sequence[str], accept: Accept, doubts: Sequence[HealthFinding] = ()
+    ) -> FitRecord:
         """Fit the whole vector, then the compressed numbers, which are the result."""
         model, points = self.model, self.published.points
         analyses = {

@@ -13,7 +13,7 @@ from catweights.base.messages import InputError, log
 from catweights.base.records import Record
 from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS, is_amplitude_of_bias
 from catweights.config.values import WeightChoices
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import RESULT, Fitter
 from catweights.inference.model import Dataset, Model
 from catweights.inference.omissions import change_by, omitted_effects
@@ -27,7 +27,7 @@ from catweights.theory.tracers import Kernel
 from catweights.weights.compression import LinearProblem, marginal_errors
 from catweights.weights.forecast import FitForecast
 from catweights.weights.gains import columns_of, with_better_range
-from catweights.weights.provenance import Errors, ForecastFit, RecipeErrors
+from catweights.weights.provenance import Errors, PlannedFit, RecipeErrors
 from catweights.weights.selection import PROBE_SETS, Moments, each_point, moments_of
 from catweights.weights.table import WeightTable
 
@@ -212,7 +212,7 @@ class Scatter:
 
 
 @dataclass(frozen=True)
-class Trial(Scatter):
+class SimulatedFit(Scatter):
     """The fits of some parameters to some probes in one analysis."""
 
     parameters: list[str]
@@ -258,10 +258,10 @@ class Realisations:
         fit = TemplateFit(self.model.mapped(white), white(self.data))
         return fit.minimise(start, free, np.array(precision))
 
-    def trial(self, start: Array, names: Sequence[str], probes: str, analysis: str) -> Trial:
+    def trial(self, start: Array, names: Sequence[str], probes: str, analysis: str) -> SimulatedFit:
         """Return the summary of the fits of the leading parameters."""
         scatter = vars(summarise_fits(self, start, list(names)))
-        return Trial(**scatter, parameters=list(names), probes=probes, analysis=analysis)
+        return SimulatedFit(**scatter, parameters=list(names), probes=probes, analysis=analysis)
 
 
 def summarise_fits(realisations: Realisations, start: Array, names: list[str]) -> Scatter:
@@ -286,7 +286,9 @@ def summarise_fits(realisations: Realisations, start: Array, names: list[str]) -
     )
 
 
-def planned_fits(forecast: FitForecast, table: WeightTable, count: int, seed: int) -> list[Trial]:
+def planned_fits(
+    forecast: FitForecast, table: WeightTable, count: int, seed: int
+) -> list[SimulatedFit]:
     """Return fits to realisations of the numbers that the forecast errors are for."""
     projection, bins = forecast.projection, forecast.bins
     powers = powers_by_sigma8(projection, bins.power, bins.sigma8_response)
@@ -451,7 +453,7 @@ class GaussianForecast:
         model = self.model(observables, flat, self.middle).mapped(self.bands.in_blocks)
         return replace(self.wide, model=model), np.append(self.truth[0], bias)
 
-    def fits(self) -> list[Trial]:
+    def fits(self) -> list[SimulatedFit]:
         """Return each of `TRIALS` in each analysis."""
         trials = []
         for probe, names in TRIALS:
@@ -620,14 +622,14 @@ class Forecast:
 
     format: int
     errors: Errors
-    errors_for: ForecastFit | None
-    fits: list[Trial]
+    errors_for: PlannedFit | None
+    fits: list[SimulatedFit]
     systematics: BiasEvolution | None
     weights: RecipeErrors
     omitted: dict[str, float]
-    health: list[Finding]
+    health: list[HealthFinding]
     warnings: list[str]
     config: Record
     realisations: int
     seed: int
-    measurement_fits: list[Trial] = field(default_factory=list)
+    measurement_fits: list[SimulatedFit] = field(default_factory=list)

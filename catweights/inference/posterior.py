@@ -23,7 +23,7 @@ from catweights.config.model import (
     is_amplitude_of_bias,
 )
 from catweights.config.values import Effects
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.inference.model import Dataset, Model
 from catweights.probes import Statistic
 from catweights.theory.survey import Survey
@@ -116,7 +116,7 @@ class Refusal:
 
 
 @dataclass(frozen=True)
-class FitResults(Fit):
+class FitRecord(Fit):
     """What fit.json holds: the compressed fit, beside the other analyses and the options.
 
     With one number for each parameter, the compressed χ² says nothing. So the goodness of fit at
@@ -147,7 +147,7 @@ class FitResults(Fit):
     boost: bool = False
     blinded: bool = False
     bin_names: dict[str, list[str]] = field(default_factory=dict)
-    health: list[Finding] = field(default_factory=list)
+    health: list[HealthFinding] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     statistics: str = "angular"
     result: str = "compressed"

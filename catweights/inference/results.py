@@ -13,10 +13,10 @@ from scipy.special import chdtrc, ndtr
 from catweights.base.arrays import SQUARE_DEGREE, Array, ratio, subdivide
 from catweights.base.records import IF_GIVEN
 from catweights.config.model import AMPLITUDES
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import obstacle_to_pairs
 from catweights.inference.vectors import Analyses, Vector, blinded
-from catweights.measure.check import Checks, Verdict, judge
+from catweights.measure.check import Checks, CheckVerdict, judge
 from catweights.measure.estimators.angular import errors
 from catweights.measure.estimators.projected import estimators_of
 from catweights.probes import RADIUS, THETA
@@ -30,7 +30,7 @@ from catweights.theory.tracers import CELL
 from catweights.version import __version__
 from catweights.weights.forecast import FitForecast, bins_for
 from catweights.weights.gains import OPENING, columns_of, gains_of
-from catweights.weights.provenance import Errors, ForecastFit, provenance_of
+from catweights.weights.provenance import Errors, PlannedFit, provenance_of
 from catweights.weights.selection import above_cuts, moments_of
 
 Curve = Callable[[Array], Array]
@@ -197,7 +197,7 @@ _BIAS_STEP, _SIGMAS = 0.01, 2.0
 
 
 @dataclass(frozen=True)
-class LensBias:
+class MeasuredBias:
     """b in each slice that has clustering to use. results.py explains each key."""
 
     z: Array
@@ -208,7 +208,7 @@ class LensBias:
     sigma8_shift: float | None = None
 
 
-def lens_bias(analyses: Analyses) -> LensBias | None:
+def lens_bias(analyses: Analyses) -> MeasuredBias | None:
     """Return the comparison, or None if no clustering is measured within [scales]."""
     if not (signals := SliceSignals.of(analyses)):
         return None
@@ -216,7 +216,7 @@ def lens_bias(analyses: Analyses) -> LensBias | None:
     own = projection.bias_factors[np.searchsorted(projection.slice_of, signals.slices)]
     assumed = own * analyses.survey.bias.at(signals.z, projection.universe)
     if not smooth:
-        return LensBias(signals.z, assumed, [None] * len(own), [None] * len(own))
+        return MeasuredBias(signals.z, assumed, [None] * len(own), [None] * len(own))
     measured, error = (
         [None if np.isnan(value) else float(value) for value in each]
         for each in np.multiply(signals.factors(), assumed * signals.blinding_factor())
@@ -224,7 +224,7 @@ def lens_bias(analyses: Analyses) -> LensBias | None:
     shift = None
     if smooth.p_value < P_THRESHOLD:
         shift = wide_shift(analyses, lambda z: smooth(z) - np.log(smooth.common))
-    return LensBias(signals.z, assumed, measured, error, smooth.p_value, shift)
+    return MeasuredBias(signals.z, assumed, measured, error, smooth.p_value, shift)
 
 
 def wide_shift(analyses: Analyses, drift: Curve) -> float | None:
@@ -254,7 +254,7 @@ def wide_shift(analyses: Analyses, drift: Curve) -> float | None:
     )
 
 
-def drift_warnings(found: LensBias | None) -> list[str]:
+def drift_warnings(found: MeasuredBias | None) -> list[str]:
     """Return a warning if the assumed b(z) has the wrong shape, and σ8 feels it."""
     if not found or abs(found.sigma8_shift or 0) <= _LARGEST_SHIFT:
         return []
@@ -283,7 +283,7 @@ _FEWEST_FOR_ERROR = 10
 
 
 @dataclass(frozen=True)
-class RegionSummary:
+class RegionSignal:
     """A region, with each statistic that it has over the fiducial model, as [value, error].
 
     The error is None if the region has too few patches for one.
@@ -296,12 +296,12 @@ class RegionSummary:
     signal: dict[str, tuple[float, float | None]]
 
 
-def region_summaries(analyses: Analyses) -> list[RegionSummary]:
+def region_summaries(analyses: Analyses) -> list[RegionSignal]:
     """Return the summary of each region."""
     summaries = []
     for each in analyses.measurement.metadata.regions:
         area, signal = each.area_sr / SQUARE_DEGREE, _signal(analyses, each)
-        summaries.append(RegionSummary(each.name, area, each.share, len(each.patches), signal))
+        summaries.append(RegionSignal(each.name, area, each.share, len(each.patches), signal))
     return summaries
 
 
@@ -336,8 +336,8 @@ class Results:
     format: int
     catweights: str
     weight_table: str
-    verdict: Verdict
-    health: list[Finding]
+    verdict: CheckVerdict
+    health: list[HealthFinding]
     warnings: list[str]
     patches: int
     checks: Checks
@@ -347,19 +347,19 @@ class Results:
     r_edges_mpc_h: Array | None = field(default=None, metadata=IF_GIVEN)
     pi_edges_mpc_h: Array | None = field(default=None, metadata=IF_GIVEN)
     errors: Errors = field(default_factory=dict)
-    errors_for: ForecastFit | None = None
-    regions: list[RegionSummary] = field(default_factory=list)
+    errors_for: PlannedFit | None = None
+    regions: list[RegionSignal] = field(default_factory=list)
     blinded: bool = False
-    lens_bias: LensBias | None = None
+    lens_bias: MeasuredBias | None = None
     pair_counting: PairCounting | None = None
     accepted: list[str] = field(default_factory=list)
 
     @property
-    def doubts(self) -> list[Finding]:
+    def doubts(self) -> list[HealthFinding]:
         """The findings, and a failed check as one more."""
         verdict = self.verdict
         message = " ".join([verdict.headline, *verdict.findings[:1]])
-        return self.health if verdict.passed else [Finding("check", message), *self.health]
+        return self.health if verdict.passed else [HealthFinding("check", message), *self.health]
 
 
 def results_of(analyses: Analyses) -> Results:

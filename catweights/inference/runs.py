@@ -18,7 +18,7 @@ from catweights.config.model import (
     require_parameters,
     with_slice_biases,
 )
-from catweights.health.findings import Accept, Finding, placeholder_findings, require_accepted
+from catweights.health.findings import Accept, HealthFinding, placeholder_findings, require_accepted
 from catweights.inference.covariances import (
     SPARE_SAMPLES,
     Covariance,
@@ -36,7 +36,7 @@ from catweights.inference.fitter import (
     without_sigma8,
 )
 from catweights.inference.model import Dataset, JointDataset, JointModel, Model, is_common
-from catweights.inference.posterior import FitResults
+from catweights.inference.posterior import FitRecord
 from catweights.inference.results import Results, biases_of_the_data, results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators.angular import errors
@@ -123,7 +123,7 @@ class RunFit:
         datasets = {name: partial(self._dataset, name) for name in (RESULT, *_COMPARISONS)}
         self.fitter = Fitter(self.model, datasets, self.whole, self.covariance, is_modelled)
 
-    def compress(self, doubts: Sequence[Finding]) -> None:
+    def compress(self, doubts: Sequence[HealthFinding]) -> None:
         """Find the result's weights, on the pairs between slices too unless those are in doubt."""
         analyses, survey = self.analyses, self.analyses.survey
         self._obstacle = obstacle_to_pairs(survey, len(analyses.angles.lows), doubts)
@@ -173,7 +173,7 @@ class RunFit:
                 "bias a value from other data."
             )
 
-    def fit_all(self, accept: Accept) -> FitResults:
+    def fit_all(self, accept: Accept) -> FitRecord:
         """Fit every analysis, unless the run or the fit is in doubt."""
         model = self.model
         require_sigma8_measurable(model.survey, model.parameters, self.statistics)
@@ -199,7 +199,7 @@ class RunFit:
     def _results(self) -> Results:
         return results_of(self.analyses)
 
-    def findings(self, prefix: str = "") -> list[Finding]:
+    def findings(self, prefix: str = "") -> list[HealthFinding]:
         """Return the doubts about the run and its covariance."""
         is_bias_free = any(map(is_amplitude_of_bias, self.model.parameters))
         placeholders = self.analyses.measurement.metadata.placeholders
@@ -323,7 +323,7 @@ class RunFit:
 
 def fit_with_sound_pairs(
     fitter: Fitter, runs: Collection[RunFit], accept: Accept, alone: Statistic | None = None
-) -> FitResults:
+) -> FitRecord:
     """Fit every analysis. If a poor fit is accepted, the pairs between slices may be its cause."""
     fits = fitter.fit_all(alone)
     if not (fits.is_poor and any(run.has_pairs for run in runs)):
@@ -452,7 +452,7 @@ class JointFit:
             any(each.is_modelled for each in fitters.values()),
         )
 
-    def fit_all(self, accept: Accept) -> FitResults:
+    def fit_all(self, accept: Accept) -> FitRecord:
         """Fit every analysis, unless a run or the fit is in doubt."""
         statistics = [statistic for run in self.runs.values() for statistic in run.statistics]
         for run in self.runs.values():

@@ -16,7 +16,7 @@ import numpy as np
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import listed
 from catweights.base.parallel import Communicator
-from catweights.health.findings import Finding, in_brief, placeholder_findings
+from catweights.health.findings import HealthFinding, in_brief, placeholder_findings
 from catweights.health.shapes import Conventions, cross_finding, sign_findings
 from catweights.measure.counting.interface import recount_mirrored
 from catweights.measure.diagnostics import slice_correlation_findings, slice_correlations
@@ -57,7 +57,7 @@ class Expectation:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class WideBinComparison:
     """One weighted wide bin against its slices. Bins without pairs hold zeros."""
 
     column: str
@@ -95,7 +95,7 @@ class SlicePair:
 
 
 @dataclass(frozen=True)
-class ClusteringComparison(Comparison):
+class ClusteringComparison(WideBinComparison):
     """w(θ), with every pair of slices, the most significant first."""
 
     slice_pairs: list[SlicePair]
@@ -109,7 +109,7 @@ class ProjectedComparison(ClusteringComparison):
 
 
 @dataclass(frozen=True)
-class LensingComparison(Comparison):
+class LensingComparison(WideBinComparison):
     """γ_t or ΔΣ, with its null test, its boost, and its amplitude over the model's."""
 
     gamma_x: Array
@@ -128,7 +128,7 @@ Checks = dict[str, dict[str, Entry]]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckVerdict:
     """Whether every comparison passed, with a sentence or two on each failure."""
 
     passed: bool
@@ -193,8 +193,8 @@ _ACROSS_EDGES = Cause(
 
 def likeliest_cause(
     measurement: Measurement,
-    failed: Sequence[Comparison],
-    health: Sequence[Finding],
+    failed: Sequence[WideBinComparison],
+    health: Sequence[HealthFinding],
 ) -> Cause:
     """Return why some comparisons failed, although their columns are right."""
     survey = measurement.survey
@@ -236,8 +236,8 @@ class Judgement:
     """The check's outcome. Warnings say what was left out, and put no number in doubt."""
 
     checks: Checks
-    verdict: Verdict
-    health: list[Finding]
+    verdict: CheckVerdict
+    health: list[HealthFinding]
     warnings: list[str]
 
 
@@ -272,11 +272,11 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
             headline += f" Also, {faults}."
         else:
             headline = f"In doubt: the check holds, but {faults}."
-    verdict = Verdict(not failed, headline, findings, examiner.threshold)
+    verdict = CheckVerdict(not failed, headline, findings, examiner.threshold)
     return Judgement(checks, verdict, examiner.health, examiner.warnings)
 
 
-def _failure(cause: Cause, failed: Sequence[Comparison]) -> str:
+def _failure(cause: Cause, failed: Sequence[WideBinComparison]) -> str:
     mismatches = " and ".join(dict.fromkeys(entry.mismatch for entry in failed))
     return (
         f"Failed, most likely because {cause.clause}. "
@@ -317,7 +317,7 @@ class _Examiner:
 
     def _galaxy_pairs(
         self, weight: Weight, estimates: Clustering, model: Expectation
-    ) -> Comparison:
+    ) -> WideBinComparison:
         measured, (wide, parts, tomographic) = _where_measured(
             estimates.wide(weight), estimates.parts(weight), estimates.tomographic(weight)
         )
@@ -342,7 +342,7 @@ class _Examiner:
         entry = replace(entry, between_slices=0 * entry.between_slices)
         return ProjectedComparison(**vars(entry), slice_pairs=[])
 
-    def _explain_unresolved(self, weight: Weight, entry: Comparison) -> None:
+    def _explain_unresolved(self, weight: Weight, entry: WideBinComparison) -> None:
         if entry.weights_applied and not entry.consistent:
             self.findings.append(
                 f"{title_of(weight.name)} for {weight.parameter}: the columns are right, but the "
@@ -445,7 +445,7 @@ class _Examiner:
                 f"{np.round(randoms[0], 2).tolist()} of the randoms. Randoms should follow the "
                 "lenses' n(z); check [lenses] random_z, weight and random_weight."
             )
-            self.health.append(Finding("random_redshifts", message))
+            self.health.append(HealthFinding("random_redshifts", message))
 
     def compare_patch_sizes(self) -> None:
         sizes = self._measurement.sums.totals["randoms"].by_table[None].sum(axis=1)
@@ -457,7 +457,7 @@ class _Examiner:
                 "[measure] patch_centres only if they were made for this footprint, or raise "
                 "[measure] patches."
             )
-            self.health.append(Finding("uneven_patches", message))
+            self.health.append(HealthFinding("uneven_patches", message))
 
     def _compare(
         self,
@@ -467,7 +467,7 @@ class _Examiner:
         patches: int,
         model: Expectation,
         measured: Array,
-    ) -> Comparison:
+    ) -> WideBinComparison:
         if not measured.all():
             spans = [self._axis.span(*self._edges[n : n + 2]) for n in np.flatnonzero(~measured)]
             self.warnings.append(
@@ -478,7 +478,7 @@ class _Examiner:
         difference, floor = wide - tomographic - expected, _COUNTING_FLOOR * errors(wide)
         chi2, p_value = null_test(difference, patches, floor)
         applied = self._audit_columns(weight)
-        return Comparison(
+        return WideBinComparison(
             column=weight.catalog_column,
             wide=wide[0],
             wide_error=errors(wide),
@@ -525,7 +525,7 @@ class _Examiner:
             pairs.append(SlicePair(spans, p_value, self._edges[peak : peak + 2], pulls[peak]))
         return sorted(pairs, key=lambda pair: pair.p_value)
 
-    def _evidence(self, entry: Comparison) -> str:
+    def _evidence(self, entry: WideBinComparison) -> str:
         pulls = entry.pulls
         shown = np.flatnonzero(abs(pulls) >= min(2.5, abs(pulls).max()))
         scales = ", ".join(
@@ -547,7 +547,7 @@ class _Examiner:
 
 
 def amplitude_of(
-    entry: Comparison, patches: int, analytic: Array | None
+    entry: WideBinComparison, patches: int, analytic: Array | None
 ) -> tuple[float | None, float | None]:
     """Return γ_t over the model, and its error. Diagonal weights keep it free of jackknife bias."""
     model, errors = entry.model, entry.wide_error

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.arrays import Array, bin_index, midpoints, ratio
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.health.positions import (
     Occupation,
     grid_findings,
@@ -46,7 +46,7 @@ _MOST_PATCHES, _MOST_ROWS = 60, 1000
 
 def examine_redshifts(
     measurement: Measurement, catalogs: Sequence[Patches], survey: Survey, amplitude: float
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return the findings along the line of sight, given a high estimate of the clustering."""
     if (pi_edges := measurement.metadata.pi_edges) is None:
         return []
@@ -82,7 +82,7 @@ _GRID_SAMPLE, _LOCAL_SAMPLE = (6, 10_000), (24, 2000)
 
 def examine_sky(
     measurement: Measurement, catalogs: Sequence[Patches], fields: Fields
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return the findings on the lenses and the randoms that need the pair counts.
 
     `catalogs` are the lenses and the randoms.
@@ -129,7 +129,7 @@ def _sky_sample(catalog: Patches, patches: int, rows: int) -> list[Rows]:
     return [rows_where(patch, patch["lot"] * len(patch["lot"]) < rows) for patch in loaded]
 
 
-def _examine_grid(measurement: Measurement, randoms: Patches) -> list[Finding]:
+def _examine_grid(measurement: Measurement, randoms: Patches) -> list[HealthFinding]:
     """Return a finding if the randoms lie on a grid, and the clustering feels that."""
     survey = measurement.survey
     if not (
@@ -201,7 +201,7 @@ def slice_correlations(measurement: Measurement) -> tuple[Array, Array, Array]:
     return amplitude(apart == 0), amplitude(apart == 1), amplitude(apart > 1)
 
 
-def slice_correlation_findings(measurement: Measurement) -> list[Finding]:
+def slice_correlation_findings(measurement: Measurement) -> list[HealthFinding]:
     """Return a finding if the model has exact redshifts, but the data do not seem to.
 
     Scatter correlates a slice with its neighbours. Angular systematics correlate all slices.
@@ -227,7 +227,7 @@ def slice_correlation_findings(measurement: Measurement) -> list[Finding]:
         "them. The model has exact redshifts, so σ8 would come out too high. Set [lenses] z_error "
         "or true_nz."
     )
-    return [Finding("redshift_scatter", message)]
+    return [HealthFinding("redshift_scatter", message)]
 
 
 # A patch stands for the file that has this share of its sources.
@@ -236,7 +236,7 @@ _MOST = 0.7
 
 def examine_shear_parts(
     measurement: Measurement, randoms: Patches, sources: Sequence[Sources]
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Return a finding for each source survey in which one part lacks the others' signal."""
     findings, fields = [], randoms.fields()
     names = [source.survey for source in measurement.survey.sources]

@@ -31,7 +31,7 @@ from catweights.base.records import from_record, to_record
 from catweights.config.blinding import Blinding
 from catweights.config.sections import RESOURCE_KEYS
 from catweights.config.values import MeasureChoices
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.health.positions import SkyMaps
 from catweights.health.shapes import Conventions
 from catweights.probes import Probe
@@ -200,7 +200,7 @@ def _of_patches(content: Any, patches: list[int]) -> Any:
 
 
 @dataclass(frozen=True)
-class Tally:
+class SampleTotals:
     """The lenses or randoms that were counted.
 
     Attributes:
@@ -214,7 +214,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Content:
+class FileContent:
     """The CRC-32 of each of an input's files, and of each value that was read from its rows."""
 
     files: tuple[int, ...] = ()
@@ -246,8 +246,8 @@ class Metadata:
 
     settings: MeasureChoices
     lens_nz: Distribution
-    lenses: Tally
-    randoms: Tally
+    lenses: SampleTotals
+    randoms: SampleTotals
     area: float = field(metadata={"alias": "area_sr"})
     survey: Survey
     sources: tuple[Calibration, ...] = ()
@@ -257,10 +257,10 @@ class Metadata:
     annotated_crc: dict[str, int] = field(default_factory=dict)
     centres: Array | None = None
     placeholders: tuple[str, ...] = ()
-    health: tuple[Finding, ...] = ()
+    health: tuple[HealthFinding, ...] = ()
     maps: SkyMaps | None = None
     counting: tuple[Counting, ...] = ()
-    contents: dict[str, Content] = field(default_factory=dict)
+    contents: dict[str, FileContent] = field(default_factory=dict)
     regions: tuple[Region, ...] = ()
     conventions: tuple[Conventions | None, ...] = ()
     source_overlaps: Array = field(default_factory=lambda: np.zeros((0, 0)))

@@ -31,7 +31,7 @@ from catweights.measure.counting.interface import (
     widest_chord,
 )
 from catweights.measure.diagnostics import examine_shear_parts, examine_sky
-from catweights.measure.measurement import Content, Measurement, Metadata, Role, Tally
+from catweights.measure.measurement import FileContent, Measurement, Metadata, Role, SampleTotals
 from catweights.measure.patches import (
     LensSample,
     Patches,
@@ -255,8 +255,8 @@ def _load_lenses(
     metadata = Metadata(
         settings,
         inputs.lens_summary.nz,
-        Tally(lenses.patches.rows, lenses.wrong_rows, inputs.lens_summary.inverse_counts),
-        Tally(randoms.patches.rows, randoms.wrong_rows, random_noise),
+        SampleTotals(lenses.patches.rows, lenses.wrong_rows, inputs.lens_summary.inverse_counts),
+        SampleTotals(randoms.patches.rows, randoms.wrong_rows, random_noise),
         inputs.area,
         survey=survey,
         centres=centres,
@@ -264,7 +264,7 @@ def _load_lenses(
         health=tuple(health),
         maps=maps,
         regions=with_patches(regions, centres) if regions else (),
-        contents={name: Content(values=each.digest.crcs) for name, each in censuses.items()},
+        contents={name: FileContent(values=each.digest.crcs) for name, each in censuses.items()},
         blinding=Blinding.of(config.blinding),
         measured_bias=config.lenses.is_measured,
         pi_edges=along_sight,
@@ -313,7 +313,7 @@ def _with_sources(
         sources=tuple(each.calibration for each in sources),
         source_overlaps=measured_overlaps(covered),
         health=tuple(health),
-        contents=metadata.contents | {"source": Content(values=source_crcs(shapes))},
+        contents=metadata.contents | {"source": FileContent(values=source_crcs(shapes))},
     )
     return replace(loaded, sources=sources, metadata=metadata)
 

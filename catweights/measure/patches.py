@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from catweights.base.arrays import Array, bin_index, ratio, stream
 from catweights.base.messages import InputError
 from catweights.base.parallel import Workers
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.health.positions import DuplicateWatch, SkyMaps
 from catweights.health.shapes import BinTally, BinWatch, ShapeWatch, scale_findings
 from catweights.measure.measurement import Totals, subsamples_of
@@ -280,7 +280,7 @@ def examine(
     maps: SkyMaps,
     watches: Callable[[], list[Any]],
     workers: Workers,
-) -> list[Finding]:
+) -> list[HealthFinding]:
     """Add some catalogues to a map, and return what fresh `watches` find in them.
 
     A worker holds one patch at a time, so that memory follows `low_memory`.
@@ -348,7 +348,7 @@ class SourceLoader:
 
     def load(
         self, survey: SourceSurvey, shapes: Shapes, sources: Sequence[SourceBin]
-    ) -> tuple[list[Patches], list[Finding]]:
+    ) -> tuple[list[Patches], list[HealthFinding]]:
         """Return the patches of each of a survey's bins, and the findings about its shapes."""
         bins, rank = self.workers.mpi.first(lambda: survey.bins_in_file), self.workers.mpi.rank
         watch = BinWatch(survey.settings, bins, shapes, sources)

@@ -18,11 +18,11 @@ from catweights.mock.settings import (
     SURVEY_SHARES,
     TYPICAL,
     Field,
+    LensSelection,
     MockSettings,
-    Selection,
     with_passes,
 )
-from catweights.mock.sky import Sky, lens_redshifts, simulate_sky, smallest_reliable_arcmin
+from catweights.mock.sky import SimulatedSky, lens_redshifts, simulate_sky, smallest_reliable_arcmin
 from catweights.tables.catalog import joined
 from catweights.theory.distributions import Distribution
 from catweights.theory.survey import SourceBin, Survey, known
@@ -31,7 +31,7 @@ Columns = dict[str, Array]
 _LOWEST_COMPLETENESS = 0.8
 
 
-def simulate(settings: MockSettings, seed: int) -> Sky | Cones:
+def simulate(settings: MockSettings, seed: int) -> SimulatedSky | Cones:
     """Return the matter: in boxes for projected statistics, and else in shells over the sky."""
     survey, generator = settings.survey(), stream("mock sky", seed)
     if settings.projected:
@@ -40,7 +40,7 @@ def simulate(settings: MockSettings, seed: int) -> Sky | Cones:
 
 
 def observe(
-    matter: Sky | Cones,
+    matter: SimulatedSky | Cones,
     field: Field,
     settings: MockSettings,
     seed: int,
@@ -52,7 +52,7 @@ def observe(
     `covered` gives the source bins to observe, by index, and where. By default all fill the field.
     """
     sky = matter.view(field)
-    selection = Selection(field, settings.mask, settings.depth, stream("mock selection", seed))
+    selection = LensSelection(field, settings.mask, settings.depth, stream("mock selection", seed))
     lenses = _lenses(sky, field, selection, stream("mock lenses", seed))
     wanted = round(settings.randoms_per_lens * len(lenses["Z"]))
     enough = round(1.1 * wanted / (1 - settings.mask) / (1 - settings.depth)) + 100
@@ -68,8 +68,8 @@ def observe(
 
 
 def _seen(
-    sky: Sky | Cone,
-    selection: Selection,
+    sky: SimulatedSky | Cone,
+    selection: LensSelection,
     ra: Array,
     dec: Array,
     z: Array,
@@ -86,7 +86,7 @@ def _seen(
 
 
 def _lenses(
-    sky: Sky | Cone, field: Field, selection: Selection, generator: np.random.Generator
+    sky: SimulatedSky | Cone, field: Field, selection: LensSelection, generator: np.random.Generator
 ) -> Columns:
     ra, dec, z, magnified, lot, error = sky.candidates(field, generator)
     # Completeness falls across the field, and WEIGHT makes up for it, as in a real survey.
@@ -96,9 +96,9 @@ def _lenses(
 
 
 def _shapes(
-    sky: Sky | Cone,
+    sky: SimulatedSky | Cone,
     covered: Mapping[int, Field],
-    selection: Selection,
+    selection: LensSelection,
     shear_bias: tuple[float, ...],
     generator: np.random.Generator,
 ) -> Columns:
@@ -246,7 +246,7 @@ _CAPS = {"N": (0.72, 1.0, 0.0), "S": (0.28, 1.5, 0.3)}
 
 
 def observe_caps(
-    sky: Sky | Cones,
+    sky: SimulatedSky | Cones,
     settings: MockSettings,
     seed: int,
     centres: Sequence[tuple[float, float]] = CENTRES,

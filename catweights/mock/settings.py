@@ -213,7 +213,7 @@ class Field:
         return np.asarray(((ra - self.ra + 180) % 360 - 180) / self._limits[0])
 
 
-class Selection:
+class LensSelection:
     """Round holes over a share of a field, and tiles that are shallower by up to `depth`."""
 
     def __init__(

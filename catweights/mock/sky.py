@@ -199,7 +199,7 @@ _ALIGNMENT_NORMALISATION = 0.0134
 
 
 @dataclass(frozen=True)
-class Sky:
+class SimulatedSky:
     """HEALPix maps in ring order.
 
     Attributes:
@@ -218,7 +218,7 @@ class Sky:
     shear: Array
     aligned: Array
 
-    def view(self, field: Field) -> "Sky":
+    def view(self, field: Field) -> "SimulatedSky":
         """Return itself, since the maps hold every field."""
         return self
 
@@ -279,7 +279,7 @@ class _Geometry:
         return HUBBLE_DISTANCE / self._universe.distance_slope(z)
 
 
-def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> Sky:
+def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> SimulatedSky:
     """Integrate the lensing along the line of sight through shells of matter."""
     glass = import_extra("glass", "mock", "Making a mock")
     cosmos, lensing = universe(survey.cosmology), glass.MultiPlaneConvergence(_Geometry(survey))
@@ -304,7 +304,7 @@ def simulate_sky(survey: Survey, nside: int, generator: np.random.Generator) -> 
             before, z_before = lensing.kappa.copy(), shell.z
             advance(1)
     shear = [shear_of(kappa, nside) for kappa in lensed + survey.model.ia_amplitude * aligned]
-    return Sky(survey, nside, edges, overdensity, convergence, np.array(shear), aligned)
+    return SimulatedSky(survey, nside, edges, overdensity, convergence, np.array(shear), aligned)
 
 
 def _shares_between(

@@ -17,10 +17,10 @@ from catweights.base.arrays import Array, midpoints, ratio
 from catweights.config.model import AMPLITUDES, SLOPE
 from catweights.health.positions import SkyMaps
 from catweights.inference.fitter import Compressor, Fitter
-from catweights.inference.posterior import FitResults, Posterior, headline
-from catweights.inference.results import LensBias
+from catweights.inference.posterior import FitRecord, Posterior, headline
+from catweights.inference.results import MeasuredBias
 from catweights.inference.runs import Compared
-from catweights.measure.check import Comparison, LensingComparison
+from catweights.measure.check import LensingComparison, WideBinComparison
 from catweights.probes import Statistic, title_of
 from catweights.report.tables import analysis_names
 from catweights.theory.cosmology import universe
@@ -136,7 +136,7 @@ def weight_figure(table: WeightTable) -> bytes:
     return png(figure)
 
 
-def bias_figure(found: LensBias) -> bytes:
+def bias_figure(found: MeasuredBias) -> bytes:
     """Draw each slice's bias, as assumed and as measured."""
     figure, ((axes,),) = canvas(height=2.6)
     axes.plot(found.z, found.assumed, ".-", color="black", lw=1, label="assumed")
@@ -148,7 +148,7 @@ def bias_figure(found: LensBias) -> bytes:
 
 
 def comparison_figure(
-    edges: Array, checks: Mapping[str, Comparison], weights: Sequence[Weight]
+    edges: Array, checks: Mapping[str, WideBinComparison], weights: Sequence[Weight]
 ) -> bytes:
     """Draw one parameter's wide and tomographic measurements, with their residuals below."""
     columns = min(len(checks), 2)
@@ -185,7 +185,9 @@ def comparison_figure(
     return png(figure)
 
 
-def _draw_comparison(upper: Any, lower: Any, theta: Array, entry: Comparison, own: str) -> None:
+def _draw_comparison(
+    upper: Any, lower: Any, theta: Array, entry: WideBinComparison, own: str
+) -> None:
     step = (theta[1] / theta[0]) ** 0.09 if len(theta) > 1 else 1.02
     series = [
         (entry.wide, entry.wide_error, "wide bin (in colour)", own, "o"),
@@ -216,7 +218,7 @@ _CONTOUR_STYLES = ("-", "--", "-", ":")
 _LABELS = {"sigma8": r"$\sigma_8$", "omega_m": r"$\Omega_m$"}
 
 
-def contour_figure(fitter: Fitter, result: FitResults) -> bytes:
+def contour_figure(fitter: Fitter, result: FitRecord) -> bytes:
     """Draw each analysis's 68% and 95% contours, or its likelihood if σ8 is fitted alone."""
     if tuple(result.parameters) not in (AMPLITUDES[:1], AMPLITUDES):
         return ellipse_figure(result)
@@ -263,7 +265,7 @@ def _chi2_above(best: Array, posterior: Posterior, ranges: Array) -> Array:
     return np.asarray(np.sum(residuals**2, axis=-1) - np.sum(posterior.residuals(best) ** 2))
 
 
-def ellipse_figure(result: FitResults) -> bytes:
+def ellipse_figure(result: FitRecord) -> bytes:
     """Draw each analysis's 68% and 95% ellipses, for σ8 or S8 against up to three others."""
     names = result.parameters
     main = headline(names)
@@ -338,7 +340,7 @@ def _finished(figure: Any, is_blinded: bool) -> bytes:
     return png(figure)
 
 
-def growth_figure(fits: FitResults, by_slice: Sequence[tuple[Survey, Array]]) -> bytes:
+def growth_figure(fits: FitRecord, by_slice: Sequence[tuple[Survey, Array]]) -> bytes:
     """Draw the result's σ8(z) beside the own value and error of each run's slices."""
     figure, ((axes,),) = canvas(height=3.4)
     best, first = dict(zip(fits.parameters, fits.best, strict=True)), by_slice[0][0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
 from catweights.config.model import AMPLITUDES
-from catweights.inference.forecast import BiasEvolution, Forecast, GaussianForecast, Trial
+from catweights.inference.forecast import BiasEvolution, Forecast, GaussianForecast, SimulatedFit
 from catweights.report.figures import (
     BLUE,
     GREEN,
@@ -97,7 +97,7 @@ def _slice_weights(gaussian: GaussianForecast, ell: float) -> bytes:
     return png(figure)
 
 
-def _draw_fits(axes: Any, fits: list[Trial], index: int) -> None:
+def _draw_fits(axes: Any, fits: list[SimulatedFit], index: int) -> None:
     for position, fit in enumerate(fits):
         mean, colour = fit.mean[index], _ANALYSES[fit.analysis]
         fisher = fit.fisher[index]
@@ -109,7 +109,7 @@ def _draw_fits(axes: Any, fits: list[Trial], index: int) -> None:
     axes.margins(0.15)
 
 
-def _single_fits(fits: list[Trial]) -> bytes:
+def _single_fits(fits: list[SimulatedFit]) -> bytes:
     figure, (row,) = canvas(columns=3, height=3, sharey=True)
     for axes, probe in zip(row, PROBE_SETS, strict=True):
         _draw_fits(axes, [f for f in fits if f.probes == probe and len(f.mean) == 1], 0)
@@ -129,7 +129,7 @@ def _two_parameter_spectra(gaussian: GaussianForecast) -> bytes:
     return png(figure)
 
 
-def _joint_fits(fits: list[Trial]) -> bytes:
+def _joint_fits(fits: list[SimulatedFit]) -> bytes:
     figure, (row,) = canvas(columns=2, height=3)
     for index, (axes, name) in enumerate(zip(row, (r"$\sigma_8$", "bias"), strict=True)):
         _draw_fits(axes, [fit for fit in fits if len(fit.mean) == 2], index)

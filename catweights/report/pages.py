@@ -11,7 +11,7 @@ from catweights.base.arrays import SQUARE_DEGREE
 from catweights.config.blinding import NOTICE
 from catweights.inference.fitter import Compressor, Fitter
 from catweights.inference.forecast import Forecast
-from catweights.inference.posterior import FitResults
+from catweights.inference.posterior import FitRecord
 from catweights.inference.results import Results
 from catweights.inference.runs import RunFit, sigma8_by_slice, slices_of
 from catweights.measure.measurement import Measurement
@@ -33,7 +33,7 @@ from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable
 
 
-def _render(name: str, outcome: Results | Forecast | FitResults, **content: Any) -> str:
+def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) -> str:
     health = outcome.health
     environment = Environment(
         loader=PackageLoader("catweights.report"),
@@ -107,7 +107,7 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
     )
 
 
-def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[str, RunFit]) -> str:
+def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str, RunFit]) -> str:
     """Return fit.html, for the runs that were fitted together."""
     values, pictures, by_slice = fitter.model.values(fits.whole_vector.best), {}, []
     errors = "analytic" if "analytic" in fits.data_covariance else "jackknife"
@@ -136,7 +136,7 @@ def fit_page(fits: FitResults, contours: bytes, fitter: Fitter, runs: Mapping[st
     )
 
 
-def published_page(compressor: Compressor, fits: FitResults) -> str:
+def published_page(compressor: Compressor, fits: FitRecord) -> str:
     """Return the report.html of a published vector."""
     return _render(
         "published.html",

@@ -16,12 +16,12 @@ from catweights.config.model import is_amplitude_of_bias
 from catweights.config.sections import WeightSettings
 from catweights.health.findings import accept_flags, in_brief, kinds_of
 from catweights.inference.fitter import RESULT
-from catweights.inference.forecast import Forecast, Trial
+from catweights.inference.forecast import Forecast, SimulatedFit
 from catweights.inference.model import is_common
 from catweights.inference.omissions import EFFECTS
-from catweights.inference.posterior import WIDEST_SIGMA8, FitResults, Refusal, headline
+from catweights.inference.posterior import WIDEST_SIGMA8, FitRecord, Refusal, headline
 from catweights.inference.results import Results
-from catweights.measure.check import Comparison, LensingComparison
+from catweights.measure.check import LensingComparison, WideBinComparison
 from catweights.probes import BY_NAME, KINDS, title_of
 from catweights.report.tables import (
     Table,
@@ -123,7 +123,7 @@ def region_table(results: Results) -> Table:
     return Table("Regions", header, rows, (note,))
 
 
-def _lensing_cells(entry: Comparison) -> list[str]:
+def _lensing_cells(entry: WideBinComparison) -> list[str]:
     if not isinstance(entry, LensingComparison):
         return ["", ""]
     return [_with_error(entry.amplitude, entry.amplitude_error, 2), f"{entry.gamma_x_p_value:.2g}"]
@@ -174,7 +174,7 @@ def forecast_summary(forecast: Forecast) -> str:
     return as_text(gains, *fits, omission_table(forecast.omitted))
 
 
-def _trial_table(title: str, fits: list[Trial], note: str, words: dict[str, str]) -> Table:
+def _trial_table(title: str, fits: list[SimulatedFit], note: str, words: dict[str, str]) -> Table:
     rows = [
         [
             name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
@@ -208,7 +208,7 @@ def remedy_table(forecast: Forecast) -> Table:
     return Table(title, ["", "sigma8", "bias"], rows)
 
 
-def fit_table(fits: FitResults, without: str = "") -> Table:
+def fit_table(fits: FitRecord, without: str = "") -> Table:
     """Return each analysis's best fit, but for one that is left out unless it is the result."""
     names = fits.parameters
     # The default priors' parameters mostly return their priors, and have a table of their own.
@@ -268,7 +268,7 @@ def fit_table(fits: FitResults, without: str = "") -> Table:
     return Table(title, header, rows, notes)
 
 
-def prior_table(fits: FitResults) -> Table:
+def prior_table(fits: FitRecord) -> Table:
     """Return each prior, what all the data make of it, and how much of the error it causes."""
     whole = fits.whole_vector
     fitted = dict(zip(fits.parameters, np.c_[whole.best, whole.error], strict=True))
@@ -302,7 +302,7 @@ def _span(low: float, high: float) -> str:
     return f"{low:.2f} to {high:.2f}" if low > WIDEST_SIGMA8[0] else f"below {high:.2f}"
 
 
-def fit_summary(fits: FitResults) -> str:
+def fit_summary(fits: FitRecord) -> str:
     """Return the fits, their priors, and the shifts from what they leave out, as text."""
     return as_text(
         fit_table(fits, "unweighted_wide"), prior_table(fits), omission_table(fits.omitted)

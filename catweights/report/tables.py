@@ -11,12 +11,12 @@ from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
 from catweights.config.model import in_words, is_amplitude_of_bias, split_parameter
 from catweights.config.values import Effects
-from catweights.inference.posterior import FitResults
+from catweights.inference.posterior import FitRecord
 from catweights.probes import Statistics
 from catweights.theory.projected import projection_of
 from catweights.weights.gains import BASELINES
 from catweights.weights.matching import DRIFT
-from catweights.weights.provenance import Errors, ForecastFit, provenance_of
+from catweights.weights.provenance import Errors, PlannedFit, provenance_of
 from catweights.weights.table import WeightTable
 
 ANALYSIS_NAMES = {
@@ -69,7 +69,7 @@ class Table:
         return "\n  ".join([self.title, *lines, *notes])
 
 
-def analysis_names(fits: FitResults) -> dict[str, str]:
+def analysis_names(fits: FitRecord) -> dict[str, str]:
     """Return how text calls each analysis. A published vector is fitted with any pairs it has."""
     is_published = fits.data_covariance == "published"
     return ANALYSIS_NAMES | ({"uncompressed": "whole vector"} if is_published else {})
@@ -146,7 +146,7 @@ def weights_table(table: WeightTable) -> Table:
 
 
 def gain_table(
-    errors: Errors, fit: ForecastFit | None, model: Effects, statistics: Statistics
+    errors: Errors, fit: PlannedFit | None, model: Effects, statistics: Statistics
 ) -> Table:
     """Return the errors of tomography, of `fit`, and of a wide bin with each kind of weights."""
     # A table from before 0.5.0 holds the errors of another fit.
@@ -182,7 +182,7 @@ def gain_table(
     return Table(title, ["", *errors, "numbers", "drift"], rows, notes)
 
 
-def _drifts(fit: ForecastFit) -> dict[str, float]:
+def _drifts(fit: PlannedFit) -> dict[str, float]:
     """Return the wide bins' shifts, under the keys of their errors."""
     return {
         "wide" if kind == "weighted" else kind: shift
@@ -201,7 +201,7 @@ def pivot_notes(pivot: float | None) -> list[str]:
     ]
 
 
-def gain_in_words(errors: Errors, fit: ForecastFit | None) -> str:
+def gain_in_words(errors: Errors, fit: PlannedFit | None) -> str:
     """Return the gains on σ8, or else on the first parameter. A loose fit gains nothing."""
     if fit is None or fit.loose:
         return ""

@@ -21,8 +21,7 @@ from catweights.config.sections import PublishedConfig
 from catweights.health.findings import Accept, in_brief, known_kinds
 from catweights.inference.chains import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
 from catweights.inference.fitter import Compressor, pairs_left_out
-from catweights.inference.posterior import FORMAT
-from catweights.inference.posterior import FitResults as Fits
+from catweights.inference.posterior import FORMAT, FitRecord
 from catweights.inference.runs import JointFit, RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
@@ -239,8 +238,8 @@ def compress_published(
 
 
 def _without_pairs(
-    config: PublishedConfig, poor: Fits, warnings: Sequence[str], accept: Accept
-) -> tuple[Compressor, Fits]:
+    config: PublishedConfig, poor: FitRecord, warnings: Sequence[str], accept: Accept
+) -> tuple[Compressor, FitRecord]:
     """Fit again, since the pairs between bins may be why a fit that was accepted is poor."""
     settings = config.data.model_copy(update={"cross_correlations": False})
     compressor = Compressor(read_published(settings), config)
@@ -249,7 +248,7 @@ def _without_pairs(
     return compressor, replace(fits, notes=[pairs_left_out(in_brief(doubts))])
 
 
-def _as_table(compressor: Compressor, fits: Fits) -> str:
+def _as_table(compressor: Compressor, fits: FitRecord) -> str:
     from astropy.table import Table
 
     dataset, model, text = compressor.datasets["compressed"], compressor.model, io.StringIO()

@@ -13,7 +13,7 @@ from catweights.base.files import expand_paths
 from catweights.base.messages import InputError, log
 from catweights.base.records import Record
 from catweights.config.sections import RESOURCE_KEYS, Config
-from catweights.measure.measurement import Content
+from catweights.measure.measurement import FileContent
 from catweights.survey.describe import describe_survey
 from catweights.survey.inputs import Inputs
 from catweights.survey.shapes import Shapes, source_crcs
@@ -67,10 +67,10 @@ def _files(inputs: Inputs) -> dict[str, list[Path]]:
     return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
 
 
-def with_files(contents: dict[str, Content], inputs: Inputs) -> dict[str, Content]:
+def with_files(contents: dict[str, FileContent], inputs: Inputs) -> dict[str, FileContent]:
     """Add the checksums of the config's files to those of the values that were read."""
     return contents | {
-        kind: replace(contents.get(kind, Content()), files=tuple(map(file_crc, paths)))
+        kind: replace(contents.get(kind, FileContent()), files=tuple(map(file_crc, paths)))
         for kind, paths in _files(inputs).items()
     }
 
@@ -88,10 +88,10 @@ def _holds(inputs: Inputs, kind: str, values: dict[str, int]) -> bool:
     return False
 
 
-def require_unchanged_files(contents: dict[str, Content], inputs: Inputs, folder: Path) -> None:
+def require_unchanged_files(contents: dict[str, FileContent], inputs: Inputs, folder: Path) -> None:
     """Refuse a measurement if an input that is still there now holds other data."""
     for kind, paths in _files(inputs).items():
-        stored = contents.get(kind, Content())
+        stored = contents.get(kind, FileContent())
         is_rewritten = stored.files and stored.files != tuple(map(file_crc, paths))
         if is_rewritten and not _holds(inputs, kind, stored.values):
             raise InputError(

@@ -43,7 +43,7 @@ from catweights.weights.table import WeightTable, as_table, read_weights, write_
 
 
 @dataclass(frozen=True)
-class Plan:
+class MeasuringPlan:
     """What to measure.
 
     Attributes:
@@ -104,7 +104,9 @@ def measure_run(
 
     with collected_warnings() as warnings:
         survey = with_measured_bias(mpi.first(current_survey), annotated, place.path, mpi)
-    plan = Plan(inputs, annotated, table, survey, place.earlier_warnings(table.fingerprint))
+    plan = MeasuringPlan(
+        inputs, annotated, table, survey, place.earlier_warnings(table.fingerprint)
+    )
     return measure_into(place, plan, mpi, warnings)
 
 
@@ -170,7 +172,7 @@ def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> I
 
 
 def measure_into(
-    folder: RunFolder, plan: Plan, mpi: Communicator, earlier: list[str]
+    folder: RunFolder, plan: MeasuringPlan, mpi: Communicator, earlier: list[str]
 ) -> Measurement:
     """Count the pairs, and store them in the folder with every warning so far."""
     inputs, annotated, table = plan.inputs, plan.annotated, plan.table

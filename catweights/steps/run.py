@@ -19,7 +19,13 @@ from catweights.report.tables import weight_summary
 from catweights.results import RunResults
 from catweights.steps.folder import RunFolder, claim
 from catweights.steps.freshness import stored_table, survey_for
-from catweights.steps.measure import Plan, annotated_inputs, check_run, mask_task, measure_into
+from catweights.steps.measure import (
+    MeasuringPlan,
+    annotated_inputs,
+    check_run,
+    mask_task,
+    measure_into,
+)
 from catweights.steps.weights import table_for, with_measured_bias
 from catweights.survey.inputs import Inputs
 from catweights.tables.formats import open_catalog
@@ -87,7 +93,7 @@ def run(
     of_all_ranks = [each for own in mpi.each(lambda: annotating) for each in own]
     annotated = annotated_inputs(inputs, table, folder)
     annotated.inherit(inputs)
-    plan = Plan(inputs, annotated, table, survey, of_all_ranks)
+    plan = MeasuringPlan(inputs, annotated, table, survey, of_all_ranks)
     measure_into(folder, plan, mpi, warnings)
     return mpi.first(lambda: check_run(output, accept=accept))
 

@@ -284,7 +284,7 @@ class Region:
     patches: tuple[int, ...] = ()
 
 
-class _Tally:
+class _RegionTally:
     """Σw and Σw² in each slice by region's code, with the codes of a sample of the rows."""
 
     def __init__(self, sample: Sample, code_of: Callable[[Rows], Array], stride: int) -> None:
@@ -324,7 +324,7 @@ class Regions:
         """Read both samples. The regions are `fields`, or without them the samples' own."""
         code_of = fields.of if fields else lambda rows: rows["region"]
         stride = footprint.rows // _POINTS_FOR_AREA + 1
-        of_lenses, of_randoms = (_Tally(each, code_of, stride) for each in (lenses, randoms))
+        of_lenses, of_randoms = (_RegionTally(each, code_of, stride) for each in (lenses, randoms))
         texts = lenses.region_names | randoms.region_names
         # A label such as 01 is text in one format, and the number 1 in another.
         for code, text in texts.items():

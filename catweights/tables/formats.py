@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO
 
 import numpy as np
-from astropy.io import fits
 
 from catweights.base import limits
 from catweights.base.arrays import Array
@@ -266,6 +265,8 @@ class _Field:
             self._nulls = [null for null in self._nulls if not np.any(taken == null)]
 
     def declaration(self, unit: str) -> Any:
+        from astropy.io import fits
+
         count = math.prod(self._shape)
         axes = self._shape[::-1]
         extras: dict[str, int | str] = {"bzero": _UNSIGNED_OFFSET} if self._kind == "u8" else {}
@@ -323,6 +324,8 @@ class _Field:
 
 def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
     """Write every column of a catalogue as a FITS binary table."""
+    from astropy.io import fits
+
     if repeated := {name for name in catalog.names if catalog.names.count(name) > 1}:
         raise InputError(
             f"{catalog.label} has several columns named {min(repeated)!r}. Rename all but one."

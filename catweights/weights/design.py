@@ -47,7 +47,7 @@ _WORTH_A_SLICE = 1.01
 _MOST_STARTS, _STRIDE = 3, 3
 
 
-class Chooser:
+class DesignSearch:
     """Judges slice weights, given as (parameters, probes, slices), by the forecast."""
 
     def __init__(self, information: Information, forecast: FitForecast, recipe: str) -> None:
@@ -256,7 +256,7 @@ def _slice_weights(
     if isinstance(forecast.bins, Bands):
         coarse = bands_for(survey, settings, _SEARCH_BANDS)
         forecast = FitForecast(survey, coarse, settings.parameters, survey.probes)
-    return Chooser(information, forecast, settings.recipe).choose(candidates, prefers_one_sign)
+    return DesignSearch(information, forecast, settings.recipe).choose(candidates, prefers_one_sign)
 
 
 def check_model(projection: Projection) -> None:

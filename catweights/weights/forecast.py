@@ -61,7 +61,7 @@ def bins_for(survey: Survey, settings: WeightChoices, angles: AngularBins | None
 
 
 @dataclass(frozen=True)
-class Numbers:
+class ForecastVector:
     """What one analysis fits.
 
     Attributes:
@@ -87,7 +87,7 @@ class Numbers:
         spent = problem.slopes[is_mass].any(axis=(1, 2)).sum()
         return int(np.count_nonzero(np.diagonal(problem.covariance, axis1=1, axis2=2)) - spent)
 
-    def of_rows(self, rows: Array) -> "Numbers":
+    def of_rows(self, rows: Array) -> "ForecastVector":
         """Return those of some observables alone."""
         return replace(self, moments=replace(self.moments, keep=self.moments.keep & rows[:, None]))
 
@@ -146,11 +146,11 @@ class FitForecast:
         other._response.fiducial = other.projection
         return other
 
-    def as_fitted(self, numbers: Numbers, name: str = "") -> LinearProblem:
+    def as_fitted(self, numbers: ForecastVector, name: str = "") -> LinearProblem:
         """Return the problem of some numbers' fit, in which one more parameter may be free."""
         return numbers.problem.fixing({*self.parameters} - {*numbers.free, name})
 
-    def errors(self, numbers: Numbers | None) -> list[float | None]:
+    def errors(self, numbers: ForecastVector | None) -> list[float | None]:
         """Return each parameter's error from some numbers."""
         lost = {SLOPE} & {*self.free} - {*(numbers.free if numbers else ())}
         return [
@@ -168,20 +168,20 @@ class FitForecast:
         ]
 
     @cached_property
-    def all_pairs(self) -> Numbers:
+    def all_pairs(self) -> ForecastVector:
         """All that the default fit compresses, which loses nothing."""
         observables = with_slice_pairs(self._slices) if self.has_pairs else self._slices
-        return Numbers(self._moments(observables, self.free), self.free)
+        return ForecastVector(self._moments(observables, self.free), self.free)
 
     @property
-    def tomographic(self) -> Numbers:
+    def tomographic(self) -> ForecastVector:
         """Every slice kept apart, with the clustering within each."""
         moments = self.all_pairs.moments
         whole = moments.whole.fixing([n for n in moments.whole.parameters if n.startswith(FAULT)])
         rows = np.arange(len(moments.keep)) < len(self._slices.mixing)
-        return Numbers(replace(moments, whole=whole), self.free).of_rows(rows)
+        return ForecastVector(replace(moments, whole=whole), self.free).of_rows(rows)
 
-    def wide(self, columns: Columns) -> Numbers | None:
+    def wide(self, columns: Columns) -> ForecastVector | None:
         """Return one wide bin of all pairs for each column, as a team's own code would fit it.
 
         It has one bias, and the cut of its nearest slice.
@@ -201,7 +201,7 @@ class FitForecast:
             is_kept = [not name.startswith("bias") for name in moments.whole.parameters]
             whole = replace(moments.whole, precision=moments.whole.precision * is_kept)
             moments = replace(moments, whole=whole)
-        return Numbers(moments, free, columns)
+        return ForecastVector(moments, free, columns)
 
     def _moments(self, observables: Observables, free: Sequence[str]) -> Moments:
         names = [*dict.fromkeys([*free, *self.parameters])]

@@ -16,9 +16,9 @@ from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Projection
 from catweights.theory.survey import Survey
 from catweights.theory.tracers import observed_nodes
-from catweights.weights.forecast import Columns, FitForecast, Numbers
+from catweights.weights.forecast import Columns, FitForecast, ForecastVector
 from catweights.weights.matching import drift_shift
-from catweights.weights.provenance import Errors, ForecastFit
+from catweights.weights.provenance import Errors, PlannedFit
 from catweights.weights.recipes import distinct_weights, weighted_sky
 from catweights.weights.table import WeightTable
 
@@ -108,7 +108,7 @@ class Gains:
     """The errors of a fit with each kind of weights, and a warning if the table's are poor."""
 
     errors: Errors
-    fit: ForecastFit
+    fit: PlannedFit
     warnings: list[str]
 
 
@@ -134,7 +134,7 @@ def gains_of(
     survey, statistics = projection.survey, {each.statistic for each in forecast.probes}
     # Only non-linear terms would tell σ8 from the bias, and `fit` gives their product.
     is_product = len(statistics) == 1 and survey.has_unknown_bias(forecast.free)
-    fit = ForecastFit(
+    fit = PlannedFit(
         forecast.free,
         forecast.bins.words,
         fkp_p0,
@@ -168,7 +168,9 @@ def gains_of(
     return Gains(errors, fit, warnings)
 
 
-def with_better_range(forecast: FitForecast, columns: Columns, ours: Columns) -> Numbers | None:
+def with_better_range(
+    forecast: FitForecast, columns: Columns, ours: Columns
+) -> ForecastVector | None:
     """Return a baseline's wide bin of all the lenses, or of those in ours if that is better."""
     is_used = np.cumsum(np.any([weight for weight, _ in ours], axis=0)) > 0
     options = [forecast.wide(columns)]

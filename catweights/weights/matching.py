@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.weights.forecast import Columns, FitForecast, Numbers
+from catweights.weights.forecast import Columns, FitForecast, ForecastVector
 from catweights.weights.table import CURVE_POINTS, Weight, WeightTable
 
 DRIFT = 0.3
@@ -39,7 +39,7 @@ class Kernels:
     weighted: Array
 
 
-def kernels_of(forecast: FitForecast, wide: Numbers | None) -> Kernels | None:
+def kernels_of(forecast: FitForecast, wide: ForecastVector | None) -> Kernels | None:
     """Return those of a wide bin, or None if it does not give σ8."""
     if wide is None:
         return None
@@ -59,7 +59,7 @@ def kernels_of(forecast: FitForecast, wide: Numbers | None) -> Kernels | None:
     return Kernels(np.array(per_weight), np.array(weighted))
 
 
-def drift_shift(forecast: FitForecast, wide: Numbers | None) -> float | None:
+def drift_shift(forecast: FitForecast, wide: ForecastVector | None) -> float | None:
     """Return how far a wide bin's σ8 is too high, in errors, if ln b rises by `DRIFT`."""
     if not (kernels := kernels_of(forecast, wide)):
         return None
@@ -75,7 +75,7 @@ def _true_z(forecast: FitForecast) -> Array:
     return np.asarray(forecast.projection.scattering @ forecast.projection.nodes.z)
 
 
-def matched_steps(forecast: FitForecast, columns: Columns) -> tuple[Numbers | None, float]:
+def matched_steps(forecast: FitForecast, columns: Columns) -> tuple[ForecastVector | None, float]:
     """Return the wide bin of σ8's stepped columns after a rough match, and the shift that is left.
 
     The match costs some designs nothing and others a quarter, so they are compared after it.

@@ -22,7 +22,7 @@ Errors = dict[str, dict[str, float | None]]
 
 
 @dataclass(frozen=True)
-class ForecastFit:
+class PlannedFit:
     """The fit that some `Errors` are forecast for.
 
     Attributes:
@@ -73,7 +73,7 @@ class Gain(RecipeErrors):
     """Those errors, and the default fit's. A table before format 3 has none for the fit."""
 
     fit_errors: Errors = field(default_factory=dict)
-    fit: ForecastFit | None = None
+    fit: PlannedFit | None = None
 
 
 @dataclass(frozen=True)

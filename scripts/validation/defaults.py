@@ -26,7 +26,7 @@ from catweights.config.model import split_parameter
 from catweights.measure.measurement import Measurement, read_measurement, write_measurement
 from catweights.mock.catalogs import observe, simulate, write_mock
 from catweights.mock.settings import Field, MockSettings
-from catweights.mock.sky import Sky, shear_of
+from catweights.mock.sky import SimulatedSky, shear_of
 from catweights.report.tables import Table
 from scripts.validation.mocks import FIELD_CENTRES, TOLERANCE, Catalogs, measured
 from tests.helpers import ANY_FINDING
@@ -54,7 +54,7 @@ def analyse_sky(
     tables = [path.with_suffix(".weights.fits") for path in paths]
     if missing := [number for number, path in enumerate(paths) if not path.exists()]:
         sky = simulate(settings, seed)
-        assert isinstance(sky, Sky)
+        assert isinstance(sky, SimulatedSky)
         # The shear is linear in A, and the other three act only when the sky is observed.
         aligned = np.array([shear_of(kappa, sky.nside) for kappa in sky.aligned])
     for number in missing:

@@ -9,7 +9,7 @@ import pytest
 from astropy.table import Table
 
 import catweights
-from catweights.health.findings import Finding
+from catweights.health.findings import HealthFinding
 from catweights.inference.runs import RunFit, sigma8_by_slice
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
@@ -85,7 +85,7 @@ def test_a_prior_without_a_number_is_still_allowed_for(counted, b2):
 
 
 def test_a_fault_of_the_lenses_keeps_the_pairs_out(counted, tmp_path):
-    doubt = replace(counted.metadata, health=(Finding("fields", "They vary."),))
+    doubt = replace(counted.metadata, health=(HealthFinding("fields", "They vary."),))
     doubted = replace(counted, metadata=doubt)
     with noiseless(doubted, added=lambda observables: are_between_slices(observables)[:, None]):
         fit = catweights.fit(doubted, covariance="analytic", accept="fields")

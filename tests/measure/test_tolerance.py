@@ -8,7 +8,7 @@ import catweights
 from catweights.base.parallel import Communicator
 from catweights.config.sections import MeasureSettings
 from catweights.measure.counting.treecorr_counter import Counter, Slop, make_tree, signed_tree
-from catweights.measure.counting.trial import Chooser, Recount
+from catweights.measure.counting.trial import Recount, SlopChooser
 from scripts.comparing import distances
 from tests.chance import CHANCE
 from tests.helpers import (
@@ -77,7 +77,7 @@ def chosen_for(misses):
 
     ones = np.ones(len(misses(Slop(0, 0))))
     recount = Recount(count, misses(Slop(1, 1)).tolist(), Communicator())
-    return Chooser("randoms", recount, ones, ones, ones, MeasureSettings()).for_slices([ones])
+    return SlopChooser("randoms", recount, ones, ones, ones, MeasureSettings()).for_slices([ones])
 
 
 def test_an_error_that_all_slices_share_narrows_the_angle():

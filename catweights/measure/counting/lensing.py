@@ -22,8 +22,8 @@ from catweights.measure.counting.trial import (
     PARTS,
     PATCH_LEVELS,
     Choice,
-    Chooser,
     Recount,
+    SlopChooser,
     TrialField,
     are_many,
     sources_per_lens,
@@ -157,7 +157,7 @@ class _Plan:
             return dict.fromkeys(self._terms, Choice(self._counter.tightest, 0.0))
         weight = self._totals.by_table[None].sum(axis=0)
         slices = self._recount(self._terms["slices"], fields, mpi)
-        chooser = Chooser(role, slices, weight, lens_weight, noise, self._settings)
+        chooser = SlopChooser(role, slices, weight, lens_weight, noise, self._settings)
         means = {_name(each): self._totals.means(each) for each in self._subsamples}
         remainders = {
             name: chooser.for_remainder(

@@ -108,7 +108,7 @@ class Recount:
         return self._known[slop]
 
 
-class Chooser:
+class SlopChooser:
     """Finds the loosest slops for the lenses or the randoms, within their shares of the tolerance.
 
     Errors are set against the shape noise, which the statistical error is never below.
