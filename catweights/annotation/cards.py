@@ -3,14 +3,15 @@
 import re
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, midpoints
 from catweights.base.messages import InputError, did_you_mean, require_format
 from catweights.tables.catalog import Catalog
 from catweights.version import __version__
-from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
+from catweights.weights.table import DRAWN_REDSHIFT, Weight, WeightTable
 
 Aliases = tuple[tuple[str, tuple[str, ...]], ...]
 """Each new name, with the columns whose product it is."""
@@ -102,7 +103,7 @@ COSMOLOGY_CARDS = {
     "w0": "W0",
     "wa": "WA",
 }
-DESCRIBING = rf"CATW(PIMX|UNIT|[UBME]\d+|{'|'.join(COSMOLOGY_CARDS.values())})"
+DESCRIBING = rf"CATW(PIMX|UNIT|[UBMEN]\d+|{'|'.join(COSMOLOGY_CARDS.values())})"
 """The keywords that tell a reader what the columns are for. Up to 0.4.0 there were none."""
 OUR_KEYWORD = re.compile(
     rf"CATW(FMT|VER|ID|ZCOL|SEED|ZMIN|ZMAX|ELL|RCP|INT|PRB|GUES|NBAR|KZ|[CSAODK]\d+)|{DESCRIBING}"
@@ -148,14 +149,22 @@ def stamp(table: WeightTable, z_column: str, seed: int | None, aliases: Aliases)
         cards[f"U{number}"] = uses[name][0], ""
         if weight := weights.get(name):
             cards[f"S{number}"] = float(weight.scale), weight.statistic.scale_rule
-            if weight.source is not None and len(survey["sources"]) > 1:
-                source = survey["sources"][weight.source]
-                title = f"{source.get('survey', '')} bin {source['number']}".strip()
-                cards[f"B{number}"] = "all bins" if weight.shared_column else title, "its sources"
+            if weight.source is not None:
+                cards[f"B{number}"] = _sources_of(weight, survey["sources"]), "its sources"
+            if weight.levels.min() < 0 and not weight.sign_column:
+                cards[f"N{number}"] = "Some values are negative: count each sign apart", ""
             if name in cuts:
                 cards["UNIT"] = weight.statistic.axis.unit, "unit of the cuts CATWMn"
                 cards[f"M{number}"] = cuts[name], "smallest separation to fit"
     return {f"CATW{key}": each for key, each in cards.items()}
+
+
+def _sources_of(weight: Weight, sources: Sequence[Any]) -> str:
+    if weight.shared_column and len(sources) > 1:
+        return "all bins"
+    source = sources[weight.source or 0]
+    mean = np.average(midpoints(np.array(source["nz"]["edges"])), weights=source["nz"]["counts"])
+    return f"{source.get('survey', '')} bin {source['number']}, at mean z = {mean:.3f}".strip()
 
 
 def column_uses(table: WeightTable, aliases: Aliases) -> dict[str, tuple[str, str]]:

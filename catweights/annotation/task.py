@@ -88,6 +88,11 @@ class Task:
         """Whether the output replaces the input."""
         return self.source == self.target
 
+    def drawing(self, rows: Opener, seed: int) -> "Task":
+        """Return the task for randoms that are drawn from the source, which is then a mask."""
+        task = replace(self, rows=rows, z_column="RA", draw_seed=seed)
+        return replace(task, is_alone=True, is_from_config=True)
+
     def plan(self, table: WeightTable, catalog: Catalog) -> Plan:
         """Return what becomes of its columns."""
         return Plan(table, catalog, self.z_column, self.draw_seed, self.aliases, self.is_alone)

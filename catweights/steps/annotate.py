@@ -43,7 +43,7 @@ def annotate(
 
     Args:
         weights: The weight table, or its file.
-        catalogs: One or more paths or globs.
+        catalogs: One or more paths or globs. The config's mask gives randoms drawn from it.
         output: A file for one catalogue, or a folder, as a name with no ending is. Finished files
             in a folder are skipped.
         z_col: The redshift's column, or a formula for it such as ``CZ / 299792.458``. By default
@@ -114,14 +114,37 @@ def annotate(
         )
         for source, target in zip(sources, targets, strict=True)
     ]
+    mask = table.provenance["inputs"].get("config", {}).get("lenses", {}).get("mask")
+    tasks = [_from_mask(task, table) if task.source.name == mask else task for task in tasks]
     return annotate_all(table, tasks, jobs, Communicator(comm))
+
+
+def _from_mask(task: Task, table: WeightTable) -> Task:
+    """Return the task for the table's own mask, which writes randoms that are drawn from it."""
+    from catweights.config.samples import MaskSettings
+    from catweights.survey.mask import randoms_from
+    from catweights.weights.provenance import provenance_of
+
+    provenance, path = provenance_of(table), task.source
+    if task.in_place or task.keep_format:
+        raise InputError(f"{path} is a mask. Its randoms are a new FITS file, so use -o alone.")
+    # The lenses were checked against that file, and are not here to be checked again.
+    if not path.is_file() or path.stat().st_size != provenance.inputs.file_bytes.get(path.name):
+        raise InputError(
+            f"{path} is not the mask of these weights. Run `catweights weights` again."
+        )
+    config, survey = provenance.inputs.config, provenance.survey
+    keys = {key: config["lenses"][key] for key in MaskSettings.model_fields} | {"mask": path}
+    seed = config["measure"]["seed"] if task.draw_seed is None else task.draw_seed
+    lenses = round(survey.lenses.total * survey.area)
+    return task.drawing(randoms_from(MaskSettings().model_copy(update=keys), seed, lenses), seed)
 
 
 _HOW = (
     "Multiply a column into the survey weight of the lenses and of the randoms, in place of any "
     "FKP weight, and keep your own selection of rows. Measure all the lenses in one redshift bin. "
-    "Count the rows of each sign apart, if there are negative ones. To model the result, take the "
-    "weighted redshifts from `catweights export {table} -o model`."
+    "Give the randoms their columns with `catweights annotate {table}`, and take the weighted "
+    "redshifts for a model from `catweights export {table} -o model`."
 )
 
 
@@ -141,14 +164,14 @@ def info(path: PathLike) -> str:
     path = Path(path)
     if (path / "run.json").is_file():
         return _of_table(path / "weights.fits", f"{path} is a run with the weight table")
-    cards = stored_cards(path)
+    cards = {} if path.is_dir() else stored_cards(path)
     if "CATWC1" in cards:
         opening = f"{path} was annotated by catweights {cards['CATWVER']} with the weight table"
         return _described(cards, opening, "TABLE")
     if cards.get("CATWKIND") == "weight table":
         return _of_table(path, f"{path} is the weight table")
     raise InputError(
-        f"{path} has no columns of catweights. Give an annotated catalogue, a weight table or a "
+        f"{path} has no columns of catweights. Give one annotated catalogue, a weight table or a "
         "run's folder."
     )
 
@@ -165,16 +188,14 @@ def _of_table(path: Path, opening: str) -> str:
     cuts = column_cuts(table, projection_of(survey))
     table = replace(table, provenance=table.provenance | {"scale_cuts": cuts})
     cards = {key: value for key, (value, _) in stamp(table, "", None, ()).items()}
-    sources = [
-        f"Source {source.title} has mean redshift {source.nz.mean:.3f}."
-        + "".join(
-            f" Leave out its lenses at {table.z_edges[n]:g}-{table.z_edges[n + 1]:g}."
-            for n in source.unused_slices
-        )
+    edges = table.z_edges
+    gaps = [
+        f"With source {source.title}, leave out the lenses at {edges[n]:g}-{edges[n + 1]:g}."
         for source in survey.sources
+        for n in source.unused_slices
     ]
-    parts = _described(cards, opening, str(path)), "\n".join(sources), str(weights_table(table))
-    return "\n\n".join(parts)
+    parts = _described(cards, opening, str(path)), "\n".join(gaps), str(weights_table(table))
+    return "\n\n".join(filter(None, parts))
 
 
 def _described(cards: Mapping[str, object], opening: str, table: str) -> str:
@@ -189,6 +210,7 @@ def _described(cards: Mapping[str, object], opening: str, table: str) -> str:
     columns = [
         f"  {text(f'C{n}'):<{width}}  {text(f'U{n}')}".rstrip()
         + (f". Sources: {text(f'B{n}')}" if text(f"B{n}") else "")
+        + (f". {text(f'N{n}')}" if text(f"N{n}") else "")
         + (f". Fit above {number(f'M{n}')} {text('UNIT')}" if float(text(f"M{n}") or 0) else "")
         for n in numbers
     ]

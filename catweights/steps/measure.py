@@ -157,8 +157,7 @@ def measure_catalogs(
 def mask_task(inputs: Inputs, folder: RunFolder, overwrite: bool = False) -> Task:
     """Return the task that writes a mask's randoms, with drawn redshifts and the weight columns."""
     randoms, (target,) = inputs.mask_randoms, folder.annotated("randoms", [])
-    task = Task(randoms.mask.path, target, "RA", draw_seed=randoms.seed, overwrite=overwrite)
-    return replace(task, is_alone=True, is_from_config=True, rows=randoms)
+    return Task(randoms.mask.path, target, overwrite=overwrite).drawing(randoms, randoms.seed)
 
 
 def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> Inputs:

@@ -152,7 +152,11 @@ class Inputs:
     def mask_randoms(self) -> MaskRandoms:
         """The rows that the mask gives."""
         lenses = self.lens_summary.footprint if self.lens_inputs else None
-        return randoms_from(self.config.lenses, self.config.measure.seed, lenses)
+        rows = lenses.rows if lenses else 0
+        randoms = randoms_from(self.config.lenses, self.config.measure.seed, rows)
+        if lenses:
+            randoms.mask.require_lenses_inside(lenses.positions, lenses.label)
+        return randoms
 
     @cached_property
     def lens_summary(self) -> CatalogSummary:

@@ -12,7 +12,6 @@ import numpy as np
 from catweights.base.arrays import Array, stream
 from catweights.base.messages import InputError, import_extra, log
 from catweights.config.samples import MaskSettings
-from catweights.survey.footprint import Footprint
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, Opener, matching
 from catweights.tables.expressions import Expression
 from catweights.tables.fits_tables import FitsCatalog
@@ -360,13 +359,11 @@ class MaskRandoms(Opener):
         return _Drawn(self)
 
 
-def randoms_from(settings: MaskSettings, seed: int, lenses: Footprint | None) -> MaskRandoms:
-    """Return the randoms of a config's mask, once any lenses are shown to follow it."""
+def randoms_from(settings: MaskSettings, seed: int, lenses: int) -> MaskRandoms:
+    """Return the randoms of a config's mask, for so many lenses."""
     mask = Mask(settings)
-    pixels, needed = mask.pixelisation, _RANDOMS_PER_LENS * lenses.rows if lenses else 0
-    if lenses:
-        mask.require_lenses_inside(lenses.positions, lenses.label)
-    count = settings.random_count or max(needed, _FEWEST_RANDOMS)
+    pixels = mask.pixelisation
+    count = settings.random_count or max(_RANDOMS_PER_LENS * lenses, _FEWEST_RANDOMS)
     log.info(
         "Drawing %s randoms from the coverage %s in %s (NSIDE %d, %s, %s); [lenses] "
         "random_count sets another number.",

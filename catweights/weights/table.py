@@ -177,7 +177,11 @@ class WeightTable:
     @property
     def z_range(self) -> Array:
         """The redshifts between which the weights are not 0."""
-        return np.array([max(self.z_edges[0], self.z_min), self.z_edges[-1]])
+        is_unused = [
+            all(index in weight.unused_slices for weight in self.weights)
+            for index in range(len(self.z_edges) - 1)
+        ]
+        return np.array([max(self.z_edges[np.argmin(is_unused)], self.z_min), self.z_edges[-1]])
 
     @property
     def columns(self) -> list[str]:

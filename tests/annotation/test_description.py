@@ -1,6 +1,7 @@
 """Annotated files say what their columns are for, and their names depend on nothing else."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from astropy.io import fits
@@ -8,7 +9,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from tests.helpers import ROOT, command, paper_config
+from tests.helpers import ROOT, command, paper_config, with_values
 
 ROWS = Table({"Z": [0.3, 0.5], "WEIGHT": [1.0, 2.0]})
 
@@ -48,13 +49,27 @@ def test_info_needs_only_the_catalogue(tmp_path, name):
     assert printed.returncode == 0
     for words in (
         "WEIGHT_DS_SIGMA8_FAR   For DeltaSigma: multiplies the survey weight of lenses and "
-        "randoms. Sources: far bin 1. Fit above 6 Mpc/h",
+        "randoms. Sources: far bin 1, at mean z = 1.1",
+        "Fit above 6 Mpc/h",
         "0.2, 0.3, 0.4, 0.5, 0.6, 0.7",
         "omega_m = 0.3, ",
         "pi_max = 100",
         table.fingerprint,
     ):
         assert words in printed.stdout
+
+
+def test_info_names_a_negative_column_and_the_slices_without_weight(table, tmp_path):
+    signed = with_values(table, [0, 1, 1, 1, 1], [0, 1, 1, -1, -1])
+    weights = tuple(replace(weight, unused_slices=(0,)) for weight in signed.weights)
+    Table({"Z": [0.25, 0.5]}).write(tmp_path / "in.fits")
+    (done,) = catweights.annotate(
+        replace(signed, weights=weights), tmp_path / "in.fits", in_place=True
+    )
+    text = catweights.info(done.target)
+    assert done.outside == 1 and "are 0 outside 0.3-0.7" in text
+    (line,) = (line for line in text.splitlines() if "are negative" in line)
+    assert "WEIGHT_GK_SIGMA8" in line
 
 
 def test_info_on_an_older_run_and_its_catalogue():

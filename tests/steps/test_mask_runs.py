@@ -2,6 +2,7 @@
 
 import shutil
 
+import fitsio
 import healpy
 import numpy as np
 import pytest
@@ -141,6 +142,15 @@ def test_a_run_holds_the_randoms_with_their_columns(folder):
         results["warnings"]
     )
     assert (folder / "run/randoms.fits").read_bytes() == before and leftovers(folder) == []
+
+
+def test_annotate_draws_the_randoms_without_counting(folder):
+    table = catweights.compute_weights(config_of(folder))
+    (done,) = catweights.annotate(table, folder / "fracdet.fits", folder / "drawn.fits")
+    assert done.rows == RANDOMS
+    assert fitsio.read(done.target).tobytes() == fitsio.read(folder / "run/randoms.fits").tobytes()
+    with pytest.raises(InputError, match="is a mask"):
+        catweights.annotate(table, folder / "fracdet.fits", in_place=True)
 
 
 def test_a_changed_mask_is_noticed(folder):
