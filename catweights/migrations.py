@@ -55,12 +55,17 @@ _MEASURE = {
     "patch_centres": None,
 }
 _REMOVED_KEYS = {
-    *("use_overlaps", "forecast_bins", "response_as_fit", "ell_choice", "one_sign"),
+    "use_overlaps",
+    "forecast_bins",
+    "response_as_fit",
+    "ell_choice",
+    "one_sign",
     "rough_angles",
 }
 
 
 def _filled(stored: Record | None, defaults: Record) -> Record:
+    """Return a section without its removed keys, and with defaults for those absent or None."""
     return defaults | {
         key: value
         for key, value in (stored or {}).items()
@@ -77,7 +82,10 @@ def with_old_defaults(config: Record) -> Record:
 
 
 def _weights(settings: Record, is_projected: bool) -> Record:
-    """Before there were design keys, w_p stored the usual range of ℓ in place of "automatic"."""
+    """Return a stored [weights].
+
+    Before the key `one_sign` came, w_p stored the usual range of ℓ where it meant "automatic".
+    """
     if is_projected and "one_sign" not in settings and settings["ell_range"] == _ELL_RANGE:
         settings = settings | {"ell_range": None}
     return _filled(settings, _DEFAULTS["weights"])
@@ -85,7 +93,8 @@ def _weights(settings: Record, is_projected: bool) -> Record:
 
 def upgrade_config(record: Record) -> Record:
     """Return a JSON record, with the config of an older run.json or forecast.json written out."""
-    last_with_old_defaults = 3 if "realisations" in record else 4
+    is_forecast = "realisations" in record
+    last_with_old_defaults = 3 if is_forecast else 4
     if "config" not in record or record["format"] > last_with_old_defaults:
         return record
     config = record["config"]
@@ -140,7 +149,8 @@ def upgrade_measurement(record: Record, provenance: Record) -> Record:
 def upgrade_chain_input(record: Record) -> Record:
     """Return what a compressed.json holds, for one run or for several."""
     if "runs" in record:
-        return record | {"runs": {n: upgrade_chain_input(run) for n, run in record["runs"].items()}}
+        runs = {name: upgrade_chain_input(run) for name, run in record["runs"].items()}
+        return record | {"runs": runs}
     return record | {"survey": upgrade_survey(record["survey"])}
 
 
@@ -151,6 +161,9 @@ def jackknife_patches(description: str) -> int:
 
 
 def places_of_moved_file(path: Path, home: Path) -> list[Path]:
-    """Return where to look for an input of a format 1 run, which did not note its own folder."""
+    """Return where to look for an input of a format 1 run, which did not note its own folder.
+
+    Each ending of the old path, the longest first, is tried in the three folders above the run's.
+    """
     endings = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
     return [parent / ending for ending in endings for parent in [*home.parents][:3]]

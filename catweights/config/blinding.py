@@ -1,4 +1,8 @@
-"""[blinding], and the hidden shifts that its key stands for."""
+"""[blinding], and the hidden shifts that its key stands for.
+
+Every secret number is the SHA-256 of the key and of a text that names its purpose. So the numbers
+are the same on every machine, and none tells anything of another.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ class BlindingSettings(Section, BlindingKey):
     @model_validator(mode="after")
     def _has_a_key(self) -> Self:
         defaults = type(self).model_fields
-        if not self.key_file and any(each != defaults[key].default for key, each in self):
+        if not self.key_file and any(value != defaults[key].default for key, value in self):
             raise ValueError("nothing is blinded without key_file. Give it")
         return self
 
@@ -44,18 +48,22 @@ def _digest(settings: BlindingKey, purpose: str) -> bytes:
 
 
 def _salts(settings: BlindingKey) -> dict[str, dict[str, str]]:
-    """Return what else each shift is drawn from, by tag. The last is for a new run.
+    """Return the text that is added to the purpose of each shift, for each tag that a run may have.
 
     From the key alone, two ranges would give the open result by extrapolation. So any range but
-    the usual one enters the draw. A stored run whose tag has no salt keeps its shift.
+    the usual one enters the draw, as a salt. Version 0.3.0 had no salts, and its runs keep their
+    shifts: the first tag is theirs, and the last is that of a new run.
     """
+    ranges = {"sigma8": settings.sigma8_range, "omega_m": settings.omega_m_range}
     salts = {
-        name: f" {reach}"
-        for name, usual in _USUAL_RANGES.items()
-        if (reach := getattr(settings, f"{name}_range")) not in (0, usual)
+        name: f" {reach}" for name, reach in ranges.items() if reach not in (0, _USUAL_RANGES[name])
     }
-    purpose = f"tag {settings.sigma8_range} {settings.omega_m_range}"
-    return {_digest(settings, purpose + "".join(each))[:3].hex(): each for each in ({}, salts)}
+
+    def tag(salted_names: str) -> str:
+        purpose = f"tag {settings.sigma8_range} {settings.omega_m_range}{salted_names}"
+        return _digest(settings, purpose)[:3].hex()
+
+    return {tag(""): {}, tag("".join(salts)): salts}
 
 
 @dataclass(frozen=True)
@@ -70,13 +78,15 @@ class Blinding:
         """Return that of a config, or None if it is open. A stored tag is kept if it fits."""
         if not settings.key_file:
             return None
-        return cls(settings, tag if tag and tag in _salts(settings) else [*_salts(settings)][-1])
+        tags = list(_salts(settings))
+        return cls(settings, tag if tag and tag in tags else tags[-1])
 
     def offset(self, name: str) -> float:
         """Return a secret number within ±10, with which to hide a stored amplitude."""
         return 10 * self._draw(f"offset {name}")
 
     def _draw(self, name: str) -> float:
+        """Return the secret number of this name, which is uniform between -1 and 1."""
         if (salts := _salts(self.settings).get(self.tag)) is None:
             raise InputError(
                 f"{self.settings.key_file} is not the key that this run was blinded with. "
@@ -85,7 +95,7 @@ class Blinding:
         return int.from_bytes(_digest(self.settings, name + salts.get(name, ""))) / 2**255 - 1
 
     def shifts(self, fiducial: Cosmology) -> dict[str, float]:
-        """Return those of σ8 and Ω_m, each drawn evenly within its range."""
+        """Return the hidden shifts of σ8 and Ω_m, each drawn evenly within its range."""
         # CAMB needs some dark matter, and some dark energy.
         room = min(fiducial.omega_m - fiducial.omega_b, 1 - fiducial.omega_m) / 2
         ranges = {

@@ -1,4 +1,8 @@
-"""The survey: [survey], [lenses] and [sources], with the presets of public surveys."""
+"""The sections that describe the data: [survey], [lenses] and [sources].
+
+The presets of public surveys come first: their columns, their calibration and their published
+priors. docs/surveys.md describes them, and docs/config.md each key.
+"""
 
 import re
 import tomllib
@@ -155,6 +159,7 @@ def published_priors(preset: str | None) -> dict[str, dict[int, tuple[float, flo
 CALIBRATION_KEYS = ("response", "selection_response", "m", "selection_bias", "c1", "c2")
 _Slices = Annotated[tuple[Count, ...], Field(min_length=1), Distinct]
 _Bias = Annotated[Positive, Field(le=50)]
+_SliceBiases = Annotated[tuple[_Bias, ...], Field(min_length=1)]
 # Where measuring the bias starts from, and what it falls back on if there is no clustering.
 _TYPICAL_BIAS = 2.0
 
@@ -164,6 +169,7 @@ def _as_tuple(value: object) -> tuple[object, ...]:
 
 
 def _as_name(text: str) -> str:
+    """Return a source survey's name as it goes into those of columns and parameters."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,15}", text):
         raise ValueError(
             "must start with a letter and have up to 16 letters, digits, - or _, since it goes "
@@ -217,17 +223,21 @@ class SampleSettings(Section):
 
     def invented(self) -> list[str]:
         """Return the entries of `placeholders` whose key still has the value that they name."""
-        values, entries = self.model_dump(mode="json"), []
+        return list(self._invented_keys())
+
+    def _invented_keys(self) -> dict[str, str]:
+        """Return the key of each such entry, as in {"z0 = 0.33": "z0"}."""
+        values, keys = self.model_dump(mode="json"), {}
         for entry in self.placeholders:
             try:
                 ((key, value),) = tomllib.loads(entry).items()
                 if _as_tuple(values[key]) == _as_tuple(value):
-                    entries.append(entry)
+                    keys[entry] = key
             except (ValueError, KeyError):
                 raise ValueError(
                     f'placeholders holds {entry!r}. Write each as "key = value"'
                 ) from None
-        return entries
+        return keys
 
 
 class BiasSettings(Section):
@@ -235,9 +245,7 @@ class BiasSettings(Section):
 
     has_catalogs: ClassVar[bool] = False
 
-    bias: _Bias | Annotated[tuple[_Bias, ...], Field(min_length=1)] | Literal["measure"] | None = (
-        None
-    )
+    bias: _Bias | _SliceBiases | Literal["measure"] | None = None
     bias_model: Literal["growth", "constant", "polynomial", "table"] = "growth"
     bias_z_pivot: Redshift | None = None
     bias_coefficients: tuple[Number, ...] = Field(default=(), max_length=limits.TAYLOR_ORDER)
@@ -336,8 +344,8 @@ class LensSettings(MaskSettings, SampleSettings, BiasSettings):
             raise ValueError("nz_bin must be a single bin for lenses")
         if self.z_error and self.true_nz:
             raise ValueError("z_error and true_nz both give the true redshifts. Keep one")
-        z = [row[0] for row in self.bias_table]
-        if z and (z[0] > self.z_edges[0] or z[-1] < self.z_edges[-1]):
+        redshifts = [z for z, _ in self.bias_table]
+        if redshifts and (redshifts[0] > self.z_edges[0] or redshifts[-1] < self.z_edges[-1]):
             raise ValueError("bias_table must hold [z, b] pairs in rising z that span z_edges")
         return self
 
@@ -367,7 +375,9 @@ class LensSettings(MaskSettings, SampleSettings, BiasSettings):
     def invented(self) -> list[str]:
         """As for any sample. A photometric `z` is in doubt only until its errors are given."""
         is_settled = self.z_error or self.true_nz
-        return [each for each in super().invented() if not (is_settled and each.startswith("z ="))]
+        return [
+            entry for entry, key in self._invented_keys().items() if key != "z" or not is_settled
+        ]
 
 
 class SourceSettings(SampleSettings):
@@ -414,6 +424,7 @@ class SourceSettings(SampleSettings):
     def for_bin(self, key: str, index: int) -> Any:
         """Return a per-bin key's value for the index-th bin in use, or None if it is not set."""
         values = getattr(self, key)
+        # A single value serves every bin.
         return values[index % len(values)] if values else None
 
     @model_validator(mode="after")

@@ -1,4 +1,8 @@
-"""The whole config of a run or of a published vector, with the limits that span its sections."""
+"""The whole config of a run, `Config`, and that of a published vector, `PublishedConfig`.
+
+Both have the sections of the model. This module also holds [weights], [measure] and [data], and
+the checks that span several sections. docs/config.md and docs/published.md explain each key.
+"""
 
 import re
 from collections.abc import Iterable
@@ -20,10 +24,12 @@ from catweights.config.blinding import BlindingSettings
 from catweights.config.model import (
     ANY_BIAS,
     RANGES,
+    TAYLOR_PARAMETERS,
     CosmologySettings,
     ModelSettings,
     Priors,
     ScaleSettings,
+    is_amplitude_of_bias,
     parameter_names,
     require_parameters,
     split_parameter,
@@ -48,8 +54,14 @@ from catweights.config.values import (
 from catweights.probes import ANGULAR, PROJECTED
 
 Names = Annotated[tuple[str, ...], Listed, Distinct]
+_LowEll = Annotated[Number, Field(ge=0)]
+_HighEll = Annotated[Number, Field(ge=10, le=1e5)]
+_Arcminutes = Annotated[Positive, Field(le=3600)]
+_LowRadius = Annotated[Number, Field(ge=0.01)]
+_HighRadius = Annotated[Positive, Field(le=200)]
 
-
+RESOURCE_KEYS = {"threads", "low_memory"}
+"""The keys of [measure] that change no result."""
 # Leaving one of these out means more than its default value: see priors.py.
 _OPEN_KEYS = {
     "cosmology": ("omega_m",),
@@ -102,7 +114,10 @@ class ModelledConfig(Section):
 def check_parameters(
     config: ModelledConfig, biases: int, slices: int, source_bins: Iterable[str]
 ) -> None:
-    """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins."""
+    """Raise ValueError unless the parameters, and the lengths of some lists, suit the bins.
+
+    `biases` is the number of values of [lenses] bias, and `source_bins` are the bins' labels.
+    """
     model, priors, weights = config.model, config.priors, config.weights
     known = parameter_names(config.cosmology, model, slices, source_bins)
     require_parameters(weights.parameters, known, "[weights] parameters")
@@ -133,12 +148,6 @@ def check_parameters(
             raise ValueError(f"{key} needs one value, or one for each of the {slices} lens bins")
 
 
-RESOURCE_KEYS = {"threads", "low_memory"}
-"""The keys of [measure] that change no result."""
-_LowEll = Annotated[Number, Field(ge=0)]
-_HighEll = Annotated[Number, Field(ge=10, le=1e5)]
-
-
 class WeightSettings(ParameterSettings, WeightChoices):
     """[weights]."""
 
@@ -158,14 +167,9 @@ class WeightSettings(ParameterSettings, WeightChoices):
 class MeasureSettings(Section, MeasureChoices):
     """[measure]."""
 
-    theta_arcmin: Annotated[tuple[Positive, Annotated[Positive, Field(le=3600)]], Increasing] = (
-        5.0,
-        100.0,
-    )
+    theta_arcmin: Annotated[tuple[Positive, _Arcminutes], Increasing] = (5.0, 100.0)
     statistics: Literal["angular", "projected"] = "angular"
-    r_mpc_h: Annotated[
-        tuple[Annotated[Number, Field(ge=0.01)], Annotated[Positive, Field(le=200)]], Increasing
-    ] = (2.0, 60.0)
+    r_mpc_h: Annotated[tuple[_LowRadius, _HighRadius], Increasing] = (2.0, 60.0)
     pi_max: Number = Field(default=100.0, ge=10, le=200)
     bins: Count = Field(default=6, le=limits.ANGULAR_BINS)
     patches: Count = Field(default=40, le=limits.PATCHES)
@@ -181,22 +185,18 @@ class MeasureSettings(Section, MeasureChoices):
 
     @model_validator(mode="before")
     @classmethod
-    def _own_slop_alone(cls, given: Any) -> Any:
+    def _slop_replaces_tolerance(cls, given: Any) -> Any:
         """Whoever sets `angle_slop` has chosen the accuracy themselves, unless they say more."""
         has_slop = isinstance(given, dict) and given.get("angle_slop") is not None
         return {"tolerance": 0.0} | given if has_slop else given
 
     @model_validator(mode="after")
-    def _keys_have_effect(self) -> Self:
+    def _consistent(self) -> Self:
         for key in self.kind.unused_keys:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(
                     f'{key} has no effect on angular statistics. Set statistics = "projected"'
                 )
-        return self
-
-    @model_validator(mode="after")
-    def _enough_patches(self) -> Self:
         if self.patches < self.bins + 3:
             raise ValueError(
                 f"{self.patches} patches cannot give a covariance for {self.bins} bins. "
@@ -229,8 +229,12 @@ class Config(ModelledConfig):
 
     @property
     def source_labels(self) -> list[str]:
-        """Those of all the source bins."""
-        return [label for each in self.source_surveys for label in each.labels]
+        """How the names of each source bin's parameters end, as in "4_kids"."""
+        return [label for survey in self.source_surveys for label in survey.labels]
+
+    def essentials(self) -> Record:
+        """Return the values that affect a result, as run.json and forecast.json store them."""
+        return self.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
 
     def effects(self) -> Effects:
         """Return [model] as it applies to the statistics that are measured."""
@@ -245,37 +249,32 @@ class Config(ModelledConfig):
     @property
     def invented(self) -> tuple[str, ...]:
         """The values that are still `init`'s placeholders, as in "[sources] z0 = 0.33"."""
-        sections = [("lenses", self.lenses), *(("sources", each) for each in self.source_surveys)]
-        return tuple(
-            f"[{name}] {each}" for name, section in sections for each in section.invented()
-        )
+        entries = [f"[lenses] {entry}" for entry in self.lenses.invented()]
+        for survey in self.source_surveys:
+            entries += [f"[sources] {entry}" for entry in survey.invented()]
+        return tuple(entries)
 
     @model_validator(mode="after")
     def _distinct_surveys(self) -> Self:
-        names = [each.name for each in self.source_surveys]
-        if len(names) > 1 and (None in names or len(set(names)) < len(names)):
+        if len(self.source_surveys) == 1:
+            return self
+        names = [survey.name or "" for survey in self.source_surveys]
+        if not all(names) or len(set(names)) < len(names):
             raise ValueError('each [[sources]] needs a name of its own, as in name = "kids"')
         for name in names:
-            if re.sub(r"_s\d+$", "", name or "") in {*names} - {name}:
+            # The column of bin 4 of "kids" ends as that of a survey "kids_s4" would.
+            if (match := re.fullmatch(r"(.+)_s\d+", name)) and match[1] in names:
                 raise ValueError(f"the name {name!r} reads as a bin of another survey. Change it")
-        rows = [
-            (each.catalog, each.select, each.hdu, n)
-            for each in self.source_surveys
-            if each.catalog
-            for n in (each.bins if each.bin else [0])
+        shapes = [
+            (survey.catalog, survey.select, survey.hdu, number)
+            for survey in self.source_surveys
+            if survey.catalog
+            for number in (survey.bins if survey.bin else [0])
         ]
-        if len(names) > 1 and len(set(rows)) < len(rows):
+        if len(set(shapes)) < len(shapes):
             raise ValueError(
                 "two [[sources]] name the same shapes, which would count twice. Mend catalog"
             )
-        slices = len(self.lenses.z_edges) - 1
-        for survey in self.source_surveys:
-            if max(map(max, survey.slices or ()), default=0) > slices:
-                raise ValueError(
-                    f"{survey.heading} slices are counted from 1 to {slices}. Mend them"
-                )
-        if len(self.source_labels) > limits.SOURCE_BINS:
-            raise ValueError(f"there are over {limits.SOURCE_BINS} source bins in all. Use fewer")
         return self
 
     @model_validator(mode="after")
@@ -288,18 +287,26 @@ class Config(ModelledConfig):
                 '[lenses] bias = "measure" needs clustering, and photometric lenses have no w_p. '
                 'Give the bias as a number, or set [measure] statistics = "angular"'
             )
-        if names := [name for name in self.priors if name.startswith("bias") and name != ANY_BIAS]:
-            raise ValueError(
-                f'[priors] {names[0]} and [lenses] bias = "measure" both give the bias, and a '
-                "prior from this clustering would only return the fiducial σ8. Remove the prior, "
-                "or if it is from other data, give the bias as a number"
-            )
+        for name in self.priors:
+            if is_amplitude_of_bias(name) or name in TAYLOR_PARAMETERS:
+                raise ValueError(
+                    f'[priors] {name} and [lenses] bias = "measure" both give the bias, and a '
+                    "prior from this clustering would only return the fiducial σ8. Remove the "
+                    "prior, or if it is from other data, give the bias as a number"
+                )
         return self
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         slices = len(self.lenses.z_edges) - 1
-        self.effects()
+        for survey in self.source_surveys:
+            if any(max(paired) > slices for paired in survey.slices or ()):
+                raise ValueError(
+                    f"{survey.heading} slices are counted from 1 to {slices}. Mend them"
+                )
+        if len(self.source_labels) > limits.SOURCE_BINS:
+            raise ValueError(f"there are over {limits.SOURCE_BINS} source bins in all. Use fewer")
+        self.effects()  # This raises if [model] does not suit the statistics.
         check_parameters(self, len(self.lenses.biases), slices, self.source_labels)
         if slices * (1 + len(self.source_labels)) > limits.SPECTRA:
             raise ValueError(
@@ -318,6 +325,7 @@ ScaleCuts = Annotated[tuple[tuple[_Separation, _Separation], ...], ListOfLists]
 """[min, max] in arcminutes or in Mpc/h, for all lens bins or for each."""
 
 ARCMINUTES = {"arcsec": 1 / 60, "arcmin": 1.0, "deg": 60.0, "rad": 10800 / pi}
+"""Each unit of angle, in arcminutes."""
 R_UNITS = {"Mpc/h": (1.0, 0), "Mpc": (1.0, 1)}
 DELTA_SIGMA_UNITS = {
     "h Msun/pc^2": (1.0, 0),
@@ -326,6 +334,7 @@ DELTA_SIGMA_UNITS = {
     "Msun/Mpc^2": (1e-12, -1),
 }
 """Each unit is a size times a power of h, in Mpc/h or in h M☉/pc²."""
+_DeltaSigmaUnit = Literal["h Msun/pc^2", "Msun/pc^2", "h Msun/Mpc^2", "Msun/Mpc^2"]
 KEYS_OF = {
     "angular": ("w_theta", "gamma_t", "theta_unit"),
     "projected": (
@@ -365,9 +374,7 @@ class DataSettings(Section):
     theta_unit: Literal["arcsec", "arcmin", "deg", "rad"] | None = None
     comoving: bool | None = None
     r_unit: Literal["Mpc/h", "Mpc"] | None = None
-    delta_sigma_unit: Literal["h Msun/pc^2", "Msun/pc^2", "h Msun/Mpc^2", "Msun/Mpc^2"] | None = (
-        None
-    )
+    delta_sigma_unit: _DeltaSigmaUnit | None = None
     pi_max: Number | None = Field(default=None, ge=10, le=300)
     distances_from: Distances | None = None
 
@@ -382,5 +389,6 @@ class PublishedConfig(ModelledConfig):
     """A whole config for `compress`."""
 
     data: DataSettings
-    lenses: BiasSettings
+    # Without this section, the message then names the key that it needs.
+    lenses: BiasSettings = Field(default={}, validate_default=True)
     weights: CompressionSettings = CompressionSettings()

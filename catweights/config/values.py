@@ -7,7 +7,7 @@ type, so that a later default can never change what it means.
 import itertools
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import (
@@ -168,17 +168,20 @@ class BlindingKey(Values):
     omega_m_range: float
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
+    """Let one value stand for a list of one."""
     return [value] if isinstance(value, str | int | float | os.PathLike) else value
 
 
-def _as_lists(value: Any) -> Any:
+def _as_lists(value: object) -> object:
+    """Let one list stand for a list of one list."""
     if isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple):
         return [value]
     return value
 
 
-def _as_expression(value: Any) -> Any:
+def _as_expression(value: object) -> object:
+    """Let a number stand for a formula."""
     return repr(value) if type(value) in (int, float) else value
 
 
@@ -188,13 +191,14 @@ def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
     return values
 
 
-def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+def _distinct(values: tuple[object, ...]) -> tuple[object, ...]:
     if len(set(values)) < len(values):
         raise ValueError("names an entry twice. Remove the repeat")
     return values
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    """Start a relative path from the config's folder."""
     folder: Path = (info.context or {}).get("folder", Path())
     return (folder / path.expanduser()).absolute()
 
@@ -224,7 +228,8 @@ class Section(Values):
 
     @model_validator(mode="before")
     @classmethod
-    def _none_is_not_stated(cls, given: Any) -> Any:
+    def _none_is_not_stated(cls, given: object) -> object:
+        """Take None, as a dump has it, for a key that is not given."""
         if not isinstance(given, dict):
             return given
         return {

@@ -107,6 +107,11 @@ def test_a_config_without_sources_is_told_why_it_needs_them():
         catweights.load_config(config)
 
 
+def test_a_published_config_without_lenses_is_told_to_give_the_bias():
+    with pytest.raises(InputError, match=r"\[lenses\]: bias is missing. Give .* bias = 2.0\.$"):
+        catweights.compress_published({"data": {"file": "any.fits"}})
+
+
 @pytest.mark.parametrize(
     ("pi_max", "message"),
     [(60, r"12 patches x 2² slices x 3 bins in R x \d+ bins in π"), (200, "too shallow")],
