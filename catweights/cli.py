@@ -1,4 +1,7 @@
-"""The terminal: each command is a thin call of a public function, with an exit status."""
+"""The terminal: each command is a thin call of a public function, with an exit status.
+
+`--help` and `annotate` must start quickly, so each command imports what it needs for itself.
+"""
 
 import atexit
 import gc
@@ -7,9 +10,9 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 from click import argument, option
@@ -24,42 +27,39 @@ from catweights.base.parallel import (
     ranks_with_the_same,
 )
 from catweights.base.records import from_record
+from catweights.results import FitResults, RunResults
+
+PATH = click.Path(path_type=Path, readable=False)
 
 
-class _Handler(logging.Handler):
+class _TerminalHandler(logging.Handler):
+    """Prints the library's notes, and each of its warnings once."""
+
     def __init__(self) -> None:
         super().__init__()
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        is_warning = record.levelno >= logging.WARNING
-        if not (is_warning and message in self._said):
-            self._said.add(message)
-            say(f"warning: {message}" if is_warning else message, to_errors=is_warning)
+        if record.levelno < logging.WARNING:
+            _say(message, sys.stdout)
+        elif message not in self._warned:
+            self._warned.add(message)
+            _say(f"warning: {message}", sys.stderr)
 
 
-def say(text: str, to_errors: bool = False) -> None:
+def _say(text: str, stream: TextIO) -> None:
     """Print text, escaping control characters and whatever the terminal's encoding lacks."""
-    stream = sys.stderr if to_errors else sys.stdout
-    safe = "".join(c if c >= " " or c == "\n" else repr(c)[1:-1] for c in text)
+    safe = "".join(char if char >= " " or char == "\n" else repr(char)[1:-1] for char in text)
     encoding = stream.encoding or "utf-8"
     stream.write(safe.encode(encoding, "backslashreplace").decode(encoding) + "\n")
     stream.flush()
 
 
-def attach(rank: int) -> None:
-    """Show the library's messages. MPI ranks after the first show only warnings."""
-    log.logger.handlers[:] = [_Handler()]
-    log.setLevel(logging.WARNING if rank else logging.INFO)
-
-
-def hide_details() -> None:
-    """Show only progress, conclusions and warnings from here on."""
-    log.setLevel(max(log.getEffectiveLevel(), STEP))
-
-
-PATH = click.Path(path_type=Path, readable=False)
+def _set_verbosity(_context: click.Context, _option: click.Parameter, is_verbose: bool) -> None:
+    """Without --verbose, show only progress, conclusions and warnings."""
+    if not is_verbose:
+        log.setLevel(max(log.getEffectiveLevel(), STEP))
 
 
 def _output(metavar: str, text: str, **settings: Any) -> Callable[[Any], Any]:
@@ -79,6 +79,9 @@ _mocks = option(
     callback=lambda _context, _option, given: given or None,
     help="Mock runs to take the covariance from; a quoted glob.",
 )
+_covariance = option(
+    "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
+)
 _boost = option("--boost", is_flag=True, help="Multiply gamma_t by the boost factor.")
 _seed = option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
 _accept = option(
@@ -92,12 +95,13 @@ _verbose = option(
     "-v",
     is_flag=True,
     expose_value=False,
-    callback=lambda _context, _option, given: None if given else hide_details(),
+    callback=_set_verbosity,
     help="Also print what is read from the files, the forecast, the weights and each comparison.",
 )
 
 
 def _communicator() -> Any:
+    """Return the MPI communicator of the ranks that share this command, or None."""
     return click.get_current_context().obj
 
 
@@ -106,24 +110,42 @@ def _once(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return Communicator(_communicator()).first(lambda: function(*arguments, **options))
 
 
-def _conclude(record: Mapping[str, object], folder: Path, has_annotated: bool = False) -> None:
+def _conclude(record: RunResults, folder: Path, has_annotated: bool = False) -> None:
+    """Print a check's verdict, what was written and the next step, and exit if it is in doubt."""
     from catweights.inference.results import Results
     from catweights.report.result_tables import check_details, conclusion
-    from catweights.steps.folder import RunFolder
 
     results = from_record(Results, record)
-    written = _once(RunFolder(folder).added_columns) if has_annotated else ()
+    written = _once(_added_columns, folder) if has_annotated else ()
     log.info("\n%s", check_details(results))
     log.log(STEP, "\n%s", conclusion(results, folder, *written))
-    _exit_if(any(doubt.kind not in results.accepted for doubt in results.doubts))
+    _exit_in_doubt_if(any(doubt.kind not in results.accepted for doubt in results.doubts))
 
 
-def _exit_if(is_in_doubt: object) -> None:
+def _added_columns(folder: Path) -> tuple[list[Path], list[str]]:
+    """Return a run's annotated files, or the folders that hold several, and the new columns."""
+    from catweights.steps.folder import RunFolder
+
+    measurement = RunFolder(folder).stored_measurement()
+    names = dict.fromkeys(Path(name).parts[0] for name in measurement.metadata.annotated_crc)
+    return [folder / name for name in names], measurement.table.columns
+
+
+def _summarise_fit(record: FitResults, written: list[Path]) -> None:
+    from catweights.inference.posterior import FitRecord
+    from catweights.report.result_tables import fit_summary
+
+    summary = fit_summary(from_record(FitRecord, record))
+    log.info("%s\n\nWrote %s.", summary, listed(list(map(str, written))))
+
+
+def _exit_in_doubt_if(is_in_doubt: object) -> None:
     if is_in_doubt:
         raise click.exceptions.Exit(InDoubt.exit_status)
 
 
 def _folder_and_config(first: Path, output: Path | None) -> tuple[Path, Path | None]:
+    """Tell `DIR` from `CONFIG -o DIR`."""
     if output is None and first.is_file():
         raise InputError(f"{first} is not a run's folder. After a config, add -o DIR.")
     return (first, None) if output is None else (output, first)
@@ -190,7 +212,7 @@ def weights(config: Path, output: Path, overwrite: bool) -> None:
     table = _once(catweights.compute_weights, loaded)
     _once(catweights.write_weights, table, output, overwrite=overwrite)
     log.info("\n%s\n\nWrote %s.", weight_summary(table), output)
-    _exit_if(placeholder_findings(loaded.invented))
+    _exit_in_doubt_if(placeholder_findings(loaded.invented))
 
 
 @app.command()
@@ -220,7 +242,7 @@ def annotate(draw_z: bool, seed: int, aliases: tuple[str, ...], **options: Any) 
 
     WEIGHTS is a weight table, and each CATALOG a file or a quoted glob.
     """
-    options["write_as"] = dict(each.partition("=")[::2] for each in aliases)
+    options["write_as"] = dict(alias.partition("=")[::2] for alias in aliases)
     if len(options["write_as"]) < len(aliases):
         raise InputError("--as gives one name twice. Give each once.")
     catweights.annotate(draw_z_seed=seed if draw_z else None, comm=_communicator(), **options)
@@ -273,9 +295,7 @@ def unblind(folder: Path, output: Path, accept: tuple[str, ...]) -> None:
     metavar="NAMES",
     help="As in sigma8,bias,omega_m or sigma8,bias_evolution. By default they follow the config.",
 )
-@option(
-    "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
-)
+@_covariance
 @option("--w-theta", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--gamma-t", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in arcminutes.")
 @option("--w-p", nargs=2, type=float, metavar="MIN MAX", help="A scale cut in Mpc/h.")
@@ -293,25 +313,18 @@ def fit(
     folders: tuple[Path, ...], output: Path | None, parameters: str | None, **options: Any
 ) -> None:
     """Fit sigma8, the bias or other parameters to a finished run, or to several together."""
-    from catweights.inference.posterior import FitRecord
-    from catweights.report.result_tables import fit_summary
-
-    names = None if parameters is None else parameters.replace(",", " ").split()
     if len(folders) > 1 and output is None:
         raise InputError("A fit of several runs needs a folder of its own, as in -o joint.")
-    folder = output or folders[0]
+    names = None if parameters is None else parameters.replace(",", " ").split()
     record = _once(catweights.fit, folders, parameters=names, output=output, **options)
-    summary = fit_summary(from_record(FitRecord, record))
-    written = ["fit.html", "fit.json", *(["export"] if len(folders) > 1 else [])]
-    log.info("%s\n\nWrote %s.", summary, listed([str(folder / name) for name in written]))
+    written = ["fit.html", "fit.json", "export"] if len(folders) > 1 else ["fit.html", "fit.json"]
+    _summarise_fit(record, [(output or folders[0]) / name for name in written])
 
 
 @app.command()
 @argument("folder", metavar="DIR | WEIGHTS", type=PATH)
 @_output("DIR", "The folder to write; by default `export` in the run's.")
-@option(
-    "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
-)
+@_covariance
 @_mocks
 @_boost
 @_accept
@@ -339,7 +352,7 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
     result = from_record(Forecast, _once(catweights.forecast, config, output, **options))
     summary = forecast_summary(result)
     log.info("\n%s\n\nWrote %s, with the figures.", summary, output / "forecast.html")
-    _exit_if(result.health)
+    _exit_in_doubt_if(result.health)
 
 
 @app.command()
@@ -349,12 +362,9 @@ def forecast(config: Path, output: Path, **options: Any) -> None:
 @_accept
 def compress(config: Path, output: Path, **options: Any) -> None:
     """Compress a published data vector, and fit it."""
-    from catweights.inference.posterior import FitRecord
-    from catweights.report.result_tables import fit_summary
-
     record = _once(catweights.compress_published, config, output, **options)
-    summary = fit_summary(from_record(FitRecord, record))
-    log.info("\n%s\n\nWrote %s.", summary, output / "report.html")
+    log.info("")
+    _summarise_fit(record, [output / "report.html"])
 
 
 @app.command()
@@ -365,7 +375,7 @@ def predict(config: Path, output: Path, overwrite: bool) -> None:
     """Write the model's clustering and lensing for every slice and source bin."""
     prediction = _once(catweights.predict, config, output, overwrite=overwrite)
     log.info("Wrote %s.", output)
-    _exit_if(prediction["health"])
+    _exit_in_doubt_if(prediction["health"])
 
 
 @app.command()
@@ -412,24 +422,31 @@ def main() -> None:
     atexit.register(gc.freeze)
     # A batch system's time limit then unwinds like an error, which removes temporary files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    execute(sys.argv[1:])
+
+
+def execute(arguments: Sequence[str]) -> None:
+    """Carry out one command, showing the library's messages, and exit with its status."""
     world = comm = None
     try:
         world = launched_communicator()
         # In a task farm each rank has its own command, and must not leave it to rank 0.
-        comm = ranks_with_the_same((sys.argv[1:], os.path.realpath(os.curdir)), world)
-        attach(comm.rank if comm else 0)
-        app(obj=comm, prog_name="catweights")
+        comm = ranks_with_the_same((arguments, os.path.realpath(os.curdir)), world)
+        log.logger.handlers[:] = [_TerminalHandler()]
+        log.setLevel(logging.WARNING if comm and comm.rank else logging.INFO)
+        app(arguments, obj=comm, prog_name="catweights")
     except (InputError, OSError) as error:
         status = getattr(error, "exit_status", InputError.exit_status)
-        everywhere = isinstance(error, SharedError)
-        if not (everywhere and comm and comm.rank):
-            say(f"error: {error}", to_errors=True)
-        if world and comm and not everywhere:
+        # Every rank has a shared error, so the first alone reports it, and none is left waiting.
+        is_shared = isinstance(error, SharedError)
+        if not (is_shared and comm and comm.rank):
+            _say(f"error: {error}", sys.stderr)
+        if world and comm and not is_shared:
             world.Abort(status)
         sys.exit(status)
     except Exception:
         if not world:
             raise
         # The other ranks would wait for this one for ever.
-        say(f"error on rank {world.rank}:\n{traceback.format_exc()}", to_errors=True)
+        _say(f"error on rank {world.rank}:\n{traceback.format_exc()}", sys.stderr)
         world.Abort(1)

@@ -1,7 +1,12 @@
-"""`annotate` and `info`: appending a weight table's columns, and saying what they are for."""
+"""`annotate` and `info`: appending a weight table's columns, and saying what they are for.
 
+`annotate` must start quickly, so whatever needs pydantic or CAMB is imported where it is used.
+"""
+
+import itertools
 import os
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +26,13 @@ from catweights.base.files import PathLike, expand_paths
 from catweights.base.messages import InputError
 from catweights.base.parallel import Communicator
 from catweights.weights.table import WeightTable, as_table, read_weights
+
+_HOW_TO_USE = (
+    "Multiply a column into the survey weight of the lenses and of the randoms, in place of any "
+    "FKP weight, and keep your own selection of rows. Measure all the lenses in one redshift bin. "
+    "Give the randoms their columns with `catweights annotate {table}`, and take the weighted "
+    "redshifts for a model from `catweights export {table} -o model`."
+)
 
 
 def annotate(
@@ -81,42 +93,47 @@ def annotate(
     aliases = checked_aliases(write_as or {}, table)
     if aliases and in_place:
         raise InputError("--as changes what a column means, so it never works in place. Use -o.")
-    targets, one_file = sources, False
+    targets, is_one_file = sources, False
     if output is not None:
-        is_folder = Path(output).is_dir() or os.fspath(output).endswith(os.sep)
-        is_folder |= not (Path(output).suffix or Path(output).exists())
-        was_glob = sources[0] != Path(patterns[0]).expanduser()
-        is_folder |= was_glob and not is_named_fits(output)
-        one_file = len(sources) == 1 and not is_folder
-        targets = (
-            [Path(output)]
-            if one_file
-            else own_names(sources, Path(output), keep_format, with_folder)
-        )
+        is_one_file = not _names_a_folder(output, patterns, sources)
+        if is_one_file:
+            targets = [Path(output)]
+        else:
+            targets = own_names(sources, Path(output), keep_format, with_folder)
         protected = sources if isinstance(weights, WeightTable) else [*sources, Path(weights)]
         refuse_replacing(protected, targets)
         for source, target in zip(sources, targets, strict=True):
             require_fitting_name(target, not is_kept(source, keep_format))
-    skip = not (one_file or overwrite)
-    tasks = [
-        Task(
+    mask_name = table.provenance["inputs"].get("config", {}).get("lenses", {}).get("mask")
+    tasks = []
+    for source, target in zip(sources, targets, strict=True):
+        task = Task(
             source,
             target,
-            z_col,
-            hdu,
-            draw_z_seed,
-            overwrite,
-            overwrite,
-            skip,
+            z_column=z_col,
+            hdu=hdu,
+            draw_seed=draw_z_seed,
+            overwrite=overwrite,
+            replace_columns=overwrite,
+            skip_finished=not (is_one_file or overwrite),
             aliases=aliases,
             keep_format=keep_format,
-            is_named=one_file,
+            is_named=is_one_file,
         )
-        for source, target in zip(sources, targets, strict=True)
-    ]
-    mask = table.provenance["inputs"].get("config", {}).get("lenses", {}).get("mask")
-    tasks = [_from_mask(task, table) if task.source.name == mask else task for task in tasks]
+        tasks.append(_from_mask(task, table) if source.name == mask_name else task)
     return annotate_all(table, tasks, jobs, Communicator(comm))
+
+
+def _names_a_folder(output: PathLike, patterns: list[PathLike], sources: list[Path]) -> bool:
+    """Return whether an output is meant as a folder, and not as the one catalogue's new file."""
+    path = Path(output)
+    if len(sources) > 1 or path.is_dir() or os.fspath(output).endswith(os.sep):
+        return True
+    if not path.suffix and not path.exists():
+        return True
+    # A glob that happens to match one file writes where it would have written several.
+    is_glob = sources[0] != Path(patterns[0]).expanduser()
+    return is_glob and not is_named_fits(output)
 
 
 def _from_mask(task: Task, table: WeightTable) -> Task:
@@ -136,16 +153,9 @@ def _from_mask(task: Task, table: WeightTable) -> Task:
     config, survey = provenance.inputs.config, provenance.survey
     keys = {key: config["lenses"][key] for key in MaskSettings.model_fields} | {"mask": path}
     seed = config["measure"]["seed"] if task.draw_seed is None else task.draw_seed
-    lenses = round(survey.lenses.total * survey.area)
-    return task.drawing(randoms_from(MaskSettings().model_copy(update=keys), seed, lenses), seed)
-
-
-_HOW = (
-    "Multiply a column into the survey weight of the lenses and of the randoms, in place of any "
-    "FKP weight, and keep your own selection of rows. Measure all the lenses in one redshift bin. "
-    "Give the randoms their columns with `catweights annotate {table}`, and take the weighted "
-    "redshifts for a model from `catweights export {table} -o model`."
-)
+    settings = MaskSettings().model_copy(update=keys)
+    lens_count = round(survey.lenses.total * survey.area)
+    return task.drawing(randoms_from(settings, seed, lens_count), seed)
 
 
 def info(path: PathLike) -> str:
@@ -188,43 +198,66 @@ def _of_table(path: Path, opening: str) -> str:
     cuts = column_cuts(table, projection_of(survey))
     table = replace(table, provenance=table.provenance | {"scale_cuts": cuts})
     cards = {key: value for key, (value, _) in stamp(table, "", None, ()).items()}
-    edges = table.z_edges
     gaps = [
-        f"With source {source.title}, leave out the lenses at {edges[n]:g}-{edges[n + 1]:g}."
+        f"With source {source.title}, leave out the lenses at "
+        f"{table.z_edges[index]:g}-{table.z_edges[index + 1]:g}."
         for source in survey.sources
-        for n in source.unused_slices
+        for index in source.unused_slices
     ]
-    parts = _described(cards, opening, str(path)), "\n".join(gaps), str(weights_table(table))
-    return "\n\n".join(filter(None, parts))
+    paragraphs = _described(cards, opening, str(path)), "\n".join(gaps), str(weights_table(table))
+    return "\n\n".join(filter(None, paragraphs))
 
 
-def _described(cards: Mapping[str, object], opening: str, table: str) -> str:
-    def text(key: str) -> str:
-        return str(cards.get(f"CATW{key}", ""))
+def _described(header: Mapping[str, object], opening: str, table_name: str) -> str:
+    """Put our header cards into words. docs/formats.md says what each card holds."""
+    cards = defaultdict(str, {key.removeprefix("CATW"): str(header[key]) for key in header})
+    usage = textwrap.fill(_HOW_TO_USE.format(table=table_name), 100, break_on_hyphens=False)
+    return "\n\n".join([f"{opening} {cards['ID']}.", _columns(cards), _notes(cards), usage])
 
-    def number(key: str) -> str:
-        return f"{float(text(key)):.4g}"
 
-    numbers = [n for n in range(1, len(cards)) if text(f"C{n}")]
-    width = max(len(text(f"C{n}")) for n in numbers)
-    columns = [
-        f"  {text(f'C{n}'):<{width}}  {text(f'U{n}')}".rstrip()
-        + (f". Sources: {text(f'B{n}')}" if text(f"B{n}") else "")
-        + (f". {text(f'N{n}')}" if text(f"N{n}") else "")
-        + (f". Fit above {number(f'M{n}')} {text('UNIT')}" if float(text(f"M{n}") or 0) else "")
-        for n in numbers
-    ]
-    notes = [text(f"A{n}").replace("=", " is ") + "." for n in numbers if text(f"A{n}")]
-    follow = " and ".join(filter(None, [text("ZCOL") or "the redshift", text("NBAR")]))
-    notes += [f"The columns follow {follow}, and are 0 outside {number('ZMIN')}-{number('ZMAX')}."]
-    if text("E0"):
-        edges = [number(f"E{n}") for n in range(len(cards)) if text(f"E{n}")]
-        cosmology = [f"{name} = {number(key)}" for name, key in COSMOLOGY_CARDS.items()]
-        cosmology += [f"pi_max = {number('PIMX')} Mpc/h"] if text("PIMX") else []
-        notes += [f"The slices' edges are {', '.join(edges)}.", f"Made for {', '.join(cosmology)}."]
+def _columns(cards: Mapping[str, str]) -> str:
+    """Return a line for each added column: its name, use, sources, signs and scale cut."""
+    names, lines = _series(cards, "C", first=1), []
+    width = max(map(len, names))
+    for number, name in enumerate(names, 1):
+        use, sources, signs, cut = (cards[f"{letter}{number}"] for letter in "UBNM")
+        phrases = [f"  {name:<{width}}  {use}".rstrip()]
+        if sources:
+            phrases.append(f"Sources: {sources}")
+        if signs:
+            phrases.append(signs)
+        if float(cut or 0):
+            phrases.append(f"Fit above {_rounded(cut)} {cards['UNIT']}")
+        lines.append(". ".join(phrases))
+    return "\n".join(lines)
+
+
+def _notes(cards: Mapping[str, str]) -> str:
+    """Return a line each for any aliases, the redshifts, the slices and the cosmology."""
+    lines = [alias.replace("=", " is ") + "." for alias in _series(cards, "A", first=1)]
+    followed = " and ".join(filter(None, [cards["ZCOL"] or "the redshift", cards["NBAR"]]))
+    z_range = f"{_rounded(cards['ZMIN'])}-{_rounded(cards['ZMAX'])}"
+    lines.append(f"The columns follow {followed}, and are 0 outside {z_range}.")
+    if edges := _series(cards, "E", first=0):
+        values = [f"{name} = {_rounded(cards[key])}" for name, key in COSMOLOGY_CARDS.items()]
+        if cards["PIMX"]:
+            values.append(f"pi_max = {_rounded(cards['PIMX'])} Mpc/h")
+        lines.append(f"The slices' edges are {', '.join(map(_rounded, edges))}.")
+        lines.append(f"Made for {', '.join(values)}.")
     else:
-        notes += ["This version's header says no more. Give `catweights info` that weight table."]
-    if text("GUES"):
-        notes += [f"They were made from placeholders for these keys: {text('GUES')}."]
-    how = textwrap.fill(_HOW.format(table=table), 100, break_on_hyphens=False)
-    return "\n".join([f"{opening} {text('ID')}.", "", *columns, "", *notes, "", how])
+        lines.append(
+            "This version's header says no more. Give `catweights info` that weight table."
+        )
+    if cards["GUES"]:
+        lines.append(f"They were made from placeholders for these keys: {cards['GUES']}.")
+    return "\n".join(lines)
+
+
+def _series(cards: Mapping[str, str], letter: str, first: int) -> list[str]:
+    """Return the values of numbered cards such as E0, E1 and E2, up to the first that is empty."""
+    values = (cards[f"{letter}{number}"] for number in itertools.count(first))
+    return list(itertools.takewhile(bool, values))
+
+
+def _rounded(number: str) -> str:
+    return f"{float(number):.4g}"

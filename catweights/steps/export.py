@@ -61,31 +61,38 @@ def export(
         >>> "slices.ecsv" in [path.name for path in paths]
         True
     """
-    is_path = isinstance(run, str | os.PathLike)
-    is_table = isinstance(run, WeightTable) or (is_path and Path(str(run)).is_file())
-    if output is None and (is_table or not is_path):
+    if isinstance(run, str | os.PathLike):
+        if Path(run).is_file():
+            run = as_table(run)
+        elif output is None:
+            output = Path(run, "export")
+    if output is None:
         raise InputError("Give a folder to export to, as in -o model. Only a run has its own.")
-    folder = Path(str(run), "export") if output is None else Path(output)
-    if is_table:
+    folder = Path(output)
+    if isinstance(run, WeightTable):
         if covariance not in ("auto", "analytic") or mocks or boost or sacc:
             raise InputError(
                 "A weight table holds no measurement, so it has no jackknife, mocks, boost or sacc "
                 "file. Leave that option out, or export a run's folder."
             )
         files: dict[str, bytes] = {}
-        for name, content in planned_contents(as_table(run), accept).items():  # type: ignore[arg-type]
-            files |= files_of(f"wide_{name}", content, with_sacc=False)
+        for parameter, vector in planned_contents(run, accept).items():
+            files |= files_of(f"wide_{parameter}", vector, with_sacc=False)
         return write_files(folder, files, overwrite)
+
+    measurement = as_measurement(run)
     if not overwrite:
         refuse_existing(folder / "slices.ecsv")
-    if sacc is None and not (sacc := importlib.util.find_spec("sacc") is not None):
-        log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
-    runs = mock_measurements(mocks)
-    covariance = "mocks" if runs and covariance == "auto" else covariance
-    measurement = as_measurement(run)  # type: ignore[arg-type]
+    if sacc is None:
+        sacc = importlib.util.find_spec("sacc") is not None
+        if not sacc:
+            log.warning("Writing ECSV only. For sacc files, install the 'sacc' extra.")
+    mock_runs = mock_measurements(mocks)
+    if mock_runs and covariance == "auto":
+        covariance = "mocks"
     require_unmixed(folder, bool(measurement.metadata.blinding))
-    exporter = Exporter(Analyses(measurement, boost), covariance, runs, accept=accept)
-    return write_files(folder, exporter.files(bool(sacc)), overwrite)
+    exporter = Exporter(Analyses(measurement, boost), covariance, mock_runs, accept=accept)
+    return write_files(folder, exporter.files(sacc), overwrite)
 
 
 @dataclass(frozen=True)

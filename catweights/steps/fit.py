@@ -11,7 +11,6 @@ from typing import cast
 
 import numpy as np
 
-from catweights.base import records
 from catweights.base.cache import cache_key, file_crc
 from catweights.base.files import PathLike, refuse_existing, write_bytes, write_json, write_text
 from catweights.base.messages import InputError, collected_warnings, log
@@ -29,14 +28,15 @@ from catweights.report.figures import contour_figure
 from catweights.report.pages import fit_page, published_page
 from catweights.results import FitResults
 from catweights.steps.folder import (
+    FIT_FILES,
     JOINT_KEY,
     RunFolder,
     as_measurement,
     earlier_joint_export,
+    has_mark,
     mock_measurements,
     read_record,
     refuse_foreign,
-    require_room_for_fit,
     require_unmixed,
 )
 from catweights.survey.published_files import read_published
@@ -96,87 +96,93 @@ def fit(
         True
     """
     given = [run] if isinstance(run, str | os.PathLike | Measurement) else list(run)
-    samples = mock_measurements(mocks)
-    if not given or (samples and len(given) > 1):
+    mock_runs = mock_measurements(mocks)
+    if not given or (mock_runs and len(given) > 1):
         raise InputError("Give one or more runs. --mocks gives the covariance of one run alone.")
-    covariance = "mocks" if samples and covariance in ("auto", "jackknife") else covariance
-    accept, named = known_kinds(accept), [parameters] if isinstance(parameters, str) else parameters
+    if mock_runs and covariance in ("auto", "jackknife"):
+        covariance = "mocks"
+    if isinstance(parameters, str):
+        parameters = [parameters]
+    accept = known_kinds(accept)
     runs = {
-        name: Analyses(as_measurement(each).measuring(named or ()), boost)
-        for name, each in _by_name(given).items()
+        name: Analyses(as_measurement(source).measuring(parameters or ()), boost)
+        for name, source in zip(_run_names(given), given, strict=True)
     }
     first, *others = runs.values()
-    folder = _folder(given, output, bool(first.measurement.metadata.blinding))
-    if folder:
-        require_room_for_fit(folder)
+    folder = _output_folder(given, output, bool(first.measurement.metadata.blinding))
     ranges = {"w_theta": w_theta, "gamma_t": gamma_t, "w_p": w_p, "delta_sigma": delta_sigma}
 
     def fit_of(analyses: Analyses, free: Sequence[str] | None) -> RunFit:
-        return RunFit(analyses, free, covariance, ranges, sigma8_response, samples)
+        return RunFit(analyses, free, covariance, ranges, sigma8_response, mock_runs)
 
-    whole = JointFit(runs, parameters, fit_of) if others else fit_of(first, parameters)
-    fits, fitter = whole.fit_all(accept), whole.fitter
+    problem = JointFit(runs, parameters, fit_of) if others else fit_of(first, parameters)
+    fits, fitter = problem.fit_all(accept), problem.fitter
     if folder:
-        picture = contour_figure(fitter, fits)
-        parts = whole.runs if isinstance(whole, JointFit) else {"": whole}
+        contours = contour_figure(fitter, fits)
+        run_fits = problem.runs if isinstance(problem, JointFit) else {"": problem}
         if others:
             _export_together(runs, folder / "export", accept)
         write_json(folder / "fit.json", fits)
-        write_text(folder / "fit.html", fit_page(fits, picture, fitter, parts))
-        write_bytes(folder / "fit.png", picture)
-        datasets = {name: each.dataset for name, each in fitter.posteriors.items()}
+        write_text(folder / "fit.html", fit_page(fits, contours, fitter, run_fits))
+        write_bytes(folder / "fit.png", contours)
+        datasets = {name: posterior.dataset for name, posterior in fitter.posteriors.items()}
         write_for_sampler(folder, fitter.model, datasets, fits)
     return cast(FitResults, to_record(fits))
 
 
-def _by_name(runs: Sequence[PathLike | Measurement]) -> dict[str, PathLike | Measurement]:
-    """Name the runs after their folders, or after those above if that tells them apart."""
-    for level in (-1, -2):
-        names = [
-            f"run{number}"
-            if isinstance(each, Measurement)
-            else re.sub(r"\W", "_", ["", *Path(each).resolve().parts][level], flags=re.ASCII)
-            for number, each in enumerate(runs, 1)
-        ]
-        if len({*names}) == len(runs):
-            return dict(zip(names, runs, strict=True))
-    return {f"run{number}": each for number, each in enumerate(runs, 1)}
+def _run_names(runs: Sequence[PathLike | Measurement]) -> list[str]:
+    """Name the runs after their folders, or else the folders above those, or else by number."""
+    numbered = [f"run{number}" for number in range(1, len(runs) + 1)]
+    for levels_up in (0, 1):
+        names = list(numbered)
+        for index, run in enumerate(runs):
+            if not isinstance(run, Measurement):
+                folder = Path(run).resolve().parent if levels_up else Path(run).resolve()
+                names[index] = re.sub(r"\W", "_", folder.name or "_", flags=re.ASCII)
+        if len(set(names)) == len(runs):
+            return names
+    return numbered
 
 
-def _folder(
+def _output_folder(
     runs: Sequence[PathLike | Measurement], output: PathLike | None, is_blinded: bool
 ) -> Path | None:
-    """Return where the files go, if anywhere."""
-    own = runs[0] if len(runs) == 1 and not isinstance(runs[0], Measurement) else None
-    if output is None or (own and Path(own).resolve() == Path(output).resolve()):
-        return Path(own) if own else None
-    if RunFolder(Path(output)).manifest.exists():
-        raise InputError(f"{output} holds a run of its own. Give this fit a new folder.")
-    require_unmixed(Path(output), is_blinded)
-    return Path(output)
+    """Return where a fit's files go, if anywhere. They may replace only those of an earlier fit."""
+    folder = Path(runs[0]) if len(runs) == 1 and not isinstance(runs[0], Measurement) else None
+    if output is not None and not (folder and folder.resolve() == Path(output).resolve()):
+        folder = Path(output)
+        if RunFolder(folder).manifest.exists():
+            raise InputError(f"{output} holds a run of its own. Give this fit a new folder.")
+        require_unmixed(folder, is_blinded)
+    if folder:
+        refuse_foreign(folder / name for name in FIT_FILES)
+        if has_mark(folder / "fit.json", rb'"request"'):
+            raise InputError(
+                f"{folder} holds the result of `compress`. Give this fit another folder."
+            )
+    return folder
 
 
 def _export_together(runs: Mapping[str, Analyses], folder: Path, accept: Accept) -> None:
+    """Export each data vector of all the runs as one, in place of an earlier joint fit's."""
     # These load astropy's tables, which a fit of one run need not wait for.
     from catweights.inference.export_files import files_of, joined, write_files
     from catweights.inference.exporter import Exporter
 
-    contents = {}
-    for name, each in runs.items():
-        log.info("Exporting %s.", name)
-        contents[name] = Exporter(each, "auto", {}, False, accept).contents()
-    with_sacc, files = importlib.util.find_spec("sacc") is not None, dict[str, bytes]()
-    for name in dict.fromkeys(name for each in contents.values() for name in each):
-        parts = {run: each[name] for run, each in contents.items() if name in each}
-        content = joined(parts)
-        files |= files_of(name, replace(content, meta=content.meta | {JOINT_KEY: name}), with_sacc)
+    vectors_by_run = {}
+    for run, analyses in runs.items():
+        log.info("Exporting %s.", run)
+        vectors_by_run[run] = Exporter(analyses, "auto", {}, False, accept).contents()
+    with_sacc = importlib.util.find_spec("sacc") is not None
+    files: dict[str, bytes] = {}
+    for name in dict.fromkeys(name for vectors in vectors_by_run.values() for name in vectors):
+        parts = {run: vectors[name] for run, vectors in vectors_by_run.items() if name in vectors}
+        vector = joined(parts)
+        files |= files_of(name, replace(vector, meta=vector.meta | {JOINT_KEY: name}), with_sacc)
     for stale in earlier_joint_export(folder, files):
         if stale.name not in files:
             stale.unlink()
     write_files(folder, files, overwrite=True)
-
-
-_OUTPUTS = ("fit.json", "report.html", "compressed.ecsv", NUMBERS_FILE, COBAYA_FILE)
 
 
 def compress_published(
@@ -210,45 +216,46 @@ def compress_published(
         >>> catweights.compress_published(config)["numbers"]["compressed"]
         6
     """
-    loaded = load_as(PublishedConfig, config)
+    settings, accept = load_as(PublishedConfig, config), known_kinds(accept)
     with collected_warnings() as warnings:
-        published = read_published(loaded.data)
-    keys = loaded.model_dump(mode="json", exclude={"data": {"file"}})
-    request = cache_key(keys, file_crc(loaded.data.file))
+        published = read_published(settings.data)
+    keys = settings.model_dump(mode="json", exclude={"data": {"file"}})
+    request = cache_key(keys, file_crc(settings.data.file))
     folder = None if output is None else Path(output)
     if folder:
         require_unmixed(folder, published.blinded)
-    if folder and not overwrite:
-        earlier = folder / "fit.json"
-        if not (earlier.exists() and read_record(earlier, FORMAT).get("request") == request):
-            for name in _OUTPUTS:
-                refuse_existing(folder / name)
-        refuse_foreign(folder / name for name in ("report.html", NUMBERS_FILE, COBAYA_FILE))
-    compressor = Compressor(published, loaded)
-    fits = compressor.fit_both(warnings, known_kinds(accept))
+        if not overwrite:
+            _require_room_to_compress(folder, request)
+    compressor = Compressor(published, settings)
+    fits = compressor.fit_both(warnings, accept)
     if fits.is_poor and fits.slice_pairs:
-        compressor, fits = _without_pairs(loaded, fits, warnings, known_kinds(accept))
-    result = records.to_record(fits) | {"request": request}
+        # The poor fit was accepted, and the pairs between bins may be its cause.
+        doubts = [finding for finding in fits.health if finding.kind == "poor_fit"]
+        without_pairs = settings.data.model_copy(update={"cross_correlations": False})
+        compressor = Compressor(read_published(without_pairs), settings)
+        fits = compressor.fit_both(warnings, accept, doubts)
+        fits = replace(fits, notes=[pairs_left_out(in_brief(doubts))])
+    result = to_record(fits) | {"request": request}
     if folder:
         write_json(folder / "fit.json", result)
         write_for_sampler(folder, compressor.model, compressor.datasets, fits)
-        write_text(folder / "compressed.ecsv", _as_table(compressor, fits))
+        write_text(folder / "compressed.ecsv", _compressed_ecsv(compressor, fits))
         write_text(folder / "report.html", published_page(compressor, fits))
     return cast(FitResults, result)
 
 
-def _without_pairs(
-    config: PublishedConfig, poor: FitRecord, warnings: Sequence[str], accept: Accept
-) -> tuple[Compressor, FitRecord]:
-    """Fit again, since the pairs between bins may be why a fit that was accepted is poor."""
-    settings = config.data.model_copy(update={"cross_correlations": False})
-    compressor = Compressor(read_published(settings), config)
-    doubts = [each for each in poor.health if each.kind == "poor_fit"]
-    fits = compressor.fit_both(warnings, accept, doubts)
-    return compressor, replace(fits, notes=[pairs_left_out(in_brief(doubts))])
+def _require_room_to_compress(folder: Path, request: str) -> None:
+    """Refuse to replace any file but those of the same request, a hash of the config and data."""
+    earlier = folder / "fit.json"
+    others = [folder / name for name in ("report.html", NUMBERS_FILE, COBAYA_FILE)]
+    if not (earlier.exists() and read_record(earlier, FORMAT).get("request") == request):
+        for path in (earlier, *others, folder / "compressed.ecsv"):
+            refuse_existing(path)
+    refuse_foreign(others)
 
 
-def _as_table(compressor: Compressor, fits: FitRecord) -> str:
+def _compressed_ecsv(compressor: Compressor, fits: FitRecord) -> str:
+    """Return a table with a row for each compressed number, and its weights on the whole vector."""
     from astropy.table import Table
 
     dataset, model, text = compressor.datasets["compressed"], compressor.model, io.StringIO()
@@ -261,7 +268,7 @@ def _as_table(compressor: Compressor, fits: FitRecord) -> str:
     }
     meta = {
         "format": 1,
-        "rows": [each.row for each in compressor.published.points],
+        "rows": [point.row for point in compressor.published.points],
         "blinded": fits.blinded,
         "bin_names": fits.bin_names,
         "warnings": fits.warnings,

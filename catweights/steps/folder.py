@@ -1,44 +1,44 @@
-"""The files of a run's folder, and the rule on when they may be replaced."""
+"""The files of a run's folder, and the rules on when they may be replaced.
+
+There are three rules. A file that we did not write is never replaced. One that we wrote for
+another request is replaced only with --overwrite. And no folder mixes blinded and open results.
+"""
 
 import itertools
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from catweights import migrations
 from catweights.annotation.batch import names_in_run
 from catweights.base.cache import file_crc
-from catweights.base.files import (
-    PathLike,
-    expand_paths,
-    read_errors,
-    refuse_catalog,
-    refuse_existing,
-    write_json,
-)
+from catweights.base.files import PathLike, expand_paths, read_errors, refuse_existing, write_json
 from catweights.base.messages import STEP, InputError, log, require_format
-from catweights.base.records import Record
+from catweights.base.records import Record, from_record
 from catweights.config.blinding import Blinding
 from catweights.config.loading import load_config
 from catweights.config.sections import RESOURCE_KEYS, Config
 from catweights.health.redshifts import shared_draw_findings
-from catweights.measure.measurement import Measurement, read_measurement
+from catweights.measure.measurement import Measurement, read_measurement, write_measurement
+from catweights.measure.measuring import write_centres
 from catweights.steps.freshness import changed_keys, require_unchanged_files
 from catweights.survey.inputs import Inputs
 from catweights.tables.fits_file import BLOCK
-from catweights.weights.table import DRAWN_REDSHIFT, read_weights
+from catweights.weights.table import DRAWN_REDSHIFT, read_weights, write_weights
 
+FORMAT = 5
+"""The version of run.json."""
 FIT_FILES = ("fit.json", "fit.html", "fit.png", "compressed.json", "cobaya.yaml")
 JOINT_KEY = "joint_export"
 """In the metadata of a joint fit's export, the name that the data vector was written under."""
 
-# What every version has put into each file.
-_SIGNS = {
+# A pattern that every version has put into each file.
+_MARKS = {
     "run.json": rb'"weight_table"',
     "results.json": rb'"weight_table"',
     "report.html": rb"<title>catweights",
@@ -49,37 +49,48 @@ _SIGNS = {
     "compressed.json": rb'"datasets"',
     "cobaya.yaml": rb"(?m)^#.*`cobaya-run cobaya.yaml`",
 }
+# Only a joint export has the metadata `runs`. In sacc, that is a column's name.
+_JOINT_MARK = rb"(?m)^# - \{?runs:|'runs +'"
 _VECTOR_ENDINGS = (".ecsv", "_nz.ecsv", "_kernels.ecsv", ".sacc.fits")
 
 
-def is_ours(path: Path) -> bool:
-    """Return whether a file with one of our fixed names is there, and is one that we wrote."""
+class DamagedRecordError(InputError):
+    """One of catweights' JSON files cannot be parsed."""
+
+
+def _damaged(path: Path) -> DamagedRecordError:
+    return DamagedRecordError(f"{path} is damaged. Run again with --overwrite.")
+
+
+def has_mark(path: Path, pattern: bytes) -> bool:
+    """Return whether a file is there, and its bytes hold a regular expression."""
+    if not path.is_file():
+        return False
+    with read_errors(path), path.open("rb") as stream:
+        # A measurement can be large, and has its mark in its first header.
+        content = stream.read(BLOCK if path.name == "measurement.fits" else -1)
+    return bool(re.search(pattern, content))
+
+
+def _is_ours(path: Path) -> bool:
     if path.name == "fit.png":
-        return path.is_file() and is_ours(path.with_suffix(".json"))
-    return _holds(path, _SIGNS[path.name])
+        return path.is_file() and _is_ours(path.with_suffix(".json"))
+    return has_mark(path, _MARKS[path.name])
+
+
+def foreign_file(path: Path) -> InputError:
+    """Return the error for an output whose name is taken by a file that we did not write."""
+    return InputError(
+        f"{path} was not written by this command, which would replace it. Choose another folder, "
+        "or move that file."
+    )
 
 
 def refuse_foreign(paths: Iterable[Path]) -> None:
-    """Raise if one of some fixed names is taken by a file that we did not write."""
+    """Raise if one of our fixed names is taken by a file that we did not write."""
     for path in paths:
-        if path.exists() and not is_ours(path):
-            raise _foreign(path)
-
-
-def require_room_for_fit(folder: Path) -> None:
-    """Raise unless all that a fit would replace in a folder comes from an earlier fit."""
-    refuse_foreign(folder / name for name in FIT_FILES)
-    if _holds(folder / "fit.json", rb'"request"'):
-        raise InputError(f"{folder} holds the result of `compress`. Give this fit another folder.")
-
-
-def require_earlier_mock(folder: Path, names: Iterable[str]) -> None:
-    """Raise unless the files of these names in a folder are those of a mock."""
-    for path in (folder / name for name in names):
-        refuse_catalog(path, unless=b"SIMULATE")
-        is_text = path.exists() and path.suffix != ".fits"
-        if is_text and not _holds(folder / "sources_nz.txt", b"(?i)simulated"):
-            raise _foreign(path)
+        if path.exists() and not _is_ours(path):
+            raise foreign_file(path)
 
 
 def earlier_joint_export(folder: Path, names: Iterable[str]) -> list[Path]:
@@ -88,198 +99,156 @@ def earlier_joint_export(folder: Path, names: Iterable[str]) -> list[Path]:
     Each vector records the name that it was written under, which a user's copy does not have.
     """
     for path in (folder / name for name in names):
-        # Only a joint export has the metadata `runs`. In sacc, they are a column's name.
-        if path.exists() and not _holds(path, rb"(?m)^# - \{?runs:|'runs +'"):
-            raise _foreign(path)
+        if path.exists() and not has_mark(path, _JOINT_MARK):
+            raise foreign_file(path)
     paths = []
     for table in folder.glob("*.ecsv"):
-        sign = rf"{JOINT_KEY}\W+{re.escape(table.stem)}\b".encode(errors="replace")
-        if _holds(table, sign):
+        if has_mark(table, rf"{JOINT_KEY}\W+{re.escape(table.stem)}\b".encode(errors="replace")):
             files = (folder / f"{table.stem}{ending}" for ending in _VECTOR_ENDINGS)
-            paths += [path for path in files if _holds(path, JOINT_KEY.encode())]
+            paths += [path for path in files if has_mark(path, JOINT_KEY.encode())]
     return paths
-
-
-def _holds(path: Path, pattern: bytes) -> bool:
-    if not path.is_file():
-        return False
-    with read_errors(path), path.open("rb") as stream:
-        # A measurement can be large, and has its sign in its first header.
-        content = stream.read(BLOCK if path.name == "measurement.fits" else -1)
-    return bool(re.search(pattern, content))
-
-
-def _foreign(path: Path) -> InputError:
-    return InputError(
-        f"{path} was not written by this command, which would replace it. Choose another folder, "
-        "or move that file."
-    )
-
-
-FORMAT = 5
 
 
 def read_record(path: Path, newest: int) -> Record:
     """Read one of catweights' JSON files, whose format must be no later than `newest`."""
-    with read_errors(path):
-        try:
-            record = json.loads(path.read_bytes())
-        except ValueError:
-            record = None
+    record = None
+    with read_errors(path), suppress(ValueError):
+        record = json.loads(path.read_bytes())
     if not isinstance(record, dict):
-        raise InputError(f"{path} is damaged. Run again with --overwrite.")
+        raise _damaged(path)
     require_format(record.get("format"), newest, path)
     return migrations.upgrade_config(record)
 
 
-def claim(
-    manifest: Path,
-    config: Config,
-    outputs: Iterable[Path],
-    overwrite: bool,
-    newest: int = FORMAT,
-    **identity: object,
+def require_same_request(
+    outputs: Iterable[Path], record: Path, newest: int, config: Config, values: Mapping[str, object]
 ) -> None:
-    """Refuse to replace outputs, unless the manifest says that they came from the same request."""
+    """Refuse to replace any outputs, unless they were made from the same request.
+
+    Args:
+        outputs: the files that would be written.
+        record, newest: the JSON file that holds the earlier request, and its newest format.
+        config, values: the request. `values` are compared with the record's keys of those names.
+    """
     present = [path for path in outputs if path.exists()]
-    if overwrite or not present:
-        return
     changes = ["inputs"]
-    if manifest.exists():
-        stored = read_record(manifest, newest)
+    if present and record.exists():
+        stored = read_record(record, newest)
+        if "config" not in stored:
+            raise _damaged(record)
         changes = changed_keys(load_config(stored["config"]), config)
-        changes += [key.replace("_", " ") for key in identity if stored.get(key) != identity[key]]
-    if changes:
+        changes += [key.replace("_", " ") for key in values if stored.get(key) != values[key]]
+    if present and changes:
         raise InputError(
             f"{present[0]} already exists, and was made from other settings or inputs "
             f"({', '.join(changes[:5])}). Choose another folder, or pass --overwrite."
         )
 
 
-def _followed(path: Path, old_home: Path | None, home: Path) -> Path:
-    """Return where a file is now, if it has moved along with the run's folder."""
-    if old_home == home or (old_home is None and expand_paths([path])[0].exists()):
-        return path
-    if old_home is None:
-        places = migrations.places_of_moved_file(path, home)
-    else:
-        from_home = os.path.relpath(os.path.realpath(path.parent), old_home)
-        places = [Path(os.path.normpath(home / from_home)) / path.name]
-    return next((each for each in places if expand_paths([each])[0].exists()), path)
-
-
 def require_unmixed(output: Path, is_blinded: bool) -> None:
     """Refuse to write beside results of the other kind, or open ones anywhere in a blinded run."""
-
-    def states(folder: Path) -> Iterator[bool]:
-        for name, key in (("run.json", "blinding"), ("fit.json", "blinded")):
-            with suppress(InputError):
-                yield bool(read_record(folder / name, FORMAT).get(key))
-        for table in folder.glob("*.ecsv") if folder == output else ():
-            if b"weight_table" in (text := table.read_bytes()):
-                yield b"blinded: true" in text
-
     output = output.resolve()
     for folder in [output] if is_blinded else [output, *output.parents]:
-        if any(each != is_blinded for each in states(folder)):
+        if (not is_blinded) in _blinding_states(folder, with_exports=folder == output):
             raise InputError(
                 f"{folder} holds {'open' if is_blinded else 'blinded'} results, unlike these, and "
                 "a folder never mixes the two. Choose a folder outside it."
             )
 
 
-def essentials(config: Config) -> Record:
-    """Return the config's values that affect a result."""
-    return config.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
+def _blinding_states(folder: Path, with_exports: bool) -> Iterator[bool]:
+    """Yield whether each result in a folder is blinded."""
+    keys = {"run.json": "blinding", "results.json": "blinded", "fit.json": "blinded"}
+    for name, key in keys.items():
+        with suppress(InputError):
+            yield bool(read_record(folder / name, FORMAT).get(key))
+    if with_exports:
+        for table in folder.glob("*.ecsv"):
+            if has_mark(table, b"weight_table"):
+                yield has_mark(table, b"blinded: true")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What run.json holds.
+
+    Attributes:
+        config, resources: the config's keys that affect a result, and the others of [measure].
+        weight_table: the table's fingerprint.
+        folder: where the run was when this was written. Format 1 does not say.
+        warnings: those given while the catalogues were annotated.
+        blinding: the tag of the key, if the run is blinded.
+    """
+
+    format: int
+    config: Record
+    resources: dict[str, bool | int | None]
+    weight_table: str
+    folder: str | None = None
+    warnings: tuple[str, ...] = ()
+    blinding: str | None = None
 
 
 class RunFolder:
-    """Where a run keeps each of its files. The manifest holds the config and the table's name."""
+    """A run's folder: where it keeps each of its files, and how those are read and replaced."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.manifest = path, path / "run.json"
-        self.weights, self.measurement = path / "weights.fits", path / "measurement.fits"
-        self.results, self.report = path / "results.json", path / "report.html"
-        self.centres = path / "patch_centres.fits"
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.manifest = self.path / "run.json"
+        self.weights = self.path / "weights.fits"
+        self.measurement = self.path / "measurement.fits"
+        self.centres = self.path / "patch_centres.fits"
+        self.results = self.path / "results.json"
+        self.report = self.path / "report.html"
 
-    def annotated(self, kind: str, sources: Sequence[Path]) -> list[Path]:
+    def annotated(self, kind: str, sources: Sequence[Path] = ()) -> list[Path]:
         """Return where the annotated "lenses" or "randoms" go: one file, or a folder of several."""
         if len(sources) <= 1:
             return [self.path / f"{kind}.fits"]
         return names_in_run(sources, self.path / kind)
 
-    def require_room(self, config: Config, *others: Path) -> None:
-        """Refuse to measure if that, or writing some other files, would replace a user's file."""
-        given = config.measure.patch_centres
-        centres = [] if given and given.resolve() == self.centres.resolve() else [self.centres]
-        # A manifest beside our measurement is ours, however damaged.
-        manifest = [] if is_ours(self.measurement) else [self.manifest]
-        refuse_foreign([*manifest, self.measurement, *centres, *others])
-
-    def write_manifest(self, config: Config, fingerprint: str, warnings: Sequence[str]) -> None:
-        """Note what the run is made from, and the warnings of the steps so far."""
-        record = {
-            "format": FORMAT,
-            "config": essentials(config),
-            "resources": config.measure.model_dump(include=RESOURCE_KEYS),
-            "weight_table": fingerprint,
-            "folder": str(self.path.resolve()),
-            "warnings": warnings,
-            "blinding": self._tag(config),
-        }
-        write_json(self.manifest, record)
-
-    def blinding(self, config: Config) -> Blinding | None:
-        """Return a config's blinding, with the shifts that this folder already has."""
-        with suppress(InputError):
-            tag = read_record(self.manifest, FORMAT).get("blinding")
-            return Blinding.of(config.blinding, tag)
-        return Blinding.of(config.blinding)
-
-    def _tag(self, config: Config) -> str | None:
-        return blinding.tag if (blinding := self.blinding(config)) else None
-
-    def require_same_blinding(self, config: Config) -> None:
-        """Refuse to blind an open folder, to open a blinded one, or to change its key."""
-        new = self._tag(config)
-        # A damaged manifest is for `claim` to report, or for --overwrite to replace.
-        try:
-            old = read_record(self.manifest, FORMAT).get("blinding")
-        except InputError:
-            require_unmixed(self.path, bool(new))
-            return
-        if old != new:
-            state = "open" if not old else "blinded with another key or range" if new else "blinded"
-            mend = f", or open it with `catweights unblind {self.path} -o DIR`" if not new else ""
-            raise InputError(
-                f"{self.path} is {state}, unlike the config's [blinding], and a folder never mixes "
-                f"the two. Choose another folder{mend}."
-            )
-
-    def earlier_warnings(self, fingerprint: str) -> list[str]:
-        """Return the warnings given while the files here were annotated with this table."""
-        stored = read_record(self.manifest, FORMAT) if self.manifest.exists() else {}
-        return stored.get("warnings", []) if stored.get("weight_table") == fingerprint else []
-
-    def read_config(self) -> Config:
-        """Return the config that the run was made with, following files that moved with it."""
+    def read_manifest(self) -> Manifest:
+        """Return what run.json holds."""
         if not self.manifest.exists():
             raise InputError(
                 f"{self.path} holds no run. Give a config, as in CONFIG -o {self.path}."
             )
         record = read_record(self.manifest, FORMAT)
-        measure = record["config"]["measure"] | record["resources"]
-        config = load_config(record["config"] | {"measure": measure})
-        old_home, home = record.get("folder") and Path(record["folder"]), self.path.resolve()
+        with suppress(ValueError):
+            return from_record(Manifest, record)
+        raise _damaged(self.manifest)
 
-        def follow(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: follow(each) for key, each in value.items()}
-            if isinstance(value, tuple):
-                return tuple(map(follow, value))
-            return _followed(value, old_home, home) if isinstance(value, Path) else value
+    def _sound_manifest(self) -> Manifest | None:
+        """Return None for one that is missing, or is damaged and so left for --overwrite."""
+        with suppress(DamagedRecordError):
+            return self.read_manifest() if self.manifest.exists() else None
+        return None
 
-        return load_config(follow(config.model_dump()))
+    def write_manifest(self, config: Config, fingerprint: str, warnings: Sequence[str]) -> None:
+        """Note what the run is made from, and the warnings from annotating its catalogues."""
+        blinding = self.blinding(config)
+        manifest = Manifest(
+            format=FORMAT,
+            config=config.essentials(),
+            resources=config.measure.model_dump(include=RESOURCE_KEYS),
+            weight_table=fingerprint,
+            folder=str(self.path.resolve()),
+            warnings=tuple(warnings),
+            blinding=blinding.tag if blinding else None,
+        )
+        write_json(self.manifest, manifest)
+
+    def annotation_warnings(self, fingerprint: str) -> Sequence[str]:
+        """Return the warnings given while the files here were annotated with this table."""
+        manifest = self.read_manifest() if self.manifest.exists() else None
+        return manifest.warnings if manifest and manifest.weight_table == fingerprint else ()
+
+    def read_config(self) -> Config:
+        """Return the config that the run was made with, following files that moved with it."""
+        manifest = self.read_manifest()
+        measure = manifest.config["measure"] | manifest.resources
+        config = load_config(manifest.config | {"measure": measure})
+        return load_config(_followed(config.model_dump(), manifest.folder, self.path.resolve()))
 
     def as_stored(self, config: Config) -> Config:
         """Return a config as it was meant when this folder was made from it, or else as it is.
@@ -298,36 +267,42 @@ class RunFolder:
                 return old
         return config
 
-    def set_aside_first_draws(self, targets: Iterable[Path]) -> None:
-        """Rename randoms with redshifts that version 0.1.0 drew, which can follow the positions."""
-        if self.manifest.exists() and read_record(self.manifest, FORMAT)["format"] == 1:
-            for path in filter(Path.exists, targets):
-                aside = self.path / f"outdated_{path.name}"
-                refuse_existing(aside)
-                log.log(STEP, "%s is drawn again, and the old one is now %s.", path, aside)
-                path.rename(aside)
+    def blinding(self, config: Config) -> Blinding | None:
+        """Return a config's blinding, with the shifts that this folder already has."""
+        manifest = self._sound_manifest()
+        return Blinding.of(config.blinding, manifest.blinding if manifest else None)
 
-    def set_aside_export(self, identity: str) -> None:
-        """Rename an export of another measurement, which must not be taken for this one."""
-        export = self.path / "export"
-        table = export / "slices.ecsv"
-        content = table.read_bytes() if table.is_file() else b""
-        if b"weight_table" in content and identity.encode() not in content:
-            names = (self.path / f"export_outdated_{number}" for number in itertools.count(1))
-            aside = export.rename(next(name for name in names if not name.exists()))
-            log.log(STEP, "%s is of an earlier measurement, and is now %s.", export, aside)
+    def require_same_blinding(self, config: Config) -> None:
+        """Refuse to blind an open folder, to open a blinded one, or to change its key."""
+        manifest, blinding = self._sound_manifest(), self.blinding(config)
+        if manifest is None:
+            require_unmixed(self.path, bool(blinding))
+        elif manifest.blinding != (blinding.tag if blinding else None):
+            state, mend = "blinded with another key or range", ""
+            if not manifest.blinding:
+                state = "open"
+            elif not blinding:
+                state, mend = (
+                    "blinded",
+                    f", or open it with `catweights unblind {self.path} -o DIR`",
+                )
+            raise InputError(
+                f"{self.path} is {state}, unlike the config's [blinding], and a folder never mixes "
+                f"the two. Choose another folder{mend}."
+            )
 
-    def holds(self, measurement: Measurement) -> bool:
-        """Return whether the stored measurement is of the same data and model."""
-        with suppress(InputError):
-            return self.stored_measurement().identity == measurement.identity
-        return False
+    def require_room(self, config: Config) -> None:
+        """Refuse to measure if that would replace a user's file."""
+        # A manifest beside our measurement is ours, however damaged.
+        if not _is_ours(self.measurement):
+            refuse_foreign([self.manifest, self.measurement])
+        if not self._reads_its_centres(config):
+            refuse_foreign([self.centres])
 
-    def remove_results(self, keep_fit: bool = False) -> None:
-        """Remove what would be stale, and misleading, once the catalogues are measured again."""
-        fits = [] if keep_fit else [self.path / name for name in FIT_FILES]
-        for path in list(filter(is_ours, (self.results, self.report, self.measurement, *fits))):
-            path.unlink(missing_ok=True)
+    def _reads_its_centres(self, config: Config) -> bool:
+        """Return whether the folder's patch_centres.fits is an input, and so is not written."""
+        given = config.measure.patch_centres
+        return given is not None and given.resolve() == self.centres.resolve()
 
     def stored_measurement(self) -> Measurement:
         """Return the pair sums as they are."""
@@ -338,40 +313,94 @@ class RunFolder:
             )
         return read_measurement(self.measurement, read_weights(self.weights))
 
-    def added_columns(self) -> tuple[list[Path], list[str]]:
-        """Return the annotated files, or the folders that hold several, and the new columns."""
-        measurement = self.stored_measurement()
-        names = dict.fromkeys(Path(name).parts[0] for name in measurement.metadata.annotated_crc)
-        return [self.path / name for name in names], measurement.table.columns
-
     def read_measurement(self) -> Measurement:
         """Return the pair sums, unless the files that they came from have changed since."""
         measurement = self.stored_measurement()
-        metadata = measurement.metadata
+        metadata, randoms = measurement.metadata, []
         for name, crc in metadata.annotated_crc.items():
-            if (self.path / name).exists() and file_crc(self.path / name) != crc:
+            path = self.path / name
+            if path.exists() and file_crc(path) != crc:
                 raise InputError(
-                    f"{self.path / name} has changed since it was measured. "
-                    "Run `catweights measure` again."
+                    f"{path} has changed since it was measured. Run `catweights measure` again."
                 )
-        if metadata.contents and self.manifest.exists():
-            require_unchanged_files(metadata.contents, Inputs(self.read_config()), self.path)
-        if metadata.blinding and self.manifest.exists():
-            # The key may have moved with the folder.
-            settings = self.read_config().blinding
-            if settings.key_file:
-                metadata = replace(metadata, blinding=replace(metadata.blinding, settings=settings))
+            if path.exists() and Path(name).parent.name == "randoms":
+                randoms.append(path)
+        if self.manifest.exists() and (metadata.contents or metadata.blinding):
+            config = self.read_config()
+            require_unchanged_files(metadata.contents, Inputs(config), self.path)
+            if metadata.blinding and config.blinding.key_file:
+                # The key may have moved with the folder.
+                blinding = replace(metadata.blinding, settings=config.blinding)
+                metadata = replace(metadata, blinding=blinding)
         # Versions before 0.3.0 did not look for shared draws.
-        names = [name for name in metadata.annotated_crc if Path(name).parent.name == "randoms"]
-        files = [self.path / name for name in names if (self.path / name).exists()]
-        findings = shared_draw_findings(files, DRAWN_REDSHIFT, None)
-        health = dict.fromkeys([*metadata.health, *findings])
-        return replace(measurement, metadata=replace(metadata, health=tuple(health)))
+        health = [*metadata.health, *shared_draw_findings(randoms, DRAWN_REDSHIFT, None)]
+        return replace(measurement, metadata=replace(metadata, health=tuple(dict.fromkeys(health))))
+
+    def store(
+        self, measurement: Measurement, config: Config, annotation_warnings: Sequence[str]
+    ) -> None:
+        """Write a measurement. A fit and an export stay only if they were of the same one."""
+        is_same = False
+        with suppress(InputError):
+            is_same = self.stored_measurement().identity == measurement.identity
+        self.remove_results(keep_fit=is_same)
+        if not is_same:
+            self._set_aside_export(measurement.identity)
+        self.write_manifest(config, measurement.table.fingerprint, annotation_warnings)
+        if not self.weights.exists():
+            write_weights(measurement.table, self.weights)
+        if measurement.metadata.centres is not None and not self._reads_its_centres(config):
+            write_centres(measurement.metadata.centres, self.centres)
+        write_measurement(measurement, self.measurement)
+
+    def remove_results(self, keep_fit: bool = False) -> None:
+        """Remove what would be stale, and misleading, once the catalogues are measured again."""
+        paths = [self.results, self.report, self.measurement]
+        if not keep_fit:
+            paths += [self.path / name for name in FIT_FILES]
+        # All are judged before any goes, since fit.png is known by the fit.json beside it.
+        for path in list(filter(_is_ours, paths)):
+            path.unlink(missing_ok=True)
+
+    def _set_aside_export(self, identity: str) -> None:
+        """Rename an export of another measurement, which must not be taken for this one."""
+        export = self.path / "export"
+        table = export / "slices.ecsv"
+        if has_mark(table, b"weight_table") and not has_mark(table, identity.encode()):
+            names = (self.path / f"export_outdated_{number}" for number in itertools.count(1))
+            aside = export.rename(next(name for name in names if not name.exists()))
+            log.log(STEP, "%s is of an earlier measurement, and is now %s.", export, aside)
+
+    def set_aside_first_draws(self, targets: Iterable[Path]) -> None:
+        """Rename randoms with redshifts that version 0.1.0 drew, which can follow the positions."""
+        manifest = self._sound_manifest()
+        if manifest and manifest.format == 1:
+            for path in filter(Path.exists, targets):
+                aside = self.path / f"outdated_{path.name}"
+                refuse_existing(aside)
+                log.log(STEP, "%s is drawn again, and the old one is now %s.", path, aside)
+                path.rename(aside)
+
+
+def _followed(value: Any, old_home: str | None, home: Path) -> Any:
+    """Return a config's dump with each path where it now is, if it moved with the run's folder."""
+    if isinstance(value, dict):
+        return {key: _followed(item, old_home, home) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_followed(item, old_home, home) for item in value)
+    if not isinstance(value, Path) or old_home == str(home):
+        return value
+    if old_home is None:
+        places = [value, *migrations.places_of_moved_file(value, home)]
+    else:
+        from_home = os.path.relpath(os.path.realpath(value.parent), old_home)
+        places = [Path(os.path.normpath(home / from_home)) / value.name]
+    return next((place for place in places if expand_paths([place])[0].exists()), value)
 
 
 def as_measurement(run: PathLike | Measurement) -> Measurement:
-    """Return a measurement given as itself or as its run's folder."""
-    return run if isinstance(run, Measurement) else RunFolder(Path(run)).read_measurement()
+    """Return a measurement that is given as itself or as its run's folder."""
+    return run if isinstance(run, Measurement) else RunFolder(run).read_measurement()
 
 
 def mock_measurements(
@@ -379,16 +408,16 @@ def mock_measurements(
 ) -> dict[str, Measurement]:
     """Return some runs by name, given as measurements, folders or globs.
 
-    Mocks are often made one after another in the same files, so those are not compared.
+    Mocks are often made one after another in the same files, so those files are not compared.
     """
     if mocks is None:
         return {}
     found = {}
-    for number, each in enumerate([mocks] if isinstance(mocks, str | os.PathLike) else mocks, 1):
-        if isinstance(each, Measurement):
-            found[f"number {number}"] = each
+    for number, mock in enumerate([mocks] if isinstance(mocks, str | os.PathLike) else mocks, 1):
+        if isinstance(mock, Measurement):
+            found[f"number {number}"] = mock
         else:
-            for path in expand_paths([each]):
+            for path in expand_paths([mock]):
                 found[str(path)] = RunFolder(path).stored_measurement()
     if not found:
         raise InputError("The list of mock runs is empty. Check where they were looked for.")

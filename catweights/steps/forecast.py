@@ -22,9 +22,9 @@ from catweights.probes import ANGULAR
 from catweights.report.forecast_figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.results import ForecastResults
-from catweights.steps.folder import claim, essentials
-from catweights.steps.weights import with_measured_bias
-from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
+from catweights.steps.folder import require_same_request
+from catweights.steps.weights import complete_survey
+from catweights.survey.describe import planned_measurement
 from catweights.survey.inputs import Inputs
 from catweights.weights.design import design_table
 from catweights.weights.provenance import RecipeErrors, provenance_of
@@ -66,41 +66,42 @@ def forecast(
             f"Give from 2 to {limits.REALISATIONS:,} realisations, and a seed of 0 or more."
         )
     inputs = Inputs(load_config(config), lenses, randoms)
-    folder = None if output is None else Path(output)
-    if folder:
-        request = {"realisations": realisations, "seed": seed}
+    config, folder = inputs.config, None if output is None else Path(output)
+    if folder and not overwrite:
         outputs = [*folder.glob("forecast.*"), *folder.glob("forecast_*.png")]
-        claim(folder / "forecast.json", inputs.config, outputs, overwrite, FORMAT, **request)
+        request = {"realisations": realisations, "seed": seed}
+        require_same_request(outputs, folder / "forecast.json", FORMAT, config, request)
     with collected_warnings() as warnings:
-        health = placeholder_findings(inputs.config.invented, with_bias=True)
+        health = placeholder_findings(config.invented, with_bias=True)
         warn_each(finding.message for finding in health)
-        survey, settings = with_overlaps(describe_survey(inputs), inputs), inputs.config.weights
-        survey = with_measured_bias(survey, inputs)
+        survey = complete_survey(inputs)
         planned = planned_measurement(inputs, survey)
-        table, fit = design_table(survey, settings, planned, inputs.density)
-        own, omitted = planned_fits(fit, table, realisations, seed), planned_omissions(fit)
+        table, fit = design_table(survey, config.weights, planned, inputs.density)
+        measurement_fits = planned_fits(fit, table, realisations, seed)
+        omitted = planned_omissions(fit)
         # The paper's experiment is of angular spectra.
-        is_angular = survey.statistics == ANGULAR
-        gaussian = GaussianForecast(survey, settings, realisations, seed) if is_angular else None
+        paper = None
+        if survey.statistics == ANGULAR:
+            paper = GaussianForecast(survey, config.weights, realisations, seed)
         warn_of(omitted, survey)
         gain = provenance_of(table).forecast
         result = Forecast(
-            FORMAT,
-            gain.fit_errors,
-            gain.fit,
-            gaussian.fits() if gaussian else [],
-            bias_evolution(gaussian) if gaussian else None,
-            RecipeErrors(gain.share_kept, gain.marginalised, gain.errors),
-            omitted,
-            health,
-            warnings,
-            essentials(inputs.config),
-            realisations,
-            seed,
-            own,
+            format=FORMAT,
+            errors=gain.fit_errors,
+            errors_for=gain.fit,
+            fits=paper.fits() if paper else [],
+            systematics=bias_evolution(paper) if paper else None,
+            weights=RecipeErrors(gain.share_kept, gain.marginalised, gain.errors),
+            omitted=omitted,
+            health=health,
+            warnings=warnings,
+            config=config.essentials(),
+            realisations=realisations,
+            seed=seed,
+            measurement_fits=measurement_fits,
         )
     if folder:
-        figures = forecast_figures(gaussian, table, result)
+        figures = forecast_figures(paper, table, result)
         write_json(folder / "forecast.json", result)
         write_text(folder / "forecast.html", forecast_page(table, result, figures))
         for name, picture in figures.items():

@@ -1,17 +1,27 @@
-"""Whether what a run has stored still follows from its config and its files."""
+"""Whether what a run has stored still follows from its config and its files.
 
-from collections.abc import Iterator
+Each step stores what it was made from, and a later step compares that with what is there now:
+
+    stored file        made from                          compared by
+    run.json           the config's keys                  `changed_keys`
+    weights.fits       the survey that those describe     `survey_for`
+    annotated copies   the catalogues' values             `require_annotated_from`
+    measurement.fits   the checksum of each input         `require_unchanged_files`
+
+One hash of each would not do. A message must name what has changed, and a moved file, an added
+column or a change in the last digits of an n(z) must not count as a change.
+"""
+
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from catweights.base.arrays import Array
 from catweights.base.cache import file_crc
 from catweights.base.files import expand_paths
 from catweights.base.messages import InputError, log
-from catweights.base.records import Record
 from catweights.config.sections import RESOURCE_KEYS, Config
 from catweights.measure.measurement import FileContent
 from catweights.survey.describe import describe_survey
@@ -20,228 +30,224 @@ from catweights.survey.shapes import Shapes, source_crcs
 from catweights.theory.distributions import Distribution
 from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
-from catweights.weights.table import WeightTable, read_weights
+from catweights.weights.table import WeightTable
+
+Ingredients = Mapping[str, object]
+"""What a step was made from, under the names that a message gives them."""
 
 # `counter` changes the counts only within the tolerance.
-_UNCOMPARED = {*RESOURCE_KEYS, "placeholders", "counter"}
+_UNCOMPARED_KEYS = {*RESOURCE_KEYS, "placeholders", "counter"}
 _BIAS_KEYS = ("bias", "bias_model", "bias_z_pivot")
-_CATALOGS = ("lens", "random", "source")
+# An estimated area, and so the shot noise, depends on which of the randoms it was found from.
+_SHOT_NOISE_TOLERANCE = 0.05
 
 
-def changed_keys(old: Config, new: Config) -> list[str]:
-    """Return the keys whose values differ. A file that has only been moved or copied does not."""
-    changed = []
-    if len(old.source_surveys) != len(new.source_surveys):
-        return ["[[sources]]"]
-    # In a dump, a key that was left open differs from one that states the default.
-    dumps = [config.model_dump(exclude={"sources"}) for config in (old, new)]
-    sections = [(f"[{name}]", dumps[0][name], dumps[1][name]) for name in dumps[0]]
-    for first, second in zip(old.source_surveys, new.source_surveys, strict=True):
-        sections.append((first.heading, dict(first), dict(second)))
-    for heading, before, after in sections:
-        # Exact counts serve any tolerance.
-        ignored = _UNCOMPARED | ({"tolerance"} if before.get("tolerance") == 0 else set())
-        keys = (key for key in before | after if key not in ignored)
-        changed += [
-            f"{heading} {key}" for key in keys if not _same(before.get(key), after.get(key))
-        ]
-    return changed
+def _changed(old: Ingredients, new: Ingredients) -> list[str]:
+    return [name for name in {**old, **new} if not _same(old.get(name), new.get(name))]
 
 
 def _same(old: object, new: object) -> bool:
+    """Compare arrays to six digits, an n(z) by its shape, and files by their name and content."""
     if isinstance(old, tuple) and isinstance(new, tuple):
         return len(old) == len(new) and all(map(_same, old, new))
-    if not (isinstance(old, Path) and isinstance(new, Path)) or old == new:
-        return old == new
-    before, after = (expand_paths([path]) for path in (old, new))
-    if old.name != new.name or not all(path.exists() for path in after):
-        return False
-    return not before[0].exists() or [*map(file_crc, before)] == [*map(file_crc, after)]
+    if isinstance(old, Distribution) and isinstance(new, Distribution):
+        return _same((old.edges, old.scaled_to(1).counts), (new.edges, new.scaled_to(1).counts))
+    if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+        return old.shape == new.shape and np.allclose(old, new, 1e-6, 1e-9 * abs(old).max())
+    if isinstance(old, Path) and isinstance(new, Path) and old != new:
+        before, after = expand_paths([old]), expand_paths([new])
+        if old.name != new.name or not all(map(Path.exists, after)):
+            return False
+        # A file that was moved has left nothing behind to compare with.
+        return not before[0].exists() or _checksums(before) == _checksums(after)
+    return old == new
 
 
-def _files(inputs: Inputs) -> dict[str, list[Path]]:
-    files = {kind: getattr(inputs, f"{kind}_inputs") for kind in _CATALOGS}
-    files["source n(z)"] = [each.nz for each in inputs.config.source_surveys if each.nz]
-    files["patch centres"] = [path for path in [inputs.config.measure.patch_centres] if path]
-    files["true n(z)"] = [path for path in [inputs.config.lenses.true_nz] if path]
-    return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
+def _checksums(paths: list[Path]) -> tuple[int, ...]:
+    return tuple(map(file_crc, paths))
 
 
-def with_files(contents: dict[str, FileContent], inputs: Inputs) -> dict[str, FileContent]:
-    """Add the checksums of the config's files to those of the values that were read."""
-    return contents | {
-        kind: replace(contents.get(kind, FileContent()), files=tuple(map(file_crc, paths)))
-        for kind, paths in _files(inputs).items()
+def changed_keys(old: Config, new: Config) -> list[str]:
+    """Return the keys whose values differ, as in "[lenses] bias"."""
+    # Exact counts serve any tolerance.
+    is_exact = old.measure.tolerance == 0
+    changes = _changed(_config_ingredients(old), _config_ingredients(new))
+    return [key for key in changes if not (is_exact and key == "[measure] tolerance")]
+
+
+def _config_ingredients(config: Config) -> Ingredients:
+    # In a dump, a key that was left open differs from one that states the default.
+    sections = {f"[{name}]": keys for name, keys in config.model_dump(exclude={"sources"}).items()}
+    sections |= {survey.heading: dict(survey) for survey in config.source_surveys}
+    values = {
+        f"{heading} {key}": value
+        for heading, keys in sections.items()
+        for key, value in keys.items()
+        if key not in _UNCOMPARED_KEYS
     }
-
-
-def _values_now(inputs: Inputs, kind: str) -> dict[str, int]:
-    if kind == "source":
-        return source_crcs([Shapes(each.settings, each.inputs) for each in inputs.source_surveys])
-    return (inputs.lens_summary if kind == "lens" else inputs.random_summary).digest.crcs
-
-
-def _holds(inputs: Inputs, kind: str, values: dict[str, int]) -> bool:
-    """Return whether a catalogue gives these values. Randoms may lack the drawn redshifts."""
-    with suppress(InputError):
-        return kind in _CATALOGS and _values_now(inputs, kind).items() <= values.items()
-    return False
-
-
-def require_unchanged_files(contents: dict[str, FileContent], inputs: Inputs, folder: Path) -> None:
-    """Refuse a measurement if an input that is still there now holds other data."""
-    for kind, paths in _files(inputs).items():
-        stored = contents.get(kind, FileContent())
-        is_rewritten = stored.files and stored.files != tuple(map(file_crc, paths))
-        if is_rewritten and not _holds(inputs, kind, stored.values):
-            raise InputError(
-                f"{paths[0]}{' or a file beside it' if paths[1:] else ''} has changed since "
-                f"{folder} was measured. Run `catweights run` again with --overwrite, or "
-                "restore the file."
-            )
-
-
-def require_annotated_from(inputs: Inputs, annotated: Inputs) -> None:
-    """Refuse annotated files that are not copies of the config's catalogues as they now are."""
-    present = _files(inputs)
-    if inputs.mask and "lens" not in present:
-        # The number of randoms follows that of the lenses, of which only the copies are left.
-        inputs.lens_summary = annotated.lens_summary
-    for kind in ("lens", "random"):
-        copies = getattr(annotated, f"{kind}_inputs")
-        is_apart = kind in present and [*map(Path.resolve, present[kind])] != [
-            *map(Path.resolve, copies)
-        ]
-        if is_apart and not _holds(inputs, kind, _values_now(annotated, kind)):
-            raise InputError(
-                f"{copies[0]} does not hold the rows that {present[kind][0]} now has. Annotate it "
-                "again, or run `catweights run` with --overwrite."
-            )
+    return {"[[sources]]": [survey.name for survey in config.source_surveys], **values}
 
 
 def survey_for(inputs: Inputs, table: WeightTable, is_chosen: bool) -> Survey:
-    """Return the survey that the config describes, which gives the data their model.
+    """Return the survey that the config describes, or refuse a weight table that does not suit it.
 
-    A table that the user has chosen supplies weights alone. Any other must be this config's own.
-    A b(z) that is to be measured is the table's, if that was measured for the same lenses.
+    A table that the user has chosen supplies the weights alone, so it may be of another model.
+    Any other must have been made for this very survey.
     """
-    require_same_bins(inputs.config, table)
-    provenance = provenance_of(table)
-    _require_hidden_amplitude(inputs.config, provenance.inputs.config)
+    config, stored = inputs.config, provenance_of(table)
+    require_same_bins(config, table)
+    old_config = stored.inputs.config
+    old_lenses = old_config.get("lenses", {})
+    is_open_bias = old_lenses.get("bias") == "measure" and not old_config["blinding"]["key_file"]
+    if is_open_bias and config.blinding.key_file:
+        raise InputError(
+            "The weight table holds a bias that was measured without blinding, which would give "
+            "away the hidden shift. Make the table again from the config with [blinding]."
+        )
     try:
         survey = describe_survey(inputs)
     except InputError as error:
         if not is_chosen:
             raise
         log.warning("The model is the weight table's, since the config gives none: %s", error)
-        return provenance.survey
-    changes = list(_differences(provenance.survey, survey))
-    lenses, before = inputs.config.lenses, provenance.inputs.config.get("lenses", {})
-    is_alike = all(before.get(key) == getattr(lenses, key) for key in _BIAS_KEYS)
-    if lenses.is_measured and is_alike:
-        changes.remove("the bias")
-        if not {"[cosmology]", "the lenses"} & {*changes}:
-            survey = replace(survey, bias=provenance.survey.bias)
-    if provenance.settings != inputs.config.weights:
+        return stored.survey
+
+    changes = _changed(_survey_ingredients(stored.survey), _survey_ingredients(survey))
+    if "the lenses" not in changes and not np.allclose(
+        stored.survey.shot_noise, survey.shot_noise, rtol=_SHOT_NOISE_TOLERANCE, atol=0
+    ):
+        changes.append("the lenses")
+    if stored.settings != config.weights:
         changes.append("[weights]")
+    is_bias_alike = all(old_lenses.get(key) == getattr(config.lenses, key) for key in _BIAS_KEYS)
+    if config.lenses.is_measured and is_bias_alike:
+        # The table has the measured b(z), and the config only the guess that it started from.
+        changes.remove("the bias")
+        if "[cosmology]" not in changes and "the lenses" not in changes:
+            survey = replace(survey, bias=stored.survey.bias)
     if changes and not is_chosen:
         raise InputError(
             f"The weight table was made before a change to {', '.join(changes)}. Run `catweights "
             "run` with --overwrite, or name it as [weights] table to keep it with the new model."
         )
-    _require_same_pairs(provenance.survey, survey)
+    _require_same_pairs(stored.survey, survey)
     return survey
 
 
-def _require_hidden_amplitude(config: Config, made_from: Record) -> None:
-    is_measured = made_from.get("lenses", {}).get("bias") == "measure"
-    if is_measured and config.blinding.key_file and not made_from["blinding"]["key_file"]:
-        raise InputError(
-            "The weight table holds a bias that was measured without blinding, which would give "
-            "away the hidden shift. Make the table again from the config with [blinding]."
-        )
+def _survey_ingredients(survey: Survey) -> Ingredients:
+    return {
+        "[cosmology]": survey.cosmology,
+        "the bias": survey.bias,
+        "[model], [priors] or a slice's bias": (survey.model, survey.priors, survey.by_bin),
+        "[weights] marginalise": survey.marginalised,
+        "[measure] pi_max": survey.geometry and survey.geometry.pi_max,
+        "[scales]": survey.scales,
+        "the lenses' true redshifts": (*survey.true_nz, survey.photo_z and survey.photo_z.parent),
+        "the lenses": survey.lenses,
+        "the source n(z)": tuple(source.nz for source in survey.sources),
+        "[sources] slices": survey.is_paired.tolist(),
+        "the shape noise": np.array([source.noise for source in survey.sources]),
+    }
+
+
+def require_same_bins(config: Config, table: WeightTable) -> None:
+    """Refuse a weight table for other statistics, slices or source bins than the config's."""
+    survey = provenance_of(table).survey
+    if survey.statistics != config.measure.kind:
+        symbols = " and ".join(statistic.symbol for statistic in survey.statistics)
+        raise _unsuited(f"is for {symbols}, unlike [measure] statistics")
+    formula = table.local.formula if table.local else None
+    if formula != config.lenses.local_nbar:
+        key = f"local_nbar = {formula!r}" if formula else "no local_nbar"
+        raise _unsuited(f"was made with {key}, unlike [lenses]")
+    edges, labels = table.z_edges.tolist(), [source.label for source in survey.sources]
+    if tuple(edges) != config.lenses.z_edges or labels != config.source_labels:
+        bins = ", ".join(labels)
+        raise _unsuited(f"is for z_edges {edges} and source bins [{bins}], unlike the config")
 
 
 def _require_same_pairs(made_for: Survey, survey: Survey) -> None:
     """Refuse a table whose columns would weight pairs that the survey's model leaves out."""
     if made_for.has_pi != survey.has_pi:
-        raise InputError(
-            f"The weight table is for {'spectroscopic' if made_for.has_pi else 'photometric'} "
-            "lenses, unlike [lenses] z_error or true_nz, and only spectroscopic ones have w_p. "
-            "Use the config that made it, or remake it."
+        raise _unsuited(
+            f"is for {'spectroscopic' if made_for.has_pi else 'photometric'} lenses, unlike "
+            "[lenses] z_error or true_nz, and only spectroscopic ones have w_p"
         )
-    for source, extra in zip(
-        survey.sources, (made_for.is_paired > survey.is_paired)[1:], strict=True
-    ):
-        if extra.any():
+    # The first row is the clustering, and then there is one for each source bin.
+    for source, index in np.argwhere(made_for.is_paired[1:] & ~survey.is_paired[1:]):
+        raise _unsuited(
+            f"pairs source {survey.sources[source].title} with slice {index + 1}, which [sources] "
+            "slices leaves out, or which has no sources behind it"
+        )
+
+
+def _unsuited(reason: str) -> InputError:
+    return InputError(f"The weight table {reason}. Use the config that made it, or remake it.")
+
+
+def require_annotated_from(inputs: Inputs, annotated: Inputs) -> None:
+    """Refuse annotated files that are not copies of the config's catalogues as they now are."""
+    originals = _present_files(inputs)
+    if inputs.mask and "lens" not in originals:
+        # The number of randoms follows that of the lenses, of which only the copies are left.
+        inputs.lens_summary = annotated.lens_summary
+    for kind, copies in (("lens", annotated.lens_inputs), ("random", annotated.random_inputs)):
+        paths = originals.get(kind, copies)
+        is_copy = list(map(Path.resolve, paths)) != list(map(Path.resolve, copies))
+        if is_copy and not _has_values(inputs, kind, _value_checksums(annotated, kind)):
             raise InputError(
-                f"The weight table pairs source {source.title} with slice {extra.argmax() + 1}, "
-                "which [sources] slices leaves out, or which has no sources behind it. Use the "
-                "config that made the table, or remake it."
+                f"{copies[0]} does not hold the rows that {paths[0]} now has. Annotate it again, "
+                "or run `catweights run` with --overwrite."
             )
 
 
-def stored_table(path: Path, inputs: Inputs) -> WeightTable:
-    """Return a run's weight table, unless it no longer answers the config."""
-    table = read_weights(path)
-    survey_for(inputs, table, is_chosen=False)
-    if settled := {*provenance_of(table).inputs.placeholders} - {*inputs.config.invented}:
-        raise InputError(f"{path} still notes {min(settled)} as a guess. Pass --overwrite.")
-    return table
+def with_file_checksums(contents: dict[str, FileContent], inputs: Inputs) -> dict[str, FileContent]:
+    """Add the checksums of the config's files to those of the values that were read from them."""
+    return contents | {
+        kind: replace(contents.get(kind, FileContent()), files=_checksums(paths))
+        for kind, paths in _present_files(inputs).items()
+    }
 
 
-def _differences(old: Survey, new: Survey) -> Iterator[str]:
-    def agree(first: Distribution, second: Distribution) -> bool:
-        shares = (each.scaled_to(1).counts for each in (first, second))
-        return _close(first.edges, second.edges) and _close(*shares)
-
-    if old.cosmology != new.cosmology:
-        yield "[cosmology]"
-    if old.bias != new.bias:
-        yield "the bias"
-    if (old.model, old.priors, old.by_bin) != (new.model, new.priors, new.by_bin):
-        yield "[model], [priors] or a slice's bias"
-    if old.marginalised != new.marginalised:
-        yield "[weights] marginalise"
-    if (old.geometry and old.geometry.pi_max) != (new.geometry and new.geometry.pi_max):
-        yield "[measure] pi_max"
-    if old.scales != new.scales:
-        yield "[scales]"
-    before, after = ([*s.true_nz, *([s.photo_z.parent] if s.photo_z else [])] for s in (old, new))
-    if len(before) != len(after) or not all(map(agree, before, after)):
-        yield "the lenses' true redshifts"
-    # An estimated area depends on the subset of the randoms that it was found from.
-    if not (agree(old.lenses, new.lenses) and np.allclose(old.shot_noise, new.shot_noise, 0.05, 0)):
-        yield "the lenses"
-    if not all(agree(a.nz, b.nz) for a, b in zip(old.sources, new.sources, strict=True)):
-        yield "the source n(z)"
-    if not np.array_equal(old.is_paired, new.is_paired):
-        yield "[sources] slices"
-    if not _close(*(np.array([each.noise for each in s.sources]) for s in (old, new))):
-        yield "the shape noise"
+def require_unchanged_files(contents: dict[str, FileContent], inputs: Inputs, folder: Path) -> None:
+    """Refuse a measurement if an input that is still there now holds other data."""
+    for kind, paths in _present_files(inputs).items():
+        stored = contents.get(kind, FileContent())
+        # Reading the values is slow, so it is done only for a file whose bytes have changed.
+        is_rewritten = stored.files and stored.files != _checksums(paths)
+        if is_rewritten and not _has_values(inputs, kind, stored.values):
+            raise InputError(
+                f"{paths[0]}{' or a file beside it' if len(paths) > 1 else ''} has changed since "
+                f"{folder} was measured. Run `catweights run` again with --overwrite, or "
+                "restore the file."
+            )
 
 
-def _close(first: Array, second: Array) -> bool:
-    return first.shape == second.shape and np.allclose(first, second, 1e-6, 1e-9 * abs(first).max())
+def _present_files(inputs: Inputs) -> dict[str, list[Path]]:
+    """Return the files of each kind of input, unless some of them are no longer there."""
+    config = inputs.config
+    files = {
+        "lens": inputs.lens_inputs,
+        "random": inputs.random_inputs,
+        "source": inputs.source_inputs,
+        "source n(z)": [survey.nz for survey in config.source_surveys if survey.nz],
+        "patch centres": [config.measure.patch_centres] if config.measure.patch_centres else [],
+        "true n(z)": [config.lenses.true_nz] if config.lenses.true_nz else [],
+    }
+    return {kind: paths for kind, paths in files.items() if paths and all(map(Path.exists, paths))}
 
 
-def require_same_bins(config: Config, table: WeightTable) -> None:
-    """Refuse a weight table made for other slices or source bins than the config's."""
-    survey = provenance_of(table).survey
-    if survey.statistics != config.measure.kind:
-        raise InputError(
-            f"The weight table is for {' and '.join(each.symbol for each in survey.statistics)}, "
-            "unlike [measure] statistics. Use the config that made it, or remake it."
-        )
-    if (made := table.local and table.local.formula) != config.lenses.local_nbar:
-        key = f"local_nbar = {made!r}" if made else "no local_nbar"
-        raise InputError(
-            f"The weight table was made with {key}, unlike [lenses]. Use the config that made it, "
-            "or remake it."
-        )
-    labels = [source.label for source in survey.sources]
-    if tuple(table.z_edges) != config.lenses.z_edges or labels != config.source_labels:
-        raise InputError(
-            f"The weight table is for z_edges {table.z_edges.tolist()} and source bins "
-            f"[{', '.join(labels)}], unlike the config. Use the config that made it, or remake it."
-        )
+def _value_checksums(inputs: Inputs, kind: str) -> dict[str, int]:
+    """Read the "lens", "random" or "source" catalogue, and return a checksum of each quantity."""
+    if kind == "source":
+        surveys = inputs.source_surveys
+        return source_crcs([Shapes(survey.settings, survey.inputs) for survey in surveys])
+    return (inputs.lens_summary if kind == "lens" else inputs.random_summary).digest.crcs
+
+
+def _has_values(inputs: Inputs, kind: str, checksums: dict[str, int]) -> bool:
+    """Return whether an input is a catalogue with these values. Randoms may lack drawn ones."""
+    if kind in ("lens", "random", "source"):
+        with suppress(InputError):
+            return _value_checksums(inputs, kind).items() <= checksums.items()
+    return False

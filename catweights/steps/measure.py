@@ -1,7 +1,8 @@
 """`measure`, `check` and `unblind`: counting the pairs, judging them, and writing the report."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -23,7 +24,7 @@ from catweights.inference.results import (
 )
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement, Metadata, write_measurement
-from catweights.measure.measuring import measure_inputs, write_centres
+from catweights.measure.measuring import measure_inputs
 from catweights.report.pages import run_page
 from catweights.results import RunResults
 from catweights.steps.folder import RunFolder, refuse_foreign, require_unmixed
@@ -32,7 +33,7 @@ from catweights.steps.freshness import (
     require_annotated_from,
     require_same_bins,
     survey_for,
-    with_files,
+    with_file_checksums,
 )
 from catweights.steps.weights import with_measured_bias
 from catweights.survey.inputs import Inputs
@@ -40,22 +41,6 @@ from catweights.tables.fits_file import FitsFile
 from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable, as_table, read_weights, write_weights
-
-
-@dataclass(frozen=True)
-class MeasuringPlan:
-    """What to measure.
-
-    Attributes:
-        inputs, annotated: the config's catalogues, and the same with the weight columns.
-        annotation_warnings: which hold for as long as the annotated files do.
-    """
-
-    inputs: Inputs
-    annotated: Inputs
-    table: WeightTable
-    survey: Survey
-    annotation_warnings: list[str]
 
 
 def measure_run(
@@ -79,35 +64,35 @@ def measure_run(
         >>> catweights.fit(measurement)["parameters"][:2]
         ['sigma8', 'bias_bin1']
     """
-    place, mpi = RunFolder(Path(folder)), Communicator(comm)
-    inputs = Inputs(
-        place.read_config() if config is None else place.as_stored(load_config(config)), mpi=mpi
-    )
-    mpi.require_same(inputs.config, place.path.resolve())
-    mpi.first(lambda: place.require_same_blinding(inputs.config))
-    mpi.first(lambda: place.require_room(inputs.config))
-    named = inputs.config.weights.table
-    table = read_weights(named if named and not place.weights.exists() else place.weights)
-    if inputs.mask and not mpi.first(place.annotated("randoms", [])[0].exists):
-        mpi.first(lambda: require_same_bins(inputs.config, table))
-        mpi.first(lambda: annotate_file(table, mask_task(inputs, place)))
-    annotated = annotated_inputs(inputs, table, place)
+    run, mpi = RunFolder(folder), Communicator(comm)
+    config = run.read_config() if config is None else run.as_stored(load_config(config))
+    inputs, chosen = Inputs(config, mpi=mpi), config.weights.table
+    mpi.require_same(config, run.path.resolve())
+    mpi.first(lambda: run.require_room(config))
+    mpi.first(lambda: run.require_same_blinding(config))
+    table = read_weights(chosen if chosen and not run.weights.exists() else run.weights)
+    if inputs.mask and not mpi.first(run.annotated("randoms")[0].exists):
+        mpi.first(lambda: require_same_bins(config, table))
+        mpi.first(lambda: annotate_file(table, mask_task(inputs, run)))
+    annotated = annotated_inputs(inputs, table, run)
 
     def current_survey() -> Survey:
-        if named and named.exists() and read_weights(named).fingerprint != table.fingerprint:
+        if chosen and chosen.exists() and read_weights(chosen).fingerprint != table.fingerprint:
             raise InputError(
-                f"{place.weights} is not the table {named} that the config names. "
+                f"{run.weights} is not the table {chosen} that the config names. "
                 "Run `catweights run` with --overwrite."
             )
         require_annotated_from(inputs, annotated)
-        return survey_for(annotated, table, is_chosen=named is not None)
+        return survey_for(annotated, table, is_chosen=chosen is not None)
 
+    annotation_warnings = run.annotation_warnings(table.fingerprint)
     with collected_warnings() as warnings:
-        survey = with_measured_bias(mpi.first(current_survey), annotated, place.path, mpi)
-    plan = MeasuringPlan(
-        inputs, annotated, table, survey, place.earlier_warnings(table.fingerprint)
+        survey = with_measured_bias(mpi.first(current_survey), annotated, run.path, mpi)
+        counted = measure_inputs(annotated, table, survey, run.path, mpi)
+    metadata = mpi.first(
+        lambda: store_counts(run, counted, inputs, annotated, annotation_warnings, warnings)
     )
-    return measure_into(place, plan, mpi, warnings)
+    return replace(counted, metadata=metadata)
 
 
 def measure_catalogs(
@@ -146,73 +131,68 @@ def measure_catalogs(
     inputs, table = Inputs(load_config(config), lenses, randoms, sources), as_table(weights)
     with tempfile.TemporaryDirectory() as scratch, collected_warnings() as warnings:
         if inputs.mask:
-            drawn = annotate_file(table, mask_task(inputs, RunFolder(Path(scratch))))
+            drawn = annotate_file(table, mask_task(inputs, RunFolder(scratch)))
             inputs = Inputs(inputs.config, lenses, drawn.target, sources)
         survey = with_measured_bias(survey_for(inputs, table, is_chosen=True), inputs)
         measurement = measure_inputs(inputs, table, survey, Path(scratch), Communicator())
-    said = tuple(dict.fromkeys([*provenance_of(table).inputs.warnings, *warnings]))
-    return replace(measurement, metadata=replace(measurement.metadata, warnings=said))
+    all_warnings = tuple(dict.fromkeys([*provenance_of(table).inputs.warnings, *warnings]))
+    return replace(measurement, metadata=replace(measurement.metadata, warnings=all_warnings))
 
 
-def mask_task(inputs: Inputs, folder: RunFolder, overwrite: bool = False) -> Task:
+def mask_task(inputs: Inputs, run: RunFolder, overwrite: bool = False) -> Task:
     """Return the task that writes a mask's randoms, with drawn redshifts and the weight columns."""
-    randoms, (target,) = inputs.mask_randoms, folder.annotated("randoms", [])
+    randoms, (target,) = inputs.mask_randoms, run.annotated("randoms")
     return Task(randoms.mask.path, target, overwrite=overwrite).drawing(randoms, randoms.seed)
 
 
-def annotated_inputs(inputs: Inputs, table: WeightTable, folder: RunFolder) -> Inputs:
-    """Return the folder's annotated catalogues if it has any, and else the config's own."""
-    lenses = folder.annotated("lenses", inputs.lens_inputs)
-    randoms = folder.annotated("randoms", inputs.random_inputs)
-    if inputs.mask and not any(path.exists() for path in lenses):
+def annotated_inputs(inputs: Inputs, table: WeightTable, run: RunFolder) -> Inputs:
+    """Return the folder's annotated catalogues if it has any, and else those of the config."""
+    lenses = run.annotated("lenses", inputs.lens_inputs)
+    randoms = run.annotated("randoms", inputs.random_inputs)
+    if inputs.mask and not any(map(Path.exists, lenses)):
+        # A mask's randoms are always in the folder, even if the lenses were annotated in place.
         lenses = inputs.lens_inputs
-    is_here = any(path.exists() for path in (*lenses, *randoms))
-    return inputs.annotated(lenses, randoms, table.columns[0]) if is_here else inputs
+    if any(map(Path.exists, [*lenses, *randoms])):
+        return inputs.annotated(lenses, randoms, table.columns[0])
+    return inputs
 
 
-def measure_into(
-    folder: RunFolder, plan: MeasuringPlan, mpi: Communicator, earlier: list[str]
-) -> Measurement:
-    """Count the pairs, and store them in the folder with every warning so far."""
-    inputs, annotated, table = plan.inputs, plan.annotated, plan.table
-    with collected_warnings() as warnings:
-        counted = measure_inputs(annotated, table, plan.survey, folder.path, mpi)
-    said = [*plan.annotation_warnings, *provenance_of(table).inputs.warnings, *earlier, *warnings]
-    here = [] if annotated is inputs else [*annotated.lens_inputs, *annotated.random_inputs]
+def store_counts(
+    run: RunFolder,
+    counted: Measurement,
+    inputs: Inputs,
+    annotated: Inputs,
+    annotation_warnings: Sequence[str],
+    warnings: Sequence[str],
+) -> Metadata:
+    """Store a measurement with the checksums of its files and every warning, as its metadata.
+
+    Args:
+        run, counted: the folder, and the pair sums.
+        inputs, annotated: the config's catalogues, and the same with the weight columns.
+        annotation_warnings: these hold for as long as the annotated files do.
+        warnings: the others that this command has given.
+    """
+    copies = [] if annotated is inputs else [*annotated.lens_inputs, *annotated.random_inputs]
     if inputs.mask:
-        # Its randoms are always here, even beside lenses that were annotated in place.
-        here = [path for path in here if path not in inputs.lens_inputs]
-
-    def save() -> Metadata:
-        metadata = replace(
-            counted.metadata.masked(False),
-            blinding=folder.blinding(inputs.config),
-            warnings=tuple(dict.fromkeys(said)),
-            files={
-                kind: [Path(str(path)).name for path in getattr(inputs, f"{kind}_inputs")]
-                for kind in ("lens", "random", "source")
-            },
-            simulated=bool(here) and _is_simulated(here[0]),
-            annotated_crc={str(path.relative_to(folder.path)): file_crc(path) for path in here},
-            contents=with_files(counted.metadata.contents, inputs),
-        ).masked(True)
-        measurement = replace(counted, metadata=metadata)
-        is_same = folder.holds(measurement)
-        folder.remove_results(keep_fit=is_same)
-        if not is_same:
-            folder.set_aside_export(measurement.identity)
-        folder.write_manifest(inputs.config, table.fingerprint, plan.annotation_warnings)
-        if not folder.weights.exists():
-            write_weights(table, folder.weights)
-        given = inputs.config.measure.patch_centres
-        if metadata.centres is not None and not (
-            given and given.resolve() == folder.centres.resolve()
-        ):
-            write_centres(metadata.centres, folder.centres)
-        write_measurement(measurement, folder.measurement)
-        return metadata
-
-    return replace(counted, metadata=mpi.first(save))
+        copies = [path for path in copies if path not in inputs.lens_inputs]
+    table_warnings = provenance_of(counted.table).inputs.warnings
+    # The folder may hold an older tag of the same key, so the amplitudes are masked anew.
+    metadata = replace(
+        counted.metadata.masked(False),
+        blinding=run.blinding(inputs.config),
+        warnings=tuple(dict.fromkeys([*annotation_warnings, *table_warnings, *warnings])),
+        files={
+            "lens": [path.name for path in inputs.lens_inputs],
+            "random": [path.name for path in inputs.random_inputs],
+            "source": [path.name for path in inputs.source_inputs],
+        },
+        simulated=bool(copies) and _is_simulated(copies[0]),
+        annotated_crc={str(path.relative_to(run.path)): file_crc(path) for path in copies},
+        contents=with_file_checksums(counted.metadata.contents, inputs),
+    ).masked(True)
+    run.store(replace(counted, metadata=metadata), inputs.config, annotation_warnings)
+    return metadata
 
 
 def _is_simulated(path: Path) -> bool:
@@ -242,23 +222,49 @@ def check_run(
         >>> lensing["column"], lensing["weights_applied"]
         ('WEIGHT_GK_SIGMA8', True)
     """
-    place = RunFolder(Path(folder))
-    measurement = place.read_measurement()
+    run = RunFolder(folder)
+    measurement = run.read_measurement()
     if config is not None:
-        given = place.as_stored(load_config(config))
-        place.require_same_blinding(given)
-        if changes := changed_keys(place.read_config(), given):
+        config = run.as_stored(load_config(config))
+        run.require_same_blinding(config)
+        if changes := changed_keys(run.read_config(), config):
             raise InputError(
                 f"{folder} was measured with another {', '.join(changes[:5])} than the config "
                 "gives. Run `catweights measure` again."
             )
-    refuse_foreign([place.results, place.report])
-    names, results = known_kinds(accept), _judged(measurement)
-    accepted = [kind for kind in kinds_of(results.doubts) if kind in names]
+    refuse_foreign([run.results, run.report])
+    accept, results = known_kinds(accept), _judged(measurement)
+    accepted = [kind for kind in kinds_of(results.doubts) if kind in accept]
     results = replace(results, accepted=accepted)
-    write_json(place.results, results)
-    write_text(place.report, run_page(measurement, results))
+    write_json(run.results, results)
+    write_text(run.report, run_page(measurement, results))
     return cast(RunResults, to_record(results))
+
+
+def check_measurement(measurement: Measurement) -> RunResults:
+    """Compare a measurement's weighted wide bin with its slices, and write nothing.
+
+    Args:
+        measurement: From `measure_catalogs` or `measure_run`.
+
+    Returns:
+        What results.json would hold, as for `run`.
+
+    Example:
+        >>> measurement = catweights.measure_run("run")
+        >>> catweights.check_measurement(measurement)["verdict"]["passed"]
+        True
+    """
+    return cast(RunResults, to_record(_judged(measurement)))
+
+
+def _judged(measurement: Measurement) -> Results:
+    """Return the check, with the forecast, the slices' bias and the regions beside it."""
+    analyses = Analyses(measurement)
+    results = with_forecast(results_of(analyses), analyses)
+    results = replace(with_lens_bias(results, analyses), regions=region_summaries(analyses))
+    warn_each(results.warnings)
+    return results
 
 
 def unblind(folder: PathLike, output: PathLike, *, accept: Accept = ()) -> RunResults:
@@ -285,44 +291,20 @@ def unblind(folder: PathLike, output: PathLike, *, accept: Accept = ()) -> RunRe
         False
     """
     accept = known_kinds(accept)
-    old, new = RunFolder(Path(folder)), RunFolder(Path(output))
-    measurement = old.read_measurement()
+    blinded, opened = RunFolder(folder), RunFolder(output)
+    measurement = blinded.read_measurement()
     if not measurement.metadata.blinding:
         raise InputError(f"{folder} is not blinded.")
+    # This raises unless the key is the run's own.
     measurement.metadata.blinding.shifts(measurement.survey.cosmology)
-    if new.path.is_dir() and any(new.path.iterdir()):
+    if opened.path.is_dir() and any(opened.path.iterdir()):
         raise InputError(f"{output} is not empty. Give the open results a new folder.")
-    require_unmixed(new.path, False)
-    config = old.read_config().model_copy(update={"blinding": BlindingSettings()})
+    require_unmixed(opened.path, is_blinded=False)
+    config = blinded.read_config().model_copy(update={"blinding": BlindingSettings()})
     fingerprint = measurement.table.fingerprint
     # The annotated catalogues hold nothing that is blinded, and stay where they are.
     metadata = replace(measurement.metadata.masked(False), blinding=None, annotated_crc={})
-    new.write_manifest(config, fingerprint, old.earlier_warnings(fingerprint))
-    write_weights(measurement.table, new.weights)
-    write_measurement(replace(measurement, metadata=metadata), new.measurement)
+    opened.write_manifest(config, fingerprint, blinded.annotation_warnings(fingerprint))
+    write_weights(measurement.table, opened.weights)
+    write_measurement(replace(measurement, metadata=metadata), opened.measurement)
     return check_run(output, accept=accept)
-
-
-def check_measurement(measurement: Measurement) -> RunResults:
-    """Compare a measurement's weighted wide bin with its slices, and write nothing.
-
-    Args:
-        measurement: From `measure_catalogs` or `measure_run`.
-
-    Returns:
-        What results.json would hold, as for `run`.
-
-    Example:
-        >>> measurement = catweights.measure_run("run")
-        >>> catweights.check_measurement(measurement)["verdict"]["passed"]
-        True
-    """
-    return cast(RunResults, to_record(_judged(measurement)))
-
-
-def _judged(measurement: Measurement) -> Results:
-    analyses = Analyses(measurement)
-    results = with_forecast(results_of(analyses), analyses)
-    results = replace(with_lens_bias(results, analyses), regions=region_summaries(analyses))
-    warn_each(results.warnings)
-    return results

@@ -7,11 +7,17 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from catweights.base.files import PathLike, expand_paths, refuse_existing, write_text
+from catweights.base.files import (
+    PathLike,
+    expand_paths,
+    refuse_catalog,
+    refuse_existing,
+    write_text,
+)
 from catweights.base.messages import InputError, log
 from catweights.mock.catalogs import FILE_NAMES, observe, observe_caps, simulate, write_mock
 from catweights.mock.settings import Field, MockSettings
-from catweights.steps.folder import require_earlier_mock
+from catweights.steps.folder import foreign_file, has_mark
 from catweights.survey.init_lenses import Draft, by_tracer, guess_analysis, guess_lenses, sort_files
 from catweights.survey.init_sources import guess_sources
 
@@ -46,16 +52,16 @@ def suggest_config(
             f"None of {', '.join(map(str, paths))} looks like lenses: a table with positions and a "
             "redshift, not named as randoms. Add the lens catalogue."
         )
-    texts = {}
+    output, texts = Path(output), {}
     for tracer, (lenses, randoms) in by_tracer(groups).items():
-        draft = Draft(Path(output).resolve().parent)
+        draft = Draft(output.resolve().parent)
         found = guess_lenses(draft, lenses, randoms, groups["mask"])
         labels = guess_sources(draft, groups["shapes"], groups["n(z)"], found.z_edges[-1])
         guess_analysis(draft, found, len(labels) if groups["shapes"] else 0)
-        name = f"{Path(output).stem}_{tracer}{Path(output).suffix}"
-        texts[Path(output).with_name(name) if tracer else Path(output)] = draft.text()
-    for path in () if overwrite else texts:
-        refuse_existing(path)
+        texts[output.with_stem(f"{output.stem}_{tracer}") if tracer else output] = draft.text()
+    if not overwrite:
+        for path in texts:
+            refuse_existing(path)
     for path, text in texts.items():
         write_text(path, text, overwrite=overwrite)
         log.info("\n%s\nWrote %s. Check the lines marked GUESS.", text, path)
@@ -125,12 +131,16 @@ def make_mock(output: PathLike, *, overwrite: bool = False, **settings: Any) -> 
         place = "".join(f"{key} = {first['input']!r}: " for key in first["loc"][:1])
         raise InputError(f"mock: {place}{first['msg'].removeprefix('Value error, ')}.") from None
     folder = Path(output)
-    if not overwrite:
-        for name in FILE_NAMES:
-            refuse_existing(folder / name)
-    require_earlier_mock(folder, FILE_NAMES)
-    survey = chosen.survey()
+    for path in (folder / name for name in FILE_NAMES):
+        if not overwrite:
+            refuse_existing(path)
+        # A mock's catalogues have a card of their own, and its text files are known by its n(z).
+        refuse_catalog(path, unless=b"SIMULATE")
+        is_text = path.exists() and path.suffix != ".fits"
+        if is_text and not has_mark(folder / "sources_nz.txt", b"(?i)simulated"):
+            raise foreign_file(path)
+    field = Field(chosen.survey().area)
     sky = simulate(chosen, chosen.seed)
     if chosen.two_caps:
         return write_mock(folder, chosen, observe_caps(sky, chosen, chosen.seed))
-    return write_mock(folder, chosen, observe(sky, Field(survey.area), chosen, chosen.seed))
+    return write_mock(folder, chosen, observe(sky, field, chosen, chosen.seed))

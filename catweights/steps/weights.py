@@ -4,12 +4,11 @@ import tempfile
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from catweights.base import records
 from catweights.base.arrays import Array
 from catweights.base.files import PathLike, refuse_existing, write_json
 from catweights.base.messages import STEP, InputError, collected_warnings, log, warn_each
@@ -21,8 +20,7 @@ from catweights.inference.results import SliceSignals, with_factor
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
 from catweights.measure.measuring import measure_inputs
-from catweights.probes import ANGULAR, PROJECTED
-from catweights.results import Prediction
+from catweights.results import Finding, Prediction
 from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
 from catweights.survey.inputs import Inputs
 from catweights.theory.bins import NOT_FLAT, WIDEST_FLAT_ANGLE, Bands
@@ -39,75 +37,13 @@ from catweights.weights.provenance import Gain, Origin, Provenance, Versions
 from catweights.weights.selection import moments_of
 from catweights.weights.table import WeightTable, read_weights
 
+FORMAT = 2
+"""The version of model.json."""
 # In ln b. A blinded amplitude is rounded, since the run's own hidden shift differs a little from
 # the one that it is found with, and that difference must tell nothing.
 _BLINDED_STEP = 0.1
 # Sums differ in their last digits with the number of threads or ranks, and the weights must not.
 _DECIMALS = 5
-
-
-def with_measured_bias(
-    survey: Survey, inputs: Inputs, scratch: Path | None = None, mpi: Communicator | None = None
-) -> Survey:
-    """Return the survey with the b(z) of its lenses, if the config asks for that and it has none.
-
-    Every rank must call it. With low_memory or MPI, patches wait in files under `scratch`.
-    """
-    # No such config can give a table, so one that is there has been measured.
-    if not inputs.config.lenses.is_measured or survey.bias.table:
-        return survey
-    if scratch is None:
-        with tempfile.TemporaryDirectory() as folder:
-            return with_measured_bias(survey, inputs, Path(folder), mpi)
-    mpi = mpi or Communicator()
-    if not (inputs.lens_inputs and inputs.random_inputs):
-        raise InputError(
-            '[lenses] bias = "measure" counts pairs, so it needs [lenses] catalog and randoms. '
-            "Name both, or give the bias as a number."
-        )
-    mpi.first(inputs.check_randoms)
-    log.log(STEP, "Measuring b(z) from the slices' clustering.")
-    # With no columns, these are the very counts that stepped columns will ask the cache for.
-    provenance = Provenance(
-        Versions("", ""), inputs.config.weights, 0, survey, Gain(0, {}, {}), Origin(), (0, 0)
-    )
-    table = WeightTable(survey.z_edges, (), "step", to_record(provenance))
-    measurement = measure_inputs(inputs.for_clustering(table), table, survey, scratch, mpi)
-    return replace(survey, bias=mpi.first(lambda: smooth_bias(measurement)))
-
-
-def smooth_bias(measurement: Measurement) -> Bias:
-    """Return b(z) as a table: the measurement's own model, times a curve through its slices."""
-    survey, metadata = measurement.survey, measurement.metadata
-    bias, factor, cosmos = survey.bias, 1.0, universe(survey.cosmology)
-    # The second round has errors, and any hidden shift, that suit the bias which the first found.
-    for blinding in (None, metadata.blinding):
-        own = replace(metadata, survey=replace(survey, bias=bias), blinding=blinding)
-        analyses = Analyses(replace(measurement, metadata=own))
-        if not (signals := SliceSignals.of(analyses)):
-            raise InputError(
-                '[lenses] bias = "measure" needs clustering, but no bin with pairs passes [scales] '
-                "clustering. Lower that, or reach larger separations in [measure]."
-            )
-        start = np.log(bias.at(signals.z, cosmos) / survey.bias.at(signals.z, cosmos))
-        base = analyses.projection.varied(replace(analyses.survey, bias=survey.bias), cosmos)
-        if not (smooth := signals.smoothed(start)):
-            log.warning(
-                "The slices show too little clustering to measure the bias, so it is taken as %g "
-                "at the pivot. Check the randoms, or give [lenses] bias as a number.",
-                survey.value("bias"),
-            )
-            return with_factor(base, np.zeros_like).survey.bias
-        bias = with_factor(base, smooth).survey.bias
-        if blinding:
-            (amplitude,) = bias.coefficients
-            steps = round(np.log(amplitude * signals.blinding_factor()) / _BLINDED_STEP)
-            factor = np.exp(steps * _BLINDED_STEP) / amplitude
-    rows = np.round(np.multiply(bias.table, [1, factor]), _DECIMALS).tolist()
-    bias = Bias.tabulated(tuple(map(tuple, rows)), bias.pivot)
-    values = ", ".join(f"{each:.2f}" for each in bias.at(survey.slice_redshifts, cosmos))
-    log.log(STEP, "The slices' smoothed bias is %s%s.", values, ", blinded" if blinding else "")
-    return bias
 
 
 def compute_weights(config: ConfigLike, *, lenses: Any = None, randoms: Any = None) -> WeightTable:
@@ -143,23 +79,97 @@ def table_for(
             config.weights.table,
         )
         return mpi.first(partial(read_weights, config.weights.table))
-    tables = config.lenses.nz, config.lenses.true_nz, *(each.nz for each in config.source_surveys)
-    named = [
-        each
-        for each in (*inputs.lens_inputs, *inputs.random_inputs, *tables)
-        if isinstance(each, Path)
-    ]
-    sizes = {path.name: path.stat().st_size for path in named if path.is_file()}
+    nz_files = [config.lenses.nz, config.lenses.true_nz]
+    nz_files += [survey.nz for survey in config.source_surveys]
+    file_bytes = {
+        path.name: path.stat().st_size
+        for path in (*inputs.lens_inputs, *inputs.random_inputs, *nz_files)
+        if isinstance(path, Path) and path.is_file()
+    }
+    findings = placeholder_findings(config.invented)
     with collected_warnings() as warnings:
-        mpi.first(lambda: warn_each(each.message for each in placeholder_findings(config.invented)))
-        survey = mpi.first(lambda: with_overlaps(describe_survey(inputs), inputs))
-        survey = with_measured_bias(survey, inputs, scratch, mpi)
+        mpi.first(lambda: warn_each(finding.message for finding in findings))
+        survey = complete_survey(inputs, scratch, mpi)
         planned = mpi.first(lambda: planned_measurement(inputs, survey))
         table = mpi.first(lambda: design_table(survey, config.weights, planned, inputs.density)[0])
-    origin = Origin(to_record(config), sizes, config.invented, mpi.first(lambda: tuple(warnings)))
-    return replace(
-        table, provenance=table.provenance | {"inputs": to_record(origin)}, z_min=config.z_min
+    origin = Origin(
+        to_record(config), file_bytes, config.invented, mpi.first(lambda: tuple(warnings))
     )
+    provenance = table.provenance | {"inputs": to_record(origin)}
+    return replace(table, provenance=provenance, z_min=config.z_min)
+
+
+def complete_survey(
+    inputs: Inputs, scratch: Path | None = None, mpi: Communicator | None = None
+) -> Survey:
+    """Return the config's survey, with the overlaps of its sources and any measured b(z)."""
+    survey = (mpi or Communicator()).first(lambda: with_overlaps(describe_survey(inputs), inputs))
+    return with_measured_bias(survey, inputs, scratch, mpi)
+
+
+def with_measured_bias(
+    survey: Survey, inputs: Inputs, scratch: Path | None = None, mpi: Communicator | None = None
+) -> Survey:
+    """Return the survey with the b(z) of its lenses, if the config asks for that and it has none.
+
+    Every rank must call it. With low_memory or MPI, patches wait in files under `scratch`.
+    """
+    # With "measure" the config gives no table of b(z), so one that is there has been measured.
+    if not inputs.config.lenses.is_measured or survey.bias.table:
+        return survey
+    if scratch is None:
+        with tempfile.TemporaryDirectory() as folder:
+            return with_measured_bias(survey, inputs, Path(folder), mpi)
+    mpi = mpi or Communicator()
+    if not (inputs.lens_inputs and inputs.random_inputs):
+        raise InputError(
+            '[lenses] bias = "measure" counts pairs, so it needs [lenses] catalog and randoms. '
+            "Name both, or give the bias as a number."
+        )
+    mpi.first(inputs.check_randoms)
+    log.log(STEP, "Measuring b(z) from the slices' clustering.")
+    # With no columns, these are the very counts that stepped columns will ask the cache for.
+    provenance = Provenance(
+        Versions("", ""), inputs.config.weights, 0, survey, Gain(0, {}, {}), Origin(), (0, 0)
+    )
+    table = WeightTable(survey.z_edges, (), "step", to_record(provenance))
+    measurement = measure_inputs(inputs.for_clustering(table), table, survey, scratch, mpi)
+    return replace(survey, bias=mpi.first(lambda: _smooth_bias(measurement)))
+
+
+def _smooth_bias(measurement: Measurement) -> Bias:
+    """Return b(z) as a table: the assumed bias, times a smooth curve through the slices' own."""
+    survey, metadata = measurement.survey, measurement.metadata
+    assumed = bias = survey.bias
+    background, rounding = universe(survey.cosmology), 1.0
+    # The second round has errors, and any hidden shift, that suit the bias which the first found.
+    for blinding in (None, metadata.blinding):
+        current = replace(metadata, survey=replace(survey, bias=bias), blinding=blinding)
+        analyses = Analyses(replace(measurement, metadata=current))
+        if not (signals := SliceSignals.of(analyses)):
+            raise InputError(
+                '[lenses] bias = "measure" needs clustering, but no bin with pairs passes [scales] '
+                "clustering. Lower that, or reach larger separations in [measure]."
+            )
+        log_ratio = np.log(bias.at(signals.z, background) / assumed.at(signals.z, background))
+        projection = analyses.projection.varied(replace(analyses.survey, bias=assumed), background)
+        if not (curve := signals.smoothed(log_ratio)):
+            log.warning(
+                "The slices show too little clustering to measure the bias, so it is taken as %g "
+                "at the pivot. Check the randoms, or give [lenses] bias as a number.",
+                survey.value("bias"),
+            )
+            return with_factor(projection, np.zeros_like).survey.bias
+        bias = with_factor(projection, curve).survey.bias
+        if blinding:
+            (amplitude,) = bias.coefficients
+            steps = round(np.log(amplitude * signals.blinding_factor()) / _BLINDED_STEP)
+            rounding = np.exp(steps * _BLINDED_STEP) / amplitude
+    rows = np.round(np.multiply(bias.table, [1, rounding]), _DECIMALS).tolist()
+    bias = Bias.tabulated(tuple(map(tuple, rows)), bias.pivot)
+    values = ", ".join(f"{value:.2f}" for value in bias.at(survey.slice_redshifts, background))
+    log.log(STEP, "The slices' smoothed bias is %s%s.", values, ", blinded" if blinding else "")
+    return bias
 
 
 @dataclass(frozen=True)
@@ -210,27 +220,23 @@ def weights_per_ell(
     if multipoles.ndim != 1 or not np.all((multipoles >= 1) & (multipoles <= 1e6)):
         raise InputError("ell must be a list of multipoles from 1 to a million.")
     inputs = Inputs(load_config(config), lenses, randoms)
-    survey, settings = with_measured_bias(describe_survey(inputs), inputs), inputs.config.weights
-    survey = with_overlaps(survey, inputs)
+    survey, settings = complete_survey(inputs), inputs.config.weights
     response = Response(with_smooth_density(survey), settings.parameters, settings.sigma8_response)
     check_model(response.fiducial)
     bands, names = Bands.at(multipoles), settings.parameters
     moments = moments_of(response, bands)
-    whole = moments.whole
-    couplings = None
-    if whole.parameters != names:
+    problem, couplings = moments.whole, None
+    if problem.parameters != names:
+        # The other free parameters are marginalised over all the multipoles, and not at each.
         couplings = Information(response, settings, settings.multipoles).couplings
     return SpectrumWeights(
         names,
         multipoles,
         bands.mean(response.fiducial, moments.observables).T,
-        whole.covariance,
-        np.moveaxis(whole.slopes[: len(names)], 0, -1),
+        problem.covariance,
+        np.moveaxis(problem.slopes[: len(names)], 0, -1),
         moments.weights(names, settings.probes, settings.route, couplings),
     )
-
-
-FORMAT = 2
 
 
 def predict(
@@ -257,36 +263,44 @@ def predict(
     inputs = Inputs(load_config(config))
     if output is not None and not overwrite:
         refuse_existing(Path(output))
-    health = placeholder_findings(inputs.config.invented, with_bias=True)
-    warn_each(finding.message for finding in health)
+    findings = placeholder_findings(inputs.config.invented, with_bias=True)
+    warn_each(finding.message for finding in findings)
+    health = [Finding(kind=finding.kind, message=finding.message) for finding in findings]
     survey = with_measured_bias(describe_survey(inputs), inputs)
-    projection, edges = projection_of(survey), inputs.config.measure.edges
-    statistics = projection.survey.statistics
-    content = {ANGULAR: _angular, PROJECTED: _projected}[statistics](projection, edges)
-    prediction = records.to_record({"format": FORMAT, **content, "health": health})
+    model = _projected_model if survey.geometry else _angular_model
+    prediction = model(projection_of(survey), inputs.config.measure.edges, health)
     if output is not None:
         write_json(output, prediction)
-    return cast(Prediction, prediction)
+    return prediction
 
 
-def _angular(projection: Projection, edges: Array) -> dict[str, object]:
+def _angular_model(projection: Projection, edges: Array, health: list[Finding]) -> Prediction:
     if edges[-1] > WIDEST_FLAT_ANGLE:
         raise InputError(f"{NOT_FLAT} Lower [measure] theta_arcmin.")
-    slices, sources = projection.survey.slices, len(projection.survey.sources)
-    pairs = np.array([(lens, other) for other in range(slices + sources) for lens in range(slices)])
+    # The tracers are the slices and then the source bins, and each is paired with every slice.
+    slices = projection.survey.slices
+    tracers = slices + len(projection.survey.sources)
+    pairs = np.array([(lens, tracer) for tracer in range(tracers) for lens in range(slices)])
     power = bins_of(edges, projection.survey).power(projection)
-    values = projection.values(projection.top_hats, pairs, power)
-    values = values.reshape(slices + sources, slices, -1)
-    return {"theta_edges_arcmin": edges, "w_theta": values[:slices], "gamma_t": values[slices:]}
+    values = projection.values(projection.top_hats, pairs, power).reshape(tracers, slices, -1)
+    return Prediction(
+        format=FORMAT,
+        theta_edges_arcmin=edges.tolist(),
+        w_theta=values[:slices].tolist(),
+        gamma_t=values[slices:].tolist(),
+        health=health,
+    )
 
 
-def _projected(projection: Projection, edges: Array) -> dict[str, object]:
+def _projected_model(projection: Projection, edges: Array, health: list[Finding]) -> Prediction:
     survey = projection.survey
     values = bins_of(edges, survey).mean(projection, slice_observables(projection))
-    w_p, *lensing = values.reshape(len(survey.probes), survey.slices, -1)
-    return {
-        "r_edges_mpc_h": edges,
-        "pi_max": known(survey.geometry).pi_max,
-        "w_p": w_p if survey.has_pi else None,
-        "delta_sigma": lensing,
-    }
+    w_p, *delta_sigma = values.reshape(len(survey.probes), survey.slices, -1).tolist()
+    return Prediction(
+        format=FORMAT,
+        r_edges_mpc_h=edges.tolist(),
+        pi_max=known(survey.geometry).pi_max,
+        w_p=w_p if survey.has_pi else None,
+        delta_sigma=delta_sigma,
+        health=health,
+    )

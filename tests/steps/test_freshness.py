@@ -149,17 +149,37 @@ def test_a_project_resumes_wherever_it_is_taken(home, tmp_path, caplog, carry, k
     assert caplog.text.count("skipped") == 2
 
 
-def test_a_table_whose_area_came_from_other_randoms_is_kept(tmp_path, monkeypatch, caplog):
-    config, run = write_survey(tmp_path, survey={"area_deg2": None}), tmp_path / "run"
-    with monkeypatch.context() as patch:
-        patch.setattr("catweights.survey.footprint._MOST_POINTS", 1200)
-        first = catweights.run(config, run)
-    manifest = json.loads((run / "run.json").read_text())
+def test_a_table_whose_area_came_from_other_randoms_is_kept(tmp_path, caplog):
+    keys, run = {"survey": {"area_deg2": None}}, tmp_path / "run"
+    fewer = Table(small_survey()["randoms"])[:1200]
+    table = catweights.compute_weights(write_survey(tmp_path, **keys), randoms=fewer)
+    catweights.write_weights(table, tmp_path / "w.fits")
+    first = catweights.run(write_survey(tmp_path, weights={"table": "w.fits"}, **keys), run)
+    # The folder is now as if an old version had designed that table itself.
+    config, manifest = write_survey(tmp_path, **keys), json.loads((run / "run.json").read_text())
+    manifest["config"]["weights"]["table"] = None
     del manifest["config"]["measure"]["tolerance"], manifest["folder"]
     (run / "run.json").write_text(json.dumps(manifest))
     assert catweights.compute_weights(config).fingerprint != first["weight_table"]
     assert catweights.run(config, run)["weight_table"] == first["weight_table"]
     assert caplog.text.count("skipped") == 2
+
+
+@pytest.mark.parametrize("text", ['{"format": 5, "con', '{"format": 5}'])
+def test_a_damaged_manifest_is_replaced_only_with_overwrite(home, text):
+    (home / "run/run.json").write_text(text)
+    with pytest.raises(InputError, match=r"run\.json is damaged. Run again with --overwrite"):
+        catweights.run(home / "survey.toml", home / "run")
+    catweights.run(home / "survey.toml", home / "run", overwrite=True)
+    assert RunFolder(home / "run").read_config().sources.nz == home / "nz.txt"
+
+
+def test_a_damaged_manifest_does_not_open_a_blinded_folder(home):
+    (home / "key.txt").write_text("any text")
+    catweights.run(configure(home, blinding={"key_file": "key.txt"}), home / "blind")
+    (home / "blind/run.json").write_text("")
+    with pytest.raises(InputError, match="never mixes"):
+        catweights.run(configure(home), home / "blind", overwrite=True)
 
 
 PROJECTED = {"measure": {"statistics": "projected", "r_mpc_h": [3, 20], "pi_max": 60}}
