@@ -11,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import catweights
+from catweights.report import pages
 from tests.helpers import PUBLIC, paper_config, survey_of
 
 # As in the command: searching the libraries' objects for garbage so often is slow.
@@ -69,10 +70,9 @@ def table_file(table, tmp_path_factory):
 @pytest.fixture(scope="module")
 def without_figures():
     """For modules that make many runs and look at no picture. Drawing takes most of a small run."""
-    names = "footprint", "distribution", "weight", "comparison", "ellipse", "data", "weights"
-    names += "bias", "growth", "slices"
     with pytest.MonkeyPatch.context() as patch:
-        for name in names:
-            patch.setattr(f"catweights.report.pages.{name}_figure", lambda *_: b"")
+        for name in dir(pages):
+            if name.endswith("_figure"):
+                patch.setattr(pages, name, lambda *_: b"")
         patch.setattr("catweights.steps.fit.contour_figure", lambda *_: b"")
         yield

@@ -1,11 +1,14 @@
 """Configs, small simulated catalogues and ways to run the command, for all the tests."""
 
+import io
 import json
+import logging
 import os
 import re
 import subprocess
 import sys
 import tomllib
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -14,6 +17,7 @@ import numpy as np
 from astropy.table import Table
 
 import catweights
+from catweights.cli import execute
 from catweights.config.model import CosmologySettings
 from catweights.health.findings import Kind
 from catweights.survey.describe import describe_survey
@@ -36,6 +40,16 @@ PAPER_MODEL = {
 
 ANY_FINDING = get_args(Kind)
 """For `accept`, where a test's catalogues are no real sky and it is about something else."""
+
+
+WITHOUT_FIGURES = """
+from catweights.cli import main
+from catweights.report import pages
+for name in dir(pages):
+    if name.endswith("_figure"):
+        setattr(pages, name, lambda *_: b"")
+main()
+"""
 
 
 def with_known_sky(config, **changes):
@@ -166,12 +180,30 @@ def write_toml(path, config):
     return path
 
 
-def command(*arguments, launcher=(), **options):
-    """Run catweights in a new process."""
-    line = [*launcher, sys.executable, "-m", "catweights", *arguments]
+def command(*arguments, launcher=(), figures=True, **options):
+    """Run catweights in a new process. Drawing the figures takes most of a small run."""
+    program = ["-m", "catweights"] if figures else ["-c", WITHOUT_FIGURES]
+    line = [*launcher, sys.executable, *program, *arguments]
     return subprocess.run(
         list(map(str, line)), capture_output=True, text=True, timeout=300, check=False, **options
     )
+
+
+def in_process(*arguments, cwd=".", one_stream=False):
+    """Do as `command` does, without the seconds that a new process spends on its imports."""
+    logger, stdout = logging.getLogger("catweights"), io.StringIO()
+    stderr = stdout if one_stream else io.StringIO()
+    handlers, level = logger.handlers[:], logger.level
+    try:
+        with chdir(cwd), redirect_stdout(stdout), redirect_stderr(stderr):
+            execute(list(map(str, arguments)))
+    except SystemExit as end:
+        return subprocess.CompletedProcess(
+            arguments, end.code, stdout.getvalue(), stderr.getvalue()
+        )
+    finally:
+        logger.handlers[:] = handlers
+        logger.setLevel(level)
 
 
 def contents(folder):

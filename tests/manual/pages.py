@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import pytest
 import catweights
 from catweights.base.records import to_record
 from catweights.weights.provenance import provenance_of
-from tests.helpers import ROOT, blocks
+from tests.helpers import ROOT, blocks, in_process
 
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
@@ -31,12 +32,29 @@ def shell(script, folder, **variables):
     return done.stdout
 
 
+def commands(block, folder):
+    """Run a block of the manual, and return all that it prints.
+
+    If each line calls catweights, bash only expands its words, and the call is in this process.
+    """
+    lines = block.splitlines()
+    if not all(re.fullmatch(r"catweights [^|&;<>\\]*", line) for line in lines):
+        return shell(block, folder)
+    printed = ""
+    for line in lines:
+        _, *arguments = shell(rf"printf '%s\n' {line}", folder).splitlines()
+        done = in_process(*arguments, cwd=folder, one_stream=True)
+        assert done.returncode == 0, done.stdout
+        printed += done.stdout
+    return printed
+
+
 def follow(page, folder, start="", stop="\0", names=None):
     """Do a page's blocks between two headings. Return (shown, printed) pairs, and Python's names.
 
     A TOML block is saved under the name in its first line, and a text block shows the output of the
-    block before it. Corrfunc has no wheel, so its block is passed over unless it is installed.
-    `names` are those that earlier blocks left.
+    block before it. Corrfunc has no wheel, so its block is passed over, with a warning, unless
+    it is installed. `names` are those that earlier blocks left.
     """
     text = (ROOT / "docs" / page).read_text()
     text = text[text.index(start) :].partition(stop)[0]
@@ -45,8 +63,9 @@ def follow(page, folder, start="", stop="\0", names=None):
         if language == "toml":
             (folder / block.split()[1]).write_text(block)
         elif language == "sh":
-            printed = shell(block, folder)
+            printed = commands(block, folder)
         elif "from Corrfunc" in block and not importlib.util.find_spec("Corrfunc"):
+            warnings.warn(f"Without Corrfunc, a block of {page} is not run.", stacklevel=2)
             printed = None
         elif language == "python":
             with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as stream:

@@ -10,6 +10,8 @@ import catweights
 from tests.helpers import SEED
 from tests.manual.pages import follow
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+
 
 def write_like_desi(folder):
     """Cut one simulated survey into a near and a far tracer."""

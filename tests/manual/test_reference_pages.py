@@ -7,10 +7,9 @@ import tomllib
 import pytest
 
 import catweights
-from catweights.cli import app
 from catweights.config.loading import load_as, section_keys
 from catweights.config.sections import Config, DataSettings, PublishedConfig
-from tests.helpers import ROOT, blocks, changed, paper_config, write_survey
+from tests.helpers import ROOT, blocks, changed, in_process, paper_config, write_survey
 from tests.manual.pages import shell
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -24,12 +23,11 @@ def inside(sample_copy, monkeypatch):
 @pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/paper.md"])
 def test_the_commands_run(inside, name):
     lines = [line for block in blocks(ROOT / name, "sh") for line in block.splitlines()]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("catweights")
-    ]
-    assert commands
-    for arguments in commands:
-        assert not app.main(arguments, standalone_mode=False)
+    calls = [line for line in lines if line.startswith("catweights")]
+    assert calls
+    for line in calls:
+        done = in_process(*shlex.split(line, comments=True)[1:])
+        assert done.returncode == 0, done.stderr
 
 
 def test_the_slurm_script_runs(tmp_path):

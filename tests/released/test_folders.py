@@ -8,7 +8,6 @@ Version 0.1.0 had no `compress`, so 0.2.0 compressed its export.
 import json
 import shutil
 import tomllib
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -17,13 +16,8 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.base.records import to_record
-from catweights.inference import vectors
-from catweights.theory.bins import AngularBins
-from catweights.theory.cosmology import universe
-from catweights.theory.projected import ShellProjection
-from catweights.theory.radial_bins import RadialBins
 from catweights.weights.provenance import provenance_of
-from tests.helpers import ROOT, assert_same_fits, blocks, changed, command, contents, write_toml
+from tests.helpers import ROOT, assert_same_fits, blocks, changed, contents, in_process, write_toml
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 STORED = ROOT / "tests/stored"
@@ -36,6 +30,7 @@ FIRST, SECOND, THIRD, OLD_COVARIANCE, ANGULAR, PROJECTED, BLINDED = RELEASES = [
     "0.4.0_projected",
     "0.4.0_blinded",
 ]
+SAME_COVARIANCE = [release for release in RELEASES if release != OLD_COVARIANCE]
 
 
 @pytest.fixture(params=RELEASES)
@@ -51,26 +46,6 @@ def home(release, tmp_path):
     if config.exists():
         config.write_text(config.read_text().replace("one_sign = false\n", ""))
     return home
-
-
-@pytest.fixture
-def its_covariance(release):
-    """Put back what made 0.3.0's analytic errors of w_p too large, so that all else is compared."""
-    if release != OLD_COVARIANCE:
-        yield
-        return
-
-    def across_sight(projection, k):
-        power = universe(projection.survey.cosmology).power(k, projection.z)
-        return (projection.bias**2 * power + projection.shot_noise) ** 2
-
-    with (
-        patch.object(ShellProjection, "_squared_power", across_sight),
-        patch.object(RadialBins, "_kept", lambda _, wavenumber: 1 + 0 * wavenumber),
-        patch.object(RadialBins, "_averaged_bessel", AngularBins._averaged_bessel),
-        patch.object(vectors, "with_smooth_density", lambda survey: survey),
-    ):
-        yield
 
 
 def only(*releases):
@@ -114,7 +89,7 @@ def assert_counted_again(results, release):
 
 @only(THIRD, OLD_COVARIANCE, PROJECTED)
 def test_the_changelogs_lines_give_the_stored_model(home):
-    done = command("weights", restored(home / "survey.toml"), "-o", "new.fits", cwd=home)
+    done = in_process("weights", restored(home / "survey.toml"), "-o", "new.fits", cwd=home)
     assert done.returncode == 0, done.stderr
     new, old = (catweights.read_weights(home / name) for name in ("new.fits", "run/weights.fits"))
     assert new.columns == old.columns
@@ -174,7 +149,7 @@ def assert_as_stored(found, expected):
     assert found["error"][0] / found["best"][0] < 1.2 * own["error"][0] / own["best"][0]
 
 
-@pytest.mark.usefixtures("its_covariance")
+@only(*SAME_COVARIANCE)
 def test_fit(home, release):
     found = catweights.fit(home / "run", covariance="analytic")
     assert_as_stored(found, stored(release, "run/fit.json"))
@@ -188,16 +163,35 @@ def test_a_joint_fit(home, release):
     assert_as_stored(found, stored(release, "joint/fit.json"))
 
 
-@pytest.mark.usefixtures("its_covariance")
-def test_export(home, release):
+def exported_over_stored_errors(home, release):
+    """Export again, require the stored columns and values, and return the ratios of the errors."""
     catweights.export(home / "run", covariance="analytic", overwrite=True)
+    ratios = []
     for name in ("slices.ecsv", "compressed_sigma8.ecsv"):
-        old, new = (
-            Table.read(each / "run/export" / name) for each in (STORED / f"release_{release}", home)
-        )
+        old = Table.read(STORED / f"release_{release}/run/export" / name)
+        new = Table.read(home / "run/export" / name)
         assert set(old.colnames) <= set(new.colnames)
         np.testing.assert_allclose(new["value"], old["value"], 1e-3)
-        np.testing.assert_allclose(new["error"], old["error"], 0.01)
+        ratios += list(new["error"] / old["error"])
+    return np.array(ratios)
+
+
+@only(*SAME_COVARIANCE)
+def test_export(home, release):
+    np.testing.assert_allclose(exported_over_stored_errors(home, release), 1, 0.01)
+
+
+@only(OLD_COVARIANCE)
+def test_only_the_analytic_errors_that_0_3_0_overstated_have_changed(home, release):
+    """The changelog says that they shrink by up to a quarter."""
+    ratios = exported_over_stored_errors(home, release)
+    assert np.all((ratios > 0.75) & (ratios < 1))
+    found = catweights.fit(home / "run", covariance="analytic")
+    assert found["fixed_omega_m"] == 0.3 and not found["default_priors"]
+    for name, old in stored(release, "run/fit.json")["analyses"].items():
+        new, errors = found["analyses"][name], np.array(old["error"])
+        assert np.all(abs(np.subtract(new["best"], old["best"])) < 0.25 * errors), name
+        assert np.all((0.75 * errors < new["error"]) & (new["error"] < errors)), name
 
 
 @only(FIRST, SECOND, THIRD, ANGULAR)

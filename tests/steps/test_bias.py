@@ -11,7 +11,7 @@ from scipy.stats import chi2
 import catweights
 from catweights import InputError
 from catweights.inference.results import wide_shift, with_factor
-from catweights.inference.vectors import Analyses
+from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.counting.treecorr_counter import Counter
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
@@ -135,12 +135,12 @@ def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed, mon
     def drift(z):
         return 0.2 * (z - 0.45)
 
-    def noiseless(self, observables, samples):
-        model = self.prediction(observables, with_factor(self.projection, drift))
-        return type(vector)(observables, samples - samples[0] + model)
+    expected, drifted = wide_shift(analyses, drift), with_factor(analyses.projection, drift)
 
-    vector, expected = analyses.weighted_wide(), wide_shift(analyses, drift)
-    monkeypatch.setattr(Analyses, "_shown", noiseless)
+    def noiseless(observables, samples):
+        return Vector(observables, samples - samples[0] + analyses.prediction(observables, drifted))
+
+    monkeypatch.setattr("catweights.inference.vectors.Vector", noiseless)
     # The scattered lenses have less lensing than the config's bias gives.
     options = {"covariance": "analytic", "sigma8_response": "scaling", "accept": "shear_sign"}
     fits = catweights.fit(measurement, **options)
@@ -199,7 +199,7 @@ def test_ranks_regions_and_drawn_redshifts_share_the_counts(folder, measured, tm
         measure={"low_memory": True},
     )
     path = write_toml(tmp_path / "my.toml", config)
-    done = command("run", path, "-o", tmp_path / "run", launcher=TWO_RANKS)
+    done = command("run", path, "-o", tmp_path / "run", launcher=TWO_RANKS, figures=False)
     first, second = re.findall(r"Counting lens and random pairs in the slices(.*)\.", done.stdout)
     assert (first, second) == ("", " (3 of 3 counts are cached)"), done.stderr
     table = catweights.read_weights(tmp_path / "run/weights.fits")

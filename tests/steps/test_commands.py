@@ -14,6 +14,7 @@ from tests.helpers import (
     ANY_FINDING,
     clustered_survey,
     command,
+    in_process,
     leftovers,
     small_survey,
     write_survey,
@@ -29,9 +30,9 @@ def results_in(folder):
 def test_the_steps_one_by_one_give_the_result_of_run(tmp_path):
     config, steps = write_survey(tmp_path), tmp_path / "steps"
     expected = catweights.run(config, tmp_path / "whole")
-    assert command("weights", config, "-o", steps / "weights.fits").returncode == 0
+    assert in_process("weights", config, "-o", steps / "weights.fits").returncode == 0
     for name in ("lenses", "randoms"):
-        done = command(
+        done = in_process(
             "annotate",
             steps / "weights.fits",
             tmp_path / f"{name}_in.fits",
@@ -39,15 +40,15 @@ def test_the_steps_one_by_one_give_the_result_of_run(tmp_path):
             steps / f"{name}.fits",
         )
         assert "outside the redshift range" in done.stdout
-    assert command("measure", config, "-o", steps).returncode == 0
-    assert "χ² / bins" in command("check", steps, "--verbose").stdout
+    assert in_process("measure", config, "-o", steps).returncode == 0
+    assert "χ² / bins" in in_process("check", steps, "--verbose").stdout
     assert results_in(steps)["checks"] == expected["checks"]
 
     with fits.open(steps / "randoms.fits", mode="update") as hdus:
         hdus[1].data["WEIGHT_GG_SIGMA8"] = 1
-    assert "changed since it was measured" in command("check", steps).stderr
-    assert command("measure", steps).returncode == 0 and not (steps / "results.json").exists()
-    failed = command("check", steps)
+    assert "changed since it was measured" in in_process("check", steps).stderr
+    assert in_process("measure", steps).returncode == 0 and not (steps / "results.json").exists()
+    failed = in_process("check", steps)
     assert failed.returncode == 3 and "catweights fit" not in failed.stdout
     assert failed.stdout.split()[0] == "Failed:" and "Annotate lenses and" in failed.stdout
     assert "not applied correctly" in (steps / "report.html").read_text()
@@ -162,7 +163,9 @@ def test_a_brief_run_names_both_columns_and_the_rows_without_a_redshift(tmp_path
     del catalogs["sources"]
     catalogs["lenses"]["Z"][:7] = np.nan
     said = " ".join(
-        command("run", write_survey(tmp_path, catalogs), "-o", "out", cwd=tmp_path).stdout.split()
+        in_process(
+            "run", write_survey(tmp_path, catalogs), "-o", "out", cwd=tmp_path
+        ).stdout.split()
     )
     assert "out/randoms.fits, with WEIGHT_GG_SIGMA8 and WEIGHT_GK_SIGMA8." in said
     assert said.count("with no valid redshift") == said.count("7 with no valid redshift") == 1

@@ -14,7 +14,7 @@ from catweights.inference.runs import RunFit
 from catweights.inference.vectors import Analyses
 from catweights.report.figures import ellipse_figure
 from catweights.steps.folder import RunFolder
-from tests.helpers import ROOT, changed, command, write_toml
+from tests.helpers import ROOT, changed, in_process, write_toml
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 SAMPLES = ROOT / "data_samples"
@@ -46,16 +46,16 @@ def sound(config, tmp_path_factory):
 def test_a_finding_stops_every_result_until_it_is_accepted(config, tmp_path):
     path = write_toml(tmp_path / "my.toml", changed(config, sources={"m": 1.01}))
     run = tmp_path / "run"
-    done = command("run", path, "-o", run)
+    done = in_process("run", path, "-o", run)
     assert done.returncode == 3 and "--accept shear_scale" in done.stdout
-    done = command("fit", run, "--accept", "fields")
+    done = in_process("fit", run, "--accept", "fields")
     assert done.returncode == 3 and "shear_scale: " in done.stderr
     with pytest.raises(InDoubt, match="shear_scale"):
         catweights.export(run)
     assert not [*run.glob("fit.*"), *run.glob("export/*"), *run.glob("cobaya.*")]
 
     kinds = ["shear_scale", "shear_sign"]
-    assert command("check", run, "--accept", ",".join(kinds)).returncode == 0
+    assert in_process("check", run, "--accept", ",".join(kinds)).returncode == 0
     catweights.fit(run, accept=kinds)
     catweights.export(run, accept=kinds, sacc=False)
     records = [json.loads((run / name).read_text()) for name in ("results.json", "fit.json")]

@@ -81,7 +81,7 @@ def checks_of(case, folder, table=None):
     path, run = write_toml(folder / "survey.toml", config), folder / "run"
     if case["mpi"]:
         ranks = Path(sys.executable).with_name("mpiexec"), "-n", 2
-        done = command("run", path, "-o", run, launcher=ranks)
+        done = command("run", path, "-o", run, launcher=ranks, figures=False)
         assert done.returncode in (0, 3), done.stderr
     else:
         catweights.run(path, run)

@@ -202,7 +202,9 @@ def test_a_run_is_measured_again_without_the_original_lenses(folder):
 
 
 def test_ranks_draw_the_same_randoms(folder):
-    done = command("run", "survey.toml", "-o", "ranks", launcher=TWO_RANKS, cwd=folder)
+    done = command(
+        "run", "survey.toml", "-o", "ranks", launcher=TWO_RANKS, figures=False, cwd=folder
+    )
     assert done.returncode in (0, 3), done.stderr
     assert (folder / "ranks/randoms.fits").read_bytes() == (
         folder / "run/randoms.fits"
