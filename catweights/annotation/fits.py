@@ -28,7 +28,7 @@ from catweights.tables.fits_file import (
     Hdu,
     Header,
     checksum_of,
-    encode,
+    checksum_text,
     fold,
     keyword,
     padding,
@@ -174,7 +174,7 @@ def write_extended(
         extension.header.set("DATASUM", str(total.value), "data unit checksum")
         extension.header.set("CHECKSUM", "0" * 16, "HDU checksum")
         whole = fold(checksum_of(extension.header.to_bytes()) + total.value)
-        extension.header.set("CHECKSUM", encode(whole), "HDU checksum")
+        extension.header.set("CHECKSUM", checksum_text(whole), "HDU checksum")
         return extension.header.to_bytes()
 
     def whole_file(table: Iterable[Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 The file is copied as bytes, which keeps all else in it. A group then gains datasets. A compound
 dataset cannot grow wider, so it is made again, with all that was attached or pointed to it.
+h5py's own copy cannot change a type, and `create_dataset_like` loses filters and references.
 """
 
 import io
@@ -17,7 +18,6 @@ import numpy as np
 from catweights.annotation.cards import OUR_KEYWORD
 from catweights.annotation.plan import NewValues, Plan, for_astropy
 from catweights.base.messages import InputError
-from catweights.tables.formats import filled_pass, require_row_limit
 from catweights.tables.hdf5 import Hdf5Catalog, attribute_by_path, open_hdf5, require_filters
 
 _BUFFER_BYTES = 2**23
@@ -41,6 +41,7 @@ class Hdf5Copy:
         import h5py
 
         self._catalog, self._plan, self._source = catalog, plan, source
+        catalog.require_row_limit(catalog.row_bytes(catalog.names))
         with self._errors(), open_hdf5(source) as file:
             self._links: dict[str, Any] = {}
             file.visititems_links(self._links.__setitem__)
@@ -150,7 +151,7 @@ class Hdf5Copy:
                     place = f"the attribute {key} of {path}" if key else path
                     raise self._refusal(f"the regions or nested references in {place}")
                 references = np.array(node.attrs[key] if key else node[()], object)
-                hits = [bool(each) and file[each] in nodes for each in references.flat]
+                hits = [bool(ref) and file[ref] in nodes for ref in references.flat]
                 if any(hits):
                     found.append((path, key, np.reshape(hits, references.shape)))
         return found
@@ -159,7 +160,6 @@ class Hdf5Copy:
         import h5py
 
         plan = self._plan
-        require_row_limit([group[name] for name in self._catalog.names], self._catalog.label)
         self._moves = {name: plan.new_name(name) for name in group if plan.new_name(name) != name}
         leaving = {*self._moves, *plan.dropped}
         for name in {*plan.added, *self._moves.values()} & {*group} - leaving:
@@ -185,7 +185,7 @@ class Hdf5Copy:
         datasets = [
             group.create_dataset(name, shape, "f8", track_times=False) for name in plan.added
         ]
-        for block, rows in filled_pass(self._catalog, plan.inputs):
+        for block, rows in self._catalog.counted_blocks(plan.inputs):
             for dataset, column in zip(datasets, values(block, rows), strict=True):
                 dataset[start : start + rows] = column
             start += rows
@@ -194,7 +194,6 @@ class Hdf5Copy:
         import h5py
 
         name, settings = table.name, table.id.get_create_plist()
-        require_row_limit([table], self._catalog.label)
         filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
         obstacles = {
             "is virtual": table.is_virtual,
@@ -242,7 +241,7 @@ class Hdf5Copy:
             before, after = _compound(fixed), _compound([*renamed, *added])
             row = np.dtype([("old", f"V{before.get_size()}"), ("new", float, (len(added),))])
             rows = slice(0, 0)
-            for block, count in filled_pass(self._catalog, plan.inputs):
+            for block, count in self._catalog.counted_blocks(plan.inputs):
                 rows, columns = slice(rows.stop, rows.stop + count), values(block, count)
                 if not count:
                     break

@@ -26,7 +26,6 @@ from catweights.annotation.plan import NewValues, Plan, for_astropy, for_pandas,
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError
 from catweights.tables.catalog import BLOCK_ROWS, library_errors
-from catweights.tables.formats import filled_pass
 from catweights.tables.parquet import ParquetCatalog
 
 TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET = range(1, 11)
@@ -187,7 +186,7 @@ class ParquetCopy:
     def _pages(self, values: NewValues, group_rows: list[int]) -> Iterator[list[Array]]:
         """Yield the added columns of successive rows, never from two row groups at once."""
         sizes, left = filter(None, group_rows), 0
-        for block, rows in filled_pass(self._catalog, self._plan.inputs):
+        for block, rows in self._catalog.counted_blocks(self._plan.inputs):
             columns, start = values(block, rows), 0
             while start < rows:
                 left = left or next(sizes)

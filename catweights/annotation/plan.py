@@ -37,9 +37,8 @@ from catweights.annotation.cards import (
 from catweights.annotation.redshifts import Block, ColumnValues, draws_for
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, did_you_mean
-from catweights.tables.catalog import Catalog, matching
+from catweights.tables.catalog import MASK, Catalog, matching
 from catweights.tables.expressions import has_columns
-from catweights.tables.formats import filled_pass
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 Expected = Callable[[Block, int], Mapping[str, Array]]
@@ -52,7 +51,7 @@ def with_their_checksums(catalog: Catalog, earlier: Earlier) -> set[str]:
     """Return the earlier columns that are bit for bit as they were written."""
     names = _doubles(catalog, [name for name in earlier.columns if earlier.checksums[name]])
     sums = dict.fromkeys(names, 0)
-    for block, _ in filled_pass(catalog, names) if names else ():
+    for block, _ in catalog.counted_blocks(names) if names else ():
         sums = {name: checksum_after(block[name], sums[name]) for name in names}
     texts = (text for text, _ in checksum_cards([*sums.values()]).values())
     return {name for name, text in zip(sums, texts, strict=True) if text == earlier.checksums[name]}
@@ -63,7 +62,7 @@ def as_expected(
 ) -> set[str]:
     """Return those of some columns that have the expected value in every row."""
     names = _doubles(catalog, names)
-    for block, rows in filled_pass(catalog, [*names, *inputs]) if names else ():
+    for block, rows in catalog.counted_blocks([*names, *inputs]) if names else ():
         right = expected(block, rows)
         names = [
             name
@@ -104,8 +103,6 @@ def _doubles(catalog: Catalog, names: Sequence[str]) -> list[str]:
     ]
 
 
-MASK = ".mask"
-"""Ends the name of the column in which astropy keeps another's mask."""
 NewValues = Callable[[Block, int], list[Array]]
 """Gives the added columns of successive blocks of so many rows."""
 

@@ -24,7 +24,7 @@ from catweights.annotation.fits import (
     is_written,
     write_extended,
 )
-from catweights.annotation.plan import MASK, NewValues, Plan
+from catweights.annotation.plan import NewValues, Plan
 from catweights.annotation.redshifts import RedshiftChoice
 from catweights.base.files import (
     COMPRESSIONS,
@@ -39,11 +39,11 @@ from catweights.base.files import (
     state_of,
 )
 from catweights.base.messages import InputError, log, progress
-from catweights.tables.catalog import Catalog, Opener, filled
+from catweights.tables.catalog import MASK, Catalog, Opener
 from catweights.tables.expressions import first_column
 from catweights.tables.fits_file import FitsFile, Header, keyword
 from catweights.tables.fits_tables import FitsCatalog, our_cards
-from catweights.tables.formats import file_format, open_catalog
+from catweights.tables.formats import file_format, open_catalog, write_as_fits
 from catweights.tables.hdf5 import Hdf5Catalog
 from catweights.tables.parquet import ParquetCatalog
 from catweights.weights.table import WeightTable
@@ -353,8 +353,6 @@ def _as_fits(table: WeightTable, task: Task, catalog: Catalog) -> Iterator[FitsC
         yield catalog
         return
     _require_convertible(table, task, catalog)
-    from catweights.tables.formats import write_as_fits
-
     with _scratch(task.target, partial(write_as_fits, catalog)) as path, FitsFile(path) as file:
         yield FitsCatalog(file, file.hdus[1], catalog.label)
 
@@ -396,10 +394,7 @@ class _FitsAnnotation:
     def start_pass(self, advance: Callable[[int], None] = lambda _: None) -> NewFields:
         """Return the function that gives the new columns of successive blocks of raw rows."""
         values = self.plan.start_pass(advance)
-        decoders = {name: self._catalog.decoder(name) for name in self.plan.inputs}
-        return lambda rows: values(
-            {name: filled(decode(rows)) for name, decode in decoders.items()}, len(rows)
-        )
+        return lambda rows: values(self._catalog.decode(rows, self.plan.inputs), len(rows))
 
     def is_finished(self) -> bool:
         """Return whether the target already is this input with these columns."""

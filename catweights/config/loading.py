@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from catweights.base import limits
 from catweights.base.files import PathLike, open_text
@@ -71,10 +72,10 @@ def load_as(kind: type[_Whole], source: _Whole | Mapping[str, object] | PathLike
 
 def section_keys(kind: type[Section]) -> dict[str, list[str]]:
     """Return the keys that each section of a config takes."""
-    sections = {name: each.annotation for name, each in kind.model_fields.items()}
+    sections = {name: field.annotation for name, field in kind.model_fields.items()}
     if "sources" in sections:
         sections["sources"] = SourceSettings
-    return {name: list(getattr(each, "model_fields", ())) for name, each in sections.items()}
+    return {name: list(getattr(model, "model_fields", ())) for name, model in sections.items()}
 
 
 def _read_toml(path: Path) -> dict[str, object]:
@@ -83,9 +84,7 @@ def _read_toml(path: Path) -> dict[str, object]:
     if len(text) > limits.CONFIG_BYTES:
         raise InputError(f"{path} is over 1 MB, so it is not a config. Give the TOML file.")
     try:
-        # Text pasted from a web page has no-break spaces, which TOML allows only inside quotes.
-        outside_quotes = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda hit: hit[1] or " ", text)
-        content = tomllib.loads(outside_quotes.rstrip("\x1a"))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1][:80] if number else ""
@@ -97,15 +96,15 @@ def _read_toml(path: Path) -> dict[str, object]:
             raise InputError(f"{path} has [lenses] twice. {SEVERAL_TRACERS}") from None
         raise InputError(
             f"{path} is not valid TOML: {error}. Mend the line {line!r}: text takes straight "
-            "quotes, paths forward slashes, and numbers a decimal point."
+            "quotes, paths forward slashes, numbers a decimal point, and gaps plain spaces."
         ) from None
-    return content
 
 
-def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
-    steps, which = [each for each in problem["loc"] if each != ""], ""
+def _describe(problem: ErrorDetails, keys: Mapping[str, list[str]]) -> str:
+    """Return one of pydantic's complaints in the config's terms, with what to do about it."""
+    steps, which = [step for step in problem["loc"] if step != ""], ""
     if steps[:2] == ["sources", "list"]:
-        which = "".join(f"in [[sources]] number {n + 1}, " for n in steps[2:3])
+        which = "".join(f"in [[sources]] number {int(n) + 1}, " for n in steps[2:3])
         steps = ["sources", *steps[3:]]
     section, key, *_ = *map(str, steps), "", ""
     place = which + f"[{section}] {key}".strip() if section else "the config"
@@ -131,7 +130,7 @@ def _describe(problem: Mapping[str, Any], keys: Mapping[str, list[str]]) -> str:
 
 
 def _unknown(section: str, key: str, keys: Mapping[str, list[str]]) -> str:
-    homes = [f"[{name}]" for name, own in keys.items() if (key or section) in own]
+    homes = [f"[{name}]" for name, known in keys.items() if (key or section) in known]
     if homes:
         return f"the key {key or section!r} is out of place. Move it under {' or '.join(homes)}."
     if not key:

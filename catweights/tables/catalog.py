@@ -1,4 +1,8 @@
-"""What every catalogue offers, whatever its format: named columns, read in blocks."""
+"""What every catalogue offers, whatever its format: named columns, read in blocks of rows.
+
+A format implements `stored_blocks`, or `stored_rows` if it can seek. `raw_blocks` then masks the
+undefined values, and `blocks` turns those into NaN.
+"""
 
 import re
 import unicodedata
@@ -11,12 +15,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, did_you_mean
 
 BLOCK_ROWS = 2**16
 # astropy may save a masked Z as Z and Z.mask, with any value under the mask.
-_MASK = ".mask"
+MASK = ".mask"
 _ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U000[0-9a-f]{5})")
 _UNREADABLE = (OSError, ValueError, KeyError, IndexError, NotImplementedError)
 _BADLY_PACKED = (zipfile.BadZipFile, zlib.error, EOFError)
@@ -39,8 +44,8 @@ def matching(name: str, names: Iterable[str]) -> list[str]:
         # Python's parser reads a name in this form, in which µ is μ.
         return unicodedata.normalize("NFKC", spelt_out(text)).lower()
 
-    similar = [each for each in names if loosely(each) == loosely(name)]
-    return [each for each in similar if spelt_out(each) == spelt_out(name)] or similar
+    similar = [other for other in names if loosely(other) == loosely(name)]
+    return [other for other in similar if spelt_out(other) == spelt_out(name)] or similar
 
 
 def filled(values: Any) -> Array:
@@ -58,7 +63,7 @@ def masked(block: Mapping[str, Any], names: Sequence[str]) -> dict[str, Array]:
     """Return some of a block's columns, each masked by its column of flags if it has one."""
     columns = {name: block[name] for name in names}
     for name, values in columns.items():
-        flags = block.get(name + _MASK)
+        flags = block.get(name + MASK)
         if flags is not None and flags.dtype == bool and flags.shape == values.shape:
             columns[name] = np.ma.masked_array(values, np.asarray(flags))
     return columns
@@ -90,7 +95,7 @@ class Catalog(ABC):
 
     def with_masks(self, names: Sequence[str]) -> list[str]:
         """Return some exact names, and those of the columns that hold their masks."""
-        masks = [name + _MASK for name in names if name + _MASK in self.names]
+        masks = [name + MASK for name in names if name + MASK in self.names]
         return list(dict.fromkeys([*names, *masks]))
 
     def raw_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
@@ -102,13 +107,18 @@ class Catalog(ABC):
         for block in self.raw_blocks(list(dict.fromkeys(names))):
             yield {name: filled(values) for name, values in block.items()}
 
+    def counted_blocks(self, names: Sequence[str]) -> Iterator[tuple[dict[str, Array], int]]:
+        """Yield what `blocks` does, with the number of rows in each, even for no names."""
+        names = names or self.names[:1]
+        return ((block, len(block[names[0]])) for block in self.blocks(names))
+
     @property
     def part_count(self) -> int:
         """How many parts it is read in."""
         return -(-self.rows // BLOCK_ROWS)
 
     def parts(self, names: Sequence[str], numbers: range) -> Iterator[dict[str, Array]]:
-        """Yield some parts of `BLOCK_ROWS` rows, as `blocks` does. Their arrays are their own."""
+        """Yield some parts of `BLOCK_ROWS` rows, as `blocks` does. They share no buffer."""
         pieces: list[dict[str, Array]] = []
         done = 0
         for block in self.blocks(names) if numbers else ():
@@ -116,7 +126,7 @@ class Catalog(ABC):
             while start < count:
                 stop = min(count, start + BLOCK_ROWS - done % BLOCK_ROWS)
                 if done // BLOCK_ROWS in numbers:
-                    pieces.append({name: each[start:stop] for name, each in block.items()})
+                    pieces.append({name: values[start:stop] for name, values in block.items()})
                 done, start = done + stop - start, stop
                 if pieces and (done % BLOCK_ROWS == 0 or done == self.rows):
                     yield joined(pieces)
@@ -131,9 +141,9 @@ class Catalog(ABC):
         blocks = []
         for block in self.blocks(names) if self.rows else ():
             blocks.append(block)
-            if sum(len(each[names[0]]) for each in blocks) >= count:
+            if sum(len(earlier[names[0]]) for earlier in blocks) >= count:
                 break
-        return {name: each[:count] for name, each in joined(blocks).items()} if blocks else {}
+        return {name: rows[:count] for name, rows in joined(blocks).items()} if blocks else {}
 
     def unit(self, name: str) -> str:
         """Return a column's stated unit, or an empty string."""
@@ -198,8 +208,16 @@ class Catalog(ABC):
         values = self.read([name])[name].ravel()
         if values.dtype.kind in "biuf":
             return False
-        cells = [each for each in values if each]
+        cells = [cell for cell in values if cell]
         return bool(cells) and not any(map(_is_number, cells))
+
+    def require_row_limit(self, row_bytes: int) -> None:
+        """Refuse rows that are too wide to be read in blocks."""
+        if row_bytes > limits.ROW_BYTES:
+            raise InputError(
+                f"{self.label}: its rows of {row_bytes:,} bytes are above the limit of "
+                f"{limits.ROW_BYTES:,}. Store one galaxy in each row."
+            )
 
     def close(self) -> None:  # noqa: B027
         """Release the file."""
@@ -278,7 +296,7 @@ def _rows_of(column: Any, rows: slice) -> Any:
     if cells.dtype != object or cells.ndim != 1:
         return column
     is_empty = np.ma.getmaskarray(column) | np.array(
-        [each is None or each is np.nan for each in cells], bool
+        [cell is None or cell is np.nan for cell in cells], bool
     )
     given = cells[~is_empty].tolist()
     if given and not all(map(np.isscalar, given)):
@@ -311,8 +329,8 @@ class Opener(ABC):
         """Open it."""
 
 
-_USUAL = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
-_OTHER = re.compile(
+_USUAL_REDSHIFTS = ("Z", "REDSHIFT", "Z_SPEC", "ZSPEC", "ZGAMA", "ZSURV", "ZRED", "Z_PHOT", "ZPHOT")
+_REDSHIFT = re.compile(
     r"z_?(b|best|spec|sp|phot|ph|photo|mean|mc|obs|cmb|hel|helio|redmagic|not4clus)"
     r"|(spec|phot|photo|dnf)_?z(mean)?(_best)?|redshift\w*|\w*_redshift",
     re.IGNORECASE,
@@ -322,6 +340,6 @@ _UNCERTAINTY = re.compile(r"err|sig|std|unc|flag|qual|warn", re.IGNORECASE)
 
 def named_as_redshifts(names: Sequence[str]) -> list[str]:
     """Return those of some columns' names that a redshift may have, the likeliest first."""
-    usual = [each for name in _USUAL for each in names if each.upper() == name]
-    others = [each for each in names if _OTHER.fullmatch(each) and not _UNCERTAINTY.search(each)]
+    usual = [column for name in _USUAL_REDSHIFTS for column in names if column.upper() == name]
+    others = [name for name in names if _REDSHIFT.fullmatch(name) and not _UNCERTAINTY.search(name)]
     return list(dict.fromkeys([*usual, *others]))

@@ -1,4 +1,8 @@
-"""The bytes of a FITS file: its cards, HDUs, columns and checksums."""
+"""The bytes of a FITS file: its cards, columns, HDUs and checksums.
+
+astropy and fitsio rewrite cards and rows that they are only asked to copy. This module reads them
+as they stand, so that an annotated file keeps every byte of the user's.
+"""
 
 import gzip
 import io
@@ -39,7 +43,7 @@ def printable(text: str) -> str:
     return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def make_card(key: str, value: str | int | float, comment: str = "") -> bytes:
+def _make_card(key: str, value: str | int | float, comment: str = "") -> bytes:
     """Return a fixed-format card. Text is escaped, and cut to fit one card."""
     if isinstance(value, str):
         text = printable(value)
@@ -103,7 +107,7 @@ class Header:
     def set(self, key: str, value: str | int | float, comment: str = "") -> None:
         """Replace a card where it stands, or append it."""
         position = self._positions.setdefault(key, len(self.cards))
-        self.cards[position : position + 1] = [make_card(key, value, comment)]
+        self.cards[position : position + 1] = [_make_card(key, value, comment)]
 
     def set_count(self, key: str, value: int) -> None:
         """Change a whole number, keeping the card's comment."""
@@ -138,7 +142,7 @@ class Column:
     width: int
 
 
-def parse_columns(header: Header) -> list[Column]:
+def _parse_columns(header: Header) -> list[Column]:
     """Return a table's columns. Raises ValueError if the header contradicts itself."""
     is_ascii = header.text("XTENSION") == "TABLE"
     columns, offset = [], 0
@@ -247,9 +251,14 @@ class Hdu:
         return self.header.text("EXTNAME")
 
     @property
+    def data_end(self) -> int:
+        """The position after the data."""
+        return self.data_start + self.data_size
+
+    @property
     def end(self) -> int:
         """The position after the data's padding."""
-        return self.data_start + self.data_size + padding(self.data_size)
+        return self.data_end + padding(self.data_size)
 
     @property
     def is_table(self) -> bool:
@@ -286,7 +295,7 @@ class Hdu:
     @cached_property
     def columns(self) -> list[Column]:
         """A table's columns. Raises ValueError if the header contradicts itself."""
-        return parse_columns(self.header)
+        return _parse_columns(self.header)
 
 
 _layouts: dict[tuple[int, ...], tuple[list[Hdu], int]] = {}
@@ -386,7 +395,7 @@ class FitsFile:
                     f"{self.path} is truncated or damaged: in HDU {index}, {error}. "
                     "Copy it again from its source."
                 ) from None
-            if not self._reaches(hdu.data_start + hdu.data_size):
+            if not self._reaches(hdu.data_end):
                 rows = f" in {hdu.rows:,} rows" if hdu.is_table else ""
                 raise InputError(
                     f"{self.path} is truncated: HDU {index} declares {hdu.data_size:,} bytes"
@@ -436,7 +445,7 @@ COLUMN_KEYWORD = re.compile(
     r"T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL|DISP|DIM|BCOL|COMM|UCD|UTYP|DESC|[DL]MIN|[DL]MAX"
     r"|CTYP|CUNI|CRVL|CDLT|CRPX|CROT|RPOS)(\d+)"
 )
-"""The common ones, which no other keyword resembles."""
+"""The common keywords that describe one column. No other keyword resembles them."""
 
 _NUMBER = r"([1-9]\d{0,2})"
 _AXIS = (
@@ -471,7 +480,7 @@ def renumbered(key: str, numbers: Mapping[int, int | None]) -> str | None:
     return key
 
 
-Block = TypeVar("Block", bound=bytes | Array)
+_Bytes = TypeVar("_Bytes", bound=bytes | Array)
 ALL_ONES = 0xFFFFFFFF
 _PUNCTUATION = frozenset(range(0x3A, 0x41)) | frozenset(range(0x5B, 0x61))
 
@@ -482,7 +491,7 @@ def fold(total: int) -> int:
 
 
 class Checksum:
-    """A running sum over blocks of any length."""
+    """FITS's checksum, the ones' complement sum of 32-bit words, over blocks of any length."""
 
     def __init__(self) -> None:
         self._total = 0
@@ -503,7 +512,7 @@ class Checksum:
         self._total += total << (8 * (-self._size % 4))
         self._size += len(data)
 
-    def passing(self, blocks: Iterable[Block]) -> Iterator[Block]:
+    def passing(self, blocks: Iterable[_Bytes]) -> Iterator[_Bytes]:
         """Yield the blocks, taking each in on its way."""
         for block in blocks:
             self.add(block)
@@ -517,8 +526,9 @@ def checksum_of(content: bytes) -> int:
     return total.value
 
 
-def encode(total: int) -> str:
+def checksum_text(total: int) -> str:
     """Return the CHECKSUM text for an HDU that sums to `total` with sixteen zeros in its place."""
+    # Each byte of the complement is spread over four letters or digits that add up to it.
     columns = []
     for byte in (ALL_ONES - total).to_bytes(4):
         codes = [byte // 4 + ord("0")] * 4

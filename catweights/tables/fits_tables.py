@@ -1,19 +1,18 @@
-"""FITS tables as catalogues, and catweights' own FITS files."""
+"""FITS tables as catalogues, and the FITS archives that hold weights and measurements."""
 
 import io
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from catweights.base import limits
 from catweights.base.arrays import Array
 from catweights.base.files import PathLike, write_bytes
 from catweights.base.messages import InputError, require_format
 from catweights.base.records import Record
-from catweights.tables.catalog import SeekableCatalog, joined, masked, matching
+from catweights.tables.catalog import SeekableCatalog, filled, joined, masked, matching
 from catweights.tables.fits_file import Decoder, FitsFile, Hdu, Header, checksum_of, keyword
 
 
@@ -23,6 +22,7 @@ class FitsCatalog(SeekableCatalog):
     def __init__(self, file: FitsFile, hdu: Hdu, label: str | None = None) -> None:
         self.file, self.hdu = file, hdu
         self.label = label or str(file.path)
+        self._decoders: dict[str, Decoder] = {}
         if hdu.header.text("ZTABLE") == "True":
             raise InputError(
                 f"{self.label}: HDU {hdu.index} is a tile-compressed table, which cannot be "
@@ -36,11 +36,7 @@ class FitsCatalog(SeekableCatalog):
                 f"{self.label}: the header of HDU {hdu.index} is damaged: {error}. "
                 "Copy the file again, or mend the header."
             ) from None
-        if hdu.row_bytes > limits.ROW_BYTES:
-            raise InputError(
-                f"{self.label}: its rows of {hdu.row_bytes:,} bytes are above the limit of "
-                f"{limits.ROW_BYTES:,}. Store one galaxy in each row."
-            )
+        self.require_row_limit(hdu.row_bytes)
 
     @classmethod
     def open(cls, path: Path, hdu: int | str | None, wanted: str) -> "FitsCatalog":
@@ -52,50 +48,33 @@ class FitsCatalog(SeekableCatalog):
             file.close()
             raise
 
-    def decoder(self, name: str) -> Callable[[Array], Array]:
-        """Return the function that takes an exactly named column out of raw rows."""
-        decoders = {stored: self._stored_decoder(stored) for stored in self.with_masks([name])}
+    def decode(self, rows: Array, names: Sequence[str]) -> dict[str, Array]:
+        """Take exactly named columns out of raw rows (n, NAXIS1), with NaN where undefined."""
+        block = masked(self._stored_columns(rows, self.with_masks(names)), names)
+        return {name: filled(values) for name, values in block.items()}
 
-        def decode(rows: Array) -> Array:
-            block = {stored: decoder(rows) for stored, decoder in decoders.items()}
-            return masked(block, [name])[name]
-
-        return decode
-
-    def _stored_decoder(self, name: str) -> Callable[[Array], Array]:
-        def refusal(error: ValueError) -> InputError:
-            return InputError(
-                f"{self.label}: cannot read the column {name!r}: {error}. "
-                "Choose a column with one number in each row."
-            )
-
-        try:
-            decoder = Decoder(self.hdu.header, self.hdu.columns[self.names.index(name)])
-        except ValueError as error:
-            raise refusal(error) from None
-
-        def decode(rows: Array) -> Array:
+    def _stored_columns(self, rows: Array, names: Sequence[str]) -> dict[str, Array]:
+        block = {}
+        for name in names:
             try:
-                return decoder(rows)
+                if name not in self._decoders:
+                    column = self.hdu.columns[self.names.index(name)]
+                    self._decoders[name] = Decoder(self.hdu.header, column)
+                block[name] = self._decoders[name](rows)
             except ValueError as error:
-                raise refusal(error) from None
-
-        return decode
+                raise InputError(
+                    f"{self.label}: cannot read the column {name!r}: {error}. "
+                    "Choose a column with one number in each row."
+                ) from None
+        return block
 
     def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
-        decoders = {name: self._stored_decoder(name) for name in names}
-        for rows in self.file.row_blocks(self.hdu):
-            yield {name: decode(rows) for name, decode in decoders.items()}
+        return (self._stored_columns(rows, names) for rows in self.file.row_blocks(self.hdu))
 
     def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
-        decoders = {name: self._stored_decoder(name) for name in names}
+        blocks = (self._stored_columns(raw, names) for raw in self.file.row_blocks(self.hdu, rows))
         # The raw blocks share one buffer, which a column of bytes would point into.
-        return joined(
-            [
-                {name: decode(block).copy() for name, decode in decoders.items()}
-                for block in self.file.row_blocks(self.hdu, rows)
-            ]
-        )
+        return joined([{name: block[name].copy() for name in names} for block in blocks])
 
     def unit(self, name: str) -> str:
         return self.hdu.header.text(f"TUNIT{self.names.index(name) + 1}")
@@ -199,7 +178,7 @@ def read_archive(path: PathLike, kind: str, newest: int, made_by: str) -> Archiv
             raise InputError(f"{path} is truncated. Make it again with `{made_by}`.")
         tables, images = {}, {}
         for hdu in file.hdus[1:]:
-            data = b"".join(file.read(hdu.data_start, hdu.data_start + hdu.data_size))
+            data = b"".join(file.read(hdu.data_start, hdu.data_end))
             if hdu.header.text("DATASUM") not in ("", str(checksum_of(data))):
                 raise InputError(
                     f"{path} is damaged: HDU {hdu.name} fails its checksum. "
@@ -218,5 +197,5 @@ def read_image(file: FitsFile, hdu: Hdu) -> Array:
     if hdu.is_table or bits > 0:
         raise InputError(f"{file.path}: {hdu.name} is not an image of real numbers. Mend the file.")
     shape = [header.count(f"NAXIS{axis}") for axis in range(header.count("NAXIS"), 0, -1)]
-    data = b"".join(file.read(hdu.data_start, hdu.data_start + hdu.data_size))
+    data = b"".join(file.read(hdu.data_start, hdu.data_end))
     return np.frombuffer(data, f">f{-bits // 8}").reshape(shape or [0]).astype(float)

@@ -1,13 +1,16 @@
-"""HDF5 files as catalogues."""
+"""HDF5 files as catalogues. A column that HDF5 would silently fill in is refused."""
 
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, import_extra
-from catweights.tables.catalog import SeekableCatalog, library_errors, matching
+from catweights.tables.catalog import BLOCK_ROWS, SeekableCatalog, library_errors, matching
+
+_BLOCK_BYTES = 2**23
 
 
 def open_hdf5(path: Path) -> Any:
@@ -39,10 +42,10 @@ def require_filters(node: Any, name: str) -> None:
 
 
 def _require_sources(dataset: Any) -> None:
-    """HDF5 gives the fill value, and no error, for the rows of a source that it does not find."""
+    """Refuse a virtual dataset with a missing source, whose rows would read as the fill value."""
     path, mapped = Path(dataset.file.filename), 0
     place = f"{path}: the virtual dataset {dataset.name}"
-    # HDF5 looks in these folders in turn, and there drops an absolute path's own.
+    # HDF5 looks in these folders in turn, and there takes only the last name of an absolute path.
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(path.parent))
     folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), path.parent, Path()]
     for source in dataset.virtual_sources():
@@ -81,16 +84,13 @@ class Hdf5Catalog(SeekableCatalog):
         with library_errors(path, "HDF5"):
             self._node = self._choose(choice, wanted)
         self.names, self._readable = self._columns(self._node), set[str]()
-        is_group = isinstance(self._node, self._h5py.Group)
-        if (
-            dead := [name for name in self._node if self._node.get(name) is None]
-            if is_group
-            else []
-        ):
-            raise InputError(
-                f"{path}: {dead[0]} in {self._node.name} is a link to something that is missing. "
-                "Restore the file that it links to, or remove the link."
-            )
+        self._is_group = isinstance(self._node, self._h5py.Group)
+        for name in self._node if self._is_group else ():
+            if self._node.get(name) is None:
+                raise InputError(
+                    f"{path}: {name} in {self._node.name} is a link to something that is missing. "
+                    "Restore the file that it links to, or remove the link."
+                )
         lengths = {len(self._dataset(name)) for name in self.names}
         if len(lengths) != 1:
             raise InputError(
@@ -99,14 +99,29 @@ class Hdf5Catalog(SeekableCatalog):
             )
         self.rows, self.place = lengths.pop(), self._node.name
         self.is_linked = self._node.file != self._file
-        own_name = self.place.rpartition("/")[2].removeprefix("__astropy_table__")
-        self.title = _as_text(self._node.attrs.get("EXTNAME", own_name))
+        last_name = self.place.rpartition("/")[2].removeprefix("__astropy_table__")
+        self.title = _as_text(self._node.attrs.get("EXTNAME", last_name))
 
     def has(self, name: str) -> bool:
         return super().has(name) or self._is_full_path(name)
 
     def find(self, name: str, key: str) -> str:
         return name if self._is_full_path(name) else super().find(name, key)
+
+    def row_bytes(self, names: Sequence[str]) -> int:
+        """Return the bytes that are read for one row of some columns."""
+        datasets = self._stored_datasets(names)
+        return sum(dataset.dtype.itemsize * math.prod(dataset.shape[1:]) for dataset in datasets)
+
+    def stored_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Array]]:
+        # HDF5 unpacks a whole chunk for any row of it, so a block is a whole number of chunks.
+        chunks = [dataset.chunks[0] for dataset in self._stored_datasets(names) if dataset.chunks]
+        chunk = max(chunks, default=1)
+        self.require_row_limit(row_bytes := self.row_bytes(names))
+        most = min(_BLOCK_BYTES // max(row_bytes, 1), BLOCK_ROWS)
+        step = chunk * max(most // chunk, 1)
+        for start in range(0, max(self.rows, 1), step):
+            yield self.stored_rows(names, slice(start, start + step))
 
     def stored_rows(self, names: Sequence[str], rows: slice) -> dict[str, Array]:
         with library_errors(self.label, "HDF5"):
@@ -136,11 +151,13 @@ class Hdf5Catalog(SeekableCatalog):
     def _is_full_path(self, name: str) -> bool:
         return "/" in name and getattr(self._file.get(name), "shape", ())[:1] == (self.rows,)
 
+    def _stored_datasets(self, names: Sequence[str]) -> list[Any]:
+        return [self._dataset(name) for name in names] if self._is_group else [self._node]
+
     def _dataset(self, name: str) -> Any:
         if name not in self.names:
             return self._file[name]
-        is_group = isinstance(self._node, self._h5py.Group)
-        return self._node[name] if is_group else self._node.fields(name)
+        return self._node[name] if self._is_group else self._node.fields(name)
 
     def _columns(self, node: Any) -> list[str]:
         if not isinstance(node, self._h5py.Group):

@@ -19,8 +19,7 @@ from hypothesis import strategies as st
 
 import catweights
 from catweights import InputError
-from catweights.tables import formats as blocks
-from catweights.tables import parquet
+from catweights.tables import hdf5, parquet
 from tests.helpers import contents, with_values
 
 PRODUCT = {"W": "W*WEIGHT_GK_SIGMA8"}
@@ -247,7 +246,7 @@ def without(facts, added):
 @settings(max_examples=60)
 @given(st.data())
 def test_hdf5(table, monkeypatch, data):
-    monkeypatch.setattr(blocks, "BLOCK_ROWS", data.draw(st.sampled_from([7, 2**16])))
+    monkeypatch.setattr(hdf5, "BLOCK_ROWS", data.draw(st.sampled_from([7, 2**16])))
     assert_nothing_is_lost(data, table, write_hdf5, describe_hdf5, "a.h5")
 
 

@@ -16,7 +16,7 @@ from astropy.table import MaskedColumn, Table
 import catweights
 from catweights import InputError
 from catweights.annotation.plan import Plan
-from catweights.tables.formats import whole_chunks
+from catweights.tables.formats import open_catalog
 from tests.helpers import command, contents, leftovers
 
 ROWS = 70_000
@@ -223,9 +223,10 @@ def test_a_file_that_a_datasets_summary_lists_is_not_replaced(table, tmp_path):
 
 def test_hdf5_is_read_in_whole_chunks_and_its_rows_have_a_limit(table, tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        long = file.create_dataset("long", (10**6,), "f8", chunks=(400_000,))
-        assert [rows.start for rows in whole_chunks([long], 10**6, "")] == [0, 400_000, 800_000]
+        file.create_dataset("long/Z", (10**6,), "f8", chunks=(400_000,))
         file.create_dataset("T", (2,), [("Z", "f8"), ("S", "f4", (20_000_000,))], chunks=(1,))
+    with open_catalog(path, "long") as catalog:
+        assert [len(block["Z"]) for block in catalog.blocks(["Z"])] == [400_000, 400_000, 200_000]
     for keep_format in (True, False):
         with pytest.raises(InputError, match="above the limit"):
             catweights.annotate(table, path, f"{tmp_path}/out/", hdu="T", keep_format=keep_format)

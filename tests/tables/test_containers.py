@@ -14,7 +14,6 @@ import pytest
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.tables import formats as numpy_files
 from catweights.tables.formats import open_catalog
 from tests.helpers import command
 
@@ -59,8 +58,8 @@ GRID = np.column_stack([ROWS["ID"], ROWS["Z"]])
         (lambda file: np.savez_compressed(file, rows=ROWS.as_array()), "Z"),
     ],
 )
-def test_numpy_files_stream(tmp_path, monkeypatch, save, name):
-    monkeypatch.setattr(numpy_files, "BLOCK_ROWS", 5)
+def test_numpy_files_are_read_in_blocks(tmp_path, monkeypatch, save, name):
+    monkeypatch.setattr("catweights.tables.catalog.BLOCK_ROWS", 5)
     with (tmp_path / "a").open("wb") as file:
         save(file)
     with open_catalog(tmp_path / "a") as catalog:

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from catweights import InputError, annotate
-from catweights.tables import catalog, parquet, text
+from catweights.tables import catalog, hdf5, parquet, text
 from catweights.tables.catalog import ArrayCatalog
 from catweights.tables.expressions import Expression
 from catweights.tables.formats import open_catalog
@@ -69,7 +69,8 @@ def test_damaged_or_ambiguous_text_is_refused(table, tmp_path, content, message)
 
 @pytest.mark.parametrize("ending", ["csv", "ecsv", "parquet", "hdf5"])
 def test_other_formats_become_fits_with_every_column(table, tmp_path, monkeypatch, ending):
-    for module in (catalog, parquet, text):
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 2)
+    for module in (catalog, hdf5, parquet):
         monkeypatch.setattr(module, "BLOCK_ROWS", 2)
     columns = COLUMNS | {
         "NAME": ["a", "b c", "longest, last"],
