@@ -186,24 +186,25 @@ def test_a_lens_table_must_say_what_its_values_are(tmp_path, survey):
 
 
 @pytest.mark.parametrize(
-    ("header", "value", "per_deg2"),
+    ("header", "value", "keys", "per_deg2"),
     [
-        ("galaxies per square degree in each bin\nz n", 2.5, 50),
-        ("z N_per_deg2", 2.5, None),
-        ("per unit redshift per deg^2\nz dndz", 25, 50),
-        ("arcmin^-2 per bin\nz n", 2.5 / 3600, 50),
-        ("z counts", 2500, 50),
-        ("z dndz", 25_000.5, 50),
-        ("galaxies per square degree in each bin\nz dndz", 2.5, None),
-        ("N / sq. deg\nz dndz", 2.5, None),
-        ("z dndz", 25, None),
-        ("z n", 40.5, None),
-        ("z nz", 1, None),
+        ("z counts", 2500, {}, 50),
+        ("z dndz", 25_000.5, {}, 50),
+        ("z n", 2.5, {"density_deg2": 50}, 50),
+        ("z dndz", 25, {"density_deg2": 50}, 50),
+        ("galaxies per square degree in each bin\nz n", 2.5, {}, None),
+        ("area of a cell: 2\nz n", 40.5, {}, None),
+        ("z N_per_deg2", 2.5, {}, None),
+        ("z n", 40.5, {"nz_values": "counts"}, None),
+        ("z dndz", 25, {}, None),
+        ("z n", 40.5, {}, None),
+        ("z n", 100, {}, None),
+        ("z nz", 1, {}, None),
     ],
 )
-def test_a_lens_table_is_understood_or_refused(tmp_path, header, value, per_deg2):
+def test_a_lens_table_is_understood_or_refused(tmp_path, header, value, keys, per_deg2):
     lenses = {"nbar": None, "nz": save(tmp_path / "nz.txt", header, MIDDLE, value + 0 * MIDDLE)}
-    lenses["nz_z"] = "centre"
+    lenses |= {"nz_z": "centre", **keys}
     if per_deg2:
         total = survey_of(paper_config(lenses=lenses)).lenses.total * SQUARE_DEGREE
         assert total == pytest.approx(per_deg2 / 4, 1e-4)
@@ -213,6 +214,13 @@ def test_a_lens_table_is_understood_or_refused(tmp_path, header, value, per_deg2
     rows = {"RA": np.arange(400.0) / 2, "DEC": np.zeros(400), "Z": np.linspace(0.21, 0.69, 400)}
     survey = describe_survey(Inputs(catweights.load_config(paper_config(lenses=lenses)), rows))
     assert survey.lenses.total * survey.area == pytest.approx(400)
+
+
+def test_counts_with_a_unit_are_not_taken_for_the_whole_surveys(tmp_path):
+    rows = Table({"z_mid": MIDDLE, "counts": 2500 + 0 * MIDDLE}, units={"counts": "deg-2"})
+    rows.write(path := tmp_path / "nz.ecsv")
+    with pytest.raises(InputError, match=r"a unit.*density_deg2"):
+        survey_of(paper_config(lenses={"nbar": None, "nz": path}))
 
 
 @pytest.mark.parametrize("name", ["n_z_err", "sigma", "e_nz", "dnz", "error"])
