@@ -53,7 +53,7 @@ _ALLOWED = (
 )
 
 
-class _Ambiguous(Exception):
+class _AmbiguousValues(Exception):
     """Some values for which an expression would not mean what it seems to."""
 
 
@@ -90,7 +90,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self._term(block))
-        except _Ambiguous as error:
+        except _AmbiguousValues as error:
             raise self._refusal(str(error), "") from None
         except (TypeError, ValueError, IndexError, OverflowError, RecursionError) as error:
             raise self._refusal(f"its parts do not fit together ({error})") from None
@@ -138,7 +138,7 @@ class Expression:
                 return self._apply(_inverted if _columns_of(operand) else _flipped, operand)
             case ast.BoolOp(op, parts):
                 join = np.logical_and if isinstance(op, ast.And) else np.logical_or
-                return self._apply(lambda *each: reduce(join, map(_truth, each)), *parts)
+                return self._apply(lambda *values: reduce(join, map(_truth, values)), *parts)
             case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
                 return self._chain(ops, [left, *rest])
         raise self._refusal(f"{ast.unparse(node)!r} is not allowed")
@@ -176,7 +176,7 @@ class Expression:
         def compare(*values: Any) -> Any:
             if len(set(map(_is_text, values))) > 1:
                 raise TypeError("it compares text with a number")
-            values = tuple(as_text(each) if _is_text(each) else each for each in values)
+            values = tuple(as_text(value) if _is_text(value) else value for value in values)
             steps = list(zip(ops, values, values[1:], strict=False))
             for _, left, right in steps:
                 _require_exact_comparison(left, right)
@@ -187,6 +187,27 @@ class Expression:
     def _refusal(self, reason: str, advice: str = _ALLOWED) -> InputError:
         start = f"{self._key} = {self._text[:80]!r} cannot be used on {self._catalog.label}"
         return InputError(f"{start}: {reason}. {advice}".rstrip())
+
+
+def column_names(text: str) -> list[str]:
+    """Return the columns that an expression names, or the text itself if it does not parse."""
+    with suppress(SyntaxError, UnicodeError, RecursionError, MemoryError, OverflowError):
+        return _columns_of(_parse(text))
+    return [text]
+
+
+def first_column(text: str) -> str:
+    """Return a column that an expression needs, which tells its table from others in a file."""
+    return next(iter(column_names(text)), text)
+
+
+def has_columns(catalog: Catalog, text: str) -> bool:
+    """Return whether an expression can be used on a catalogue."""
+    try:
+        Expression(text, catalog, "")
+    except InputError:
+        return False
+    return True
 
 
 def _one_line(text: str) -> str:
@@ -201,7 +222,7 @@ def _floats(value: Any) -> Array:
     """Return float64, in which small integer columns cannot wrap around."""
     values = np.asarray(value)
     if values.dtype.kind in "iu" and np.any((values > _EXACT) | (values < -_EXACT)):
-        raise _Ambiguous(_INEXACT)
+        raise _AmbiguousValues(_INEXACT)
     return values.astype(float, copy=False)
 
 
@@ -210,13 +231,14 @@ def _on_floats(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _remainder(value: Any, divisor: Any) -> Any:
+    """Return value % divisor, which is exact for identifiers of 64 bits and a whole divisor."""
     values = np.asarray(value)
     is_whole = np.ndim(divisor) == 0 and 0 < divisor <= _EXACT and divisor % 1 == 0
     if is_whole and values.dtype.kind in "iu" and values.itemsize == 8:
         return (values % int(divisor)).astype(float)
     values = _floats(values)
     if _may_be_rounded(values).any():
-        raise _Ambiguous(_INEXACT)
+        raise _AmbiguousValues(_INEXACT)
     return np.mod(values, _floats(divisor))
 
 
@@ -232,7 +254,7 @@ def _require_exact_comparison(left: Any, right: Any) -> None:
         smaller = min(left, right, key=np.size)
         is_long = _may_be_rounded(np.asarray(smaller, float))
         if is_long.any() and np.any(is_long & (left == right)):
-            raise _Ambiguous(_INEXACT)
+            raise _AmbiguousValues(_INEXACT)
 
 
 def _is_text(value: Any) -> bool:
@@ -280,18 +302,22 @@ def _is_flag(values: Array) -> bool:
 def _both(left: Any, right: Any) -> Any:
     bits = _bits(left, right)
     if bool in (np.asarray(left).dtype, np.asarray(right).dtype) and not all(map(_is_flag, bits)):
-        raise _Ambiguous("& of a condition and a number would test its last bit alone. Write `and`")
+        raise _AmbiguousValues(
+            "& of a condition and a number would test its last bit alone. Write `and`"
+        )
     return np.bitwise_and(*bits)
 
 
 def _flipped(value: Any) -> Any:
+    """Return ~ as it is beside a plain number, with every bit flipped."""
     return ~_bits(value)[0]
 
 
 def _inverted(value: Any) -> Any:
+    """Return ~ as it is for a condition or a flag, where it means `not`."""
     (values,) = _bits(value)
     if not _is_flag(values):
-        raise _Ambiguous(
+        raise _AmbiguousValues(
             "~ is for conditions and for flags of 0 or 1. Write `not FLAGS` for the rows where it "
             "is 0, or pick bits as in FLAGS & 4 == 0"
         )
@@ -307,24 +333,3 @@ def _columns_of(tree: ast.expr) -> list[str]:
             case ast.Name(id=name) if name not in (*_FUNCTIONS, "isfinite", "where", "col"):
                 names.append(name)
     return names
-
-
-def column_names(text: str) -> list[str]:
-    """Return the columns that an expression names, or the text itself if it does not parse."""
-    with suppress(SyntaxError, UnicodeError, RecursionError, MemoryError, OverflowError):
-        return _columns_of(_parse(text))
-    return [text]
-
-
-def first_column(text: str) -> str:
-    """Return a column that an expression needs, which tells its table from others in a file."""
-    return next(iter(column_names(text)), text)
-
-
-def has_columns(catalog: Catalog, text: str) -> bool:
-    """Return whether an expression can be used on a catalogue."""
-    try:
-        Expression(text, catalog, "")
-    except InputError:
-        return False
-    return True

@@ -2,6 +2,8 @@
 
 import math
 import os
+import pickle
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -113,41 +115,42 @@ def _load_arrays(path: Path) -> dict[str, Array]:
 
 
 def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
-    """Write every column of a catalogue as a FITS binary table, holding one block in memory."""
-    from astropy.io import fits
-
+    """Write every column of a catalogue as a FITS binary table, into a file that has a name."""
     if repeated := {name for name in catalog.names if catalog.names.count(name) > 1}:
         raise InputError(
             f"{catalog.label} has several columns named {min(repeated)!r}. Rename all but one."
         )
-    fields = _fits_fields(catalog)
+    fields: list[_FitsField] = []
+    lengths = []
+    # The width of a row is known only after the last block. Until then the blocks wait on disk,
+    # which is faster than parsing or unpacking them again.
+    with tempfile.TemporaryFile(dir=Path(stream.name).parent) as spool:
+        for block in catalog.raw_blocks(catalog.names):
+            fields = fields or [_FitsField(catalog.label, name, block[name]) for name in block]
+            pickle.dump([field.prepare(block[field.name]) for field in fields], spool)
+            lengths.append(len(block[catalog.names[0]]))
+        stream.write(_fits_headers(catalog, fields, sum(lengths)))
+        spool.seek(0)
+        for _ in lengths:
+            columns = zip(fields, pickle.load(spool), strict=True)
+            rows = np.hstack([field.encode(*column) for field, column in columns])
+            stream.write(rows.ravel().data)
+    stream.write(b"\0" * padding(stream.tell()))
+
+
+def _fits_headers(catalog: Catalog, fields: Sequence["_FitsField"], rows: int) -> bytes:
+    """Return an empty primary header, and the table's."""
+    from astropy.io import fits
+
     columns = [fits.Column(**field.declaration(catalog.unit(field.name))) for field in fields]
     header = fits.BinTableHDU.from_columns(columns).header
+    header["NAXIS2"] = rows
     if catalog.title:
         header["EXTNAME"] = printable(catalog.title)[:68]
     header.update({key: printable(str(value))[:68] for key, value in catalog.cards().items()})
     for remark in catalog.remarks():
         header.add_comment(printable(remark))
-    stream.write(fits.PrimaryHDU().header.tostring().encode())
-    header_start = stream.tell()
-    stream.write(header.tostring().encode())
-    for block in catalog.raw_blocks(catalog.names):
-        rows = np.hstack([field.encode(block[field.name]) for field in fields])
-        stream.write(rows.data)
-        header["NAXIS2"] += len(rows)
-    stream.write(b"\0" * padding(stream.tell()))
-    stream.seek(header_start)
-    stream.write(header.tostring().encode())
-
-
-def _fits_fields(catalog: Catalog) -> Sequence["_FitsField"]:
-    first = next(catalog.raw_blocks(catalog.names))
-    fields = [_FitsField(catalog.label, name, values) for name, values in first.items()]
-    unsettled = {field.name: field for field in fields if field.depends_on_values}
-    for block in catalog.raw_blocks(list(unsettled)) if unsettled else ():
-        for name, field in unsettled.items():
-            field.observe(block[name])
-    return fields
+    return str(fits.PrimaryHDU().header.tostring() + header.tostring()).encode()
 
 
 _TFORMS = {
@@ -168,11 +171,9 @@ _UINT64_OFFSET = 2**63
 
 
 class _FitsField:
-    """One column's form in a FITS table.
+    """One column's form in a FITS table, which is settled once `prepare` has seen every block.
 
-    Attributes:
-        depends_on_values: whether `observe` must see every block first. Text needs its greatest
-            width, and integers a value that no row has, to mark the missing ones.
+    Text needs its greatest width, and integers a value that no row has, to mark the missing ones.
     """
 
     def __init__(self, label: str, name: str, first: Array) -> None:
@@ -181,7 +182,6 @@ class _FitsField:
         self._stored = _STORED_AS.get(self._kind, self._kind)
         if self._stored not in _TFORMS or len(printable(name)) > 68:
             raise self._refusal(f"its type {first.dtype} or its name")
-        self.depends_on_values = self._stored[0] in "Uiu"
         self._width = 1
         self._needs_null = self._has_escapes = False
         self._nulls: list[int] = []
@@ -189,15 +189,25 @@ class _FitsField:
             span = np.iinfo(self._stored)
             self._nulls = [span.min, span.max, span.min + 1, span.max - 1]
 
-    def observe(self, values: Array) -> None:
-        """Take note of one block of the column."""
+    def prepare(self, values: Array) -> tuple[Array, Array]:
+        """Return a block's values in the type that is stored, and which of them are missing."""
+        if values.shape[1:] != self._shape:
+            raise self._refusal("its varying length")
+        stored, is_missing = np.asarray(values), np.ma.getmaskarray(values)
         if self._kind == "U":
-            self._width = max(self._width, self._ascii(values).itemsize)
-            return
-        is_missing = np.ma.getmaskarray(values)
-        self._needs_null |= bool(is_missing.any())
-        present = self._numbers(values)[~is_missing]
-        self._nulls = [null for null in self._nulls if null not in present]
+            stored = self._ascii(stored, is_missing)
+            self._width = max(self._width, stored.itemsize)
+        elif self._kind == "b1":
+            stored = np.where(stored, b"T", b"F")
+        else:
+            if self._kind == "u8":
+                stored = (stored ^ np.uint64(_UINT64_OFFSET)).view(np.int64)
+            stored = stored.astype(self._stored)
+        if self._stored[0] in "iu":
+            self._needs_null |= bool(is_missing.any())
+            present = stored[~is_missing]
+            self._nulls = [null for null in self._nulls if null not in present]
+        return stored, is_missing
 
     def declaration(self, unit: str) -> dict[str, int | str]:
         """Return the arguments of astropy's `fits.Column`."""
@@ -223,39 +233,26 @@ class _FitsField:
             )
         return keys
 
-    def encode(self, values: Array) -> Array:
-        """Return the bytes of a block: (rows, width)."""
-        if values.shape[1:] != self._shape:
-            raise self._refusal("its varying length")
-        is_missing = np.ma.getmaskarray(values)
+    def encode(self, stored: Array, is_missing: Array) -> Array:
+        """Return the bytes of a block that `prepare` gave: (rows, width)."""
         if self._kind == "U":
-            stored = self._ascii(values).astype(f"S{self._width}")
-        elif self._kind == "b1":
-            stored = np.where(is_missing, b"\0", np.where(np.asarray(values), b"T", b"F"))
-        else:
-            stored = self._numbers(values).astype(">" + self._stored)
-            if is_missing.any():
-                stored[is_missing] = self._nulls[0] if self._nulls else np.nan
-        stored = np.ascontiguousarray(stored).reshape(len(values), math.prod(self._shape))
-        return stored.view(np.uint8)
+            stored = stored.astype(f"S{self._width}")
+        elif is_missing.any():
+            undefined = b"\0" if self._kind == "b1" else np.nan
+            stored[is_missing] = self._nulls[0] if self._needs_null else undefined
+        big_endian = np.ascontiguousarray(stored, stored.dtype.newbyteorder(">"))
+        return big_endian.reshape(len(stored), math.prod(self._shape)).view(np.uint8)
 
-    def _numbers(self, values: Array) -> Array:
-        plain = np.asarray(values)
-        if self._kind == "u8":
-            return (plain.astype(np.uint64) ^ np.uint64(_UINT64_OFFSET)).view(np.int64)
-        return plain.astype(self._stored, copy=False)
-
-    def _ascii(self, values: Array) -> Array:
+    def _ascii(self, text: Array, is_missing: Array) -> Array:
         """Return text as the narrowest bytes that hold it, with escapes for all but ASCII."""
-        plain = np.asarray(values)
-        if plain.dtype.kind == "S":
-            plain = np.strings.decode(plain, "utf-8", "backslashreplace")
-        cells = np.where(np.ma.getmaskarray(values), "", plain).ravel().tolist()
-        text = "".join(cells)
-        if not (text.isascii() and text.isprintable()):
+        if text.dtype.kind == "S":
+            text = np.strings.decode(text, "utf-8", "backslashreplace")
+        cells = np.where(is_missing, "", text).ravel().tolist()
+        letters = "".join(cells)
+        if not (letters.isascii() and letters.isprintable()):
             self._has_escapes = True
             cells = [printable(cell) for cell in cells]
-        return np.array(cells, bytes).reshape(plain.shape)
+        return np.array(cells, bytes).reshape(text.shape)
 
     def _refusal(self, obstacle: str) -> InputError:
         return InputError(

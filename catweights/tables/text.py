@@ -41,9 +41,9 @@ _LONGEST_QUOTED_CELL = 10_000
 _MARKS = ("\t", ";", ",", "|")
 _GAP = "  "
 """As a separator: a tab or a run of two or more spaces, so that cells may hold single spaces."""
-_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
-_MISSING = ("", "--", "na", "n/a", "null", "none", "nan", *_SPREADSHEET_ERRORS)
-_HASH = f"(?!(?i:{'|'.join(map(re.escape, _SPREADSHEET_ERRORS))}))#"
+_SPREADSHEET_ERRORS = r"#n/a|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
+_MISSING = f"^(|--|na|n/a|null|none|nan|{_SPREADSHEET_ERRORS})$"
+_HASH = f"(?!(?i:{_SPREADSHEET_ERRORS}))#"
 # A spreadsheet may have put quotes around a comment.
 _COMMENT = re.compile(rf'[ \t"]*{_HASH}.*')
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
@@ -186,6 +186,7 @@ class TextCatalog(Catalog):
 
     def _cast(self, cells: Any, kind: str) -> Any:
         """Convert pyarrow's strings. Raises ValueError if one is neither missing nor that kind."""
+        import pyarrow as pa
         import pyarrow.compute as pc
 
         if kind == "string":
@@ -197,7 +198,7 @@ class TextCatalog(Catalog):
         with suppress(ValueError):
             return cells.cast(kind)
         cells = pc.utf8_lower(cells)
-        cells = pc.if_else(pc.is_in(cells, pc.cast(_MISSING, cells.type)), None, cells)
+        cells = pc.if_else(pc.match_substring_regex(cells, _MISSING), pa.nulls(len(cells)), cells)
         # Fortran writes +5 and 2.5D-01.
         return pc.replace_substring(pc.utf8_ltrim(cells, "+"), "d", "e").cast(kind)
 
@@ -276,14 +277,16 @@ class TextCatalog(Catalog):
         for row in bad_rows:
             position = rows.find(f"\n{row}\n")
             raise self._bad_row(row, line_number + rows.count("\n", 0, position + 1))
-        cells = {place: pc.ascii_trim_whitespace(table[place]) for place in table.column_names}
+        cells = {place: table[place].combine_chunks() for place in table.column_names}
+        if " " in rows or "\t" in rows:
+            cells = {place: pc.ascii_trim_whitespace(cells[place]) for place in cells}
         for place in unnamed:
             if stray := set(pc.unique(cells[place]).to_pylist()) - {""}:
                 raise InputError(
                     f"{self.label}: the cell {min(stray)[:60]!r} lies beyond the "
                     f"{len(self.names)} columns that the header names. Name its column."
                 )
-        return {name: cells[place].combine_chunks() for name, place in chosen.items()}
+        return {name: cells[place] for name, place in chosen.items()}
 
     def _bad_row(self, row: str, line_number: int) -> InputError:
         return InputError(
@@ -512,7 +515,8 @@ def _choose_header(
     """
     used = max(index + 1 for cells in data for index, cell in enumerate(cells) if cell)
     headers: dict[str, list[str]] = {}
-    for line in sorted(above[::-1], key=lambda line: bool(_COMMENT.match(line))):
+    nearest_first = above[::-1]
+    for line in sorted(nearest_first, key=lambda line: bool(_COMMENT.match(line))):
         for candidate in (separator, ",", " "):
             names = _header_cells(line, candidate)
             is_units = all(map(_UNITS.fullmatch, names))

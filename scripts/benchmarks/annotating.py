@@ -1,4 +1,4 @@
-"""`annotate` beside a plain copy, astropy's Table and fitsio's insert_column."""
+"""`annotate` beside a plain copy, and beside astropy, fitsio, h5py and pyarrow."""
 
 import compileall
 import sys
@@ -7,6 +7,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 from astropy.io import fits
 
 import catweights
@@ -37,6 +40,12 @@ with h5py.File(sys.argv[1]) as old, h5py.File(sys.argv[2], "w") as new:
         new[f"LSS/{name}"] = column[:]
     z = old["LSS/Z"][:]
     new["LSS/A"], new["LSS/B"] = 1 + z, 1 - z"""
+_PYARROW = """
+import sys, pyarrow.compute as pc, pyarrow.parquet as pq
+table = pq.read_table(sys.argv[1])
+table = table.append_column("A", pc.exp(table["Z"])).append_column("B", pc.sqrt(table["Z"]))
+pq.write_table(table, sys.argv[2])"""
+_MOST_CSV_ROWS = 10**6
 
 
 def _write_catalog(path: Path, rows: int) -> None:
@@ -89,7 +98,7 @@ def compare(
     # Taking turns spreads the disk's slow spells over both.
     turns = [[cost(*line) for line in lines.values()] for _ in range(repeats)]
     runs = dict(zip(lines, map(sorted, zip(*turns, strict=True)), strict=True))
-    costs = {name: each[repeats // 2] for name, each in runs.items()}
+    costs = {name: ranked[repeats // 2] for name, ranked in runs.items()}
     for name, code in _PEERS.items() if peers else ():
         costs[name] = cost(sys.executable, "-c", code + _SYNC, source, target)
     if zipped:
@@ -99,34 +108,66 @@ def compare(
         packed.unlink()
     for path in (source, target):
         path.unlink()
+    seconds = {name: [run.seconds for run in ranked] for name, ranked in runs.items()}
     return Table(
         f"Two columns added to {rows:,} rows of {_ROW.itemsize} bytes",
         ["", "seconds", "× copy", "peak MB"],
-        [[name, *each.cells(costs["cp and sync"])] for name, each in costs.items()],
+        [[name, *run.cells(costs["cp and sync"])] for name, run in costs.items()],
         tuple(
-            f"{name}: median of {repeats}, from {each[0].seconds:.2f} to {each[-1].seconds:.2f} s."
-            for name, each in runs.items()
+            f"{name}: median of {repeats}, from {times[0]:.2f} to {times[-1]:.2f} s."
+            for name, times in seconds.items()
         ),
     )
 
 
 def compare_hdf5(folder: Path, rows: int, repeats: int) -> Table:
     """Return the costs of adding two columns to a group of HDF5 datasets, in a new file."""
-    source, target, table = folder / "in.h5", folder / "out.h5", folder / "weights.fits"
+    source, target = folder / "in.h5", folder / "out.h5"
     generator = np.random.default_rng(0)
     with h5py.File(source, "w") as file:
         for name in ("Z", *(f"OTHER{number}" for number in range(12))):
             file[f"LSS/{name}"] = generator.uniform(0.1, 0.8, rows)
-    annotate = (*CATWEIGHTS, "annotate", table, source, "-o", target, "--keep-format")
+    return _beside_peer("The same in HDF5", "h5py", _H5PY, source, target, repeats)
+
+
+def compare_parquet(folder: Path, rows: int, repeats: int) -> Table:
+    """Return the costs of adding two columns to a Parquet file, in a new one."""
+    source, target = folder / "in.parquet", folder / "out.parquet"
+    pyarrow.parquet.write_table(_galaxies(rows), source)
+    return _beside_peer("The same in Parquet", "pyarrow", _PYARROW, source, target, repeats)
+
+
+def compare_csv(folder: Path, rows: int, repeats: int) -> Table:
+    """Return the costs of writing a CSV file as FITS, with two more columns."""
+    source, target, rows = folder / "in.csv", folder / "out.fits", min(rows, _MOST_CSV_ROWS)
+    pyarrow.csv.write_csv(_galaxies(rows), source, pyarrow.csv.WriteOptions(quoting_style="none"))
+    title = f"From {rows:,} rows of CSV"
+    return _beside_peer(title, "astropy", _PEERS["astropy Table"], source, target, repeats)
+
+
+def _galaxies(rows: int) -> pa.Table:
+    generator = np.random.default_rng(0)
+    columns = {name: generator.uniform(0.1, 0.8, rows) for name in ("RA", "DEC", "Z", "WEIGHT")}
+    return pa.table({"ID": np.arange(rows), **columns, "CAP": np.resize(["NGC", "SGC"], rows)})
+
+
+def _beside_peer(
+    title: str, peer: str, program: str, source: Path, target: Path, repeats: int
+) -> Table:
+    """Time a peer's program and `annotate` in turns, with the table that `compare` has written."""
+    annotate = (*CATWEIGHTS, "annotate", source.with_name("weights.fits"), source, "-o", target)
     lines = {
-        "h5py, a column at a time": (sys.executable, "-c", _H5PY + _SYNC, source, target),
-        "catweights annotate --keep-format": annotate,
+        peer: (sys.executable, "-c", program + _SYNC, source, target),
+        "catweights annotate": (
+            *annotate,
+            *(["--keep-format"] if target.suffix != ".fits" else []),
+        ),
     }
     runs: dict[str, list[Cost]] = {name: [] for name in lines}
     for name, line in [*lines.items()] * repeats:
         runs[name].append(timed(*line))
         target.unlink()
     source.unlink()
-    costs = [sorted(each)[repeats // 2] for each in runs.values()]
-    cells = [[name, *each.cells(costs[0])] for name, each in zip(runs, costs, strict=True)]
-    return Table("The same in HDF5", ["", "seconds", "× h5py", "peak MB"], cells)
+    medians = {name: sorted(costs)[repeats // 2] for name, costs in runs.items()}
+    cells = [[name, *median.cells(medians[peer])] for name, median in medians.items()]
+    return Table(title, ["", "seconds", f"× {peer}", "peak MB"], cells)

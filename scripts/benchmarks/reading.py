@@ -19,11 +19,8 @@ inputs = Inputs(
     folder / "run/randoms.fits",
 )
 mpi.first(inputs.check_randoms)
-with tempfile.TemporaryDirectory(dir=folder) as own:
-    scratch, workers, start = (
-        mpi.first(lambda: Path(own)),
-        Workers.of(mpi, None),
-        time.perf_counter(),
-    )
+with tempfile.TemporaryDirectory(dir=folder) as temporary:
+    scratch, workers = mpi.first(lambda: Path(temporary)), Workers.of(mpi, None)
+    start = time.perf_counter()
     load_catalogs(inputs, table, provenance_of(table).survey, scratch, workers)
     mpi.first(lambda: print(time.perf_counter() - start))
