@@ -1,4 +1,4 @@
-"""Annotating many catalogues, on threads or MPI ranks, where one failure spares the rest."""
+"""Annotating many catalogues on threads or MPI ranks, and naming their outputs."""
 
 import logging
 import os
@@ -21,7 +21,7 @@ _OTHER_ENDINGS = (".parquet", ".pqt", ".pq", ".h5", ".hdf5", ".ecsv", ".csv", ".
 def annotate_all(
     table: WeightTable, tasks: Sequence[Task], jobs: int, mpi: Communicator
 ) -> list[Annotated]:
-    """Carry out the tasks, and then raise for any that failed."""
+    """Carry out the tasks, and then raise for any that failed. One failure spares the rest."""
 
     def attempt(index: int) -> tuple[int, Annotated | str]:
         try:
@@ -63,11 +63,10 @@ def own_names(
     sources: Sequence[Path], folder: Path, keep_format: bool, with_folder: bool
 ) -> list[Path]:
     """Return each catalogue's output in a folder, whose name no other catalogue affects."""
-    names = [
-        f"{Path(os.path.abspath(source)).parent.name}_" * with_folder  # noqa: PTH100
-        + (source.name if is_kept(source, keep_format) else _fits_name(source))
-        for source in sources
-    ]
+    names = []
+    for source in sources:
+        name = source.name if is_kept(source, keep_format) else _fits_name(source)
+        names.append(f"{_folder_of(source).name}_{name}" if with_folder else name)
     mend = "Give each its own output" if with_folder else "Pass --with-folder, or rename one"
     return _distinct(sources, folder, names, mend)
 
@@ -78,7 +77,7 @@ def names_in_run(sources: Sequence[Path], folder: Path) -> list[Path]:
     Files whose names would clash also get the folders, and then the endings, that tell them apart.
     """
     names = [_fits_name(source) for source in sources]
-    for tell_apart in (_own_folders, _own_endings):
+    for tell_apart in (_differing_folders, _endings):
         groups: dict[str, list[int]] = {}
         for index, name in enumerate(names):
             groups.setdefault(name, []).append(index)
@@ -115,12 +114,17 @@ def _fits_name(source: Path) -> str:
     return name if is_named_fits(source) else Path(plain).stem + ".fits"
 
 
-def _own_folders(sources: Sequence[Path]) -> list[tuple[str, ...]]:
-    folders = [Path(os.path.abspath(source.parent)) for source in sources]  # noqa: PTH100
-    return [each.relative_to(os.path.commonpath(folders)).parts for each in folders]
+def _folder_of(source: Path) -> Path:
+    """Return a file's folder as the user named it, without following links."""
+    return Path(os.path.abspath(source)).parent  # noqa: PTH100
 
 
-def _own_endings(sources: Sequence[Path]) -> list[tuple[str, ...]]:
+def _differing_folders(sources: Sequence[Path]) -> list[tuple[str, ...]]:
+    folders = [_folder_of(source) for source in sources]
+    return [folder.relative_to(os.path.commonpath(folders)).parts for folder in folders]
+
+
+def _endings(sources: Sequence[Path]) -> list[tuple[str, ...]]:
     return [(source.suffix.lstrip("."),) for source in sources]
 
 

@@ -1,4 +1,8 @@
-"""The header cards that say which columns catweights added, under which names and what for."""
+"""The header cards that say which columns catweights added, under which names and what for.
+
+`stamp` writes them and `Earlier` reads them back. In HDF5 they are attributes, and in Parquet
+metadata. An alias is a column of `--as`: a product of columns under a pipeline's own name.
+"""
 
 import re
 import zlib
@@ -17,79 +21,8 @@ Aliases = tuple[tuple[str, tuple[str, ...]], ...]
 """Each new name, with the columns whose product it is."""
 
 ENDING = "_ORIGINAL"
+"""Ends the name under which a user's column is kept, if an alias takes its place."""
 _NAME = re.compile(r"[A-Za-z]\w{0,49}", re.ASCII)
-
-
-def checked_aliases(write_as: Mapping[str, str], table: WeightTable) -> Aliases:
-    """Return the aliases, or refuse one that cannot stand for its columns."""
-    weights = {weight.catalog_column: weight for weight in table.weights}
-    taken, aliases = {*table.columns, DRAWN_REDSHIFT}, []
-    for name, product in write_as.items():
-        if not _NAME.fullmatch(name) or name.upper() in taken:
-            raise InputError(
-                f"--as cannot write {name!r}. Give your pipeline's name first, of letters, digits "
-                f"and _, and our column second, as in WEIGHT_FKP={table.columns[0]}."
-            )
-        given = (each.strip() for each in product.split("*"))
-        factors = tuple(each.upper() if each.upper() in weights else each for each in given)
-        if not weights.keys() & factors:
-            raise InputError(
-                f"--as {name}={product}: there is no such column. "
-                f"{did_you_mean(factors[-1], weights)}"
-            )
-        for sign in filter(None, (weights[each].sign_column for each in weights.keys() & factors)):
-            raise InputError(
-                f"--as {name}={product}: that weight changes sign, which only {sign} holds. Make "
-                'weights of one sign, as [weights] marginalise = ["bias_evolution"] mostly does.'
-            )
-        taken |= {name.upper(), name.upper() + ENDING}
-        aliases.append((name, factors))
-    return tuple(aliases)
-
-
-def require_survey_weight(
-    aliases: Aliases, table: WeightTable, names: Iterable[str], label: str
-) -> None:
-    """Refuse an alias that takes the place of a catalogue's completeness weight, and lacks it."""
-    lenses = table.provenance["inputs"].get("config", {}).get("lenses", {})
-    of_lenses, of_randoms = (
-        {*_NAME.findall(str(lenses.get(key, "")).upper())} for key in ("weight", "random_weight")
-    )
-    present = {name.upper() for name in names}
-    for name, factors in aliases:
-        kept = {factor.upper() for factor in factors}
-        is_weight = name.upper() in {"WEIGHT", *of_lenses, *of_randoms} & present
-        if is_weight and name.upper() not in kept and not (of_lenses and of_lenses <= kept):
-            raise InputError(
-                f"{label}: --as would replace {name}, the survey's completeness weight, and a "
-                "measurement without that is biased. Give the product: "
-                f"--as '{name}={name}*{'*'.join(factors)}'."
-            )
-
-
-def making_room(
-    names: Mapping[str, str], aliases: Aliases, z_columns: Sequence[str], label: str
-) -> dict[str, str]:
-    """Return the new names of the user's columns that the aliases displace.
-
-    `names` gives what each of the input's columns would be called without these aliases.
-    """
-    moved: dict[str, str] = {}
-    for alias, _ in aliases:
-        found = {old: name for old, name in names.items() if name.upper() == alias.upper()}
-        for name in {*z_columns} & {*found.values()}:
-            raise InputError(
-                f"--as would displace the redshifts or densities {name}. Give another name."
-            )
-        if found and alias.upper() + ENDING in map(str.upper, names.values()):
-            raise InputError(
-                f"{label} has both {alias} and {alias}{ENDING}, so there is no name to keep the "
-                "first under. Rename one."
-            )
-        moved |= {old: name + ENDING for old, name in found.items()}
-    return moved
-
-
 FORMAT = 2
 EDITED = "_EDITED"
 """Ends the name under which an earlier column is kept, if its values may not be ours."""
@@ -142,21 +75,29 @@ def stamp(table: WeightTable, z_column: str, seed: int | None, aliases: Aliases)
         cards["PIMX"] = float(geometry["pi_max"]), "[Mpc/h] pi_max of w_p"
     for number, edge in enumerate(table.z_edges.tolist()):
         cards[f"E{number}"] = edge, "edge of a slice in redshift"
+    cards |= _column_cards(table, added_names(table, seed, aliases), aliases)
+    return {f"CATW{key}": card for key, card in cards.items()}
+
+
+def _column_cards(table: WeightTable, names: Sequence[str], aliases: Aliases) -> Cards:
+    """Return the cards that describe each added column, without the CATW of their keywords."""
+    cards: Cards = {}
+    sources = table.provenance["survey"]["sources"]
     weights = {weight.catalog_column: weight for weight in table.weights}
     cuts, uses = table.provenance.get("scale_cuts", {}), column_uses(table, aliases)
-    for number, name in enumerate(added_names(table, seed, aliases), 1):
+    for number, name in enumerate(names, 1):
         cards[f"C{number}"] = name, "column added by catweights"
         cards[f"U{number}"] = uses[name][0], ""
         if weight := weights.get(name):
             cards[f"S{number}"] = float(weight.scale), weight.statistic.scale_rule
             if weight.source is not None:
-                cards[f"B{number}"] = _sources_of(weight, survey["sources"]), "its sources"
+                cards[f"B{number}"] = _sources_of(weight, sources), "its sources"
             if weight.levels.min() < 0 and not weight.sign_column:
                 cards[f"N{number}"] = "Some values are negative: count each sign apart", ""
             if name in cuts:
                 cards["UNIT"] = weight.statistic.axis.unit, "unit of the cuts CATWMn"
                 cards[f"M{number}"] = cuts[name], "smallest separation to fit"
-    return {f"CATW{key}": each for key, each in cards.items()}
+    return cards
 
 
 def _sources_of(weight: Weight, sources: Sequence[Any]) -> str:
@@ -211,10 +152,15 @@ def checksum_after(values: Array, so_far: int) -> int:
     return zlib.crc32(np.ascontiguousarray(values, "<f8").data, so_far)
 
 
+def checksum_label(checksum: int) -> str:
+    """Return a column's checksum as its card holds it."""
+    return f"crc-{checksum:08x}"
+
+
 def checksum_cards(checksums: Sequence[int]) -> Cards:
     """Return the cards by which a later annotation sees whether the added columns were edited."""
     return {
-        f"CATWD{number}": (f"crc-{checksum:08x}", "checksum of all that column's values")
+        f"CATWD{number}": (checksum_label(checksum), "checksum of all that column's values")
         for number, checksum in enumerate(checksums, 1)
     }
 
@@ -243,3 +189,78 @@ class Earlier:
     def text(self, key: str) -> str:
         """Return the value of the card CATW + key, or an empty text."""
         return str(self._cards.get(f"CATW{key}", ""))
+
+
+# Aliases
+
+
+def checked_aliases(write_as: Mapping[str, str], table: WeightTable) -> Aliases:
+    """Return the aliases, or refuse one that cannot stand for its columns."""
+    weights = {weight.catalog_column: weight for weight in table.weights}
+    taken, aliases = {*table.columns, DRAWN_REDSHIFT}, []
+    for name, product in write_as.items():
+        if not _NAME.fullmatch(name) or name.upper() in taken:
+            raise InputError(
+                f"--as cannot write {name!r}. Give your pipeline's name first, of letters, digits "
+                f"and _, and our column second, as in WEIGHT_FKP={table.columns[0]}."
+            )
+        given = (word.strip() for word in product.split("*"))
+        factors = tuple(word.upper() if word.upper() in weights else word for word in given)
+        if not weights.keys() & factors:
+            raise InputError(
+                f"--as {name}={product}: there is no such column. "
+                f"{did_you_mean(factors[-1], weights)}"
+            )
+        signs = [weights[factor].sign_column for factor in factors if factor in weights]
+        if sign := next(filter(None, signs), None):
+            raise InputError(
+                f"--as {name}={product}: that weight changes sign, which only {sign} holds. Make "
+                'weights of one sign, as [weights] marginalise = ["bias_evolution"] mostly does.'
+            )
+        taken |= {name.upper(), name.upper() + ENDING}
+        aliases.append((name, factors))
+    return tuple(aliases)
+
+
+def require_survey_weight(
+    aliases: Aliases, table: WeightTable, names: Iterable[str], label: str
+) -> None:
+    """Refuse an alias that takes the place of a catalogue's completeness weight, and lacks it."""
+    lenses = table.provenance["inputs"].get("config", {}).get("lenses", {})
+    of_lenses, of_randoms = (
+        {*_NAME.findall(str(lenses.get(key, "")).upper())} for key in ("weight", "random_weight")
+    )
+    present = {name.upper() for name in names}
+    for name, factors in aliases:
+        kept = {factor.upper() for factor in factors}
+        is_weight = name.upper() in {"WEIGHT", *of_lenses, *of_randoms} & present
+        keeps_weight = name.upper() in kept or (of_lenses and of_lenses <= kept)
+        if is_weight and not keeps_weight:
+            raise InputError(
+                f"{label}: --as would replace {name}, the survey's completeness weight, and a "
+                "measurement without that is biased. Give the product: "
+                f"--as '{name}={name}*{'*'.join(factors)}'."
+            )
+
+
+def making_room(
+    names: Mapping[str, str], aliases: Aliases, z_columns: Sequence[str], label: str
+) -> dict[str, str]:
+    """Return the new names of the user's columns that the aliases displace.
+
+    `names` gives what each of the input's columns would be called without these aliases.
+    """
+    moved: dict[str, str] = {}
+    for alias, _ in aliases:
+        found = {old: name for old, name in names.items() if name.upper() == alias.upper()}
+        for name in {*z_columns} & {*found.values()}:
+            raise InputError(
+                f"--as would displace the redshifts or densities {name}. Give another name."
+            )
+        if found and alias.upper() + ENDING in map(str.upper, names.values()):
+            raise InputError(
+                f"{label} has both {alias} and {alias}{ENDING}, so there is no name to keep the "
+                "first under. Rename one."
+            )
+        moved |= {old: name + ENDING for old, name in found.items()}
+    return moved

@@ -178,13 +178,13 @@ def write_extended(
         return extension.header.to_bytes()
 
     def whole_file(table: Iterable[Any]) -> Iterator[Any]:
-        for each in source.hdus:
-            if each.index == hdu.index:
+        for part in source.hdus:
+            if part.index == hdu.index:
                 yield header()
                 yield from table
             else:
-                yield each.raw_header
-                yield from source.read_padded(each, each.data_start)
+                yield part.raw_header
+                yield from source.read_padded(part, part.data_start)
         yield from source.read(source.hdus[-1].end, source.size)
 
     if compression:
@@ -281,7 +281,7 @@ def _table_data(
 ) -> Iterator[Any]:
     """Yield the new table's rows, heap and padding."""
     hdu = extension.hdu
-    rows_end, data_end = hdu.data_start + hdu.rows * hdu.row_bytes, hdu.data_start + hdu.data_size
+    rows_end, data_end = hdu.data_start + hdu.rows * hdu.row_bytes, hdu.data_end
     has_checksums = bool(hdu.header.text("DATASUM") or hdu.header.text("CHECKSUM"))
     verify = verify and has_checksums
     total, size = Checksum(), data_end - rows_end

@@ -1,16 +1,17 @@
 """Copying a Parquet file with more columns.
 
-Thrift's compact encoding, in which Parquet stores its footer and the headers of its pages.
-
-It needs no schema, so a field that this code has never heard of is written back as it was.
-
 The user's pages are copied as bytes and stay at their offsets. Ours follow them, and then the old
 footer with our columns entered. Writing the file again through pyarrow would change its times,
-codecs, encodings and indexes. The numbers of the fields are those of the format's parquet.thrift.
+codecs, encodings and indexes, and pyarrow cannot edit a footer.
+
+The footer and the pages' headers are in Thrift's compact encoding. Thrift's libraries drop any
+field that their schema lacks. The codec here needs no schema, so it writes back unknown fields as
+they were. The numbers of the fields are those of the format's parquet.thrift.
 """
 
 import base64
 import io
+import itertools
 import os
 import shutil
 import tempfile
@@ -36,67 +37,6 @@ Struct = dict[int, tuple[int, Any]]
 """Each field's type and value, by its number. A list's value is (its items' type, its items)."""
 
 
-def decode(stream: BinaryIO, kind: int = STRUCT) -> Any:
-    """Read one value. Raises ValueError or IndexError if it is damaged."""
-    if kind in _FIXED_BYTES:
-        return stream.read(_FIXED_BYTES[kind])
-    if kind in (I16, I32, I64):
-        zigzag = _read_varint(stream)
-        return (zigzag >> 1) ^ -(zigzag & 1)
-    if kind == BINARY:
-        return stream.read(_read_varint(stream))
-    if kind in (LIST, SET):
-        count, item = divmod(stream.read(1)[0], 16)
-        count = _read_varint(stream) if count == 15 else count
-        return item, [decode(stream, item) for _ in range(count)]
-    if kind != STRUCT:
-        raise ValueError(f"its footer has a field of the unknown type {kind}")
-    fields, number = {}, 0
-    while head := stream.read(1)[0]:
-        step, kind = divmod(head, 16)
-        number = number + step if step else decode(stream, I16)
-        # A logical field is all in its type.
-        fields[number] = kind, None if kind in (TRUE, FALSE) else decode(stream, kind)
-    return fields
-
-
-def encode(value: Any, kind: int = STRUCT) -> bytes:
-    """Return the bytes of one value."""
-    if kind in _FIXED_BYTES:
-        return bytes(value or b"")
-    if kind in (I16, I32, I64):
-        return varint((value << 1) ^ (value >> 63))
-    if kind == BINARY:
-        return varint(len(value)) + bytes(value)
-    if kind in (LIST, SET):
-        item, items = value
-        head = bytes([min(len(items), 15) * 16 + item]) + varint(len(items)) * (len(items) >= 15)
-        return head + b"".join(encode(each, item) for each in items)
-    parts, last = [], 0
-    for number, (kind, field) in sorted(value.items()):
-        step, last = number - last, number
-        head = bytes([step * 16 + kind]) if 0 < step < 16 else bytes([kind]) + encode(number, I16)
-        parts.append(head + encode(field, kind))
-    return b"".join(parts) + b"\0"
-
-
-def varint(number: int) -> bytes:
-    """Return a whole number of 0 or more, in groups of seven bits with the lowest first."""
-    groups = bytearray()
-    while number > 127:
-        groups.append(number & 127 | 128)
-        number >>= 7
-    return bytes([*groups, number])
-
-
-def _read_varint(stream: BinaryIO) -> int:
-    number = shift = 0
-    while (byte := stream.read(1)[0]) > 127:
-        number |= (byte & 127) << shift
-        shift += 7
-    return number | byte << shift
-
-
 # The fields of FileMetaData, SchemaElement, RowGroup, ColumnChunk and ColumnMetaData in turn.
 _SCHEMA, _ROW_GROUPS, _KEY_VALUES, _COLUMN_ORDERS, _ENCRYPTION = 2, 4, 5, 7, 8
 _TYPE, _REPETITION, _NAME, _CHILDREN = 1, 3, 4, 5
@@ -119,7 +59,7 @@ class ParquetCopy:
             length_start = stream.seek(-8, os.SEEK_END)
             self._end = stream.seek(length_start - int.from_bytes(stream.read(4), "little"))
             self._footer = stream.read(length_start - self._end)
-            footer = decode(io.BytesIO(self._footer))
+            footer = _decode(io.BytesIO(self._footer))
             chunks = [
                 chunk for group in _items(footer, _ROW_GROUPS) for chunk in _items(group, _CHUNKS)
             ]
@@ -133,7 +73,7 @@ class ParquetCopy:
 
     def write(self, values: NewValues, stream: BinaryIO) -> None:
         """Write the annotated file into an empty one that has a name."""
-        footer = decode(io.BytesIO(self._footer))
+        footer = _decode(io.BytesIO(self._footer))
         with self._source.open("rb") as original:
             for start in range(0, self._end, _BUFFER_BYTES):
                 stream.write(original.read(min(_BUFFER_BYTES, self._end - start)))
@@ -143,7 +83,7 @@ class ParquetCopy:
         for group in groups:
             self._extend_group(group, kept, pages, stream)
         footer[_KEY_VALUES] = LIST, (STRUCT, self._key_values(footer))
-        content = encode(footer)
+        content = _encode(footer)
         stream.write(content + len(content).to_bytes(4, "little") + b"PAR1")
 
     def _leave_out_earlier_pages(self, chunks: list[Struct]) -> None:
@@ -162,21 +102,20 @@ class ParquetCopy:
     def _extend_schema(self, footer: Struct) -> list[int]:
         """Return the places of the stored columns that stay. A nested one has several."""
         plan, (root, *elements) = self._plan, _items(footer, _SCHEMA)
-        schema, kept, leaves, owed, fields, stays = [root], [], 0, 0, 0, True
-        for element in elements:
-            if not owed:
-                owed, name = 1, element[_NAME][1].decode()
-                element[_NAME] = BINARY, plan.new_name(name).encode()
-                fields += (stays := name not in plan.dropped)
-            children = element.get(_CHILDREN, (I32, 0))[1]
-            owed += children - 1
-            schema += [element] * stays
-            kept += [leaves] * (stays and not children)
-            leaves += not children
+        schema, kept, leaf_numbers = [root], [], itertools.count()
+        root_children = len(plan.added)
+        for column in _top_level_columns(elements):
+            name = column[0][_NAME][1].decode()
+            leaves = [next(leaf_numbers) for element in column if not _child_count(element)]
+            if name not in plan.dropped:
+                column[0][_NAME] = BINARY, plan.new_name(name).encode()
+                schema += column
+                kept += leaves
+                root_children += 1
         for name in plan.added:
             label = BINARY, name.encode()
             schema.append({_TYPE: (I32, _DOUBLE), _REPETITION: (I32, _OPTIONAL), _NAME: label})
-        root[_CHILDREN] = I32, fields + len(plan.added)
+        root[_CHILDREN] = I32, root_children
         footer[_SCHEMA] = LIST, (STRUCT, schema)
         if orders := _items(footer, _COLUMN_ORDERS):
             by_type: Struct = {1: (STRUCT, {})}
@@ -212,7 +151,7 @@ class ParquetCopy:
         with ExitStack() as stack:
             folder, codec = Path(stream.name).parent, old[0][_META][1][_CODEC][1]
             columns = [
-                _Chunk(name, codec, stack.enter_context(_spool(folder)))
+                _ColumnChunk(name, codec, stack.enter_context(_spool(folder)))
                 for name in self._plan.added
             ]
             while columns[0].rows < group[_GROUP_ROWS][1]:
@@ -260,7 +199,7 @@ class ParquetCopy:
         return base64.b64encode(pa.schema(fields, metadata).serialize())
 
 
-class _Chunk:
+class _ColumnChunk:
     """One new column's pages within one row group."""
 
     def __init__(self, name: str, codec: int, spool: IO[bytes]) -> None:
@@ -272,12 +211,12 @@ class _Chunk:
         import pyarrow as pa
 
         # One run of definition levels says that no value is missing.
-        levels = varint(len(values) << 1) + b"\1"
+        levels = _varint(len(values) << 1) + b"\1"
         plain = len(levels).to_bytes(4, "little") + levels + np.asarray(values, "<f8").tobytes()
         stored = pa.compress(plain, _CODECS[self._codec], asbytes=True) if self._codec else plain
         content = _integers(len(values), _PLAIN, _RLE, _RLE)
         header = _integers(_DATA_PAGE, len(plain), len(stored)) | {5: (STRUCT, content)}
-        page = encode(header) + stored
+        page = _encode(header) + stored
         self._places.append((self._spool.tell(), len(page), self.rows))
         self._spool.write(page)
         self.rows += len(values)
@@ -305,8 +244,23 @@ class _Chunk:
                 for offset, size, first_row in self._places
             ]
             chunk[_INDEX_START] = I64, stream.tell()
-            chunk[_INDEX_BYTES] = I32, stream.write(encode({1: (LIST, (STRUCT, locations))}))
+            chunk[_INDEX_BYTES] = I32, stream.write(_encode({1: (LIST, (STRUCT, locations))}))
         return chunk
+
+
+def _top_level_columns(elements: list[Struct]) -> Iterator[list[Struct]]:
+    """Split a schema's elements, which list its tree depth first, into each column's."""
+    column, unseen = [], 1
+    for element in elements:
+        column.append(element)
+        unseen += _child_count(element) - 1
+        if not unseen:
+            yield column
+            column, unseen = [], 1
+
+
+def _child_count(element: Struct) -> int:
+    return int(element[_CHILDREN][1]) if _CHILDREN in element else 0
 
 
 def _spool(folder: Path) -> IO[bytes]:
@@ -337,3 +291,69 @@ def _refuse_summarised(target: Path) -> None:
             f"{record} describes {target} as it is now, and would no longer match it. Write the "
             f"copies into another folder, or remove {record.name} and make it again afterwards."
         )
+
+
+# Thrift's compact encoding
+
+
+def _decode(stream: BinaryIO, kind: int = STRUCT) -> Any:
+    """Read one value. Raises ValueError or IndexError if it is damaged."""
+    if kind in _FIXED_BYTES:
+        return stream.read(_FIXED_BYTES[kind])
+    if kind in (I16, I32, I64):
+        zigzag = _read_varint(stream)
+        return (zigzag >> 1) ^ -(zigzag & 1)
+    if kind == BINARY:
+        return stream.read(_read_varint(stream))
+    if kind in (LIST, SET):
+        count, item = divmod(stream.read(1)[0], 16)
+        count = _read_varint(stream) if count == 15 else count
+        return item, [_decode(stream, item) for _ in range(count)]
+    if kind != STRUCT:
+        raise ValueError(f"its footer has a field of the unknown type {kind}")
+    fields, number = {}, 0
+    while head := stream.read(1)[0]:
+        step, kind = divmod(head, 16)
+        number = number + step if step else _decode(stream, I16)
+        # A logical field is all in its type.
+        fields[number] = kind, None if kind in (TRUE, FALSE) else _decode(stream, kind)
+    return fields
+
+
+def _encode(value: Any, kind: int = STRUCT) -> bytes:
+    """Return the bytes of one value."""
+    if kind in _FIXED_BYTES:
+        return bytes(value or b"")
+    if kind in (I16, I32, I64):
+        return _varint((value << 1) ^ (value >> 63))
+    if kind == BINARY:
+        return _varint(len(value)) + bytes(value)
+    if kind in (LIST, SET):
+        item, items = value
+        head = bytes([min(len(items), 15) * 16 + item])
+        if len(items) >= 15:
+            head += _varint(len(items))
+        return head + b"".join(_encode(member, item) for member in items)
+    parts, last = [], 0
+    for number, (kind, field) in sorted(value.items()):
+        step, last = number - last, number
+        head = bytes([step * 16 + kind]) if 0 < step < 16 else bytes([kind]) + _encode(number, I16)
+        parts.append(head + _encode(field, kind))
+    return b"".join(parts) + b"\0"
+
+
+def _varint(number: int) -> bytes:
+    """Return a whole number of 0 or more, in groups of seven bits with the lowest first."""
+    groups = bytearray()
+    while number > 127:
+        groups.append(number & 127 | 128)
+        number >>= 7
+    return bytes([*groups, number])
+
+
+def _read_varint(stream: BinaryIO) -> int:
+    number = shift = 0
+    while (byte := stream.read(1)[0]) > 127:
+        number |= (byte & 127) << shift
+        shift += 7
+    return number | byte << shift

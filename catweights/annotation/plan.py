@@ -1,13 +1,9 @@
 """What annotating does to a table's columns, whatever its format.
 
-Which columns of an earlier annotation provably hold our values, and so may be replaced.
-
-There are two proofs, and both cover every row: the checksum that was stored with the column, or
-working its values out again. The second serves rows that were cut or reordered.
-
-The lists of a table's columns that astropy, pandas and Spark keep beside it, brought up to date.
-
-Each of these programs trusts its list, and misreads or cannot open a file that differs from it.
+A `Plan` says which columns are added, dropped and renamed, and computes the added ones. A column of
+an earlier annotation is dropped only if every row provably holds our value. There are two proofs:
+the checksum that was stored with it, or working its values out again, which also serves rows that
+were cut or reordered. Any other column is the user's, and is kept.
 """
 
 import itertools
@@ -30,79 +26,22 @@ from catweights.annotation.cards import (
     alias_cards,
     checksum_after,
     checksum_cards,
+    checksum_label,
     making_room,
     require_survey_weight,
     stamp,
 )
-from catweights.annotation.redshifts import Block, ColumnValues, draws_for
+from catweights.annotation.redshifts import ColumnValues, draws_for
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, did_you_mean
 from catweights.tables.catalog import MASK, Catalog, matching
-from catweights.tables.expressions import has_columns
+from catweights.tables.expressions import Block, has_columns
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 Expected = Callable[[Block, int], Mapping[str, Array]]
 """Gives the right values of some columns, for successive blocks of so many rows."""
 # Another machine may round the last digits differently.
 _ROUNDING = 1e-13
-
-
-def with_their_checksums(catalog: Catalog, earlier: Earlier) -> set[str]:
-    """Return the earlier columns that are bit for bit as they were written."""
-    names = _doubles(catalog, [name for name in earlier.columns if earlier.checksums[name]])
-    sums = dict.fromkeys(names, 0)
-    for block, _ in catalog.counted_blocks(names) if names else ():
-        sums = {name: checksum_after(block[name], sums[name]) for name in names}
-    texts = (text for text, _ in checksum_cards([*sums.values()]).values())
-    return {name for name, text in zip(sums, texts, strict=True) if text == earlier.checksums[name]}
-
-
-def as_expected(
-    catalog: Catalog, names: Sequence[str], inputs: Sequence[str], expected: Expected
-) -> set[str]:
-    """Return those of some columns that have the expected value in every row."""
-    names = _doubles(catalog, names)
-    for block, rows in catalog.counted_blocks([*names, *inputs]) if names else ():
-        right = expected(block, rows)
-        names = [
-            name
-            for name in names
-            if np.allclose(block[name], right[name], _ROUNDING, _ROUNDING, equal_nan=True)
-        ]
-        if not names:
-            break
-    return {*names}
-
-
-def is_spare_alias(catalog: Catalog, earlier: Earlier, name: str, has_checksum: bool) -> bool:
-    """Return whether a column of --as is untouched, and is not all that is left of a user's."""
-    displaced = {kept.upper() for kept in earlier.displaced}
-    factors = [
-        factor + ENDING if (factor + ENDING).upper() in displaced else factor
-        for factor in earlier.aliases[name]
-    ]
-    if has_checksum:
-        return all(factor in earlier.checksums or catalog.has(factor) for factor in factors)
-    if not all(map(catalog.has, factors)):
-        return False
-    factors = [catalog.find(factor, "--as") for factor in factors]
-
-    def product(block: Block, _: int) -> dict[str, Array]:
-        return {name: np.prod([catalog.numbers(block[each], each) for each in factors], axis=0)}
-
-    return bool(as_expected(catalog, [name], factors, product))
-
-
-def _doubles(catalog: Catalog, names: Sequence[str]) -> list[str]:
-    """Return the columns that have one float64 in each row, as ours have."""
-    first = catalog.head(names, 1) if names else {}
-    return [
-        name
-        for name in names
-        if not first or (first[name].dtype.str[1:], first[name].ndim) == ("f8", 1)
-    ]
-
-
 NewValues = Callable[[Block, int], list[Array]]
 """Gives the added columns of successive blocks of so many rows."""
 
@@ -182,7 +121,7 @@ class Plan:
         def expected(block: Block, rows: int) -> dict[str, Array]:
             return dict(zip(self.added, values(block, rows), strict=True))
 
-        return as_expected(self._catalog, self.added, self.inputs, expected) == {*self.added}
+        return _as_expected(self._catalog, self.added, self.inputs, expected) == {*self.added}
 
     def start_pass(self, advance: Callable[[int], None] = lambda _: None) -> NewValues:
         """Begin at the first row."""
@@ -196,8 +135,9 @@ class Plan:
                 factor: self._catalog.numbers(block[name], name)
                 for factor, name in self._factors.items()
             }
-            products = (reduce(mul, map(known.__getitem__, each)) for _, each in self._aliases)
-            columns = [*([] if draws is None else [z]), *weights.values(), *products]
+            columns = [*weights.values()] if draws is None else [z, *weights.values()]
+            for _, factors in self._aliases:
+                columns.append(reduce(mul, [known[factor] for factor in factors]))
             checksums[:] = map(checksum_after, columns, checksums)
             invalid = rows - int(np.count_nonzero(np.isfinite(z)))
             advance(rows)
@@ -216,7 +156,7 @@ class Plan:
         for name in before.columns:
             if catalog.names.count(name) > 1:
                 raise InputError(f"{catalog.label} has two columns named {name}. Rename one.")
-        intact = with_their_checksums(catalog, before)
+        intact = _matching_checksums(catalog, before)
         ours = intact - {*before.aliases}
         ours |= self._made_again(ours, self._values, is_drawn=self._seeding is not None)
         old_z = before.text("ZCOL")
@@ -228,20 +168,20 @@ class Plan:
         return ours | {
             name
             for name in before.aliases
-            if name in catalog.names and is_spare_alias(catalog, before, name, name in intact)
+            if name in catalog.names and _is_spare_alias(catalog, before, name, name in intact)
         }
 
     def _made_again(self, proved: set[str], values: ColumnValues, is_drawn: bool) -> set[str]:
         """Return the other earlier columns that this table gives at some redshifts."""
-        possible = {*self._table.columns, *[DRAWN_REDSHIFT] * is_drawn} - proved
-        names = [name for name in self._before.columns if name in possible]
+        possible = [*self._table.columns, DRAWN_REDSHIFT] if is_drawn else self._table.columns
+        names = [name for name in self._before.columns if name in possible and name not in proved]
         draws = self._draws() if is_drawn and names else None
 
         def expected(block: Block, rows: int) -> dict[str, Array]:
             z, weights = values.of(block, rows, draws)
             return weights | {DRAWN_REDSHIFT: z}
 
-        return as_expected(self._catalog, names, values.inputs, expected)
+        return _as_expected(self._catalog, names, values.inputs, expected)
 
     def _users_names(self) -> dict[str, str]:
         """Return what each column that stays is called, before any new alias displaces it."""
@@ -252,8 +192,8 @@ class Plan:
             elif name not in self.dropped:
                 names[name] = name
                 if name in self.earlier and name in self.added and name not in dict(self._aliases):
-                    endings = itertools.chain([""], itertools.count(2))
-                    spare = (f"{name}{EDITED}{ending}" for ending in endings)
+                    numbered = (f"{name}{EDITED}{number}" for number in itertools.count(2))
+                    spare = itertools.chain([name + EDITED], numbered)
                     names[name] = next(itertools.filterfalse(self._catalog.has, spare))
         return names
 
@@ -294,6 +234,68 @@ class Plan:
                     "write, and will not replace. Rename it first."
                 )
 
+
+# Proofs that a column is ours
+
+
+def _matching_checksums(catalog: Catalog, earlier: Earlier) -> set[str]:
+    """Return the earlier columns that are bit for bit as they were written."""
+    names = _doubles(catalog, [name for name in earlier.columns if earlier.checksums[name]])
+    sums = dict.fromkeys(names, 0)
+    for block, _ in catalog.counted_blocks(names) if names else ():
+        sums = {name: checksum_after(block[name], sums[name]) for name in names}
+    return {name for name in names if checksum_label(sums[name]) == earlier.checksums[name]}
+
+
+def _as_expected(
+    catalog: Catalog, names: Sequence[str], inputs: Sequence[str], expected: Expected
+) -> set[str]:
+    """Return those of some columns that have the expected value in every row."""
+    names = _doubles(catalog, names)
+    for block, rows in catalog.counted_blocks([*names, *inputs]) if names else ():
+        right = expected(block, rows)
+        names = [
+            name
+            for name in names
+            if np.allclose(block[name], right[name], _ROUNDING, _ROUNDING, equal_nan=True)
+        ]
+        if not names:
+            break
+    return {*names}
+
+
+def _is_spare_alias(catalog: Catalog, earlier: Earlier, name: str, has_checksum: bool) -> bool:
+    """Return whether a column of --as is untouched, and is not all that is left of a user's."""
+    displaced = {kept.upper() for kept in earlier.displaced}
+    factors = [
+        factor + ENDING if (factor + ENDING).upper() in displaced else factor
+        for factor in earlier.aliases[name]
+    ]
+    if has_checksum:
+        return all(factor in earlier.checksums or catalog.has(factor) for factor in factors)
+    if not all(map(catalog.has, factors)):
+        return False
+    factors = [catalog.find(factor, "--as") for factor in factors]
+
+    def product(block: Block, _: int) -> dict[str, Array]:
+        columns = [catalog.numbers(block[factor], factor) for factor in factors]
+        return {name: np.prod(columns, axis=0)}
+
+    return bool(_as_expected(catalog, [name], factors, product))
+
+
+def _doubles(catalog: Catalog, names: Sequence[str]) -> list[str]:
+    """Return the columns that have one float64 in each row, as ours have."""
+    first = catalog.head(names, 1) if names else {}
+    return [
+        name
+        for name in names
+        if not first or (first[name].dtype.str[1:], first[name].ndim) == ("f8", 1)
+    ]
+
+
+# astropy, pandas and Spark each keep a list of a table's columns beside it. They trust that list,
+# and misread or cannot open a file that differs from it.
 
 _YAML = "tag:yaml.org,2002:"
 

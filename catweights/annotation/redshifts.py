@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,11 +13,12 @@ from catweights.annotation.cards import EDITED, Earlier
 from catweights.base.arrays import Array, on_edges, stream
 from catweights.base.messages import InputError
 from catweights.tables.catalog import Catalog, named_as_redshifts
-from catweights.tables.expressions import Expression, first_column, has_columns
+from catweights.tables.expressions import Block, Expression, first_column, has_columns
 from catweights.tables.fits_tables import FitsCatalog
 from catweights.weights.table import DRAWN_REDSHIFT, WeightTable
 
 _NAMED_AS_RANDOMS = re.compile(r"rand|(^|[\W_])ran([\W_\d]|$)", re.IGNORECASE)
+_KEY_ROWS = 1000
 
 
 class RedshiftChoice:
@@ -66,7 +67,7 @@ class RedshiftChoice:
         except InputError as error:
             origin = f" The weights were made for the redshift {self.formulas[0]!r}."
             draws = " If these are randoms without redshifts, pass --draw-z."
-            raise InputError(f"{error}{origin * (not self._is_given)}{draws}") from None
+            raise InputError(f"{error}{'' if self._is_given else origin}{draws}") from None
         return str(self.formulas[0])
 
     def _require_no_redshift(self, catalog: Catalog, measured: list[str]) -> None:
@@ -87,9 +88,6 @@ def _is_among(source: Path, patterns: list[str] | None) -> bool:
     return any(source.name == name or fnmatchcase(source.name, name) for name in names)
 
 
-_KEY_ROWS = 1000
-
-
 def draws_for(catalog: Catalog, seed: int, is_alone: bool) -> "np.random.Generator":
     """Return a file's generator, which differs from that of any file with other rows.
 
@@ -103,9 +101,9 @@ def draws_for(catalog: Catalog, seed: int, is_alone: bool) -> "np.random.Generat
 
 def _content_key(catalog: Catalog) -> list[int]:
     """Return checksums of the first rows' numbers, whatever their order and precision."""
-    own, checksums = Earlier(catalog).columns, []
+    ours, checksums = Earlier(catalog).columns, []
     for name in _numeric(catalog):
-        if name not in own and EDITED not in name:
+        if name not in ours and EDITED not in name:
             checksum = 0
             with suppress(InputError, KeyError), np.errstate(over="ignore"):
                 checksum = zlib.crc32(catalog.head([name], _KEY_ROWS)[name].astype("<f4").tobytes())
@@ -115,14 +113,12 @@ def _content_key(catalog: Catalog) -> list[int]:
 
 def _numeric(catalog: Catalog) -> Iterator[str]:
     if isinstance(catalog, FitsCatalog):
-        yield from (each.name for each in catalog.hdu.columns if each.code in "BIJKEDF")
+        yield from (column.name for column in catalog.hdu.columns if column.code in "BIJKEDF")
         return
     for name in catalog.names:
         with suppress(InputError, KeyError):
-            yield from [name] * (catalog.head([name], 1)[name].dtype.kind in "iuf")
-
-
-Block = Mapping[str, Array]
+            if catalog.head([name], 1)[name].dtype.kind in "iuf":
+                yield name
 
 
 class ColumnValues:
@@ -143,7 +139,8 @@ class ColumnValues:
                 "These weights follow [lenses] local_nbar, which a drawn redshift does not have. "
                 "Use randoms with their own redshifts."
             )
-        self.inputs = [name for each in (self._z, self._nbar) if each for name in each.columns]
+        formulas = filter(None, (self._z, self._nbar))
+        self.inputs = [name for formula in formulas for name in formula.columns]
         self.z_name = self.inputs[0] if z and catalog.has(z) else z or DRAWN_REDSHIFT
 
     def of(

@@ -1,4 +1,8 @@
-"""Annotating one catalogue."""
+"""Annotating one catalogue.
+
+`annotate_file` opens it, settles its redshifts and makes a `Plan`. FITS is then copied row by row,
+and so is any other format after a conversion to FITS, unless the format is to be kept.
+"""
 
 import filecmp
 from collections.abc import Callable, Iterator, Mapping

@@ -25,7 +25,7 @@ ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""
 SQUARE_DEGREE = math.radians(1) ** 2
 """One square degree in steradians."""
-_REMEMBERED = 8
+_REMEMBERED_RESULTS = 8
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
@@ -82,11 +82,11 @@ def remembered(function: Callable[..., Array]) -> Callable[..., Array]:
     @wraps(function)
     def remembering(*arguments: object) -> Array:
         key = tuple(
-            (each.dtype, each.shape, each.tobytes()) if isinstance(each, np.ndarray) else each
-            for each in arguments
+            (value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+            for value in arguments
         )
         if (result := results.get(key)) is None:
-            if len(results) >= _REMEMBERED:
+            if len(results) >= _REMEMBERED_RESULTS:
                 results.clear()
             result = results[key] = function(*arguments)
         return result

@@ -16,6 +16,8 @@ from catweights.base.arrays import Array
 from catweights.base.files import atomic_output, read_errors
 from catweights.base.messages import InputError
 
+# Reading a smaller file again costs less than a cache entry.
+_REMEMBERED_BYTES = 2**26
 _is_secret = ContextVar("is_secret", default=False)
 
 
@@ -69,9 +71,6 @@ def _seal(entry: str, payload: bytes) -> bytes:
     return hashlib.sha256(entry.encode() + payload).digest()
 
 
-_REMEMBERED_BYTES = 2**26
-
-
 def file_crc(path: Path) -> int:
     """Return the CRC-32 of a file's bytes, or of those of all the files in a folder.
 
@@ -79,7 +78,7 @@ def file_crc(path: Path) -> int:
     """
     with read_errors(path):
         if path.is_dir():
-            parts = [file_crc(each) for each in sorted(path.rglob("[!._]*")) if each.is_file()]
+            parts = [file_crc(file) for file in sorted(path.rglob("[!._]*")) if file.is_file()]
             return zlib.crc32(repr(parts).encode())
         status = path.stat()
         if status.st_size < _REMEMBERED_BYTES:

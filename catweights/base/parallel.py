@@ -61,7 +61,7 @@ class Communicator:
     def require_same(self, *request: object) -> None:
         """Raise on every rank unless all were asked for the same work."""
         requests = self.each(lambda: repr(request))
-        if odd := [rank for rank, each in enumerate(requests) if each != requests[0]]:
+        if odd := [rank for rank, other in enumerate(requests) if other != requests[0]]:
             raise SharedError(
                 f"MPI ranks 0 and {odd[0]} were given different work. Ranks that share a "
                 "communicator share one job; for separate jobs, pass no communicator."
@@ -89,18 +89,18 @@ class Communicator:
 
     def total(self, work: Callable[[], dict[str, Result]]) -> dict[str, Result]:
         """Run `work` on every rank, and return the sum over ranks of each array that it gives."""
-        own: dict[str, Result] = {}
-        self.each(lambda: own.update(work()))
+        local: dict[str, Result] = {}
+        self.each(lambda: local.update(work()))
         if self.size == 1:
-            return own
-        return {name: self._comm.allreduce(values) for name, values in own.items()}
+            return local
+        return {name: self._comm.allreduce(values) for name, values in local.items()}
 
 
 class Mergeable(Protocol):
-    """What is known of some rows."""
+    """Sums or summaries of some rows, which can take in those of other rows."""
 
     def merge(self, other: Self) -> None:
-        """Take in what is known of others."""
+        """Add another's rows to this one's."""
 
 
 Total = TypeVar("Total", bound=Mergeable)
@@ -118,18 +118,19 @@ class Workers:
         """By default take $OMP_NUM_THREADS, or else every core unless ranks share them."""
         asked = os.environ.get("OMP_NUM_THREADS", "")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        usual = (asked.isdigit() and int(asked)) or (1 if mpi.size > 1 else cores or 1)
-        return cls(mpi, threads or usual)
+        if not threads and asked.isdigit():
+            threads = int(asked)
+        return cls(mpi, threads or (1 if mpi.size > 1 else cores or 1))
 
     def total(self, empty: Total, tasks: Iterable[Callable[[], Total]]) -> Total:
         """Do each rank's own tasks, and give every rank all the results, merged into `empty`."""
 
-        def own_total() -> Total:
+        def local_total() -> Total:
             for result in self._results(tasks):
                 empty.merge(result)
             return empty
 
-        first, *others = self.mpi.each(own_total)
+        first, *others = self.mpi.each(local_total)
         for other in others:
             first.merge(other)
         return first

@@ -33,9 +33,9 @@ def _adapter(kind: Any) -> Any:
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
         return {
-            each.metadata.get("alias", each.name): _plain(getattr(value, each.name))
-            for each in fields(value)
-            if getattr(value, each.name) is not None or each.metadata != IF_GIVEN
+            field.metadata.get("alias", field.name): _plain(getattr(value, field.name))
+            for field in fields(value)
+            if getattr(value, field.name) is not None or field.metadata != IF_GIVEN
         }
     if hasattr(value, "model_dump"):
         return _plain(value.model_dump())
@@ -43,8 +43,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, PurePath):
         return value.name
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [_plain(item) for item in value]
     # Asking for `tolist` spares `--help` the import of numpy.
     return value.tolist() if hasattr(value, "tolist") else value
