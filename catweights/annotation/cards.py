@@ -188,7 +188,7 @@ class Earlier:
 
     def text(self, key: str) -> str:
         """Return the value of the card CATW + key, or an empty text."""
-        return str(self._cards.get(f"CATW{key}", ""))
+        return self._cards.get(f"CATW{key}", "")
 
 
 # Aliases

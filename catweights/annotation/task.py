@@ -199,7 +199,7 @@ def _refuse_another_catalog(task: Task) -> None:
         )
 
 
-def stored_cards(path: Path) -> Mapping[str, object]:
+def stored_cards(path: Path) -> Mapping[str, str]:
     """Return our cards of a file's first annotated table, which are none if it has no such."""
     kind = file_format(path)
     if kind == "fits":

@@ -8,6 +8,7 @@ import gzip
 import io
 import json
 import lzma
+import math
 import os
 import re
 import shutil
@@ -29,8 +30,8 @@ FileState = tuple[int, int, int]
 
 COMPRESSIONS = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY&SY", ".xz": rb"\xfd7zXZ\x00"}
 """Each compression's usual ending, and the pattern of its first bytes."""
-# In the order of preference. Text that is valid UTF-8 is seldom anything else.
-_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
+# Each encoding's rank. Text that is valid UTF-8 is seldom anything else, however odd it looks.
+_ENCODINGS = {"utf_8": 0, "utf_32": 1, "utf_16": 1, "cp1252": 2, "utf_16_le": 3, "utf_16_be": 3}
 _ENCODING_SAMPLE_BYTES = 2**22
 
 
@@ -104,19 +105,21 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
     # The sample must not end within one of UTF-8's characters.
     sample = first_bytes(path, _ENCODING_SAMPLE_BYTES).rstrip(bytes(range(128, 256)))
-    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
-    match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
-    if match is None or "\0" in str(match)[:4096]:
+    # Tables look chaotic beside prose, so no reading is ruled out for that.
+    readings = from_bytes(sample, cp_isolation=[*_ENCODINGS], threshold=math.inf)
+    texts = [reading for reading in readings if "\0" not in str(reading)]
+    if not texts:
         raise InputError(
             f"{path} is neither text nor FITS, Parquet, HDF5 or numpy. "
             "Check the path, or convert the file."
         )
-    encoding = "utf_8_sig" if match.encoding == "utf_8" else match.encoding
+    found = min(texts, key=lambda text: (_ENCODINGS[text.encoding], text.chaos)).encoding
+    encoding = "utf_8_sig" if found == "utf_8" else found
     with read_errors(path), open_bytes(path) as stream:
         try:
             yield io.TextIOWrapper(cast(BinaryIO, stream), encoding)
         except UnicodeError:
-            raise InputError(f"{path} is not all {match.encoding}. Save it as UTF-8.") from None
+            raise InputError(f"{path} is not all {found}. Save it as UTF-8.") from None
 
 
 # Writing

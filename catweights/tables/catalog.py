@@ -59,7 +59,7 @@ def filled(values: Any) -> Array:
     return array
 
 
-def masked(block: Mapping[str, Any], names: Sequence[str]) -> dict[str, Array]:
+def masked(block: Mapping[str, Array], names: Sequence[str]) -> dict[str, Array]:
     """Return some of a block's columns, each masked by its column of flags if it has one."""
     columns = {name: block[name] for name in names}
     for name, values in columns.items():
@@ -153,13 +153,13 @@ class Catalog(ABC):
         """Return the comments and metadata that a FITS copy should keep."""
         return []
 
-    def cards(self) -> Mapping[str, object]:
+    def cards(self) -> Mapping[str, str]:
         """Return the header cards or attributes that an annotation left, which start with CATW."""
         return {}
 
     def displaced(self) -> list[str]:
         """Return the new names of the columns whose own names `annotate --as` has given to ours."""
-        return [str(name) for key, name in self.cards().items() if re.fullmatch(r"CATWO\d+", key)]
+        return [name for key, name in self.cards().items() if re.fullmatch(r"CATWO\d+", key)]
 
     def require_own_meaning(self, names: Sequence[str]) -> None:
         """Refuse some names if one is among those, since it then holds a weight of ours."""

@@ -85,7 +85,7 @@ class FitsCatalog(SeekableCatalog):
         )
         return [card[8:].decode("latin-1").strip() for card in cards]
 
-    def cards(self) -> Mapping[str, object]:
+    def cards(self) -> Mapping[str, str]:
         return our_cards(self.hdu.header)
 
     def close(self) -> None:

@@ -147,7 +147,7 @@ def _fits_headers(catalog: Catalog, fields: Sequence["_FitsField"], rows: int) -
     header["NAXIS2"] = rows
     if catalog.title:
         header["EXTNAME"] = printable(catalog.title)[:68]
-    header.update({key: printable(str(value))[:68] for key, value in catalog.cards().items()})
+    header.update({key: printable(value)[:68] for key, value in catalog.cards().items()})
     for remark in catalog.remarks():
         header.add_comment(printable(remark))
     return str(fits.PrimaryHDU().header.tostring() + header.tostring()).encode()

@@ -141,7 +141,7 @@ class Hdf5Catalog(SeekableCatalog):
     def remarks(self) -> list[str]:
         return [f"{key}: {value}" for key, value in self._node.attrs.items()]
 
-    def cards(self) -> Mapping[str, object]:
+    def cards(self) -> Mapping[str, str]:
         attributes = self._node.attrs
         return {key: _as_text(attributes[key]) for key in attributes if key.startswith("CATW")}
 

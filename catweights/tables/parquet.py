@@ -32,7 +32,8 @@ def from_arrow(column: Any) -> Array:
     if types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if types.is_nested(column.type):
-        lengths = set(column.value_lengths().to_pylist()) if "list" in str(column.type) else ()
+        is_list = hasattr(column, "value_lengths") and not types.is_map(column.type)
+        lengths = set(column.value_lengths().to_pylist()) if is_list else ()
         if len(lengths) != 1 or None in lengths:
             raise TypeError("holds nested or ragged values")
         values = from_arrow(column.flatten())
@@ -58,7 +59,7 @@ class _Part:
 
     path: Path
     schema: Any
-    keys: Mapping[str, object]
+    keys: Mapping[str, int | str]
     index: dict[str, range]
 
 
@@ -97,7 +98,7 @@ class ParquetCatalog(Catalog):
         metadata = self._schema.field(name).metadata or {}
         return str(metadata.get(b"unit", b"").decode(errors="replace"))
 
-    def cards(self) -> Mapping[str, object]:
+    def cards(self) -> Mapping[str, str]:
         metadata = self._schema.metadata or {}
         return {key.decode(): metadata[key].decode() for key in metadata if key.startswith(b"CATW")}
 
@@ -178,7 +179,7 @@ def _pandas_range(footer: Any) -> dict[str, range]:
     return {}
 
 
-def _dataset_files(folder: Path) -> dict[Path, dict[str, object]]:
+def _dataset_files(folder: Path) -> dict[Path, dict[str, int | str]]:
     """Return each data file, in natural order, with the columns that its folders' names give.
 
     `pyarrow.dataset` is not used. It passes over a damaged part whenever it passes over a README,

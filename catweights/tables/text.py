@@ -112,7 +112,6 @@ class TextLayout:
         first_line: the index of the first line of data.
         width: the cells in a row. Any that come after the named ones are empty.
         names: the columns' names. Without a header, they are col1, col2 and so on.
-        header: the line that holds the names, or an empty string.
         preamble: the comments, titles and header above the data.
         units: the unit of each column, in SExtractor's output.
     """
@@ -121,7 +120,7 @@ class TextLayout:
     first_line: int
     width: int
     names: Sequence[str]
-    header: str = ""
+    has_header: bool = True
     preamble: Sequence[str] = ()
     decimal_comma: bool = False
     units: Sequence[str] = ()
@@ -154,7 +153,7 @@ class TextCatalog(Catalog):
 
     def find(self, name: str, key: str) -> str:
         lines = _lines_naming(name, self._layout.preamble)
-        if lines and not self._layout.header and not self.has(name):
+        if lines and not self._layout.has_header and not self.has(name):
             raise InputError(
                 f"{self.label}: {lines[-1][:60]!r} looks like the header, but the rows split into "
                 f"{len(self.names)} cells, which it does not name one by one. If cells hold "
@@ -204,7 +203,7 @@ class TextCatalog(Catalog):
 
     def _cell_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
         """Yield at least one block of some columns' cells, as pyarrow's strings."""
-        separator, line_number = self._layout.separator, self._layout.first_line
+        line_number = self._layout.first_line
         with open_text(self._path) as stream:
             for _ in range(line_number):
                 stream.readline()
@@ -215,8 +214,7 @@ class TextCatalog(Catalog):
                 longest = len(text) + _LONGEST_QUOTED_CELL
                 while (rows := self._only_rows(text)) is None:
                     if len(text) > longest or not (line := stream.readline()):
-                        start = _quoted_cells(separator).findall(text)[-1]
-                        raise self._bad_row(start, line_number + text.count("\n", 0, -len(start)))
+                        raise self._unclosed_quote(text, line_number)
                     text += line
                 yield self._parse(rows, names, line_number)
                 line_number += text.count("\n") - 1
@@ -224,14 +222,15 @@ class TextCatalog(Catalog):
                     return
 
     def _only_rows(self, text: str) -> str | None:
-        """Return some lines as strict CSV, or None if they end within a quoted cell.
+        """Return some lines as strict CSV, or None if a quoted cell in them does not end.
 
         Comments, rows of empty cells and repeats of the header become empty lines.
         """
         separator, text = self._layout.separator, _plain_characters(text).rstrip("\n") + "\n"
         quoted = f"({_quoted_cells(separator).pattern})"
         empty = f'(?:[ \t{separator}]|"")+'
-        header = re.escape(self._layout.header)
+        edge = f'[ \t"{separator}]'
+        header = f"{edge}*{f'{edge}+'.join(map(re.escape, self.names))}{edge}*"
         unwanted = [rf"\n(?:{_COMMENT.pattern}|{empty}|{header})(?=\n)"]
         if separator in (" ", _GAP):
             unwanted.append(rf" {_HASH}.*")
@@ -240,7 +239,9 @@ class TextCatalog(Catalog):
             pattern = "|".join([quoted, *unwanted])
             text = re.sub(pattern, lambda match: match[1] or "\n" * match[0].count("\n"), text)
         pieces = re.split(quoted, text)
-        if not pieces[-1]:
+        # Two stray quotes would swallow all the rows between them.
+        runs_on = any(len(cell) > _LONGEST_QUOTED_CELL and "\n" in cell for cell in pieces[1::2])
+        if runs_on or not pieces[-1]:
             return None
         pieces[::2] = [_single_separators(unquoted, separator) for unquoted in pieces[::2]]
         return "".join(pieces)
@@ -288,6 +289,11 @@ class TextCatalog(Catalog):
                 )
         return {name: cells[place] for name, place in chosen.items()}
 
+    def _unclosed_quote(self, text: str, line_number: int) -> InputError:
+        cells = _quoted_cells(self._layout.separator).finditer(text)
+        cell = max(cells, key=lambda match: (match.end() == len(text), len(match[0])))
+        return self._bad_row(cell[0], line_number + text.count("\n", 0, cell.start()))
+
     def _bad_row(self, row: str, line_number: int) -> InputError:
         return InputError(
             f"{self.label}, line {line_number}: {row[:60]!r} is not a row of "
@@ -300,7 +306,7 @@ def _quoted_cells(separator: str) -> re.Pattern[str]:
 
     A quote that does not start a cell is text, such as the mark of arcseconds.
     """
-    return re.compile(rf'"(?<![^\s{separator}]")(?:[^"]|"")*+(?:"|\Z)')
+    return re.compile(rf'"(?<![^\s{separator}]")(?:[^"]++|"")*+(?:"|\Z)')
 
 
 def _single_separators(text: str, separator: str) -> str:
@@ -339,17 +345,17 @@ def _find_layout(lines: Sequence[str], path: Path, wanted: str) -> TextLayout:
         names = _split(content[0], separator)
         if len(content) > 1 or len(names) < 2:
             raise InputError(f"{path} holds no table of numbers. Check the path.")
-        return TextLayout(separator, len(lines), len(names), names, content[0])
+        return TextLayout(separator, len(lines), len(names), names)
     ((width, _),) = Counter(map(len, numeric.values())).most_common(1)
     first = _first_row(rows, width)
     data = [cells for index, cells in numeric.items() if index >= first]
-    header, names = _choose_header(lines[:first], separator, width, data, wanted, path)
+    names = _choose_header(lines[:first], separator, width, data, wanted, path)
     layout = TextLayout(
         separator,
         first,
         width,
         names=[name or f"col{number}" for number, name in enumerate(names, 1)],
-        header=header,
+        has_header=any(names),
         preamble=[line.strip() for line in lines[:first] if line.strip()],
         decimal_comma=_has_decimal_comma([*itertools.chain(*data)], path),
     )
@@ -507,8 +513,8 @@ def _choose_header(
     data: Sequence[list[str]],
     wanted: str,
     path: Path,
-) -> tuple[str, list[str]]:
-    """Return the nearest line that could name every column, and its names, which may be empty.
+) -> list[str]:
+    """Return the names in the nearest line that could name every column, or else empty ones.
 
     A remark can have as many words as a header. So a line with the wanted column comes first, and
     then one that is no comment.
@@ -524,7 +530,7 @@ def _choose_header(
                 headers.setdefault(line, names)
     suitable = [(line, names) for line, names in headers.items() if matching(wanted, names)]
     if not suitable:
-        return next(iter(headers.items()), ("", [""] * width))
+        return next(iter(headers.values()), [""] * width)
     line, names = suitable[0]
     place = names.index(matching(wanted, names)[0])
     for rival, rival_names in suitable if _COMMENT.match(line) else ():
@@ -534,7 +540,7 @@ def _choose_header(
                 f"header, and they put {wanted} in different columns. "
                 "Remove the # from the right one."
             )
-    return line, names
+    return names
 
 
 def _has_decimal_comma(cells: Sequence[str], path: Path) -> bool:
@@ -561,7 +567,7 @@ def _sextractor_layout(layout: TextLayout, width: int, path: Path) -> TextLayout
         table = ascii.read([*numbered, "0 " * width], format="sextractor", guess=False)
     units = [str(column.unit or "") for column in table.itercols()]
     return replace(
-        layout, separator=" ", width=width, names=table.colnames, header=numbered[0], units=units
+        layout, separator=" ", width=width, names=table.colnames, has_header=True, units=units
     )
 
 

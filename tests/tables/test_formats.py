@@ -37,12 +37,17 @@ SAVED_OTHERWISE = {
     "trailing commas": CSV.replace("\n", ",,\n").encode(),
     "typeset minus": CSV.replace("-", "−").encode(),
     "fortran": CSV.replace("0.25", "2.5D-01").encode(),
+    "joined files": CSV.replace("11.5", '"RA","DEC","Z"\n11.5').encode(),
+    "remarks between rows": CSV.replace("11.5", '# one "quote\n11.5').encode(),
+    "remarks after rows": CSV.replace(",", "  ").replace("5\n", '5  # a "b"\n').encode(),
     "gzip": gzip.compress(CSV.encode()),
 }
 
 
 @pytest.mark.parametrize("content", SAVED_OTHERWISE.values(), ids=SAVED_OTHERWISE)
-def test_text_gives_the_same_table_however_it_was_saved(tmp_path, content):
+@pytest.mark.parametrize("block", [1, 2**20])
+def test_text_gives_the_same_table_however_it_was_saved(tmp_path, monkeypatch, content, block):
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", block)
     (tmp_path / "a.txt").write_bytes(content)
     catalog = open_catalog(tmp_path / "a.txt")
     assert {name: each.tolist() for name, each in catalog.read(catalog.names).items()} == COLUMNS
@@ -56,6 +61,11 @@ def test_text_gives_the_same_table_however_it_was_saved(tmp_path, content):
         (CSV.replace("0.45", "0.4x"), "text such as '0.4x'"),
         ("Z,N\nabout 0.3,1\n0.4,2\n0.5,3\n", "text such as 'about 0.3'"),
         ("Z;N\n1;1,234\n2;5,678\n", "decimals or thousands"),
+        pytest.param("Z,N,\n" + "0.3,1,\n" * 1000 + "0.4,2,x", "'x' lies beyond", id="stray cell"),
+        (CSV + '13,4,"0.3\n', "line 5"),
+        pytest.param(
+            CSV + '13,4,"0.3\n' + "1,2,3\n" * 2000 + '4,5,"6\n', "line 5", id="two quotes"
+        ),
         ("", "no rows"),
         ("\0\1\2\0\0\0\3", "neither text nor"),
     ],
@@ -108,6 +118,20 @@ def test_a_first_row_without_a_value_is_kept(tmp_path, cell):
     np.testing.assert_array_equal(
         open_catalog(tmp_path / "a.csv").read(["Z"])["Z"], [np.nan, 0.4, 0.5]
     )
+
+
+@pytest.mark.parametrize("cell", ["0x1F", "007", "1" * 21, "1_2", "true", "é", "−坏°", "α″"])
+def test_one_late_cell_that_is_no_number_makes_its_column_text(tmp_path, monkeypatch, cell):
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 10)
+    (tmp_path / "a.csv").write_text("Z,ID\n" + "0.3,1\n" * 9 + f"0.4,{cell}\n", "utf-8")
+    found = open_catalog(tmp_path / "a.csv").read(["ID"])["ID"]
+    assert found.tolist() == ["1"] * 9 + [cell.replace("−", "-")]
+
+
+def test_text_that_changes_its_encoding_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"Z,NAME\n" + b"0.3,abcdefghijklmno\n" * 2**18 + b"0.4,\xe9\n")
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        open_catalog(tmp_path / "a.csv").read(["Z"])
 
 
 def test_hdf5_variants_must_be_named(tmp_path):
