@@ -50,6 +50,8 @@ def _make_card(key: str, value: str | int | float, comment: str = "") -> bytes:
         while len(text.replace("'", "''")) > 68:
             text = text[:-1]
         field = ("'" + text.replace("'", "''").ljust(8) + "'").ljust(20)
+    elif isinstance(value, bool):
+        field = ("T" if value else "F").rjust(20)
     else:
         field = (f"{value:.16E}" if isinstance(value, float) else str(value)).rjust(20)
     tail = f" / {comment}" if comment else ""
@@ -108,6 +110,12 @@ class Header:
         """Replace a card where it stands, or append it."""
         position = self._positions.setdefault(key, len(self.cards))
         self.cards[position : position + 1] = [_make_card(key, value, comment)]
+
+    def add_comment(self, text: str) -> None:
+        """Append as many COMMENT cards as the text fills."""
+        escaped = printable(text).encode()
+        for start in range(0, len(escaped), CARD - 8):
+            self.cards.append((b"COMMENT " + escaped[start : start + CARD - 8]).ljust(CARD))
 
     def set_count(self, key: str, value: int) -> None:
         """Change a whole number, keeping the card's comment."""

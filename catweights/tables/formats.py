@@ -14,7 +14,7 @@ from catweights.base.arrays import Array
 from catweights.base.files import compression_of, first_bytes, open_bytes, without_compression
 from catweights.base.messages import InputError, log
 from catweights.tables.catalog import ArrayCatalog, Catalog, Opener, library_errors
-from catweights.tables.fits_file import padding, printable
+from catweights.tables.fits_file import Header, padding, printable
 from catweights.tables.fits_tables import FitsCatalog
 from catweights.tables.hdf5 import Hdf5Catalog
 from catweights.tables.parquet import ParquetCatalog
@@ -140,17 +140,31 @@ def write_as_fits(catalog: Catalog, stream: BinaryIO) -> None:
 
 def _fits_headers(catalog: Catalog, fields: Sequence["_FitsField"], rows: int) -> bytes:
     """Return an empty primary header, and the table's."""
-    from astropy.io import fits
-
-    columns = [fits.Column(**field.declaration(catalog.unit(field.name))) for field in fields]
-    header = fits.BinTableHDU.from_columns(columns).header
-    header["NAXIS2"] = rows
+    primary, header = Header([]), Header([])
+    primary.set("SIMPLE", True, "conforms to FITS standard")
+    primary.set("BITPIX", 8, "array data type")
+    primary.set("NAXIS", 0, "number of array dimensions")
+    primary.set("EXTEND", True)
+    header.set("XTENSION", "BINTABLE", "binary table extension")
+    header.set("BITPIX", 8, "array data type")
+    header.set("NAXIS", 2, "number of array dimensions")
+    header.set("NAXIS1", sum(field.row_bytes for field in fields), "length of dimension 1")
+    header.set("NAXIS2", rows, "length of dimension 2")
+    header.set("PCOUNT", 0, "number of group parameters")
+    header.set("GCOUNT", 1, "number of groups")
+    header.set("TFIELDS", len(fields), "number of table fields")
+    for number, field in enumerate(fields, 1):
+        for key, value in field.cards(catalog.unit(field.name)).items():
+            header.set(f"{key}{number}", value)
     if catalog.title:
-        header["EXTNAME"] = printable(catalog.title)[:68]
-    header.update({key: printable(value)[:68] for key, value in catalog.cards().items()})
+        header.set("EXTNAME", catalog.title)
+    for key, text in catalog.cards().items():
+        # An attribute of the user's may start with CATW too, and be too long for a keyword.
+        if len(key) <= 8:
+            header.set(key, text)
     for remark in catalog.remarks():
-        header.add_comment(printable(remark))
-    return str(fits.PrimaryHDU().header.tostring() + header.tostring()).encode()
+        header.add_comment(remark)
+    return primary.to_bytes() + header.to_bytes()
 
 
 _TFORMS = {
@@ -180,7 +194,7 @@ class _FitsField:
         self.name, self._label, self._shape = name, label, first.shape[1:]
         self._kind = "U" if first.dtype.kind in "SU" else first.dtype.str[1:]
         self._stored = _STORED_AS.get(self._kind, self._kind)
-        if self._stored not in _TFORMS or len(printable(name)) > 68:
+        if self._stored not in _TFORMS or len(printable(name)) + name.count("'") > 68:
             raise self._refusal(f"its type {first.dtype} or its name")
         self._width = 1
         self._needs_null = self._has_escapes = False
@@ -209,29 +223,34 @@ class _FitsField:
             self._nulls = [null for null in self._nulls if null not in present]
         return stored, is_missing
 
-    def declaration(self, unit: str) -> dict[str, int | str]:
-        """Return the arguments of astropy's `fits.Column`."""
+    @property
+    def row_bytes(self) -> int:
+        """The bytes that it takes in each row."""
+        item_bytes = self._width if self._kind == "U" else np.dtype(self._stored).itemsize
+        return item_bytes * math.prod(self._shape)
+
+    def cards(self, unit: str) -> dict[str, int | str]:
+        """Return its cards, by their keywords without the column's number."""
         axes = (self._width, *self._shape[::-1]) if self._kind == "U" else self._shape[::-1]
-        keys: dict[str, int | str] = {
-            "name": printable(self.name),
-            "format": f"{math.prod(axes)}{_TFORMS[self._stored]}",
-            "unit": printable(unit)[:68],
-        }
-        if self._kind == "u8":
-            keys["bzero"] = _UINT64_OFFSET
-        if len(axes) > 1:
-            keys["dim"] = f"({','.join(map(str, axes))})"
+        cards: dict[str, int | str] = {"TTYPE": self.name}
+        cards["TFORM"] = f"{math.prod(axes)}{_TFORMS[self._stored]}"
+        if unit:
+            cards["TUNIT"] = unit
         if self._needs_null:
             if not self._nulls:
                 raise self._refusal("missing values beside every possible marker")
-            keys["null"] = self._nulls[0]
+            cards["TNULL"] = self._nulls[0]
+        if self._kind == "u8":
+            cards["TZERO"] = _UINT64_OFFSET
+        if len(axes) > 1:
+            cards["TDIM"] = f"({','.join(map(str, axes))})"
         if self._has_escapes:
             log.warning(
                 "%s: FITS text is ASCII, so other characters in %r are written as escapes.",
                 self._label,
                 self.name,
             )
-        return keys
+        return cards
 
     def encode(self, stored: Array, is_missing: Array) -> Array:
         """Return the bytes of a block that `prepare` gave: (rows, width)."""
