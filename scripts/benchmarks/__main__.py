@@ -32,7 +32,9 @@ with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
     if arguments.what in (None, "annotate"):
         peers, rows = not arguments.no_peers, int(arguments.rows)
         print(annotating.compare(folder, rows, arguments.repeats, peers, arguments.gzip, earlier))
-        print(annotating.compare_hdf5(folder, rows, arguments.repeats), flush=True)
+        for compare in (annotating.compare_hdf5, annotating.compare_parquet):
+            print(compare(folder, rows, arguments.repeats), flush=True)
+        print(annotating.compare_csv(folder, rows // 10, arguments.repeats), flush=True)
     for name, layout in measuring.LAYOUTS.items():
         # The others need Corrfunc, which is installed by hand, or take long.
         if arguments.what == name or (arguments.what is None and name in ("sparse", "dense")):

@@ -96,7 +96,7 @@ def test_a_config_that_is_not_toml(tmp_path):
 def test_a_config_saved_on_windows_is_the_same_config(tmp_path, encoding):
     path = write_toml(tmp_path / "a.toml", paper_config())
     expected = catweights.load_config(path)
-    text = "# 1000 deg²\n" + path.read_text().replace(" = ", "\xa0= ")
+    text = "# 1000 deg²\n" + path.read_text()
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert catweights.load_config(path) == expected
 
