@@ -1,9 +1,7 @@
 """A finished set of pair sums, with what was learnt while counting them, and its FITS file.
 
-A measurement as a FITS file.
-
-The sums are images with these axes, in numpy's order. A subsample is the galaxies for which one
-weight has one sign. "Border" has the pairs within a patch, and then those across its border.
+In the file, the sums are images with these axes, in numpy's order. A subsample is the galaxies for
+which one weight has one sign. "Border" has the pairs within a patch, then those across its border.
 
     WIDE_PAIRS     DD, DR, RR; border; patch; clustering subsample; 1; 1; bin
     SLICE_PAIRS    DD, DR, RR; border; patch; unweighted, then each of those; slice; slice; bin
@@ -64,12 +62,12 @@ def subsamples_of(table: WeightTable) -> list[Subsample]:
         for index, weight in enumerate(table.weights)
         for sign in weight.signs
     ]
-    return sorted(subsamples, key=lambda each: -each.weight.statistic.lenses)
+    return sorted(subsamples, key=lambda subsample: -subsample.weight.statistic.lenses)
 
 
 def of_source(subsamples: Iterable[Subsample], source: int | None) -> list[Subsample]:
     """Return the subsamples for one source bin's lensing, or with None those for clustering."""
-    return [each for each in subsamples if each.weight.source == source]
+    return [subsample for subsample in subsamples if subsample.weight.source == source]
 
 
 Role = Literal["lenses", "randoms"]
@@ -92,6 +90,10 @@ class ByPatch:
     def total(self) -> Array:
         """The sums over the whole survey."""
         return np.asarray(self.within.sum(axis=0) + self.across.sum(axis=0) / 2)
+
+    def stacked(self) -> Array:
+        """Return a copy of both, as (2, patches, ...). `ByPatch(*stacked)` gives them back."""
+        return np.array([self.within, self.across])
 
     def map(self, linear: Callable[[Array], Array]) -> "ByPatch":
         """Apply a linear function that keeps the patch axis."""
@@ -152,6 +154,23 @@ class ShearSums:
     wide: dict[Subsample, Shears]
     slices: Shears
 
+    @classmethod
+    def of(cls, sums: Array, subsamples: Sequence[Subsample]) -> "ShearSums":
+        """Take them from (2, patches, 3, samples, bins): the slices, then these subsamples."""
+        ends = np.arange(sums.shape[3] - len(subsamples), sums.shape[3])
+        slices, *wide = (Shears(*ByPatch(*part).split()) for part in np.split(sums, ends, axis=3))
+        return cls(dict(zip(subsamples, wide, strict=True)), slices)
+
+    def stacked(self) -> Array:
+        """Invert `of`."""
+        samples = [
+            np.stack(
+                [sums.stacked() for sums in (part.tangential, part.cross, part.weight)], axis=2
+            )
+            for part in (self.slices, *self.wide.values())
+        ]
+        return np.concatenate(samples, axis=3)
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -166,10 +185,15 @@ class Totals:
     redshifts: dict[Weighting, Array]
     by_column: dict[Subsample, Array]
 
+    @property
+    def by_slice(self) -> Array:
+        """Σw in each slice."""
+        return np.asarray(self.by_table[None].sum(axis=0))
+
     def means(self, subsample: Subsample) -> Array:
         """Return the table's mean weight in each slice, at the scale of the files' column."""
-        by_table, weight = (self.by_table[each].sum(axis=0) for each in (subsample, None))
-        return np.asarray(by_table / weight * self.scale_of(subsample))
+        mean = self.by_table[subsample].sum(axis=0) / self.by_slice
+        return np.asarray(mean * self.scale_of(subsample))
 
     def scale_of(self, subsample: Subsample) -> float:
         """Return the factor between the files' column and the table's weight."""
@@ -193,9 +217,9 @@ def _of_patches(content: Any, patches: list[int]) -> Any:
     if isinstance(content, np.ndarray):
         return content[patches]
     if isinstance(content, dict):
-        return {key: _of_patches(each, patches) for key, each in content.items()}
+        return {key: _of_patches(part, patches) for key, part in content.items()}
     if isinstance(content, tuple):
-        return tuple(_of_patches(each, patches) for each in content)
+        return tuple(_of_patches(part, patches) for part in content)
     return type(content)(**_of_patches(vars(content), patches))
 
 
@@ -277,15 +301,15 @@ class Metadata:
         if not self.blinding or is_masked == self.is_masked:
             return self
         offset, sign = self.blinding.offset, 1 if is_masked else -1
-        conventions = tuple(
-            each
-            and {
-                change: (value + sign * offset(f"{index} {change}"), error)
-                for change, (value, error) in each.items()
+
+        def shifted(source: int, found: Conventions) -> Conventions:
+            return {
+                change: (amplitude + sign * offset(f"{source} {change}"), error)
+                for change, (amplitude, error) in found.items()
             }
-            for index, each in enumerate(self.conventions)
-        )
-        return replace(self, conventions=conventions, is_masked=is_masked)
+
+        conventions = (found and shifted(n, found) for n, found in enumerate(self.conventions))
+        return replace(self, conventions=tuple(conventions), is_masked=is_masked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -323,8 +347,8 @@ class Measurement:
         """Sixteen hexadecimal digits that differ between measurements of other data or models."""
         metadata = self.metadata
         settings = self.settings.model_dump(exclude={*RESOURCE_KEYS, "patch_centres"})
-        values = {name: each.values for name, each in metadata.contents.items()}
-        totals = [each.by_table[None].sum().round(6) for each in self.sums.totals.values()]
+        values = {name: content.values for name, content in metadata.contents.items()}
+        totals = [sums.by_table[None].sum().round(6) for sums in self.sums.totals.values()]
         centres = None if metadata.centres is None else metadata.centres.round(9).tolist()
         made_from = [
             self.table.fingerprint,
@@ -334,7 +358,7 @@ class Measurement:
             centres,
             totals,
         ]
-        made_from += [[each.name for each in metadata.regions]] if metadata.regions else []
+        made_from += [[region.name for region in metadata.regions]] if metadata.regions else []
         made_from += [metadata.blinding.tag] if metadata.blinding else []
         survey = to_record(self.survey)
         return cache_key(made_from, survey, [*map(to_record, metadata.sources)])[:16]
@@ -362,7 +386,8 @@ class Measurement:
     @property
     def weights(self) -> list[Weight]:
         """The table's weights that were measured: none that is all zero, or lacks shapes."""
-        return [each for each in self.table.weights if each.signs and each.probe in self.probes]
+        probes = self.probes
+        return [weight for weight in self.table.weights if weight.signs and weight.probe in probes]
 
 
 FORMAT = 5
@@ -388,79 +413,61 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
     metadata = from_record(
         Metadata, migrations.upgrade_measurement(archive.record, table.provenance)
     )
-    sums = from_images(archive.images, subsamples_of(table), len(metadata.sources))
+    sums = _from_images(archive.images, subsamples_of(table), len(metadata.sources))
     return Measurement(table, sums, metadata)
 
 
 def to_images(sums: Sums) -> dict[str, Array]:
-    """Return each image by its HDU's name."""
+    """Return each image by its HDU's name. The module's docstring gives their axes."""
     wide = sums.clustering.wide
     images = {"WIDE_PAIRS": _pair_image(wide.values())} if wide else {}
     images["SLICE_PAIRS"] = _pair_image(sums.clustering.slices.values())
     for number, around in enumerate(sums.lensing, 1):
-        by_role = [_shear_image(around[each]) for each in LENSES_AND_RANDOMS]
+        by_role = [around[role].stacked().swapaxes(2, 3) for role in LENSES_AND_RANDOMS]
         images[f"SHEARS{number}"] = np.array(by_role)
-    totals = [sums.totals[each] for each in LENSES_AND_RANDOMS]
-    moments = [[list(each.by_table.values()), list(each.redshifts.values())] for each in totals]
-    images["SLICE_TOTALS"] = np.swapaxes(moments, 2, 3)
-    images["COLUMN_TOTALS"] = np.swapaxes([list(each.by_column.values()) for each in totals], 1, 2)
+    by_slice, by_column = [], []
+    for role in LENSES_AND_RANDOMS:
+        totals = sums.totals[role]
+        by_slice.append([list(totals.by_table.values()), list(totals.redshifts.values())])
+        by_column.append(list(totals.by_column.values()))
+    images["SLICE_TOTALS"] = np.swapaxes(by_slice, 2, 3)
+    images["COLUMN_TOTALS"] = np.swapaxes(by_column, 1, 2)
     return images
 
 
-def from_images(
+def _from_images(
     images: dict[str, Array], subsamples: Sequence[Subsample], source_bins: int
 ) -> Sums:
     """Invert `to_images`, for the subsamples of the weight table."""
     weightings: list[Weighting] = [None, *subsamples]
-    own = of_source(subsamples, None)
+    clustered = of_source(subsamples, None)
     clustering = ClusteringSums(
-        dict(zip(own, _pairs_in(images["WIDE_PAIRS"]) if own else [], strict=True)),
-        dict(zip([None, *own], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
+        dict(zip(clustered, _pairs_in(images["WIDE_PAIRS"]) if clustered else [], strict=True)),
+        dict(zip([None, *clustered], _pairs_in(images["SLICE_PAIRS"]), strict=True)),
     )
     lensing = tuple(
         {
-            role: _shears_in(image, of_source(subsamples, source))
+            role: ShearSums.of(image.swapaxes(2, 3), of_source(subsamples, source))
             for role, image in zip(LENSES_AND_RANDOMS, images[f"SHEARS{source + 1}"], strict=True)
         }
         for source in range(source_bins)
     )
-    totals = {
-        role: Totals(
-            dict(zip(weightings, weights.swapaxes(0, 1), strict=True)),
-            dict(zip(weightings, redshifts.swapaxes(0, 1), strict=True)),
-            dict(zip(subsamples, columns.T, strict=True)),
+    totals = {}
+    for index, role in enumerate(LENSES_AND_RANDOMS):
+        weights, redshifts = images["SLICE_TOTALS"][index].swapaxes(1, 2)
+        totals[role] = Totals(
+            dict(zip(weightings, weights, strict=True)),
+            dict(zip(weightings, redshifts, strict=True)),
+            dict(zip(subsamples, images["COLUMN_TOTALS"][index].T, strict=True)),
         )
-        for role, (weights, redshifts), columns in zip(
-            LENSES_AND_RANDOMS, images["SLICE_TOTALS"], images["COLUMN_TOTALS"], strict=True
-        )
-    }
     return Sums(clustering, lensing, totals)
 
 
-def _regions(*parts: ByPatch) -> Array:
-    return np.array([[part.within, part.across] for part in parts])
-
-
 def _pair_image(weightings: Iterable[Pairs]) -> Array:
-    return np.stack([_regions(each.dd, each.dr, each.rr) for each in weightings], axis=3)
+    terms = [[pairs.dd.stacked(), pairs.dr.stacked(), pairs.rr.stacked()] for pairs in weightings]
+    return np.stack(terms, axis=3)
 
 
 def _pairs_in(image: Array) -> list[Pairs]:
-    return list(map(Pairs, *(ByPatch(*regions).split() for regions in image)))
-
-
-def _shear_image(sums: ShearSums) -> Array:
-    groups = [
-        _regions(each.tangential, each.cross, each.weight)
-        for each in (sums.slices, *sums.wide.values())
-    ]
-    return np.moveaxis(np.concatenate(groups, axis=3), 0, 3)
-
-
-def _shears_in(image: Array, subsamples: Sequence[Subsample]) -> ShearSums:
-    ends = np.arange(image.shape[2] - len(subsamples), image.shape[2])
-    slices, *wide = (
-        Shears(*(ByPatch(*regions) for regions in np.moveaxis(group, 3, 0)))
-        for group in np.split(image, ends, axis=2)
-    )
-    return ShearSums(dict(zip(subsamples, wide, strict=True)), slices)
+    dd, dr, rr = (ByPatch(*term).split() for term in image)
+    return list(map(Pairs, dd, dr, rr))

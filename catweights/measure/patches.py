@@ -1,13 +1,18 @@
-"""Lenses, randoms and sources sorted into jackknife patches, in memory or on disk."""
+"""Lenses, randoms and sources sorted into jackknife patches, in memory or on disk.
+
+A catalogue is read block by block, and each block is kept in the order of its patches. One patch
+can then be loaded without the others, which is what `low_memory` and MPI rest on.
+"""
 
 import hashlib
+import math
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -18,7 +23,7 @@ from catweights.base.messages import InputError
 from catweights.base.parallel import Workers
 from catweights.health.findings import HealthFinding
 from catweights.health.positions import DuplicateWatch, SkyMaps
-from catweights.health.shapes import BinTally, BinWatch, ShapeWatch, scale_findings
+from catweights.health.shapes import BinTally, BinWatch, ShapeWatch, WeightWatch, scale_findings
 from catweights.measure.measurement import Totals, subsamples_of
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.inputs import SourceSurvey
@@ -69,11 +74,11 @@ class Patches:
         """Put together the blocks of a catalogue, which may come in any order."""
         pieces = sorted(pieces, key=lambda piece: piece.number)
         digests = {
-            name: hashlib.sha256(b"".join(each.digests[name] for each in pieces)).hexdigest()
+            name: hashlib.sha256(b"".join(piece.digests[name] for piece in pieces)).hexdigest()
             for name in pieces[0].digests
         }
-        radii = np.max([each.radii for each in pieces], axis=0)
-        rows = sum(int(each.starts[-1]) for each in pieces) // len(digests)
+        radii = np.max([piece.radii for piece in pieces], axis=0)
+        rows = sum(int(piece.starts[-1]) for piece in pieces) // len(digests)
         return cls(centres, radii, digests, pieces, rows)
 
     def load(self, patch: int) -> Rows:
@@ -86,16 +91,32 @@ class Patches:
                 if not isinstance(piece.content, Path):
                     chunks.append(piece.content[start:stop])
                 elif stop > start:
-                    stream = opened(piece.content)
-                    stream.seek(piece.offset + 8 * start)
-                    content = stream.read(8 * (stop - start))
+                    file = opened(piece.content)
+                    file.seek(piece.offset + 8 * start)
+                    content = file.read(8 * (stop - start))
                     chunks.append(np.frombuffer(content, count=stop - start))
         columns = np.ascontiguousarray(np.concatenate(chunks).reshape(-1, len(self.digests)).T)
         return dict(zip(self.digests, columns, strict=True))
 
-    def rows_of(self, blocks: range) -> Array:
-        """Return how many rows the blocks with these numbers have in each patch: (patches,)."""
-        starts = sum(piece.starts * (piece.number in blocks) for piece in self.pieces)
+    def in_turn(self, most: int | None = None) -> Iterator[Rows]:
+        """Load one patch after another: all, or at `most` so many from all over the footprint."""
+        count = len(self.centres)
+        return map(self.load, range(0, count, math.ceil(count / (most or count))))
+
+    def within(self, centre: Array, reach: float) -> Rows:
+        """Return the rows within a chord `reach` of a unit vector."""
+        is_near = np.linalg.norm(self.centres - centre, axis=1) <= self.radii + reach
+        parts = [dict.fromkeys(self.digests, np.zeros(0))]
+        for rows in map(self.load, np.flatnonzero(is_near).tolist()):
+            chords = np.linalg.norm(unit_vectors(rows["ra"], rows["dec"]) - centre, axis=1)
+            parts.append(rows_where(rows, chords <= reach))
+        return {name: np.concatenate([part[name] for part in parts]) for name in self.digests}
+
+    def rows_by_patch(self, blocks: range | None = None) -> Array:
+        """Return each patch's number of rows, or of those from the blocks with some numbers."""
+        starts = sum(
+            piece.starts * (blocks is None or piece.number in blocks) for piece in self.pieces
+        )
         return np.asarray(np.diff(starts) // len(self.digests))
 
     def fields(self) -> Array:
@@ -116,7 +137,7 @@ class Patches:
         return np.flatnonzero(apart <= self.radii + other.radii[patch] + reach)
 
 
-class Sorter:
+class _Sorter:
     """Sorts blocks of rows by their nearest centre. Several threads may share one.
 
     With a file, the rows wait there. Those further than a chord `reach` from every centre are
@@ -134,14 +155,14 @@ class Sorter:
         np.maximum.at(radii, patches[kept], chords[kept])
         order = np.flatnonzero(kept)[np.argsort(patches[kept].astype(np.int16), kind="stable")]
         columns = {name: values[order].astype(float, copy=False) for name, values in rows.items()}
-        digests = {name: hashlib.sha256(each.data).digest() for name, each in columns.items()}
+        digests = {name: hashlib.sha256(columns[name].data).digest() for name in columns}
         starts = len(rows) * np.cumsum([0, *np.bincount(patches[kept], minlength=len(radii))])
         records = np.column_stack([*columns.values()]).ravel()
         if self._file is None:
             return Piece(number, starts, radii, digests, records), kept
-        with self._lock, self._file.open("ab") as stream:
-            offset = stream.tell()
-            stream.write(records.data)
+        with self._lock, self._file.open("ab") as file:
+            offset = file.tell()
+            file.write(records.data)
         return Piece(number, starts, radii, digests, self._file, offset), kept
 
 
@@ -156,9 +177,13 @@ class Sources:
     index: int
     patches: Patches
     calibration: Calibration
-    by_file: dict[str, Array] = field(default_factory=dict)
+    by_file: dict[str, Array]
 
-    def identity(self) -> list[list[str]]:
+    def load(self, patch: int) -> Rows:
+        """Return one patch's shapes."""
+        return self.patches.load(patch)
+
+    def identity(self) -> list[object]:
         """Return what sums of these shears depend on, for a cache key."""
         calibration = [*self.calibration.offsets, *self.calibration.factors]
         return [self.patches.identity(["e1", "e2"]), [f"{value:.12e}" for value in calibration]]
@@ -206,16 +231,17 @@ def sort_sample(
         return np.asarray(np.any([sample.wanted(rows), *weighted], axis=0))
 
     values = {**sample.values, **{name: name for name in table.columns}}
-    sorter, lots, pieces = Sorter(centres, file), stream("random splits"), []
+    sorter, lots, pieces = _Sorter(centres, file), stream("random splits"), []
     for number, rows in enumerate(replace(sample, values=values, wanted=matters).blocks()):
-        fields = {name: rows[name] for name in ("ra", "dec", "weight")}
-        if regions:
-            fields["weight"] = rows["weight"] * regions.factors(rows)
-        fields |= {"z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1)}
-        fields |= {"lot": lots.random(len(rows["z"]))}
         # The slices follow the local density too, so that factor goes with the survey weight.
         local = table.local.factor(rows["z"], rows["local_nbar"]) if table.local else 1
-        fields["weight"] = fields["weight"] * local
+        fields = {
+            "ra": rows["ra"],
+            "dec": rows["dec"],
+            "weight": rows["weight"] * (regions.factors(rows) if regions else 1) * local,
+            "z": np.nan_to_num(rows["z"], nan=-1, posinf=-1, neginf=-1),
+            "lot": lots.random(len(rows["z"])),
+        }
         if table.local:
             fields["local"] = np.asarray(local)
         for weight in table.weights:
@@ -230,72 +256,87 @@ def sort_sample(
 
 def _tally(patches: Patches, table: WeightTable) -> LensSample:
     subsamples, count = subsamples_of(table), len(patches.centres)
-    shape = (count, len(table.z_edges) - 1)
+    weightings, shape = [None, *subsamples], (count, len(table.z_edges) - 1)
     totals = Totals(
-        {each: np.zeros(shape) for each in (None, *subsamples)},
-        {each: np.zeros(shape) for each in (None, *subsamples)},
-        {each: np.zeros(count) for each in subsamples},
+        by_table={weighting: np.zeros(shape) for weighting in weightings},
+        redshifts={weighting: np.zeros(shape) for weighting in weightings},
+        by_column={subsample: np.zeros(count) for subsample in subsamples},
     )
-    sizes = np.zeros((2, len(table.weights)))
-    for patch in range(count):
-        rows = patches.load(patch)
+    in_files, in_table = np.zeros((2, len(table.weights)))
+    for patch, rows in enumerate(patches.in_turn()):
         found, expected = _found_and_expected(rows, table)
-        sizes += [abs(found).sum(axis=1), abs(expected).sum(axis=1)]
-        bins = bin_index(table.z_edges, rows["z"]) + 1
-        for each in (None, *subsamples):
-            weight = rows["weight"] * (each.part(expected[each.index]) if each else 1)
-            for sums, values in ((totals.by_table, weight), (totals.redshifts, weight * rows["z"])):
-                sums[each][patch] = np.bincount(bins, values, len(table.z_edges))[1:]
-        for each in subsamples:
-            totals.by_column[each][patch] = rows["weight"] @ each.part(found[each.index])
-
+        in_files += abs(found).sum(axis=1)
+        in_table += abs(expected).sum(axis=1)
+        # Rows outside the slices go into a bin of their own, before the first.
+        bins, edges = bin_index(table.z_edges, rows["z"]) + 1, len(table.z_edges)
+        for weighting in weightings:
+            weight = rows["weight"]
+            if weighting:
+                totals.by_column[weighting][patch] = weight @ weighting.part(found[weighting.index])
+                weight = weight * weighting.part(expected[weighting.index])
+            totals.by_table[weighting][patch] = np.bincount(bins, weight, edges)[1:]
+            totals.redshifts[weighting][patch] = np.bincount(bins, weight * rows["z"], edges)[1:]
+    # The columns may differ from the table by one overall scale.
+    scales = np.where(in_table > 0, ratio(in_table, in_files), 1)[:, None]
     wrong = np.zeros(len(table.weights), int)
-    for patch in range(count):
-        found, expected = _found_and_expected(patches.load(patch), table)
-        rescaled = found * np.where(sizes[1] > 0, ratio(sizes[1], sizes[0]), 1)[:, None]
-        wrong += (abs(rescaled - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))).sum(axis=1)
+    for rows in patches.in_turn():
+        found, expected = _found_and_expected(rows, table)
+        is_wrong = abs(scales * found - expected) > _COLUMN_TOLERANCE * (1 + abs(expected))
+        wrong += is_wrong.sum(axis=1)
     return LensSample(patches, totals, wrong.tolist())
 
 
 def _found_and_expected(rows: Rows, table: WeightTable) -> tuple[Array, Array]:
+    """Return the signed weights in the file's columns and from the table, each (weights, rows)."""
     found = [rows[weight.column] for weight in table.weights]
     shape = len(found), len(rows["z"])
     return np.reshape(found, shape), np.reshape(table.counted(rows["z"]), shape)
 
 
+class _Watch(Protocol):
+    """Looks for one kind of fault in a catalogue's rows."""
+
+    def add(self, rows: Rows, /) -> None: ...
+
+    def merge(self, other: Self) -> None: ...
+
+    def findings(self) -> list[HealthFinding]: ...
+
+
 @dataclass
 class _Seen:
+    """Some patches' weight in each pixel of the sky, and the watches that have seen their rows."""
+
     weight: Array
-    watches: list[Any]
+    watches: Sequence[_Watch]
 
     def merge(self, other: Self) -> None:
         self.weight = self.weight + other.weight
-        for own, more in zip(self.watches, other.watches, strict=True):
-            own.merge(more)
+        for watch, another in zip(self.watches, other.watches, strict=True):
+            watch.merge(another)
 
 
 def examine(
-    name: str,
-    catalogs: Sequence[Patches],
-    maps: SkyMaps,
-    watches: Callable[[], list[Any]],
-    workers: Workers,
+    name: str, catalogs: Sequence[Patches], weight_key: str | None, maps: SkyMaps, workers: Workers
 ) -> list[HealthFinding]:
-    """Add some catalogues to a map, and return what fresh `watches` find in them.
+    """Add some catalogues to the maps under a name, and return any finding of repeated rows.
 
-    A worker holds one patch at a time, so that memory follows `low_memory`.
+    Given the config's key for their weights, those are examined too. A worker holds one patch at a
+    time, so that memory follows `low_memory`.
     """
 
-    def look_at(catalog: Patches, patch: int) -> _Seen:
-        rows, own = catalog.load(patch), watches()
-        for watch in own:
-            watch.add(rows)
-        return _Seen(maps.weight_of(rows), own)
+    def new_watches() -> list[_Watch]:
+        return [DuplicateWatch(name), *([WeightWatch(name, weight_key)] if weight_key else [])]
 
-    tasks = [
-        partial(look_at, each, patch) for each in catalogs for patch in range(len(each.centres))
-    ]
-    seen = workers.total(_Seen(np.zeros(()), watches()), workers.mpi.share(tasks))
+    def look_at(catalog: Patches, patch: int) -> _Seen:
+        rows, watches = catalog.load(patch), new_watches()
+        for watch in watches:
+            watch.add(rows)
+        return _Seen(maps.weight_of(rows), watches)
+
+    patches = range(len(catalogs[0].centres))
+    tasks = [partial(look_at, catalog, patch) for catalog in catalogs for patch in patches]
+    seen = workers.total(_Seen(np.zeros(()), new_watches()), workers.mpi.share(tasks))
     maps.weights[name] = seen.weight
     return [finding for watch in seen.watches for finding in watch.findings()]
 
@@ -312,14 +353,14 @@ class _Sorted:
     tally: BinTally
 
     def merge(self, other: Self) -> None:
-        for own, more in zip(self.pieces, other.pieces, strict=True):
-            own += more
+        for pieces, more in zip(self.pieces, other.pieces, strict=True):
+            pieces += more
         for watch, another in zip(self.watches, other.watches, strict=True):
             watch.merge(another)
         self.tally.merge(other.tally)
 
 
-def blocks_by_file(sample: Sample) -> dict[str, range]:
+def _blocks_by_file(sample: Sample) -> dict[str, range]:
     """Return the numbers of each file's blocks by its name, if there are several files."""
     if len(sample.inputs) < 2:
         return {}
@@ -327,7 +368,8 @@ def blocks_by_file(sample: Sample) -> dict[str, range]:
     for number, catalog in enumerate(sample.catalogs(), 1):
         # Files in different folders can have one name.
         name = f"file {number}, {Path(catalog.label).name},"
-        blocks[name] = range(first, first := first + catalog.part_count)
+        blocks[name] = range(first, first + catalog.part_count)
+        first += catalog.part_count
     return blocks
 
 
@@ -347,17 +389,18 @@ class SourceLoader:
     workers: Workers
 
     def load(
-        self, survey: SourceSurvey, shapes: Shapes, sources: Sequence[SourceBin]
-    ) -> tuple[list[Patches], list[HealthFinding]]:
-        """Return the patches of each of a survey's bins, and the findings about its shapes."""
-        bins, rank = self.workers.mpi.first(lambda: survey.bins_in_file), self.workers.mpi.rank
-        watch = BinWatch(survey.settings, bins, shapes, sources)
-        files = [self.folder and self.folder / f"sources {each.label}, {rank}" for each in sources]
-        sorters = [Sorter(self.centres, file, self.reach) for file in files]
+        self, survey: SourceSurvey, shapes: Shapes, bins: Sequence[SourceBin], first: int
+    ) -> tuple[list[Sources], list[HealthFinding]]:
+        """Return a survey's bins, numbered from `first`, and the findings about its shapes."""
+        mpi = self.workers.mpi
+        watch = BinWatch(survey.settings, mpi.first(lambda: survey.bins_in_file), shapes, bins)
+        names = [f"sources {source.label}, {mpi.rank}" for source in bins]
+        files = [self.folder and self.folder / name for name in names]
+        sorters = [_Sorter(self.centres, file, self.reach) for file in files]
 
         def nothing() -> _Sorted:
-            watches = [ShapeWatch(each.title) for each in sources]
-            return _Sorted([[] for _ in sources], watches, watch.tally())
+            watches = [ShapeWatch(source.title) for source in bins]
+            return _Sorted([[] for _ in bins], watches, watch.tally())
 
         def sort(number: int, block: Rows) -> _Sorted:
             done = nothing()
@@ -370,11 +413,14 @@ class SourceLoader:
 
         sample = replace(shapes.sample, values={**shapes.sample.values, **watch.extras})
         done = sample.total(nothing(), sort, self.workers)
-        patches = [Patches.of(self.centres, each) for each in done.pieces]
-        health = watch.findings(done.tally)
-        for index, source in enumerate(sources):
+        blocks = mpi.first(lambda: _blocks_by_file(shapes.sample))
+        loaded, health = [], watch.findings(done.tally)
+        for index, calibration in enumerate(shapes.calibrations()):
+            patches = Patches.of(self.centres, done.pieces[index])
+            by_file = {name: patches.rows_by_patch(numbers) for name, numbers in blocks.items()}
+            loaded.append(Sources(first + index, patches, calibration, by_file))
             health += done.watches[index].findings()
-            health += scale_findings(source, shapes.scatter(index), shapes.mean_m(index))
+            health += scale_findings(bins[index], shapes.scatter(index), shapes.mean_m(index))
         name = f"{survey.settings.name or ''} sources".strip()
-        health += examine(name, patches, self.maps, lambda: [DuplicateWatch(name)], self.workers)
-        return patches, health
+        catalogs = [sources.patches for sources in loaded]
+        return loaded, health + examine(name, catalogs, None, self.maps, self.workers)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -20,8 +22,11 @@ def table():
     return catweights.compute_weights(CONFIG)
 
 
-def checked(table, catalogs, config=CONFIG):
-    results = catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
+def checked(table, catalogs, config=CONFIG, ignoring=None):
+    measurement = catweights.measure_catalogs(config, table, **catalogs)
+    health = tuple(found for found in measurement.metadata.health if found.kind != ignoring)
+    metadata = replace(measurement.metadata, health=health)
+    results = catweights.check_measurement(replace(measurement, metadata=metadata))
     return results, *results["checks"]["sigma8"].values()
 
 
@@ -280,12 +285,8 @@ def in_groups(z_error, seed=0):
 # Groups that overlap by chance blur how the slices correlate. One field cannot tell a scatter of
 # the redshifts from a pattern on the sky, so these tests take six.
 WIDE = changed(CONFIG, survey={"area_deg2": 216}, measure={"theta_arcmin": [4, 12], "patches": 48})
-
-
-@pytest.fixture
-def any_variance(monkeypatch):
-    """The groups lack a real sky's large-scale power, which looks like randoms matched to them."""
-    monkeypatch.setattr("catweights.health.positions._FALSE_ALARM", 0)
+# The groups lack a real sky's large-scale power, which looks like randoms matched to them.
+TOO_EVEN = "matched_randoms"
 
 
 def six_fields(z_error):
@@ -297,12 +298,12 @@ def six_fields(z_error):
 
 
 @pytest.mark.statistical
-def test_scattered_redshifts_are_named_until_the_model_expects_them(any_variance):
+def test_scattered_redshifts_are_named_until_the_model_expects_them():
     catalogs = six_fields(0.05)
     for keys in ({}, {"z_error": 0.05}):
         config = changed(WIDE, lenses=keys)
         table = catweights.compute_weights(config)
-        results, entry = checked(table, with_columns(catalogs, table), config)
+        results, entry = checked(table, with_columns(catalogs, table), config, TOO_EVEN)
         assert ("z_error or true_nz" in str(results["warnings"])) != bool(keys)
         assert (entry["p_value"] > CHANCE) == bool(keys)
         assert ("because the lenses' redshifts have larger" in str(results["verdict"])) != bool(
@@ -311,28 +312,30 @@ def test_scattered_redshifts_are_named_until_the_model_expects_them(any_variance
         assert (entry["expected_difference"][0] > 5 * entry["difference_error"][0]) == bool(keys)
 
 
-def cause_of_failure(catalogs, config=CONFIG, **keys):
+def cause_of_failure(catalogs, config=CONFIG, ignoring=None, **keys):
     config = changed(config, lenses=keys)
     table = catweights.compute_weights(config)
-    return checked(table, with_columns(catalogs, table), config)[0]["verdict"]["headline"]
+    results, *_ = checked(table, with_columns(catalogs, table), config, ignoring)
+    return results["verdict"]["headline"]
 
 
 @pytest.mark.parametrize(
     ("true", "stated", "word"), [(0.03, 0.1, "smaller"), (0.06, 0.01, "larger")]
 )
 @pytest.mark.statistical
-def test_a_wrong_z_error_is_the_likeliest_cause(any_variance, true, stated, word):
-    headline = cause_of_failure(six_fields(true), WIDE, z_error=stated)
+def test_a_wrong_z_error_is_the_likeliest_cause(true, stated, word):
+    headline = cause_of_failure(six_fields(true), WIDE, TOO_EVEN, z_error=stated)
     assert headline.startswith(f"Failed, most likely because the lenses' redshifts have {word}")
 
 
 @pytest.mark.statistical
-def test_randoms_drawn_around_the_lenses_are_the_likeliest_cause(any_variance):
+def test_randoms_drawn_around_the_lenses_are_the_likeliest_cause():
     catalogs, generator = in_groups(0), np.random.default_rng(SEED + 3)
     for name in ("RA", "DEC"):
         offsets = generator.normal(0, 0.05, 30_000)
         catalogs["randoms"][name] = np.resize(catalogs["lenses"][name], 30_000) + offsets
-    assert "because the randoms follow the lenses' own density" in cause_of_failure(catalogs)
+    headline = cause_of_failure(catalogs, ignoring=TOO_EVEN)
+    assert "because the randoms follow the lenses' own density" in headline
 
 
 @pytest.mark.statistical

@@ -2,6 +2,8 @@
 
 import json
 import sys
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numba
@@ -9,11 +11,9 @@ import numpy as np
 import pytest
 
 import catweights
-from catweights.measure.counting import compiled_counter as clustering
-from catweights.measure.counting import compiled_counter as trial
-from catweights.measure.counting import interface as choice
-from catweights.measure.counting import trial as slop_choice
-from catweights.measure.counting.kernels import compiled, source_tree, sum_pairs, sum_shears
+from catweights.measure.counting.compiled_counter import CompiledPairs
+from catweights.measure.counting.interface import Thresholds
+from catweights.measure.counting.kernels import compiled, source_tree, sum_shears
 from catweights.measure.estimators.angular import Lensing, errors
 from catweights.measure.estimators.projected import clustering_of
 from catweights.survey.footprint import unit_vectors
@@ -28,6 +28,7 @@ from tests.helpers import (
     with_values,
     write_survey,
 )
+from tests.measure.sizes import AS_IF_LARGE, USUAL, measure_with
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -53,13 +54,13 @@ def dense_at_the_pole():
     return catalogs
 
 
-def measured(catalogs, **measure):
+def measured(catalogs, thresholds=USUAL, **measure):
     config = small_config(
         measure=MEASURE | {"counter": "compiled"} | measure, sources={"flip_e1": True, "m": 0.1}
     )
     table = with_values(catweights.compute_weights(config), [1.5, -0.5, 1], [-1, 0.5, 2])
     config = changed(config, **ANY_AREA)
-    return catweights.measure_catalogs(config, table, **with_columns(catalogs, table))
+    return measure_with(thresholds, config, table, with_columns(catalogs, table))
 
 
 def every_sum(content):
@@ -113,25 +114,25 @@ def test_the_mirrored_count_is_that_of_reversed_shapes():
     assert found[max(found, key=found.get)][0] == pytest.approx(max(expected.values())[0], rel=0.2)
 
 
-def test_auto_takes_it_for_large_projected_surveys_with_a_tolerance(monkeypatch, caplog):
-    def is_used(**keys):
+def test_auto_takes_it_for_large_projected_surveys_with_a_tolerance(caplog):
+    def is_used(thresholds=AS_IF_LARGE, **keys):
         caplog.clear()
-        counting = measured(clustered_survey(), counter="auto", **keys).metadata.counting
+        counting = measured(
+            clustered_survey(), thresholds, counter="auto", **keys
+        ).metadata.counting
         is_said = "The compiled counter counts the galaxy pairs and the shears." in caplog.text
         assert is_said == ("randoms, compiled" in counting[0])
         return is_said
 
-    assert not is_used()
-    monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
+    assert not is_used(USUAL)
     assert is_used() and not is_used(tolerance=0) and not is_used(**ANGULAR)
 
 
 def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
-    plain, calls = measured(clustered_survey(), counter="auto"), []
-    monkeypatch.setattr(choice, "_SOONER", 1e9)
-    monkeypatch.setattr(clustering, "sum_pairs", lambda *each: calls.append(1) or sum_pairs(*each))
-    mixed = measured(clustered_survey(), counter="auto")
+    plain, calls, pairs = measured(clustered_survey(), counter="auto"), [], CompiledPairs.pairs
+    monkeypatch.setattr(CompiledPairs, "pairs", lambda *given: calls.append(1) or pairs(*given))
+    mixed = measured(clustered_survey(), Thresholds(compiled_pairs=0), counter="auto")
     assert len(calls) > 1 and mixed.metadata.counting == plain.metadata.counting
     assert caplog.text.count("counts the galaxy pairs, and TreeCorr the shears") == 1
     for found, expected in zip(every_sum(mixed.sums), every_sum(plain.sums), strict=True):
@@ -140,8 +141,8 @@ def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypa
 
 def test_without_numba_the_extra_is_named(tmp_path, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
-    assert "randoms, slices" in measured(with_e2_reversed(), counter="auto").metadata.counting[0]
+    (terms,) = measured(with_e2_reversed(), AS_IF_LARGE, counter="auto").metadata.counting
+    assert "randoms, slices" in terms
     assert "other sign conventions" in caplog.text and caplog.text.count("'fast' extra") == 1
     config = write_survey(tmp_path, small_survey(), measure={"counter": "compiled"})
     with pytest.raises(catweights.InputError, match=r"counter.*fast"):
@@ -163,13 +164,18 @@ def dense_field():
     return catalogs
 
 
+@cache
+def exact_dense_field(is_angular):
+    return measured(dense_field(), **ANGULAR if is_angular else {}, bins=8, patches=11, tolerance=0)
+
+
 @both_kinds
 @pytest.mark.parametrize(("tolerance", "is_sparse"), [(0.1, False), (0.3, False), (0.1, True)])
-def test_the_trial_gives_the_error_that_the_lattices_make(kind, tolerance, is_sparse, monkeypatch):
-    if is_sparse:
-        monkeypatch.setitem(trial._SPARSE, "lenses", np.inf)
+def test_the_trial_gives_the_error_that_the_lattices_make(kind, tolerance, is_sparse):
+    thresholds = replace(AS_IF_LARGE, lattice_lenses=np.inf) if is_sparse else AS_IF_LARGE
     keys = kind | {"bins": 8, "patches": 11}
-    rough, exact = (measured(dense_field(), **keys, tolerance=each) for each in (tolerance, 0))
+    rough = measured(dense_field(), thresholds, **keys, tolerance=tolerance)
+    exact = exact_dense_field(is_angular=bool(kind))
     choices = rough.metadata.counting[0].values()
     stated = np.hypot(*(each["error"] for each in choices))
     assert [each["slop"]["distance"] > 0 for each in choices] == [not is_sparse, True]
@@ -205,10 +211,9 @@ def test_the_widest_lattices_bias_neither_the_pairs_nor_the_shear(slop, shear_bi
     assert abs(tangential.sum() / pairs.sum() / (exact.sum() / exact_pairs.sum()) - 1) < shear_bias
 
 
-def test_the_error_of_rr_in_subsets_is_measured(monkeypatch):
-    monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
+def test_the_error_of_rr_in_subsets_is_measured():
     catalogs = small_survey(1, 1000, 20_000, 500)
-    counting = measured(catalogs).metadata.pair_counting
+    counting = measured(catalogs, AS_IF_LARGE).metadata.pair_counting
     # With η randoms for each lens, k subsets add (k - 1) / (η² + 2η) of the Poisson variance.
     assert counting["subsets"] > 2
     assert counting["error"] == pytest.approx(np.sqrt((counting["subsets"] - 1) / 440), rel=0.3)
@@ -242,13 +247,12 @@ def test_two_ranks_give_the_serial_numbers(tmp_path):
 
 
 @pytest.mark.statistical
-def test_the_stated_error_of_subsets_holds_where_the_clustering_is_strong(monkeypatch):
-    monkeypatch.setattr(slop_choice, "_FEW_PAIRS", 0)
+def test_the_stated_error_of_subsets_holds_where_the_clustering_is_strong():
     catalogs = small_survey(1, 2000, 40_000, 500)
     lenses, offsets = catalogs["lenses"], np.random.default_rng(SEED).normal(0, 0.015, 1000)
     for name, offset in (("RA", 0), ("DEC", offsets), ("Z", 0)):
         lenses[name][:1000] = lenses[name][1000:] + offset
-    rough, exact = (measured(catalogs, bins=6, tolerance=each) for each in (0.3, 0))
+    rough, exact = (measured(catalogs, AS_IF_LARGE, bins=6, tolerance=each) for each in (0.3, 0))
     counting = rough.metadata.pair_counting
     found, right = (clustering_of(each).slices() for each in (rough, exact))
     pulls = np.sqrt(np.mean(((found - right)[0] / errors(right)) ** 2, axis=0))

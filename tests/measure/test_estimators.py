@@ -6,8 +6,7 @@ import pytest
 import treecorr
 
 import catweights
-from catweights.measure.counting.treecorr_counter import Counter, patch_centres
-from catweights.measure.counting.trial import PART_LEVELS
+from catweights.measure.counting.lensing import PIECE_LEVELS
 from catweights.measure.estimators.angular import Clustering, Lensing
 from catweights.measure.measurement import ByPatch, to_images
 from tests import oracles
@@ -128,25 +127,21 @@ def test_the_tomographic_result_is_the_slices_weighted_by_their_pairs():
     np.testing.assert_allclose(Clustering(measurement).tomographic(weight)[0], expected, atol=1e-6)
 
 
-def test_the_jackknife_is_treecorrs(monkeypatch):
-    centres = []
-    monkeypatch.setattr(
-        "catweights.measure.measuring.patch_centres",
-        lambda *arguments: centres.append(patch_centres(*arguments)) or centres[0],
-    )
+def test_the_jackknife_is_treecorrs():
     measurement, catalogs = measured(EXACT)
+    centres = measurement.metadata.centres
     entries = catweights.check_measurement(measurement)["checks"]["sigma8"]
     binning = oracles.exact_binning(EDGES, var_method="jackknife", cross_patch_weight="match")
     lenses, randoms, sources = catalogs.values()
 
     def weighted(column):
         return [
-            oracles.treecorr_catalog(rows, rows["W"] * rows[column], patch_centers=centres[0])
+            oracles.treecorr_catalog(rows, rows["W"] * rows[column], patch_centers=centres)
             for rows in (lenses, randoms)
         ]
 
     shapes = oracles.treecorr_catalog(
-        sources, sources["W"], g1=sources["E1"], g2=sources["E2"], patch_centers=centres[0]
+        sources, sources["W"], g1=sources["E1"], g2=sources["E2"], patch_centers=centres
     )
     for name, peer in (
         ("w_theta", oracles.treecorr_w(*weighted("WEIGHT_GG_SIGMA8"), binning)),
@@ -189,7 +184,7 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
         process(correlation, lenses, sources, **options)
         alive.update({id(each): each for each in (lenses, sources, lenses.field, sources.field)})
         shapes = [each for each in alive.values() if isinstance(each, treecorr.GField)]
-        source_trees = sum(each.min_top != PART_LEVELS for each in shapes)
+        source_trees = sum(each.min_top != PIECE_LEVELS for each in shapes)
         most_source_trees = max(most_source_trees, source_trees)
 
     monkeypatch.setattr(treecorr.NGCorrelation, "process_cross", watched)
@@ -207,15 +202,24 @@ class TestCache:
     @pytest.fixture(autouse=True)
     def count_calls(self, tmp_path, monkeypatch):
         monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
-        self.calls, self.limit, process = [], None, Counter._process
+        self.calls, self.limit = [], None
 
-        def counted(counter, correlation, *trees):
-            if len(self.calls) == self.limit:
-                raise KeyboardInterrupt
-            self.calls.append(type(correlation).__name__[:2])
-            return process(counter, correlation, *trees)
+        def count(kind, method):
+            correlation = getattr(treecorr, f"{kind}Correlation")
+            process = getattr(correlation, method)
 
-        monkeypatch.setattr(Counter, "_process", counted)
+            def counted(*arguments, **options):
+                if len(self.calls) == self.limit:
+                    raise KeyboardInterrupt
+                self.calls.append(kind)
+                return process(*arguments, **options)
+
+            monkeypatch.setattr(correlation, method, counted)
+
+        count("NG", "process_cross")
+        for kind in ("NN", "KK", "ZZ"):
+            count(kind, "process_auto")
+            count(kind, "process_cross")
 
     def work(self, config=EXACT, **options):
         self.calls.clear()

@@ -7,7 +7,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InputError
-from catweights.measure.counting.treecorr_counter import make_tree, patch_centres
+from catweights.measure.counting.treecorr_counter import make_tree, patch_centres, restored_threads
 from catweights.measure.estimators.angular import effective_patches
 from tests import oracles
 from tests.helpers import scatter, small_survey, write_survey
@@ -58,12 +58,12 @@ def test_the_centres_are_the_same_on_any_number_of_cores(monkeypatch):
 
 @pytest.mark.parametrize("limit", [None, 3])
 def test_a_patch_is_loaded_on_one_thread_and_the_users_limit_stays(monkeypatch, limit):
-    asked = []
     monkeypatch.setattr("multiprocessing.cpu_count", lambda: 64)
-    monkeypatch.setattr("treecorr.util.max_omp_threads", limit)
-    monkeypatch.setattr("treecorr._treecorr.SetOMPThreads", asked.append)
-    make_tree({"ra": np.arange(9.0), "dec": np.zeros(9)}, np.ones(9))
-    assert set(asked) == {1}
+    with restored_threads():
+        treecorr.set_omp_threads(1)
+        monkeypatch.setattr("treecorr.util.max_omp_threads", limit)
+        make_tree({"ra": np.arange(9.0), "dec": np.zeros(9)}, np.ones(9))
+        assert treecorr.get_omp_threads() == 1
     assert treecorr.util.max_omp_threads == limit
 
 

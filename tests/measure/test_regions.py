@@ -1,13 +1,16 @@
 """Regions, on the simulated sample cut into fields whose randoms are their own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import catweights
 from catweights import InputError
+from catweights.inference.results import region_summaries, results_of
+from catweights.inference.vectors import Analyses
 from catweights.report.pages import run_page
-from catweights.steps.measure import _judged
 from tests.helpers import ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -71,7 +74,8 @@ def test_matched_randoms_are_a_finding_until_their_regions_are_named(apart, keys
     measurement = measured(catalogs, **keys)
     found, _, findings = bias(measurement)
     assert findings == [] and abs(found - right) < 0.25 * (right - wrong)
-    results = _judged(measurement)
+    analyses = Analyses(measurement)
+    results = replace(results_of(analyses), regions=region_summaries(analyses))
     assert len(results.regions) == 25
     np.testing.assert_allclose([each.area_deg2 for each in results.regions], 16, 0.07)
     signals = [each.signal["w_theta"][0] for each in results.regions]

@@ -1,5 +1,7 @@
 """Counting within a tolerance."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.stats import chi2
@@ -7,8 +9,9 @@ from scipy.stats import chi2
 import catweights
 from catweights.base.parallel import Communicator
 from catweights.config.sections import MeasureSettings
-from catweights.measure.counting.treecorr_counter import Counter, Slop, make_tree, signed_tree
-from catweights.measure.counting.trial import Recount, SlopChooser
+from catweights.measure.counting.treecorr_counter import Counter, make_tree, signed_tree
+from catweights.measure.counting.trial import Slop, Term, Thresholds, Trial, TrialRules
+from catweights.measure.measurement import Subsample, Totals
 from scripts.comparing import distances
 from tests.chance import CHANCE
 from tests.helpers import (
@@ -18,6 +21,7 @@ from tests.helpers import (
     with_columns,
     with_values,
 )
+from tests.measure.sizes import AS_IF_LARGE, USUAL, measure_with
 
 CONFIG = small_config()
 
@@ -27,24 +31,20 @@ def table():
     return with_values(catweights.compute_weights(CONFIG), [1.5, 0.5, -1], [-1.5, 0.5, 1])
 
 
-@pytest.fixture
-def as_if_large(monkeypatch):
-    monkeypatch.setattr("catweights.measure.counting.trial._FEW_PAIRS", 0)
-
-
-def results(table, catalogs, **measure):
+def results(table, catalogs, thresholds=USUAL, **measure):
     config = changed(CONFIG, measure=measure, survey={"area_deg2": None})
-    return catweights.check_measurement(catweights.measure_catalogs(config, table, **catalogs))
+    return catweights.check_measurement(measure_with(thresholds, config, table, catalogs))
 
 
 @pytest.mark.statistical
-def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table, as_if_large):
+def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table):
     """The tolerance is the rms of a random error, so it takes several surveys to see."""
     misses = []
     for seed in range(4):
         catalogs = with_columns(small_survey(seed, 1000, 8000, 30_000), table)
         rough, exact = (
-            results(table, catalogs, patches=24, **keys) for keys in ({}, {"tolerance": 0})
+            results(table, catalogs, AS_IF_LARGE, patches=24, **keys)
+            for keys in ({}, {"tolerance": 0})
         )
         pulls = distances(rough, exact)
         assert abs(pulls[::2]).max() < 1e-3
@@ -55,29 +55,38 @@ def test_the_default_is_within_a_tenth_of_sigma_also_for_signed_weights(table, a
     assert 0.05**2 < np.mean(np.square(misses)) < chi2.isf(CHANCE, 12) / 12
 
 
-def test_a_small_survey_spends_half_the_tolerance(table, monkeypatch):
+def test_a_small_survey_spends_half_the_tolerance(table):
     catalogs = with_columns(small_survey(), table)
     small = results(table, catalogs)
     # 1,400 randoms in the slices, each with 47 sources within 40′.
     for pairs, tolerance in ((1e5, 0.1), (5e4, 0.05)):
-        monkeypatch.setattr("catweights.measure.counting.trial._FEW_PAIRS", pairs)
-        (found,) = results(table, catalogs, tolerance=tolerance)["counting"]
+        thresholds = Thresholds(many_pairs=pairs)
+        (found,) = results(table, catalogs, thresholds, tolerance=tolerance)["counting"]
         # In a large survey, this term also gets what the others leave over.
         assert found.pop("randoms, slices")["error"] < tolerance
         assert found.items() < small["counting"][0].items()
-    assert results(table, catalogs)["counting"] != small["counting"] and small["tolerance"] == 0.1
+    assert results(table, catalogs, thresholds)["counting"] != small["counting"]
+    assert small["tolerance"] == 0.1
 
 
 def chosen_for(misses):
     """The choice for slices of unit noise, whose sums at a slop are off by (slices, bins)."""
 
-    def count(slop):
+    def count(_term, slop):
         off = misses(slop) * (slop.distance > 0)
         return np.array([[off, off, np.ones_like(off)]])
 
-    ones = np.ones(len(misses(Slop(0, 0))))
-    recount = Recount(count, misses(Slop(1, 1)).tolist(), Communicator())
-    return SlopChooser("randoms", recount, ones, ones, ones, MeasureSettings()).for_slices([ones])
+    ones, column = np.ones((1, len(misses(Slop(0, 0))))), Subsample(0, None, 1)
+    totals = Totals({None: ones, column: ones}, {}, {column: ones.sum(axis=1)})
+    ladder = [Slop(b, max(6 * b, 0.1)) for b in (0.035, 0.03, 0.025, 0.021, 0.018, 0.012)]
+    term = Term("randoms", "slices", misses(Slop(1, 1)).tolist(), ones.size, ladder, share=0.84)
+    rules = TrialRules(
+        Slop(0, 0.025), {"randoms": "randoms"}, pools_slices=True, narrower_angles=(0.1, 0.07, 0.05)
+    )
+    pieces = SimpleNamespace(rules=rules, identity=None, shape_variance=1, count=count)
+    both = {"lenses": totals, "randoms": totals}
+    trial = Trial([term], pieces, both, [column], ones[0], Communicator())
+    return trial.choose(0.1, spends_all=False)[term]
 
 
 def test_an_error_that_all_slices_share_narrows_the_angle():
@@ -101,13 +110,15 @@ def test_an_error_in_one_bin_alone_is_not_averaged_away():
 
 
 @pytest.mark.statistical
-def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table, as_if_large):
+def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
     catalogs = small_survey(lenses=200, randoms=6000, sources=30_000)
     for rows in catalogs.values():
         rows["RA"], rows["DEC"] = (rows["RA"] + 180) % 360 / 5, rows["DEC"] / 5
     catalogs = with_columns(catalogs, table)
     keys = {"theta_arcmin": [4, 9], "bins": 2}
-    rough, exact = (results(table, catalogs, **keys, **own) for own in ({}, {"angle_slop": 0.1}))
+    rough, exact = (
+        results(table, catalogs, AS_IF_LARGE, **keys, **own) for own in ({}, {"angle_slop": 0.1})
+    )
     assert rough["counting"][0]["randoms, slices"]["slop"]["distance"] >= 0.035
     rough, exact = (each["checks"]["sigma8"]["gamma_t"] for each in (rough, exact))
     moved = abs(np.subtract(rough["boost"], exact["boost"]))
@@ -180,11 +191,11 @@ def test_a_wrong_column_is_still_counted_as_it_is(table):
 
 
 @pytest.mark.statistical
-def test_many_randoms_are_split_between_slices_within_the_tolerance(table, as_if_large):
+def test_many_randoms_are_split_between_slices_within_the_tolerance(table):
     catalogs = with_columns(small_survey(lenses=500, randoms=15_000), table)
     del catalogs["sources"]
     rough, exact = (
-        results(table, catalogs, **keys)["checks"]["sigma8"]["w_theta"]
+        results(table, catalogs, AS_IF_LARGE, **keys)["checks"]["sigma8"]["w_theta"]
         for keys in ({}, {"tolerance": 0})
     )
     wide = abs(np.subtract(rough["wide"], exact["wide"])) / exact["wide_error"]

@@ -1,10 +1,8 @@
-"""What we lean on inside TreeCorr, and what we leave of it to a caller who uses it too."""
+"""What we lean on in TreeCorr, and what we leave of it to a caller who uses it too."""
 
-import inspect
 import logging
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,19 +10,15 @@ import treecorr
 
 import catweights
 from catweights.config.sections import MeasureSettings
-from catweights.measure.counting import treecorr_counter as counter_module
 from catweights.measure.counting import treecorr_counter as trees
 from catweights.measure.counting.treecorr_counter import Counter
 from tests.helpers import small_config, small_survey, with_columns
 
 ROWS = {"ra": np.arange(40.0) / 30, "dec": np.zeros(40)}
-CHANGED = "TreeCorr's internals have changed: mend measure/counting/treecorr_counter.py"
+CHANGED = "TreeCorr builds its trees in another way: mend measure/counting/treecorr_counter.py"
 
 
-def test_the_methods_that_we_override_are_still_there():
-    ours = [vars(each) for each in (trees._Catalog, trees._SerialCatalog)]
-    names = {name for own in ours for name in own if inspect.isfunction(own[name])}
-    assert names - set(dir(treecorr.Catalog)) == {"_field_for"}, CHANGED
+def test_our_catalogues_attributes_hide_none_of_treecorrs():
     assert not {"levels", "built"} & set(dir(treecorr.Catalog(x=[0], y=[0]))), CHANGED
 
 
@@ -75,44 +69,3 @@ def test_a_measurement_leaves_the_callers_loggers_and_threads(caplog, tmp_path, 
         catweights.measure_catalogs(small_config(), table, **with_columns(small_survey(), table))
         assert treecorr.get_omp_threads() == threads
     assert [(each.level, each.handlers) for each in loggers] == [(logging.DEBUG, [])] * 2
-
-
-def second_counts():
-    """Sums of every kind from a counter's second call, which is the first that can go directly."""
-    counter, line = Counter(MeasureSettings(), threads=1), ROWS["ra"]
-    one, two = (
-        trees.make_tree(ROWS, 1 + line**n, k=line, z1=line, z2=line**2, g1=line, g2=-line)
-        for n in (1, 2)
-    )
-    for _ in range(2):
-        sums = [counter.shears(one, two), *(counter.pairs(one, two, n) for n in range(3))]
-    return np.vstack(sums)
-
-
-@pytest.mark.parametrize("change", ["renamed", "other arguments", "other sums"])
-def test_another_binding_is_left_for_the_public_calls_with_the_same_counts(monkeypatch, change):
-    public, calls, own = treecorr.Corr2.process_cross, [], trees.count_by_binding
-    assert trees.binding_works(), CHANGED
-
-    def counted(*arguments, **options):
-        calls.append(None)
-        public(*arguments, **options)
-
-    def twice(*arguments):
-        return own(*arguments) and own(*arguments)
-
-    monkeypatch.setattr(treecorr.Corr2, "process_cross", counted)
-    expected = second_counts()
-    assert len(calls) == 4 and expected.any(axis=1)[[0, 2, 3, 5, 7, 8]].all()
-    # Only our module sees the changed TreeCorr, since its own public calls would have kept up.
-    seen = SimpleNamespace(**vars(treecorr))
-    monkeypatch.setattr(trees, "treecorr", seen)
-    if change == "renamed":
-        del seen._treecorr
-    elif change == "other arguments":
-        seen._treecorr = SimpleNamespace(SetOMPThreads=lambda: None)
-    else:
-        for module in (trees, counter_module):
-            monkeypatch.setattr(module, "count_by_binding", twice)
-    monkeypatch.setattr(counter_module, "binding_works", trees.binding_works.__wrapped__)
-    np.testing.assert_array_equal(second_counts(), expected)

@@ -1,9 +1,8 @@
-"""All that the rest of the package may ask of the pair counter."""
+"""All that the rest of the package may ask of the counters, and the choice between the two."""
 
 import importlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 from catweights.base.arrays import Array
@@ -11,25 +10,28 @@ from catweights.base.messages import STEP, InputError, import_extra, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.base.records import to_record
 from catweights.config.values import MeasureChoices
-from catweights.measure.counting.clustering import Engine, count_clustering, no_clustering
-from catweights.measure.counting.lensing import MIRRORED, count_lensing, count_mirrored
+from catweights.measure.counting.clustering import ClusteringCount, PairEngine, no_clustering
+from catweights.measure.counting.lensing import (
+    EngineKind,
+    ShearTask,
+    TreeCorrShears,
+    count_mirrored,
+    count_shears,
+)
 from catweights.measure.counting.treecorr_counter import (
     Counter,
-    ProjectedCounter,
+    counter_for,
     patch_centres,
     restored_threads,
 )
-from catweights.measure.counting.trial import are_many, random_pairs, sources_per_lens
-from catweights.measure.measurement import Metadata, Role, Shears, Sums
-from catweights.measure.patches import LensSample, Patches, Sources
-from catweights.probes import ANGULAR, PROJECTED, Statistics
+from catweights.measure.counting.trial import Thresholds
+from catweights.measure.measurement import Metadata, Role, Shears, Sums, of_source, subsamples_of
+from catweights.measure.patches import LensSample, Sources
 from catweights.results import Counting
 from catweights.theory.radial_bins import NO_W_P
 from catweights.weights.table import WeightTable
 
-# TreeCorr walks its trees again for each bin in π, so it is slow at this many times fewer pairs.
-# Both counters give the same pairs, whereas their shears differ within the tolerance.
-_SOONER = 10
+__all__ = ["CountingJob", "Thresholds", "patch_centres", "require_counter", "widest_chord"]
 
 
 def require_counter(settings: MeasureChoices) -> None:
@@ -38,21 +40,116 @@ def require_counter(settings: MeasureChoices) -> None:
         import_extra("numba", "fast", '[measure] counter = "compiled"')
 
 
-def compiled_parts(
-    counter: Counter, sources: Sequence[Sources], metadata: Metadata, mpi: Communicator
-) -> tuple[bool, bool]:
-    """Return whether to compile the galaxy pairs, and the shears. All ranks get the same answer."""
-    settings = metadata.settings
-    if settings.counter != "auto":
-        return settings.counter == "compiled", settings.counter == "compiled"
-    if counter.is_default or not settings.tolerance:
+def widest_chord(metadata: Metadata) -> float:
+    """Return the largest separation on the unit sphere that any pair can be counted at."""
+    return counter_for(metadata, threads=1).reach
+
+
+class CountingJob:
+    """The counts of one measurement's catalogues. Every rank must make the same calls."""
+
+    def __init__(
+        self,
+        table: WeightTable,
+        catalogs: Mapping[Role, LensSample],
+        sources: Sequence[Sources],
+        metadata: Metadata,
+        thresholds: Thresholds,
+        mpi: Communicator,
+    ) -> None:
+        self._table, self._catalogs, self._metadata, self._mpi = table, catalogs, metadata, mpi
+        self._counter = counter = counter_for(
+            metadata, Workers.of(mpi, metadata.settings.threads).threads
+        )
+        self._tasks = []
+        for source_bin in sources:
+            subsamples = of_source(subsamples_of(table), source_bin.index)
+            self._tasks.append(
+                ShearTask(
+                    source_bin,
+                    catalogs,
+                    table.z_edges,
+                    subsamples,
+                    counter,
+                    metadata,
+                    thresholds,
+                    mpi,
+                )
+            )
+        random_pairs = counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
+        self._has_many_randoms = random_pairs >= thresholds.many_pairs
+        self._compiles_pairs, compiles_shears = self._what_to_compile(random_pairs, thresholds)
+        self._shear_engine: EngineKind = TreeCorrShears
+        if compiles_shears:
+            from catweights.measure.counting.compiled_counter import CompiledShears
+
+            self._shear_engine = CompiledShears
+        if self._compiles_pairs:
+            rest = " and the shears" if compiles_shears else ", and TreeCorr the shears"
+            log.log(
+                STEP, "The compiled counter counts the galaxy pairs%s.", rest if sources else ""
+            )
+
+    def _what_to_compile(self, random_pairs: float, thresholds: Thresholds) -> tuple[bool, bool]:
+        """Return whether the compiled counter counts the galaxy pairs, and the shears."""
+        settings = self._metadata.settings
+        if settings.counter != "auto":
+            return settings.counter == "compiled", settings.counter == "compiled"
+        if self._counter.is_default or not settings.tolerance:
+            return False, False
+        sources_per_lens = sum(task.sources_per_lens for task in self._tasks)
+        shear_pairs = sources_per_lens * self._metadata.randoms.rows
+        # TreeCorr has counted a small survey before the kernels are first compiled.
+        is_large = max(random_pairs, shear_pairs) >= thresholds.many_pairs
+        is_worth_it = is_large or random_pairs >= thresholds.compiled_pairs
+        if is_worth_it and all(self._mpi.each(_has_numba)):
+            return True, is_large
         return False, False
-    pairs = random_pairs(counter, metadata)
-    shears = sum(sources_per_lens(each, counter, metadata) for each in sources)
-    # TreeCorr has counted a small survey before the kernels are first compiled.
-    is_large = are_many(max(pairs, shears * metadata.randoms.rows))
-    is_worth_it = (is_large or are_many(_SOONER * pairs)) and all(mpi.each(_has_numba))
-    return is_worth_it, is_worth_it and is_large
+
+    def _pair_counters(self, bins: int) -> tuple[Counter, PairEngine]:
+        """Return the counter and the engine for the galaxy pairs in the first so many bins."""
+        counter, settings = self._counter, self._metadata.settings
+        if bins < settings.bins:
+            span = tuple(settings.edges[[0, bins]].tolist())
+            inner = settings.model_copy(update={settings.kind.range_key: span, "bins": bins})
+            counter = counter_for(replace(self._metadata, settings=inner), counter.threads)
+        if not self._compiles_pairs:
+            return counter, counter
+        from catweights.measure.counting.compiled_counter import CompiledPairs
+
+        return counter, CompiledPairs(counter)
+
+    @restored_threads()
+    def count(self) -> tuple[Sums, Metadata]:
+        """Return every sum, and the metadata with a record of how exactly they were counted."""
+        metadata, settings = self._metadata, self._metadata.settings
+        if metadata.survey.is_paired[0].any():
+            tolerance = settings.tolerance if self._has_many_randoms else 0
+            clustering, pair_counting = ClusteringCount(
+                self._table, self._catalogs, self._pair_counters, metadata, tolerance, self._mpi
+            ).run()
+            _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
+        elif self._tasks:
+            clustering, pair_counting = no_clustering(self._table, settings), None
+        else:
+            raise InputError(
+                f"There is nothing to measure: {NO_W_P}. Give [sources] catalog for ΔΣ."
+            )
+        lensing, records = [], []
+        for task in self._tasks:
+            around, choices = count_shears(task, self._shear_engine)
+            for sums in around.values():
+                _require_pairs(sums.slices.weight.total, "lens-source pairs", settings)
+            lensing.append(around)
+            records.append(cast(Counting, to_record(choices)))
+        totals = {role: catalog.totals for role, catalog in self._catalogs.items()}
+        counted = replace(metadata, counting=tuple(records), pair_counting=pair_counting)
+        return Sums(clustering, tuple(lensing), totals), counted
+
+    @restored_threads()
+    def mirrored(self, source: int, stride: int) -> Shears:
+        """Return rough sums around the lenses, of every stride-th source with e2 reversed."""
+        return count_mirrored(self._tasks[source], self._shear_engine, stride)
 
 
 def _has_numba() -> bool:
@@ -62,98 +159,6 @@ def _has_numba() -> bool:
         log.log(STEP, "The 'fast' extra would count these pairs several times sooner.")
         return False
     return True
-
-
-__all__ = ["count_pairs", "patch_centres", "recount_mirrored", "require_counter", "widest_chord"]
-
-_COUNTERS: dict[Statistics, Callable[[Metadata, int], Counter]] = {
-    ANGULAR: lambda metadata, threads: Counter(metadata.settings, threads),
-    PROJECTED: ProjectedCounter,
-}
-
-
-def _counter(metadata: Metadata, threads: int) -> Counter:
-    return _COUNTERS[metadata.survey.statistics](metadata, threads)
-
-
-def _pair_counting(
-    metadata: Metadata, threads: int, is_compiled: bool, bins: int
-) -> tuple[Counter, Engine]:
-    """Return the counter and the engine for the galaxy pairs in the first so many bins."""
-    settings = metadata.settings
-    if bins < settings.bins:
-        inner = {settings.kind.range_key: tuple(settings.edges[[0, bins]].tolist()), "bins": bins}
-        metadata = replace(metadata, settings=settings.model_copy(update=inner))
-    counter = _counter(metadata, threads)
-    if not is_compiled:
-        return counter, counter
-    from catweights.measure.counting.compiled_counter import CompiledPairs
-
-    return counter, CompiledPairs(counter)
-
-
-def widest_chord(metadata: Metadata) -> float:
-    """Return the largest separation on the unit sphere that any pair can be counted at."""
-    return float(_counter(metadata, 1).reach)
-
-
-@restored_threads()
-def count_pairs(
-    table: WeightTable,
-    catalogs: Mapping[Role, LensSample],
-    sources: Sequence[Sources],
-    metadata: Metadata,
-    mpi: Communicator,
-) -> tuple[Sums, Metadata]:
-    """Return every sum, and the metadata with a record of how exactly they were counted."""
-    settings, pair_counting = metadata.settings, None
-    counter = _counter(metadata, Workers.of(mpi, settings.threads).threads)
-    count_shears = count_lensing
-    has_pairs, has_shears = compiled_parts(counter, sources, metadata, mpi)
-    if has_pairs:
-        others = " and the shears" if has_shears else ", and TreeCorr the shears"
-        log.log(STEP, "The compiled counter counts the galaxy pairs%s.", others if sources else "")
-    if has_shears:
-        from catweights.measure.counting.compiled_counter import count_compiled_lensing
-
-        count_shears = count_compiled_lensing
-    if metadata.survey.is_paired[0].any():
-        counting = partial(_pair_counting, metadata, counter.threads, has_pairs)
-        clustering, pair_counting = count_clustering(table, catalogs, counting, metadata, mpi)
-        _require_pairs(clustering.slices[None].rr.total, "random pairs", settings)
-    elif sources:
-        clustering = no_clustering(table, settings)
-    else:
-        raise InputError(f"There is nothing to measure: {NO_W_P}. Give [sources] catalog for ΔΣ.")
-    shears, records = [], []
-    for around, choices in count_shears(table, catalogs, sources, counter, metadata, mpi):
-        for sums in around.values():
-            _require_pairs(sums.slices.weight.total, "lens-source pairs", settings)
-        shears.append(around)
-        records.append(cast(Counting, to_record(choices)))
-    totals = {role: catalog.totals for role, catalog in catalogs.items()}
-    counted = replace(metadata, counting=tuple(records), pair_counting=pair_counting)
-    return Sums(clustering, tuple(shears), totals), counted
-
-
-@restored_threads()
-def recount_mirrored(
-    lenses: Patches,
-    z_edges: Array,
-    sources: Sources,
-    stride: int,
-    metadata: Metadata,
-    mpi: Communicator,
-) -> Shears:
-    """Return sums around the lenses with e2 reversed. They may be rough, and of every stride-th."""
-    counter = _counter(metadata, Workers.of(mpi, metadata.settings.threads).threads)
-    factors = sources.calibration.factors * [1, -1]
-    mirrored = replace(sources, calibration=replace(sources.calibration, factors=factors))
-    if "lenses, compiled" in metadata.counting[sources.index]:
-        from catweights.measure.counting.compiled_counter import count_roughly
-
-        return count_roughly(MIRRORED, lenses, z_edges, mirrored, counter, mpi)
-    return count_mirrored(lenses, z_edges, mirrored, stride, counter, mpi)
 
 
 def _require_pairs(sums: Array, kind: str, settings: MeasureChoices) -> None:

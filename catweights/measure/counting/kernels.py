@@ -4,25 +4,8 @@ Each lens or random walks down a tree of the other catalogue by itself, so their
 do no harm. It stops at a node that it can take whole, or at a leaf, and sums that with vector
 instructions. The kernels know only directions, distances and edges, which a `Counter` supplies.
 
-Pairs of galaxies in exact bins of π and R. On the sky, every distance is 1 and R is the chord.
-
-The line of sight runs through a pair's midpoint, as in TreeCorr's Rperp. For distances a and b
-whose directions are a chord c apart, and with S = (a + b)² - abc²,
-
-    π² = (a² - b²)² / S        R² = a²b²c² (4 - c²) / S
-
-Within 90°, R grows with b and c, and π with |a - b| and c. So a node's corners bound its pairs, and
-one that lies within a single bin is taken whole. Galaxies over 90° apart are no pair.
-
-The shear around each lens, with distant sources merged onto lattices.
-
-Positions are complex numbers on the stereographic plane, which keeps angles. From a source s, a
-lens l lies in the direction of (l - s) / (1 + s*l), or that of l - s + s|l - s|² / (1 + |s|²).
-The chord between them is 2|l - s| / √((1 + |l|²)(1 + |s|²)).
-
-Every node above a leaf holds its sources on a lattice of 16 × 16 points. Each source is shared
-among the four around it, which keeps the sources' dipole as well as their sum. A centroid would
-not: its error is the same for all the lenses on one side, and so adds up at a survey's edge.
+The tree comes first, then `sum_pairs` with its `GalaxyTree`, then `sum_shears` with its
+`SourceTree`. The two sums are each one long function, so that the compiler can vectorise them.
 """
 
 from collections.abc import Callable
@@ -170,44 +153,46 @@ def galaxy_tree(directions: Array, distances: Array, weights: Array, flatten: fl
     order, nodes = halve(np.c_[directions * np.median(distances), distances * flatten], _LEAF)
     places, weights = np.c_[directions, distances][order], weights[order]
     running = np.vstack([0 * weights[:1], weights.cumsum(axis=0)])
-    spare = (0, -len(order) % _LEAF), (0, 0)
-    leaves = (
-        np.pad(each, spare, mode).reshape(-1, _LEAF, each.shape[1]).swapaxes(1, 2).copy()  # type: ignore[call-overload]
-        for each, mode in ((places, "edge"), (weights, "constant"))
-    )
     totals = running[nodes[:, STOP]] - running[nodes[:, START]]
+    spare = (0, -len(order) % _LEAF), (0, 0)
+    leaves = _by_leaf(np.pad(places, spare, "edge")), _by_leaf(np.pad(weights, spare))
     return GalaxyTree(nodes, _bounds(places, nodes), totals, *leaves)
+
+
+def _by_leaf(values: Array) -> Array:
+    return values.reshape(-1, _LEAF, values.shape[1]).swapaxes(1, 2).copy()
 
 
 @compiled
 def _bounds(places: Array, nodes: Array) -> Array:
     bounds = np.zeros((len(nodes), 6))
     for node in range(len(nodes)):
-        own = places[nodes[node, START] : nodes[node, STOP]]
+        members = places[nodes[node, START] : nodes[node, STOP]]
         for axis in range(3):
-            low, high = extent(own, axis)
+            low, high = extent(members, axis)
             bounds[node, axis] = (low + high) / 2
         x, y, z, widest = bounds[node, 0], bounds[node, 1], bounds[node, 2], 0.0
-        for n in range(len(own)):
-            widest = max(widest, (own[n, 0] - x) ** 2 + (own[n, 1] - y) ** 2 + (own[n, 2] - z) ** 2)
+        for n in range(len(members)):
+            dx, dy, dz = members[n, 0] - x, members[n, 1] - y, members[n, 2] - z
+            widest = max(widest, dx**2 + dy**2 + dz**2)
         bounds[node, 3] = np.sqrt(widest)
-        bounds[node, 4], bounds[node, 5] = extent(own, 3)
+        bounds[node, 4], bounds[node, 5] = extent(members, 3)
     return bounds
 
 
 @compiled
-def _along(a: float, b: float, chord_squared: float) -> float:
+def _pi_squared(a: float, b: float, chord_squared: float) -> float:
     return ((a - b) * (a + b)) ** 2 / ((a + b) ** 2 - a * b * chord_squared)
 
 
 @compiled
-def _across(a: float, b: float, chord_squared: float) -> float:
+def _r_squared(a: float, b: float, chord_squared: float) -> float:
     sines = chord_squared * (4 - chord_squared)
     return (a * b) ** 2 * sines / ((a + b) ** 2 - a * b * chord_squared)
 
 
 @compiled
-def _passed(edges: Array, value: float) -> int:
+def _edges_below(edges: Array, value: float) -> int:
     count = 0
     for n in range(len(edges)):
         count += value >= edges[n]
@@ -220,7 +205,16 @@ def sum_pairs(
 ) -> Array:
     """Return Σww' as (weightings, π bins, R bins). The edges in π are the bins' upper ones.
 
-    A tree paired with itself gives each pair once.
+    The bins are exact, and a tree paired with itself gives each pair once. On the sky, every
+    distance is 1 and R is the chord.
+
+    The line of sight runs through a pair's midpoint, as in TreeCorr's Rperp. For distances a and b
+    whose directions are a chord c apart, and with S = (a + b)² - abc²,
+
+        π² = (a² - b²)² / S        R² = a²b²c² (4 - c²) / S
+
+    Within 90°, R grows with b and c, and π with |a - b| and c. So a node's corners bound its pairs,
+    and one that lies within a single bin is taken whole. Galaxies over 90° apart are no pair.
     """
     nodes, bounds, totals, places, weights = second
     pi_squared, r_squared = pi_edges**2, r_edges**2
@@ -232,12 +226,9 @@ def sum_pairs(
     index = np.empty(_LEAF, np.uint64)
     for galaxy in range(first.nodes[0, STOP]):
         home, seat = galaxy // _LEAF, galaxy % _LEAF
-        x, y, z = (
-            first.places[home, 0, seat],
-            first.places[home, 1, seat],
-            first.places[home, 2, seat],
-        )
-        a, after = first.places[home, 3, seat], 0
+        x, y = first.places[home, 0, seat], first.places[home, 1, seat]
+        z, a = first.places[home, 2, seat], first.places[home, 3, seat]
+        after = 0
         while after < len(nodes):
             node, after = after, nodes[after, NEXT]
             radius, near, far = bounds[node, 3], bounds[node, 4], bounds[node, 5]
@@ -251,16 +242,17 @@ def sum_pairs(
             if least * min(a, near) ** 2 > r_max**2 or least > _RIGHT_ANGLE:
                 continue
             is_near_side, most = most < _RIGHT_ANGLE, min(most, _RIGHT_ANGLE)
-            r_low = _passed(r_squared, _across(a, near, least))
-            r_high = _passed(r_squared, _across(a, far, most))
+            r_low = _edges_below(r_squared, _r_squared(a, near, least))
+            r_high = _edges_below(r_squared, _r_squared(a, far, most))
             is_leaf = after == node + 1
             if r_low == len(r_edges) or r_high == 0:
                 continue
             if r_low != r_high and not is_leaf:
                 after = node + 1
                 continue
-            pi_low = _passed(pi_squared, _along(a, min(max(a, near), far), least))
-            pi_high = _passed(pi_squared, max(_along(a, near, most), _along(a, far, most)))
+            pi_low = _edges_below(pi_squared, _pi_squared(a, min(max(a, near), far), least))
+            deepest = max(_pi_squared(a, near, most), _pi_squared(a, far, most))
+            pi_high = _edges_below(pi_squared, deepest)
             corner = row * pi_low + _COPIES * r_low
             if r_low == r_high and pi_low == pi_high and is_near_side:
                 for k in range(weightings):
@@ -275,7 +267,8 @@ def sum_pairs(
             for n in range(_LEAF):
                 chords[n] = (x - places[leaf, 0, n]) ** 2 + (y - places[leaf, 1, n]) ** 2
                 chords[n] += (z - places[leaf, 2, n]) ** 2
-                across[n] = _across(a, places[leaf, 3, n], chords[n]) * (chords[n] < _RIGHT_ANGLE)
+                is_pair = chords[n] < _RIGHT_ANGLE
+                across[n] = _r_squared(a, places[leaf, 3, n], chords[n]) * is_pair
             if pi_low == pi_high:
                 # For a few bins, a vector sum for each is quicker than placing every pair.
                 for edge in range(max(r_low, 1), min(r_high + 1, len(r_edges))):
@@ -290,7 +283,7 @@ def sum_pairs(
                 continue
             for n in range(_LEAF):
                 is_pair = chords[n] < _RIGHT_ANGLE
-                along[n] = _along(a, places[leaf, 3, n], chords[n]) * is_pair
+                along[n] = _pi_squared(a, places[leaf, 3, n], chords[n]) * is_pair
                 index[n] = corner + n % _COPIES if is_pair else 0
             for edge in range(r_low, r_high):
                 for n in range(_LEAF):
@@ -299,9 +292,9 @@ def sum_pairs(
                 for n in range(_LEAF):
                     index[n] += np.uint64(row * (along[n] >= pi_squared[edge]))
             for k in range(weightings):
-                own = share * first.weights[home, k, seat]
+                weight = share * first.weights[home, k, seat]
                 for n in range(_LEAF):
-                    sums[k, index[n]] += own * weights[leaf, k, n]
+                    sums[k, index[n]] += weight * weights[leaf, k, n]
     found = np.zeros((weightings, len(pi_edges), len(r_edges) - 1))
     for k, pi_bin, r_bin in np.ndindex(found.shape):
         for n in range(_COPIES):
@@ -315,6 +308,10 @@ _SHEAR_LEAF = _SIDE**2
 
 class SourceTree(NamedTuple):
     """Some sources. Single precision is enough, since each lies close to its node's centre.
+
+    Every node above a leaf holds its sources on a lattice of 16 × 16 points. Each source is shared
+    among the four around it, which keeps the sources' dipole as well as their sum. A centroid would
+    not: its error is the same for all the lenses on one side, and so adds up at a survey's edge.
 
     Attributes:
         axes: unit vectors along the plane's x and y, and to its origin: (3, 3).
@@ -399,6 +396,10 @@ def sum_shears(
 ) -> Array:
     """Return Σww'kγ_t, Σww'kγ_× and Σww' as (3, samples, bins).
 
+    Positions are complex numbers on the stereographic plane, which keeps angles. From a source s, a
+    lens l lies in the direction of (l - s) / (1 + s*l), or that of l - s + s|l - s|² / (1 + |s|²).
+    The chord between them is 2|l - s| / √((1 + |l|²)(1 + |s|²)).
+
     Args:
         directions: the lenses' unit vectors, (lenses, 3).
         edges: each lens's bin edges as chords, (lenses, bins + 1).
@@ -409,7 +410,7 @@ def sum_shears(
     """
     axes, nodes, bounds, values = tree
     bins, zero, one = edges.shape[1] - 1, np.float32(0), np.float32(1)
-    sums, own = np.zeros((3, weights.shape[1], bins)), np.zeros((3, bins))
+    sums, of_lens = np.zeros((3, weights.shape[1], bins)), np.zeros((3, bins))
     squared, tangential = np.empty(_SHEAR_LEAF, np.float32), np.empty(_SHEAR_LEAF, np.float32)
     cross = np.empty(_SHEAR_LEAF, np.float32)
     for lens in range(len(directions)):
@@ -459,12 +460,12 @@ def sum_shears(
                     sum_t += inside * tangential[n]
                     sum_x += inside * cross[n]
                     sum_w += inside * values[node, 3, n]
-                own[0, index] += sum_t * factors[lens]
-                own[1, index] += sum_x * factors[lens]
-                own[2, index] += sum_w
+                of_lens[0, index] += sum_t * factors[lens]
+                of_lens[1, index] += sum_x * factors[lens]
+                of_lens[2, index] += sum_w
         for index in range(lowest, highest):
             for k in range(3):
                 for sample in range(weights.shape[1]):
-                    sums[k, sample, index] += weights[lens, sample] * own[k, index]
-                own[k, index] = 0
+                    sums[k, sample, index] += weights[lens, sample] * of_lens[k, index]
+                of_lens[k, index] = 0
     return sums

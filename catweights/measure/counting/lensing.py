@@ -1,317 +1,413 @@
-"""The shear sums around lenses and randoms, in the wide bin and in each slice.
+"""The shear sums around lenses and randoms, in each slice and in the weighted wide bins.
 
-With a tolerance, the wide bin is the slices times their mean columns, plus a count of what remains
-of the columns. That remainder is small and averages to nothing, so it can be counted roughly.
+`count_shears` drives either counter through a `ShearEngine`: it holds the trial, counts the terms
+patch by patch, and puts the sums together. TreeCorr's engine follows it here, and the other is in
+`compiled_counter.py`.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from catweights.base.arrays import Array, bin_index, in_bins
+from catweights.base.arrays import Array, in_bins, stream
 from catweights.base.parallel import Communicator
-from catweights.config.values import MeasureChoices
 from catweights.measure.counting.schedule import Count, Forest, run_counts
-from catweights.measure.counting.treecorr_counter import Counter, Slop, Tree, make_tree, signed_tree
+from catweights.measure.counting.treecorr_counter import Counter, Tree, make_tree, signed_tree
 from catweights.measure.counting.trial import (
-    PART_LEVELS,
-    PARTS,
-    PATCH_LEVELS,
     Choice,
-    Recount,
-    SlopChooser,
-    TrialField,
-    are_many,
-    sources_per_lens,
-    trial_fields,
-    worth_spending,
+    Slop,
+    Term,
+    Thresholds,
+    Trial,
+    TrialPieces,
+    TrialRules,
 )
-from catweights.measure.measurement import (
-    ByPatch,
-    Metadata,
-    Role,
-    Shears,
-    ShearSums,
-    Subsample,
-    of_source,
-    subsamples_of,
-)
+from catweights.measure.measurement import ByPatch, Metadata, Role, Shears, ShearSums, Subsample
 from catweights.measure.patches import LensSample, Patches, Sources
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Calibration
-from catweights.weights.table import WeightTable
-
-Counted = tuple[dict[Role, ShearSums], dict[str, Choice]]
-"""One source bin's sums around the lenses and the randoms, and each term's slop."""
-
-
-def count_lensing(
-    table: WeightTable,
-    catalogs: Mapping[Role, LensSample],
-    sources: Sequence[Sources],
-    counter: Counter,
-    metadata: Metadata,
-    mpi: Communicator,
-) -> Iterable[Counted]:
-    """Count one source bin after another."""
-    return (_count_bin(table, catalogs, each, counter, metadata, mpi) for each in sources)
-
-
-def _count_bin(
-    table: WeightTable,
-    catalogs: Mapping[Role, LensSample],
-    sources: Sources,
-    counter: Counter,
-    metadata: Metadata,
-    mpi: Communicator,
-) -> Counted:
-    source_trees = Forest(
-        lambda patch: shear_tree(counter.sources(sources.patches.load(patch)), sources.calibration)
-    )
-    pairs = sources_per_lens(sources, counter, metadata) * metadata.randoms.rows
-    settings = worth_spending(metadata.settings, pairs)
-    plans = {
-        name: _Plan(table, each, sources, source_trees, counter, settings)
-        for name, each in catalogs.items()
-    }
-    lens_weight = catalogs["lenses"].totals.by_table[None].sum(axis=0)
-    noise = metadata.lenses.inverse_counts * lens_weight * sources.calibration.variance
-    fields = mpi.first(lambda: trial_fields(sources.patches) if settings.tolerance else [])
-    choices: dict[Role, dict[str, Choice]] = {}
-    for role, plan in plans.items():
-        # The randoms' slices take most of the time, and so get whatever the lenses have left over.
-        earlier = choices.get("lenses") if are_many(pairs) else None
-        choices[role] = plan.choose(role, fields, lens_weight, noise, mpi, earlier)
-    counts = [plan.counts(choices[name]) for name, plan in plans.items()]
-    forests = [source_trees, *(each for plan in plans.values() for each in plan.forests)]
-    transient = forests if settings.low_memory else forests[:1]
-    every_count, patches = [*itertools.chain(*counts)], len(sources.patches.centres)
-    found = iter(run_counts("lens-source pairs", every_count, patches, transient, mpi))
-    # A plan and its forests refer to each other, so the trees would outlive this call.
-    for forest in forests:
-        forest.release_all()
-    sums = {
-        name: plan.sums([next(found) for _ in own])
-        for (name, plan), own in zip(plans.items(), counts, strict=True)
-    }
-    slops = {f"{name}, {term}": each for name in choices for term, each in choices[name].items()}
-    return sums, slops
 
 
 @dataclass(frozen=True)
-class _Term:
-    """Some samples of the lenses or randoms, whose trees are each counted around the sources."""
+class ShearTask:
+    """One source bin, and the galaxies to count it around.
 
-    identity: object
-    samples: int
-    trees: Callable[[Rows], list[Tree | None]]
-    forest: Forest
+    Attributes:
+        subsamples: those whose columns weight this source bin's wide bins.
+    """
 
+    sources: Sources
+    catalogs: Mapping[Role, LensSample]
+    z_edges: Array
+    subsamples: Sequence[Subsample]
+    counter: Counter
+    metadata: Metadata
+    thresholds: Thresholds
+    mpi: Communicator
 
-class _Plan:
-    """The counts of lenses or randoms around one source bin: the slices, then each subsample."""
+    @property
+    def slices(self) -> int:
+        """The number of slices."""
+        return len(self.z_edges) - 1
 
-    def __init__(
-        self,
-        table: WeightTable,
-        catalogs: LensSample,
-        sources: Sources,
-        source_trees: Forest,
-        counter: Counter,
-        settings: MeasureChoices,
-    ) -> None:
-        self._edges, self._patches, self._totals = table.z_edges, catalogs.patches, catalogs.totals
-        self._sources, self._source_trees = sources, source_trees
-        self._counter, self._settings = counter, settings
-        self._subsamples = of_source(subsamples_of(table), sources.index)
-        self._identity = [
-            counter.lensing_identity(sources.index),
-            *sources.identity(),
-            self._patches.identity(["z"]),
-            table.z_edges.tolist(),
+    @property
+    def sources_per_lens(self) -> float:
+        """Roughly how many sources lie within a lens's widest bin."""
+        return self.counter.share_within_reach(self.metadata.area) * self.sources.patches.rows
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the pairs of randoms and sources take long enough to be worth a rough count."""
+        return self.sources_per_lens * self.metadata.randoms.rows >= self.thresholds.many_pairs
+
+    @property
+    def tolerance(self) -> float:
+        """The error in σ that rough counting may add."""
+        return self.metadata.settings.tolerance * (1 if self.is_large else 0.5)
+
+    def placed(self, role: Role, patch: int) -> Rows:
+        """Return one patch of the lenses or randoms, as they are counted with these sources."""
+        return self.counter.around(self.catalogs[role].patches.load(patch), self.sources.index)
+
+    def partners(self, role: Role, patch: int) -> Array:
+        """Return the patches of the lenses or randoms that may reach one patch of the sources."""
+        return self.catalogs[role].patches.near(self.sources.patches, patch, self.counter.reach)
+
+    def identity(self, role: Role, subsamples: Sequence[Subsample]) -> list[object]:
+        """Return what the sums of some subsamples and the slices depend on, for a cache key."""
+        columns = [subsample.weight.column for subsample in subsamples]
+        return [
+            self.counter.lensing_identity(self.sources.index),
+            self.sources.identity(),
+            self.catalogs[role].patches.identity(["z", *columns]),
+            [subsample.sign for subsample in subsamples],
+            self.z_edges.tolist(),
         ]
-        self._terms = {"slices": self._term("slices", len(self._edges) - 1, self._slice_trees)}
-        for subsample in self._subsamples:
-            means = self._totals.means(subsample).tolist() if settings.tolerance else None
-            identity = [self._patches.identity([subsample.weight.column]), subsample.sign, means]
-            trees = partial(self._wide_trees, subsample)
-            self._terms[_name(subsample)] = self._term(identity, 1, trees)
-        self.forests = [term.forest for term in self._terms.values()]
-
-    def choose(
-        self,
-        role: Role,
-        fields: Sequence[TrialField],
-        lens_weight: Array,
-        noise: Array,
-        mpi: Communicator,
-        earlier: Mapping[str, Choice] | None,
-    ) -> dict[str, Choice]:
-        """Return each term's slop, judged on trial fields of the sources."""
-        if not self._settings.tolerance:
-            return dict.fromkeys(self._terms, Choice(self._counter.tightest, 0.0))
-        weight = self._totals.by_table[None].sum(axis=0)
-        slices = self._recount(self._terms["slices"], fields, mpi)
-        chooser = SlopChooser(role, slices, weight, lens_weight, noise, self._settings)
-        means = {_name(each): self._totals.means(each) for each in self._subsamples}
-        remainders = {
-            name: chooser.for_remainder(
-                self._recount(self._terms[name], fields, mpi), each, self._counter.loosest
-            )
-            for name, each in means.items()
-        }
-        spent = None
-        if earlier:
-            worst = (
-                max((own[name].error for name in means), default=0) for own in (earlier, remainders)
-            )
-            spent = math.hypot(earlier["slices"].error, *worst)
-        return {"slices": chooser.for_slices([*means.values()], spent)} | remainders
-
-    def counts(self, choices: Mapping[str, Choice]) -> list[Count]:
-        """Return each term's count."""
-        return [self._count(term, choices[name].slop) for name, term in self._terms.items()]
-
-    def sums(self, counted: Sequence[ByPatch]) -> ShearSums:
-        """Put together what `counts` gave."""
-        slices, *others = counted
-        wide = dict(zip(self._subsamples, others, strict=True))
-        if self._settings.tolerance:
-            for subsample, remainder in wide.items():
-                means = self._totals.means(subsample)[None]
-                wide[subsample] = ByPatch(
-                    means @ slices.within + remainder.within,
-                    means @ slices.across + remainder.across,
-                )
-        shears = {subsample: Shears(*each.split()) for subsample, each in wide.items()}
-        return ShearSums(shears, Shears(*slices.split()))
-
-    def _slice_trees(self, rows: Rows) -> list[Tree | None]:
-        return [make_tree(rows, rows["weight"] * each) for each in in_bins(self._edges, rows["z"])]
-
-    def _wide_trees(self, subsample: Subsample, rows: Rows) -> list[Tree | None]:
-        column = subsample.part(rows[subsample.weight.column])
-        if not self._settings.tolerance:
-            return [make_tree(rows, rows["weight"] * column)]
-        means = self._totals.means(subsample)
-        remainder = column - means @ in_bins(self._edges, rows["z"])
-        remainder[abs(remainder) < 1e-9 * means.max()] = 0
-        return [signed_tree(rows, rows["weight"] * remainder)]
-
-    def _term(
-        self, identity: object, samples: int, trees: Callable[[Rows], list[Tree | None]]
-    ) -> _Term:
-        def placed(rows: Rows) -> list[Tree | None]:
-            return trees(self._counter.around(rows, self._sources.index))
-
-        forest = Forest(lambda patch: placed(self._patches.load(patch)))
-        return _Term([self._identity, identity], samples, placed, forest)
-
-    def _recount(self, term: _Term, fields: Sequence[TrialField], mpi: Communicator) -> Recount:
-        def trees_of(index: int) -> tuple[list[Tree | None], list[Tree | None]]:
-            around = fields[index].surroundings(self._patches, self._counter.reach)
-            shapes = [
-                shear_tree(self._counter.sources(rows), self._sources.calibration, PART_LEVELS)
-                for rows in fields[index].parts()
-            ]
-            return term.trees(around), shapes
-
-        forest = Forest(trees_of)
-
-        def count(slop: Slop) -> Array:
-            sums = np.zeros((len(fields), PARTS, 3, term.samples, self._counter.bins))
-            for index in mpi.share(range(len(fields))):
-                around, parts = forest[index]
-                sums[index] = [self._around(around, part, slop) for part in parts]
-            return np.concatenate(sums)
-
-        return Recount(count, term.identity, mpi)
-
-    def _partners(self, patch: int) -> Array:
-        return self._patches.near(self._sources.patches, patch, self._counter.reach)
-
-    def _around(self, trees: Sequence[Tree | None], sources: Tree | None, slop: Slop) -> Array:
-        sums = np.zeros((3, len(trees), self._counter.bins))
-        for sample, tree in enumerate(trees):
-            if tree is not None and sources is not None:
-                sums[:, sample] = self._counter.shears(tree, sources, slop)
-        return sums
-
-    def _count(self, term: _Term, slop: Slop) -> Count:
-        def between(partner: int, patch: int) -> Array:
-            return self._around(term.forest[partner], self._source_trees[patch], slop)
-
-        shape = (3, term.samples, self._counter.bins)
-        return Count([term.identity, slop.distance, slop.angle], shape, self._partners, between)
 
 
-def _name(subsample: Subsample) -> str:
-    return subsample.weight.column + (" negative" if subsample.sign < 0 else "")
+class ShearEngine(ABC):
+    """One counter's way through a task.
+
+    Attributes:
+        terms: for each role, they hold the slices and then each subsample, in that order.
+        exact: the slop of a count with no tolerance.
+        patches_at_once: how many threads each take a patch of the sources.
+        source_trees, lens_trees: what `between` counts, by patch. The second has those of each
+            term.
+    """
+
+    terms: list[Term]
+    exact: Slop
+    patches_at_once = 1
+    source_trees: Forest
+    lens_trees: dict[Term, Forest]
+
+    @abstractmethod
+    def between(self, term: Term, slop: Slop, partner: int, patch: int) -> Array:
+        """Return Σww'γ_t, Σww'γ_× and Σww' as (3, samples, bins), for one patch of the sources."""
+
+    @abstractmethod
+    def trial_pieces(self) -> TrialPieces:
+        """Return the pieces of the sources on which the slops are tried."""
+
+
+EngineKind = Callable[[ShearTask], ShearEngine]
+
+
+def count_shears(
+    task: ShearTask, kind: EngineKind
+) -> tuple[dict[Role, ShearSums], dict[str, Choice]]:
+    """Return the sums around the lenses and the randoms, and each term's slop by its name."""
+    engine = kind(task)
+    choices = dict.fromkeys(engine.terms, Choice(engine.exact, 0.0))
+    if task.tolerance and any(term.ladder for term in engine.terms):
+        choices |= _hold_trial(task, engine)
+    slops = {term: choice.slop for term, choice in choices.items()}
+    counted = _count_terms("lens-source pairs", task, engine, slops)
+    sums = {role: _assemble(task, role, counted) for role in task.catalogs}
+    return sums, {f"{term.role}, {term.name}": choice for term, choice in choices.items()}
+
+
+def _hold_trial(task: ShearTask, engine: ShearEngine) -> dict[Term, Choice]:
+    totals = {role: catalog.totals for role, catalog in task.catalogs.items()}
+    pieces, inverse_counts = engine.trial_pieces(), task.metadata.lenses.inverse_counts
+    trial = Trial(engine.terms, pieces, totals, task.subsamples, inverse_counts, task.mpi)
+    return trial.choose(task.tolerance, spends_all=task.is_large)
+
+
+def _count_terms(
+    label: str, task: ShearTask, engine: ShearEngine, slops: Mapping[Term, Slop]
+) -> dict[Term, ByPatch]:
+    counts = [
+        Count(
+            identity=[term.identity, slop.distance, slop.angle],
+            shape=(3, term.samples, task.counter.bins),
+            partners=partial(task.partners, term.role),
+            between=partial(engine.between, term, slop),
+        )
+        for term, slop in slops.items()
+    ]
+    forests = [engine.source_trees, *engine.lens_trees.values()]
+    transient = forests if task.metadata.settings.low_memory else [engine.source_trees]
+    patches = len(task.sources.patches.centres)
+    found = run_counts(label, counts, patches, transient, task.mpi, engine.patches_at_once)
+    # An engine and its forests refer to each other, so the trees would outlive the count.
+    for forest in forests:
+        forest.release_all()
+    return dict(zip(slops, found, strict=True))
+
+
+def _assemble(task: ShearTask, role: Role, counted: Mapping[Term, ByPatch]) -> ShearSums:
+    """Join one role's terms, and add to each remainder the slices times their mean weights."""
+    parts: list[Array] = []
+    for term, by_patch in counted.items():
+        if term.role == role:
+            sums = by_patch.stacked()
+            if term.remainder_of:
+                sums = sums + task.catalogs[role].totals.means(term.remainder_of)[None] @ parts[0]
+            parts.append(sums)
+    return ShearSums.of(np.concatenate(parts, axis=3), task.subsamples)
+
+
+# It only has to tell a signal from none, and this slop smooths one by a few per cent.
+_MIRRORED_SLOP = Slop(0.15, 0.15)
+# As a share of the smallest separation. Trees of single sources would take most of the time.
+_MIRRORED_CELL = 0.3
+
+
+def count_mirrored(task: ShearTask, kind: EngineKind, stride: int) -> Shears:
+    """Return rough sums around all the lenses, of every stride-th source with e2 reversed."""
+    sources, cell = task.sources, _MIRRORED_CELL * task.counter.smallest
+    calibration = replace(sources.calibration, factors=sources.calibration.factors * [1, -1])
+    task = replace(
+        task,
+        sources=_ThinnedSources(sources.index, sources.patches, calibration, {}, stride, cell),
+        catalogs={"lenses": task.catalogs["lenses"]},
+        z_edges=task.z_edges[[0, -1]],
+        subsamples=[],
+    )
+    engine, label = kind(task), "a sample in the other sign conventions"
+    counted = _count_terms(label, task, engine, dict.fromkeys(engine.terms, _MIRRORED_SLOP))
+    return _assemble(task, "lenses", counted).slices
+
+
+@dataclass(frozen=True)
+class _ThinnedSources(Sources):
+    """Every stride-th source, averaged in cells whose side is `cell` radians."""
+
+    stride: int
+    cell: float
+
+    def identity(self) -> list[object]:
+        return [super().identity(), self.stride]
+
+    def load(self, patch: int) -> Rows:
+        rows = {name: values[:: self.stride] for name, values in super().load(patch).items()}
+        # At this least size, a cell's three coordinates fit in 20 bits each.
+        cells = np.round(unit_vectors(rows["ra"], rows["dec"]) / max(self.cell, 4e-6))
+        keys = cells.astype(np.int64) @ [1 << 40, 1 << 20, 1]
+        _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
+        # Right ascension is averaged about that of one row, since a cell may straddle 0.
+        origins = rows["ra"][firsts]
+        rows["ra"] = (rows["ra"] - origins[index] + 180) % 360 - 180
+        weight = np.bincount(index, rows["weight"])
+        means = {name: np.bincount(index, rows["weight"] * rows[name]) / weight for name in rows}
+        return means | {"ra": origins + means["ra"], "weight": weight}
+
+
+# TreeCorr's ladders only offer slops, and the trial decides. So they set the speed, not the error.
+# They were chosen by timing the benchmark's sparse and dense fields. The rungs are closest, 15-20%
+# apart, where those fields end up, so that no term is counted much more exactly than it must be.
+_DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
+_ANGLES = (0.1, 0.07, 0.05)
+# An angle of six times the distance saved a sixth of the time there, and added little error.
+_ROUGH_RANDOMS = [Slop(b, min(max(round(6 * b, 2), _ANGLES[0]), 0.2)) for b in _DISTANCES]
+# A remainder averages to nothing, so its ladder starts far looser.
+_ROUGH_REMAINDERS = [
+    Slop(b, max(b, 0.3)) for b in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
+]
+# Every ladder ends in exact bins. Around the lenses, wider angles would smooth the signal.
+_IN_EXACT_BINS: dict[Role, list[Slop]] = {
+    "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
+    "randoms": [Slop(0, angle) for angle in _ANGLES],
+}
+# 0.4² + 0.84² + 2 × 0.25² ≈ 1. The randoms get most, since their count takes most of the time.
+_SLICE_SHARES: dict[Role, float] = {"lenses": 0.4, "randoms": 0.84}
+_REMAINDER_SHARE = 0.25
+# A slop b in distance adds about 0.3 b² to the randoms' pairs: 0.2 to 0.5 b² by bin at b = 0.035,
+# against exact bins for 8,000 × 40,000 even points on 9 deg². That lowers the boost factor, whose
+# bias we choose to keep under 1% for each unit of tolerance.
+_PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
+# The sources of a patch, and of a piece, are halved this often into their largest cells. A piece's
+# cells are no smaller than a patch's, so the trial meets the real count's errors. Cells of 1/256 of
+# a patch erred a third more than those of 1/512, in a small field's widest bin.
+PATCH_LEVELS, PIECE_LEVELS = 9, 2
 
 
 def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:
-    """Return a tree of calibrated shears, or None for an empty patch."""
+    """Return TreeCorr's tree of some sources' calibrated shears, or None if there are none."""
     g1, g2 = calibration.shears(rows)
     return make_tree(rows, rows["weight"], levels, g1=g1, g2=g2)
 
 
-# It only has to tell a signal from none, and this slop smooths one by a few per cent.
-_ROUGH = Slop(0.15, 0.15)
-# Of the smallest separation. Building the trees of single sources would take most of the time.
-_CELL = 0.3
-MIRRORED = "a sample in the other sign conventions"
+class TreeCorrShears(ShearEngine):
+    """TreeCorr's engine. It walks its trees once for every slice and every subsample.
+
+    With a tolerance, a subsample's wide bin is the slices times the column's mean in each, plus a
+    count of what remains of the column. That is small and averages to nothing, so it can be rough.
+    """
+
+    def __init__(self, task: ShearTask) -> None:
+        self._task, self.exact = task, task.counter.tightest
+        self._subsamples = {
+            self._term(role, subsample): subsample
+            for role in task.catalogs
+            for subsample in (None, *task.subsamples)
+        }
+        self.terms = list(self._subsamples)
+        self.source_trees = Forest(lambda patch: self.source_tree(task.sources.load(patch)))
+        self.lens_trees = {term: Forest(partial(self._patch_trees, term)) for term in self.terms}
+
+    def _term(self, role: Role, subsample: Subsample | None) -> Term:
+        task = self._task
+        if subsample is None:
+            widest = np.sqrt(task.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
+            rough = [slop for slop in _ROUGH_RANDOMS if slop.distance <= widest]
+            ladder = self._ladder(role, rough if role == "randoms" else [])
+            identity = task.identity(role, [])
+            return Term(role, "slices", identity, task.slices, ladder, _SLICE_SHARES[role])
+        name = subsample.weight.column + (" negative" if subsample.sign < 0 else "")
+        identity = task.identity(role, [subsample])
+        if not task.tolerance:
+            return Term(role, name, identity, 1, ladder=[], share=0)
+        identity.append(task.catalogs[role].totals.means(subsample).tolist())
+        ladder = self._ladder(role, [*task.counter.loosest, *_ROUGH_REMAINDERS])
+        return Term(role, name, identity, 1, ladder, _REMAINDER_SHARE, remainder_of=subsample)
+
+    def _ladder(self, role: Role, rough: Sequence[Slop]) -> list[Slop]:
+        """Whoever sets angle_slop = 0 wants every pair counted by itself."""
+        return [*rough, *_IN_EXACT_BINS[role]] if self.exact.angle else []
+
+    def source_tree(self, rows: Rows, levels: int = PATCH_LEVELS) -> Tree | None:
+        """Return the tree of some of the sources."""
+        return shear_tree(self._task.counter.sources(rows), self._task.sources.calibration, levels)
+
+    def sample_trees(self, term: Term, rows: Rows) -> list[Tree | None]:
+        """Return a tree for each of a term's samples, of rows that `Counter.around` has given."""
+        subsample, in_slices = self._subsamples[term], in_bins(self._task.z_edges, rows["z"])
+        if subsample is None:
+            return [make_tree(rows, rows["weight"] * in_slice) for in_slice in in_slices]
+        column = subsample.part(rows[subsample.weight.column])
+        if not term.remainder_of:
+            return [make_tree(rows, rows["weight"] * column)]
+        means = self._task.catalogs[term.role].totals.means(subsample)
+        remainder = column - means @ in_slices
+        # Step weights leave nothing but rounding, which need not be counted.
+        remainder[abs(remainder) < 1e-9 * means.max()] = 0
+        return [signed_tree(rows, rows["weight"] * remainder)]
+
+    def _patch_trees(self, term: Term, patch: int) -> list[Tree | None]:
+        return self.sample_trees(term, self._task.placed(term.role, patch))
+
+    def between(self, term: Term, slop: Slop, partner: int, patch: int) -> Array:
+        samples = self.lens_trees[term][partner]
+        return _shears_around(self._task.counter, samples, self.source_trees[patch], slop)
+
+    def trial_pieces(self) -> TrialPieces:
+        return _QuarteredDiscs(self._task, self)
 
 
-def count_mirrored(
-    lenses: Patches,
-    z_edges: Array,
-    sources: Sources,
-    stride: int,
-    counter: Counter,
-    mpi: Communicator,
-) -> Shears:
-    """Return the sums around all the lenses in the slices, for every stride-th mirrored source."""
-
-    def lens_tree(patch: int) -> Tree | None:
-        rows = counter.around(lenses.load(patch), sources.index)
-        return make_tree(rows, rows["weight"] * (bin_index(z_edges, rows["z"]) >= 0))
-
-    def source_tree(patch: int) -> Tree | None:
-        rows = {key: each[::stride] for key, each in sources.patches.load(patch).items()}
-        cells = _in_cells(rows, _CELL * counter.smallest)
-        return shear_tree(counter.sources(cells), sources.calibration, 4)
-
-    around, behind = Forest(lens_tree), Forest(source_tree)
-
-    def between(partner: int, patch: int) -> Array:
-        if around[partner] is None or behind[patch] is None:
-            return np.zeros((3, counter.bins))
-        return counter.shears(around[partner], behind[patch], _ROUGH)
-
-    def partners(patch: int) -> Array:
-        return lenses.near(sources.patches, patch, counter.reach)
-
-    catalogs = lenses.identity(["z"]), sources.identity()
-    identity = ["mirrored", counter.lensing_identity(sources.index), *catalogs, z_edges.tolist()]
-    count = Count([*identity, stride], (3, counter.bins), partners, between)
-    (sums,) = run_counts(MIRRORED, [count], len(lenses.centres), [around, behind], mpi)
-    return Shears(*sums.split())
+def _shears_around(
+    counter: Counter, samples: Sequence[Tree | None], sources: Tree | None, slop: Slop
+) -> Array:
+    sums = np.zeros((3, len(samples), counter.bins))
+    for index, lenses in enumerate(samples):
+        if lenses and sources:
+            sums[:, index] = counter.shears(lenses, sources, slop)
+    return sums
 
 
-def _in_cells(rows: Rows, size: float) -> Rows:
-    """Return the weighted mean of the rows in each small cell, whose side is `size` radians."""
-    cells = np.round(unit_vectors(rows["ra"], rows["dec"]) / max(size, 4e-6)).astype(np.int64)
-    _, index = np.unique(cells @ [1 << 40, 1 << 20, 1], return_inverse=True)
-    weight, ra = np.bincount(index, rows["weight"]), np.empty(index.max(initial=-1) + 1)
-    # Right ascension is averaged about that of one row, since a cell may straddle 0.
-    ra[index] = rows["ra"]
-    offsets = rows | {"ra": (rows["ra"] - ra[index] + 180) % 360 - 180}
-    means = {
-        key: np.bincount(index, rows["weight"] * each) / weight for key, each in offsets.items()
-    }
-    return means | {"ra": ra + means["ra"], "weight": weight}
+# Each piece is one more sample of the error, for no more pairs. These 8 × 4 samples give a bin's
+# rms error to about 10%, with γ_t and γ_× together.
+_DISCS, _PIECES_PER_DISC = 8, 4
+# The discs together hold at least 1/160 of the sources, so a trial is cheap beside the count.
+_DISC_SHARE = 1 / 1280
+# With fewer in a disc, the pieces of a sparse survey would have hardly any cells to merge.
+_FEWEST_SOURCES = 150
+
+
+class _QuarteredDiscs:
+    """TreeCorr's trial pieces: a few discs of sources, each cut into compact parts."""
+
+    def __init__(self, task: ShearTask, engine: TreeCorrShears) -> None:
+        self.rules = TrialRules(
+            exact=engine.exact,
+            noise_from={"lenses": "lenses", "randoms": "randoms"},
+            pools_slices=True,
+            divides_by_pairs=True,
+            narrower_angles=_ANGLES,
+        )
+        self.identity: object = "quartered discs"
+        self.shape_variance = task.sources.calibration.variance
+        self._task, self._engine = task, engine
+        self._discs = task.mpi.first(lambda: _draw_discs(task.sources.patches))
+        self._pieces = Forest(partial(_quartered, engine, self._discs))
+        self._around: dict[tuple[Term, int], list[Tree | None]] = {}
+
+    def count(self, term: Term, slop: Slop) -> Array:
+        task, counter = self._task, self._task.counter
+        sums = np.zeros((len(self._discs), _PIECES_PER_DISC, 3, term.samples, counter.bins))
+        for index in task.mpi.share(range(len(self._discs))):
+            if (term, index) not in self._around:
+                disc, galaxies = self._discs[index], task.catalogs[term.role].patches
+                near = galaxies.within(disc.centre, disc.radius + counter.reach)
+                placed = counter.around(near, task.sources.index)
+                self._around[term, index] = self._engine.sample_trees(term, placed)
+            samples, pieces = self._around[term, index], self._pieces[index]
+            sums[index] = [_shears_around(counter, samples, piece, slop) for piece in pieces]
+        return np.concatenate(sums)
+
+
+@dataclass(frozen=True)
+class _SourceDisc:
+    """The sources within a chord `radius` of a unit vector."""
+
+    rows: Rows
+    centre: Array
+    radius: float
+
+
+def _draw_discs(sources: Patches) -> list[_SourceDisc]:
+    """Return discs around sources drawn at random, so that the survey's edges have their share."""
+    filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
+    patches = filled[np.unique((np.arange(_DISCS) + 0.5) * len(filled) // _DISCS).astype(int)]
+    share_of_patch = max(
+        _PIECES_PER_DISC / 2 ** (PATCH_LEVELS - PIECE_LEVELS), len(filled) * _DISC_SHARE
+    )
+    discs = []
+    for rows in map(sources.load, patches.tolist()):
+        directions = unit_vectors(rows["ra"], rows["dec"])
+        (centre,) = generator.choice(directions, 1)
+        chords = np.linalg.norm(directions - centre, axis=1)
+        count = max(int(len(chords) * share_of_patch), _FEWEST_SOURCES)
+        nearest = np.argsort(chords, kind="stable")[:count]
+        discs.append(_SourceDisc(_rows_at(rows, nearest), centre, float(chords[nearest[-1]])))
+    return discs
+
+
+def _quartered(
+    engine: TreeCorrShears, discs: Sequence[_SourceDisc], index: int
+) -> list[Tree | None]:
+    rows = discs[index].rows
+    order = KDTree(unit_vectors(rows["ra"], rows["dec"]), leafsize=1).indices
+    pieces = np.array_split(order, _PIECES_PER_DISC)
+    return [engine.source_tree(_rows_at(rows, piece), PIECE_LEVELS) for piece in pieces]
+
+
+def _rows_at(rows: Rows, indices: Array) -> Rows:
+    return {name: values[indices] for name, values in rows.items()}

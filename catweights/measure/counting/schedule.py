@@ -32,10 +32,12 @@ class Forest:
     def __getitem__(self, patch: int) -> Any:
         with self._locks.setdefault(patch, threading.Lock()):
             self._used.add(patch)
-            trees = self._trees.get(patch, self)
-            if trees is self:
+            # Another thread may release the trees at any time, so they are looked up only once.
+            try:
+                return self._trees[patch]
+            except KeyError:
                 trees = self._trees[patch] = self._build(patch)
-        return trees
+                return trees
 
     def release_idle(self) -> None:
         """Drop the trees that were not used since the last call."""
@@ -145,7 +147,7 @@ def run_counts(
 
 
 def _add_part(totals: ByPatch, patch: int, partners: Array, sums: Array) -> None:
-    own = partners == patch
-    totals.within[patch] += sums[own].sum(axis=0)
-    totals.across[patch] += sums[~own].sum(axis=0)
-    totals.across[partners[~own]] += sums[~own]
+    is_across = partners != patch
+    totals.within[patch] += sums[~is_across].sum(axis=0)
+    totals.across[patch] += sums[is_across].sum(axis=0)
+    totals.across[partners[is_across]] += sums[is_across]

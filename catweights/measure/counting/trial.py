@@ -1,252 +1,263 @@
-"""Choosing each lensing term's slop, by recounting a few pieces of the survey exactly.
+"""Choosing how roughly the shears are counted, by a trial on the survey's own sources.
 
-The rms difference in the worst bin is set against the shape noise. The slices are judged singly
-and also summed, since a large cell of sources errs alike for every slice. The shear around the
-lenses keeps exact bins. That around the randoms is nearly pure noise and takes most of the time, so
-in a large survey it gets whatever share of the tolerance the other terms leave.
+Either counter saves time by merging sources that are far from a lens, and its `Slop` says how many.
+That moves a bin's sum Σww'γ_t by a random amount, which [measure] tolerance limits. So a few small
+pieces of the source catalogue are counted exactly, and again at ever tighter slops, until
+
+    error² = Σ_pieces (rough sum - exact sum)² / Var(exact sum)
+
+is small enough in every bin. The squares of γ_t and γ_× are averaged, since the two err alike. The
+variance is the pieces' shape noise, which the statistical error is never below. Both it and the
+squared differences grow as the number of pairs, so the pieces' error in σ is that of the survey.
+
+A bin's γ_t is made of several `Term`s, each with a slop of its own. Their errors are independent,
+so each term has a share of the tolerance, and the shares add up in quadrature to 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from catweights.base import cache
-from catweights.base.arrays import Array, ratio, stream
+from catweights.base.arrays import Array, ratio
 from catweights.base.parallel import Communicator
-from catweights.config.values import MeasureChoices
-from catweights.measure.counting.treecorr_counter import Counter, Slop
-from catweights.measure.measurement import Metadata, Role
-from catweights.measure.patches import Patches, Sources
-from catweights.survey.footprint import unit_vectors
-from catweights.survey.samples import Rows
+from catweights.measure.measurement import Role, Subsample, Totals
 
-# The ladders below only offer slops: a recount decides. So they set the speed, and not the error.
-# They were chosen by timing the benchmark's sparse and dense fields. The rungs are closest, 15-20%
-# apart, where those fields end up, so that no term is counted much more exactly than it must be.
-_DISTANCES = (0.2, 0.15, 0.1, 0.07, 0.05, 0.042, 0.035, 0.03, 0.025, 0.021, 0.018, 0.012, 0.006)
-_ANGLES = (0.1, 0.07, 0.05)
-# From the loosest. An angle of six times the distance saved a sixth of the time of randoms ×
-# sources on those fields, and added little error.
-_ROUGH_RANDOMS = [Slop(each, min(max(round(6 * each, 2), _ANGLES[0]), 0.2)) for each in _DISTANCES]
-# A remainder averages to nothing, so its ladder starts far looser.
-_ROUGH_REMAINDERS = [
-    Slop(each, max(each, 0.3)) for each in (0.45, 0.3, 0.2, 0.1, 0.05, 0.035, 0.025, 0.012, 0.006)
-]
-# Around lenses there is a signal, which wider angles would smooth.
-_IN_EXACT_BINS: dict[Role, list[Slop]] = {
-    "lenses": [Slop(0, 0.05), Slop(0, 0.035)],
-    "randoms": [Slop(0, each) for each in _ANGLES],
-}
-# With one remainder for each, these shares of the tolerance add up in quadrature to 1. The randoms
-# take most, since their count takes most of the time.
-_SHARES: dict[Role, float] = {"lenses": 0.4, "randoms": 0.84}
-_REMAINDER_SHARE = 0.25
 # Independent errors leave a sum over slices as many σ off as each slice. At √2 times that, half of
 # its variance is an error that the slices share.
 _SHARED = 1.4
-# A slop b in distance adds about 0.3 b² to the randoms' pairs: 0.2 to 0.5 b² by bin at b = 0.035,
-# against exact bins for 8,000 × 40,000 even points on 9 deg². That lowers the boost factor, whose
-# bias we choose to keep under 1% for each unit of tolerance.
-_PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
-# Fewer pairs of randoms and sources than this take seconds, however they are counted. With the
-# whole tolerance, 3 of 29 such surveys had a bin over 0.2σ from exact, to save under a second.
-_FEW_PAIRS = 3e8
 
 
-def are_many(pairs: float) -> bool:
-    """Return whether so many pairs take long enough to be worth a rougher count."""
-    return pairs >= _FEW_PAIRS
+@dataclass(frozen=True)
+class Thresholds:
+    """The sizes of survey at which faster and rougher ways of counting start to pay.
+
+    Attributes:
+        many_pairs: fewer pairs than this take seconds, however they are counted. Their randoms are
+            not split, their shears spend half the tolerance, and "auto" leaves those to TreeCorr.
+            With the whole tolerance, 3 of 29 such surveys had a bin over 0.2σ from exact.
+        compiled_pairs: from so many pairs of randoms, "auto" compiles the count for w_p. TreeCorr
+            is slow at it, since it walks its trees again for each bin in π.
+        lattice_lenses, lattice_randoms: with fewer sources within the widest bin of a lens, or of
+            a random, the compiled counter's lattices save less time than their trial takes.
+    """
+
+    many_pairs: float = 3e8
+    compiled_pairs: float = 3e7
+    lattice_lenses: float = 2e4
+    lattice_randoms: float = 8e3
 
 
-def random_pairs(counter: Counter, metadata: Metadata) -> float:
-    """Return roughly how many pairs of randoms lie within the widest bin."""
-    return counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
+@dataclass(frozen=True)
+class Slop:
+    """How far a count may err in a pair's distance and direction, as shares of the distance."""
 
-
-def sources_per_lens(sources: Sources, counter: Counter, metadata: Metadata) -> float:
-    """Return roughly how many sources lie within a lens's widest bin."""
-    return counter.share_within_reach(metadata.area) * sources.patches.rows
-
-
-def worth_spending(settings: MeasureChoices, pairs: float) -> MeasureChoices:
-    """Return the settings, with half the tolerance if the random-source pairs are few."""
-    share = 1 if are_many(pairs) else 0.5
-    return settings.model_copy(update={"tolerance": share * settings.tolerance})
+    distance: float
+    angle: float
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A term's slop, and the error that it is estimated to cause in its worst bin, in σ."""
+    """A term's slop, and the error that it causes in the trial's worst bin, in σ."""
 
     slop: Slop
     error: float
 
 
-class Recount:
-    """One term's sums around the pieces of a source bin, at any slop.
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Shear sums around the lenses or the randoms that are counted together, with one slop.
 
-    Args:
-        count: gives the sums (parts, 3 for γ_t, γ_× and weight, samples, bins) at a slop, with
-            zeros for the parts of other ranks.
-        identity: everything else that they depend on.
+    Attributes:
+        name: what the results call it.
+        identity: what its sums depend on beside the slop, for a cache key.
+        samples: how many weightings of the galaxies it holds. Any slices come first.
+        ladder: the slops to try, from the loosest. If none passes, it is counted exactly.
+        share: of the tolerance.
+        remainder_of: if it has no slices, but only what this subsample's column has beyond its
+            mean in each slice.
     """
 
-    def __init__(self, count: Callable[[Slop], Array], identity: object, mpi: Communicator) -> None:
-        self._count, self._identity, self._team = count, identity, mpi
-        self._known: dict[Slop, Array] = {}
-
-    def __call__(self, slop: Slop) -> Array:
-        """Return the sums on every rank, from the cache if they are there."""
-        if slop not in self._known:
-            entry = "recounts/" + cache.cache_key(self._identity, slop.distance, slop.angle)
-            stored = self._team.first(lambda: cache.load(entry))
-            found = stored or self._team.total(lambda: {"sums": self._count(slop)})
-            self._team.first(lambda: None if stored else cache.store(entry, found))
-            self._known[slop] = found["sums"]
-        return self._known[slop]
+    role: Role
+    name: str
+    identity: object
+    samples: int
+    ladder: Sequence[Slop]
+    share: float
+    remainder_of: Subsample | None = None
 
 
-class SlopChooser:
-    """Finds the loosest slops for the lenses or the randoms, within their shares of the tolerance.
+@dataclass(frozen=True)
+class TrialRules:
+    """What a trial must allow for in one counter's pieces.
 
-    Errors are set against the shape noise, which the statistical error is never below.
+    Attributes:
+        exact: the slop of the count that the others are judged against.
+        noise_from: for each role, the one whose pairs with the pieces give the shape noise.
+        pools_slices: whether the slices are judged by their rms error, or else by the worst one.
+        divides_by_pairs: whether slop changes the number of pairs on average. γ_t is divided by
+            that number, so such a change is no error.
+        narrower_angles: those to try, from the widest, if all the slices err alike.
+    """
+
+    exact: Slop
+    noise_from: Mapping[Role, Role]
+    pools_slices: bool = False
+    divides_by_pairs: bool = False
+    narrower_angles: Sequence[float] = ()
+
+
+class TrialPieces(Protocol):
+    """Small pieces of one source bin, and a way to count them.
+
+    Attributes:
+        identity: what tells these pieces from others of the same sources, for a cache key.
+        shape_variance: Σw'²e² / Σw' of the sources, for one component e of the ellipticity.
+    """
+
+    rules: TrialRules
+    identity: object
+    shape_variance: float
+
+    def count(self, term: Term, slop: Slop) -> Array:
+        """Return this rank's part of Σww'γ_t, Σww'γ_× and Σww': (pieces, 3, samples, bins).
+
+        The samples are the term's slices, or its one remainder.
+        """
+
+
+class Trial:
+    """The trial of one source bin's terms.
 
     Args:
-        weight, lens_weight: the total weight of this catalogue, and of the lenses, in each slice.
-        noise: the shape-noise variance of Σww'γ_t for each unit of lens-source weight, by slice.
+        totals: the weights of the lenses and of the randoms.
+        subsamples: those whose columns weight this source bin's wide bins.
+        inverse_counts: Σw² / (Σw)² of the lenses in each slice.
     """
 
     def __init__(
         self,
-        role: Role,
-        slices: Recount,
-        weight: Array,
-        lens_weight: Array,
-        noise: Array,
-        settings: MeasureChoices,
+        terms: Sequence[Term],
+        pieces: TrialPieces,
+        totals: Mapping[Role, Totals],
+        subsamples: Sequence[Subsample],
+        inverse_counts: Array,
+        mpi: Communicator,
     ) -> None:
-        self._role, self._slices, self._settings = role, slices, settings
-        self._weight, self._lens_weight, self._noise = weight, lens_weight, noise
-        self._tightest = Slop(0, settings.angle_slop)
+        self._terms, self._pieces, self._rules, self._mpi = terms, pieces, pieces.rules, mpi
+        self._totals, self._subsamples, self._inverse_counts = totals, subsamples, inverse_counts
+        self._slices = {term.role: term for term in terms if not term.remainder_of}
+        self._weight = {role: totals[role].by_slice for role in totals}
+        self._counted: dict[tuple[Term, Slop], Array] = {}
 
-    def for_slices(self, means: Sequence[Array], spent: float | None = None) -> Choice:
-        """Return the unweighted slices' slop, judged singly and summed with each set of means.
+    def choose(self, tolerance: float, spends_all: bool) -> dict[Term, Choice]:
+        """Return each term's loosest slop that keeps within its share of a tolerance in σ.
 
-        If the error that all other terms have `spent` is known, in σ, this one takes what is left.
+        The slices around the randoms take most of the time. With `spends_all`, they also get
+        whatever the other terms have left of their shares.
         """
-        share = _SHARES[self._role]
-        if spent is not None:
-            share = max(share, np.sqrt(max(1 - (spent / self._settings.tolerance) ** 2, 0)))
-        widest = np.sqrt(self._settings.tolerance * _BOOST_ERROR / _PAIR_EXCESS)
-        rough = _ROUGH_RANDOMS if self._role == "randoms" else []
-        scale = self._lens_weight / self._weight
+        costliest = self._slices["randoms"]
+        others = [term for term in self._terms if term is not costliest]
+        choices = {term: self._loosest(term, term.share * tolerance) for term in others}
+        allowed = costliest.share * tolerance
+        if spends_all:
+            allowed = max(allowed, np.sqrt(max(tolerance**2 - _spent_variance(choices), 0)))
+        return choices | {costliest: self._loosest(costliest, allowed)}
 
-        def errors(slop: Slop) -> list[float]:
-            exact, found = self._slices(self._tightest), self._slices(slop)
-            misses = found[:, :2] - exact[:, :2] * ratio(found[:, 2:], exact[:, 2:])
-            misses *= scale[:, None]
-            summed = [self._in_sigma(each[None] @ misses, each) for each in means]
-            return [self._in_sigma(misses, np.ones_like(scale)), *summed]
-
-        rough = [each for each in rough if each.distance <= widest]
-        return self._loosest(rough, share, errors)
-
-    def for_remainder(self, remainder: Recount, means: Array, first: Sequence[Slop]) -> Choice:
-        """Return the slop of what a column has beyond these means of its slices."""
-        scale = ratio(means @ self._lens_weight, means @ self._weight)
-
-        def errors(slop: Slop) -> list[float]:
-            misses = (remainder(slop) - remainder(self._tightest))[:, :2]
-            return [self._in_sigma(misses * scale, means)]
-
-        return self._loosest([*first, *_ROUGH_REMAINDERS], _REMAINDER_SHARE, errors)
-
-    def _loosest(
-        self, rough: Sequence[Slop], share: float, errors_of: Callable[[Slop], list[float]]
-    ) -> Choice:
-        """Tighten the slop until the errors, of single samples and then of their sums, all pass."""
-        own, allowed = self._settings.angle_slop, share * self._settings.tolerance
-        ladder = [*rough, *_IN_EXACT_BINS[self._role]] if own else []
+    def _loosest(self, term: Term, allowed: float) -> Choice:
+        """Go down a term's ladder until its error in σ is allowed."""
+        ladder = list(term.ladder)
         while ladder:
             slop = ladder[0]
-            errors = errors_of(slop)
-            if max(errors) <= allowed:
-                return Choice(slop, max(errors))
-            narrower = next((each for each in _ANGLES if each < ladder[0].angle), None)
-            if narrower and max(errors) > _SHARED * errors[0]:
-                # What the slices share comes from the angles of large source cells.
-                ladder = [Slop(each.distance, min(each.angle, narrower)) for each in ladder]
+            if term.remainder_of:
+                in_parts = in_sums = self._remainder_error(term, term.remainder_of, slop)
+            else:
+                in_parts, in_sums = self._slice_errors(term, slop)
+            if (error := max(in_parts, in_sums)) <= allowed:
+                return Choice(slop, error)
+            narrower = [angle for angle in self._rules.narrower_angles if angle < slop.angle]
+            if narrower and in_sums > _SHARED * in_parts:
+                # A large cell of sources has the same wrong direction from the lenses of every
+                # slice. A smaller slop in distance would not mend that.
+                ladder = [Slop(rung.distance, min(rung.angle, narrower[0])) for rung in ladder]
             else:
                 ladder = ladder[1:]
-        return Choice(self._tightest, 0.0)
+        return Choice(self._rules.exact, 0.0)
 
-    def _in_sigma(self, misses: Array, means: Array) -> float:
-        """Return the worst bin's error, for (parts, 2, samples, bins) in the lenses' units."""
-        pairs = self._slices(self._tightest)[:, 2].sum(axis=0)
-        variance = (means**2 * self._noise * self._lens_weight / self._weight) @ pairs
-        if not variance[-1]:
-            return np.inf
-        by_bin = ratio((misses**2).mean(axis=1).sum(axis=(0, 1)), variance)
-        return float(np.sqrt(by_bin.max()))
+    def _slice_errors(self, term: Term, slop: Slop) -> tuple[float, float]:
+        """Return the error in σ of single slices, and that of the wide bins that they add up to."""
+        rough, exact = self._sums(term, slop), self._sums(term, self._rules.exact)
+        expected = exact[:, :2]
+        if self._rules.divides_by_pairs:
+            expected = expected * ratio(rough[:, 2:], exact[:, 2:])
+        misses = (rough[:, :2] - expected) * self._per_lens(term.role)[:, None]
+        noise = self._shape_noise(term.role)
+        if self._rules.pools_slices:
+            in_slices = _worst_error(_squared(misses).sum(axis=0), noise.sum(axis=0))
+        else:
+            in_slices = _worst_error(_squared(misses), noise)
+        columns = map(self._totals[term.role].means, self._subsamples)
+        in_sums = [_worst_error(_squared(means @ misses), means**2 @ noise) for means in columns]
+        return in_slices, max(in_sums, default=0.0)
 
+    def _remainder_error(self, term: Term, subsample: Subsample, slop: Slop) -> float:
+        """Return the error of a column's remainder, in σ of the wide bin that it is added to."""
+        means = self._totals[term.role].means(subsample)
+        per_lens = ratio(means @ self._weight["lenses"], means @ self._weight[term.role])
+        misses = (self._sums(term, slop) - self._sums(term, self._rules.exact))[:, :2]
+        return _worst_error(_squared(misses * per_lens), means**2 @ self._shape_noise(term.role))
 
-# The sources of a patch, and of a trial field's part, are halved this often into their largest
-# cells. A part's cells are no smaller than a patch's, so a recount meets the real count's errors.
-# Cells of 1/256 of a patch erred a third more than those of 1/512, in a small field's widest bin.
-PATCH_LEVELS, PART_LEVELS = 9, 2
-# Each part is one more sample of the error, for no more pairs. These 32 samples give a bin's rms
-# error to about 10%, with γ_t and γ_× together.
-_FIELDS, PARTS = 8, 4
-# The fields together hold at least 1/160 of the sources, so a recount is cheap beside the count.
-_FIELD_SHARE = 1 / 1280
-# With fewer, a part of a sparse survey would have hardly any cells to approximate.
-_FEWEST_SOURCES = 150
+    def _per_lens(self, role: Role) -> Array:
+        """Return the factors that scale each slice's sums to the weight of its lenses."""
+        return ratio(self._weight["lenses"], self._weight[role])
 
+    def _shape_noise(self, role: Role) -> Array:
+        """Return the variance of the pieces' Σww'γ_t around the lenses: (slices, bins).
 
-@dataclass(frozen=True)
-class TrialField:
-    """The sources within a chord `radius` of a unit vector."""
+        It is Σ_pairs w²w'²e² ≈ (Σw² / Σw) (Σw'²e² / Σw') Σ_pairs ww', for lenses of weight w and
+        sources of weight w'.
+        """
+        counted = self._rules.noise_from[role]
+        pairs = self._sums(self._slices[counted], self._rules.exact)[:, 2].sum(axis=0)
+        lens_factor = self._inverse_counts * self._weight["lenses"] * self._per_lens(counted)
+        return np.asarray(lens_factor[:, None] * self._pieces.shape_variance * pairs)
 
-    rows: Rows
-    centre: Array
-    radius: float
-
-    def parts(self) -> list[Rows]:
-        """Return the rows in `PARTS` compact groups."""
-        order = KDTree(unit_vectors(self.rows["ra"], self.rows["dec"]), leafsize=1).indices
-        return [
-            {name: values[own] for name, values in self.rows.items()}
-            for own in np.array_split(order, PARTS)
-        ]
-
-    def surroundings(self, samples: Patches, reach: float) -> Rows:
-        """Return the lenses or randoms that may lie within a chord `reach` of these sources."""
-        reach += self.radius
-        near = np.linalg.norm(samples.centres - self.centre, axis=1) <= samples.radii + reach
-        parts = [dict.fromkeys(samples.digests, np.zeros(0))]
-        for rows in map(samples.load, np.flatnonzero(near).tolist()):
-            inside = _chords(rows, self.centre) <= reach
-            parts.append({name: values[inside] for name, values in rows.items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in samples.digests}
-
-
-def trial_fields(sources: Patches) -> list[TrialField]:
-    """Return a few fields, each around a source drawn at random so that edges have their share."""
-    filled, generator = np.flatnonzero(sources.radii >= 0), stream("recounted pieces", 0)
-    chosen = filled[np.unique((np.arange(_FIELDS) + 0.5) * len(filled) // _FIELDS).astype(int)]
-    share = max(PARTS * 0.5 ** (PATCH_LEVELS - PART_LEVELS), len(filled) * _FIELD_SHARE)
-    fields = []
-    for rows in map(sources.load, chosen.tolist()):
-        (centre,) = unit_vectors(*generator.choice(np.c_[rows["ra"], rows["dec"]], 1).T)
-        chords = _chords(rows, centre)
-        count = max(int(len(chords) * share), _FEWEST_SOURCES)
-        nearest = np.argsort(chords, kind="stable")[:count]
-        own = {name: values[nearest] for name, values in rows.items()}
-        fields.append(TrialField(own, centre, float(chords[nearest[-1]])))
-    return fields
+    def _sums(self, term: Term, slop: Slop) -> Array:
+        """Return the pieces' sums on every rank, from the cache if they are there."""
+        if (term, slop) not in self._counted:
+            key = cache.cache_key(term.identity, self._pieces.identity, slop.distance, slop.angle)
+            stored = self._mpi.first(lambda: cache.load(f"recounts/{key}"))
+            found = stored or self._mpi.total(lambda: {"sums": self._pieces.count(term, slop)})
+            if not stored:
+                self._mpi.first(lambda: cache.store(f"recounts/{key}", found))
+            self._counted[term, slop] = found["sums"]
+        return self._counted[term, slop]
 
 
-def _chords(rows: Rows, centre: Array) -> Array:
-    return np.asarray(np.linalg.norm(unit_vectors(rows["ra"], rows["dec"]) - centre, axis=1))
+def _squared(misses: Array) -> Array:
+    """Sum the squares of (pieces, 2, ...) over the pieces, and average those of γ_t and γ_×."""
+    return np.asarray((misses**2).mean(axis=1).sum(axis=0))
+
+
+def _worst_error(squares: Array, variance: Array) -> float:
+    """Return the largest error in σ, given squared differences and their variance (..., bins).
+
+    Pieces without a pair in even the widest bin show nothing, so then no slop passes.
+    """
+    if not variance[..., -1].any():
+        return np.inf
+    return float(np.sqrt(ratio(squares, variance).max()))
+
+
+def _spent_variance(choices: Mapping[Term, Choice]) -> float:
+    """Return the most that some terms add to a bin's variance, in σ².
+
+    A wide bin holds the remainders of one column only, so each role's worst stands for them all.
+    """
+    worst: dict[tuple[Role, bool], float] = {}
+    for term, choice in choices.items():
+        kind = term.role, term.remainder_of is None
+        worst[kind] = max(worst.get(kind, 0), choice.error**2)
+    return sum(worst.values())

@@ -1,12 +1,10 @@
-"""w(θ) and γ_t from pair sums, with their jackknife samples.
+"""w(θ) and γ_t from pair sums, and the jackknife that all the estimators share.
 
-What the estimators share.
+Every estimate is *resampled*: its shape is (1 + patches, ..., bins), with the whole survey first
+and then each patch left out. It is NaN in a bin without pairs.
 
-Every estimate is resampled, (1 + patches, ..., bins), and is NaN in a bin without pairs.
-
-Jackknife samples and their statistics.
-
-A resampled array has the whole survey first on its leading axis, then each patch left out.
+A weight that changes sign is counted as two subsamples, each with the size of its weights. Their
+numerators are subtracted, and their denominators added.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -23,44 +21,15 @@ from catweights.measure.measurement import (
     ShearSums,
     Subsample,
     Totals,
-    Weighting,
 )
 from catweights.weights.table import Weight
 
 
-def per_pair(sums: Array, pairs: Array) -> Array:
-    """Divide, and mark the bins that have no pairs in the survey or in a jackknife sample."""
-    values = ratio(sums, pairs)
-    # With nothing but random pairs, w(θ) is 1 in every sample.
-    is_stuck = (np.ptp(values, axis=0) < 1e-12) & (abs(abs(values[0]) - 1) < 1e-12)
-    return np.where(np.all(pairs > 0, axis=0) & ~is_stuck, values, np.nan)
-
-
-def all_groups(values: Array) -> Array:
-    """Sum (1 + patches, ..., bins) over the groups in between."""
-    return np.asarray(values.reshape(len(values), -1, values.shape[-1]).sum(axis=1))
-
-
-def signs_of(
-    subsamples: Iterable[Subsample], weight: Weight, only: int | None
-) -> dict[Subsample, int]:
-    """Return a weight's subsamples with their signs, or the only one asked for with 1."""
-    own = [subsample for subsample in subsamples if subsample.weight.column == weight.column]
-    return {each: 1 if only else each.sign for each in own if only in (None, each.sign)}
-
-
-def combine(
-    signs: Mapping[Subsample, int], parts: Callable[[Subsample], tuple[Array, Array]]
-) -> Array:
-    """Return the signed sum of the subsamples' numerators over the sum of their denominators."""
-    tops, bottoms = zip(*(map(all_groups, parts(subsample)) for subsample in signs), strict=True)
-    return per_pair(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
-
-
-def border_weight(patches: int) -> float:
+def _border_weight(patches: int) -> float:
     """Return the share of a pair across a left-out patch's border that is left out with it.
 
-    It is TreeCorr's "match" weight, for which TreeCorr cites eq. 27 of Mohammad & Percival (2022).
+    For n patches it is n / (2 + √2 (n - 1)). That is TreeCorr's "match" weight, for which TreeCorr
+    cites eq. 27 of Mohammad & Percival (2022).
     """
     return float(patches / (2 + np.sqrt(2) * (patches - 1)))
 
@@ -80,7 +49,7 @@ def resample(sums: ByPatch) -> Array:
     patches, total = len(sums.within), sums.total
     if patches == 1:
         return np.array([total, total])
-    kept = total - (sums.within + sums.across * border_weight(patches))
+    kept = total - (sums.within + sums.across * _border_weight(patches))
     # What only rounding leaves of a sample that lay wholly in one patch is nothing.
     return np.concatenate([total[None], np.where(abs(kept) > 1e-12 * abs(total), kept, 0)])
 
@@ -113,8 +82,9 @@ def errors(samples: Array) -> Array:
 def null_test(samples: Array, patches: int, floor: Array | float = 0.0) -> tuple[float, float]:
     """Return χ² against zero and its p-value, for resampled values (1 + patches, bins).
 
-    Hotelling's distribution allows for the noise of a covariance from that many patches.
-    `floor` is an error on each bin that the jackknife cannot see.
+    A covariance from n patches is noisy, so χ² of p bins has Hotelling's distribution, in which
+    χ² (n - p) / (p (n - 1)) follows F(p, n - p). `floor` is an error on each bin that the jackknife
+    cannot see.
     """
     bins = samples.shape[1]
     matrix = covariance(samples) + np.diag(np.broadcast_to(floor, bins) ** 2)
@@ -130,8 +100,50 @@ def null_test(samples: Array, patches: int, floor: Array | float = 0.0) -> tuple
     return float(chi2), float(fdtrc(bins, spare, max(statistic, 0)))
 
 
+def amplitude_weights(model: Array, precision: Array) -> Array:
+    """Return the weights u for which Σu·data is the least-squares amplitude of a model m.
+
+    For independent points with 1/σ² as their precision, u = (m / σ²) / Σ(m² / σ²).
+    """
+    return ratio(model * precision, np.sum(model**2 * precision))
+
+
+def per_pair(sums: Array, pairs: Array) -> Array:
+    """Divide, and mark the bins that have no pairs in the survey or in a jackknife sample."""
+    values = ratio(sums, pairs)
+    # With nothing but random pairs, w(θ) is 1 in every sample.
+    is_stuck = (np.ptp(values, axis=0) < 1e-12) & (abs(abs(values[0]) - 1) < 1e-12)
+    return np.where(np.all(pairs > 0, axis=0) & ~is_stuck, values, np.nan)
+
+
+def _all_groups(values: Array) -> Array:
+    """Sum (1 + patches, ..., bins) over the groups in between."""
+    return np.asarray(values.reshape(len(values), -1, values.shape[-1]).sum(axis=1))
+
+
+def signs_of(
+    subsamples: Iterable[Subsample], weight: Weight, only: int | None
+) -> dict[Subsample, int]:
+    """Return a weight's subsamples with their signs, or the only one asked for with 1."""
+    return {
+        subsample: 1 if only else subsample.sign
+        for subsample in subsamples
+        if subsample.weight.column == weight.column and only in (None, subsample.sign)
+    }
+
+
+def combine(
+    signs: Mapping[Subsample, int], parts: Callable[[Subsample], tuple[Array, Array]]
+) -> Array:
+    """Return the signed sum of the subsamples' numerators over the sum of their denominators."""
+    tops, bottoms = zip(*(map(_all_groups, parts(subsample)) for subsample in signs), strict=True)
+    return per_pair(np.tensordot(list(signs.values()), tops, 1), np.sum(bottoms, axis=0))
+
+
 class LandySzalay:
-    """The estimator between groups, each normalised by its totals (patches, groups).
+    """ξ = (DD - DR - RD + RR) / RR between groups, as its numerator and its denominator.
+
+    Each term is divided by the weight of all possible pairs, from the totals (patches, groups).
 
     Attributes:
         excess: DD - DR - RD + RR in units of random pairs, (1 + patches, groups, groups, bins).
@@ -168,28 +180,26 @@ class Clustering:
 
     def __init__(self, measurement: Measurement) -> None:
         self.patches, sums = measurement.patches, measurement.sums.clustering
-        totals = [measurement.sums.totals[role] for role in LENSES_AND_RANDOMS]
-        self._wide = {
-            subsample: LandySzalay(pairs, *(each.by_column[subsample][:, None] for each in totals))
-            for subsample, pairs in sums.wide.items()
-        }
-        self._slices, self._merged = {}, {}
+        lenses, randoms = (measurement.sums.totals[role] for role in LENSES_AND_RANDOMS)
+        self._wide, self._slices, self._merged = {}, {}, {}
+        for subsample, pairs in sums.wide.items():
+            totals = lenses.by_column[subsample][:, None], randoms.by_column[subsample][:, None]
+            self._wide[subsample] = LandySzalay(pairs, *totals)
         for weighting, pairs in sums.slices.items():
-            by_slice = [each.by_table[weighting] for each in totals]
+            by_slice = np.array([lenses.by_table[weighting], randoms.by_table[weighting]])
+            merged = by_slice.sum(axis=2, keepdims=True)
             self._slices[weighting] = LandySzalay(pairs, *by_slice)
-            self._merged[weighting] = LandySzalay(
-                pairs.merged(), *(each.sum(axis=1, keepdims=True) for each in by_slice)
-            )
+            self._merged[weighting] = LandySzalay(pairs.merged(), *merged)
 
     def wide(self, weight: Weight, sign: int | None = None) -> Array:
         """The wide bin, weighted by the files' columns. With a sign, those galaxies alone."""
         signs, wide = signs_of(self._wide, weight, sign), self._wide
-        return combine(signs, lambda each: (wide[each].excess, wide[each].randoms))
+        return combine(signs, lambda part: (wide[part].excess, wide[part].randoms))
 
     def parts(self, weight: Weight) -> Array:
         """The wide bin rebuilt from every pair of slices, weighted by the table."""
         signs, merged = signs_of(self._wide, weight, None), self._merged
-        return combine(signs, lambda each: (merged[each].excess, merged[each].randoms))
+        return combine(signs, lambda part: (merged[part].excess, merged[part].randoms))
 
     def tomographic(self, weight: Weight) -> Array:
         """The slices alone, weighted by the table, in the wide bin's normalisation."""
@@ -211,12 +221,12 @@ class Clustering:
 
     def unweighted(self) -> Array:
         """The wide bin without redshift weights."""
-        return all_groups(per_pair(self._merged[None].excess, self._merged[None].randoms))
+        return _all_groups(per_pair(self._merged[None].excess, self._merged[None].randoms))
 
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each angular bin, not resampled."""
         merged = self._merged[None]
-        return np.asarray(all_groups(ratio(merged.randoms, merged.possible))[0])
+        return np.asarray(_all_groups(ratio(merged.randoms, merged.possible))[0])
 
 
 class _Around:
@@ -229,7 +239,7 @@ class _Around:
     def __init__(self, sums: ShearSums, totals: Totals) -> None:
         self._wide, self._slices, self._totals = sums.wide, sums.slices, totals
         self.shear, self.pairs = resample(sums.slices.tangential), resample(sums.slices.weight)
-        self.weight = totals.by_table[None].sum(axis=0)
+        self.weight = totals.by_slice
 
     def wide(self, weight: Weight, sign: int | None, cross: bool) -> Array:
         def parts(subsample: Subsample) -> tuple[Array, Array]:
@@ -252,35 +262,35 @@ class _Around:
 
         return combine(signs_of(self._wide, weight, None), parts)
 
-    def sources_per_galaxy(self, subsamples: list[Weighting], merged: bool) -> Array:
-        """Return the source weight around a galaxy: (1 + patches, groups, bins)."""
-        sums, totals = [], []
-        for each in subsamples:
-            if each is None:
-                sums.append(self._slices.weight)
-                totals.append(self._totals.by_table[None])
-            else:
-                sums.append(self._wide[each].weight)
-                totals.append(self._totals.by_column[each][:, None])
-        pairs = ByPatch(*np.sum([[each.within, each.across] for each in sums], axis=0))
-        weight = np.sum(totals, axis=0)
-        if merged:
-            pairs = pairs.map(lambda each: each.sum(axis=1, keepdims=True))
-            weight = weight.sum(axis=1, keepdims=True)
-        # A left-out patch's galaxies keep part of the pairs that cross its border.
-        inside = ratio(pairs.within.sum(axis=0), pairs.total)
-        lost = weight[..., None] * (inside + (1 - inside) * border_weight(len(weight)))
-        galaxies = weight.sum(axis=0)[:, None] - np.concatenate([0 * lost[:1], lost])
-        return ratio(resample(pairs), galaxies)
+    def sources_in_slices(self, is_merged: bool) -> Array:
+        """Return the source weight around a galaxy of each slice, or of them all as one group."""
+        pairs, weight = self._slices.weight.stacked(), self._totals.by_table[None]
+        if is_merged:
+            pairs, weight = pairs.sum(axis=2, keepdims=True), weight.sum(axis=1, keepdims=True)
+        return _per_galaxy(ByPatch(*pairs), weight)
 
-    def subsamples(self, weight: Weight, sign: int | None) -> list[Weighting]:
-        return list(signs_of(self._wide, weight, sign))
+    def sources_in_wide_bin(self, weight: Weight, sign: int | None) -> Array:
+        """Return the source weight around a galaxy that is weighted by its column's size."""
+        subsamples = signs_of(self._wide, weight, sign)
+        pairs = np.sum([self._wide[part].weight.stacked() for part in subsamples], axis=0)
+        totals = np.sum([self._totals.by_column[part] for part in subsamples], axis=0)
+        return _per_galaxy(ByPatch(*pairs), totals[:, None])
+
+
+def _per_galaxy(pairs: ByPatch, weight: Array) -> Array:
+    """Return resampled pairs over the weight (patches, groups) of their lenses or randoms."""
+    # A left-out patch's galaxies keep part of the pairs that cross its border.
+    inside = ratio(pairs.within.sum(axis=0), pairs.total)
+    lost = weight[..., None] * (inside + (1 - inside) * _border_weight(len(weight)))
+    galaxies = weight.sum(axis=0)[:, None] - np.concatenate([0 * lost[:1], lost])
+    return ratio(resample(pairs), galaxies)
 
 
 class Lensing:
-    """The estimates of γ_t(θ) for one source bin, each less the signal around the randoms.
+    """The estimates of γ_t(θ) for one source bin.
 
-    With `boosted`, each sample's signal around the lenses is multiplied by its own boost factor.
+    γ_t = B Σww'e_t / Σww' around the lenses, less Σww'e_t / Σww' around the randoms. B is 1, or
+    with `boosted` the sample's own boost factor.
 
     Attributes:
         patches: how many patches hold lens-source pairs.
@@ -291,7 +301,7 @@ class Lensing:
     def __init__(self, measurement: Measurement, source: int, boosted: bool = False) -> None:
         sums, totals = measurement.sums.lensing[source], measurement.sums.totals
         self._lenses, self._randoms = (
-            _Around(sums[each], totals[each]) for each in LENSES_AND_RANDOMS
+            _Around(sums[role], totals[role]) for role in LENSES_AND_RANDOMS
         )
         self.patches = int(np.count_nonzero(sums["lenses"].slices.weight.within.sum(axis=(1, 2))))
         self._boosted, self._is_paired = boosted, measurement.survey.is_paired[1 + source]
@@ -315,7 +325,7 @@ class Lensing:
     def slices(self) -> Array:
         """γ_t of each slice, without redshift weights: (..., slices, bins)."""
         return self._less_randoms(
-            lambda around: per_pair(around.shear, around.pairs), lambda: self._boost([None], False)
+            lambda around: per_pair(around.shear, around.pairs), lambda: self._slice_boost(False)
         )
 
     def unweighted(self) -> Array:
@@ -323,20 +333,21 @@ class Lensing:
         used = self._is_paired.astype(float)
         return self._less_randoms(
             lambda around: per_pair(used @ around.shear, used @ around.pairs),
-            lambda: all_groups(self._boost([None], True)),
+            lambda: _all_groups(self._slice_boost(True)),
         )
 
     def boost(self, weight: Weight, sign: int | None = None) -> Array:
         """The sources around a lens over those around a random."""
-        return all_groups(self._boost(self._lenses.subsamples(weight, sign), True))
+        around_lenses = self._lenses.sources_in_wide_bin(weight, sign)
+        return _all_groups(ratio(around_lenses, self._randoms.sources_in_wide_bin(weight, sign)))
 
     def sources_per_random(self) -> Array:
         """The source weight in each annulus around a random, not resampled."""
-        return np.asarray(all_groups(self._randoms.pairs)[0] / self._randoms.weight.sum())
+        return np.asarray(_all_groups(self._randoms.pairs)[0] / self._randoms.weight.sum())
 
-    def _boost(self, subsamples: list[Weighting], merged: bool) -> Array:
-        around_lenses = self._lenses.sources_per_galaxy(subsamples, merged)
-        return ratio(around_lenses, self._randoms.sources_per_galaxy(subsamples, merged))
+    def _slice_boost(self, is_merged: bool) -> Array:
+        around_lenses = self._lenses.sources_in_slices(is_merged)
+        return ratio(around_lenses, self._randoms.sources_in_slices(is_merged))
 
     def _less_randoms(
         self, estimate: Callable[[_Around], Array], boost: Callable[[], Array]

@@ -1,11 +1,14 @@
-"""w_p and ΔΣ from pair sums. w_p is Landy and Szalay's ξ in bins of π and R, summed over π."""
+"""w_p and ΔΣ from pair sums, and each statistic's estimator.
+
+w_p(R) = 2 Σ Δπ ξ(R, π) in Mpc/h, with Landy and Szalay's ξ in bins of R and of π from 0 to π_max.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol, cast
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.measure.estimators.angular import (
     Clustering,
     LandySzalay,
@@ -14,13 +17,7 @@ from catweights.measure.estimators.angular import (
     per_pair,
     signs_of,
 )
-from catweights.measure.measurement import (
-    LENSES_AND_RANDOMS,
-    ByPatch,
-    Measurement,
-    Pairs,
-    Subsample,
-)
+from catweights.measure.measurement import LENSES_AND_RANDOMS, Measurement, Subsample
 from catweights.probes import Probe
 from catweights.weights.table import Weight
 
@@ -37,17 +34,17 @@ class ProjectedClustering(Clustering):
         edges, pairs = measurement.metadata.pi_edges, measurement.sums.clustering.slices[None]
         self._widths = np.ones(1) if edges is None else 2 * np.diff(edges)
         self.depth = 2 * measurement.settings.pi_max
-        totals = [measurement.sums.totals[role].by_table for role in LENSES_AND_RANDOMS]
-        whole = [each[None].sum(axis=1, keepdims=True) for each in totals]
-        halves = pairs.map(lambda sums: (sums.sum(axis=1) + sums.sum(axis=2)) / 2)
-        by_slice = zip(*(ByPatch.split(each) for each in vars(halves).values()), strict=True)
-        self._by_slice = [
-            LandySzalay(Pairs(*each).map(lambda sums: sums[:, None, None]), *whole)
-            for each in by_slice
-        ]
+        lenses, randoms = (measurement.sums.totals[role].by_table for role in LENSES_AND_RANDOMS)
+        whole = lenses[None].sum(axis=1, keepdims=True), randoms[None].sum(axis=1, keepdims=True)
+        shared = pairs.map(lambda sums: (sums.sum(axis=1) + sums.sum(axis=2)) / 2)
+
+        def estimator(index: int) -> LandySzalay:
+            return LandySzalay(shared.map(lambda sums: sums[:, index, None, None]), *whole)
+
+        self._by_slice = [estimator(index) for index in range(lenses[None].shape[1])]
         self._means = {
-            each: totals[1][each].sum(axis=0) / totals[1][None].sum(axis=0).clip(1e-300)
-            for each in measurement.sums.clustering.wide
+            subsample: ratio(randoms[subsample].sum(axis=0), randoms[None].sum(axis=0))
+            for subsample in measurement.sums.clustering.wide
         }
 
     def _along_sight(self, xi: Array) -> Array:
@@ -63,14 +60,14 @@ class ProjectedClustering(Clustering):
         """The unweighted slices, combined by the table's mean weights and their random pairs."""
 
         def weighted(subsample: Subsample) -> tuple[Array, Array]:
-            sums = [[each.excess, each.randoms] for each in self._by_slice]
+            sums = [[terms.excess, terms.randoms] for terms in self._by_slice]
             excess, randoms = np.tensordot(self._means[subsample] ** 2, sums, 1)
             return excess, randoms
 
         return self._along_sight(combine(signs_of(self._wide, weight, None), weighted))
 
     def slices(self) -> Array:
-        xi = [per_pair(each.excess, each.randoms)[:, 0, 0] for each in self._by_slice]
+        xi = [per_pair(terms.excess, terms.randoms)[:, 0, 0] for terms in self._by_slice]
         return self._along_sight(np.stack(xi, 1))
 
     def unweighted(self) -> Array:
