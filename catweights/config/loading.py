@@ -117,7 +117,7 @@ def _describe(problem: ErrorDetails, keys: Mapping[str, list[str]]) -> str:
             "[sources] is missing. The weights are made for clustering and lensing together, so "
             "they need the sources' n(z), density_arcmin2 and sigma_e, even without a catalog."
         )
-    if problem["type"] == "missing" and steps[0] == "data":
+    if problem["type"] == "missing" and section == "data":
         return f"{place} is missing. `compress` needs the published vector as [data] file."
     if problem["type"] == "missing" and len(steps) <= 2:
         return f"{place} is missing. Add it; `catweights init` writes an example."

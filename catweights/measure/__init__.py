@@ -1,1 +1,1 @@
-"""From annotated catalogues to a measurement: its loading, its sums and its file."""
+"""From annotated catalogues to a measurement: patches, pair sums, estimators and the check."""

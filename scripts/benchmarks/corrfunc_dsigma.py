@@ -54,7 +54,7 @@ around = [
         cosmology=cosmology,
         n_jobs=cores,
     )
-    for rows, weights in ((each, each["WEIGHT_DS_SIGMA8"]) for each in (lenses, randoms))
+    for rows, weights in ((rows, rows["WEIGHT_DS_SIGMA8"]) for rows in (lenses, randoms))
 ]
 delta_sigma = excess_surface_density(*around, random_subtraction=True).value
 (folder / "plain.json").write_text(

@@ -112,8 +112,8 @@ def _run(folder: Path, name: str, *command: object, keys: str = "") -> Cost:
     os.environ["CATWEIGHTS_CACHE"] = str(folder / "cache")
     for old in ("cache", name):
         shutil.rmtree(folder / old, ignore_errors=True)
-    (folder / "own.toml").write_text((folder / "survey.toml").read_text() + keys)
-    return timed(*command, "run", folder / "own.toml", "-o", folder / name)
+    (folder / "variant.toml").write_text((folder / "survey.toml").read_text() + keys)
+    return timed(*command, "run", folder / "variant.toml", "-o", folder / name)
 
 
 def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
@@ -132,17 +132,18 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
     if earlier and layout.is_small:
         costs["the earlier version"] = _run(folder, "the earlier version", *earlier)
     runs = {name: Analyses(RunFolder(folder / name).stored_measurement()) for name in costs}
-    notes = [
-        f"Clustering and lensing, in the slices and then the wide bin, against {name}: "
-        + "; ".join(_size(each) for own in pulls for each in (own[:-1], own[-1]))
-        for name in list(runs)[1:]
-        for pulls in [counting_errors(runs[usual], runs[name])]
-    ]
+    notes = []
+    for name in list(runs)[1:]:
+        by_probe = counting_errors(runs[usual], runs[name])
+        sizes = "; ".join(f"{_size(pulls[:-1])}; {_size(pulls[-1])}" for pulls in by_probe)
+        notes.append(
+            f"Clustering and lensing, in the slices and then the wide bin, against {name}: {sizes}"
+        )
     metadata = runs[usual].measurement.metadata
     notes.append(f"As stated by {usual}: {metadata.counting}, {metadata.pair_counting}")
     header = ["", "seconds", "× first", "peak MB", "clustering: rms, worst / σ", "lensing"]
     if not layout.peer:
-        rows = [[name, *each.cells(costs[usual]), "", ""] for name, each in costs.items()]
+        rows = [[name, *cost.cells(costs[usual]), "", ""] for name, cost in costs.items()]
         return Table(str(layout), header, rows, tuple(notes))
     peer, script = layout.peer[0], Path(__file__).with_name(layout.peer[1])
     plain = timed(sys.executable, script, folder / usual, folder / "shapes.fits")
@@ -190,12 +191,12 @@ def reading(folder: Path, layout: Layout) -> Table:
         folder,
     )
     trials = [
-        [float(subprocess.check_output([*each, *script])) for each in launchers.values()]
+        [float(subprocess.check_output([*start, *script])) for start in launchers.values()]
         for _ in range(3)
     ]
     best = np.min(trials, axis=0)
     rows = [
-        [name, f"{own:.1f}", f"{best[0] / own:.2f}"]
-        for name, own in zip(launchers, best, strict=True)
+        [name, f"{seconds:.1f}", f"{best[0] / seconds:.2f}"]
+        for name, seconds in zip(launchers, best, strict=True)
     ]
     return Table("Reading 10⁷ shapes", ["", "seconds", "times faster"], rows)

@@ -23,11 +23,11 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Ou
         table = catweights.compute_weights(config)
         exactly = config | {"measure": config["measure"] | {"tolerance": 0}}
         for catalogs in fields_of(settings, sky_number, fields):
-            runs = [Analyses(measured(each, table, catalogs)) for each in (config, exactly)]
+            runs = [Analyses(measured(keys, table, catalogs)) for keys in (config, exactly)]
             (best, _), (right, error) = map(_sigma8, runs)
             metadata = runs[0].measurement.metadata
             print(f"{best:.4f} {right:.4f}", metadata.counting, metadata.pair_counting, flush=True)
-            findings = [each.kind for each in metadata.health]
+            findings = [finding.kind for finding in metadata.health]
             outcomes.append((counting_errors(*runs), (best - right) / error, findings))
     return outcomes
 
@@ -42,14 +42,18 @@ def _sigma8(analyses: Analyses) -> tuple[float, float]:
 
 def summary(_: MockSettings, outcomes: Sequence[Outcome]) -> Table:
     """Return the rms and the mean of the counting error."""
-    pulls, shifts = (np.array([each[n] for each in outcomes]) for n in (0, 1))
-    findings = f"Findings: {[kind for *_, own in outcomes for kind in own]}."
+    pulls = np.array([moved for moved, _, _ in outcomes])
+    shifts = np.array([shift for _, shift, _ in outcomes])
+    findings = f"Findings: {[kind for _, _, kinds in outcomes for kind in kinds]}."
     rows = [
-        [name, *(f"{np.sqrt(np.mean(each**2)):.3f}, {each.mean():+.3f}" for each in parts)]
-        for name, own in zip(("w_p", "ΔΣ"), pulls.swapaxes(0, 1), strict=True)
-        for parts in [(own[:, :-1], own[:, -1])]
+        [name, _rms_and_mean(pulls[:, probe, :-1]), _rms_and_mean(pulls[:, probe, -1])]
+        for probe, name in enumerate(("w_p", "ΔΣ"))
     ]
     shifts = shifts[np.isfinite(shifts)]
     note = f"In {len(shifts)} fits, σ8 moves by {shifts.mean():+.4f}σ, ± {shifts.std():.3f}σ each."
     title = f"Counting errors over {len(outcomes)} mocks, in σ: rms, mean"
     return Table(title, ["", "slices", "wide bin"], rows, (note, findings))
+
+
+def _rms_and_mean(pulls: Array) -> str:
+    return f"{np.sqrt(np.mean(pulls**2)):.3f}, {pulls.mean():+.3f}"

@@ -1,6 +1,7 @@
 """Regions, on the simulated sample cut into fields whose randoms are their own."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -49,9 +50,13 @@ def in_fields(side, apart=True, matched=True):
     return catalogs
 
 
+@cache
+def sample_table():
+    return catweights.compute_weights(CONFIG)
+
+
 def measured(catalogs, **keys):
-    config = changed(CONFIG, lenses=keys)
-    table = catweights.compute_weights(CONFIG)
+    config, table = changed(CONFIG, lenses=keys), sample_table()
     return catweights.measure_catalogs(config, table, **with_columns(catalogs, table))
 
 

@@ -58,24 +58,21 @@ class CountingJob:
         mpi: Communicator,
     ) -> None:
         self._table, self._catalogs, self._metadata, self._mpi = table, catalogs, metadata, mpi
-        self._counter = counter = counter_for(
-            metadata, Workers.of(mpi, metadata.settings.threads).threads
-        )
-        self._tasks = []
-        for source_bin in sources:
-            subsamples = of_source(subsamples_of(table), source_bin.index)
-            self._tasks.append(
-                ShearTask(
-                    source_bin,
-                    catalogs,
-                    table.z_edges,
-                    subsamples,
-                    counter,
-                    metadata,
-                    thresholds,
-                    mpi,
-                )
+        threads = Workers.of(mpi, metadata.settings.threads).threads
+        self._counter = counter = counter_for(metadata, threads)
+        self._tasks = [
+            ShearTask(
+                sources=source_bin,
+                catalogs=catalogs,
+                z_edges=table.z_edges,
+                subsamples=of_source(subsamples_of(table), source_bin.index),
+                counter=counter,
+                metadata=metadata,
+                thresholds=thresholds,
+                mpi=mpi,
             )
+            for source_bin in sources
+        ]
         random_pairs = counter.share_within_reach(metadata.area) * metadata.randoms.rows**2 / 2
         self._has_many_randoms = random_pairs >= thresholds.many_pairs
         self._compiles_pairs, compiles_shears = self._what_to_compile(random_pairs, thresholds)

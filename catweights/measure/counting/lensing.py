@@ -20,9 +20,9 @@ from catweights.measure.counting.treecorr_counter import Counter, Tree, make_tre
 from catweights.measure.counting.trial import (
     Choice,
     Slop,
+    SlopTrial,
     Term,
     Thresholds,
-    Trial,
     TrialPieces,
     TrialRules,
 )
@@ -136,7 +136,7 @@ def count_shears(
 def _hold_trial(task: ShearTask, engine: ShearEngine) -> dict[Term, Choice]:
     totals = {role: catalog.totals for role, catalog in task.catalogs.items()}
     pieces, inverse_counts = engine.trial_pieces(), task.metadata.lenses.inverse_counts
-    trial = Trial(engine.terms, pieces, totals, task.subsamples, inverse_counts, task.mpi)
+    trial = SlopTrial(engine.terms, pieces, totals, task.subsamples, inverse_counts, task.mpi)
     return trial.choose(task.tolerance, spends_all=task.is_large)
 
 

@@ -128,7 +128,7 @@ class TrialPieces(Protocol):
         """
 
 
-class Trial:
+class SlopTrial:
     """The trial of one source bin's terms.
 
     Args:

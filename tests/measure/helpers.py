@@ -1,9 +1,10 @@
-"""Counting a small survey in the ways that are meant for large ones."""
+"""Counting a small survey in the ways that are meant for large ones, and counting afresh."""
 
 import tempfile
 from pathlib import Path
 
 import catweights
+from catweights.base.cache import cache_folder
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.interface import Thresholds
 from catweights.measure.measuring import measure_inputs
@@ -19,3 +20,10 @@ def measure_with(thresholds, config, table, catalogs):
     with tempfile.TemporaryDirectory() as scratch:
         survey = provenance_of(table).survey
         return measure_inputs(inputs, table, survey, Path(scratch), Communicator(), thresholds)
+
+
+def cache_without_counts(folder):
+    """Return the path of a new cache. It shares CAMB's spectra, which take longer than a count."""
+    folder.mkdir()
+    (folder / "camb").symlink_to((cache_folder() / "camb").resolve())
+    return str(folder)
