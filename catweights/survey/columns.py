@@ -1,4 +1,8 @@
-"""Recognising what a column holds, from its name and its first values."""
+"""Recognising what a column holds, from its name and its first values.
+
+These are guesses. `init` writes them down for the user to check, and the readers and the findings
+use them to notice a column that the config passes over. None of them chooses a result's input.
+"""
 
 import itertools
 import re
@@ -14,7 +18,10 @@ from catweights.tables.catalog import Catalog, matching, named_as_redshifts
 from catweights.tables.expressions import Expression
 from catweights.tables.text import TextCatalog
 
-_NAMES = {
+HIGHEST_REDSHIFT = 7
+"""A larger value in a column of redshifts is a filler or a magnitude."""
+
+_USUAL_NAMES = {
     "ra": "RA ALPHA_J2000 RAJ2000 i_ra RA_DEG RAdeg TARGET_RA _RAJ2000 RA_ICRS X_WORLD",
     "dec": "DEC DELTA_J2000 DECJ2000 DEJ2000 i_dec DEC_DEG DEdeg "
     "TARGET_DEC _DEJ2000 DE_ICRS Y_WORLD",
@@ -24,21 +31,23 @@ _NAMES = {
 }
 _PHOTOMETRIC = re.compile(r"phot|z_?ph|zred$|redmagic|z_?b$|dnf|z_?mean|z_?mc", re.IGNORECASE)
 _LIKE_CZ = re.compile(r"cz(_?(cmb|hel|helio))?|v_?(cmb|hel|helio)", re.IGNORECASE)
-_FILLERS = 3
+_MOST_FILLERS = 3
 # FKP weights and our own go with the redshift, and correct nothing.
 _NO_CORRECTION = re.compile(
     r"(?<!no)fkp|_(gg|gk|wp|ds)_|_(original|edited)$|\.mask$", re.IGNORECASE
 )
 _CORRECTIONS = {
-    "weight": (r"w|(\w+_)?weights?(_\w+)?|w_?(sys\w*|comp\w*|tot\w*|cp|noz|des|iv)|mcal_w_noshear"),
+    "weight": r"w|(\w+_)?weights?(_\w+)?|w_?(sys\w*|comp\w*|tot\w*|cp|noz|des|iv)|mcal_w_noshear",
     "response": r"r_?(11|22)",
     "m": r"m|m_?(bias|corr?)|\w*bias_m",
     "c1": r"c_?1|\w*bias_c1",
     "c2": r"c_?2|\w*bias_c2",
 }
+# The first component of a shape, as what stands before its 1 and what follows it.
 _COMPONENT = re.compile(r"((?:.*_)?(?:e|g|gamma|shear|ell|ellip|ellipticity|eps)_?)1(_.*)?", re.I)
 # The PSF's, errors, the versions that metacalibration has sheared, and a target's fitted profile.
 _NO_SHEAR = re.compile(r"psf|err|sig|var|cov|_[12][pm](_|$)|^shape(exp|dev)?_e", re.IGNORECASE)
+# A flag's name, the cut that keeps good redshifts, and whether all surveys mean the same by it.
 _QUALITY_FLAGS = (
     (r"zwarn(ing)?(_noqso)?", "== 0", True),
     (r"nq|z_?q|z_?qual(ity)?|quality|q_?z|qop", ">= 3", False),
@@ -51,7 +60,7 @@ _NOT_A_BIN = re.compile(
 
 def named_column(catalog: Catalog, role: str) -> str | None:
     """Return the column with a usual name for "ra", "dec", "e1", "e2" or "weight"."""
-    found = (matching(name, catalog.names) for name in _NAMES[role].split())
+    found = (matching(name, catalog.names) for name in _USUAL_NAMES[role].split())
     return next((names[0] for names in found if names), None)
 
 
@@ -94,15 +103,15 @@ def redshift_column(catalog: Catalog) -> str | None:
 
     A velocity cz in km/s is returned as a formula.
     """
-    velocities = [f"{each} / 299792.458" for each in catalog.names if _LIKE_CZ.fullmatch(each)]
+    velocities = [f"{name} / 299792.458" for name in catalog.names if _LIKE_CZ.fullmatch(name)]
     for name in [*named_as_redshifts(catalog.names), *velocities]:
         # Negative values stand for no redshift, but a coordinate z has as many below 0.
         values = first_values(catalog, name)
         values = values[(values > -0.9) & (values != 0)]
-        is_redshift = (values > 0) & (values < 7)
+        is_redshift = (values > 0) & (values < HIGHEST_REDSHIFT)
         # A filler is one of a few values that many rows share, which magnitudes are not.
         others_by_count = np.sort(np.unique(values[~is_redshift], return_counts=True)[1])
-        if is_redshift.sum() > 4 * others_by_count[:-_FILLERS].sum():
+        if is_redshift.sum() > 4 * others_by_count[:-_MOST_FILLERS].sum():
             return name
     return None
 
@@ -128,17 +137,20 @@ def bin_candidates(catalog: Catalog) -> list[str]:
     if isinstance(catalog, TextCatalog):
         # Finding a text column's type reads the whole file, so all are found at once.
         next(catalog.blocks(names))
-    values = {name: first_values(catalog, name) for name in names}
     small = {-99, 99, *range(-1, limits.SOURCE_BINS + 1)}
-    found = [
-        name for name, each in values.items() if len(each) and small.issuperset(np.unique(each))
-    ]
+    distinct = {name: set(np.unique(first_values(catalog, name))) for name in names}
+    found = [name for name in names if distinct[name] and distinct[name] <= small]
     return sorted(found, key=lambda name: not is_named_as_bin(name))
 
 
 def is_named_as_bin(name: str) -> bool:
     """Return whether a column's name says that it numbers tomographic bins."""
     return bool(_LIKE_BIN.search(name))
+
+
+def bin_numbers_in(values: Array) -> set[float]:
+    """Return a column's distinct whole numbers, cut to the range -1 to 100. NaN counts as -1."""
+    return set(np.unique(np.clip(np.nan_to_num(values, nan=-1), -1, 100).round()).tolist())
 
 
 def bins_among(numbers: Iterable[float]) -> range:

@@ -1,4 +1,7 @@
-"""A config's catalogues, each read once and checked against the others."""
+"""A config's catalogues, each read once and checked against the others.
+
+Nothing is read until it is asked for, since the weights can do without randoms and shapes.
+"""
 
 import copy
 import math
@@ -18,7 +21,7 @@ from catweights.base.parallel import Communicator, Workers
 from catweights.config.samples import SourceSettings
 from catweights.config.sections import Config
 from catweights.probes import RADIUS
-from catweights.survey.footprint import Footprint, Pairing, covered_points, uneven_sky
+from catweights.survey.footprint import WHOLLY_COVERED, Pairing, covered_points, uneven_sky
 from catweights.survey.lenses import (
     CatalogSummary,
     DrawnSample,
@@ -57,9 +60,9 @@ class SourceSurvey:
         return 1
 
 
-def source_surveys(sections: Sequence[SourceSettings], given: Any) -> list[SourceSurvey]:
+def _source_surveys(sections: Sequence[SourceSettings], given: Any) -> list[SourceSurvey]:
     """Return the surveys. `given` replaces the only one's catalogue, or some of them by name."""
-    names = [each.name for each in sections]
+    names = [section.name for section in sections]
     if given is None:
         given = {}
     elif isinstance(given, Mapping) and all(_as_name(key) in names for key in given):
@@ -71,7 +74,10 @@ def source_surveys(sections: Sequence[SourceSettings], given: Any) -> list[Sourc
             "There are several source surveys, so give their shapes in a dict by name: "
             f"{', '.join(map(str, names))}."
         )
-    return [SourceSurvey(each, as_inputs(given.get(each.name, each.catalog))) for each in sections]
+    return [
+        SourceSurvey(section, as_inputs(given.get(section.name, section.catalog)))
+        for section in sections
+    ]
 
 
 def _as_name(key: object) -> str:
@@ -83,6 +89,7 @@ class Inputs:
 
     Attributes:
         mask: the file that the randoms are drawn from, if any. It is then their only input.
+        marker: a column that the tables of annotated files have, and no others in those files.
     """
 
     marker: str | None = None
@@ -105,8 +112,8 @@ class Inputs:
         self.mask = config.lenses.mask if randoms is None else None
         if self.mask:
             self.random_inputs = [self.mask]
-        self.source_surveys = source_surveys(config.source_surveys, sources)
-        self.source_inputs = [each for survey in self.source_surveys for each in survey.inputs]
+        self.source_surveys = _source_surveys(config.source_surveys, sources)
+        self.source_inputs = [table for survey in self.source_surveys for table in survey.inputs]
 
     def annotated(self, lenses: list[Path], randoms: list[Path], column: str) -> "Inputs":
         """Return the same inputs with annotated files, whose tables have the given column."""
@@ -117,13 +124,13 @@ class Inputs:
 
     def for_clustering(self, table: WeightTable) -> "Inputs":
         """Return the lenses and randoms alone, with any missing redshifts from a table's n(z)."""
-        own = copy.copy(self)
-        own.source_inputs = []
+        inputs = copy.copy(self)
+        inputs.source_inputs = []
         if "z" not in self.randoms.values:
-            keys = {each.name: getattr(self.randoms, each.name) for each in fields(Sample)}
-            own.randoms = DrawnSample(**keys, table=table, seed=self.config.measure.seed)
-            vars(own).pop("random_summary", None)
-        return own
+            keys = {field.name: getattr(self.randoms, field.name) for field in fields(Sample)}
+            inputs.randoms = DrawnSample(**keys, table=table, seed=self.config.measure.seed)
+            vars(inputs).pop("random_summary", None)
+        return inputs
 
     def inherit(self, original: "Inputs") -> None:
         """Take over what is known of the inputs that these were just annotated from."""
@@ -161,15 +168,12 @@ class Inputs:
     @cached_property
     def lens_summary(self) -> CatalogSummary:
         """The lenses' footprint and n(z)."""
-        return self._census(self.lenses)
+        return CatalogSummary(self.lenses, self._threads)
 
     @cached_property
     def random_summary(self) -> CatalogSummary:
         """The randoms' footprint and n(z)."""
-        return self._census(self.randoms)
-
-    def _census(self, sample: Sample) -> CatalogSummary:
-        return CatalogSummary(sample, self.config.lenses.z_edges, self._threads)
+        return CatalogSummary(self.randoms, self._threads)
 
     @cached_property
     def area(self) -> float:
@@ -181,12 +185,15 @@ class Inputs:
         """The separate pieces of the randoms' footprint."""
         return Fields(self.random_summary.footprint)
 
+    @property
+    def _has_regions(self) -> bool:
+        return bool(self.config.lenses.region or self.config.lenses.region_by_field)
+
     def regions(self) -> Regions | None:
         """Return the regions that the config asks for. The randoms must have redshifts."""
-        settings = self.config.lenses
-        if not (settings.region or settings.region_by_field):
+        if not self._has_regions:
             return None
-        fields = self.fields if settings.region_by_field else None
+        fields = self.fields if self.config.lenses.region_by_field else None
         return Regions(self.lenses, self.randoms, self.random_summary.footprint, fields)
 
     @property
@@ -205,28 +212,28 @@ class Inputs:
         if self._shapes is None:
             workers = workers or Workers(threads=self._threads)
             shapes = workers.mpi.first(self._unread_shapes)
-            for each in shapes:
-                each.read(workers)
-                workers.mpi.first(each.calibrations)
+            for survey in shapes:
+                survey.read(workers)
+                workers.mpi.first(survey.calibrations)
             self._shapes = shapes
         return self._shapes
 
     def _unread_shapes(self) -> list[Shapes]:
         if not self.source_inputs:
             return []
-        if bare := [each.settings for each in self.source_surveys if not each.inputs]:
+        if bare := [survey.settings for survey in self.source_surveys if not survey.inputs]:
             raise InputError(
                 f"{bare[0].heading} has no catalog, but another survey has. Give every [[sources]] "
                 "its shapes, or remove it."
             )
         # The randoms stand for the lenses, so that other lens catalogues share the calibration.
-        census = self.random_summary if self.random_inputs else self.lens_summary
-        pairing = Pairing(census.footprint, self._typical_arcmin)
-        return [Shapes(each.settings, each.inputs, pairing) for each in self.source_surveys]
+        summary = self.random_summary if self.random_inputs else self.lens_summary
+        pairing = Pairing(summary.footprint, self._typical_arcmin)
+        return [Shapes(survey.settings, survey.inputs, pairing) for survey in self.source_surveys]
 
     @property
     def _typical_arcmin(self) -> float:
-        """The separation in the middle of the bins."""
+        """The geometric mean of the first and the last edge of the bins, as an angle."""
         typical = math.sqrt(math.prod(self.config.measure.edges[[0, -1]]))
         if self.config.measure.kind.axis == RADIUS:
             middle = np.mean(self.config.lenses.z_edges)
@@ -237,15 +244,15 @@ class Inputs:
     def sky(self) -> Sky | None:
         """How uneven the randoms' weighted density is, once each region has its lenses' share."""
         footprint = self.random_summary.footprint
-        rows, settings = footprint.subset, self.config.lenses
-        weights = rows["weight"]
-        if settings.region or settings.region_by_field:
-            code_of = self.fields.of if settings.region_by_field else itemgetter("region")
+        randoms, weights = footprint.subset, footprint.subset["weight"]
+        if self._has_regions:
+            code_of = self.fields.of if self.config.lenses.region_by_field else itemgetter("region")
             lenses = self.lens_summary.footprint.subset
-            codes, index = np.unique(np.r_[code_of(rows), code_of(lenses)], return_inverse=True)
-            own, theirs = np.split(index, [len(weights)])
-            totals = np.bincount(theirs, lenses["weight"], len(codes))
-            weights = weights * ratio(totals, np.bincount(own, weights, len(codes)))[own]
+            codes, index = np.unique(np.r_[code_of(randoms), code_of(lenses)], return_inverse=True)
+            random_regions, lens_regions = np.split(index, [len(weights)])
+            lens_totals = np.bincount(lens_regions, lenses["weight"], len(codes))
+            random_totals = np.bincount(random_regions, weights, len(codes))
+            weights = weights * ratio(lens_totals, random_totals)[random_regions]
         if not weights.any():
             return None
         return uneven_sky(footprint.positions, weights, self.area, self._typical_arcmin * ARCMIN)
@@ -261,18 +268,16 @@ class Inputs:
     @cached_property
     def covered(self) -> Array:
         """Which of some points among the lenses each source bin covers: (bins, points)."""
-        settings, covered = self.config.lenses, []
         # Regions may have randoms of any density, which then do not stand for the lenses.
-        by_randoms = self.random_inputs and not (settings.region or settings.region_by_field)
+        by_randoms = self.random_inputs and not self._has_regions
         lenses = (self.random_summary if by_randoms else self.lens_summary).footprint
         area = self.area if self.random_inputs else lenses.area()
-        for shapes in self.shapes():
-            covered += [covered_points(lenses, area, each) for each in shapes.footprints]
-        return np.array(covered)
+        bins = [footprint for survey in self.shapes() for footprint in survey.footprints]
+        return np.array([covered_points(lenses, area, sources) for sources in bins])
 
     def check_overlap(self) -> None:
         """Refuse a source bin that lies behind none of the lenses."""
-        labels = [each.sample.label for each in self.shapes() for _ in each.footprints]
+        labels = [survey.sample.label for survey in self.shapes() for _ in survey.footprints]
         for label, covered in zip(labels, self.covered, strict=True):
             if not covered.any():
                 raise InputError(
@@ -291,18 +296,16 @@ class Inputs:
                 f"{randoms.rows} randoms are too few for {self.config.measure.patches} patches. "
                 "Give more randoms, or lower [measure] patches."
             )
-        area_deg2 = self.area / SQUARE_DEGREE
+        measured = self.area / SQUARE_DEGREE
         # Randoms where there are no lenses are left to the finding on the lenses per random.
-        if (covered := lenses.share_covered_by(randoms)) < 0.97:
+        if (covered := lenses.share_covered_by(randoms)) < WHOLLY_COVERED:
             raise InputError(
                 f"{1 - covered:.0%} of the lenses in {self.lenses.label} lie outside the footprint "
                 f"of {self.randoms.label}. Give randoms for every field, with positions in "
                 "degrees, or leave those lenses out with [lenses] select."
             )
-        if given := self.config.survey.area_deg2:
-            self._check_area(given, area_deg2, randoms)
-
-    def _check_area(self, given: float, measured: float, randoms: Footprint) -> None:
+        if not (given := self.config.survey.area_deg2):
+            return
         if 13 < given / measured < 17 and randoms.positions[:, 0].max() <= 24:
             raise InputError(
                 f"{self.randoms.label} covers {measured:.0f} deg², a fifteenth of [survey] "

@@ -1,4 +1,8 @@
-"""The lens and random samples of a config, with their regions and their tally in redshift."""
+"""The lenses and randoms of a config: their samples, their n(z), and their regions on the sky.
+
+A field is a separate piece of the footprint. A region is a part of the sky whose randoms are
+normalised to its lenses alone. The config names the regions by a column, or takes the fields.
+"""
 
 import re
 from collections import defaultdict
@@ -18,7 +22,7 @@ from catweights.base.arrays import Array, bin_index, midpoints, ratio, stream, s
 from catweights.base.messages import STEP, InputError, listed, log
 from catweights.config.loading import SEVERAL_TRACERS
 from catweights.config.samples import LensSettings
-from catweights.survey.footprint import Footprint, unit_vectors
+from catweights.survey.footprint import Footprint, distinct_points, mean_position, unit_vectors
 from catweights.survey.samples import Digest, Rows, Sample
 from catweights.tables.catalog import Catalog
 from catweights.tables.expressions import column_names, first_column, has_columns
@@ -34,10 +38,10 @@ def lens_sample(
 ) -> Sample:
     """Return the lenses inside the slices. `marker` is a column that only their table has."""
 
+    low, high = max(settings.z_edges[0], z_min), settings.z_edges[-1]
+
     def wanted(rows: Rows) -> Array:
-        return np.asarray(
-            (rows["z"] >= max(settings.z_edges[0], z_min)) & (rows["z"] < settings.z_edges[-1])
-        )
+        return np.asarray((rows["z"] >= low) & (rows["z"] < high))
 
     values = {"z": settings.z}
     values |= {"region": settings.region} if settings.region else {}
@@ -65,54 +69,58 @@ def random_sample(
         drawn = {"random_ra": "RA", "random_dec": "DEC", "units": "degrees"}
         settings = settings.model_copy(update=drawn)
     ra = settings.random_ra or settings.ra
-    z_names: dict[str | None, str] = {}
-    selections = set()
-    for source in inputs:
-        with open_catalog(source, settings.random_hdu, marker or ra) as catalog:
-            z_names[_redshift_column(catalog, settings)] = catalog.label
-            selections.add(settings.random_select or _inherited_selection(catalog, settings))
-    if None in z_names and len(z_names) > 1:
-        raise InputError(
-            f"{z_names[None]} has no redshifts, but other files in [lenses] randoms have. Draw its "
-            "own with `catweights weights` and `catweights annotate --draw-z`, and list the output "
-            "in its place."
-        )
-    if len(z_names) > 1:
-        # A file with drawn redshifts stands in for any other name.
-        z_names.pop(DRAWN_REDSHIFT, None)
-    if len(z_names) > 1 or len(selections) > 1:
-        raise InputError(
-            "The files in [lenses] randoms do not all have the same redshift and selection "
-            "columns. Give files of one form, or name the columns with random_z and random_select."
-        )
-    own = {
+    z, select = _random_formulas(settings, inputs, marker or ra)
+    keys = {
         "hdu": settings.random_hdu,
         "ra": ra,
         "dec": settings.random_dec or settings.dec,
         "weight": settings.random_weight,
-        "select": selections.pop(),
+        "select": select,
+    }
+    formulas = {
+        "z": z,
+        "region": settings.region and (settings.random_region or settings.region),
+        "local_nbar": settings.local_nbar,
     }
     sample = replace(
         lens_sample(settings, inputs, None, z_min),
         prefix="random_",
-        settings=settings.model_copy(update=own),
+        settings=settings.model_copy(update=keys),
+        marker=marker or (first_column(z) if z else ra),
+        values={key: formula for key, formula in formulas.items() if formula},
     )
-    values = {"region": settings.random_region or settings.region} if settings.region else {}
-    if settings.local_nbar:
-        if None in z_names:
-            raise InputError(
-                f"{z_names[None]} has no redshifts, so it has no density for [lenses] local_nbar "
-                "to give. Use randoms with both, or remove that key."
-            )
-        values["local_nbar"] = settings.local_nbar
-    if z := next(iter(z_names)):
-        return replace(sample, marker=marker or first_column(z), values={"z": z} | values)
-    return replace(
-        sample,
-        marker=marker or ra,
-        values=values,
-        wanted=lambda rows: np.ones(len(rows["ra"]), bool),
-    )
+    return sample if z else replace(sample, wanted=lambda rows: np.ones(len(rows["ra"]), bool))
+
+
+def _random_formulas(
+    settings: LensSettings, inputs: list[Any], marker: str
+) -> tuple[str | None, str | None]:
+    """Return the redshift and the selection that all files of randoms share, or refuse them."""
+    file_with: dict[str | None, str] = {}
+    selections = set()
+    for source in inputs:
+        with open_catalog(source, settings.random_hdu, marker) as catalog:
+            file_with[_redshift_column(catalog, settings)] = catalog.label
+            selections.add(settings.random_select or _inherited_selection(catalog, settings))
+    if None in file_with and len(file_with) > 1:
+        raise InputError(
+            f"{file_with[None]} has no redshifts, but other files in [lenses] randoms have. Draw "
+            "its own with `catweights weights` and `catweights annotate --draw-z`, and list the "
+            "output in its place."
+        )
+    # A file with drawn redshifts stands in for any other name.
+    redshifts = file_with.keys() - {DRAWN_REDSHIFT} or {DRAWN_REDSHIFT}
+    if len(redshifts) > 1 or len(selections) > 1:
+        raise InputError(
+            "The files in [lenses] randoms do not all have the same redshift and selection "
+            "columns. Give files of one form, or name the columns with random_z and random_select."
+        )
+    if settings.local_nbar and None in file_with:
+        raise InputError(
+            f"{file_with[None]} has no redshifts, so it has no density for [lenses] local_nbar "
+            "to give. Use randoms with both, or remove that key."
+        )
+    return redshifts.pop(), selections.pop()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,57 +160,57 @@ def _inherited_selection(catalog: Catalog, settings: LensSettings) -> str | None
 
 
 class CatalogSummary:
-    """The footprint and the survey-weighted n(z) of lenses or randoms, gathered block by block."""
+    """The footprint, survey-weighted n(z) and checksums of lenses or randoms, from one pass."""
 
-    def __init__(self, sample: Sample, z_edges: tuple[float, ...], threads: int) -> None:
+    def __init__(self, sample: Sample, threads: int) -> None:
         """Read a whole sample, and refuse it if a slice is empty."""
-        self._z_edges = np.array(z_edges)
-        self._fine = subdivide(self._z_edges, _HISTOGRAM_BIN)
-        self._sums = np.zeros((2, len(self._fine) - 1))
-        self.footprint = Footprint(
-            also=["weight", *sample.values], threads=threads, label=sample.label
-        )
+        z_edges, kept = np.array(sample.z_edges), ["weight", *sample.values]
+        self.footprint = Footprint(also=kept, threads=threads, label=sample.label)
         self.digest = Digest()
+        self._edges = subdivide(z_edges, _HISTOGRAM_BIN)
+        self._slices = bin_index(z_edges, midpoints(self._edges))
+        self._sums = np.zeros((2, len(self._slices)))
         for rows in sample.blocks():
             self.footprint.add(rows)
             self.digest.add(rows)
             if "z" in rows:
-                index = bin_index(self._fine, rows["z"])
-                for power, sums in enumerate(self._sums, 1):
-                    sums += np.bincount(index, rows["weight"] ** power, len(sums))
-        self._require_galaxies(sample)
+                self._sums += _weight_sums(
+                    rows, bin_index(self._edges, rows["z"]), len(self._slices)
+                )
+        if "z" in sample.values:
+            for index in np.flatnonzero(np.bincount(self._slices, self._sums[0]) == 0):
+                raise InputError(
+                    f"{sample.label}: the slice {_slice_name(sample, index)} is empty. Change "
+                    f"[lenses] z_edges, or check that {sample.values['z']!r} is the redshift."
+                )
+        elif not self.footprint.rows:
+            raise InputError(f"{sample.label} has no usable rows. Check [lenses] randoms.")
 
     @property
     def nz(self) -> Distribution:
         """The sum of the survey weights against redshift."""
-        return Distribution(self._fine, self._sums[0])
+        return Distribution(self._edges, self._sums[0])
 
     @property
     def inverse_counts(self) -> Array:
         """Σw² / (Σw)² of each slice, which is 1 / N for equal weights."""
-        total, squares = self._by_slice()
+        total, squares = (np.bincount(self._slices, sums) for sums in self._sums)
         return np.asarray(squares / total**2)
 
     @property
     def effective_number(self) -> float:
         """(Σw)² / Σw² of all the slices."""
-        return float(self._sums[0].sum() ** 2 / self._sums[1].sum())
+        total, squares = self._sums.sum(axis=1)
+        return float(total**2 / squares)
 
-    def _by_slice(self) -> list[Array]:
-        index = bin_index(self._z_edges, midpoints(self._fine))
-        return [np.bincount(index, sums) for sums in self._sums]
 
-    def _require_galaxies(self, sample: Sample) -> None:
-        if "z" not in sample.values:
-            if not self.footprint.rows:
-                raise InputError(f"{sample.label} has no usable rows. Check [lenses] randoms.")
-            return
-        for index in np.flatnonzero(self._by_slice()[0] == 0):
-            low, high = self._z_edges[index : index + 2]
-            raise InputError(
-                f"{sample.label}: the slice {low:g} ≤ z < {high:g} is empty. Change [lenses] "
-                f"z_edges, or check that {sample.values['z']!r} is the redshift."
-            )
+def _weight_sums(rows: Rows, cells: Array, count: int) -> Array:
+    """Return Σw and Σw² in each of `count` cells, given each row's cell: (2, count)."""
+    return np.array([np.bincount(cells, rows["weight"] ** power, count) for power in (1, 2)])
+
+
+def _slice_name(sample: Sample, index: int | np.integer) -> str:
+    return f"{sample.z_edges[index]:g} ≤ z < {sample.z_edges[index + 1]:g}"
 
 
 _TRACER = re.compile(r"(?<![A-Za-z])(BGS|LRG|ELG|QSO|LOWZ|CMASS)(?![A-Za-z])", re.IGNORECASE)
@@ -211,7 +219,7 @@ _MOST_FILES, _FEWEST_ROWS = 12, 100
 
 def warn_of_several_tracers(lenses: Sample) -> None:
     """Say so if the files are named as different tracers, or lie at different redshifts."""
-    paths = [each for each in lenses.inputs if isinstance(each, Path)]
+    paths = [source for source in lenses.inputs if isinstance(source, Path)]
     named = {match[1].upper() for path in paths if (match := _TRACER.search(path.name))}
     if len(named) > 1:
         log.warning(
@@ -220,13 +228,14 @@ def warn_of_several_tracers(lenses: Sample) -> None:
             SEVERAL_TRACERS,
         )
         return
-    ranges = []
+    quartiles = {}
     for path in paths if 1 < len(paths) <= _MOST_FILES else ():
         z = np.hstack([[], *(rows["z"] for rows in replace(lenses, inputs=[path]).blocks())])
-        ranges += [(path, *np.quantile(z, [0.25, 0.75]))] if len(z) >= _FEWEST_ROWS else []
-    for (one, low, high), (other, *theirs) in combinations(ranges, 2):
+        if len(z) >= _FEWEST_ROWS:
+            quartiles[path] = np.quantile(z, [0.25, 0.75])
+    for one, other in combinations(quartiles, 2):
         # One tracer may also come in a file for each range of redshift, so this is no warning.
-        if high < theirs[0] or theirs[1] < low:
+        if quartiles[one][1] < quartiles[other][0] or quartiles[other][1] < quartiles[one][0]:
             message = "%s and %s lie at different redshifts, and are pooled. If they are different "
             log.log(STEP, message + "tracers: %s", one.name, other.name, SEVERAL_TRACERS)
             return
@@ -240,15 +249,18 @@ _POINTS_FOR_AREA = 20_000
 
 
 class Fields:
-    """The separate pieces of a footprint. A gap of a few spacings of its points is bridged."""
+    """The separate pieces of a footprint, as the connected parts of a graph of nearest neighbours.
+
+    So a gap of a few spacings of its points is bridged.
+    """
 
     def __init__(self, footprint: Footprint) -> None:
-        distinct = np.unique(footprint.positions[:_FIELD_POINTS] @ [1, 1j])
-        points = unit_vectors(distinct.real, distinct.imag)
+        points = distinct_points(footprint.positions[:_FIELD_POINTS])
         ranks = np.arange(1, min(_LINKS + 1, len(points)) + 1)
-        near = KDTree(points, balanced_tree=False).query(points, ranks)[1]
-        links = np.ones(near.size), near.ravel(), np.arange(0, near.size + 1, len(ranks))
-        pieces = connected_components(csr_array(links, (len(points),) * 2), directed=False)[1]
+        _, neighbours = KDTree(points, balanced_tree=False).query(points, ranks)
+        row_starts = np.arange(0, neighbours.size + 1, len(ranks))
+        links = np.ones(neighbours.size), neighbours.ravel(), row_starts
+        _, pieces = connected_components(csr_array(links, (len(points),) * 2), directed=False)
         sizes = np.bincount(pieces)
         # A speck is no field, and goes with the nearest.
         is_kept = sizes[pieces] >= min(_SMALLEST_FIELD, sizes.max())
@@ -264,9 +276,7 @@ class Fields:
 
     def name(self, index: float) -> str:
         """Return where a field lies, in words."""
-        x, y, z = self._tree.data[self._numbers == index].mean(axis=0)
-        ra, dec = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
-        return f"field at RA {ra:.1f}°, Dec {dec:+.1f}°"
+        return f"field at {mean_position(self._tree.data[self._numbers == index])}"
 
 
 @dataclass(frozen=True)
@@ -284,33 +294,33 @@ class Region:
     patches: tuple[int, ...] = ()
 
 
-class _RegionTally:
-    """Σw and Σw² in each slice by region's code, with the codes of a sample of the rows."""
-
-    def __init__(self, sample: Sample, code_of: Callable[[Rows], Array], stride: int) -> None:
-        slices, edges, points = len(sample.z_edges) - 1, np.array(sample.z_edges), []
-        self.sums: dict[float, Array] = defaultdict(lambda: np.zeros((2, slices)))
-        for rows in sample.blocks():
-            codes, index = np.unique(code_of(rows), return_inverse=True)
-            cells = index * slices + bin_index(edges, rows["z"])
-            sums = [np.bincount(cells, rows["weight"] ** n, len(codes) * slices) for n in (1, 2)]
-            by_code = np.reshape(sums, (2, -1, slices)).swapaxes(0, 1)
-            for code, own in zip(codes, by_code, strict=True):
-                self.sums[code] += own
-            if len(self.sums) > limits.REGIONS:
-                raise InputError(
-                    f"{sample.label} has over {limits.REGIONS:,} regions. Give [lenses] region a "
-                    "column that names a few parts of the sky."
-                )
-            points.append(np.c_[rows["ra"], rows["dec"], codes[index]][::stride])
-        self.points = np.vstack(points)
+def _tally_regions(
+    sample: Sample, code_of: Callable[[Rows], Array], stride: int
+) -> tuple[dict[float, Array], Array]:
+    """Return Σw and Σw² by region's code, (2, slices), and every stride-th (ra, dec, code)."""
+    slices, edges, points = len(sample.z_edges) - 1, np.array(sample.z_edges), []
+    sums: dict[float, Array] = defaultdict(lambda: np.zeros((2, slices)))
+    for rows in sample.blocks():
+        codes, index = np.unique(code_of(rows), return_inverse=True)
+        cells = index * slices + bin_index(edges, rows["z"])
+        in_block = _weight_sums(rows, cells, len(codes) * slices).reshape(2, -1, slices)
+        for place, code in enumerate(codes):
+            sums[code] += in_block[:, place]
+        if len(sums) > limits.REGIONS:
+            raise InputError(
+                f"{sample.label} has over {limits.REGIONS:,} regions. Give [lenses] region a "
+                "column that names a few parts of the sky."
+            )
+        points.append(np.c_[rows["ra"], rows["dec"], codes[index]][::stride])
+    return sums, np.vstack(points)
 
 
 class Regions:
     """The regions of some lenses and randoms.
 
-    In each region and slice, the randoms' weights are scaled to the lenses' total there. That is
-    what counting each region alone does, and it also mends an n(z) that differs between them.
+    In each region and slice, the randoms' weights are multiplied by (D / R) (ΣR / ΣD), where D and
+    R are the lenses' and the randoms' Σw there, and the sums are over all regions and slices. That
+    is what counting each region alone does, and it also mends an n(z) that differs between them.
 
     Attributes:
         regions: in rising order of the codes that name them.
@@ -324,50 +334,58 @@ class Regions:
         """Read both samples. The regions are `fields`, or without them the samples' own."""
         code_of = fields.of if fields else lambda rows: rows["region"]
         stride = footprint.rows // _POINTS_FOR_AREA + 1
-        of_lenses, of_randoms = (_RegionTally(each, code_of, stride) for each in (lenses, randoms))
-        texts = lenses.region_names | randoms.region_names
+        lens_sums, _ = _tally_regions(lenses, code_of, stride)
+        random_sums, points = _tally_regions(randoms, code_of, stride)
+        labels = lenses.region_names | randoms.region_names
         # A label such as 01 is text in one format, and the number 1 in another.
-        for code, text in texts.items():
-            if re.fullmatch(r"[-+]?\d+(\.\d*)?", text) and float(text) not in texts:
-                for old, new in permutations((code, float(text))):
-                    if old in of_lenses.sums.keys() - of_randoms.sums and new in of_randoms.sums:
-                        of_lenses.sums[new] += of_lenses.sums.pop(old)
-        codes = np.array(sorted(of_lenses.sums | of_randoms.sums))
-        names = [fields.name(each) if fields else texts.get(each, f"{each:.15g}") for each in codes]
-        wanted = np.array([of_lenses.sums[each][0] for each in codes])
-        given, squares = np.array([of_randoms.sums[each] for each in codes]).swapaxes(0, 1)
-        _require_partners(names, wanted, given, randoms)
-        factors = ratio(wanted, given) * given.sum() / wanted.sum()
-        positions, own_codes = of_randoms.points[:, :2], of_randoms.points[:, 2]
-        tree, index = KDTree(unit_vectors(*positions.T)), np.searchsorted(codes, own_codes)
-        areas = footprint.areas_by(lambda at: index[tree.query(at)[1]], len(codes))
-        shares = wanted.sum(axis=1) / wanted.sum()
+        for code, label in labels.items():
+            if re.fullmatch(r"[-+]?\d+(\.\d*)?", label) and float(label) not in labels:
+                for old, new in permutations((code, float(label))):
+                    if old in lens_sums and old not in random_sums and new in random_sums:
+                        lens_sums[new] += lens_sums.pop(old)
+        codes = np.array(sorted(lens_sums | random_sums))
+        names = [
+            fields.name(code) if fields else labels.get(code, f"{code:.15g}") for code in codes
+        ]
+
+        # Each of these is (regions, slices).
+        lens_totals = np.array([lens_sums[code][0] for code in codes])
+        random_totals, random_squares = np.stack([random_sums[code] for code in codes], axis=1)
+        _require_partners(names, lens_totals, random_totals, randoms)
+        self._factors = ratio(lens_totals, random_totals) * random_totals.sum() / lens_totals.sum()
+        slice_totals = (self._factors * random_totals).sum(axis=0)
+        slice_squares = (self._factors**2 * random_squares).sum(axis=0)
+        self.inverse_counts: Array = slice_squares / slice_totals**2
+
+        positions, region_of = points[:, :2], np.searchsorted(codes, points[:, 2])
+        self.positions = [positions[region_of == index] for index in range(len(codes))]
+        tree = KDTree(unit_vectors(*positions.T))
+        areas = footprint.areas_by(lambda vectors: region_of[tree.query(vectors)[1]], len(codes))
+        shares = lens_totals.sum(axis=1) / lens_totals.sum()
         # A region too small for the sample of points is taken to have the mean density.
         areas = np.where(areas > 0, areas, shares * footprint.area())
-        self.regions = tuple(map(Region, names, areas.tolist(), shares.tolist(), factors))
-        totals = (factors * given).sum(axis=0)
-        self.inverse_counts: Array = (factors**2 * squares).sum(axis=0) / totals**2
+        self.regions = tuple(map(Region, names, areas.tolist(), shares.tolist(), self._factors))
         self._codes, self._code_of, self._z_edges = codes, code_of, np.array(lenses.z_edges)
-        self.positions = [positions[index == each] for each in range(len(codes))]
         log.info("There are %d regions, each with its own normalisation.", len(codes))
 
     def factors(self, rows: Rows) -> Array:
         """Return what multiplies the weights of some randoms. Outside the slices it is 1."""
         slices = bin_index(self._z_edges, rows["z"])
-        index = np.searchsorted(self._codes, self._code_of(rows)).clip(max=len(self._codes) - 1)
-        table = np.array([each.random_factor for each in self.regions])
-        return np.where(slices >= 0, table[index, slices], 1)
+        regions = np.searchsorted(self._codes, self._code_of(rows)).clip(max=len(self._codes) - 1)
+        return np.where(slices >= 0, self._factors[regions, slices], 1)
 
 
 def _require_partners(names: list[str], lenses: Array, randoms: Array, sample: Sample) -> None:
+    """Refuse lenses without randoms, given the Σw of both, (regions, slices)."""
     for region, index in np.argwhere((lenses > 0) & (randoms == 0)):
-        low, high = sample.z_edges[index : index + 2]
-        where = f" at {low:g} ≤ z < {high:g}" if randoms[region].any() else ""
+        where = f" at {_slice_name(sample, index)}" if randoms[region].any() else ""
         raise InputError(
             f"The region {names[region]!r} has lenses{where}, but {sample.label} has no randoms "
             "there. Check [lenses] region and random_region, or give more randoms."
         )
-    if empty := [repr(name) for name, own in zip(names, lenses, strict=True) if not own.any()]:
+    if empty := [
+        repr(name) for name, totals in zip(names, lenses, strict=True) if not totals.any()
+    ]:
         log.warning(
             "The randoms of %s are left out, since no lens lies there. Check [lenses] catalog "
             "and region.",

@@ -1,8 +1,12 @@
-"""A HEALPix map of a survey's coverage, and the randoms that are drawn from it."""
+"""A HEALPix map of a survey's coverage, and the randoms that are drawn from it.
+
+The map is a whole sky in one column, or a list of pixels. Its NSIDE, ordering and frame are never
+assumed, since a wrong one gives another footprint: they are stated, and then tried on the lenses.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 from functools import cached_property
 from itertools import product
 from types import ModuleType
@@ -20,20 +24,12 @@ from catweights.tables.formats import open_catalog
 _PIXEL_NAMES = ["PIXEL", "HPIX", "HEALPIX", "HPXPIXEL", "IPIX", "PIX", "PIXELS"]
 _FRACTION_NAMES = ["FRACGOOD", "FRACDET", "FRAC_DET", "FRACAREA", "COVERAGE"]
 # The last are what healpy and NumPy call any map. One that is named for its depth or dust is none.
-_COVERAGE_NAMES = [
-    *_FRACTION_NAMES,
-    "FRAC",
-    "FRACTION",
-    "MASK",
-    "SIGNAL",
-    "T",
-    "TEMPERATURE",
-    "col1",
-]
+_MAP_NAMES = ["FRAC", "FRACTION", "MASK", "SIGNAL", "T", "TEMPERATURE", "col1"]
 _ORDERINGS = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
 _FRAMES = dict.fromkeys(["C", "Q", "CELESTIAL", "EQUATORIAL", "ICRS"], "equatorial")
 _FRAMES |= dict.fromkeys(["G", "GALACTIC"], "galactic")
 _NSIDES = [2**order for order in range(21)]
+# HEALPix's value for a pixel without data.
 _UNSEEN = -1.6375e30
 # A sum of sub-pixels in float32 may come out a little above 1.
 _FULL = 1.0001
@@ -48,10 +44,13 @@ def _healpix() -> ModuleType:
 
 
 def _converted(lon: Array, lat: Array, old: str, new: str) -> tuple[Array, Array]:
-    """Return positions in degrees in another of astropy's frames."""
+    """Return positions in degrees in another frame, "equatorial" or "galactic"."""
+    if old == new:
+        return lon, lat
     from astropy.coordinates import SkyCoord
 
-    position = SkyCoord(lon, lat, unit="deg", frame=old).transform_to(new).spherical
+    frames = {"equatorial": "icrs", "galactic": "galactic"}
+    position = SkyCoord(lon, lat, unit="deg", frame=frames[old]).transform_to(frames[new]).spherical
     return position.lon.deg, position.lat.deg
 
 
@@ -65,9 +64,7 @@ class Pixelisation:
 
     def pixels(self, ra: Array, dec: Array) -> Array:
         """Return the pixels of equatorial positions in degrees."""
-        lon, lat = (
-            _converted(ra, dec, "icrs", "galactic") if self.frame == "galactic" else (ra, dec)
-        )
+        lon, lat = _converted(ra, dec, "equatorial", self.frame)
         nest = self.ordering == "nested"
         return np.asarray(_healpix().ang2pix(self.nside, lon % 360, lat, nest=nest, lonlat=True))
 
@@ -75,10 +72,11 @@ class Pixelisation:
         """Return RA and Dec in degrees of one uniformly random point within each pixel."""
         nest = self.ordering == "nested"
         lon, lat = _healpix().randang(self.nside, pixels, nest=nest, lonlat=True, rng=generator)
-        return _converted(lon, lat, "galactic", "icrs") if self.frame == "galactic" else (lon, lat)
+        return _converted(lon, lat, self.frame, "equatorial")
 
 
 def _card(catalog: Catalog, key: str) -> str:
+    """Return a FITS header's value in upper case, or "" if there is none."""
     return catalog.hdu.header.text(key).upper() if isinstance(catalog, FitsCatalog) else ""
 
 
@@ -92,6 +90,7 @@ def _values_in(catalog: Catalog, column: str) -> int:
 
 
 def _nside_of(pixels: int) -> int | None:
+    """Return the NSIDE of a whole map of so many pixels, 12 NSIDE², if there is one."""
     nside = math.isqrt(pixels // 12)
     return nside if nside and 12 * nside**2 == pixels else None
 
@@ -124,22 +123,24 @@ class Mask:
                 )
             self._index = self._index_column(catalog, settings.mask_pixel)
             self.coverage = settings.mask_coverage or self._coverage_column(catalog)
-            nside = _card(catalog, "NSIDE")
+            card = _card(catalog, "NSIDE")
+            nside = settings.mask_nside or (int(card) if card.isdigit() else None)
             found = {
-                "nside": settings.mask_nside or (int(nside) if nside.isdigit() else None),
+                "nside": nside if self._index else self._whole_nside(catalog, nside),
                 "ordering": settings.mask_ordering or _ORDERINGS.get(_card(catalog, "ORDERING")),
                 "frame": settings.mask_frame or _FRAMES.get(_card(catalog, "COORDSYS")),
             }
-            if not self._index:
-                column, *_ = *self._formula(catalog).columns, catalog.names[0]
-                size = _values_in(catalog, column)
-                found["nside"] = found["nside"] or _nside_of(size)
-                if not found["nside"] or found["nside"] != _nside_of(size):
-                    raise InputError(
-                        f"{self.path} has {size:,} values, and a whole map has 12 NSIDE². Name the "
-                        "pixels' column with [lenses] mask_pixel, or mend mask_nside."
-                    )
         self.stated = {key: value for key, value in found.items() if value}
+
+    def _whole_nside(self, catalog: Catalog, stated: int | None) -> int:
+        """Return the NSIDE of a map without pixel numbers, which its length gives."""
+        size = _values_in(catalog, (self._formula(catalog).columns or catalog.names)[0])
+        if not (nside := _nside_of(size)) or stated not in (None, 0, nside):
+            raise InputError(
+                f"{self.path} has {size:,} values, and a whole map has 12 NSIDE². Name the "
+                "pixels' column with [lenses] mask_pixel, or mend mask_nside."
+            )
+        return nside
 
     def _open(self) -> Catalog:
         catalog = open_catalog(self.path, self._hdu, _PIXEL_NAMES[0])
@@ -166,7 +167,7 @@ class Mask:
         others = [name for name in catalog.names if name != self._index]
         if not others:
             return "1"  # A bare list of pixels is a footprint.
-        columns = [name for name in _named(catalog, _COVERAGE_NAMES) if name in others]
+        columns = [name for name in _named(catalog, _FRACTION_NAMES + _MAP_NAMES) if name in others]
         if len(columns) != 1:
             raise InputError(
                 f"{self.path} holds {', '.join(others)}. Name the covered share of each "
@@ -179,7 +180,7 @@ class Mask:
 
     @cached_property
     def pixelisation(self) -> Pixelisation:
-        """The stated one. None is assumed, since a wrong one gives another footprint."""
+        """The stated one. One that is incomplete, or cannot hold the pixels, is refused."""
         for key, card, values in (
             ("nside", "NSIDE", "the map's resolution"),
             ("ordering", "ORDERING", '"ring" or "nested"'),
@@ -191,27 +192,28 @@ class Mask:
                     f"{values}."
                 )
         for candidate in self._candidates():
-            if vars(candidate) == self.stated:
+            if asdict(candidate) == self.stated:
                 return candidate
         raise InputError(
             f"{self.path} cannot have NSIDE {self.stated['nside']} in {self.stated['ordering']} "
-            f"order, with pixels up to {self._tally.last_pixel:,}. Mend [lenses] mask_nside or "
+            f"order, with pixels up to {self._totals.last_pixel:,}. Mend [lenses] mask_nside or "
             "mask_ordering."
         )
 
     def _candidates(self) -> list[Pixelisation]:
         """Return each ordering and frame that holds the pixels, at the stated NSIDE or any."""
         nsides = [int(self.stated["nside"])] if "nside" in self.stated else _NSIDES
+        last_pixel = self._totals.last_pixel
+        nsides = [nside for nside in nsides if last_pixel < 12 * nside**2 and nside <= _NSIDES[-1]]
+        choices = product(nsides, ("ring", "nested"), ("equatorial", "galactic"))
+        # Only the ring order allows an NSIDE that is no power of 2.
         return [
             Pixelisation(nside, ordering, frame)
-            for nside, ordering, frame in product(
-                nsides, ("ring", "nested"), ("equatorial", "galactic")
-            )
-            if self._tally.last_pixel < 12 * nside**2 <= 12 * _NSIDES[-1] ** 2
-            and (ordering == "ring" or nside in _NSIDES)
+            for nside, ordering, frame in choices
+            if ordering == "ring" or nside in _NSIDES
         ]
 
-    def blocks(self) -> Iterator[tuple[Array, Array]]:
+    def _blocks(self) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers of successive pixels, and their coverage. It is 0 where undefined."""
         with self._open() as catalog:
             formula, start = self._formula(catalog), 0
@@ -221,7 +223,8 @@ class Mask:
                 count = len(columns[names[0]])
                 if any(len(values) != count for values in columns.values()):
                     raise InputError(f"{self.path}: {', '.join(names)} differ in length. Mend it.")
-                pixels = np.arange(start, start := start + count)
+                pixels = np.arange(start, start + count)
+                start += count
                 if self._index:
                     pixels = catalog.numbers(columns[self._index], self._index)
                     is_whole = (pixels >= 0) & (pixels < 2**53) & (pixels == np.floor(pixels))
@@ -239,9 +242,10 @@ class Mask:
             )
 
     @cached_property
-    def _tally(self) -> "_Tally":
+    def _totals(self) -> "_CoverageTotals":
+        """One pass over the file, which refuses a map that is empty or repeats a pixel."""
         sums, squares, last_pixel, is_rising = [], 0.0, -1, True
-        for pixels, coverage in self.blocks():
+        for pixels, coverage in self._blocks():
             sums.append(coverage.sum())
             squares += np.square(coverage).sum()
             is_rising &= bool(np.all(np.diff(pixels, prepend=last_pixel) > 0))
@@ -249,14 +253,14 @@ class Mask:
         if not any(sums):
             raise InputError(f"{self.path} covers no pixel. Check [lenses] mask and mask_coverage.")
         if not is_rising:
-            pixels = np.concatenate([pixels for pixels, _ in self.blocks()])
+            pixels = np.concatenate([pixels for pixels, _ in self._blocks()])
             pixels.sort()
-            for pixel in pixels[1:][pixels[1:] == pixels[:-1]][:1]:
+            if (repeats := pixels[1:][pixels[1:] == pixels[:-1]]).size:
                 raise InputError(
-                    f"{self.path} lists the pixel {pixel} twice. Give each one row, or mend "
+                    f"{self.path} lists the pixel {repeats[0]} twice. Give each one row, or mend "
                     "[lenses] mask_pixel."
                 )
-        return _Tally(np.array(sums), squares, last_pixel)
+        return _CoverageTotals(np.array(sums), squares, last_pixel)
 
     @property
     def pixel_size(self) -> float:
@@ -266,14 +270,14 @@ class Mask:
     @property
     def hidden_variance(self) -> float:
         """Σf(1 - f) / Σf² of the coverage f: the most that holes within pixels add to w(θ)."""
-        return float(self._tally.block_sums.sum() / self._tally.squares - 1)
+        return float(self._totals.block_sums.sum() / self._totals.squares - 1)
 
-    def coverage_at(self, positions: Array, candidates: Sequence[Pixelisation]) -> Array:
+    def _coverage_at(self, positions: Array, candidates: Sequence[Pixelisation]) -> Array:
         """Return the coverage at (RA, Dec) in degrees (n, 2), in each pixelisation: (m, n)."""
         places = np.concatenate([candidate.pixels(*positions.T) for candidate in candidates])
         wanted, index = np.unique(places, return_inverse=True)
         found = np.zeros(len(wanted))
-        for pixels, coverage in self.blocks():
+        for pixels, coverage in self._blocks():
             pixels, coverage = pixels[coverage > 0], coverage[coverage > 0]
             nearest = np.searchsorted(wanted, pixels).clip(max=len(wanted) - 1)
             is_wanted = wanted[nearest] == pixels
@@ -283,16 +287,16 @@ class Mask:
     def best_fit(self, lenses: Array) -> Pixelisation | None:
         """Return the one pixelisation that lenses at (RA, Dec) follow, if they tell."""
         candidates = self._candidates()
-        return _best_fit(self.coverage_at(lenses, candidates), candidates) if candidates else None
+        return _best_fit(self._coverage_at(lenses, candidates), candidates) if candidates else None
 
     def require_lenses_inside(self, lenses: Array, label: str) -> None:
         """Refuse lenses at (RA, Dec) in degrees that lie outside, or fit another pixelisation."""
         stated, candidates = self.pixelisation, self._candidates()
-        coverage = self.coverage_at(lenses, candidates)
+        coverage = self._coverage_at(lenses, candidates)
         outside = np.mean(coverage[candidates.index(stated)] == 0)
-        if (best := _best_fit(coverage, candidates)) not in (None, stated):
-            keys = (key for key in ("ordering", "frame") if vars(best)[key] != vars(stated)[key])
-            mend = " and ".join(f'mask_{key} = "{vars(best)[key]}"' for key in keys)
+        if (best := _best_fit(coverage, candidates)) and best != stated:
+            changes = [item for item in asdict(best).items() if item not in self.stated.items()]
+            mend = " and ".join(f'mask_{key} = "{value}"' for key, value in changes)
             raise InputError(
                 f"The lenses in {label} do not follow {self.path} as a {stated.ordering}, "
                 f"{stated.frame} map, but they do with [lenses] {mend}. Set that."
@@ -306,10 +310,10 @@ class Mask:
 
     def draw(self, count: int, seed: int) -> Iterator[tuple[Array, Array]]:
         """Yield blocks of RA and Dec in degrees: independent points, as dense as the coverage."""
-        generator, sums = stream("mask randoms", seed), self._tally.block_sums
+        generator, sums = stream("mask randoms", seed), self._totals.block_sums
         in_blocks = np.zeros(len(sums), int)
         in_blocks[sums > 0] = generator.multinomial(count, sums[sums > 0] / sums.sum())
-        for (pixels, coverage), in_block in zip(self.blocks(), in_blocks, strict=True):
+        for (pixels, coverage), in_block in zip(self._blocks(), in_blocks, strict=True):
             for start in range(0, in_block, BLOCK_ROWS):
                 size = min(BLOCK_ROWS, in_block - start)
                 hosts = generator.choice(pixels, size, p=coverage / coverage.sum())
@@ -317,7 +321,7 @@ class Mask:
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _CoverageTotals:
     """The coverage summed in each block, the sum of its squares, and the highest pixel."""
 
     block_sums: Array
@@ -326,6 +330,7 @@ class _Tally:
 
 
 def _without_unseen(values: Array) -> Array:
+    """Return a map's values with NaN for the pixels without data."""
     if values.dtype.kind != "f" or values.itemsize < 4:
         return values
     return np.where(abs(values / _UNSEEN - 1) < 1e-5, np.nan, values)
@@ -335,7 +340,8 @@ def _best_fit(coverage: Array, candidates: Sequence[Pixelisation]) -> Pixelisati
     """Return the candidate that holds the lenses, with clearly more coverage at them than others.
 
     Lenses that follow a coverage f see a mean of Σf² / Σf, and no rearrangement of f gives more.
-    So this also works for a mask that covers nearly all the sky.
+    So this also works for a mask that covers nearly all the sky. `coverage` is f at each lens,
+    (candidates, lenses). The best must beat every other by 1% and 5σ, and hold 90% of the lenses.
     """
     best = int(coverage.mean(axis=1).argmax())
     gains = np.delete(coverage[best] - coverage, best, axis=0)

@@ -1,6 +1,10 @@
-"""A published vector of clustering and lensing, with its covariance and its n(z)."""
+"""A published data vector of clustering and lensing, with its covariance and its n(z).
+
+`published_files` reads one. Here it is cut to the points in use, checked, and given a model.
+"""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +13,7 @@ import numpy as np
 from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import InputError
 from catweights.config.priors import unknowns_of
-from catweights.config.sections import (
-    ARCMINUTES,
-    DataSettings,
-    Distances,
-    PublishedConfig,
-    check_parameters,
-)
+from catweights.config.sections import DataSettings, Distances, PublishedConfig, check_parameters
 from catweights.probes import ANGULAR, PROJECTED, THETA, Statistic, Statistics
 from catweights.survey.describe import as_configured, bias_of
 from catweights.theory.bins import NOT_FLAT, WIDEST_FLAT_ANGLE
@@ -25,7 +23,7 @@ from catweights.theory.radial_bins import with_distances
 from catweights.theory.survey import SourceBin, Survey
 from catweights.weights.selection import cut_name
 
-_LABEL_WIDTH = 0.01
+# The n(z) of a bin that has none, and that no point uses.
 _STAND_IN = Distribution(np.array([0.4, 0.5, 0.6]), np.full(2, 0.5))
 
 
@@ -88,7 +86,7 @@ class Published:
     def __post_init__(self) -> None:
         if self.covariance.shape != (self.length,) * 2:
             size = " x ".join(map(str, self.covariance.shape))
-            raise self._refusal(f"is {size}, but the vector has {self.length} numbers")
+            raise bad_covariance(self.path, f"is {size}, but the vector has {self.length} numbers")
 
     @property
     def statistics(self) -> Statistics:
@@ -99,7 +97,7 @@ class Published:
     def names(self) -> dict[str, list[str]]:
         """The file's name for each bin, in the order in which they are counted."""
         kinds = {"lenses": self.lenses, "sources": self.sources}
-        return {kind: [each.name for each in bins] for kind, bins in kinds.items()}
+        return {kind: [tracer.name for tracer in tracers] for kind, tracers in kinds.items()}
 
     def partners(self, statistic: Statistic) -> range:
         """Return the fields that a statistic pairs lenses with. Source bins follow lens bins."""
@@ -107,148 +105,134 @@ class Published:
         return range(count) if statistic.lenses == 2 else range(count, count + len(self.sources))
 
     def cut(self, settings: DataSettings) -> "Published":
-        """Return the points that lie within the scale cuts of each of their lens bins."""
-        cuts = {each: getattr(settings, each.name) for each in self.statistics}
-        for statistic, own in cuts.items():
-            if len(own) not in (0, 1, len(self.lenses)):
+        """Return the points that lie within [data]'s scale cuts for each of their lens bins."""
+        if not self.points:
+            raise InputError(
+                f"{self.path} holds none of w(θ), γ_t, w_p and ΔΣ, only "
+                f"{', '.join(self.left_out) or 'no data'}. Give [data] file one that does."
+            )
+        keys = [statistic.name for statistic in self.statistics]
+        for key in keys:
+            if len(getattr(settings, key)) not in (0, 1, len(self.lenses)):
                 raise InputError(
-                    f"[data] {statistic.name} needs one [min, max], or one for each of the "
+                    f"[data] {key} needs one [min, max], or one for each of the "
                     f"{len(self.lenses)} lens bins."
                 )
-        points, left_out = [], Counter(self.left_out)
         # The model of w_p has only the pairs within a shell of one sample.
         has_cross = settings.cross_correlations and self.statistics == ANGULAR
-        for point in self.points:
-            own = cuts[point.statistic] or ((-np.inf, np.inf),)
-            ranges = [own[each % len(own)] for each in point.lens_bins]
+
+        def reason_to_cut(point: Point) -> str | None:
             if len(set(point.lens_bins)) > 1 and not has_cross:
-                left_out[f"{point.statistic.symbol} between two lens bins"] += 1
-            elif any(point.separation < low or point.separation > high for low, high in ranges):
-                left_out[f"{point.statistic.symbol} outside the scale cuts"] += 1
-            else:
-                points.append(point)
-        if not points:
-            keys = " and ".join(statistic.name for statistic in cuts)
-            raise InputError(f"The scale cuts leave nothing of {self.path}. Widen [data] {keys}.")
-        return replace(self, points=points, left_out=dict(left_out))
+                return f"{point.statistic.symbol} between two lens bins"
+            cuts = getattr(settings, point.statistic.name) or [(-np.inf, np.inf)]
+            ranges = [cuts[lens % len(cuts)] for lens in point.lens_bins]
+            if any(point.separation < low or point.separation > high for low, high in ranges):
+                return f"{point.statistic.symbol} outside the scale cuts"
+            return None
+
+        kept = self._without(reason_to_cut)
+        if not kept.points:
+            raise InputError(
+                f"The scale cuts leave nothing of {self.path}. Widen [data] {' and '.join(keys)}."
+            )
+        for point in kept.points:
+            partners = self.partners(point.statistic)
+            if not (0 <= point.lens < len(self.lenses) and 0 <= point.other < len(partners)):
+                raise InputError(
+                    f"{self.path}: number {point.row + 1} of the vector is of a bin that has no "
+                    "n(z). Mend the file."
+                )
+        return replace(kept, samples=settings.covariance_samples or self.samples)
 
     def above_scales(self, survey: Survey) -> "Published":
         """Return the points that lie wholly above [scales], and that the model has a signal for."""
-        to_mpc_h = ARCMIN * universe(survey.cosmology).distance(survey.slice_redshifts)
-        if survey.geometry:
-            to_mpc_h = np.ones(survey.slices)
-        points, left_out, is_paired = [], Counter(self.left_out), survey.is_paired
-        for point in self.points:
-            cut = survey.cut_of(point.statistic)
-            if cut and point.low * to_mpc_h[point.lens_bins].min() < cut:
-                left_out[cut_name(survey, point.statistic)] += 1
-            elif point.statistic.lenses == 1 and not is_paired[1 + point.other, point.lens]:
-                left_out[f"{point.statistic.symbol} with no sources behind its lenses"] += 1
-            else:
-                points.append(point)
-        if not points:
+        distances = universe(survey.cosmology).distance(survey.slice_redshifts)
+        to_mpc_h = np.ones(survey.slices) if survey.geometry else ARCMIN * distances
+        is_paired = survey.is_paired
+
+        def reason_to_cut(point: Point) -> str | None:
+            smallest = survey.cut_of(point.statistic)
+            if smallest and point.low * to_mpc_h[point.lens_bins].min() < smallest:
+                return cut_name(survey, point.statistic)
+            if point.statistic.lenses == 1 and not is_paired[1 + point.other, point.lens]:
+                return f"{point.statistic.symbol} with no sources behind its lenses"
+            return None
+
+        kept = self._without(reason_to_cut)
+        if not kept.points:
             raise InputError(f"[scales] leaves nothing of {self.path}. Lower the cuts.")
+        return kept
+
+    def _without(self, reason_to_cut: Callable[[Point], str | None]) -> "Published":
+        """Return the points that have no reason to go, and count the others by their reasons."""
+        left_out = Counter(self.left_out)
+        left_out.update(filter(None, map(reason_to_cut, self.points)))
+        points = [point for point in self.points if not reason_to_cut(point)]
         return replace(self, points=points, left_out=dict(left_out))
 
     def own_covariance(self) -> Array:
-        """Return the covariance of the points, or refuse one that cannot be theirs."""
+        """Return the covariance of the points in use, or refuse one that cannot be theirs."""
         rows = [point.row for point in self.points]
         matrix = np.asarray(self.covariance[np.ix_(rows, rows)], float)
         if not np.isfinite(matrix).all() or np.diag(matrix).min() <= 0:
-            raise self._refusal(
-                "is not positive definite: it has an entry that is undefined, or a "
-                "variance of 0 or less"
-            )
-        correlation = matrix / np.outer(*[np.sqrt(np.diag(matrix))] * 2)
+            found = "it has an entry that is undefined, or a variance of 0 or less"
+            raise bad_covariance(self.path, f"is not positive definite: {found}")
+        errors = np.sqrt(np.diag(matrix))
+        correlation = matrix / np.outer(errors, errors)
         if abs(correlation - correlation.T).max() > 1e-4:
-            raise self._refusal("is not symmetric")
+            raise bad_covariance(self.path, "is not symmetric")
         if (smallest := np.linalg.eigvalsh(correlation)[0]) < 1e-10:
-            raise self._refusal(
-                f"is not positive definite: its correlation has an eigenvalue of {smallest:.2g}"
-            )
+            found = f"its correlation has an eigenvalue of {smallest:.2g}"
+            raise bad_covariance(self.path, f"is not positive definite: {found}")
         return np.asarray((matrix + matrix.T) / 2)
 
     def survey(self, config: PublishedConfig) -> Survey:
         """Return the bins in the config's model. The covariance makes area and noise needless."""
         slices, numbers = len(self.lenses), range(1, len(self.sources) + 1)
-        biases = len(config.lenses.biases)
         try:
-            check_parameters(config, biases, slices, map(str, numbers))
+            check_parameters(config, len(config.lenses.biases), slices, map(str, numbers))
             model = config.angular_model() if self.statistics == ANGULAR else config.model
         except ValueError as error:
             raise InputError(f"For {self.path}, {str(error).rstrip('.')}.") from None
+        used_lenses = {lens for point in self.points for lens in point.lens_bins}
+        used_sources = {point.other for point in self.points if point.statistic.lenses == 1}
+        lens_nz = _distributions(self.lenses, used_lenses)
+        bias = bias_of(config.lenses, float(np.mean([nz.mean for nz in lens_nz])))
+        sources = tuple(map(SourceBin, numbers, _distributions(self.sources, used_sources)))
         # With each bin's true n(z) given, the slices' edges only tell the bins apart.
-        edges = _LABEL_WIDTH * np.arange(1, slices + 2)
-        lenses = _distributions(self.lenses, {n for each in self.points for n in each.lens_bins})
-        lensed = {each.other for each in self.points if each.statistic.lenses == 1}
-        bias = bias_of(config.lenses, float(np.mean([each.mean for each in lenses])))
+        edges = 0.01 * np.arange(1, slices + 2)
         labels = Distribution(edges, np.ones(slices))
-        sources = tuple(map(SourceBin, numbers, _distributions(self.sources, lensed)))
         survey = Survey(config.cosmology, None, edges, labels, None, bias, sources, model)
-        presets = dict.fromkeys(map(str, numbers))
-        survey = replace(survey, true_nz=tuple(lenses))
+        survey = replace(survey, true_nz=tuple(lens_nz))
         if self.pi_max:
             changes = self.distances_from.model_dump(exclude={"h"}) if self.distances_from else {}
-            survey = with_distances(
-                survey, config.cosmology.model_copy(update=changes), self.pi_max
-            )
+            measured_in = config.cosmology.model_copy(update=changes)
+            survey = with_distances(survey, measured_in, self.pi_max)
+        presets = dict.fromkeys(map(str, numbers))
         may_shift = survey.is_photometric and survey.has_uncertain_tails
         unknowns = unknowns_of(config, slices, presets, may_shift)
         survey = as_configured(survey, config.lenses, config.scales, unknowns)
-        names = (*config.weights.parameters, *survey.marginalised, *survey.by_bin)
-        if survey.geometry and any(name.startswith("lens_shift") for name in names):
+        shifts = {"lens_shift", *(f"lens_shift{number}" for number in range(1, slices + 1))}
+        named = {*config.weights.parameters, *survey.marginalised, *survey.by_bin}
+        if survey.geometry and shifts & named:
             raise InputError(
                 f"The lenses of {self.path} are taken as spectroscopic. Remove lens_shift from "
                 "[priors] and [weights]."
             )
         return survey
 
-    def _refusal(self, reason: str) -> InputError:
-        return InputError(
-            f"The covariance in {self.path} {reason}. Give the file with this vector's own."
-        )
 
-
-def _distributions(bins: list[Bin], used: set[int]) -> list[Distribution]:
+def _distributions(tracers: list[Bin], used: set[int]) -> list[Distribution]:
     """Return each bin's n(z). One that no point uses keeps its number, with any n(z)."""
-    for index, each in enumerate(bins):
-        if index in used and isinstance(each.nz, InputError):
-            raise each.nz
-    return [each.nz if isinstance(each.nz, Distribution) else _STAND_IN for each in bins]
+    for index, tracer in enumerate(tracers):
+        if index in used and isinstance(tracer.nz, InputError):
+            raise tracer.nz
+    return [tracer.nz if isinstance(tracer.nz, Distribution) else _STAND_IN for tracer in tracers]
 
 
-def to_arcminutes(stated: str, settings: DataSettings, place: str) -> float:
-    """Return the factor from a file's angles to arcminutes, by its own unit or the config's."""
-    word = stated.strip().lower().replace(" ", "").replace("-", "")
-    known = next((unit for unit in ARCMINUTES if word.startswith(unit)), None)
-    if known and settings.theta_unit not in (None, known):
-        raise InputError(
-            f"{place} gives its angles in {stated}, unlike [data] theta_unit. Remove that key."
-        )
-    if not (unit := known or settings.theta_unit):
-        raise InputError(
-            f"{place} has angles in {stated or 'no stated unit'!r}. Set [data] theta_unit."
-        )
-    return ARCMINUTES[unit]
-
-
-def within_cuts(published: Published, settings: DataSettings) -> Published:
-    """Return the points of a file that [data] keeps, or refuse one of a bin that it lacks."""
-    if not published.points:
-        kinds = ", ".join(published.left_out) or "no data"
-        raise InputError(
-            f"{published.path} holds none of w(θ), γ_t, w_p and ΔΣ, only {kinds}. Give [data] file "
-            "one that does."
-        )
-    published = published.cut(settings)
-    for point in published.points:
-        partners = published.partners(point.statistic)
-        if not (0 <= point.lens < len(published.lenses) and 0 <= point.other < len(partners)):
-            raise InputError(
-                f"{published.path}: number {point.row + 1} of the vector is of a bin that has no "
-                "n(z). Mend the file."
-            )
-    return replace(published, samples=settings.covariance_samples or published.samples)
+def bad_covariance(path: Path, fault: str) -> InputError:
+    """Return the refusal of a file's covariance, for a fault such as "is not symmetric"."""
+    return InputError(f"The covariance in {path} {fault}. Give the file with this vector's own.")
 
 
 def require_usable(published: Published) -> None:

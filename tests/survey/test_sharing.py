@@ -54,8 +54,8 @@ def test_ranks_that_share_the_cores_search_the_footprint_on_one_thread(
 ):
     monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(6))
-    monkeypatch.setattr("catweights.survey.inputs.CatalogSummary", lambda *arguments: arguments[-1])
     config = catweights.load_config(write_survey(tmp_path, measure={"threads": asked}))
     inputs = Inputs(config, mpi=Communicator(SimpleNamespace(rank=0, size=ranks)))
     annotated = inputs.annotated(inputs.lens_inputs, inputs.random_inputs, "Z")
-    assert inputs.random_summary == annotated.lens_summary == expected
+    assert inputs.random_summary.footprint.threads == expected
+    assert annotated.lens_summary.footprint.threads == expected
