@@ -1,4 +1,8 @@
-"""What is said about the data's health. No result is given until each finding is accepted."""
+"""The kinds of finding about the data's health, and the refusal of a result that has one.
+
+No result is given until the user accepts each finding by its kind. The other modules here look
+for them in the catalogues. This one has the findings on the placeholders that `init` left.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -46,7 +50,8 @@ class HealthFinding:
     @property
     def heading(self) -> str:
         """Its kind, as a sentence."""
-        return f"{_SUBJECTS[self.kind][0].upper()}{_SUBJECTS[self.kind][1:]}."
+        subject = _SUBJECTS[self.kind]
+        return f"{subject[0].upper()}{subject[1:]}."
 
 
 _SUBJECTS: dict[Kind, str] = {
@@ -81,8 +86,7 @@ _SUBJECTS: dict[Kind, str] = {
 
 def in_brief(findings: Iterable[HealthFinding]) -> str:
     """Return a clause for each kind of finding."""
-    kinds = dict.fromkeys(each.kind for each in findings)
-    return "; ".join(_SUBJECTS[kind] for kind in kinds)
+    return "; ".join(dict.fromkeys(_SUBJECTS[finding.kind] for finding in findings))
 
 
 Accept = Iterable[str] | str
@@ -114,8 +118,8 @@ def accept_flags(kinds: Iterable[str]) -> str:
 def require_accepted(findings: Iterable[HealthFinding], accept: Accept) -> list[str]:
     """Return the kinds of some findings, or refuse unless every one is accepted."""
     findings, names = list(findings), known_kinds(accept)
-    if open_ones := [finding for finding in findings if finding.kind not in names]:
-        reasons = "".join(f"\n  {finding.kind}: {finding.message}" for finding in open_ones)
+    if unaccepted := [finding for finding in findings if finding.kind not in names]:
+        reasons = "".join(f"\n  {finding.kind}: {finding.message}" for finding in unaccepted)
         raise InDoubt(
             f"No result is given, since it would be in doubt.{reasons}\nMend the cause. If you "
             f"have shown that it is harmless, add {accept_flags(kinds_of(findings))}."
@@ -123,9 +127,10 @@ def require_accepted(findings: Iterable[HealthFinding], accept: Accept) -> list[
     return kinds_of(findings)
 
 
-BIAS = "[lenses] bias"
+_BIAS = "[lenses] bias"
+# What is at stake if a placeholder is wrong, by its key.
 _STAKES = {
-    BIAS: "σ8 fitted at a fixed bias is wrong by the same factor",
+    _BIAS: "σ8 fitted at a fixed bias is wrong by the same factor",
     "[lenses] weight": "Without the survey's completeness weights, w(θ) can be off by several σ",
     "[lenses] z": "It is named like a photometric redshift. Taken as exact, it can raise σ8 by 20%",
     "[sources] z0": "σ8 is only as good as the source n(z), and can be off by tens of per cent",
@@ -146,7 +151,7 @@ def placeholder_findings(entries: Iterable[str], with_bias: bool = False) -> lis
         key = entry.partition(" = ")[0]
         stake = _STAKES.get(key, "The weights and the forecast depend on it")
         mend = _MENDS.get(key, "the survey's own value")
-        if with_bias or key != BIAS:
+        if with_bias or key != _BIAS:
             message = (
                 f"{entry} is still a placeholder from `catweights init`. {stake}. Give {mend}, "
                 "or if it is right, remove it from that section's `placeholders`."

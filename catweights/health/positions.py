@@ -1,18 +1,15 @@
-"""Findings on the sky: duplicates, and randoms that follow the lenses too little or too well.
+"""Findings from positions on the sky, and the report's maps of them.
 
-Each of many regions is set against the rest of the survey. Its lenses per random scatter by shot
-noise and by clustering, whose shape is the model's and whose amplitude is the data's own.
+- `fields`, `nz_varies`: the lenses per random vary more than shot noise and clustering allow.
+- `matched_randoms`: they vary less, because the randoms were matched to the lenses part by part.
+- `random_grid`, `coarse_mask`, `local_nbar`: the randoms are not like unclustered lenses.
+- `duplicates`: rows repeat a position.
 
-Randoms that follow the lenses too well, because they were matched to them part by part.
-
-Matching takes away each part's mean density, which lowers w(θ) at every angle. It shows as lenses
-per random that scatter less between the parts than shot noise and clustering must make them.
-
-Randoms that are not like unclustered lenses: on a grid, from a coarse mask, or with another
-local density.
+For the first three, the clustering has the model's shape and the data's amplitude. The thresholds
+give the false-alarm rates in docs/validation.md, so a change to one needs `scripts/validate`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,19 +19,11 @@ from scipy.special import chdtr, chdtri, j0, j1, ndtri
 
 from catweights.base.arrays import ARCMIN, Array, ratio
 from catweights.health.findings import HealthFinding
-from catweights.survey.footprint import unit_vectors
+from catweights.survey.footprint import mean_position, unit_vectors
 from catweights.survey.mask import Mask
 from catweights.survey.samples import Rows
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
-
-# Chances of a false finding, shared among all the regions tried. These overlap, so it is less.
-_FALSE_REGION, _FALSE_PATCH = 0.01, 0.001
-# For what the model of the largest scales leaves out, such as redshift-space distortions.
-_VARIANCE_MARGIN = 1.25
-_FEWEST_LENSES = 25
-NAME_REGIONS = 'name them with [lenses] region = "COLUMN", or with region_by_field = true'
-_SMALLEST_CONTRAST = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,153 +42,180 @@ class Occupation:
     fields: Array
     noise: Array
 
+    def random_share(self, is_inside: Array) -> float:
+        """Return the share of the randoms' weight in some patches."""
+        return float(self.randoms[is_inside].sum() / self.randoms.sum())
+
+    def place(self, is_inside: Array) -> str:
+        """Return where some patches lie, in words."""
+        share, middle = self.random_share(is_inside), mean_position(self.centres[is_inside])
+        return f"the {share:.0%} of the footprint around {middle}"
+
+
+def _between_discs(projection: Projection, area: float) -> tuple[Array, Array]:
+    """Return separations θ in radians, and each slice's w between two discs of an area in sr.
+
+    For discs of radius r, w(θ) = ∫ dℓ ℓ / 2π C(ℓ) [2 J₁(ℓr) / ℓr]² J₀(ℓθ). It is (slices, θ).
+    """
+    radius, step = np.sqrt(area / np.pi), 0.02
+    x = np.arange(step / 2, 20, step)  # ℓr
+    coarse = np.geomspace(x[0], x[-1], 60)
+    slices = projection.survey.slices
+    spectra = slice_observables(projection).mean(projection, coarse / radius)[:, :slices]
+    smoothed = [np.interp(x, coarse, spectrum) * (2 * j1(x) / x) ** 2 for spectrum in spectra.T]
+    in_radii = np.linspace(0, 40, 200)
+    transform = j0(np.outer(x, in_radii)) * (x * step / (2 * np.pi * radius**2))[:, None]
+    return in_radii * radius, np.array(smoothed) @ transform
+
+
+def _angles_between(centres: Array) -> Array:
+    return np.asarray(np.arccos(np.clip(centres @ centres.T, -1, 1)))
+
+
+def _patch_covariances(projection: Projection, centres: Array) -> Iterator[Array]:
+    """Yield each slice's covariance of the overdensities of equal, round patches, (n, n)."""
+    angles = _angles_between(centres)
+    theta, correlations = _between_discs(projection, projection.survey.area / len(centres))
+    return (np.interp(angles, theta, correlation, right=0) for correlation in correlations)
+
+
+# Too much scatter: each of many regions is set against the rest of the survey
+
+# Chances of a false finding, shared among all the regions tried. These overlap, so it is less.
+_FALSE_REGION, _FALSE_PATCH = 0.01, 0.001
+# For what the model of the largest scales leaves out, such as redshift-space distortions.
+_VARIANCE_MARGIN = 1.25
+_FEWEST_LENSES = 25
+_SMALLEST_CONTRAST = 0.02
+_NAME_REGIONS = 'name them with [lenses] region = "COLUMN", or with region_by_field = true'
+
 
 def uniformity_findings(
     seen: Occupation, projection: Projection, amplitudes: tuple[float, float]
 ) -> list[HealthFinding]:
     """Return any `fields` and `nz_varies` findings.
 
-    `amplitudes` is the measured clustering over the model's, within slices and in the wide bin.
+    A region's contrast in a slice is 2 (√d_in - √d_out), where d is the lenses per random over
+    their mean. The root makes counts nearly Gaussian. `fields` tests the mean of the slices'
+    contrasts, and `nz_varies` their χ² about that mean.
+
+    Args:
+        amplitudes: the measured clustering over the model's, within slices and in the wide bin.
     """
-    regions, patches = _regions(seen), len(seen.centres)
+    regions, patches = _trial_regions(seen), len(seen.centres)
     inside = np.vstack([regions, np.eye(patches, dtype=bool)])
     is_patch = np.arange(len(inside)) >= len(regions)
     chance = np.where(is_patch, _FALSE_PATCH / patches, _FALSE_REGION / len(regions))
-    densities, shot, cosmic = _contrasts(seen, inside, projection)
-    # The root makes counts nearly Gaussian.
-    contrast = 2 * (np.sqrt(densities[0]) - np.sqrt(densities[1]))
+    (density_in, density_out), shot, cosmic = _densities(seen, inside, projection)
+    contrast = 2 * (np.sqrt(density_in) - np.sqrt(density_out))
 
-    def tests(amplitude: float) -> tuple[Array, Array, Array]:
+    def precision_and_mean(amplitude: float) -> tuple[Array, Array]:
         precision = ratio(1, shot + _VARIANCE_MARGIN * amplitude * cosmic)
-        common = ratio((precision * contrast).sum(axis=1), precision.sum(axis=1))
-        return precision, common, (precision * (contrast - common[:, None]) ** 2).sum(axis=1)
+        return precision, ratio((precision * contrast).sum(axis=1), precision.sum(axis=1))
 
     findings = []
-    precision, common, _ = tests(max(amplitudes))
-    pulls = common * np.sqrt(precision.sum(axis=1))
-    excess = abs(pulls) / -ndtri(chance / 2) * (abs(common) > _SMALLEST_CONTRAST)
+    precision, mean = precision_and_mean(max(amplitudes))
+    pulls = mean * np.sqrt(precision.sum(axis=1))
+    excess = abs(pulls) / -ndtri(chance / 2) * (abs(mean) > _SMALLEST_CONTRAST)
     if excess.max() > 1 or _is_overdispersed(pulls[is_patch] ** 2, 1):
-        worst = int(excess.argmax())
-        findings.append(_fields(seen, inside[worst], pulls[worst], excess.max() > 1))
-    precision, common, chi2 = tests(amplitudes[0])
-    freedom = np.maximum(np.count_nonzero(precision, axis=1) - 1, 1)
-    excess = chi2 / chdtri(freedom, chance)
-    if excess.max() > 1 or _is_overdispersed((chi2 / freedom)[is_patch], freedom.max()):
-        worst = int(excess.argmax())
-        relative = ratio(densities[0, worst], densities[1, worst])
-        findings.append(_nz_varies(seen, inside[worst], relative, chi2[worst], freedom[worst]))
+        worst = excess.argmax()
+        findings.append(_fields_finding(seen, inside[worst], pulls[worst], excess.max() > 1))
+
+    precision, mean = precision_and_mean(amplitudes[0])
+    chi2 = (precision * (contrast - mean[:, None]) ** 2).sum(axis=1)
+    dof = np.maximum(np.count_nonzero(precision, axis=1) - 1, 1)
+    excess = chi2 / chdtri(dof, chance)
+    if excess.max() > 1 or _is_overdispersed((chi2 / dof)[is_patch], dof.max()):
+        worst = excess.argmax()
+        relative = ratio(density_in[worst], density_out[worst])
+        findings.append(_nz_finding(seen, inside[worst], relative, chi2[worst], dof[worst]))
     return findings
 
 
-def _is_overdispersed(reduced_chi2: Array, freedom: int) -> bool:
-    """Catch many small fields, of which no one stands out."""
-    return bool(reduced_chi2.mean() > 1.3 + 5 * np.sqrt(2 / freedom / len(reduced_chi2)))
+def _is_overdispersed(reduced_chi2: Array, dof: int) -> bool:
+    """Catch many small fields, of which no one stands out: the mean is 5σ above 1.3."""
+    return bool(reduced_chi2.mean() > 1.3 + 5 * np.sqrt(2 / dof / len(reduced_chi2)))
 
 
-def _regions(seen: Occupation) -> Array:
+def _trial_regions(seen: Occupation) -> Array:
     """Return separate fields, and one side of straight cuts in every direction: (n, patches)."""
-    offsets = seen.centres - seen.centres.mean(axis=0)
-    plane = np.linalg.svd(offsets, full_matrices=False)[2][:2]
+    middle = seen.centres.mean(axis=0)
+    offsets = seen.centres - middle
+    plane = np.linalg.svd(offsets, full_matrices=False).Vh[:2]
     angles = np.linspace(0, np.pi, 6, endpoint=False)
-    east = np.cross([0, 0, 1], seen.centres.mean(axis=0))
-    directions = np.vstack([np.c_[np.cos(angles), np.sin(angles)] @ plane, [0, 0, 1], east])
+    north, east = [0, 0, 1], np.cross([0, 0, 1], middle)
+    directions = np.vstack([np.c_[np.cos(angles), np.sin(angles)] @ plane, north, east])
     along = directions @ offsets.T
-    cuts = np.quantile(along, [0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875], axis=1)
+    cuts = np.quantile(along, np.arange(1, 8) / 8, axis=1)
     sides = (along > cuts[..., None]).reshape(-1, len(offsets))
-    return np.unique(np.vstack([sides, seen.fields == np.unique(seen.fields)[:, None]]), axis=0)
+    fields = seen.fields == np.unique(seen.fields)[:, None]
+    return np.unique(np.vstack([sides, fields]), axis=0)
 
 
-def _contrasts(
+def _densities(
     seen: Occupation, inside: Array, projection: Projection
 ) -> tuple[Array, Array, Array]:
-    """Return lenses per random inside and outside each region, (2, regions, slices).
+    """Return the lenses per random inside and outside each region, (2, regions, slices).
 
-    With them come the variances of their difference from shot noise and from clustering, which
-    are 0 where there are too few lenses to tell.
+    With them come the variances of their difference from shot noise and from clustering,
+    (regions, slices). Both are 0 where there are too few lenses to tell.
     """
-    lenses, randoms = (each / each.sum(axis=0) for each in (seen.lenses, seen.randoms))
+    lenses, randoms = seen.lenses / seen.lenses.sum(axis=0), seen.randoms / seen.randoms.sum(axis=0)
     sides = np.array([inside, ~inside], float)
     shares = sides @ randoms
-    usable = np.all(shares > _FEWEST_LENSES * seen.noise, axis=0)
+    is_usable = np.all(shares > _FEWEST_LENSES * seen.noise, axis=0)
     shot = seen.noise * ratio(1, shares).sum(axis=0)
-    apart = np.arccos(np.clip(seen.centres @ seen.centres.T, -1, 1))
-    theta, correlations = between_discs(projection, projection.survey.area / len(apart))
     cosmic = np.zeros_like(shot)
-    for index, correlation in enumerate(correlations):
+    for index, covariance in enumerate(_patch_covariances(projection, seen.centres)):
+        # Each patch's weight in the mean inside, less that in the mean outside.
         within, without = ratio(sides * randoms[:, index], shares[..., index, None])
-        covariance = np.interp(apart, theta, correlation, right=0)
-        cosmic[:, index] = (((within - without) @ covariance) * (within - without)).sum(axis=1)
-    return ratio(sides @ lenses, shares), shot * usable, np.maximum(cosmic, 0) * usable
+        window = within - without
+        cosmic[:, index] = ((window @ covariance) * window).sum(axis=1)
+    return ratio(sides @ lenses, shares), shot * is_usable, np.maximum(cosmic, 0) * is_usable
 
 
-def between_discs(projection: Projection, area: float) -> tuple[Array, Array]:
-    """Return separations in radians, and each slice's w(θ) between two discs of an area in sr."""
-    radius = np.sqrt(area / np.pi)
-    x = np.arange(0.01, 20, 0.02)
-    coarse = np.geomspace(x[0], x[-1], 60)
-    slices = projection.survey.slices
-    spectra = slice_observables(projection).mean(projection, coarse / radius)[:, :slices]
-    smoothed = [np.interp(x, coarse, each) * (2 * j1(x) / x) ** 2 for each in spectra.T]
-    distance = np.linspace(0, 40, 200)
-    transform = j0(np.outer(x, distance)) * (x * 0.02 / (2 * np.pi * radius**2))[:, None]
-    return distance * radius, np.array(smoothed) @ transform
-
-
-def _place(seen: Occupation, inside: Array) -> str:
-    x, y, z = seen.centres[inside].mean(axis=0)
-    ra, dec = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
-    share = seen.randoms[inside].sum() / seen.randoms.sum()
-    return f"the {share:.0%} of the footprint around RA {ra:.1f}°, Dec {dec:+.1f}°"
-
-
-def _fields(seen: Occupation, inside: Array, pull: float, stands_out: bool) -> HealthFinding:
-    lenses, randoms = (each.sum(axis=1) / each.sum() for each in (seen.lenses, seen.randoms))
-    within, without = (lenses[side].sum() / randoms[side].sum() for side in (inside, ~inside))
-    share, count = randoms[inside].sum(), len(np.unique(seen.fields))
+def _fields_finding(
+    seen: Occupation, inside: Array, pull: float, stands_out: bool
+) -> HealthFinding:
+    """A step Δ in the density over a share f of the sky adds f (1 - f) Δ² to w(θ)."""
+    share, lens_share = seen.random_share(inside), seen.lenses[inside].sum() / seen.lenses.sum()
+    within, without = np.divide([lens_share, 1 - lens_share], [share, 1 - share])
     offset = share * (1 - share) * (within - without) ** 2
     effect = f"adds about {offset:.2g}" if stands_out else "varies from patch to patch, and adds"
+    count = len(np.unique(seen.fields))
+    fields = f", which has {count} separate fields," if count > 1 else ""
     message = (
-        "The lenses per random differ over the sky"
-        + (f", which has {count} separate fields," if count > 1 else "")
-        + f" by more than clustering explains: {within:.2f} of the mean in {_place(seen, inside)}, "
-        f"and {without:.2f} elsewhere ({abs(pull):.1f}σ). That {effect} to w(θ), and lowers σ8. "
-        f"If parts of the sky have randoms of their own, {NAME_REGIONS}. Otherwise mend "
-        "[lenses] weight and random_weight."
+        f"The lenses per random differ over the sky{fields} by more than clustering explains: "
+        f"{within:.2f} of the mean in {seen.place(inside)}, and {without:.2f} elsewhere "
+        f"({abs(pull):.1f}σ). That {effect} to w(θ), and lowers σ8. If parts of the sky have "
+        f"randoms of their own, {_NAME_REGIONS}. Otherwise mend [lenses] weight and random_weight."
     )
     return HealthFinding("fields", message)
 
 
-def _nz_varies(
-    seen: Occupation, inside: Array, relative: Array, chi2: float, freedom: int
+def _nz_finding(
+    seen: Occupation, inside: Array, relative: Array, chi2: float, dof: int
 ) -> HealthFinding:
-    share = seen.randoms[inside].sum() / seen.randoms.sum()
-    offset = share * (1 - share) * np.max(4 * ((relative - 1) / (relative + 1)) ** 2)
-    ratios = ", ".join(f"{each:.2f}" for each in relative[:12])
+    share, steps = seen.random_share(inside), 2 * (relative - 1) / (relative + 1)
+    offset = share * (1 - share) * np.max(steps**2)
+    ratios = ", ".join(f"{value:.2f}" for value in relative[:12])
     message = (
-        f"The lenses' n(z) varies over the sky, and the randoms' does not follow. In "
-        f"{_place(seen, inside)}, the slices have {ratios} "
-        f"times the lenses per random that they have elsewhere (χ² = {chi2:.0f} for {freedom}). "
-        f"That adds up to {offset:.2g} to a slice's w(θ), and lowers σ8. If parts of the sky "
-        f"have an n(z) of their own, {NAME_REGIONS}."
+        "The lenses' n(z) varies over the sky, and the randoms' does not follow. In "
+        f"{seen.place(inside)}, the slices have {ratios} times the lenses per random that they "
+        f"have elsewhere (χ² = {chi2:.0f} for {dof}). That adds up to {offset:.2g} to a slice's "
+        f"w(θ), and lowers σ8. If parts of the sky have an n(z) of their own, {_NAME_REGIONS}."
     )
     return HealthFinding("nz_varies", message)
 
 
+# Too little scatter: matching takes away each part's mean density, which lowers w(θ) everywhere
+
 _FALSE_ALARM = 2e-4
 # The Limber approximation and round patches can overstate the variance of the largest scales.
 _MATCHED_VARIANCE_MARGIN = 0.6
-_MODES = (4, 12)
-_SMALLEST_MATCHING_SHIFT = 0.3
+_MODE_COUNTS = (4, 12)
+_SMALLEST_MATCHING_SHIFT = 0.3  # in errors of w(θ)
 _FEWEST_MATCHED_LENSES = 10
-
-
-@dataclass(frozen=True)
-class _Scatter:
-    """χ² of some contrasts, and the variance that they have lost from the slices' w(θ)."""
-
-    chi2: float
-    freedom: int
-    lost: float
 
 
 def matching_findings(
@@ -217,110 +233,124 @@ def matching_findings(
         by_field: the weight of the lenses and of the randoms, each (separate fields, slices).
         amplitude: a low estimate of the clustering over the model's.
         error: the smallest error of the slices' mean w(θ).
+        regions: how many the config names.
     """
-    cosmic, fields = _MATCHED_VARIANCE_MARGIN * amplitude, len(by_field[0])
-    tests = _between_fields(by_field, by_patch.noise, projection, cosmic, regions)
-    of_fields = len(tests)
+    amplitude, fields = _MATCHED_VARIANCE_MARGIN * amplitude, len(by_field[0])
+    parts, key = f"its {fields} separate fields", "region_by_field = true"
+    tests = _between_fields(by_field, by_patch.noise, projection, amplitude, regions)
+    failed = [test for test in tests if test.is_too_low(error)]
     # A patch that spans two fields is no disc.
-    if 8 * fields <= len(by_patch.centres):
-        tests += _in_largest_modes(by_patch, projection, cosmic, regions)
-    for index, test in enumerate(tests):
-        is_small = test.freedom > 0 and chdtr(test.freedom, test.chi2) < _FALSE_ALARM
-        if is_small and test.lost > _SMALLEST_MATCHING_SHIFT * error:
-            if index < of_fields:
-                parts, key = f"its {fields} separate fields", "region_by_field = true"
-            else:
-                parts, key = "parts of the footprint", 'region = "COLUMN" for those parts'
-            size = ""
-            if not is_blinded:
-                size = f" by {test.lost:.2g} or more, which is {test.lost / error:.1f}σ"
-            message = (
-                f"The lenses per random scatter too little between {parts} (χ² = {test.chi2:.2g} "
-                f"for {test.freedom}), so the randoms seem to be matched to each. That lowers w(θ)"
-                f"{size}, and raises σ8. Set [lenses] {key}, and the model will allow for it."
-            )
-            return [HealthFinding("matched_randoms", message)]
-    return []
+    if not failed and 8 * fields <= len(by_patch.centres):
+        parts, key = "parts of the footprint", 'region = "COLUMN" for those parts'
+        tests = _in_largest_modes(by_patch, projection, amplitude, regions)
+        failed = [test for test in tests if test.is_too_low(error)]
+    if not failed:
+        return []
+    test = failed[0]
+    size = "" if is_blinded else f" by {test.lost:.2g} or more, which is {test.lost / error:.1f}σ"
+    message = (
+        f"The lenses per random scatter too little between {parts} (χ² = {test.chi2:.2g} for "
+        f"{test.dof}), so the randoms seem to be matched to each. That lowers w(θ){size}, and "
+        f"raises σ8. Set [lenses] {key}, and the model will allow for it."
+    )
+    return [HealthFinding("matched_randoms", message)]
 
 
-def _cell_contrasts(lenses: Array, randoms: Array) -> tuple[Array, Array, Array]:
-    """Return the overdensities (parts, slices), each part's share, and each slice's."""
-    shares = randoms / randoms.sum(axis=0)
-    contrast = ratio(lenses / lenses.sum(axis=0) - shares, shares)
-    return contrast, randoms.sum(axis=1) / randoms.sum(), lenses.sum(axis=0) / lenses.sum()
+@dataclass(frozen=True)
+class _Scatter:
+    """χ² of some overdensities, and the variance that they have lost from the slices' w(θ)."""
+
+    chi2: float
+    dof: int
+    lost: float
+
+    def is_too_low(self, error: float) -> bool:
+        is_unlikely = self.dof > 0 and chdtr(self.dof, self.chi2) < _FALSE_ALARM
+        return is_unlikely and self.lost > _SMALLEST_MATCHING_SHIFT * error
+
+
+def _overdensities(lenses: Array, randoms: Array) -> tuple[Array, Array, Array]:
+    """Return the overdensities (parts, slices), each part's share of the sky, and each slice's."""
+    expected = randoms / randoms.sum(axis=0)
+    delta = ratio(lenses / lenses.sum(axis=0) - expected, expected)
+    return delta, randoms.sum(axis=1) / randoms.sum(), lenses.sum(axis=0) / lenses.sum()
 
 
 def _scatters(
-    values: Array, variances: Array, sizes: Array, slices: Array, fixed: int
+    delta: Array, variances: Array, sizes: Array, slice_shares: Array, fixed: int
 ) -> list[_Scatter]:
-    """Test independent values (n, slices) singly, and summed, for randoms matched in number alone.
+    """Test independent overdensities (n, slices) singly, and then summed over the slices.
 
-    `sizes` is the share of the sky that each stands for, and `fixed` how many are 0 by design.
+    The sum finds randoms that were matched in number alone. `sizes` is the share of the sky that
+    each of the n stands for, and `fixed` how many of them are 0 by design.
     """
-    tests = []
-    for own, expected, weights in (
-        (values, variances, slices),
-        (values @ slices[:, None], variances @ slices[:, None] ** 2, np.ones(1)),
-    ):
-        chi2, freedom = float(np.sum(own**2 / expected)), (len(own) - fixed) * len(weights)
-        lost = (sizes @ expected @ weights) * (freedom - chi2) / own.size
-        tests.append(_Scatter(chi2, freedom, float(lost)))
-    return tests
+
+    def scatter(delta: Array, variances: Array, weights: Array) -> _Scatter:
+        chi2, dof = float(np.sum(delta**2 / variances)), (len(delta) - fixed) * len(weights)
+        return _Scatter(chi2, dof, float(sizes @ variances @ weights) * (dof - chi2) / delta.size)
+
+    column = slice_shares[:, None]
+    return [
+        scatter(delta, variances, slice_shares),
+        scatter(delta @ column, variances @ column**2, np.ones(1)),
+    ]
 
 
 def _between_fields(
-    by_field: Sequence[Array], noise: Array, projection: Projection, cosmic: float, regions: int
+    by_field: Sequence[Array], noise: Array, projection: Projection, amplitude: float, regions: int
 ) -> list[_Scatter]:
-    contrast, sizes, slices = _cell_contrasts(*by_field)
-    usable = sizes > _FEWEST_MATCHED_LENSES * noise.max()
-    if usable.sum() <= max(regions, 1):
+    """Test the fields' overdensities, taking each as a disc that is independent of the others."""
+    delta, sizes, slice_shares = _overdensities(*by_field)
+    is_usable = sizes > _FEWEST_MATCHED_LENSES * noise.max()
+    if is_usable.sum() <= max(regions, 1):
         return []
-    contrast, sizes = contrast[usable], sizes[usable]
+    delta, sizes = delta[is_usable], sizes[is_usable]
+    # A disc's variance is nearly a power of its area, so four areas serve for any number of fields.
     grid = np.geomspace(sizes.min(), 1.01 * sizes.max(), 4)
-    discs = [between_discs(projection, each * projection.survey.area)[1][:, 0] for each in grid]
-    logarithms = [np.interp(np.log(sizes), np.log(grid), each) for each in np.log(discs).T]
-    clustering = np.exp(logarithms).T
-    variances = noise / sizes[:, None] + cosmic * clustering
-    return _scatters(contrast, variances, sizes, slices, max(regions, 1))
+    on_grid = [_between_discs(projection, size * projection.survey.area)[1][:, 0] for size in grid]
+    logarithms = [np.interp(np.log(sizes), np.log(grid), row) for row in np.log(on_grid).T]
+    variances = noise / sizes[:, None] + amplitude * np.exp(logarithms).T
+    return _scatters(delta, variances, sizes, slice_shares, max(regions, 1))
 
 
 def _in_largest_modes(
-    seen: Occupation, projection: Projection, cosmic: float, regions: int
+    seen: Occupation, projection: Projection, amplitude: float, regions: int
 ) -> list[_Scatter]:
-    filled = seen.randoms.all(axis=1)
-    if not filled.any():
+    """Test the smoothest modes of the patches, which matching in any large parts takes away."""
+    is_filled = seen.randoms.all(axis=1)
+    if not is_filled.any():
         return []
-    contrast, sizes, slices = _cell_contrasts(seen.lenses[filled], seen.randoms[filled])
-    apart = np.arccos(np.clip(seen.centres[filled] @ seen.centres[filled].T, -1, 1))
-    theta, correlations = between_discs(projection, projection.survey.area / len(sizes))
-    # In units of √size, shot noise is white. The mean over the footprint is 0 by design.
+    centres = seen.centres[is_filled]
+    delta, sizes, slice_shares = _overdensities(seen.lenses[is_filled], seen.randoms[is_filled])
+    # Times √size, shot noise is white. The footprint's mean is 0 by design, and is taken out.
     root = np.sqrt(sizes)
-    centring = (np.eye(len(root)) - np.outer(root, root)) * root
-    covariances = np.array(
-        [centring @ np.interp(apart, theta, each, right=0) @ centring.T for each in correlations]
-    )
-    # The smoothest modes are those that matching in any large parts would take away.
-    smooth = centring @ np.exp(-((apart / np.sqrt(projection.survey.area / 8)) ** 2)) @ centring.T
-    modes = np.linalg.eigh(smooth)[1][:, ::-1]
+    whiten = (np.eye(len(root)) - np.outer(root, root)) * root
+    covariances = [whiten @ matrix @ whiten.T for matrix in _patch_covariances(projection, centres)]
+    smoothing = np.exp(-((_angles_between(centres) / np.sqrt(projection.survey.area / 8)) ** 2))
+    smoothest_first = np.linalg.eigh(whiten @ smoothing @ whiten.T).eigenvectors[:, ::-1]
     tests = []
-    for count in (each for each in _MODES if 3 * each <= len(sizes)):
-        own = modes[:, :count]
-        clustering = np.einsum("pm,spq,qm->ms", own, covariances, own, optimize=True)
-        variances = seen.noise + cosmic * np.maximum(clustering, 0)
-        values = own.T @ centring @ contrast
-        tests += _scatters(values, variances, np.ones(count), slices, max(regions - 1, 0))
+    for count in _MODE_COUNTS:
+        if 3 * count <= len(sizes):
+            modes = smoothest_first[:, :count]
+            clustering = np.array([np.diag(modes.T @ matrix @ modes) for matrix in covariances]).T
+            variances = seen.noise + amplitude * np.maximum(clustering, 0)
+            in_modes, fixed = modes.T @ whiten @ delta, max(regions - 1, 0)
+            tests += _scatters(in_modes, variances, np.ones(count), slice_shares, fixed)
     return tests
 
+
+# Randoms that are not like unclustered lenses
 
 # Among n pairs of random points, the closest is over this share of the furthest with the chance
 # (1 - 0.6²)ⁿ, which is 10⁻¹⁹. If a grid's points are spread over their cells, it is 10⁻¹¹.
 _CLOSEST_PAIRS, _LIKE_A_GRID = 100, 0.6
-_SMALLEST_SHIFT, _SIGNIFICANCE = 0.5, 3
+_SMALLEST_GRID_SHIFT = 0.5  # in errors of the clustering
+_SIGNIFICANCE = 3
+# In w(θ) at zero separation. It falls to nothing at about a pixel's width.
+_SMALLEST_HIDDEN = 0.01
 _FEWEST_DENSITY_LENSES = 100
 # In the logarithm of the factor on the columns. A pattern of 2% adds 4 × 10⁻⁴ to w(θ).
 _SMALLEST_MISMATCH = 0.02
-# In w(θ) at zero separation. It falls to nothing at about a pixel's width.
-_SMALLEST_HIDDEN = 0.01
 
 
 def grid_spacing(patches: Sequence[Rows]) -> float | None:
@@ -341,7 +371,7 @@ def grid_findings(spacing: float, shifts: Array, noise: Array, symbol: str) -> l
     A grid has only some separations, which gives RR steps that DR lacks. `shifts` is 1 - DR / RR
     in each bin, and `noise` is its error. Both are in units of the clustering's error.
     """
-    sizes = abs(shifts)[abs(shifts) > np.maximum(_SMALLEST_SHIFT, _SIGNIFICANCE * noise)]
+    sizes = abs(shifts)[abs(shifts) > np.maximum(_SMALLEST_GRID_SHIFT, _SIGNIFICANCE * noise)]
     if not sizes.size:
         return []
     message = (
@@ -374,17 +404,18 @@ def local_density_findings(
     A lens should be as much like the nearest random as it is like a lens that is as near.
     """
     differences = [np.zeros((2, 0))]
-    for pair in zip(lenses, randoms, strict=True):
-        if (count := min(len(rows["ra"]) for rows in pair)) < 3:
+    for lens_rows, random_rows in zip(lenses, randoms, strict=True):
+        if (count := min(len(lens_rows["ra"]), len(random_rows["ra"]))) < 3:
             continue
         # The lenses must be no denser than the randoms, or they would have the nearer neighbours.
-        kept = np.argsort(pair[0]["lot"])[:count]
-        places, random_places = (unit_vectors(rows["ra"], rows["dec"]) for rows in pair)
-        factors, random_factors = (np.log(rows["local"]) for rows in pair)
-        places, factors = places[kept], factors[kept]
-        nearest_random = KDTree(random_places).query(places)[1]
+        kept = np.argsort(lens_rows["lot"])[:count]
+        points = unit_vectors(lens_rows["ra"], lens_rows["dec"])[kept]
+        _, nearest_random = KDTree(unit_vectors(random_rows["ra"], random_rows["dec"])).query(
+            points
+        )
         # The first is the lens itself, and the second often its companion at the same redshift.
-        near_lens = KDTree(places).query(places, [3])[1][:, 0]
+        near_lens = KDTree(points).query(points, [3])[1][:, 0]
+        factors, random_factors = np.log(lens_rows["local"][kept]), np.log(random_rows["local"])
         differences.append(factors - [random_factors[nearest_random], factors[near_lens]])
     to_randoms, to_lenses = abs(np.hstack(differences))
     excess = to_randoms - 2 * to_lenses
@@ -402,64 +433,66 @@ def local_density_findings(
     return [HealthFinding("local_nbar", message)]
 
 
+# Duplicates
+
 _CELL_DEGREES = 1 / 3600
 _CONTROL_CELLS = 16
-_SMALLEST_SHARE = 0.002
+_SMALLEST_REPEATED_SHARE = 0.002
 _STAKES = {
     "lenses": "Where they lie together, as in overlapping tiles, they add false clustering",
     "randoms": "That adds noise to w(θ), and false structure where they lie together",
-    "sources": "They add no information, so the analytic errors come out too small",
 }
+_SOURCES_STAKE = "They add no information, so the analytic errors come out too small"
 
 
 class DuplicateWatch:
-    """Counts rows that share a cell of about 1″, against those that share a much larger one."""
+    """Counts the pairs of rows that share a cell of about 1″.
+
+    The pairs that share a cell 16 times as wide tell how many chance would give. `name` is
+    "lenses", "randoms", or how messages name some sources.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._rows = self._repeats = self._pairs = self._chance = 0.0
+        # The rows, the repeated rows, the pairs within a cell, and those that chance gives.
+        self._counts = np.zeros(4)
 
     def add(self, patch: Rows) -> None:
         """Take in all the rows of one part of the sky."""
-        self._rows += len(patch["ra"])
-        if len(patch["ra"]) < 2:
+        if (rows := len(patch["ra"])) < 2:
+            self._counts[0] += rows
             return
-        narrowing = max(np.cos(np.radians(abs(patch["dec"]).mean())), 1e-3)
-        x, y = _cells(patch["ra"], _CELL_DEGREES / narrowing), _cells(patch["dec"], _CELL_DEGREES)
-        fine, coarse = _occupancy(x, y), _occupancy(x // _CONTROL_CELLS, y // _CONTROL_CELLS)
-        pairs, wider = (float(each @ (each - 1) / 2) for each in (fine, coarse))
-        self._repeats += len(x) - len(fine)
-        self._pairs += pairs
-        self._chance += (wider - pairs) / (_CONTROL_CELLS**2 - 1)
+        cos_dec = max(np.cos(np.radians(abs(patch["dec"]).mean())), 1e-3)
+        x, y = _cells(patch["ra"], _CELL_DEGREES / cos_dec), _cells(patch["dec"], _CELL_DEGREES)
+        filled_cells, pairs = _cells_and_pairs(x, y)
+        _, wider_pairs = _cells_and_pairs(x // _CONTROL_CELLS, y // _CONTROL_CELLS)
+        by_chance = (wider_pairs - pairs) / (_CONTROL_CELLS**2 - 1)
+        self._counts += rows, rows - filled_cells, pairs, by_chance
 
     def merge(self, other: Self) -> None:
         """Take in what another has seen."""
-        self._rows += other._rows
-        self._repeats += other._repeats
-        self._pairs += other._pairs
-        self._chance += other._chance
+        self._counts += other._counts
 
     def findings(self) -> list[HealthFinding]:
         """Return what was found in all the patches."""
+        rows, repeats, pairs, by_chance = self._counts
         # Real galaxies cluster, which may double the closest pairs.
-        excess = self._pairs - 2 * self._chance - 5 * np.sqrt(self._chance)
-        repeats = self._repeats * (1 - self._chance / max(self._pairs, 1))
-        if excess < 5 or repeats < _SMALLEST_SHARE * self._rows:
+        excess = pairs - 2 * by_chance - 5 * np.sqrt(by_chance)
+        repeats *= 1 - by_chance / max(pairs, 1)
+        if excess < 5 or repeats < _SMALLEST_REPEATED_SHARE * rows:
             return []
-        stake = _STAKES[self._name.split()[-1]]
         message = (
-            f"About {repeats:,.0f} of the {self._rows:,.0f} {self._name} "
-            f"({repeats / self._rows:.1%}) repeat another's position, where chance gives "
-            f"{self._chance:,.0f}. {stake}. Keep one row for each object, and "
-            "check that no file is listed twice."
+            f"About {repeats:,.0f} of the {rows:,.0f} {self._name} ({repeats / rows:.1%}) repeat "
+            f"another's position, where chance gives {by_chance:,.0f}. "
+            f"{_STAKES.get(self._name, _SOURCES_STAKE)}. Keep one row for each object, and check "
+            "that no file is listed twice."
         )
         return [HealthFinding("duplicates", message)]
 
 
 def _cells(degrees: Array, size: float) -> Array:
     """Return each value's cell. A cell spans whole steps of any grid that they were rounded to."""
-    distinct = np.unique(degrees[:4096])
-    steps = np.diff(distinct)
+    steps = np.diff(np.unique(degrees[:4096]))
     grid = steps.min() if len(steps) > 10 and np.mean(steps < 1.5 * steps.min()) > 0.02 else 0
     is_rounded = grid > size / 4 and np.all(abs(steps / grid - np.round(steps / grid)) < 0.25)
     if is_rounded:
@@ -467,13 +500,16 @@ def _cells(degrees: Array, size: float) -> Array:
     return np.asarray((degrees - degrees.min() + grid / 2) // size).astype(np.int64)
 
 
-def _occupancy(x: Array, y: Array) -> Array:
-    return np.unique(x << 32 | y, return_counts=True)[1]
+def _cells_and_pairs(x: Array, y: Array) -> tuple[int, float]:
+    """Return how many cells (x, y) have rows, and how many pairs of rows share a cell."""
+    _, counts = np.unique((x << 32) | y, return_counts=True)
+    return len(counts), float(counts @ (counts - 1) / 2)
 
+
+# Maps
 
 _LENSES_PER_CELL = 60
-_CELLS = (30, 2000)
-_MOST_ACROSS = 200
+_FEWEST_CELLS, _MOST_CELLS, _MOST_ACROSS = 30, 2000, 200
 
 
 @dataclass(frozen=True)
@@ -496,9 +532,9 @@ class SkyMaps:
         # The map starts after the widest gap, so a field that wraps RA = 0 stays whole.
         gap = int(np.diff(ra, append=ra[0] + 360).argmax())
         west, east = (ra[0], ra[-1]) if gap == len(ra) - 1 else (ra[gap + 1] - 360, ra[gap])
-        side = np.sqrt(area / np.clip(lenses / _LENSES_PER_CELL, *_CELLS))
-        narrowing = np.sqrt(max(1 - np.mean(sines**2), 1e-4))
-        spans = np.array([np.radians(east - west) * narrowing, np.ptp(sines) / narrowing])
+        side = np.sqrt(area / np.clip(lenses / _LENSES_PER_CELL, _FEWEST_CELLS, _MOST_CELLS))
+        cos_dec = np.sqrt(max(1 - np.mean(sines**2), 1e-4))
+        spans = np.array([np.radians(east - west) * cos_dec, np.ptp(sines) / cos_dec])
         columns, rows = np.clip(np.round(spans / side), 1, _MOST_ACROSS).astype(int)
         dec_edges = np.degrees(np.arcsin(np.linspace(sines.min(), sines.max(), rows + 1)))
         return cls(np.linspace(west, east, columns + 1), dec_edges, {})

@@ -1,7 +1,10 @@
-"""Findings in redshift: randoms with another n(z), shared draws, and coarse redshifts.
+"""Findings along the line of sight.
 
-w_p counts only pairs that are close in redshift. If the lenses per random differ from their mean by
-δ(z), every bin gains ⟨δ(χ) δ(χ + π)⟩ summed over π, which is about 2 π_max ⟨δ²⟩.
+- `random_redshifts`: the randoms' n(z) is not the lenses'.
+- `coarse_redshifts`: the redshifts are rounded, photometric, or those of other rows.
+- `shared_draws`: several files of randoms have the same redshifts.
+
+Distances are comoving, in Mpc/h. The thresholds give the false-alarm rates in docs/validation.md.
 """
 
 from collections import Counter
@@ -23,14 +26,14 @@ from catweights.theory.cosmology import universe
 from catweights.theory.projected import fiducial_inverse_critical
 from catweights.theory.survey import Survey, known
 
-# In Mpc/h.
-_CELL, _SCALES = 2.0, (10, 40, 160)
+# The depth of the thinnest shells, and of those that are tested.
+_SHELL, _TESTED_DEPTHS = 2.0, (10, 40, 160)
 _FALSE_ALARM = 1e-4
 _FEWEST_LENSES = 10
 # In errors of w_p.
 _SMALLEST_SHIFT = 0.5
 # In h/Mpc, where the power peaks. A large survey may be in pieces that feel this scale.
-_PEAK = 0.015
+_PEAK_K = 0.015
 _REDRAW = 'set [lenses] random_z = "Z_DRAWN", which gives the randoms the lenses\' n(z)'
 
 
@@ -53,22 +56,24 @@ class Profiles:
     @classmethod
     def of(cls, survey: Survey, catalogs: Iterable[Iterable[Rows]]) -> Self:
         """Tally the blocks of the lenses, and those of the randoms."""
-        z = np.linspace(survey.z_edges[0], survey.z_edges[-1], 2000)
-        far = universe(survey.cosmology).distance(z)
-        distance = np.linspace(far[0], far[-1], int(np.ptp(far) / _CELL) + 2)
-        z, sums = np.interp(distance, far, z), np.zeros((3, 2, len(distance)))
+        grid_z = np.linspace(survey.z_edges[0], survey.z_edges[-1], 2000)
+        grid = universe(survey.cosmology).distance(grid_z)
+        distance = np.linspace(grid[0], grid[-1], int(np.ptp(grid) / _SHELL) + 2)
+        z = np.interp(distance, grid, grid_z)
+        # Σw⁰, Σw and Σw² of both catalogues. Cell 0 takes the rows outside the slices.
+        sums = np.zeros((3, 2, len(z)))
         for index, blocks in enumerate(catalogs):
             for block in blocks:
                 cells, weight = bin_index(z, block["z"]) + 1, block["weight"]
-                sums[:, index] += [np.bincount(cells, weight**n, len(z)) for n in range(3)]
-        totals = sums[..., 1:].sum(axis=-1, keepdims=True)
-        shares = sums[..., 1:] / np.array([totals[0], totals[1], totals[1] ** 2])
-        return cls(distance, z, *shares)
+                sums[:, index] += [np.bincount(cells, weight**power, len(z)) for power in range(3)]
+        rows, weights, squares = sums[..., 1:]
+        count, total = rows.sum(axis=1, keepdims=True), weights.sum(axis=1, keepdims=True)
+        return cls(distance, z, rows / count, weights / total, squares / total**2)
 
     def merged(self, width: float) -> "Profiles":
         """Return them in shells of about this depth."""
         count = len(self.z) - 1
-        edges = np.linspace(0, count, max(round(count * _CELL / width), 2) + 1).astype(int)
+        edges = np.linspace(0, count, max(round(count * _SHELL / width), 2) + 1).astype(int)
         sums = np.add.reduceat([self.rows, self.weights, self.squares], edges[:-1], -1)
         return Profiles(self.distance[edges], self.z[edges], *sums)
 
@@ -78,10 +83,14 @@ class Profiles:
         return np.asarray(self.weights.mean(axis=0) > _FEWEST_LENSES * self.squares[0].sum())
 
     def offset(self, column: Array, pi_max: float) -> float:
-        """Return what their difference adds to w_p in Mpc/h, with a weight in each shell."""
+        """Return what their difference adds to w_p in Mpc/h, with a weight in each shell.
+
+        w_p counts only pairs that are close in redshift. If the lenses per random differ from their
+        mean by δ(χ), every bin gains ∫ dπ ⟨δ(χ) δ(χ + π)⟩ within ±π_max, or about 2 π_max ⟨δ²⟩.
+        """
         per_area, step = column / midpoints(self.distance), np.diff(self.distance).mean()
         excess, randoms = np.subtract(*self.weights) * per_area, self.weights[1] * per_area
-        added, pairs = (np.correlate(each, each, "full") for each in (excess, randoms))
+        added, pairs = np.correlate(excess, excess, "full"), np.correlate(randoms, randoms, "full")
         lags = step * abs(np.arange(1 - len(column), len(column)))
         # No galaxy pairs with itself.
         added[lags == 0] -= self.squares.sum(axis=0) @ per_area**2
@@ -98,41 +107,45 @@ def radial_findings(
         column: the clustering weight in each shell.
         error: the smallest of the wide bin's w_p.
     """
-    if not any(_differ(seen.merged(width), survey, amplitude) for width in _SCALES):
+    if not any(_differ(seen.merged(width), survey, amplitude) for width in _TESTED_DEPTHS):
         return []
-    pi_max = known(survey.geometry).pi_max
+    geometry = known(survey.geometry)
     pairs = (seen.weights[1] * column / midpoints(seen.distance)) ** 2
-    usual = np.average(_structure(seen, survey, amplitude), weights=pairs)
-    if (added := seen.offset(column, pi_max) - usual) < _SMALLEST_SHIFT * error:
+    usual = np.average(_cosmic_variance(seen, survey, amplitude), weights=pairs)
+    if (added := seen.offset(column, geometry.pi_max) - usual) < _SMALLEST_SHIFT * error:
         return []
     z, (lenses, randoms) = midpoints(seen.z), seen.weights
-    inverse = fiducial_inverse_critical(known(survey.geometry), survey.sources[-1].nz, z)
-    sources = (inverse / midpoints(seen.distance)) ** 2
-    boost = float(ratio(sources @ lenses, sources @ randoms)) - 1
+    inverse_critical = fiducial_inverse_critical(geometry, survey.sources[-1].nz, z)
+    pair_weight = (inverse_critical / midpoints(seen.distance)) ** 2
+    boost = float(ratio(pair_weight @ lenses, pair_weight @ randoms)) - 1
     message = (
         f"The randoms' n(z) is not the lenses'. That adds about {added:.2g} Mpc/h to every bin of "
         f"w_p, or up to {added / error:.1f}σ, and lowers σ8. ΔΣ does not change, but its boost "
-        f"factor does by {boost:+.1%}. {_cause(seen, column, pi_max)}"
+        f"factor does by {boost:+.1%}. {_cause(seen, column, geometry.pi_max)}"
     )
     return [HealthFinding("random_redshifts", message)]
 
 
-def _structure(seen: Profiles, survey: Survey, amplitude: float) -> Array:
+def _cosmic_variance(seen: Profiles, survey: Survey, amplitude: float) -> Array:
     """Return a high estimate of the variance of each shell's mean density, times its depth.
 
-    It is the power on the scale of the footprint over its area, with Kaiser's factor at μ² = ½.
+    It is (b + f μ²)² P(k) / A in Mpc/h, with Kaiser's factor at μ² = ½. A is the shell's comoving
+    area, and k = 1.5 √(π / A) is the scale of the footprint.
     """
     z, background = midpoints(seen.z), universe(survey.cosmology)
     area = survey.area * midpoints(seen.distance) ** 2
-    k = np.maximum(1.5 * np.sqrt(np.pi / area), _PEAK)
+    k = np.maximum(1.5 * np.sqrt(np.pi / area), _PEAK_K)
     bias = np.sqrt(amplitude) * survey.bias.at(z, background) + background.growth_rate(z) / 2
     return np.asarray(bias**2 * background.power(k, z) / area)
 
 
 def _differ(seen: Profiles, survey: Survey, amplitude: float) -> bool:
-    """Test all the shells together, the worst alone, and the two sides of each edge."""
+    """Return whether the lenses and the randoms differ by more than noise and structure allow.
+
+    The tests are of all the shells together, the worst alone, and the two sides of each edge.
+    """
     mean = seen.weights.mean(axis=0)
-    cosmic = _structure(seen, survey, amplitude) / np.diff(seen.distance)
+    cosmic = _cosmic_variance(seen, survey, amplitude) / np.diff(seen.distance)
     # Square roots tame the tails of small numbers and of lognormal densities.
     contrast = ratio(2 * np.subtract(*np.sqrt(seen.weights)), np.sqrt(mean))[seen.is_filled]
     precision = (mean / (seen.squares.sum() + mean * cosmic))[seen.is_filled]
@@ -141,17 +154,18 @@ def _differ(seen: Profiles, survey: Survey, amplitude: float) -> bool:
     # Both were normalised to the same total, so only differences between shells count.
     contrast -= np.average(contrast, weights=precision)
     chi2, below = contrast**2 * precision, np.cumsum(precision)[:-1]
-    sides = np.cumsum(contrast * precision)[:-1] ** 2 / below / (1 - below / precision.sum())
-    worst = len(chi2) * chdtrc(1, max(chi2.max(), sides.max()))
-    return bool(min(chdtrc(len(chi2) - 1, chi2.sum()), worst) < _FALSE_ALARM)
+    edge_chi2 = np.cumsum(contrast * precision)[:-1] ** 2 / below / (1 - below / precision.sum())
+    p_together = chdtrc(len(chi2) - 1, chi2.sum())
+    p_worst = len(chi2) * chdtrc(1, max(chi2.max(), edge_chi2.max()))
+    return bool(min(p_together, p_worst) < _FALSE_ALARM)
 
 
 def _cause(seen: Profiles, column: Array, pi_max: float) -> str:
     """Return the likeliest cause, and its mend."""
-    shells, added = seen.merged(_SCALES[0]), seen.offset(column, pi_max)
+    shells, added = seen.merged(_TESTED_DEPTHS[0]), seen.offset(column, pi_max)
     lenses, randoms = shells.weights
-    for name, own, other in (("lenses", lenses, randoms), ("randoms", randoms, lenses)):
-        if (empty := np.flatnonzero(shells.is_filled & (own < other / 20))).size > 1:
+    for name, shares, others in (("lenses", lenses, randoms), ("randoms", randoms, lenses)):
+        if (empty := np.flatnonzero(shells.is_filled & (shares < others / 20))).size > 1:
             run = np.split(empty, np.flatnonzero(np.diff(empty) > 1) + 1)[0]
             return (
                 f"There are almost no {name} at {shells.z[run[0]]:.3f} < z < "
@@ -174,7 +188,7 @@ def _cause(seen: Profiles, column: Array, pi_max: float) -> str:
             f"Their numbers agree, but [lenses] {key} changes with redshift, as an FKP weight "
             "does. Take any FKP weight out of it."
         )
-    if step := _step(seen.merged(_SCALES[1])):
+    if step := _step(seen.merged(_TESTED_DEPTHS[1])):
         return (
             f"The lenses per random jump near z = {step:.2f}, as they do between two tracers with "
             f"randoms of their own. Give each tracer its own run, or {_REDRAW}."
@@ -187,12 +201,13 @@ def _step(seen: Profiles) -> float | None:
     lenses, randoms = seen.weights[:, seen.is_filled]
     z, contrast = midpoints(seen.z)[seen.is_filled], ratio(lenses, lenses + randoms)
 
-    def left_by(shape: Array) -> float:
-        return float(randoms @ (contrast - np.polyval(np.polyfit(shape, contrast, 1), shape)) ** 2)
+    def misfit(shape: Array) -> float:
+        fitted = np.polyval(np.polyfit(shape, contrast, 1), shape)
+        return float(randoms @ (contrast - fitted) ** 2)
 
-    misfits = {float(edge): left_by(1.0 * (z > edge)) for edge in midpoints(z)}
+    misfits = {float(edge): misfit(1.0 * (z > edge)) for edge in midpoints(z)}
     best = min(misfits, key=misfits.__getitem__, default=None)
-    return best if best and misfits[best] < 0.7 * left_by(z) else None
+    return best if best and misfits[best] < 0.7 * misfit(z) else None
 
 
 # A grid can put a bin's pairs off by half a step, and most of w_p is in the first bin of π.
@@ -226,6 +241,7 @@ def rounding_findings(name: str, z: Array, survey: Survey, first_bin: float) -> 
 
 
 def _is_positive(by_patch: Array) -> bool:
+    """Return whether a mean over the patches is significantly above 0."""
     return bool(by_patch.mean() > _SIGNIFICANCE * by_patch.std(ddof=1) / np.sqrt(len(by_patch)))
 
 
@@ -238,15 +254,17 @@ def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[HealthFind
         return []
     distances = [universe(survey.cosmology).distance(rows["z"]) for rows in patches]
     anywhere, generator = np.hstack(distances), stream("unrelated lenses")
-    angle, depths, counts = _ACROSS / np.median(anywhere), (_NEAR, _FAR, np.inf), []
+    largest_angle, counts = _ACROSS / np.median(anywhere), []
     for rows, distance in zip(patches, distances, strict=True):
         tree = KDTree(unit_vectors(rows["ra"], rows["dec"]))
-        crowded = np.median(tree.query(tree.data[:20], [_NEIGHBOURS])[0])
-        first, second = distance[tree.query_pairs(min(angle, crowded), output_type="ndarray").T]
+        # In a dense sample, a smaller angle already gives enough pairs.
+        angle = min(largest_angle, np.median(tree.query(tree.data[:20], [_NEIGHBOURS])[0]))
+        first, second = distance[tree.query_pairs(angle, output_type="ndarray").T]
         unrelated = generator.choice(anywhere, (4, len(first)))
-        apart = abs(first - second), abs(first - unrelated)
-        counts.append([(np.sum(apart[0] < n), np.sum(apart[1] < n) / 4) for n in depths])
-    seen, by_chance = np.transpose(counts)
+        real, shuffled = abs(first - second), abs(first - unrelated)
+        depths = _NEAR, _FAR, np.inf
+        counts.append([(np.sum(real < depth), np.sum(shuffled < depth) / 4) for depth in depths])
+    seen, by_chance = np.transpose(counts)  # each is (depths, patches)
     near, far, _ = seen - by_chance
     is_deep = by_chance[0].sum() < _SHALLOW * by_chance[-1].sum()
     if is_deep and _is_positive(_LEAST_EXCESS * by_chance[0] - near):
@@ -268,7 +286,7 @@ def scatter_findings(patches: Sequence[Rows], survey: Survey) -> list[HealthFind
     return [HealthFinding("coarse_redshifts", message)]
 
 
-_ROWS = 50
+_FIRST_ROWS = 50
 
 
 def shared_draw_findings(
@@ -279,11 +297,11 @@ def shared_draw_findings(
     for file in files:
         with open_catalog(file, hdu, column) as catalog:
             if catalog.has(column):
-                z = first_values(catalog, catalog.find(column, ""))[:_ROWS]
+                z = first_values(catalog, catalog.find(column, ""))[:_FIRST_ROWS]
                 # Files that are sorted by redshift can start alike without sharing any draws.
-                if np.any(np.diff(z) < 0) and np.any(np.diff(z) > 0) and len(z) == _ROWS:
+                if np.any(np.diff(z) < 0) and np.any(np.diff(z) > 0) and len(z) == _FIRST_ROWS:
                     starts[z.tobytes()] += 1
-    if not (count := sum(each for each in starts.values() if each > 1)):
+    if not (count := sum(copies for copies in starts.values() if copies > 1)):
         return []
     message = (
         f"{count} files of randoms have the same sequence of {column}. If they are in sky order, "

@@ -1,5 +1,14 @@
-"""Findings on the shapes: outliers, the size and sign of the shears, and the source bins."""
+"""Findings on the shapes.
 
+- `shear_scale`, `shear_sign`, `shear_varies`: the shears have the wrong size or signs, all or some.
+- `outliers`: weights, ellipticities or calibrations hold fillers. Lenses' weights are watched too.
+- `source_bins`: the shapes are not those of the n(z).
+
+A watch takes in blocks of rows on any worker, and is merged with the others before it is asked for
+its findings. The thresholds give the false-alarm rates in docs/validation.md.
+"""
+
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,7 +19,7 @@ from scipy.special import stdtrit
 from catweights.base.arrays import Array
 from catweights.config.samples import SourceSettings
 from catweights.health.findings import HealthFinding
-from catweights.survey.columns import bin_candidates, bins_among, is_named_as_bin, redshift_column
+from catweights.survey import columns
 from catweights.survey.samples import Rows
 from catweights.survey.shapes import Shapes
 from catweights.theory.survey import SourceBin, known
@@ -21,6 +30,7 @@ _SCATTER_RANGE = (0.75, 1.3)
 _FALSE_ALARM = 0.002
 # Neighbouring patches share structures, so this is ten times below the rate that is meant.
 _PART_FALSE_ALARM = 1e-5
+# Lensing below this share of the model's, or of the other shapes', is low.
 _LOW, _SIGNIFICANCE = 0.4, 3
 
 Conventions = dict[str, tuple[float, float]]
@@ -38,10 +48,10 @@ def scale_findings(source: SourceBin, scatter: float, m: float) -> list[HealthFi
         return [HealthFinding("shear_scale", message)]
     sigma_e = known(source.sigma_e)
     # Simulated shapes may have so little noise that cosmic shear adds to their scatter.
-    most = np.hypot(sigma_e, 0.012 * source.nz.mean**0.8)
+    with_cosmic_shear = np.hypot(sigma_e, 0.012 * source.nz.mean**0.8)
     if scatter > _LARGEST_SHAPE_NOISE:
         seen, usual = "more than galaxies' shears do (0.24 to 0.32)", min(sigma_e, 0.28)
-    elif not _SCATTER_RANGE[0] * sigma_e <= scatter <= _SCATTER_RANGE[1] * most:
+    elif not _SCATTER_RANGE[0] * sigma_e <= scatter <= _SCATTER_RANGE[1] * with_cosmic_shear:
         seen, usual = f"but sigma_e is {sigma_e:.3g}", sigma_e
     else:
         return []
@@ -63,7 +73,13 @@ def sign_findings(
     survey: str,
     is_blinded: bool = False,
 ) -> list[HealthFinding]:
-    """Return a finding if the signal is low, which names a convention only if that gives it."""
+    """Return a finding if the lensing is low. It names other signs only if those give a signal.
+
+    Args:
+        amplitude, error: the lensing over the model's, from a jackknife of so many `patches`.
+        others: the same with the other conventions, if they were tried.
+        survey: its name, if there are several.
+    """
     # One flipped component averages γ_t over the model to zero, and two reverse it.
     if not amplitude <= min(_LOW, 1 + stdtrit(patches - 1, _FALSE_ALARM) * error):
         return []
@@ -76,8 +92,8 @@ def sign_findings(
     reversal = next(iter(others))
     if error < others[reversal][1]:
         others = others | {reversal: (-amplitude, error)}
-    clear = [each for each, (value, spread) in others.items() if value > _SIGNIFICANCE * spread]
-    change = max(clear or others, key=lambda each: others[each][0])
+    clear = [change for change, (value, sigma) in others.items() if value > _SIGNIFICANCE * sigma]
+    change = max(clear or others, key=lambda change: others[change][0])
     best, its_error = others[change]
     gives = "a clear signal" if is_blinded else f"{best:.2f} ± {its_error:.2f}"
     if best > max(_LOW, _SIGNIFICANCE * its_error, amplitude + np.hypot(error, its_error)):
@@ -105,18 +121,19 @@ def part_findings(parts: Mapping[str, Array], signal: Array, model: Array) -> li
             The variance of the first is taken to be proportional to the second.
     """
     is_used, lowest = model > 0, []
+    dof = is_used.sum() - 2
     for place, is_inside in parts.items():
         sides = np.array([is_inside & is_used, ~is_inside & is_used])
-        if not sides.any(axis=1).all() or (freedom := is_used.sum() - 2) < 3:
+        if dof < 3 or not sides.any(axis=1).all():
             continue
         sizes = sides @ model
-        amplitudes = sides @ signal / sizes
+        inside, outside = amplitudes = sides @ signal / sizes
         squares = (signal - amplitudes @ sides * model) ** 2
-        pooled = np.sum(squares[is_used] / model[is_used]) / freedom
+        pooled = np.sum(squares[is_used] / model[is_used]) / dof
         # A shallow file is noisier than the rest, so neither side counts for more than it shows.
         error = np.sqrt(np.maximum(pooled / sizes, sides @ squares / sizes**2).sum())
-        (inside, outside), needed = amplitudes, -stdtrit(freedom, _PART_FALSE_ALARM / len(parts))
-        if outside > 0 and inside < _LOW * outside and outside - inside > needed * error:
+        students_t = -stdtrit(dof, _PART_FALSE_ALARM / len(parts))
+        if outside > 0 and inside < _LOW * outside and outside - inside > students_t * error:
             lowest.append(((inside - outside) / error, place, inside / outside))
     if not lowest:
         return []
@@ -141,6 +158,7 @@ def cross_finding(name: str, p_value: float) -> HealthFinding:
 
 _STEPS_PER_DECADE = 32
 _DECADES = 30
+# The median of |e| over the σ of its Gaussian components.
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 _ABSURD_CALIBRATION = {"m": 2.0, "response": 50.0, "selection_response": 50.0}
 
@@ -213,24 +231,25 @@ class ShapeWatch(WeightWatch):
     def __init__(self, source_bin: str) -> None:
         super().__init__(f"sources in {source_bin}", "[sources] weight")
         self._sizes = _Sizes()
-        self._round = dict.fromkeys((-1, 0, 1), 0)
-        self._absurd = dict.fromkeys(_ABSURD_CALIBRATION, 0.0)
+        self._fillers = Counter[int]()
+        self._absurd_sums = dict.fromkeys(_ABSURD_CALIBRATION, 0.0)
 
     def add(self, rows: Rows) -> None:
         super().add(rows)
         self._sizes.add(np.sqrt(rows["e1"] ** 2 + rows["e2"] ** 2))
         e1, e2 = rows["e1"] + rows["c1"], rows["e2"] + rows["c2"]
         equal = e1[abs(e1 - e2) < 1e-12]
-        for value in self._round:
-            self._round[value] += int(np.count_nonzero(abs(equal - value) < 1e-12))
+        for value in (-1, 0, 1):
+            self._fillers[value] += int(np.count_nonzero(abs(equal - value) < 1e-12))
         for key, limit in _ABSURD_CALIBRATION.items():
-            self._absurd[key] += rows[key][abs(rows[key]) >= limit].sum()
+            self._absurd_sums[key] += rows[key][abs(rows[key]) >= limit].sum()
 
     def merge(self, other: Self) -> None:
         super().merge(other)
         self._sizes.merge(other._sizes)
-        self._round = {key: each + other._round[key] for key, each in self._round.items()}
-        self._absurd = {key: each + other._absurd[key] for key, each in self._absurd.items()}
+        self._fillers.update(other._fillers)
+        for key, total in other._absurd_sums.items():
+            self._absurd_sums[key] += total
 
     def findings(self) -> list[HealthFinding]:
         messages, rows = [], self._sizes.rows
@@ -249,17 +268,17 @@ class ShapeWatch(WeightWatch):
             f"{count:,} of the {self._name} ({count / rows:.2%}) have e1 = e2 = {value} exactly. "
             "Such rows carry no shear, and dilute γ_t by their share. Leave them out with "
             "[sources] select."
-            for value, count in self._round.items()
-            if count >= max(3, 0.01 * rows * (value == 0))
+            for value, count in self._fillers.items()
+            if count >= 3 and (value != 0 or count >= 0.01 * rows)
         ]
         messages += [
             f"Some of the {self._name} have a {key} of size {_ABSURD_CALIBRATION[key]:g} or more. "
             f"They move its mean by {total / rows:+.2g}, and γ_t with it. Mend [sources] {key}, "
             "or leave them out with select."
-            for key, total in self._absurd.items()
+            for key, total in self._absurd_sums.items()
             if abs(total) > 0.005 * rows
         ]
-        return super().findings() + [HealthFinding("outliers", each) for each in messages]
+        return super().findings() + [HealthFinding("outliers", message) for message in messages]
 
 
 _STAKE = "γ_t is then compared with the wrong n(z), which can move σ8 by tens of per cent."
@@ -276,15 +295,16 @@ class BinTally:
 
     def add(self, index: int, rows: Rows) -> None:
         """Take in a block of the index-th bin."""
-        for key, seen in self.values.items():
-            seen.update(np.unique(np.clip(rows[key], -1, 100).round()).tolist())
-        if _PHOTO_Z in rows:
-            weight = rows["weight"] * (rows[_PHOTO_Z] > 0) * (rows[_PHOTO_Z] < 7)
-            self.redshifts[index] += weight @ rows[_PHOTO_Z], weight.sum()
+        for key, numbers in self.values.items():
+            numbers |= columns.bin_numbers_in(rows[key])
+        if (z := rows.get(_PHOTO_Z)) is not None:
+            weight = rows["weight"] * (z > 0) * (z < columns.HIGHEST_REDSHIFT)
+            self.redshifts[index] += weight @ z, weight.sum()
 
     def merge(self, other: Self) -> None:
         """Take in what another has seen."""
-        self.values = {key: each | other.values[key] for key, each in self.values.items()}
+        for key, numbers in self.values.items():
+            numbers |= other.values[key]
         self.redshifts += other.redshifts
 
 
@@ -303,16 +323,17 @@ class BinWatch:
         sources: Sequence[SourceBin],
     ) -> None:
         self._settings, self._shapes, self._sources = settings, shapes, sources
-        self._in_file = bins_in_file
-        found = []
+        self._nz_bins = bins_in_file
+        by_file = []
         for catalog in shapes.sample.catalogs():
-            names = [] if self._settings.bin else bin_candidates(catalog)[:_MOST_CANDIDATES]
-            columns = {f"bins in {name}": name for name in names}
-            found.append(columns | {_PHOTO_Z: redshift_column(catalog) or ""})
+            names = [] if settings.bin else columns.bin_candidates(catalog)[:_MOST_CANDIDATES]
+            candidates = {f"bins in {name}": name for name in names}
+            by_file.append(candidates | {_PHOTO_Z: columns.redshift_column(catalog) or ""})
+        # Only a column that every file has can be read.
         self._columns = {
             key: name
-            for key, name in found[0].items()
-            if name and all(each.get(key) == name for each in found)
+            for key, name in by_file[0].items()
+            if name and all(found.get(key) == name for found in by_file)
         }
         self.extras = {
             key: f"where(isfinite(col({name!r})), col({name!r}), -1)"
@@ -334,39 +355,41 @@ class BinWatch:
         ]
 
     def _numbering(self) -> tuple[str, str] | None:
-        settings, run = self._settings, bins_among(self._shapes.bin_numbers)
+        """Return the fault and its mend, if [sources] bin does not count as the n(z) file does."""
+        settings, run = self._settings, columns.bins_among(self._shapes.bin_numbers)
         count = len(settings.bin_edges) - 1 if settings.bin_edges else run.stop - 1
-        if self._in_file < 2:
+        if self._nz_bins < 2:
             return None
-        if not settings.bin_edges and run == range(self._in_file):
+        if not settings.bin_edges and run == range(self._nz_bins):
             return (
-                f"[sources] bin runs from 0 to {count}, but the {self._in_file} bins of the n(z) "
+                f"[sources] bin runs from 0 to {count}, but the {self._nz_bins} bins of the n(z) "
                 "are counted from 1.",
                 f'Set bin = "{settings.bin} + 1".',
             )
-        if count > self._in_file or (settings.bin_edges and count < self._in_file):
+        if count > self._nz_bins or (settings.bin_edges and count < self._nz_bins):
             return (
-                f"The shapes are split into {count} bins, but the n(z) file has {self._in_file}.",
+                f"The shapes are split into {count} bins, but the n(z) file has {self._nz_bins}.",
                 "Give the n(z) of these bins, or mend [sources] bin and bin_edges.",
             )
         return None
 
     def _mixture(self, tally: BinTally) -> tuple[str, str] | None:
-        source = self._sources[0]
-        is_one_of_several = self._in_file > 1 or source.number > 1
-        columns = [
-            self._columns[key]
-            for key, seen in tally.values.items()
-            if len(seen) > 1
-            and (is_named_as_bin(self._columns[key]) or len(bins_among(seen)) == self._in_file > 2)
-        ]
-        if not (columns or is_one_of_several):
+        """Return the fault and its mend, if shapes of several bins are taken for one."""
+        source, bin_columns = self._sources[0], []
+        for key, numbers in tally.values.items():
+            counts_the_bins = len(columns.bins_among(numbers)) == self._nz_bins > 2
+            if len(numbers) > 1 and (
+                counts_the_bins or columns.is_named_as_bin(self._columns[key])
+            ):
+                bin_columns.append(self._columns[key])
+        is_one_of_several = self._nz_bins > 1 or source.number > 1
+        if not (bin_columns or is_one_of_several):
             return None
         seen = f"The n(z) is that of bin {source.number} alone, but"
-        column = columns[0] if columns else "COLUMN"
+        column = bin_columns[0] if bin_columns else "COLUMN"
         mend = f'Set [sources] bin = "{column}", or select that bin.'
-        if columns and is_one_of_several:
-            return f"{seen} the shapes in use have several values of {columns[0]}.", mend
+        if bin_columns and is_one_of_several:
+            return f"{seen} the shapes in use have several values of {column}.", mend
         density = self._shapes.density(0) if self._shapes.footprints[0].rows > 1000 else 0
         if density > 1.5 * known(source.density_arcmin2):
             stated = f"density_arcmin2 is {source.density_arcmin2:.3g}"
@@ -374,6 +397,7 @@ class BinWatch:
         return None
 
     def _redshift_mismatches(self, tally: BinTally) -> Iterator[tuple[str, str]]:
+        """Yield the same for each bin whose mean photo-z is 0.1 (1 + z) from that of its n(z)."""
         for source, (total, weight) in zip(self._sources, tally.redshifts, strict=True):
             if weight and abs(total / weight - source.nz.mean) > 0.1 * (1 + source.nz.mean):
                 yield (

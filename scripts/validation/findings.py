@@ -22,7 +22,7 @@ def analyse_sky(settings: MockSettings, sky_number: int, mocks: int) -> list[lis
 
 def _kinds(settings: MockSettings, first: Catalogs, second: Catalogs) -> list[str]:
     is_north = first["shapes"]["DEC"] > np.median(first["shapes"]["DEC"])
-    halves = [_rows(first["shapes"], each) for each in (is_north, ~is_north)]
+    halves = [_rows(first["shapes"], half) for half in (is_north, ~is_north)]
     lenses = {"local_nbar": "NX", "region_by_field": True, "nbar": None}
     changes = {"survey": {"area_deg2": None}, "measure": {"counter": "compiled", "bins": 3}}
     with config_of(settings, lenses=lenses, **changes) as config:
@@ -34,7 +34,8 @@ def _kinds(settings: MockSettings, first: Catalogs, second: Catalogs) -> list[st
         }
         shapes = [*halves, second["shapes"]]
         measurement = catweights.measure_catalogs(config, table, sources=shapes, **weighted)
-    return sorted({each["kind"] for each in catweights.check_measurement(measurement)["health"]})
+    findings = catweights.check_measurement(measurement)["health"]
+    return sorted({finding["kind"] for finding in findings})
 
 
 def _rows(columns: Columns, keep: np.ndarray) -> Columns:
