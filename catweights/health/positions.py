@@ -178,8 +178,9 @@ def _fields_finding(
     seen: Occupation, inside: Array, pull: float, stands_out: bool
 ) -> HealthFinding:
     """A step Δ in the density over a share f of the sky adds f (1 - f) Δ² to w(θ)."""
-    share, lens_share = seen.random_share(inside), seen.lenses[inside].sum() / seen.lenses.sum()
-    within, without = np.divide([lens_share, 1 - lens_share], [share, 1 - share])
+    share = seen.random_share(inside)
+    lenses, randoms = seen.lenses / seen.lenses.sum(), seen.randoms / seen.randoms.sum()
+    within, without = (lenses[side].sum() / randoms[side].sum() for side in (inside, ~inside))
     offset = share * (1 - share) * (within - without) ** 2
     effect = f"adds about {offset:.2g}" if stands_out else "varies from patch to patch, and adds"
     count = len(np.unique(seen.fields))
