@@ -73,13 +73,24 @@ def test_real_tables_are_annotated_losslessly(public, table, tmp_path, caplog, n
         assert file[hdu].get_colnames()[-2:] == table.columns
         if not has_gap:
             file[hdu].verify_checksum()
-    if added.shape[1] == 16:
-        with fits.open(source) as hdus:
-            expected = table.evaluate(hdus[hdu].data.field(z) / scale)
-        np.testing.assert_allclose(added.view(">f8").T, list(expected.values()), rtol=1e-6)
-    if shutil.which("fitsverify"):
-        new = verifier_findings(target) - verifier_findings(source)
-        assert list(new) == ["verifying checksums"] * has_gap
+    with fits.open(source) as hdus:
+        expected = table.evaluate(hdus[hdu].data.field(z) / scale)
+        is_ascii = isinstance(hdus[hdu], fits.TableHDU)
+    found = (
+        [fits.getdata(target, hdu)[name] for name in expected] if is_ascii else added.view(">f8").T
+    )
+    np.testing.assert_allclose(found, list(expected.values()), rtol=1e-6)
+
+
+@pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "hdu", "z"), TABLES)
+def test_fitsverify_finds_no_new_fault(public, table, tmp_path, name, hdu, z):
+    source, target = public / "data" / name, tmp_path / "out.fits"
+    has_gap = "theap-gap" in name
+    catweights.annotate(table, source, target, z_col=f"{z} / 1000" if has_gap else z, hdu=hdu)
+    new = verifier_findings(target) - verifier_findings(source)
+    assert list(new) == ["verifying checksums"] * has_gap
 
 
 def test_every_file_works_or_is_refused_in_every_role(public, table, tmp_path):
