@@ -18,7 +18,7 @@ def mock(tmp_path_factory):
     config = changed(
         catweights.load_config(path).model_dump(),
         sources={"catalog": ()},
-        measure={"bins": 3, "patches": 24},
+        measure={"bins": 3, "patches": 24, "counter": "compiled"},
     )
     rows = (dict(Table.read(folder / f"{name}.fits")) for name in ("lenses", "randoms"))
     return config, *({key: np.array(each, float) for key, each in own.items()} for own in rows)

@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import h5py
@@ -64,11 +65,13 @@ def test_init_writes_a_config_that_runs(tmp_path):
 
 def test_an_invented_nz_is_marked_in_every_output_until_it_is_changed(tmp_path):
     suggested(tmp_path)
-    results = catweights.run(tmp_path / "my.toml", tmp_path / "out")
+    config = tmp_path / "my.toml"
+    # The forecast's time grows with the slices, and the mark does not depend on them.
+    config.write_text(re.sub(r"z_edges = .*", "z_edges = [0.2, 0.45, 0.7]", config.read_text()))
+    results = catweights.run(config, tmp_path / "out")
     assert [each["kind"] for each in results["health"]] == ["placeholder"]
     assert fits.getval(tmp_path / "out/lenses.fits", "CATWGUES", 1) == "z0"
-    assert len(catweights.forecast(tmp_path / "my.toml", realisations=2)["health"]) == 1
-    config = tmp_path / "my.toml"
+    assert len(catweights.forecast(config, realisations=2)["health"]) == 1
     config.write_text(config.read_text().replace("z0 = 0.33 ", "z0 = 0.4 "))
     assert invented(tmp_path) == []
     catweights.suggest_config([tmp_path / "lenses_in.fits"], config, overwrite=True)
