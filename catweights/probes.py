@@ -1,18 +1,18 @@
-"""The statistics that can be measured, as types.
+"""The two-point functions that can be measured.
 
-Callers loop over a survey's probes, and ask its `Statistics`, `Projection` and `Bins` for what
-differs. So a new statistic changes neither the weight table nor the compression, forecast and fits.
-As w_p and ΔΣ show, it needs:
+Each correlates a sample of lenses with a second tracer: the lenses again, or one source bin. A
+`Statistic` says what holds for all the tracers of one kind, such as the order of its Hankel
+transform. A `Probe` is that statistic with one particular tracer, and a data vector is a list of
+probes with a block of rows for each.
 
-- here, its `Statistic`, and a `Statistics` in `KINDS` that holds it;
-- the keys of its bins and cuts, in config/sections.py;
-- its `Bins` from `bins_of`, unless it is a Hankel transform of order 0 or 2, and its `Projection`
-  from `projection_of`, with its pairs' weights, its response to a point mass and today's weights;
-- its `Counter`, listed in measure/counting/interface.py;
-- unless they are pair counts or shears, its sums in measure/measurement.py, its estimator in
-  measure/estimators/projected.py, and its check in measure/check.py;
-- its key and its cut in steps/weights.py, steps/fit.py and cli.py, and its names in
-  survey/published_files.py.
+The theory, the weights and the fits loop over a survey's probes, and do not know how many
+statistics there are. For the model and the weights of another kind of tracer, add:
+
+- here, its `Statistic`, as a member of `ANGULAR`;
+- its description beside `SourceBin` in theory/survey.py, and its kernel in theory/tracers.py;
+- its keys in config/, and their reading in survey/describe.py.
+
+Measuring it also needs its catalogue, its pair sums and its estimator, in survey/ and measure/.
 """
 
 import re
@@ -52,7 +52,7 @@ class Statistic:
         symbol, latex, plain: how text, figures and FITS headers write it.
         spectrum: the subscript of the spectrum that it transforms, as in C_gg.
         bessel_order: n of that transform, ∫ ℓ dℓ / 2π C(ℓ) Jₙ(ℓθ).
-        lenses: how many of a pair's two galaxies are lenses. Any other is a source.
+        tracer: the kind of field that it correlates the lenses with, such as "lenses" or "shear".
         column: the start of its weight columns' names.
         estimator: its entry in `ESTIMATORS`.
         has_integral_constraint: whether it measures density against the survey's own mean.
@@ -68,13 +68,18 @@ class Statistic:
     unit: str
     spectrum: str
     bessel_order: int
-    lenses: int
+    tracer: str
     column: str
     estimator: Literal["Landy-Szalay", "projected Landy-Szalay", "tangential shear", "ΔΣ"]
     has_integral_constraint: bool
     scale_cut: str
     scale_rule: str
     sacc_type: str
+
+    @property
+    def lenses(self) -> int:
+        """How many of a pair's two members are lenses, and so carry a weight column."""
+        return 2 if self.tracer == "lenses" else 1
 
     def galaxy_weights(self, pair_weights: Array) -> Array:
         """Return ±√|w_gg| or w_gκ, as in section 3.4 of Ruggeri & Blake."""
@@ -95,7 +100,7 @@ W_THETA = Statistic(
     unit="",
     spectrum="gg",
     bessel_order=0,
-    lenses=2,
+    tracer="lenses",
     column="WEIGHT_GG",
     estimator="Landy-Szalay",
     has_integral_constraint=True,
@@ -112,7 +117,7 @@ GAMMA_T = Statistic(
     unit="",
     spectrum="gk",
     bessel_order=2,
-    lenses=1,
+    tracer="shear",
     column="WEIGHT_GK",
     estimator="tangential shear",
     has_integral_constraint=False,
@@ -150,24 +155,43 @@ DELTA_SIGMA = replace(
 )
 
 
+CLUSTERING = 0
+"""The place of the lenses' correlation with themselves, among statistics and among probes."""
+
+
 @dataclass(frozen=True)
 class Probe:
-    """A statistic, with the index of its source bin if it has one."""
+    """A statistic of the lenses with one tracer: the source bin of an index, or else themselves."""
 
     statistic: Statistic
     source: int | None = None
 
+    @property
+    def index(self) -> int:
+        """Its place among a survey's probes."""
+        return CLUSTERING if self.source is None else 1 + self.source
+
     def partner(self, lens: int, lens_samples: int) -> int:
-        """Return the field that a lens sample pairs with. The source bins follow those samples."""
+        """Return the tracer that it pairs a lens sample with.
+
+        Tracers are counted through the lens samples, and then on through the source bins.
+        """
         return lens if self.source is None else lens_samples + self.source
+
+
+def probe_indices(pairs: Array, lens_samples: int) -> Array:
+    """Return the `Probe.index` of some pairs (n, 2) of a lens sample and its `Probe.partner`."""
+    source = pairs[:, 1] - lens_samples
+    return np.where(source < 0, CLUSTERING, 1 + source)
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """A clustering and a lensing statistic that are measured together.
+    """Statistics that are measured together, in the same bins.
 
     Attributes:
         name: the value of [measure] statistics.
+        members: one for each kind of tracer, with the clustering first.
         range_key: the key of [measure] that gives the range of their bins.
         standard: how the usual lensing weights differ from FKP's.
         has_cosmosis: whether CosmoSIS's standard library models them.
@@ -177,8 +201,7 @@ class Statistics:
     """
 
     name: str
-    clustering: Statistic
-    lensing: Statistic
+    members: tuple[Statistic, ...]
     range_key: str
     standard: str
     has_cosmosis: bool = False
@@ -187,32 +210,43 @@ class Statistics:
     unused_keys: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Statistic]:
-        return iter((self.clustering, self.lensing))
+        return iter(self.members)
+
+    def with_tracer(self, tracer: str) -> Statistic:
+        """Return the one that correlates the lenses with a kind of tracer."""
+        return next(statistic for statistic in self if statistic.tracer == tracer)
+
+    @property
+    def clustering(self) -> Statistic:
+        """That of the lenses with themselves."""
+        return self.with_tracer("lenses")
+
+    @property
+    def lensing(self) -> Statistic:
+        """That of the lenses with the sources' shear."""
+        return self.with_tracer("shear")
 
     @property
     def axis(self) -> Axis:
-        """The separation that both are binned in."""
+        """The separation that they are binned in."""
         return self.clustering.axis
 
     def probes(self, source_bins: int) -> list[Probe]:
-        """Return the blocks of a data vector in their order: clustering, then each source bin."""
+        """Return the probes of the lenses with themselves, and then with so many bins of shear."""
         return [Probe(self.clustering), *(Probe(self.lensing, n) for n in range(source_bins))]
 
 
 ANGULAR = Statistics(
     "angular",
-    W_THETA,
-    GAMMA_T,
+    (W_THETA, GAMMA_T),
     range_key="theta_arcmin",
     standard="With it, lensing has ⟨1/Σ_c⟩.",
     has_cosmosis=True,
     unused_keys=("r_mpc_h", "pi_max"),
 )
-"""Their `spectrum`, `lenses` and `bessel_order` are those of any pair of statistics."""
 PROJECTED = Statistics(
     "projected",
-    W_P,
-    DELTA_SIGMA,
+    (W_P, DELTA_SIGMA),
     range_key="r_mpc_h",
     standard="In every row, ΔΣ has its usual 1/Σ_c² weights.",
     projection="a finite π_max",
@@ -220,12 +254,12 @@ PROJECTED = Statistics(
     # so a few rows would hold most of the pairs of w_p.
     nearest=0.01,
 )
-KINDS = {each.name: each for each in (ANGULAR, PROJECTED)}
-BY_NAME = {each.name: each for kind in KINDS.values() for each in kind}
+KINDS = {kind.name: kind for kind in (ANGULAR, PROJECTED)}
+BY_NAME = {statistic.name: statistic for kind in KINDS.values() for statistic in kind}
 
 
 def title_of(name: str) -> str:
-    """Return how text calls a measurement of the results, such as gamma_t_kids_s4."""
-    stem = next(each for each in BY_NAME if name.startswith(each))
+    """Return how text calls a measurement that results store under a key like gamma_t_kids_s4."""
+    stem = next(known for known in BY_NAME if name.startswith(known))
     source = re.sub(r"_s(\d+)$", r" bin \1", name.removeprefix(stem)).strip("_ ")
     return BY_NAME[stem].symbol + (f" of {source}" if source else "")

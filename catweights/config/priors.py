@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from catweights.config.model import (
-    ANY_BIAS,
-    SLICE_PARAMETERS,
+    PARAMETERS,
     SLOPE,
-    SOURCE_PARAMETERS,
+    Parameter,
     Priors,
     parameter_names,
-    split_parameter,
+    per_slice,
     with_slice_biases,
 )
 from catweights.config.samples import published_priors
@@ -50,44 +49,67 @@ def unknowns_of(
 ) -> Unknowns:
     """Return those of a config. `presets` holds each source bin's preset, by the bin's label."""
     names = parameter_names(config.cosmology, config.model, slices, presets)
-    weights, given = config.weights, dict(config.priors)
-    free = with_slice_biases(weights.marginalise, slices)
-    if not config.states("weights", "marginalise"):
-        # A prior on the bias says how well it is known, so it is not free as well.
-        # Whoever asks for the weights of one bias for all slices takes its evolution as known.
-        asked = weights.parameters if config.states("weights", "parameters") else ()
-        stems = {split_parameter(name)[0] for name in (*given, *asked)}
-        is_known = any(stem.startswith("bias") and stem != "bias_bin" for stem in stems)
-        unknown = () if is_known or "bias_bin" in given else with_slice_biases([ANY_BIAS], slices)
-        free = tuple(name for name in unknown if name not in given)
+    free, wanted = _free_parameters(config, slices), config.weights.parameters
 
-    for stem in (*SLICE_PARAMETERS, *SOURCE_PARAMETERS):
-        if prior := given.pop(stem, None):
-            of_stem = [name for name in names if split_parameter(name)[0] == stem]
-            given |= {name: prior for name in of_stem if name not in {*given, *free}}
+    # A prior on a stem, such as `m`, is that of every bin which has none of its own.
+    stems = [stem for stem, kind in PARAMETERS.items() if kind.per and stem in config.priors]
+    given = {name: prior for name, prior in config.priors.items() if name not in stems}
+    for stem in stems:
+        for name in names:
+            if Parameter.named(name).stem == stem and name not in free:
+                given.setdefault(name, config.priors[stem])
 
-    defaults = {}
-    has_own_b2 = any(name.startswith("b2_bin") for name in (*given, *free, *weights.parameters))
-    for name in names:
-        stem, number = split_parameter(name)
-        if name in {*given, *free} or (name == "b2" and has_own_b2):
-            continue
-        if stem in _WIDTHS and not config.states(section := _WIDTHS[stem][0], stem):
-            value = getattr(getattr(config, section), stem)
-            defaults[name] = (value[0] if isinstance(value, tuple) else value, _WIDTHS[stem][1])
-        elif stem in SOURCE_PARAMETERS:
-            published = published_priors(presets[name.removeprefix(stem)])
-            defaults[name] = published.get(stem, {}).get(number, _CALIBRATION)
-        elif stem == "lens_shift" and is_photometric:
-            defaults[name] = _CALIBRATION
+    stated = {*given, *free}
+    if any(Parameter.named(name).stem == "b2_bin" for name in (*stated, *wanted)):
+        stated.add("b2")
+    defaults = {
+        name: prior
+        for name in names
+        if name not in stated
+        and (prior := _default_prior(Parameter.named(name), config, presets, is_photometric))
+    }
 
     # Whoever asks for a parameter's weights means to measure it, and a prior would do that instead.
-    measured = [name for name in weights.parameters if defaults.pop(name, None)]
-    if SLOPE in weights.parameters and SLOPE not in {*given, *free}:
+    measured = [name for name in wanted if defaults.pop(name, None)]
+    if SLOPE in wanted and SLOPE not in stated:
         measured.append(SLOPE)
     return Unknowns(
-        {name: prior for name, prior in (given | defaults).items() if prior[1]},
-        tuple(defaults),
-        (*free, *measured),
-        {name: mean for name, (mean, width) in given.items() if not width},
+        priors={name: (mean, width) for name, (mean, width) in (given | defaults).items() if width},
+        defaults=tuple(defaults),
+        free=(*free, *measured),
+        fixed={name: mean for name, (mean, width) in given.items() if not width},
     )
+
+
+def _free_parameters(config: ModelledConfig, slices: int) -> tuple[str, ...]:
+    """Return [weights] marginalise, which by default is the bias of every slice."""
+    if config.states("weights", "marginalise"):
+        return with_slice_biases(config.weights.marginalise, slices)
+    # A prior on the bias says how well it is known, so it is not free as well. And whoever asks
+    # for the weights of one bias for all slices takes its evolution as known.
+    asked = config.weights.parameters if config.states("weights", "parameters") else ()
+    named = map(Parameter.named, (*config.priors, *asked))
+    if any(parameter.role == "bias" and not parameter.number for parameter in named):
+        return ()
+    return tuple(name for name in per_slice("bias_bin", slices) if name not in config.priors)
+
+
+def _default_prior(
+    parameter: Parameter,
+    config: ModelledConfig,
+    presets: Mapping[str, str | None],
+    is_photometric: bool,
+) -> tuple[float, float] | None:
+    """Return the mean and the width for a parameter that [priors] leaves out, if it gets any."""
+    if parameter.per == "source":
+        published = published_priors(presets[parameter.label]).get(parameter.stem, {})
+        return published.get(parameter.number, _CALIBRATION)
+    if parameter.stem == "lens_shift" and is_photometric:
+        return _CALIBRATION
+    if parameter.stem not in _WIDTHS:
+        return None
+    section, width = _WIDTHS[parameter.stem]
+    if config.states(section, parameter.stem):
+        return None
+    default = getattr(getattr(config, section), parameter.stem)
+    return default[0] if isinstance(default, tuple) else default, width

@@ -16,7 +16,7 @@ from astropy.table import Table
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.base.arrays import Array, midpoints
-from catweights.config.model import RANGES
+from catweights.config.model import PARAMETERS, Parameter
 from catweights.inference.export_files import ExportedPoint, ExportedVector, Tracer
 from catweights.inference.vectors import Analyses
 from catweights.probes import GAMMA_T, W_THETA
@@ -60,7 +60,10 @@ def renamed(content: ExportedVector) -> ExportedVector:
             key: each for key, each in content.tracers.items() if (each.bias is None) == is_source
         }
         # CosmoSIS drops whatever a shift moves beyond the grid.
-        top = max((each.z[-1] for each in own.values()), default=1) + RANGES[f"{kind}_shift"][1]
+        top = (
+            max((each.z[-1] for each in own.values()), default=1)
+            + PARAMETERS[f"{kind}_shift"].limits[1]
+        )
         step = max(_FINEST_STEP, round(top / _MOST_STEPS, 3))
         edges = np.arange(0, top + 2 * step, step)
         for index, (name, tracer) in enumerate(own.items()):
@@ -171,7 +174,7 @@ def pipeline(
         """No parameter moves by more of its error than the root of a change's χ²."""
         return float(np.linalg.norm(np.linalg.solve(root, change[is_kept])))
 
-    is_free = {name.rstrip("0123456789") for name in free}
+    is_free = {Parameter.named(name).stem for name in free}
     values = {
         "data_file": DATA_FILE,
         "model_file": _MODEL_FILE,

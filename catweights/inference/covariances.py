@@ -291,7 +291,7 @@ class Covariances:
         analyses, vector = self._analyses, make(self._analyses)
         everywhere = analyses.measurement.patches
         by_probe = np.array([each.patches for each in analyses.estimators.values()])
-        patches = by_probe[vector.observables.sources + 1][np.nonzero(selection.keep)[0]]
+        patches = by_probe[vector.observables.probes][np.nonzero(selection.keep)[0]]
         matrix = covariance(selection.of(vector.samples))
         is_sampled = well_sampled(patches, everywhere, len(matrix))
         if is_sampled.all():

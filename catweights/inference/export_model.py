@@ -53,7 +53,7 @@ class Tracers:
 
     def names(self, lens: str, probe: Probe) -> tuple[str, str]:
         """Return a statistic's two tracers: the source bin or the lens sample, then that sample."""
-        return [lens, *self._sources][probe.partner(0, 1)], lens
+        return [lens, *self._sources][probe.index], lens
 
     def weighted(
         self, table: WeightTable, weights: Sequence[Weight]
@@ -120,7 +120,7 @@ class Tracers:
         """Return the kernels of w_p and ΔΣ, for observables of some named lens samples."""
         if not isinstance(projection := self._projection, ShellProjection):
             return []
-        weights, _ = projection.shell_weights(observables.profiles, observables.pairs)
+        weights = projection.shell_weights(observables.profiles, observables.pairs)
         shells = []
         for (lens, probe), shares in zip(samples, observables.mixing @ weights, strict=False):
             # Photometric lenses of one shell have many true redshifts.

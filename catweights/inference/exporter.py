@@ -41,7 +41,7 @@ from catweights.measure.measurement import Measurement
 from catweights.probes import Probe
 from catweights.theory.radial_bins import bins_of
 from catweights.version import __version__
-from catweights.weights.selection import Selection, above_cuts, each_point, scale_cuts
+from catweights.weights.selection import Selection, above_cuts, scale_cuts, select_points
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Exporter:
         keep = vector.has_pairs & above_cuts(*arguments)
         survey = analyses.survey
         statistics = sum(
-            bool(keep[vector.observables.rows_of(each)].any()) for each in survey.statistics
+            bool(keep[vector.observables.rows_of(survey, each)].any()) for each in survey.statistics
         )
         # One statistic cannot tell σ8 from the bias that it has itself measured.
         if statistics < 1 + analyses.measurement.metadata.measured_bias:
@@ -171,7 +171,7 @@ class Exporter:
             return {}
         if (whole := self._chosen["slices"]).samples:
             # CosmoSIS corrects for no noise in a covariance, and the file's is for all the points.
-            selection = each_point(*arguments, keep)
+            selection = select_points(*arguments, keep)
             fitted = self._covariances.choose(
                 whole.kind, Analyses.uncompressed, selection, "slices"
             )

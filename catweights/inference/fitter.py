@@ -8,7 +8,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import InputError, collected_warnings, listed, log, warn_each
-from catweights.config.model import AMPLITUDES, SLOPE
+from catweights.config.model import AMPLITUDES, SLOPE, Parameter
 from catweights.config.sections import PublishedConfig
 from catweights.config.values import Cuts
 from catweights.health.findings import Accept, HealthFinding, Kind, in_brief, require_accepted
@@ -31,17 +31,15 @@ from catweights.survey.published import Published, require_usable
 from catweights.theory.bins import AngularBins
 from catweights.theory.derivatives import (
     LEAK,
-    are_between_slices,
-    has_slice_pairs,
     pair_faults,
     point_masses,
 )
-from catweights.theory.observables import Observables
+from catweights.theory.observables import Observables, has_slice_pairs
 from catweights.theory.projected import projection_of
 from catweights.theory.radial_bins import RadialBins, wide_angle_message
-from catweights.theory.survey import PIVOT_ROUNDS, Survey, with_uncorrelated_slope
-from catweights.weights.compression import LinearProblem, degenerate_parameters, explain_degeneracy
-from catweights.weights.selection import above_cuts, blind_to
+from catweights.theory.survey import Survey, uncorrelated_pivot
+from catweights.weights.compression import degenerate_parameters, explain_degeneracy
+from catweights.weights.selection import above_cuts, best_point_masses, blind_to
 
 RESULT = "compressed"
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
@@ -144,15 +142,15 @@ class Fitter:
         """Move the slope's pivot to where the result has it uncorrelated with σ8."""
         model = self.model
         pair = [model.parameters.index(name) for name in ("sigma8", SLOPE)]
-        # Several runs must start from one pivot.
-        model.move_pivot(model.survey.growth_pivot)
+
+        def fit_at(pivot: float) -> tuple[float, Array]:
+            model.move_pivot(pivot)
+            fit = self.fit(RESULT)
+            return fit.best[pair[0]], fit.covariance[np.ix_(pair, pair)]
+
         # A refusal comes again with the fit itself.
         with suppress(InputError):
-            for _ in range(PIVOT_ROUNDS):
-                fit = self.fit(RESULT)
-                covariance = fit.covariance[np.ix_(pair, pair)]
-                moved = with_uncorrelated_slope(model.survey, covariance, fit.best[pair[0]])
-                model.move_pivot(moved.growth_pivot)
+            model.move_pivot(uncorrelated_pivot(model.survey.growth_pivot, fit_at))
 
     def intervals(self, name: str) -> Intervals | None:
         """Return those of σ8 in an analysis that has been fitted, if it is weak."""
@@ -254,7 +252,8 @@ def scale_findings(model: Model, dataset: Dataset) -> list[HealthFinding]:
     if isinstance(model.bins, RadialBins):
         observables, highs = dataset.observables, model.bins.highs[points]
         # A published vector may have its own cut in each slice, and its slices in any order.
-        slices = np.where(observables.sources[rows] < 0, -1, observables.pairs[rows, 0])
+        is_lensing = observables.rows_of(survey, DELTA_SIGMA)[rows]
+        slices = np.where(is_lensing, observables.pairs[rows, 0], -1)
         for lens in np.unique(slices[slices >= 0]).tolist():
             if message := wide_angle_message(survey, float(highs[slices == lens].max()), lens):
                 return [*findings, HealthFinding("wide_angles", message)]
@@ -304,7 +303,7 @@ def interpolation_findings(posterior: Posterior, fit: Fit) -> list[HealthFinding
 def rival_findings(posterior: Posterior, fit: Fit) -> list[HealthFinding]:
     """Return a finding if χ² has a second minimum. The model is quadratic in b2, so it can."""
     model, least = posterior.model, posterior.chi2(fit.best)
-    is_quadratic = np.array([name.startswith("b2") for name in model.parameters])
+    is_quadratic = np.array([Parameter.named(name).role == "b2" for name in model.parameters])
     for start in _B2_STARTS if is_quadratic.any() else ():
         other = posterior.peak(np.where(is_quadratic, start, fit.best), is_rough=True)
         gap, distances = posterior.chi2(other) - least, abs(other - fit.best) / fit.error
@@ -467,7 +466,7 @@ class Compressor:
         fitter = Fitter(model, analyses, lambda: self.datasets["uncompressed"], "published")
         with collected_warnings() as warnings:
             fits = fitter.fit_all(self._alone)
-        has_pairs = bool(are_between_slices(self.points.observables).any())
+        has_pairs = bool(self.points.observables.is_between_slices.any())
         notes = [pairs_in_words(model.survey)] * has_pairs
         if geometry := model.survey.geometry:
             reach = f", and π_max = {geometry.pi_max:g} Mpc/h" * (self._alone != DELTA_SIGMA)
@@ -490,7 +489,5 @@ class Compressor:
         model, masses = self.model.predict(self.points, theta), self.point_masses.T
         if not len(masses):
             return model
-        names = tuple(f"point_mass{index + 1}" for index in range(len(masses)))
-        covariance = self.points.covariance[None]
-        problem = LinearProblem(names, masses[:, None], covariance, np.zeros(len(masses)))
-        return np.asarray(model + problem.shift((self.points.data - model)[None]) @ masses)
+        best = best_point_masses(masses, self.points.data - model, self.points.covariance)
+        return np.asarray(model + best @ masses)

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from catweights.base.arrays import Array, midpoints, ratio, stream
 from catweights.base.messages import InputError, log
 from catweights.base.records import Record
-from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS, is_amplitude_of_bias
+from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS, Parameter
 from catweights.config.values import WeightChoices
 from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import RESULT, Fitter
@@ -28,7 +28,7 @@ from catweights.weights.compression import LinearProblem, marginal_errors
 from catweights.weights.forecast import FitForecast
 from catweights.weights.gains import columns_of, with_better_range
 from catweights.weights.provenance import Errors, PlannedFit, RecipeErrors
-from catweights.weights.selection import PROBE_SETS, Moments, each_point, moments_of
+from catweights.weights.selection import PROBE_SETS, Moments, moments_of, select_points
 from catweights.weights.table import WeightTable
 
 _SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
@@ -307,7 +307,7 @@ def planned_fits(
             problem = forecast.as_fitted(numbers.of_rows(numbers.moments.rows(probes)))
             if len(names) == 1:
                 problem = problem.fixing(
-                    [each for each in problem.parameters if is_amplitude_of_bias(each)]
+                    [each for each in problem.parameters if Parameter.named(each).is_bias_amplitude]
                 )
             if problem.error("sigma8"):
                 model = _templates(projection, numbers.moments.observables, powers)
@@ -331,14 +331,14 @@ def _with_one_bias(problem: LinearProblem, survey: Survey) -> LinearProblem:
     own = [
         index
         for index, name in enumerate(problem.parameters)
-        if is_amplitude_of_bias(name) and not problem.precision[index]
+        if Parameter.named(name).is_bias_amplitude and not problem.precision[index]
     ]
     if "bias" in problem.parameters or not own:
         return problem
     pulls = np.diag(problem.fisher)[own] * [survey.value(problem.parameters[n]) for n in own]
-    best, slopes = own[pulls.argmax()], problem.slopes.copy()
+    best, slopes = own[pulls.argmax()], problem.derivatives.copy()
     slopes[own] -= np.multiply.outer(ratio(pulls, pulls.max()), slopes[best])
-    return replace(problem, slopes=slopes).fixing([problem.parameters[best]])
+    return replace(problem, derivatives=slopes).fixing([problem.parameters[best]])
 
 
 def _templates(
@@ -368,7 +368,7 @@ def planned_omissions(forecast: FitForecast) -> dict[str, float]:
         return {}
     model = Model(projection.survey, bins, forecast.free, bins.sigma8_response)
     observables, points = moments.observables, np.flatnonzero(moments.keep)
-    selection = each_point(projection, observables, bins, moments.keep)
+    selection = select_points(projection, observables, bins, moments.keep)
     covariance = selection.covariance(moments.whole.covariance[0][np.ix_(points, points)])
     whole = Dataset(observables, points, selection.weights, np.zeros(0), covariance)
     whole = replace(whole, data=model.predict(whole, model.fiducial))
@@ -539,7 +539,9 @@ def weighted_with(
 ) -> Realisations:
     """Return the realisations as compressed and modelled by one who assumes this bias."""
     survey = gaussian.survey
-    others = {name: value for name, value in survey.by_bin.items() if "bias_bin" not in name}
+    others = {
+        name: value for name, value in survey.by_bin.items() if Parameter.named(name).role != "bias"
+    }
     assumed = replace(survey, bias=bias, by_bin=others)
     response = Response(assumed, parameters, gaussian.settings.sigma8_response)
     projection = gaussian.projection

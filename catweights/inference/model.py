@@ -13,22 +13,15 @@ from scipy.special import chdtrc, fdtrc
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import progress
-from catweights.config.model import (
-    ALIGNMENT_PARAMETERS,
-    COSMOLOGICAL_PARAMETERS,
-    RANGES,
-    SOURCE_PARAMETERS,
-    SPECTRUM_PARAMETERS,
-    split_parameter,
-)
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter
 from catweights.config.values import Cosmology
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
 from catweights.theory.cosmology import Background, universe
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
-from catweights.theory.spectra import Power, Projection, step_of
-from catweights.theory.survey import FACTORS, Survey, emulated_range, range_of, value_at
+from catweights.theory.spectra import Power, Projection
+from catweights.theory.survey import FACTORS, Survey, range_of, value_at
 from catweights.weights.compression import LinearProblem, cholesky
 from catweights.weights.selection import independent_columns
 
@@ -56,7 +49,7 @@ class Emulator:
             varied.append("sigma8")
         # σ8 comes last, so that successive runs share CAMB's transfer functions.
         self._names = [name for name in varied if name in parameters]
-        self._ranges = [emulated_range(cosmology, name) for name in self._names]
+        self._ranges = [range_of(projection.survey, name) for name in self._names]
         self._is_near = [name in projection.survey.default_priors for name in self._names]
         exponents = itertools.product(range(len(_NODES)), repeat=len(self._names))
         self._exponents = np.array([*filter(self._is_kept, exponents)], int)
@@ -64,7 +57,7 @@ class Emulator:
         with progress("Computing spectra to interpolate", len(self._exponents)) as advance:
             for nodes in _NODES[self._exponents].tolist():
                 values = {
-                    name: getattr(cosmology, name) + node * step_of(name)
+                    name: getattr(cosmology, name) + node * Parameter.named(name).step
                     if is_near
                     else value_at(cosmology, name, node)
                     for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True)
@@ -258,14 +251,14 @@ class Model:
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
         """Return the derivatives (n, parameters)."""
-        of_kernels = [name for name in self.parameters if name not in SPECTRUM_PARAMETERS]
-        slopes = dataset.observables.slopes(*self._at_values(theta), of_kernels)
+        of_kernels = [name for name in self.parameters if Parameter.named(name).role != "matter"]
+        derivatives = dataset.observables.derivatives(*self._at_values(theta), of_kernels)
         columns = []
         for name, unit in zip(self.parameters, np.eye(len(theta)), strict=True):
-            if name in slopes:
-                columns.append(dataset.take(slopes[name]))
+            if name in derivatives:
+                columns.append(dataset.take(derivatives[name]))
             else:
-                step = step_of(name)
+                step = Parameter.named(name).step
                 below, above = (self.predict(dataset, theta + by * unit) for by in (-step, step))
                 columns.append((above - below) / (2 * step))
         return np.transpose(columns)
@@ -294,15 +287,14 @@ class Model:
 
     def for_compression(self, whole: Dataset, names: Sequence[str], theta: Array) -> LinearProblem:
         """Return the linear problem in which no prior stands in for those parameters' numbers."""
-        problem = self.linearised(replace(whole, inflation=1), theta)
-        return replace(problem, precision=problem.precision * ~np.isin(problem.parameters, names))
+        return self.linearised(replace(whole, inflation=1), theta).without_priors(names)
 
     def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
         """Return what CAMB's own spectrum would add to the interpolated numbers near `theta`."""
         # Rounded, so that nearby fits share one CAMB run.
         values = self.values(theta)
         for name in {"sigma8", "omega_m"} & {*values}:
-            values[name] = round(float(np.clip(values[name], *RANGES[name])), 2)
+            values[name] = round(float(np.clip(values[name], *Parameter.named(name).limits)), 2)
         theta, survey = np.array([*values.values()]), self.survey.with_values(values)
         scale = 1.0
         if self.sigma8_response == "scaling":
@@ -316,8 +308,7 @@ class Model:
 
 def is_common(name: str) -> bool:
     """Return whether a parameter is one of the cosmology or of the sources."""
-    stems = *SPECTRUM_PARAMETERS, *ALIGNMENT_PARAMETERS, *SOURCE_PARAMETERS
-    return split_parameter(name)[0] in stems
+    return Parameter.named(name).role in ("matter", "sources")
 
 
 def _named(name: str, run: str) -> str:

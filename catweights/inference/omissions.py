@@ -7,7 +7,7 @@ import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import listed, log
-from catweights.config.model import ANY_BIAS, COSMOLOGICAL_PARAMETERS
+from catweights.config.model import ANY_BIAS, COSMOLOGICAL_PARAMETERS, Parameter
 from catweights.theory.bins import Bins
 from catweights.theory.derivatives import point_masses
 from catweights.theory.observables import Observables
@@ -87,7 +87,7 @@ def omitted_effects(projection: Projection, free: Collection[str]) -> dict[str, 
         "rsd": projection.feels_distortions and not model.rsd,
         "point_mass": not model.point_mass,
         "bias_expansion": not model.has_loops,
-        "b2": model.has_loops and not any(name.startswith("b2") for name in free),
+        "b2": model.has_loops and not any(Parameter.named(name).role == "b2" for name in free),
         "baryons": not survey.cosmology.has_baryons,
         # A free bias in each slice still leaves its drift within them.
         ANY_BIAS: True,

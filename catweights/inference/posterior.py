@@ -19,8 +19,8 @@ from catweights.base.messages import InputError
 from catweights.config.model import (
     AMPLITUDES,
     COSMOLOGICAL_PARAMETERS,
+    Parameter,
     Priors,
-    is_amplitude_of_bias,
 )
 from catweights.config.values import Effects
 from catweights.health.findings import HealthFinding
@@ -85,7 +85,7 @@ def with_products(fit: Fit, parameters: Sequence[str], sigma8: float, statistic:
     products = {
         f"{name}_{ending}": factor * np.array([best, error])
         for name, best, error in zip(parameters, fit.best, fit.error, strict=True)
-        if is_amplitude_of_bias(name)
+        if Parameter.named(name).is_bias_amplitude
     }
     return replace(fit, derived=fit.derived | products)
 
@@ -196,7 +196,7 @@ class Posterior:
             index = model.parameters.index("sigma8")
             self.lows[index], self.highs[index] = WIDEST_SIGMA8
         # One slice with too few galaxies to show their clustering must not cost the fit.
-        is_vital = ~np.isin(model.parameters, model.survey.of_each_slice(model.parameters))
+        is_vital = ~np.isin(model.parameters, model.survey.slice_biases(model.parameters))
         self._margins = np.where(is_vital, 1e-3 * (self.highs - self.lows), -1)
 
     def is_at_edge(self, theta: Array) -> bool:
@@ -343,7 +343,7 @@ def sigma8_intervals(
     index = model.parameters.index("sigma8")
     if (error := fit.error[index]) < _WEAK * (best := fit.best[index]):
         return None
-    is_bias = np.array([name.startswith("bias") for name in model.parameters])
+    is_bias = np.array([Parameter.named(name).role == "bias" for name in model.parameters])
 
     def moved(sigma8: float) -> Array:
         """The clustering fixes the product of σ8 and the bias."""

@@ -12,7 +12,6 @@ from scipy.special import chdtrc, ndtr
 
 from catweights.base.arrays import SQUARE_DEGREE, Array, ratio, subdivide
 from catweights.base.records import IF_GIVEN
-from catweights.config.model import AMPLITUDES
 from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import obstacle_to_pairs
 from catweights.inference.vectors import Analyses, Vector, blinded
@@ -22,16 +21,16 @@ from catweights.measure.estimators.projected import estimators_of
 from catweights.probes import RADIUS, THETA
 from catweights.results import Counting, PairCounting
 from catweights.survey.lenses import Region
-from catweights.theory.derivatives import Response
-from catweights.theory.observables import Observables, wide_observables
+from catweights.theory.observables import Observables
 from catweights.theory.spectra import Projection
 from catweights.theory.survey import Bias
 from catweights.theory.tracers import CELL
 from catweights.version import __version__
 from catweights.weights.forecast import FitForecast, bins_for
 from catweights.weights.gains import OPENING, columns_of, gains_of
+from catweights.weights.matching import bias_response
 from catweights.weights.provenance import Errors, PlannedFit, provenance_of
-from catweights.weights.selection import above_cuts, moments_of
+from catweights.weights.selection import above_cuts
 
 Curve = Callable[[Array], Array]
 """The logarithm of a factor on the bias, against true redshift."""
@@ -55,9 +54,8 @@ def with_factor(projection: Projection, curve: Curve) -> Projection:
     z = subdivide(projection.nodes.edges[[0, -1]], CELL)
     values = survey.bias.at(z, projection.universe) * np.exp(curve(z))
     bias = Bias.tabulated(tuple(zip(z.tolist(), values.tolist(), strict=True)), survey.bias.pivot)
-    own = {f"bias_bin{n}": each for n, each in enumerate(np.exp(curve(survey.slice_redshifts)), 1)}
-    by_bin = {name: value * own.get(name, 1) for name, value in survey.by_bin.items()}
-    return projection.varied(replace(survey, bias=bias, by_bin=by_bin), projection.universe)
+    survey = survey.with_bias(bias, np.exp(curve(survey.slice_redshifts)))
+    return projection.varied(survey, projection.universe)
 
 
 @dataclass(frozen=True)
@@ -193,7 +191,7 @@ class SliceSignals:
 P_THRESHOLD = 0.01
 # In errors of σ8.
 _LARGEST_SHIFT = 0.3
-_BIAS_STEP, _SIGMAS = 0.01, 2.0
+_SIGMAS = 2.0
 
 
 @dataclass(frozen=True)
@@ -232,26 +230,11 @@ def wide_shift(analyses: Analyses, drift: Curve) -> float | None:
 
     It is to first order, for both probes with one free bias, whether or not there are shapes.
     """
-    projection, survey = analyses.projection, analyses.survey
-    columns = [
-        (weight * survey.is_paired[survey.probes.index(probe), projection.slice_of], probe)
-        for weight, probe in columns_of(analyses.table, projection)
-    ]
-    others = tuple(name for name in survey.marginalised if not name.startswith("bias"))
-    response = Response(replace(survey, marginalised=others), AMPLITUDES)
-    wide = wide_observables(projection, columns)
-    moments = moments_of(response, analyses.angles, wide)
-    # Where the nearest slice's cut leaves a wide bin nothing, the slices' own cuts still do.
-    problem = moments.problem() if moments.problem().error("sigma8") else moments.whole
-    if not (error := problem.error("sigma8")):
-        return None
-
-    def model(step: float) -> Array:
-        return analyses.prediction(wide, with_factor(projection, lambda z: step * drift(z)))
-
-    return float(
-        problem.shift((model(_BIAS_STEP) - model(-_BIAS_STEP)) / (2 * _BIAS_STEP))[0] / error
-    )
+    survey = analyses.survey
+    forecast = FitForecast(survey, analyses.angles, ["sigma8"], survey.probes, trusts_pairs=False)
+    wide = forecast.wide(columns_of(analyses.table, forecast.projection))
+    response = bias_response(forecast, wide)
+    return response.shift(drift) if response else None
 
 
 def drift_warnings(found: MeasuredBias | None) -> list[str]:

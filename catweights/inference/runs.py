@@ -14,7 +14,7 @@ from catweights.base.messages import InputError, collected_warnings, listed, log
 from catweights.config.model import (
     ANY_BIAS,
     SLOPE,
-    is_amplitude_of_bias,
+    Parameter,
     require_parameters,
     with_slice_biases,
 )
@@ -43,12 +43,18 @@ from catweights.measure.estimators.angular import errors
 from catweights.measure.measurement import Measurement
 from catweights.probes import Statistic
 from catweights.theory.bins import NOT_FLAT, WIDEST_FLAT_ANGLE
-from catweights.theory.derivatives import are_between_slices, point_masses
+from catweights.theory.derivatives import point_masses
 from catweights.theory.distributions import Distribution
 from catweights.theory.survey import Survey
 from catweights.weights.compression import LinearProblem, cholesky
 from catweights.weights.design import warn_of_thin_slices
-from catweights.weights.selection import Selection, above_cuts, count_cut, each_point
+from catweights.weights.selection import (
+    Selection,
+    above_cuts,
+    best_point_masses,
+    count_cut,
+    select_points,
+)
 
 _COMPARISONS: dict[str, Make] = {
     "uncompressed": Analyses.uncompressed,
@@ -92,7 +98,7 @@ class RunFit:
         self._in_range = {each: self._within(ranges.get(each.name)) for each in survey.statistics}
         vector, selection = self.points(Analyses.uncompressed)
         self._kept: dict[Statistic, Any] = {
-            each: selection.keep[vector.observables.rows_of(each)].any(axis=0)
+            each: selection.keep[vector.observables.rows_of(survey, each)].any(axis=0)
             for each in survey.statistics
         }
         for statistic, kept in self._kept.items():
@@ -129,7 +135,7 @@ class RunFit:
         self._obstacle = obstacle_to_pairs(survey, len(analyses.angles.lows), doubts)
         self._make_whole = Analyses.all_pairs if self._obstacle is None else Analyses.uncompressed
         vector, selection = self.points(self._make_whole)
-        between = are_between_slices(vector.observables)[: len(selection.keep)]
+        between = vector.observables.is_between_slices[: len(selection.keep)]
         self.has_pairs = bool(selection.keep[between].any())
         self._faults = analyses.faults(vector.observables, self._biases) * self.has_pairs
         # Neither the fit nor the patches enter this covariance, so the weights follow no noise.
@@ -201,7 +207,9 @@ class RunFit:
 
     def findings(self, prefix: str = "") -> list[HealthFinding]:
         """Return the doubts about the run and its covariance."""
-        is_bias_free = any(map(is_amplitude_of_bias, self.model.parameters))
+        is_bias_free = any(
+            Parameter.named(name).is_bias_amplitude for name in self.model.parameters
+        )
         placeholders = self.analyses.measurement.metadata.placeholders
         found = [
             *self._results.doubts,
@@ -224,7 +232,7 @@ class RunFit:
     def notes(self) -> list[str]:
         """What a reader should know of the data that were used, and of their covariances."""
         notes = [pairs_in_words(self.analyses.survey) if self.has_pairs else self._obstacle]
-        if not any(map(is_amplitude_of_bias, self.model.parameters)):
+        if not any(Parameter.named(name).is_bias_amplitude for name in self.model.parameters):
             notes.append(
                 "The bias is held at the config's value, so the result is only as good as that."
             )
@@ -244,8 +252,7 @@ class RunFit:
     def left_out(self) -> dict[str, int]:
         """How many of the slices' points each key of [scales] removes."""
         analyses, slices = self.analyses, self.analyses.uncompressed().observables
-        is_cut = ~above_cuts(analyses.projection, slices, analyses.angles)
-        return count_cut(analyses.projection, slices, is_cut)
+        return count_cut(analyses.projection, slices, analyses.angles)
 
     def _within(self, limits: Range) -> Array:
         edges = self.analyses.measurement.edges
@@ -276,16 +283,16 @@ class RunFit:
             raise InputError(str(error)) from None
         if SLOPE in asked:
             # An evolution of the bias would be taken for one of the growth.
-            asked += survey.of_each_slice(survey.marginalised)
+            asked += survey.slice_biases(survey.marginalised)
         return asked
 
     def points(self, make: Make) -> tuple[Vector, Selection]:
         """Return a vector, and its numbers that are within the cuts and blind to a point mass."""
         analyses, vector = self.analyses, make(self.analyses)
         observables = vector.observables
-        keep = np.where(observables.sources[:, None] < 0, *self._in_range.values())
+        keep = observables.by_statistic(analyses.survey, self._in_range.__getitem__)
         keep &= vector.has_pairs & above_cuts(analyses.projection, observables, analyses.angles)
-        return vector, each_point(analyses.projection, observables, analyses.angles, keep)
+        return vector, select_points(analyses.projection, observables, analyses.angles, keep)
 
     def _with_covariance(self, vector: Vector, selection: Selection, covariance: Array) -> Dataset:
         observables, points = vector.observables, np.flatnonzero(selection.keep)
@@ -297,7 +304,8 @@ class RunFit:
         vector, selection = self.points(make)
         selection = self._compression if name == RESULT else selection
         for statistic, kept in self._kept.items():
-            if kept.any() and not selection.keep[vector.observables.rows_of(statistic)].any():
+            rows = vector.observables.rows_of(self.analyses.survey, statistic)
+            if kept.any() and not selection.keep[rows].any():
                 raise InputError(
                     f"Too few bins have pairs and pass [scales] in every slice for the {words} "
                     "fit. Use larger separations, wider bins or thicker slices."
@@ -368,8 +376,9 @@ def slices_of(run: RunFit, values: Mapping[str, float], is_analytic: bool) -> Co
     error = error.reshape(data.shape)
     if analyses.survey.model.point_mass:
         templates = point_masses(analyses.projection, observables, analyses.angles)
-        whitened = ratio(templates[:, keep], error[keep]).T, ratio(data - best, error)[keep]
-        best = best + np.tensordot(np.linalg.lstsq(*whitened)[0], templates, 1)
+        variances = np.diag(error[keep] ** 2)
+        masses = best_point_masses(templates[:, keep], (data - best)[keep], variances)
+        best = best + np.tensordot(masses, templates, 1)
     shape = -1, analyses.survey.slices, data.shape[1]
     return Compared(*(each.reshape(shape) for each in (data, error, best, keep)))
 
@@ -406,7 +415,7 @@ def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
         name: values.get(name, 0) - survey.priors[name][0] for name in others.keys() & survey.priors
     }
     offsets = np.array([moved.get(name, 0) for name in problem.parameters])
-    residuals = whole.data - model.predict(whole, theta) + offsets @ problem.slopes[:, 0]
+    residuals = whole.data - model.predict(whole, theta) + offsets @ problem.derivatives[:, 0]
     shifts = problem.shift(residuals[None])[: survey.slices]
     growth = survey.with_values(values).extra_growth(survey.slice_redshifts)
     error = np.array([problem.error(name) or np.nan for name in own])

@@ -15,7 +15,7 @@ import numpy as np
 from catweights.base import cache
 from catweights.base.arrays import ARCMIN, Array, midpoints, ratio
 from catweights.config.blinding import Blinding
-from catweights.config.model import COSMOLOGICAL_PARAMETERS, SPECTRUM_PARAMETERS
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter
 from catweights.measure.check import Entry, Expectation, LensingComparison, amplitude_of
 from catweights.measure.estimators.angular import Lensing, errors, has_pairs
 from catweights.measure.estimators.projected import Estimator, clustering_of, estimators_of
@@ -23,13 +23,14 @@ from catweights.measure.measurement import Measurement
 from catweights.probes import Probe, Statistic
 from catweights.theory.bins import AngularBins
 from catweights.theory.cosmology import universe
-from catweights.theory.derivatives import are_between_slices, pair_faults, with_slice_pairs
+from catweights.theory.derivatives import pair_faults
 from catweights.theory.observables import (
     Observables,
     between_slices,
     slice_observables,
     unweighted_observables,
     wide_observables,
+    with_slice_pairs,
 )
 from catweights.theory.projected import projection_of
 from catweights.theory.radial_bins import bins_of, in_shells, with_smooth_density
@@ -93,7 +94,7 @@ class HiddenShift:
         """Return the shift of some observables: (observables, bins)."""
         with cache.unstored():
             shift = np.subtract(*(observables.of(*each) for each in self._sides))
-        return np.asarray(shift * self._scales[observables.sources + 1, None])
+        return np.asarray(shift * self._scales[observables.probes, None])
 
 
 def blinded(entry: Entry, shift: Array, model: Expectation, patches: int) -> Entry:
@@ -157,7 +158,7 @@ class Analyses:
         survey, metadata = measurement.survey, measurement.metadata
         angles = bins_of(measurement.edges, survey, metadata.area, radial=1.0)
         if not metadata.copied_redshifts:
-            angles = angles.for_own_randoms(survey, by_slice=bool(metadata.regions))
+            angles = angles.for_independent_randoms(survey, by_slice=bool(metadata.regions))
         sky, local = metadata.sky, self.table.local
         # Randoms that look even leave the pattern that the table's local density has.
         sky = provenance_of(self.table).survey.sky if local and not sky else sky
@@ -189,7 +190,7 @@ class Analyses:
         samples = self._slice_samples(unboosted)
         slices = slice_observables(self.projection).first(samples.shape[1])
         vector, model, error = Vector(slices, samples), self.prediction(slices), errors(samples)
-        rows = slices.sources + 1 == np.arange(len(self.estimators))[:, None]
+        rows = slices.probes == np.arange(len(self.estimators))[:, None]
         by_probe = (self.amplitudes(vector, model, error * own[:, None]) for own in rows)
         scales = np.array([shift_scale(next(iter(each.values()), None)) for each in by_probe])
         found = self.amplitudes(vector, model, error * ((scales == 1) @ rows)[:, None])
@@ -214,7 +215,7 @@ class Analyses:
         """Those, then w(θ) between each two slices."""
         slices = slice_observables(self.projection).first(len(self.estimators) * self.survey.slices)
         observables = with_slice_pairs(slices)
-        first, second = observables.pairs[are_between_slices(observables)].T
+        first, second = observables.pairs[observables.is_between_slices].T
         between = clustering_of(self.measurement).between_slices()[:, first, second]
         samples = np.concatenate([self._slice_samples(self.estimators), between], 1)
         return self._shown(observables, samples)
@@ -266,7 +267,9 @@ class Analyses:
         """Return each statistic over a model, resampled, with the points weighed by some errors."""
         precision, found = ratio(vector.has_pairs, np.nan_to_num(error) ** 2), {}
         for statistic in self.survey.statistics:
-            template = precision * model * vector.observables.rows_of(statistic)[:, None]
+            template = (
+                precision * model * vector.observables.rows_of(self.survey, statistic)[:, None]
+            )
             if template.any():
                 template /= np.sum(template * model)
                 found[statistic] = np.tensordot(np.nan_to_num(vector.samples), template)
@@ -285,8 +288,10 @@ class Analyses:
         covariance = None
         if self.estimators[weight.probe].patches < min(_FEW_PATCHES, self.measurement.patches / 2):
             covariance = self.gaussian_covariance(parts.mixed(np.ones((1, 2))))
-        priors = {n: own for n, own in self.survey.priors.items() if n not in SPECTRUM_PARAMETERS}
-        slopes = parts.slopes(self.projection, self._power, [*priors])
+        priors = {
+            n: own for n, own in self.survey.priors.items() if Parameter.named(n).role != "matter"
+        }
+        slopes = parts.derivatives(self.projection, self._power, [*priors])
         uncertainties = tuple(priors[name][1] * each.sum(axis=0) for name, each in slopes.items())
         return Expectation(within + between, within, between, covariance, uncertainties)
 

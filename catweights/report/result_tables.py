@@ -12,7 +12,7 @@ import numpy as np
 from catweights.base.messages import listed
 from catweights.config.blinding import NOTICE
 from catweights.config.loading import load_config
-from catweights.config.model import is_amplitude_of_bias
+from catweights.config.model import Parameter
 from catweights.config.sections import WeightSettings
 from catweights.health.findings import accept_flags, in_brief, kinds_of
 from catweights.inference.fitter import RESULT
@@ -144,7 +144,9 @@ def measurement_table(forecast: Forecast) -> Table:
     symbols = [each.symbol for each in KINDS[forecast.config["measure"]["statistics"]]]
     title = f"Fits to {forecast.realisations:,} Gaussian realisations of {listed(symbols)}"
     note = 'Any other parameter of the fit is free too, but a fit of σ8 "alone" fixes the bias.'
-    if any(name.startswith("bias_bin") for name in known(forecast.errors_for).parameters):
+    if any(
+        Parameter.named(name).stem == "bias_bin" for name in known(forecast.errors_for).parameters
+    ):
         note += " The bias that is shown is the slices' mean."
     return _trial_table(
         title, forecast.measurement_fits, note, _TRIALS | {"weighted": "compressed"}
@@ -216,7 +218,10 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
     if "sigma8" in names and "omega_m" in names:
         shown.insert(1, "S8")
     elif "sigma8" not in names and fits.derived:
-        shown = [*fits.derived, *(name for name in shown if not is_amplitude_of_bias(name))]
+        shown = [
+            *fits.derived,
+            *(name for name in shown if not Parameter.named(name).is_bias_amplitude),
+        ]
     cells = [["", *shown, "numbers", "χ² / dof"]]
     analyses = {n: each for n, each in fits.analyses.items() if n != without or n == fits.result}
     fitted = {name: each for name, each in fits.fitted.items() if name in analyses}
@@ -247,7 +252,10 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
     if fits.result == RESULT:
         whole = fits.numbers.get("whole_vector") or fits.numbers["uncompressed"]
         result += f" Its χ² is that of all {whole} numbers, before they were compressed."
-    if any(name.startswith("bias_bin") for name in names) and "weighted_wide" in fitted:
+    if (
+        any(Parameter.named(name).stem == "bias_bin" for name in names)
+        and "weighted_wide" in fitted
+    ):
         result += " A wide bin has one bias, which is shown for each slice."
     if fits.fixed_omega_m is not None:
         result += f" It is for a fixed Ω_m = {fits.fixed_omega_m:g}."
@@ -285,7 +293,7 @@ def prior_table(fits: FitRecord) -> Table:
     place = headline(fits.parameters)
     first, error = fits.parameters[place], fits.error[place]
     total, of = math.hypot(*fits.error_from_priors.values()), first
-    if first.startswith("bias"):
+    if Parameter.named(first).role == "bias":
         of += " at the fiducial σ8"
     note = (
         f"The parts add in quadrature. Of the error of {error:.4f} on {of}, {total:.4f} comes "

@@ -9,7 +9,7 @@ import numpy as np
 
 from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
-from catweights.config.model import in_words, is_amplitude_of_bias, split_parameter
+from catweights.config.model import Parameter, in_words
 from catweights.config.values import Effects
 from catweights.inference.posterior import FitRecord
 from catweights.probes import Statistics
@@ -92,7 +92,7 @@ def left_out_notes(left_out: Mapping[str, int]) -> list[str]:
 
 def model_note(model: Effects, free: Iterable[str], statistics: Statistics) -> str:
     """Return a sentence on what the model includes, with any parameters that are free."""
-    stems = {split_parameter(name)[0] for name in free}
+    stems = {Parameter.named(name).stem for name in free}
     effects = {
         "redshift-space distortions": model.rsd,
         "magnification": set(model.magnification) != {1} or "magnification" in stems,
@@ -169,7 +169,7 @@ def gain_table(
         f"σ8, in its errors, if the bias rises by {DRIFT:.0%} more than assumed. The FKP weight "
         f"has P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. {statistics.standard}"
     )
-    if not any(map(is_amplitude_of_bias, fit.parameters)):
+    if not any(Parameter.named(name).is_bias_amplitude for name in fit.parameters):
         meaning += " There is one statistic, so these errors hold only if the bias is known."
     notes = (
         *filter(None, [gain_in_words(errors, fit)]),

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import product
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,11 +13,25 @@ from scipy.interpolate import CubicSpline
 from scipy.special import exprel, j0, j1, roots_legendre
 
 from catweights.base.arrays import ARCMIN, Array
-from catweights.probes import ANGULAR, THETA, Axis
+from catweights.probes import THETA, Axis, Statistic
 from catweights.theory.distributions import Distribution
 from catweights.theory.observables import Observables
 from catweights.theory.spectra import Power, Projection
 from catweights.theory.survey import SourceBin, Survey
+
+WIDEST_FLAT_ANGLE = 600.0
+"""In arcminutes. The flat sky's error grows as θ², and reaches about 1% here."""
+NOT_FLAT = f"Beyond {WIDEST_FLAT_ANGLE:g}′ the flat-sky model errs by over 1%."
+NARROWEST_PATCH = 1.25
+"""A jackknife patch's width over the clustering's largest separation. In mocks of w_p, the errors
+are 15% too small at 1.05, and 8% at 1.5."""
+
+_WAVENUMBERS = np.geomspace(1e-3, 1e8, 1024)
+_LOG_STEP = float(np.log(_WAVENUMBERS[1] / _WAVENUMBERS[0]))
+MULTIPOLES = _WAVENUMBERS - 0.5
+"""Where spectra are sampled for the Hankel transform. A flat-sky wavenumber is ℓ + ½."""
+# Those of a scalar field and of a shear, each correlated with the lenses.
+_BESSEL_ORDERS = (0, 2)
 
 
 class Bins(ABC):
@@ -42,9 +57,10 @@ class Bins(ABC):
     def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
         """Return the clustering (..., points) of spectra that are given as a function of ℓ."""
 
+    @property
     @abstractmethod
-    def separations(self, projection: Projection) -> Array:
-        """Return the smallest separation in Mpc/h that each point reaches: (slices, points)."""
+    def smallest_angles(self) -> Array:
+        """The smallest angle in radians that each point reaches: (points,)."""
 
     @abstractmethod
     def power(self, projection: Projection) -> Power:
@@ -107,9 +123,10 @@ class Bands(Bins):
     def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
         return spectra(self.ell)
 
-    def separations(self, projection: Projection) -> Array:
+    @property
+    def smallest_angles(self) -> Array:
         """A multipole stands for the angle π / ℓ."""
-        return np.outer(projection.slice_distances, np.pi / self.ell)
+        return np.asarray(np.pi / self.ell)
 
     def power(self, projection: Projection) -> Power:
         return projection.power(self.ell)
@@ -119,57 +136,6 @@ class Bands(Bins):
 
     def block_covariance(self, projection: Projection, observables: Observables) -> Array:
         return np.asarray(observables.covariance(projection, self.ell) / self.modes[:, None, None])
-
-
-_WAVENUMBERS = np.geomspace(1e-3, 1e8, 1024)
-_LOG_STEP = float(np.log(_WAVENUMBERS[1] / _WAVENUMBERS[0]))
-MULTIPOLES = _WAVENUMBERS - 0.5
-"""Where spectra are sampled for the transform. A flat-sky wavenumber is ℓ + ½."""
-
-WIDEST_FLAT_ANGLE = 600.0
-"""In arcminutes. The flat sky's error grows as θ², and reaches about 1% here."""
-
-NARROWEST_PATCH = 1.25
-"""A jackknife patch's width over the clustering's largest separation. In mocks of w_p, the errors
-are 15% too small at 1.05, and 8% at 1.5."""
-
-NOT_FLAT = f"Beyond {WIDEST_FLAT_ANGLE:g}′ the flat-sky model errs by over 1%."
-
-
-def hankel_matrices(lows: Array, highs: Array) -> Array:
-    """Return the matrices from a spectrum to each statistic: (2, MULTIPOLES, n).
-
-    Each is averaged over an annulus from low to high in arcminutes, which may be equal.
-    """
-    theta = 1 / _WAVENUMBERS[::-1]
-    near = (theta > lows.min() * ARCMIN / 2) & (theta < highs.max() * ARCMIN * 2)
-    nodes, weights = roots_legendre(16)
-    log_theta = np.log(lows * ARCMIN)[:, None] + np.outer(np.log(highs / lows), (nodes + 1) / 2)
-    pairs = weights * np.exp(2 * log_theta)
-    spline = CubicSpline(np.log(theta[near]), np.eye(near.sum()), axis=1)
-    average = (spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1) / theta[near, None]
-    return np.array([_fftlog(each.bessel_order)[:, near] @ average for each in ANGULAR])
-
-
-@lru_cache
-def _fftlog(order: int) -> Array:
-    """Return θ ∫ k dk / 2π Jₙ(kθ) as a matrix, by scipy's FFTLog (Hamilton, astro-ph/9905191)."""
-    return np.asarray(fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi))
-
-
-def footprint_window(area: float) -> Array:
-    """Return what takes a spectrum to w(θ) averaged over a disc of `area` sr: (MULTIPOLES,).
-
-    Estimating the mean density from the data lowers the measured w(θ) by that much: the integral
-    constraint.
-    """
-    return np.asarray(disc_power(_WAVENUMBERS, area) * _WAVENUMBERS**2 * _LOG_STEP / (2 * np.pi))
-
-
-def disc_power(wavenumber: Array, area: float) -> Array:
-    """Return the share of a mode's power that is left in its mean over a disc of `area` sr."""
-    x = wavenumber * np.sqrt(area / np.pi)
-    return np.asarray((2 * j1(x) / x) ** 2)
 
 
 @dataclass(frozen=True)
@@ -194,38 +160,39 @@ class AngularBins(Bins):
     """The largest separation that the model holds at."""
 
     @property
+    def words(self) -> str:
+        return f"{len(self.lows)} bins over {self.axis.span(self.lows[0], self.highs[-1])}"
+
+    @property
     def unit_angle(self) -> float:
         """The angle in radians that a separation of 1 spans."""
         return ARCMIN
 
     @property
-    def point_mass(self) -> Array:
-        """It is 1 / (πθ²), averaged over each annulus."""
-        spread = exprel(2 * np.log(self.highs / self.lows))
-        return np.asarray(1 / (np.pi * (self.lows * self.unit_angle) ** 2 * spread))
+    def smallest_angles(self) -> Array:
+        return np.asarray(self.lows * self.unit_angle)
 
-    def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
-        return np.asarray(spectra(MULTIPOLES) @ self._matrices[0])
+    @property
+    def middle_angles(self) -> Array:
+        """The geometric mean of each annulus's edges, in radians."""
+        return np.asarray(np.sqrt(self.lows * self.highs) * self.unit_angle)
 
     @property
     def solid_angles(self) -> Array:
         """The area of each annulus in steradians."""
         return np.asarray(np.pi * (self.highs**2 - self.lows**2) * self.unit_angle**2)
 
-    @property
-    def words(self) -> str:
-        return f"{len(self.lows)} bins over {self.axis.span(self.lows[0], self.highs[-1])}"
+    def completeness_in_square(self, area: float) -> Array:
+        """Return the share of the pairs in a square of `area` sr. Real footprints lose more."""
+        # A side of L loses 4θ / πL of them at small θ.
+        return np.asarray(1 / (1 + 4 * self.middle_angles / (np.pi * np.sqrt(area))))
+
+    # What differs for the bins of w_p and ΔΣ.
 
     @property
     def constrained_share(self) -> float:
         """How much of the integral constraint of one thin shell the measurement has."""
         return 1.0
-
-    def completeness_in_square(self, area: float) -> Array:
-        """Return the share of the pairs in a square of `area` sr. Real footprints lose more."""
-        # A side of L loses 4θ / πL of them at small θ.
-        angles = np.sqrt(self.lows * self.highs) * self.unit_angle
-        return np.asarray(1 / (1 + 4 * angles / (np.pi * np.sqrt(area))))
 
     def pairs_per_area(self, survey: Survey, lenses: Distribution) -> float:
         """Return the share of the lens pairs in a bin, over its solid angle's share of the area."""
@@ -235,10 +202,10 @@ class AngularBins(Bins):
         """Return a lens's mean weight of sources in a bin, over their number in its solid angle."""
         return 1.0
 
-    def for_own_randoms(self, survey: Survey, by_slice: bool) -> Self:
+    def for_independent_randoms(self, survey: Survey, by_slice: bool) -> Self:
         """Return the bins for randoms that do not copy the lenses' redshifts.
 
-        They are matched to the lenses in total, or in each slice.
+        Their number is matched to the lenses' in total, or in each slice.
         """
         return self
 
@@ -246,12 +213,28 @@ class AngularBins(Bins):
         """Return what an export must say of how its separations are defined."""
         return {}
 
-    def window(self) -> Array:
-        """Return what takes a spectrum to the integral constraint: (MULTIPOLES,)."""
-        total = np.zeros(len(MULTIPOLES))
-        for area, share in self.parts:
-            total += share * footprint_window(area)
-        return total
+    # The mean.
+
+    @property
+    def point_mass(self) -> Array:
+        """It is 1 / (πθ²), averaged over each annulus."""
+        spread = exprel(2 * np.log(self.highs / self.lows))
+        return np.asarray(1 / (np.pi * self.smallest_angles**2 * spread))
+
+    def clustering_of(self, spectra: Callable[[Array], Array]) -> Array:
+        return np.asarray(spectra(MULTIPOLES) @ (self._hankel[0] - self._window))
+
+    def power(self, projection: Projection) -> Power:
+        """Return the power that gives each statistic, such as w(θ) and γ_t(θ), in each annulus."""
+        matrices = [
+            self._hankel[statistic.bessel_order] - self.integral_constraint(statistic)
+            for statistic in projection.survey.statistics
+        ]
+        return projection.power(MULTIPOLES).transformed(np.array(matrices))
+
+    def integral_constraint(self, statistic: Statistic) -> Array:
+        """Return what takes a spectrum to the constant that a statistic loses: (MULTIPOLES, 1)."""
+        return self._window * statistic.has_integral_constraint
 
     @property
     def parts(self) -> Array:
@@ -260,8 +243,16 @@ class AngularBins(Bins):
             return np.zeros((0, 2))
         return np.array([[self.area, 1]]) if self.regions is None else self.regions
 
-    def separations(self, projection: Projection) -> Array:
-        return np.outer(projection.slice_distances, self.lows * self.unit_angle)
+    @cached_property
+    def _window(self) -> Array:
+        windows = (share * footprint_window(area) for area, share in self.parts)
+        return sum(windows, np.zeros(len(MULTIPOLES)))[:, None]
+
+    @cached_property
+    def _hankel(self) -> dict[int, Array]:
+        return hankel_matrices(self.lows, self.highs)
+
+    # The covariance.
 
     def in_blocks(self, values: Array) -> Array:
         """All the annuli are correlated, and so make one block."""
@@ -269,59 +260,96 @@ class AngularBins(Bins):
 
     def block_covariance(self, projection: Projection, observables: Observables) -> Array:
         size = len(observables.mixing) * len(self.lows)
-        return self.covariance(projection, observables).reshape(1, size, size)
-
-    def power(self, projection: Projection) -> Power:
-        """Return the power that gives w(θ) and γ_t(θ) in each annulus."""
-        return projection.power(MULTIPOLES).transformed(self._matrices)
-
-    @cached_property
-    def _matrices(self) -> Array:
-        matrices = hankel_matrices(self.lows, self.highs)
-        for matrix, statistic in zip(matrices, ANGULAR, strict=True):
-            if statistic.has_integral_constraint:
-                matrix -= self.window()[:, None]
-        return matrices
+        covariance = self.covariance(projection, observables)
+        if self.completeness is not None:
+            # The variance goes as one over the number of pairs.
+            covariance /= np.sqrt(np.outer(self.completeness, self.completeness))[:, None, :]
+        return covariance.reshape(1, size, size)
 
     def covariance(self, projection: Projection, observables: Observables) -> Array:
-        """Return the Gaussian covariance: (observables, bins, observables, bins).
+        """Return the Gaussian covariance of a field without edges: (rows, bins, rows, bins).
 
         It is ∫ k dk / (2πΩ) Jₐ J_b times one mode's covariance, with each J averaged over its bin.
         """
         ell, overlaps = self._bessel_overlaps
         # The white part decays too slowly to integrate, and has a closed form.
-        white = observables.covariance(projection, None)
-        coloured = observables.covariance(projection, ell) - white
+        (white,) = observables.covariance(projection, None, self._pair_covariance)
+        coloured = observables.covariance(projection, ell, self._pair_covariance) - white
         total: Array = np.einsum("pq,ab->paqb", white, np.diag(1 / self.solid_angles))
-        probes = [observables.rows_of(each) for each in projection.survey.statistics]
-        for rows, own in zip(probes, overlaps, strict=True):
-            for columns, overlap in zip(probes, own, strict=True):
-                block = coloured * np.outer(rows, columns)
-                total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
-        return self.with_edges(total / projection.survey.area)
+        orders = observables.by_statistic(projection.survey, lambda kind: kind.bessel_order)
+        for (first, second), overlap in overlaps.items():
+            block = coloured * np.outer(orders == first, orders == second)
+            total += np.einsum("cpq,cab->paqb", block, overlap, optimize=True)
+        return total / projection.survey.area
+
+    def _pair_covariance(
+        self, projection: Projection, profiles: Array, pairs: Array, ell: Array | None
+    ) -> Array:
+        return projection.pair_covariance(profiles, pairs, ell)
 
     @cached_property
-    def _bessel_overlaps(self) -> tuple[Array, Array]:
-        """Some cells' ℓ, and ∫ k dk / 2π Jₐ J_b over each: (2, 2, cells, bins, bins)."""
+    def _bessel_overlaps(self) -> tuple[Array, dict[tuple[int, int], Array]]:
+        """Some cells' ℓ, and for two orders ∫ k dk / 2π Jₐ J_b over each: (cells, bins, bins).
+
+        The spectra are smooth across a cell, but the Bessel functions need many samples in it.
+        """
         cells, samples = 300, 60
-        edges = np.geomspace(0.5, 300 / (self.lows.min() * self.unit_angle), cells * samples + 1)
+        edges = np.geomspace(0.5, 300 / self.smallest_angles.min(), cells * samples + 1)
         wavenumber = np.sqrt(edges[1:] * edges[:-1]).reshape(cells, samples)
         measure = np.diff(edges**2).reshape(cells, samples, 1) / (4 * np.pi)
-        kernels = np.array(self._averaged_bessel(wavenumber))
-        overlaps = (kernels * measure).swapaxes(-1, -2)[:, None] @ kernels
+        bessel = {order: self._averaged_bessel(order, wavenumber) for order in _BESSEL_ORDERS}
+        overlaps = {
+            (first, second): (bessel[first] * measure).swapaxes(-1, -2) @ bessel[second]
+            for first, second in product(bessel, repeat=2)
+        }
         return np.exp(np.log(wavenumber).mean(axis=1)) - 0.5, overlaps
 
-    def with_edges(self, covariance: Array) -> Array:
-        """Allow for the lost pairs in a covariance (observables, bins, observables, bins)."""
-        if self.completeness is None:
-            return covariance
-        kept = np.sqrt(np.outer(self.completeness, self.completeness))
-        return np.asarray(covariance / kept[:, None, :])
+    def _averaged_bessel(self, order: int, wavenumber: Array) -> Array:
+        """Return Jₙ(kθ) averaged over each annulus: (..., bins)."""
+        edges = np.c_[self.lows, self.highs] * self.unit_angle
+        return averaged_bessel(order, wavenumber[..., None, None] * edges)[..., 0]
 
-    def _averaged_bessel(self, wavenumber: Array) -> list[Array]:
-        """Return each statistic's Bessel function averaged over each annulus: (..., bins)."""
-        x = wavenumber[..., None, None] * (np.c_[self.lows, self.highs] * self.unit_angle)
-        # ∫ x Jₙ(x) dx for each order n.
-        integrals = {0: x * j1(x), 2: -x * j1(x) - 2 * j0(x)}
-        areas = np.diff(x**2 / 2)
-        return [(np.diff(integrals[each.bessel_order]) / areas)[..., 0] for each in ANGULAR]
+
+def averaged_bessel(order: int, x: Array) -> Array:
+    """Return J₀ or J₂ averaged by area over the annuli between edges x (..., n + 1): (..., n).
+
+    It uses ∫ x J₀ dx = x J₁, and ∫ x J₂ dx = -x J₁ - 2 J₀.
+    """
+    integral = x * j1(x) if order == 0 else -x * j1(x) - 2 * j0(x)
+    return np.asarray(np.diff(integral) / np.diff(x**2 / 2))
+
+
+def hankel_matrices(lows: Array, highs: Array) -> dict[int, Array]:
+    """Return ∫ k dk / 2π C(k) Jₙ(kθ) as a matrix on C, for each order n: (MULTIPOLES, annuli).
+
+    It is averaged by area over each annulus from low to high in arcminutes, which may be equal.
+    """
+    theta = 1 / _WAVENUMBERS[::-1]
+    near = (theta > lows.min() * ARCMIN / 2) & (theta < highs.max() * ARCMIN * 2)
+    nodes, weights = roots_legendre(16)
+    log_theta = np.log(lows * ARCMIN)[:, None] + np.outer(np.log(highs / lows), (nodes + 1) / 2)
+    pairs = weights * np.exp(2 * log_theta)
+    spline = CubicSpline(np.log(theta[near]), np.eye(near.sum()), axis=1)
+    average = (spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1) / theta[near, None]
+    return {order: _fftlog(order)[:, near] @ average for order in _BESSEL_ORDERS}
+
+
+@lru_cache
+def _fftlog(order: int) -> Array:
+    """Return θ ∫ k dk / 2π Jₙ(kθ) as a matrix, by scipy's FFTLog (Hamilton, astro-ph/9905191)."""
+    return np.asarray(fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi))
+
+
+def footprint_window(area: float) -> Array:
+    """Return what takes a spectrum to w(θ) averaged over a disc of `area` sr: (MULTIPOLES,).
+
+    Estimating the mean density from the data lowers the measured w(θ) by that much: the integral
+    constraint.
+    """
+    return np.asarray(disc_power(_WAVENUMBERS, area) * _WAVENUMBERS**2 * _LOG_STEP / (2 * np.pi))
+
+
+def disc_power(wavenumber: Array, area: float) -> Array:
+    """Return (2 J₁(x) / x)², the share of a mode's power in its mean over a disc of `area` sr."""
+    x = wavenumber * np.sqrt(area / np.pi)
+    return np.asarray((2 * j1(x) / x) ** 2)

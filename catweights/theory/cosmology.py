@@ -54,9 +54,13 @@ class Background:
     @staticmethod
     def blender(parts: Sequence["Background"]) -> Callable[[Array], "Background"]:
         """Return the function that gives a linear combination of some backgrounds."""
-        curves = [[each._distance for each in parts], [each._growth for each in parts]]
-        stacks = [(np.stack([each.c for each in own], -1), own[0].x) for own in curves]
-        return lambda shares: Background(*(PPoly.construct_fast(c @ shares, x) for c, x in stacks))
+        distances = np.stack([part._distance.c for part in parts], axis=-1)
+        growths = np.stack([part._growth.c for part in parts], axis=-1)
+        distance_knots, growth_knots = parts[0]._distance.x, parts[0]._growth.x
+        return lambda shares: Background(
+            PPoly.construct_fast(distances @ shares, distance_knots),
+            PPoly.construct_fast(growths @ shares, growth_knots),
+        )
 
 
 class Universe(Background):
@@ -83,7 +87,10 @@ class Universe(Background):
         return np.asarray(CubicSpline(self._log_k, log_powers.T).c)
 
     def _interpolate(self, spline: Array, k: Array) -> Array:
-        """Evaluate each row at its own column of k, continued as a power law beyond the table."""
+        """Return the power of row i of some cubics at k[..., i], as a power law beyond the table.
+
+        scipy would evaluate every row at every k, where Limber's integral needs only the diagonal.
+        """
         knots, rows = self._log_k, np.arange(spline.shape[-1])
         cubics = spline.reshape(4, -1)
 
@@ -95,17 +102,18 @@ class Universe(Background):
                 value = value * offset + coefficients.take(index)
             return value
 
-        ends = np.c_[[knots[0], knots[0] + 1, knots[-1] - 1, knots[-1]]]
-        first, second, last_but_one, last = at(ends + 0 * rows)
-        log_k = np.log(k) + 0 * rows
+        # Each power law has the mean slope of the table's outermost e-fold in k.
+        low_slope = at(knots[:1] + 1) - at(knots[:1])
+        high_slope = at(knots[-1:]) - at(knots[-1:] - 1)
+        log_k = np.log(k)
         inside = np.clip(log_k, knots[0], knots[-1])
-        slope = np.where(log_k < inside, second - first, last - last_but_one)
+        slope = np.where(log_k < inside, low_slope, high_slope)
         return np.asarray(np.exp(at(inside) + slope * (log_k - inside)))
 
 
 @remembered
 def _cubics(matter: Universe, z: Array) -> Array:
-    """Designing weights asks for the power at the same nodes a hundred times."""
+    """Return the cubics in ln k at some redshifts. One design asks for the same a hundred times."""
     return matter._spline(matter._log_power(z))
 
 
@@ -134,6 +142,7 @@ def _default_accuracy() -> Iterator[None]:
 
 @_default_accuracy()
 def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
+    """Return the tables of a `Universe`, in units of Mpc/h."""
     import camb
 
     try:
@@ -172,6 +181,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
 
 @lru_cache(maxsize=2)
 def _transfer_functions(cosmology: Cosmology) -> tuple[Any, float]:
+    """Return CAMB's results for the trial amplitude As, and the σ8 that it gives."""
     import camb
 
     h_squared = cosmology.h**2

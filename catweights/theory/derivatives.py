@@ -1,148 +1,107 @@
-"""How a data vector responds to each parameter, to point masses and to angular systematics.
-
-The lensing by mass close to the lenses, which linear bias misses and γ_t feels at any angle.
-
-A mass M at each lens adds M / (π χ² θ² Σ_c) to γ_t. That is the transform of a constant spectrum,
-C_gκ = M / (χ² Σ_c). Each slice has one M, which its source bins share.
-
-w(θ) between two slices, and the faults that it is more exposed to than a slice's own.
-
-Much of the noise in one slice's γ_t is the shear of other slices' structures that happen to lie
-along the same lines of sight. The pairs between two slices have almost no signal, but measure that
-chance alignment: by eq. 4 of Ruggeri & Blake, C(g_i, g_j) covaries with C(g_i, κ) by
-(C(g_i, g_i) + noise) C(g_j, κ). So fitting them takes that noise out of the lensing.
-"""
+"""How a data vector responds to the model's parameters, to point masses and to systematics."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.config.model import SPECTRUM_PARAMETERS
+from catweights.config.model import Parameter
+from catweights.probes import probe_indices
 from catweights.theory.bins import Bins
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
-from catweights.theory.spectra import Power, Projection, moved, step_of
+from catweights.theory.spectra import Power, Projection
 from catweights.theory.survey import Survey
 
-
-class Response:
-    """Derivatives around a survey's fiducial model, at fixed σ8, Ω_b and observed n(z).
-
-    With sigma8_response "scaling" the spectra go as σ8²; with "camb" they are computed anew.
-
-    Attributes:
-        nuisances: the other parameters that are marginalised over, with or without a prior.
-    """
-
-    def __init__(
-        self,
-        survey: Survey,
-        parameters: Sequence[str],
-        sigma8_response: str = "scaling",
-        step_factor: float = 1.0,
-    ) -> None:
-        self.parameters, self._step_factor = tuple(parameters), step_factor
-        self.nuisances = tuple(
-            name for name in (*survey.priors, *survey.marginalised) if name not in parameters
-        )
-        names = [*parameters, *self.nuisances]
-        self.fiducial = projection_of(survey.with_nodes_for(names))
-        of_spectrum = {*SPECTRUM_PARAMETERS} - {"sigma8" if sigma8_response == "scaling" else ""}
-        self._sides = {
-            name: [
-                projection_of(moved(self.fiducial.survey, [name], sign * self._step(name)))
-                for sign in (-1, 1)
-            ]
-            for name in names
-            if name in of_spectrum
-        }
-
-    def _step(self, name: str) -> float:
-        return self._step_factor * step_of(name)
-
-    def slopes(
-        self,
-        observables: Observables,
-        power_of: Callable[[Projection], Power],
-        names: Sequence[str] | None = None,
-    ) -> Array:
-        """Return ∂μ/∂θ, by default of parameters and nuisances: (names, observables, points)."""
-        names = [*self.parameters, *self.nuisances] if names is None else names
-        power = power_of(self.fiducial)
-        of_kernels = [name for name in names if name not in SPECTRUM_PARAMETERS]
-        slopes = observables.slopes(self.fiducial, power, of_kernels, self._step_factor)
-        for name in names:
-            if name in self._sides:
-                below, above = (observables.of(side, power_of(side)) for side in self._sides[name])
-                slopes[name] = (above - below) / (2 * self._step(name))
-            elif name == "sigma8":
-                # The loop terms go as σ8⁴, and so respond twice as much as the rest.
-                doubled = observables.of(self.fiducial, replace(power, loops=2 * power.loops))
-                slopes[name] = 2 * doubled / self.fiducial.survey.cosmology.sigma8
-        return np.array([slopes[name] for name in names])
-
-
 TYPICAL_MASS = 10.0
-"""In 10¹² M☉/h."""
-
-
-def point_masses(projection: Projection, observables: Observables, bins: Bins) -> Array:
-    """Return what the typical mass in each slice adds: (slices, observables, points)."""
-    survey, samples = projection.survey, len(observables.profiles)
-    spectra = np.zeros((len(observables.pairs), survey.slices))
-    if survey.sources:
-        calibration = np.array([1 + survey.value(f"m{source.label}") for source in survey.sources])
-        is_lensing = observables.pairs[:, 1] >= samples
-        lens, source = (observables.pairs[is_lensing] - [0, samples]).T
-        at_nodes = projection.mass_weights(observables.profiles[lens], source)
-        at_nodes *= TYPICAL_MASS * calibration[source, None]
-        spectra[is_lensing] = at_nodes @ np.eye(survey.slices)[projection.slice_of]
-    return np.multiply.outer((observables.mixing @ spectra).T, bins.point_mass)
-
-
+"""The unit of a point mass, in 10¹² M☉/h."""
 PATTERN = 1e-4
 """The prior on each part of an angular pattern's w(0). It is that of a pattern of 1% rms."""
 LEAK = 0.05
 """The prior on the share of a photometric slice that lies in another, beyond its stated n(z)."""
 _PATTERN_ANGLES = np.radians([0.3, 1.0, 3.0])
-# The covariance takes memory as the fourth power of the slices.
-_MOST_SLICES, _MOST_POINTS = 16, 4000
 
 
-def has_slice_pairs(survey: Survey, points: int = 1) -> bool:
-    """Return whether a survey has such pairs, and few enough to fit at so many points each."""
-    slices = survey.slices
-    size = slices * ((slices + 1) / 2 + len(survey.sources)) * points
-    return not survey.geometry and 1 < slices <= _MOST_SLICES and size <= _MOST_POINTS
+class Response:
+    """Derivatives around a survey's fiducial model, at fixed σ8, Ω_b and observed n(z).
+
+    With sigma8_response "scaling" the spectra go as σ8². With "camb" they are computed anew.
+
+    Attributes:
+        parameters: those that were asked for.
+        names: those, and then the survey's other free parameters, with or without a prior.
+        fiducial: the projection of the fiducial model.
+    """
+
+    def __init__(
+        self, survey: Survey, parameters: Sequence[str], sigma8_response: str = "scaling"
+    ) -> None:
+        self.parameters = tuple(parameters)
+        self.names = list(dict.fromkeys([*parameters, *survey.priors, *survey.marginalised]))
+        survey = survey.with_nodes_for(self.names)
+        self.fiducial = projection_of(survey)
+        # The models a step below and above, for each parameter that needs a new matter spectrum.
+        self._stepped = {}
+        for name in self.names:
+            parameter = Parameter.named(name)
+            if parameter.role == "matter" and (name, sigma8_response) != ("sigma8", "scaling"):
+                steps = -parameter.step, parameter.step
+                self._stepped[name] = [projection_of(survey.moved([name], by)) for by in steps]
+
+    def derivatives(
+        self,
+        observables: Observables,
+        power_of: Callable[[Projection], Power],
+        names: Sequence[str] | None = None,
+    ) -> Array:
+        """Return ∂μ/∂θ, by default for all of `names`: (names, rows, points)."""
+        names = self.names if names is None else names
+        power = power_of(self.fiducial)
+        of_kernels = [name for name in names if Parameter.named(name).role != "matter"]
+        found = observables.derivatives(self.fiducial, power, of_kernels)
+        for name in names:
+            if name in self._stepped:
+                below, above = (observables.of(at, power_of(at)) for at in self._stepped[name])
+                found[name] = (above - below) / (2 * Parameter.named(name).step)
+            elif name == "sigma8":
+                # The loop terms go as σ8⁴, and so respond twice as much as the rest.
+                doubled = observables.of(self.fiducial, replace(power, loops=2 * power.loops))
+                found[name] = 2 * doubled / self.fiducial.survey.cosmology.sigma8
+        return np.array([found[name] for name in names])
 
 
-def with_slice_pairs(slices: Observables) -> Observables:
-    """Return a tomographic vector followed by the clustering of each two slices, in their order."""
-    between = [*combinations(range(len(slices.profiles)), 2)]
-    pairs = np.vstack([slices.pairs[: len(slices.mixing)], between])
-    return Observables(slices.profiles, pairs, np.eye(len(pairs)))
+def point_masses(projection: Projection, observables: Observables, bins: Bins) -> Array:
+    """Return what `TYPICAL_MASS` at every lens of one slice adds: (slices, rows, points).
 
-
-def are_between_slices(observables: Observables) -> Array:
-    """Return which spectra are of two different lens samples."""
-    first, second = observables.pairs.T
-    return np.asarray((first != second) & (second < len(observables.profiles)))
+    γ_t at any angle feels the mass close to the lenses, which linear bias misses. A mass M adds
+    M / (π χ² θ² Σ_c), which is the transform of the constant spectrum C_gκ = M / (χ² Σ_c). All the
+    source bins see the same M.
+    """
+    survey, profiles = projection.survey, observables.profiles
+    probes = probe_indices(observables.pairs, len(profiles))
+    is_lensing = survey.probes_of(survey.statistics.lensing)[probes]
+    spectra = np.zeros((len(observables.pairs), survey.slices))
+    if is_lensing.any():
+        pairs = observables.pairs[is_lensing]
+        calibration = np.array([1 + survey.value(f"m{source.label}") for source in survey.sources])
+        at_nodes = projection.point_mass_spectra(profiles, pairs)
+        at_nodes *= TYPICAL_MASS * calibration[pairs[:, 1] - len(profiles), None]
+        spectra[is_lensing] = at_nodes @ projection.top_hats.T
+    return np.multiply.outer((observables.mixing @ spectra).T, bins.point_mass)
 
 
 def pair_faults(
     projection: Projection, observables: Observables, bins: Bins, power: Power
 ) -> Array:
-    """Return what each fault adds, at the width of its prior: (faults, observables, points).
+    """Return the systematics that w(θ) between slices is exposed to: (faults, rows, points).
 
-    A pattern on the sky adds A exp(-θ² / θ₀²) to every w(θ), and its spectrum is
-    π A θ₀² exp(-ℓ²θ₀² / 4). A share f of slice i that truly lies in slice j adds f w_jj to w_ij.
-    A vector without pairs between slices is the usual one, and gets none of these.
+    Each has the size of its prior. A pattern on the sky adds A exp(-θ² / θ₀²) to every w(θ), and
+    its spectrum is π A θ₀² exp(-ℓ²θ₀² / 4). A share f of slice i that truly lies in slice j adds
+    f w_jj to w_ij. A vector without pairs between slices is the usual one, and gets none of these.
     """
     pairs, samples = observables.pairs, len(observables.profiles)
-    between = np.flatnonzero(are_between_slices(observables))
+    between = np.flatnonzero(observables.is_between_slices)
     if not between.size:
         return np.zeros((0, len(observables.mixing), len(bins.point_mass)))
 
@@ -150,7 +109,7 @@ def pair_faults(
         angles = _PATTERN_ANGLES[:, None]
         return np.asarray(np.pi * angles**2 * np.exp(-(((ell + 0.5) * angles / 2) ** 2)))
 
-    faults = [np.outer(pairs[:, 1] < samples, PATTERN * w) for w in bins.clustering_of(spectra)]
+    faults = [np.outer(~observables.has_source, PATTERN * w) for w in bins.clustering_of(spectra)]
     if projection.survey.has_uncertain_tails:
         within = projection.values(observables.profiles, np.c_[:samples, :samples], power)
         rows = np.eye(len(pairs))

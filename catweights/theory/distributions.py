@@ -39,7 +39,7 @@ class Distribution:
 
     @cached_property
     def sharp_edges(self) -> Array:
-        """The ends at which it is cut in true redshift, as only a spectroscopic sample can be."""
+        """Those of its two ends at which it stops abruptly, as only a spectroscopic sample can."""
         filled = np.flatnonzero(self.counts > 0)
         low, high = ends = self.edges[[filled[0], filled[-1] + 1]]
         parts = self.rebinned(np.array([low, low + _EDGE_WIDTH, high - _EDGE_WIDTH, high]))
@@ -100,6 +100,6 @@ class Nodes:
 
 
 def overlaps(first: Array, second: Array) -> Array:
-    """Return the share of each bin between some edges that lies in each of others' bins."""
+    """Return the share of each bin of `first` that lies in each of `second`. Both are edges."""
     below = (second - first[:-1, None]) / np.diff(first)[:, None]
     return np.asarray(np.diff(np.clip(below, 0, 1), axis=1))

@@ -45,9 +45,11 @@ def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
     edges, z = universe.distance(cells), midpoints(cells)
     near, far = np.triu_indices(len(z))
     distance = np.sqrt(midpoints(edges)[near] * midpoints(edges)[far])
+    # One table in k⊥ serves all pairs of cells. A nearer pair reads it some steps further on.
     shift = np.log(distance.max() / distance) / _LOG_STEP
     steps = np.arange(len(WAVENUMBERS) + int(shift.max()) + 1)
     transverse = WAVENUMBERS[0] / distance.max() * np.exp(_LOG_STEP * steps)
+    # The separations Δ are evenly spaced below 20 Mpc/h, and logarithmically beyond.
     reach = np.arcsinh(np.ptp(edges) / 20 * 1.001)
     separations = np.sinh(np.linspace(0, 1, _SEPARATIONS) * reach) * 20
     epochs = np.linspace(z[0], z[-1] + 1e-6, _EPOCHS)
@@ -56,13 +58,15 @@ def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
     # The double integral over two cells is a second difference of the table, at their four corners.
     corners = [(1, 0, 1), (0, 1, 1), (0, 0, -1), (1, 1, -1)]
     difference = sum(
-        sign * _hats(separations, abs(edges[near + a] - edges[far + b])) for a, b, sign in corners
+        sign * _interpolation(separations, abs(edges[near + a] - edges[far + b]))
+        for a, b, sign in corners
     )
-    at_epochs = _hats(epochs, (z[near] + z[far]) / 2).toarray()
+    at_epochs = _interpolation(epochs, (z[near] + z[far]) / 2).toarray()
     terms = [sum(at_epochs[:, [n]] * (difference @ tables[n]) for n in range(_EPOCHS))]
     terms += [difference @ table for table in tables[_EPOCHS:]]
 
-    index, fraction = shift.astype(int)[:, None] + np.arange(len(WAVENUMBERS)), shift[:, None] % 1
+    index = shift.astype(int)[:, None] + np.arange(len(WAVENUMBERS))
+    fraction = shift[:, None] % 1
     scale = universe.growth(z) / np.diff(edges)
     factor = (scale[near] * scale[far] / distance**2)[:, None]
     result = np.empty((len(terms), len(z), len(z), len(WAVENUMBERS)))
@@ -86,9 +90,10 @@ def _integrands(universe: Universe, transverse: Array, epochs: Array, rsd: bool)
     def interpolated(power: Array) -> Array:
         return np.asarray(power[index] + (place - index) * np.diff(power)[index])
 
-    integrands = [
-        (interpolated(each) - each[::4][: len(transverse)]) / radial**2 for each in powers
-    ]
+    integrands = []
+    for power in powers:
+        at_transverse = power[::4][: len(transverse)]
+        integrands.append((interpolated(power) - at_transverse) / radial**2)
     if rsd:
         linear = interpolated(universe.linear_power(k)) / squared
         integrands += [linear, linear * radial**2 / squared]
@@ -102,7 +107,7 @@ def _cosine_transform(separations: Array) -> Array:
     return np.asarray(-np.diff(slopes, prepend=0, append=slopes[:, -1:]) / np.pi)
 
 
-def _hats(grid: Array, points: Array) -> csr_array:
+def _interpolation(grid: Array, points: Array) -> csr_array:
     """Return the matrix of linear interpolation from a grid to some points."""
     place = np.interp(points, grid, np.arange(len(grid)))
     index, rows = np.minimum(place.astype(int), len(grid) - 2), np.arange(len(points))

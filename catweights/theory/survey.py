@@ -1,8 +1,11 @@
-"""Everything that the theory needs to know about a survey."""
+"""A survey in a fiducial model: its tracers, their noise, and the values of its parameters.
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+A `Survey` is stored in weight tables and measurements, so its fields are part of those formats.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -10,21 +13,30 @@ from numpy.polynomial.polynomial import polyval
 from catweights.base.arrays import ARCMIN, Array, midpoints
 from catweights.base.records import IF_GIVEN
 from catweights.config.model import (
-    ALIGNMENT_PARAMETERS,
     COSMOLOGICAL_PARAMETERS,
-    RANGES,
     SLOPE,
     TAYLOR_PARAMETERS,
+    Parameter,
     Priors,
-    is_amplitude_of_bias,
     parameter_names,
+    per_slice,
     source_label,
-    split_parameter,
 )
 from catweights.config.values import NO_CUTS, NO_EFFECTS, Cosmology, Cuts, Effects
 from catweights.probes import ANGULAR, PROJECTED, Probe, Statistic, Statistics
 from catweights.theory.cosmology import Background, universe
 from catweights.theory.distributions import Distribution
+
+_BIAS_COEFFICIENTS = ("bias", *TAYLOR_PARAMETERS)
+_SKY_PARTS = 3
+_Value = TypeVar("_Value")
+
+
+def known(value: _Value | None) -> _Value:
+    """Return what only some surveys have. A published vector, say, has no area or noise."""
+    if value is None:
+        raise TypeError("This survey has no such area, noise or geometry.")
+    return value
 
 
 @dataclass(frozen=True)
@@ -63,63 +75,52 @@ class Bias:
         return cls("table", pivot, (float(np.interp(pivot, nodes, values)),), rows)
 
 
-_PARTS = 3
-
-
 @dataclass(frozen=True)
 class Sky:
-    """Parts of a footprint, each much larger than the separations that are measured.
+    """A footprint of uneven density, as parts that are much larger than any measured separation.
 
     A part's lenses are its density times the mean number, and have the usual survey weights. A
     column may then weigh them by 1 / (1 + n̄P × density), as FKP's does.
 
     Attributes:
-        shares, density: of the area, and over the mean, each (parts,).
-        z, crowding: n̄P of the clustering and of the lensing column at some redshifts, (2, n). It
-            is 0 for a column that does not follow the density.
+        shares, density: each part's share of the area, and its density over the mean, (parts,).
+        z, nbar_p: some redshifts (n,), and there n̄P of the clustering and of the lensing column,
+            (2, n). It is 0 for a column that does not follow the density.
     """
 
     shares: Array
     density: Array
     z: Array
-    crowding: Array
+    nbar_p: Array = field(metadata={"alias": "crowding"})
 
     @classmethod
     def of(cls, densities: Array, areas: Array) -> Self:
-        """Return the parts with the first five moments of some densities: Gauss's quadrature."""
+        """Return three parts that have the first five moments of the densities in some areas.
+
+        That is Gauss's quadrature. Its nodes are the eigenvalues of the density, taken as a matrix
+        between the orthonormal polynomials of up to second degree.
+        """
         areas = areas / areas.sum()
         densities = densities / (areas @ densities)
-        powers = np.vander(densities - 1, _PARTS, increasing=True) * np.sqrt(areas)[:, None]
+        powers = np.vander(densities - 1, _SKY_PARTS, increasing=True) * np.sqrt(areas)[:, None]
         basis, sizes, _ = np.linalg.svd(powers, full_matrices=False)
         basis = basis[:, sizes > 1e-6]
         nodes, vectors = np.linalg.eigh(basis.T * densities @ basis)
         return cls((np.sqrt(areas) @ basis @ vectors) ** 2, nodes, np.zeros(1), np.zeros((2, 1)))
 
     def following(self, z: Array, clustering: Array | float, lensing: Array | float) -> Self:
-        """Return it for columns with these values of n̄P."""
-        return replace(self, z=z, crowding=np.array([clustering + 0 * z, lensing + 0 * z]))
+        """Return it for columns that have these values of n̄P at some redshifts."""
+        return replace(self, z=z, nbar_p=np.array([clustering + 0 * z, lensing + 0 * z]))
 
     def weighted(self, z: Array) -> Array:
-        """Return each part's weighted density, with a mean of 1 at each z: (2, parts, n)."""
-        crowding = np.array([np.interp(z, self.z, each) for each in self.crowding])
-        density = self.density[:, None] / (1 + crowding[:, None] * self.density[:, None])
+        """Return each part's density as each column weighs it, with a mean of 1: (2, parts, z)."""
+        nbar_p = np.array([np.interp(z, self.z, of_column) for of_column in self.nbar_p])
+        density = self.density[:, None] / (1 + nbar_p[:, None] * self.density[:, None])
         return np.asarray(density / (self.shares @ density)[:, None])
 
     def pair_excess(self, z: Array) -> Array:
-        """Return the close pairs of weighted lenses, over those of an even sky: (2, n)."""
+        """Return the close pairs of weighted lenses, over those of an even sky: (2, z)."""
         return np.asarray(self.shares @ self.weighted(z) ** 2)
-
-
-_BIAS_PARAMETERS = ("bias", *TAYLOR_PARAMETERS)
-_COMMON = {"bias_bin": "bias", "b2_bin": "b2"}
-_Value = TypeVar("_Value")
-
-
-def known(value: _Value | None) -> _Value:
-    """Return what only some surveys have. A published vector, say, has no area or noise."""
-    if value is None:
-        raise TypeError("This survey has no such area, noise or geometry.")
-    return value
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,9 @@ class SourceBin:
     sigma_e: float | None = None
     survey: str = ""
     unused_slices: tuple[int, ...] = ()
+
+    tracer: ClassVar[str] = "shear"
+    """The kind of field that it gives, which decides its kernel and its statistic."""
 
     @property
     def label(self) -> str:
@@ -235,9 +239,25 @@ class Survey:
         return len(self.z_edges) - 1
 
     @property
-    def statistics(self) -> Statistics:
-        """Its clustering and its lensing statistic."""
-        return PROJECTED if self.geometry else ANGULAR
+    def shares(self) -> Array:
+        """The fraction of the survey-weighted lenses in each slice."""
+        return self.lenses.rebinned(self.z_edges).scaled_to(1).counts
+
+    @property
+    def slice_redshifts(self) -> Array:
+        """The redshift at which each slice's parameter bias_bin is its bias."""
+        if self.true_nz:
+            return np.array([nz.mean for nz in self.true_nz])
+        return midpoints(self.z_edges)
+
+    @property
+    def z_range(self) -> Array:
+        """The redshifts that the slices span. A published vector's edges are only labels."""
+        if self.area_sr is not None:
+            return self.z_edges[[0, -1]]
+        z = self.slice_redshifts
+        width = max(np.ptp(z) / max(len(z) - 1, 1), 0.1)
+        return np.array([z.min() - width / 2, z.max() + width / 2])
 
     @property
     def is_photometric(self) -> bool:
@@ -252,42 +272,37 @@ class Survey:
     @property
     def sharp_edges(self) -> Array:
         """The true redshifts at which any `true_nz` is cut."""
-        return np.unique(np.round([z for each in self.true_nz for z in each.sharp_edges], 6))
+        return np.unique(np.round([z for nz in self.true_nz for z in nz.sharp_edges], 6))
 
     @property
     def has_uncertain_tails(self) -> bool:
         """Whether some of a slice's lenses may lie elsewhere than its n(z) says."""
-        return bool(self.photo_z) or not all(each.sharp_edges.size for each in self.true_nz)
+        return bool(self.photo_z) or not all(nz.sharp_edges.size for nz in self.true_nz)
 
     @property
     def has_pi(self) -> bool:
         """Whether pairs are counted in bins of their separation along the line of sight."""
         return bool(self.geometry) and not self.is_photometric
 
+    # What is measured.
+
+    @property
+    def statistics(self) -> Statistics:
+        """Its two-point statistics."""
+        return PROJECTED if self.geometry else ANGULAR
+
     @property
     def probes(self) -> list[Probe]:
-        """The blocks of its data vector."""
-        return self.statistics.probes(len(self.sources))
+        """The blocks of its data vector: the lenses with themselves, and with each source bin."""
+        with_sources = [
+            Probe(self.statistics.with_tracer(source.tracer), index)
+            for index, source in enumerate(self.sources)
+        ]
+        return [Probe(self.statistics.clustering), *with_sources]
 
-    @property
-    def shares(self) -> Array:
-        """The fraction of the survey-weighted lenses in each slice."""
-        return self.lenses.rebinned(self.z_edges).scaled_to(1).counts
-
-    @property
-    def slice_redshifts(self) -> Array:
-        """Where each slice's own bias holds."""
-        return (
-            np.array([each.mean for each in self.true_nz])
-            if self.true_nz
-            else midpoints(self.z_edges)
-        )
-
-    @property
-    def parameters(self) -> list[str]:
-        """The names of all its parameters."""
-        labels = [source.label for source in self.sources]
-        return parameter_names(self.cosmology, self.model, self.slices, labels)
+    def probes_of(self, statistic: Statistic) -> Array:
+        """Return which probes measure a statistic: (probes,)."""
+        return np.array([probe.statistic.name == statistic.name for probe in self.probes])
 
     @property
     def coverage(self) -> Array:
@@ -301,163 +316,150 @@ class Survey:
     @property
     def is_paired(self) -> Array:
         """Which slices each probe uses: (probes, slices)."""
-        # w_p needs distances along the line of sight, which photometric redshifts do not give.
-        clustering = range(self.slices if self.geometry and self.is_photometric else 0)
-        unused = [clustering, *(source.unused_slices for source in self.sources)]
-        return np.array([~np.isin(np.arange(self.slices), each) for each in unused])
+        is_paired = np.ones((len(self.probes), self.slices), bool)
+        for probe in self.probes:
+            if probe.source is not None:
+                is_paired[probe.index, list(self.sources[probe.source].unused_slices)] = False
+            elif self.geometry:
+                # w_p needs distances along the line of sight, which photometric redshifts lack.
+                is_paired[probe.index] = self.has_pi
+        return is_paired
 
     @property
     def has_cuts(self) -> bool:
-        """Whether [scales] cuts either probe."""
+        """Whether [scales] cuts any probe."""
         return any(dict(self.scales).values())
 
-    def usual_parameters(self, statistics: int) -> list[str]:
-        """Return what a fit to one or two statistics frees by default.
-
-        One statistic alone cannot tell the bias from σ8, so that then stays fixed.
-        """
-        others = list(self.marginalised)
-        if statistics < 2:
-            others = [name for name in others if not is_amplitude_of_bias(name)]
-        else:
-            others.insert(0, "bias")
-        return self.without_redundant(["sigma8", *others, *self.priors])
-
-    def has_unknown_bias(self, parameters: Iterable[str]) -> bool:
-        """Return whether some free parameters leave the bias's amplitude open in every slice."""
-        free = {*parameters} - {*self.priors}
-        return "bias" in free or all(f"bias_bin{n + 1}" in free for n in range(self.slices))
-
-    def without_redundant(self, names: Iterable[str]) -> list[str]:
-        """Return some parameters, less any without a prior that those of every slice include."""
-        names, included = list(dict.fromkeys(names)), set()
-        for stem, common in (("bias_bin", _BIAS_PARAMETERS), ("b2_bin", ("b2",))):
-            if all(f"{stem}{n + 1}" in {*names} - {*self.priors} for n in range(self.slices)):
-                included |= {*common} - {*self.priors}
-        return [name for name in names if name not in included]
-
-    def of_each_slice(self, names: Iterable[str]) -> list[str]:
-        """Return the free parameters that are one slice's own bias or b2, with no prior."""
-        return [
-            name
-            for name in names
-            if split_parameter(name)[0] in _COMMON and name not in self.priors
-        ]
-
-    def with_numbers(self, free: Sequence[str], wanted: Collection[str]) -> list[str]:
-        """Return those of a fit's parameters that get a compressed number, as any `wanted` do.
-
-        One with a prior needs none, as long as the model is linear over that prior. A prior that a
-        user gives to the cosmology may be too wide for that.
-        """
-        wanted = {free[0], "sigma8", *wanted, *{*COSMOLOGICAL_PARAMETERS} - {*self.default_priors}}
-        return [name for name in free if name in wanted or name not in self.priors]
-
-    def in_wide_bin(self, names: Sequence[str]) -> list[str]:
-        """Return some free parameters with one bias, and one b2, in place of the slices' own."""
-        own = self.of_each_slice(names)
-        tied = [_COMMON[split_parameter(name)[0]] if name in own else name for name in names]
-        # The clustering would otherwise take the evolution of the bias for that of the growth.
-        if SLOPE in names and any(map(is_amplitude_of_bias, own)):
-            tied.append(TAYLOR_PARAMETERS[0])
-        return list(dict.fromkeys(tied))
-
-    @property
-    def has_free_evolution(self) -> bool:
-        """Whether [weights] marginalise frees the bias in slices."""
-        return any(name.startswith("bias_bin") for name in self.marginalised)
+    def scale_of(self, statistic: Statistic) -> float:
+        """Return the smallest separation in Mpc/h that [scales] gives a statistic."""
+        return float(getattr(self.scales, statistic.scale_cut))
 
     def cut_of(self, statistic: Statistic) -> float:
-        """Return the smallest separation in Mpc/h that [scales] keeps, less any rounding."""
-        return float(getattr(self.scales, statistic.scale_cut)) * (1 - 1e-12)
+        """Return that scale less any rounding, so that a bin which starts there is kept."""
+        return self.scale_of(statistic) * (1 - 1e-12)
 
-    def precision_of(self, parameters: Iterable[str]) -> Array:
-        """Return 1 / σ² of each parameter's prior, or 0 where it has none."""
-        return np.array([self.priors.get(name, (0, np.inf))[1] ** -2 for name in parameters])
+    # The values of the parameters.
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all its parameters."""
+        labels = [source.label for source in self.sources]
+        return parameter_names(self.cosmology, self.model, self.slices, labels)
+
+    def value(self, name: str) -> float:
+        """Return a parameter's fiducial value."""
+        if name in self.by_bin:
+            return self.by_bin[name]
+        parameter = Parameter.named(name)
+        index = parameter.number - 1
+        match parameter.stem:
+            case "magnification":
+                return self.model.magnification[index % len(self.model.magnification)]
+            case "b2_bin":
+                return self.model.b2[index % len(self.model.b2)]
+            case "b2":
+                return float(np.mean(self.model.b2))
+            case "bias_bin":
+                return float(self.bias.at(self.slice_redshifts, universe(self.cosmology))[index])
+        if parameter.role == "bias":
+            return dict(zip(_BIAS_COEFFICIENTS, self.bias.coefficients, strict=False)).get(
+                name, 0.0
+            )
+        if parameter.number or name == SLOPE:
+            return 0.0
+        return float(getattr(self.model if parameter.role == "sources" else self.cosmology, name))
+
+    def of_slices(self, stem: str) -> Array:
+        """Return the value of a parameter such as "lens_shift" in every slice."""
+        return np.array([self.value(name) for name in per_slice(stem, self.slices)])
 
     def sets(self, stem: str) -> bool:
         """Return whether any bin has had a parameter such as "lens_shift" set, if only to 0."""
-        return any(name.startswith(stem) for name in self.by_bin)
-
-    def of_slices(self, stem: str) -> Array:
-        """Return a parameter such as "lens_shift" for every slice."""
-        return np.array([self.value(f"{stem}{index + 1}") for index in range(self.slices)])
-
-    def value(self, parameter: str) -> float:
-        """Return a parameter's fiducial value."""
-        if parameter in self.by_bin:
-            return self.by_bin[parameter]
-        stem, number = split_parameter(parameter)
-        if stem == "magnification":
-            return self.model.magnification[(number - 1) % len(self.model.magnification)]
-        if stem == "b2_bin":
-            return self.model.b2[(number - 1) % len(self.model.b2)]
-        if stem == "b2":
-            return float(np.mean(self.model.b2))
-        if stem == "bias_bin":
-            return float(self.bias.at(self.slice_redshifts, universe(self.cosmology))[number - 1])
-        if parameter in _BIAS_PARAMETERS:
-            return dict(zip(_BIAS_PARAMETERS, self.bias.coefficients, strict=False)).get(stem, 0.0)
-        section = self.model if parameter in ALIGNMENT_PARAMETERS else self.cosmology
-        return 0.0 if number or parameter == SLOPE else float(getattr(section, parameter))
+        return any(Parameter.named(name).stem == stem for name in self.by_bin)
 
     def with_values(self, values: Mapping[str, float]) -> "Survey":
         """Return the survey with some parameters changed and the observed n(z) as it was."""
-        by_bin, bias = dict(self.by_bin), self.bias
-        if orders := [order for order, name in enumerate(_BIAS_PARAMETERS) if name in values]:
-            names = _BIAS_PARAMETERS[: max(len(bias.coefficients), orders[-1] + 1)]
-            bias = replace(
-                bias, coefficients=tuple(float(values.get(n, self.value(n))) for n in names)
-            )
-            # The slices' own biases follow. This needs no growth, and so no run of CAMB.
-            growth = bias.coefficients[0] / self.bias.coefficients[0]
-            steps = [0, *(values.get(n, self.value(n)) - self.value(n) for n in names[1:])]
-            for number, added in enumerate(polyval(self.slice_redshifts - bias.pivot, steps), 1):
-                if (name := f"bias_bin{number}") in by_bin:
-                    by_bin[name] = growth * by_bin[name] + float(added)
-
-        model = self.model
+        survey = self
+        if values.keys() & _BIAS_COEFFICIENTS:
+            survey = survey._with_bias_coefficients(values)
         if "b2" in values:
-            # Slices that have their own b2 all move by the same amount.
-            step = values["b2"] - self.value("b2")
-            model = model.model_copy(update={"b2": tuple(each + step for each in model.b2)})
-            by_bin |= {name: b2 + step for name, b2 in by_bin.items() if name.startswith("b2_bin")}
-
-        def among(names: Iterable[str]) -> dict[str, float]:
-            return {name: float(values[name]) for name in names if name in values}
-
-        cosmology = among(["sigma8", *COSMOLOGICAL_PARAMETERS])
-        alignments = among(ALIGNMENT_PARAMETERS)
+            survey = survey._with_b2_raised(values["b2"] - self.value("b2"))
+        by_bin, cosmology, model = dict(survey.by_bin), {}, {}
+        for name, value in values.items():
+            parameter = Parameter.named(name)
+            if parameter.number or name == SLOPE:
+                by_bin[name] = float(value)
+            elif parameter.role == "matter":
+                cosmology[name] = float(value)
+            elif parameter.role == "sources":
+                model[name] = float(value)
         return replace(
-            self,
+            survey,
             cosmology=self.cosmology.model_copy(update=cosmology) if cosmology else self.cosmology,
-            model=model.model_copy(update=alignments) if alignments else model,
-            bias=bias,
-            by_bin=by_bin
-            | among(name for name in values if split_parameter(name)[1] or name == SLOPE),
+            model=survey.model.model_copy(update=model) if model else survey.model,
+            by_bin=by_bin,
         )
 
-    def with_value(self, parameter: str, value: float) -> "Survey":
-        """Return the survey with one parameter changed."""
-        return self.with_values({parameter: value})
+    def _with_bias_coefficients(self, values: Mapping[str, float]) -> "Survey":
+        """Return it with another b(z). Any biases that single slices have been given follow."""
+        highest = max(order for order, name in enumerate(_BIAS_COEFFICIENTS) if name in values)
+        names = _BIAS_COEFFICIENTS[: max(len(self.bias.coefficients), highest + 1)]
+        before = [self.value(name) for name in names]
+        after = [float(values.get(name, self.value(name))) for name in names]
+        # Scaling and adding needs no growth factor, and so no run of CAMB.
+        steps = [0, *np.subtract(after, before)[1:]]
+        added = polyval(self.slice_redshifts - self.bias.pivot, steps)
+        by_bin = self._with_slices_changed("bias_bin", after[0] / before[0], added)
+        return replace(self, bias=replace(self.bias, coefficients=tuple(after)), by_bin=by_bin)
 
-    def with_nodes_for(self, parameters: Iterable[str]) -> "Survey":
+    def _with_b2_raised(self, step: float) -> "Survey":
+        model = self.model.model_copy(update={"b2": tuple(b2 + step for b2 in self.model.b2)})
+        return replace(self, model=model, by_bin=self._with_slices_changed("b2_bin", 1, step))
+
+    def _with_slices_changed(
+        self, stem: str, factor: Array | float, added: Array | float
+    ) -> dict[str, float]:
+        """Return `by_bin`, with factor × value + added for the slices that have a parameter set."""
+        names, by_bin = per_slice(stem, self.slices), dict(self.by_bin)
+        changed = np.array([by_bin.get(name, np.nan) for name in names]) * factor + added
+        pairs = zip(names, changed.tolist(), strict=True)
+        return by_bin | {name: value for name, value in pairs if name in by_bin}
+
+    def with_value(self, name: str, value: float) -> "Survey":
+        """Return the survey with one parameter changed."""
+        return self.with_values({name: value})
+
+    def moved(self, names: Iterable[str], step: float) -> "Survey":
+        """Return the survey with the same step added to some parameters."""
+        return self.with_values({name: self.value(name) + step for name in names})
+
+    def with_nodes_for(self, names: Iterable[str]) -> "Survey":
         """Return the survey with room beyond its slices for any parameter that reaches there.
 
-        Setting such a parameter, if only to its own value, gives a projection those nodes.
+        Setting a magnification or a shift, even to its own value, gives a projection those nodes.
         """
-        wide = [name for name in parameters if name.startswith(("lens_shift", "magnification"))]
-        return self.with_values({name: self.value(name) for name in wide})
+        return self.moved([name for name in names if Parameter.named(name).role == "lenses"], 0)
+
+    def with_effects(self, **keys: object) -> "Survey":
+        """Return the survey with some keys of [model] changed."""
+        return replace(self, model=Effects.model_validate(dict(self.model) | keys))
+
+    def with_bias(self, bias: Bias, slice_factors: Array) -> "Survey":
+        """Return it with another b(z), and with a factor on any bias that each slice was given."""
+        by_bin = self._with_slices_changed("bias_bin", slice_factors, 0)
+        return replace(self, bias=bias, by_bin=by_bin)
+
+    def drift_at(self, z: Array) -> Array:
+        """Return a line that is 0 at the bias's pivot, and rises by 1 across the slices."""
+        return np.asarray((z - self.bias.pivot) / np.ptp(self.z_range))
 
     def with_drift(self, span: float) -> "Survey":
         """Return the survey with ln b raised linearly in redshift, by `span` across the slices."""
-        z, background = np.linspace(0, 2 * self.z_range[1], 400), universe(self.cosmology)
-        shape = self.bias.basis(z, background)[0] * np.exp(span * self.drift_at(z))
+        z = np.linspace(0, 2 * self.z_range[1], 400)
+        shape = self.bias.basis(z, universe(self.cosmology))[0] * np.exp(span * self.drift_at(z))
         rows = tuple(zip(z.tolist(), shape.tolist(), strict=True))
-        by_slice = np.exp(span * self.drift_at(self.slice_redshifts))
-        own = {f"bias_bin{index + 1}": factor for index, factor in enumerate(by_slice)}
-        by_bin = {name: value * own.get(name, 1) for name, value in self.by_bin.items()}
-        return replace(self, bias=replace(self.bias, model="table", table=rows), by_bin=by_bin)
+        bias = replace(self.bias, model="table", table=rows)
+        return self.with_bias(bias, np.exp(span * self.drift_at(self.slice_redshifts)))
 
     @property
     def growth_pivot(self) -> float:
@@ -470,79 +472,130 @@ class Survey:
         """Return the factor on the growth of structure, ((1 + z) / (1 + pivot))^sigma8_slope."""
         return np.asarray(((1 + z) / (1 + self.growth_pivot)) ** self.value(SLOPE))
 
-    def drift_at(self, z: Array) -> Array:
-        """Return a line that is 0 at the bias's pivot, and rises by 1 across the slices."""
-        return np.asarray((z - self.bias.pivot) / np.ptp(self.z_range))
+    # Which parameters a fit frees.
+
+    def usual_parameters(self, statistics: int) -> list[str]:
+        """Return what a fit to so many statistics frees by default.
+
+        One statistic alone cannot tell the bias from σ8, so that then stays fixed.
+        """
+        free = ["sigma8", "bias", *self.marginalised]
+        if statistics < 2:
+            free = [name for name in free if not Parameter.named(name).is_bias_amplitude]
+        return self.without_redundant([*free, *self.priors])
 
     @property
-    def z_range(self) -> Array:
-        """The redshifts that the slices span. A published vector's edges are only labels."""
-        if self.area_sr is not None:
-            return self.z_edges[[0, -1]]
-        z = self.slice_redshifts
-        width = max(np.ptp(z) / max(len(z) - 1, 1), 0.1)
-        return np.array([z.min() - width / 2, z.max() + width / 2])
+    def has_free_evolution(self) -> bool:
+        """Whether [weights] marginalise frees the bias in slices."""
+        return any(Parameter.named(name).stem == "bias_bin" for name in self.marginalised)
 
-    def measuring(self, parameters: Collection[str]) -> "Survey":
+    def has_unknown_bias(self, names: Iterable[str]) -> bool:
+        """Return whether some free parameters leave the bias's amplitude open in every slice."""
+        free = {*names} - {*self.priors}
+        return "bias" in free or free.issuperset(per_slice("bias_bin", self.slices))
+
+    def without_redundant(self, names: Iterable[str]) -> list[str]:
+        """Return some free parameters, less a common bias or b2 where every slice has a free one.
+
+        Parameters with a prior always stay.
+        """
+        names = list(dict.fromkeys(names))
+        free, redundant = {*names} - {*self.priors}, set()
+        for stem, common in (("bias_bin", _BIAS_COEFFICIENTS), ("b2_bin", ("b2",))):
+            if free.issuperset(per_slice(stem, self.slices)):
+                redundant |= free.intersection(common)
+        return [name for name in names if name not in redundant]
+
+    def slice_biases(self, names: Iterable[str]) -> list[str]:
+        """Return those of some free parameters that are one slice's bias or b2, with no prior."""
+        return [
+            name
+            for name in names
+            if Parameter.named(name).is_slice_bias and name not in self.priors
+        ]
+
+    def in_wide_bin(self, names: Sequence[str]) -> list[str]:
+        """Return some free parameters with one bias, and one b2, in place of the slices'."""
+        common: dict[str, str] = {
+            name: Parameter.named(name).role for name in self.slice_biases(names)
+        }
+        tied = [common.get(name, name) for name in names]
+        # The clustering would otherwise take the evolution of the bias for that of the growth.
+        if SLOPE in names and "bias" in common.values():
+            tied.append(TAYLOR_PARAMETERS[0])
+        return list(dict.fromkeys(tied))
+
+    def with_numbers(self, free: Sequence[str], wanted: Collection[str]) -> list[str]:
+        """Return those of a fit's parameters that get a compressed number, as any `wanted` do.
+
+        One with a prior needs none, as long as the model is linear over that prior. A prior that a
+        user gives to the cosmology may be too wide for that.
+        """
+        cosmological = {*COSMOLOGICAL_PARAMETERS} - {*self.default_priors}
+        always = {free[0], "sigma8", *wanted, *cosmological}
+        return [name for name in free if name in always or name not in self.priors]
+
+    def precision_of(self, names: Iterable[str]) -> Array:
+        """Return 1 / σ² of each parameter's prior, or 0 where it has none."""
+        return np.array([self.priors.get(name, (0, np.inf))[1] ** -2 for name in names])
+
+    def measuring(self, names: Collection[str]) -> "Survey":
         """Return the survey without the default priors of parameters that a user asks to fit."""
-        defaults = tuple(name for name in self.default_priors if name not in parameters)
-        dropped = {*self.default_priors} - {*defaults}
-        priors = {name: prior for name, prior in self.priors.items() if name not in dropped}
-        return replace(self, priors=priors, default_priors=defaults)
-
-    def with_effects(self, **keys: object) -> "Survey":
-        """Return the survey with some keys of [model] changed."""
-        return replace(self, model=Effects.model_validate(dict(self.model) | keys))
+        dropped = {*self.default_priors} & {*names}
+        return replace(
+            self,
+            priors={name: prior for name, prior in self.priors.items() if name not in dropped},
+            default_priors=tuple(name for name in self.default_priors if name not in dropped),
+        )
 
 
-PIVOT_ROUNDS = 2
-"""The non-linear spectrum is not proportional to σ8², so each leaves a tenth of the correlation."""
+# The non-linear spectrum is not proportional to σ8², so each leaves a tenth of the correlation.
+_PIVOT_ROUNDS = 2
 
 
-def with_uncorrelated_slope(survey: Survey, covariance: Array, sigma8: float = 0.0) -> Survey:
-    """Return the survey with its pivot moved, given the covariance of σ8 and the slope s.
+def uncorrelated_pivot(start: float, fit_at: Callable[[float], tuple[float, Array]]) -> float:
+    """Return the pivot redshift at which σ8 and the slope s of its growth are uncorrelated.
 
-    Raising ln(1 + pivot) by x adds s x to ln σ8, so x = -Cov(ln σ8, s) / Var(s) parts the two.
-    `sigma8` is the value that the covariance is for, by default the fiducial one.
+    `fit_at` takes a pivot, and gives the fitted σ8 and the covariance of σ8 and s, (2, 2). Raising
+    ln(1 + pivot) by x adds s x to ln σ8, so x = -Cov(ln σ8, s) / Var(s) parts the two.
     """
-    step = -covariance[0, 1] / (sigma8 or survey.cosmology.sigma8) / (covariance[1, 1] or np.inf)
-    pivot = max((1 + survey.growth_pivot) * np.exp(np.clip(step, -1, 1)) - 1, 0)
-    return replace(survey, slope_pivot=round(float(pivot), 3))
+    pivot = start
+    for _ in range(_PIVOT_ROUNDS):
+        sigma8, covariance = fit_at(pivot)
+        step = -covariance[0, 1] / sigma8 / (covariance[1, 1] or np.inf)
+        pivot = round(float(max((1 + pivot) * np.exp(np.clip(step, -1, 1)) - 1, 0)), 3)
+    return pivot
 
 
+# A fit interpolates the spectrum over a range around the fiducial cosmology. That spans a factor
+# each way in some parameters, and a difference in the others.
 FACTORS = {"sigma8": 1.6, "omega_m": 1.65}
 _HALF_WIDTHS = {"h": 0.12, "n_s": 0.15, "w0": 0.4, "wa": 0.55, "log_t_agn": 0.6, "omega_b": 0.02}
 # How far below 0 the ranges keep w0 + wa, beyond which dark energy would rule the early universe.
 _LEAST_NEGATIVE = 0.03
 
 
-def range_of(survey: Survey, parameter: str) -> tuple[float, float]:
+def range_of(survey: Survey, name: str) -> tuple[float, float]:
     """Return the values that a parameter can take in a model of the survey."""
-    if parameter in ("sigma8", *COSMOLOGICAL_PARAMETERS):
-        return emulated_range(survey.cosmology, parameter)
-    return RANGES[split_parameter(parameter)[0]]
-
-
-def emulated_range(cosmology: Cosmology, name: str) -> tuple[float, float]:
-    """Return the values of a cosmological parameter that can be interpolated around a model."""
-    return value_at(cosmology, name, -1), value_at(cosmology, name, 1)
+    if name in FACTORS or name in _HALF_WIDTHS:
+        return value_at(survey.cosmology, name, -1), value_at(survey.cosmology, name, 1)
+    return Parameter.named(name).limits
 
 
 def value_at(cosmology: Cosmology, name: str, place: float) -> float:
     """Return a cosmological parameter at a place from -1 to 1 in its range."""
     middle = getattr(cosmology, name)
-    if name not in FACTORS:
-        return float(middle + place * _half_width(cosmology, name))
-    # CAMB needs some dark matter, and some dark energy.
-    room = min(0.8 * middle / cosmology.omega_b, 0.99 / middle) if name == "omega_m" else np.inf
-    return float(middle * max(min(FACTORS[name], room), 1.01) ** place)
-
-
-def _half_width(cosmology: Cosmology, name: str) -> float:
-    if name in ("w0", "wa"):
+    if name in FACTORS:
+        factor = FACTORS[name]
+        if name == "omega_m":
+            # CAMB needs some dark matter, and some dark energy.
+            factor = max(min(factor, 0.8 * middle / cosmology.omega_b, 0.99 / middle), 1.01)
+        return float(middle * factor**place)
+    half_width = _HALF_WIDTHS[name]
+    if name == "omega_b":
+        half_width = min(half_width, middle / 2)
+    elif name in ("w0", "wa"):
         early = -(cosmology.w0 + cosmology.wa)
         room = max(early - _LEAST_NEGATIVE, early / 2)
-        return _HALF_WIDTHS[name] * min(room / (_HALF_WIDTHS["w0"] + _HALF_WIDTHS["wa"]), 1)
-    if name == "omega_b":
-        return min(_HALF_WIDTHS[name], cosmology.omega_b / 2)
-    return _HALF_WIDTHS[name]
+        half_width *= min(room / (_HALF_WIDTHS["w0"] + _HALF_WIDTHS["wa"]), 1)
+    return float(middle + place * half_width)

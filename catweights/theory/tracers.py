@@ -1,4 +1,9 @@
-"""Lenses and sources along the line of sight: their true redshifts and their radial kernels."""
+"""Lenses and sources along the line of sight: their true redshifts and their radial kernels.
+
+Integrals over redshift are sums over nodes. The lenses have nodes in the catalogue's redshift, on
+which the weights are defined, and nodes in true redshift, on which the kernels are. A matrix
+scatters them from the first to the second. Each physical effect is a function that gives a kernel.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -9,12 +14,13 @@ from scipy.special import ndtr
 
 from catweights.base import limits
 from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
-from catweights.config.model import RANGES
+from catweights.config.model import PARAMETERS, per_slice
 from catweights.theory.cosmology import HUBBLE_DISTANCE, Background, universe
 from catweights.theory.distributions import Distribution, Nodes
 from catweights.theory.survey import SourceBin, Survey
 
 CELL = 0.01
+"""The depth in redshift of a cell of two nodes."""
 _SHIFTED_CELL = 0.0025
 _NEGLECTED_SHARE = 1e-5
 _TAIL_SHARE = 0.002
@@ -31,14 +37,17 @@ def observed_nodes(survey: Survey) -> Nodes:
     return Nodes(subdivide(np.union1d(edges, inside), CELL))
 
 
+def shift_margin(survey: Survey) -> float:
+    """Return how far in redshift `lens_shift` may move the lenses, or 0 if it is not in use."""
+    return PARAMETERS["lens_shift"].limits[1] if survey.sets("lens_shift") else 0.0
+
+
 def true_nodes(survey: Survey, observed: Nodes) -> Nodes:
     """Return nodes wherever the lenses can be, and in front of them if they are magnified."""
-    margin = RANGES["lens_shift"][1] * survey.sets("lens_shift")
-    cells = observed.cells
+    margin, cells = shift_margin(survey), observed.cells
     if survey.true_nz:
-        quantiles = [_quantiles(each) for each in survey.true_nz]
-        low, _, _, _ = np.min(quantiles, axis=0)
-        _, _, bulk, high = np.max(quantiles, axis=0)
+        lows, bulks, highs = np.transpose([_extent(nz) for nz in survey.true_nz])
+        low, bulk, high = lows.min(), bulks.max(), highs.max()
         # A cell across the edge of two spectroscopic bins would make them overlap.
         span = np.round([max(low - margin, 0), bulk + margin], 6)
         cells = subdivide(np.union1d(span, survey.sharp_edges), CELL)
@@ -57,10 +66,13 @@ def true_nodes(survey: Survey, observed: Nodes) -> Nodes:
     return Nodes(cells)
 
 
-def _quantiles(nz: Distribution) -> Array:
+def _extent(nz: Distribution) -> Array:
+    """Return the redshifts at which an n(z) starts, at which its thin tail starts, and its end."""
     below = np.cumsum(abs(nz.counts)) / abs(nz.counts).sum()
-    shares = [_NEGLECTED_SHARE, _TAIL_SHARE, 1 - _TAIL_SHARE, 1 - _NEGLECTED_SHARE]
-    return np.asarray(nz.edges[np.searchsorted(below, shares) + np.array([0, 0, 1, 1])])
+    first, bulk, last = np.searchsorted(
+        below, [_NEGLECTED_SHARE, 1 - _TAIL_SHARE, 1 - _NEGLECTED_SHARE]
+    )
+    return np.asarray(nz.edges[[first, bulk + 1, last + 1]])
 
 
 def scattering(survey: Survey, observed: Nodes, slice_of: Array, true: Nodes) -> Array:
@@ -98,7 +110,8 @@ def deconvolved(seen: Distribution, z_error: float) -> Distribution:
     blur = np.diff(ndtr((seen.edges[:, None] - z) / (z_error * (1 + z))), axis=0)
     counts = np.ones(len(z))
     for _ in range(_DECONVOLUTION_ROUNDS):
-        counts = counts * ratio(ratio(seen.counts, blur @ counts) @ blur, blur.sum(axis=0))
+        seen_over_model = ratio(seen.counts, blur @ counts)
+        counts = counts * ratio(seen_over_model @ blur, blur.sum(axis=0))
     return Distribution(edges, counts).scaled_to(1)
 
 
@@ -114,6 +127,7 @@ class LineOfSight:
         lenses: survey-weighted lenses per steradian at each of them.
         slice_of: the slice that each lies in.
         nodes: those in true redshift.
+        scattering: the share of the lenses at each of `z` that lies at each of `nodes`.
     """
 
     def __init__(self, survey: Survey) -> None:
@@ -126,7 +140,7 @@ class LineOfSight:
         self.universe: Background = universe(survey.cosmology)
 
     def varied(self, survey: Survey, background: Background) -> Self:
-        """Return those of other parameter values, on the same nodes."""
+        """Return a copy for other values of the parameters, on the same nodes."""
         other = copy.copy(self)
         other.survey, other.universe = survey, background
         if survey.sets("lens_shift"):
@@ -145,13 +159,19 @@ class LineOfSight:
         if not survey.sets("bias_bin"):
             return np.ones(len(self.z))
         usual = survey.bias.at(survey.slice_redshifts, self.universe)
-        own = [survey.by_bin.get(f"bias_bin{index + 1}", each) for index, each in enumerate(usual)]
-        return np.asarray((own / usual)[self.slice_of])
+        biases = list(map(survey.by_bin.get, per_slice("bias_bin", survey.slices), usual))
+        return np.asarray((biases / usual)[self.slice_of])
 
     @property
     def bias(self) -> Array:
         """The bias at each node in the catalogue's redshift."""
         return np.asarray(self.bias_factors * self.survey.bias.at(self.z, self.universe))
+
+    @property
+    def noise_per_lens(self) -> Array:
+        """The shot noise times the weighted lenses per steradian, Σw² / Σw, at each node."""
+        by_slice = self.survey.shot_noise * np.bincount(self.slice_of, self.lenses)
+        return np.asarray(by_slice[self.slice_of])
 
     def shares(self, profiles: Array) -> Array:
         """Return each node's share of each sample: (samples, nodes)."""
@@ -167,7 +187,9 @@ CRITICAL_DENSITY = 0.27754
 
 @dataclass(frozen=True)
 class Kernel:
-    """What some fields take from the matter at each node, each (fields, nodes).
+    """The radial kernels q dχ of some tracers. Each array is (tracers, true nodes).
+
+    A tracer is a sum over the nodes of these coefficients times a function of the matter there.
 
     Attributes:
         density: the overdensity there, in a window that may be sharp.
@@ -185,7 +207,7 @@ class Kernel:
 
     @classmethod
     def zeros(cls, *shape: int) -> "Kernel":
-        """Return fields that take nothing."""
+        """Return the kernels of tracers that do not respond to the matter."""
         return cls(*np.zeros((len(cls.__annotations__), *shape)))
 
     @classmethod
@@ -198,17 +220,17 @@ class Kernel:
         return Kernel(*map(np.add, vars(self).values(), vars(other).values()))
 
     def above(self, *others: "Kernel") -> "Kernel":
-        """Return these fields followed by the others'."""
+        """Return these tracers followed by the others'."""
         parts = zip(*(vars(kernel).values() for kernel in (self, *others)), strict=True)
         return Kernel(*map(np.concatenate, parts))
 
-    def slope_to(self, other: "Kernel", step: float) -> "Kernel":
-        """Return the change from these fields to the other's, over a step."""
+    def derivative_to(self, other: "Kernel", step: float) -> "Kernel":
+        """Return (other - self) / step."""
         parts = zip(vars(self).values(), vars(other).values(), strict=True)
         return Kernel(*((after - before) / step for before, after in parts))
 
     def rows(self, index: Array) -> "Kernel":
-        """Return some of the fields."""
+        """Return some of the tracers."""
         return Kernel(*(part[index] for part in vars(self).values()))
 
 
@@ -221,6 +243,7 @@ def inverse_critical_density(universe: Background, lenses: Array, z: Array, coun
     distance, first = universe.distance(lenses), np.searchsorted(z, lenses, side="right")
 
     def behind(values: Array) -> Array:
+        """Return the sum over the sources that lie behind each lens."""
         totals = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
         return np.concatenate([totals, np.zeros((*totals.shape[:-1], 1))], axis=-1)[..., first]
 
@@ -301,4 +324,5 @@ def alignments(sight: LineOfSight, source: SourceBin, nodes: Nodes) -> Array | N
 
 UNBIASED_LENS_KERNELS = (one_loop_bias, redshift_space, magnification)
 """What lenses have beside `density`. Each gives None when it is switched off."""
-SOURCE_KERNELS = (shear, alignments)
+SOURCE_KERNELS = {"shear": (shear, alignments)}
+"""The terms of each kind of `SourceBin.tracer`."""

@@ -1,10 +1,8 @@
-"""Linear compression of a Gaussian data vector, and the information that it keeps.
+"""Gaussian data that are linear in their parameters: errors, shifts, weights and realisations.
 
-Leading axes, such as one over multipoles, are carried through every function.
-
-Gaussian data that are linear in their parameters: errors, shifts, weights and realisations.
-
-The design of the weights, every forecast and the errors of every fit are this one problem.
+`compress` is the plain method, for a user's own data vector. `LinearProblem` adds priors, nuisance
+parameters and cuts. The design of the weights, every forecast and the errors of every fit are built
+on it. Leading axes, such as one over multipoles, are carried through every function.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -78,7 +76,7 @@ def marginal_errors(fisher: Array, names: Sequence[str]) -> Array:
     return np.asarray(np.sqrt(np.diag(np.linalg.inv(fisher))))
 
 
-def optimal_weights(
+def lossless_weights(
     derivatives: Array, covariance: Array, route: str, names: Sequence[str]
 ) -> Array:
     """Return lossless weights (..., data, parameters) for derivatives of the same shape.
@@ -140,25 +138,28 @@ def compress(
         >>> result.weights.ravel(), result.data
         (array([1.  , 0.25]), array([1.75]))
     """
-    values, matrix, slopes = (np.asarray(each, float) for each in (data, covariance, derivatives))
-    slopes = slopes[:, None] if slopes.ndim == 1 else slopes
+    values, matrix = np.asarray(data, float), np.asarray(covariance, float)
+    derivatives = np.asarray(derivatives, float)
+    if derivatives.ndim == 1:
+        derivatives = derivatives[:, None]
     if route not in ("matrix", "moped"):
         raise InputError(f"route must be 'matrix' or 'moped', not {route!r}.")
     size = values.shape[-1:]
-    if not size or matrix.shape[-2:] != size * 2 or slopes.shape[-2:-1] != size:
+    if not size or matrix.shape[-2:] != size * 2 or derivatives.shape[-2:-1] != size:
         raise InputError(
-            f"The shapes {values.shape}, {matrix.shape} and {slopes.shape} do not fit together. "
-            "Give data (..., n), covariance (..., n, n) and derivatives (..., n, parameters)."
+            f"The shapes {values.shape}, {matrix.shape} and {derivatives.shape} do not fit "
+            "together. Give data (..., n), covariance (..., n, n) and derivatives "
+            "(..., n, parameters)."
         )
-    if not all(np.isfinite(each).all() for each in (values, matrix, slopes)):
+    if not all(np.isfinite(array).all() for array in (values, matrix, derivatives)):
         raise InputError("The data, covariance or derivatives hold NaN or infinity. Mask them.")
     scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     if np.any(np.abs(matrix - transposed(matrix)) > 1e-6 * scale[..., None] * scale[..., None, :]):
         raise InputError("The covariance is not symmetric. Give the whole matrix.")
-    names = [f"parameter {index + 1}" for index in range(slopes.shape[-1])]
-    fisher = transposed(slopes) @ optimal_weights(slopes, matrix, "matrix", names)
+    names = [f"parameter {index + 1}" for index in range(derivatives.shape[-1])]
+    fisher = transposed(derivatives) @ lossless_weights(derivatives, matrix, "matrix", names)
     _refuse_degenerate(fisher, names)
-    weights = optimal_weights(slopes, matrix, route, names)
+    weights = lossless_weights(derivatives, matrix, route, names)
     compressed = (values[..., None, :] @ weights)[..., 0, :]
     return Compression(weights, compressed, transposed(weights) @ matrix @ weights, fisher)
 
@@ -171,154 +172,175 @@ def _refuse_degenerate(fisher: Array, names: Sequence[str]) -> None:
 
 
 Couplings = Mapping[str, Array]
-"""For each nuisance, how much of it mimics one unit of each wanted parameter."""
+"""For each nuisance ν, its row of F_νν⁻¹ F_νθ: how much of it looks like a unit of each θ."""
 
 # Free nuisances may be degenerate among themselves, or unseen, and this makes that harmless.
 _RIDGE = 1e-10
 # Of a parameter's information with all others fixed. Less than this is what the ridge leaves.
 _LEAST_INFORMATION = 1e-7
-_ROUNDING = 1e-10
+# Of the largest singular value of derivatives that are scaled to one size. Less is a degeneracy.
+_LEAST_SINGULAR_VALUE = 1e-7
 
 
 @dataclass(frozen=True)
 class LinearProblem:
-    """Numbers in independent blocks of n each. One without variance counts for nothing.
+    """A data vector in independent blocks of n numbers. One with no variance counts for nothing.
 
     Attributes:
-        slopes: ∂μ/∂θ, (parameters, blocks, n).
+        derivatives: ∂μ/∂θ, (parameters, blocks, n).
         covariance: (blocks, n, n).
         precision: 1 / σ² of each parameter's prior, or 0.
-        take: gives the numbers (..., blocks, n) of any data, as those were before compression.
+        take: arranges and compresses any data as these were, to give (..., blocks, n).
     """
 
     parameters: tuple[str, ...]
-    slopes: Array
+    derivatives: Array
     covariance: Array
     precision: Array
     take: Callable[[Array], Array] = np.asarray
 
+    @property
+    def slopes(self) -> Array:
+        """Another name for `derivatives`."""
+        return self.derivatives
+
     def fixing(self, names: Collection[str]) -> "LinearProblem":
         """Return the problem with some parameters held at their fiducial values."""
-        if len(free := self._others(names)) == len(self.parameters):
+        free = self._others(names)
+        if len(free) == len(self.parameters):
             return self
-        left = tuple(self.parameters[index] for index in free)
         return replace(
-            self, parameters=left, slopes=self.slopes[free], precision=self.precision[free]
+            self,
+            parameters=tuple(self.parameters[index] for index in free),
+            derivatives=self.derivatives[free],
+            precision=self.precision[free],
         )
+
+    def without_priors(self, names: Collection[str]) -> "LinearProblem":
+        """Return the problem with some parameters wholly free."""
+        return replace(self, precision=self.precision * ~np.isin(self.parameters, [*names]))
 
     def cut(self, keep: Array) -> "LinearProblem":
         """Return the problem with only some of the data, before any compression."""
         kept = self.take(keep)
         covariance = self.covariance * (kept[..., :, None] & kept[..., None, :])
-        return replace(self, slopes=self.slopes * kept, covariance=covariance)
+        return replace(self, derivatives=self.derivatives * kept, covariance=covariance)
 
     def compressed(self, weights: Array) -> "LinearProblem":
         """Return m numbers for each block, by weights (blocks, n, m), or (n, m) for all alike."""
-        weights = weights * self._is_used[..., None]
-        return self._mapped(
-            lambda values: (values[..., None, :] @ weights)[..., 0, :],
-            transposed(weights) @ self.covariance @ weights,
+        weights = weights * self.is_used[..., None]
+
+        def weighted(values: Array) -> Array:
+            return np.asarray((values[..., None, :] @ weights)[..., 0, :])
+
+        return replace(
+            self,
+            derivatives=weighted(self.derivatives),
+            covariance=transposed(weights) @ self.covariance @ weights,
+            take=lambda values: weighted(self.take(values)),
         )
 
-    def summed(self, weights: Array) -> "LinearProblem":
-        """Return one block of m sums over all the data, by weights (m, ...) in their shape."""
-        blocks = np.moveaxis(self.take(weights), 0, -1) * self._is_used[..., None]
-        covariance = np.tensordot(blocks, self.covariance @ blocks, ((0, 1), (0, 1)))
-        problem = self._mapped(
-            lambda each: np.tensordot(each, blocks)[..., None, :], covariance[None]
-        )
-        # What the sums cancel, such as a point mass, must not live on as rounding.
-        sizes = np.tensordot(abs(self.slopes), abs(blocks))[:, None]
-        return replace(problem, slopes=problem.slopes * (abs(problem.slopes) > _ROUNDING * sizes))
+    @property
+    def is_used(self) -> Array:
+        """Which numbers have not been cut: (blocks, n)."""
+        return np.asarray(np.diagonal(self.covariance, axis1=-2, axis2=-1) > 0)
+
+    # Errors and shifts.
 
     @cached_property
     def fisher(self) -> Array:
-        """The second term of eq. 8 of Ruggeri & Blake, with the priors: (parameters,) twice."""
+        """F = Dᵀ C⁻¹ D plus the priors' precision: the second term of eq. 8 of Ruggeri & Blake."""
         return np.asarray(self._design @ self._design.T)
 
     def couplings(self, names: Sequence[str]) -> Couplings:
-        """Return what the other parameters can mimic of these."""
-        own, others = self._indices(names), self._others(names)
+        """Return those of all other parameters to these."""
+        wanted, others = self._indices(names), self._others(names)
         block = self.fisher[np.ix_(others, others)]
-        ridge = (self.precision[others] == 0) * (_RIDGE * np.diag(block) + (np.diag(block) == 0))
-        found = np.linalg.solve(block + np.diag(ridge), self.fisher[np.ix_(others, own)])
-        return dict(zip([self.parameters[index] for index in others], found, strict=True))
+        ridge = np.where(np.diag(block) == 0, 1, _RIDGE * np.diag(block))
+        block = block + np.diag(ridge * (self.precision[others] == 0))
+        rows = np.linalg.solve(block, self.fisher[np.ix_(others, wanted)])
+        return dict(zip([self.parameters[index] for index in others], rows, strict=True))
 
     def marginalised(self, names: Sequence[str]) -> Array:
-        """Return the Fisher matrix of some parameters, with the others free."""
-        return np.asarray(self._less_mimicked(self.fisher, names)[:, self._indices(names)])
+        """Return F_θθ - F_θν F_νν⁻¹ F_νθ: the Fisher matrix of some θ, with all others ν free."""
+        return np.asarray(self._marginalise(self.fisher, names)[:, self._indices(names)])
 
     def error(self, name: str) -> float | None:
         """Return a parameter's error with all others free, or None if it is not constrained."""
-        (index,), left = self._indices([name]), self.marginalised([name]).item()
-        return left**-0.5 if left > _LEAST_INFORMATION * self.fisher[index, index] else None
+        index, information = self.parameters.index(name), self.marginalised([name]).item()
+        is_constrained = information > _LEAST_INFORMATION * self.fisher[index, index]
+        return information**-0.5 if is_constrained else None
 
     def covariance_of(self, names: Sequence[str]) -> Array:
-        """Return that of some parameters, with the others free."""
+        """Return the covariance of some parameters, with the others free."""
         return np.asarray(np.linalg.pinv(self.marginalised(names), hermitian=True))
 
     def shift(self, change: Array) -> Array:
-        """Return how far each parameter's best fit moves if the data change."""
+        """Return F⁻¹ Dᵀ C⁻¹ δ: how far each parameter's best fit moves if the data change by δ."""
         scale = ratio(1, np.sqrt(np.diag(self.fisher)))
         residuals = self.whitened(self.take(change), self.parameters)
-        return np.asarray(scale * np.linalg.lstsq(self._design.T * scale, residuals, 1e-7)[0])
+        scaled = np.linalg.lstsq(self._design.T * scale, residuals, _LEAST_SINGULAR_VALUE)[0]
+        return np.asarray(scale * scaled)
+
+    # Weights.
 
     def weights(
         self, names: Sequence[str], route: str = "matrix", couplings: Couplings | None = None
     ) -> Array:
-        """Return the weights that lose nothing on some parameters: (blocks, n, names).
+        """Return C⁻¹ (D_θ - D_ν F_νν⁻¹ F_νθ), which loses nothing on some θ: (blocks, n, names).
 
-        Taking off what the others mimic is the same as adding their covariance to that of the
-        data. By default the couplings are this problem's own.
+        The second term is the same as adding the covariance of the other parameters ν to that of
+        the data. By default the couplings are those of this problem.
         """
-        slopes = np.moveaxis(self._less_mimicked(self.slopes, names, couplings), 0, -1)
+        derivatives = np.moveaxis(self._marginalise(self.derivatives, names, couplings), 0, -1)
         if route == "matrix":
-            return np.asarray(self._whitening @ (transposed(self._whitening) @ slopes))
-        unused = ~self._is_used[..., None] * np.eye(slopes.shape[1])
-        return optimal_weights(slopes, self.covariance + unused, route, names)
+            return np.asarray(self._whitening @ (transposed(self._whitening) @ derivatives))
+        unused = ~self.is_used[..., None] * np.eye(derivatives.shape[1])
+        return lossless_weights(derivatives, self.covariance + unused, route, names)
 
-    def blind_in_each_block(
-        self, names: Sequence[str], couplings: Couplings, to: Sequence[str]
+    def reduced_to(
+        self, names: Sequence[str], couplings: Couplings, free_in_blocks: Sequence[str]
     ) -> "LinearProblem":
-        """Return the problem of some parameters, less what the others mimic.
+        """Return the problem of some parameters alone, with derivatives D_θ - D_ν F_νν⁻¹ F_νθ.
 
-        Those in `to` then mimic all that they can in each block by itself, so that no block's
-        weights respond to them.
+        The nuisances `free_in_blocks` are then marginalised over in each block by itself, so that
+        no block's weights respond to them.
         """
-        slopes, free = (
-            self._less_mimicked(self.slopes, names, couplings),
-            self.slopes[self._indices(to)],
+        derivatives = self._marginalise(self.derivatives, names, couplings)
+        if free_in_blocks:
+            free = self.derivatives[self._indices(free_in_blocks)]
+            white = np.moveaxis(derivatives, 0, 1) @ self._whitening
+            white_free = np.moveaxis(free, 0, 1) @ self._whitening
+            scale = ratio(1, np.linalg.norm(white_free, axis=-1))[:, None]
+            inverse = np.linalg.pinv(white_free * transposed(scale), _LEAST_SINGULAR_VALUE)
+            derivatives = derivatives - np.einsum("bpq,qbn->pbn", white @ inverse * scale, free)
+        return replace(
+            self, parameters=tuple(names), derivatives=derivatives, precision=np.zeros(len(names))
         )
-        if len(free):
-            own, others = (np.moveaxis(each, 0, 1) @ self._whitening for each in (slopes, free))
-            scale = ratio(1, np.linalg.norm(others, axis=-1))[:, None]
-            amounts = own @ np.linalg.pinv(others * transposed(scale), 1e-7) * scale
-            slopes = slopes - np.einsum("bpq,qbn->pbn", amounts, free)
-        return replace(self, parameters=tuple(names), slopes=slopes, precision=np.zeros(len(names)))
+
+    # Realisations.
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Return the noise of some realisations, L v in eq. 31 of Ruggeri & Blake.
 
         They are (count, blocks, n). Each parameter that has a prior is drawn from it.
         """
-        normal = generator.standard_normal((*self.slopes.shape[1:], count))
+        normal = generator.standard_normal((*self.derivatives.shape[1:], count))
         noise = np.moveaxis(self.covariance @ self._whitening @ normal, -1, 0)
-        values = ratio(generator.standard_normal((count, len(self.slopes))), self.precision**0.5)
-        return np.asarray(noise + np.tensordot(values, self.slopes, 1))
+        normal = generator.standard_normal((count, len(self.parameters)))
+        values = ratio(normal, np.sqrt(self.precision))
+        return np.asarray(noise + np.tensordot(values, self.derivatives, 1))
 
     def whitened(self, numbers: Array, fitted: Collection[str]) -> Array:
         """Return residuals whose square is χ², marginalised over all but the fitted parameters."""
-        flat = self._white(numbers)
-        flat = np.concatenate([flat, np.zeros((*flat.shape[:-1], len(self.slopes)))], axis=-1)
+        white = self._white(numbers)
+        of_priors = np.zeros((*white.shape[:-1], len(self.parameters)))
+        residuals = np.concatenate([white, of_priors], axis=-1)
         others = self._design[self._others(fitted)].T
         if not others.size:
-            return flat
-        span = orth(ratio(others, np.linalg.norm(others, axis=0)), 1e-7)
-        return np.asarray(flat - flat @ span @ span.T)
-
-    @property
-    def _is_used(self) -> Array:
-        return np.asarray(np.diagonal(self.covariance, axis1=-2, axis2=-1) > 0)
+            return residuals
+        span = orth(ratio(others, np.linalg.norm(others, axis=0)), _LEAST_SINGULAR_VALUE)
+        return np.asarray(residuals - residuals @ span @ span.T)
 
     @cached_property
     def _whitening(self) -> Array:
@@ -326,27 +348,22 @@ class LinearProblem:
 
     @cached_property
     def _design(self) -> Array:
-        """The whitened slopes, with each prior as one more measurement."""
-        return np.hstack([self._white(self.slopes), np.diag(np.sqrt(self.precision))])
+        """The whitened derivatives, with each prior as one more measurement."""
+        return np.hstack([self._white(self.derivatives), np.diag(np.sqrt(self.precision))])
 
     def _white(self, numbers: Array) -> Array:
-        stacked = numbers.reshape(-1, *numbers.shape[-2:]).swapaxes(0, 1)
-        return np.asarray(stacked @ self._whitening).swapaxes(0, 1).reshape(*numbers.shape[:-2], -1)
+        """Return numbers (..., blocks, n) as one row of independent ones of unit variance."""
+        by_block = numbers.reshape(-1, *numbers.shape[-2:]).swapaxes(0, 1)
+        white = np.asarray(by_block @ self._whitening).swapaxes(0, 1)
+        return white.reshape(*numbers.shape[:-2], -1)
 
-    def _mapped(self, linear: Callable[[Array], Array], covariance: Array) -> "LinearProblem":
-        return replace(
-            self,
-            slopes=linear(self.slopes),
-            covariance=covariance,
-            take=lambda values: linear(self.take(values)),
-        )
-
-    def _less_mimicked(
+    def _marginalise(
         self, rows: Array, names: Sequence[str], couplings: Couplings | None = None
     ) -> Array:
+        """Return X_θ - F_θν F_νν⁻¹ X_ν, for an X that has a row for each parameter."""
         couplings = self.couplings(names) if couplings is None else couplings
-        amounts = [couplings.get(name, np.zeros(len(names))) for name in self.parameters]
-        return np.asarray(rows[self._indices(names)] - np.tensordot(np.transpose(amounts), rows, 1))
+        matrix = [couplings.get(name, np.zeros(len(names))) for name in self.parameters]
+        return np.asarray(rows[self._indices(names)] - np.tensordot(np.transpose(matrix), rows, 1))
 
     def _indices(self, names: Sequence[str]) -> list[int]:
         return [self.parameters.index(name) for name in names]

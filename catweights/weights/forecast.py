@@ -8,19 +8,23 @@ from functools import cache, cached_property
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.config.model import SLOPE
+from catweights.config.model import SLOPE, Parameter
 from catweights.config.values import WeightChoices
 from catweights.probes import Probe
 from catweights.theory.bins import AngularBins, Bands, Bins
-from catweights.theory.derivatives import Response, has_slice_pairs, with_slice_pairs
-from catweights.theory.observables import Observables, slice_observables, wide_observables
+from catweights.theory.derivatives import Response
+from catweights.theory.observables import (
+    Columns,
+    Observables,
+    has_slice_pairs,
+    slice_observables,
+    wide_observables,
+    with_slice_pairs,
+)
 from catweights.theory.projected import projection_of
-from catweights.theory.survey import PIVOT_ROUNDS, Sky, Survey, range_of, with_uncorrelated_slope
+from catweights.theory.survey import Sky, Survey, range_of, uncorrelated_pivot
 from catweights.weights.compression import LinearProblem
-from catweights.weights.selection import FAULT, Moments, above_cuts, count_cut, moments_of
-
-Columns = Sequence[tuple[Array, Probe]]
-"""Signed galaxy weights at the nodes in the catalogue's redshift, each with its probe."""
+from catweights.weights.selection import Moments, above_cuts, count_cut, moments_of
 
 _MOST_POINTS, _MOST_ANNULI = 4000, 1500
 
@@ -36,7 +40,7 @@ class Planned:
     @property
     def ell_range(self) -> tuple[float, float]:
         """The multipoles that its bins respond to."""
-        return 0.0, float(np.clip(np.pi / (self.angles.lows[0] * self.angles.unit_angle), 10, 1e5))
+        return 0.0, float(np.clip(np.pi / self.angles.smallest_angles[0], 10, 1e5))
 
     def with_randoms(self, survey: Survey) -> Survey:
         """Return the survey with the shot noise that its measurement will have."""
@@ -46,10 +50,11 @@ class Planned:
 def bands_for(survey: Survey, settings: WeightChoices, most: int = 200) -> Bands:
     """Return at most so many bands of multipoles over [weights] ell_range."""
     most = int(np.clip(_MOST_POINTS // (survey.slices * len(survey.probes)), min(most, 20), most))
-    bands = Bands.linear(settings.multipoles, survey.area, most)
     if survey.has_cuts:
         # The cuts may fall anywhere in a range that spans decades.
         bands = Bands.logarithmic(settings.multipoles, survey.area, min(most, 60))
+    else:
+        bands = Bands.linear(settings.multipoles, survey.area, most)
     return replace(bands, sigma8_response=settings.sigma8_response)
 
 
@@ -82,13 +87,12 @@ class ForecastVector:
     @property
     def count(self) -> int:
         """How many numbers there are, less those that only measure a point mass."""
-        problem = self.problem
-        is_mass = [name.startswith("point_mass") for name in problem.parameters]
-        spent = problem.slopes[is_mass].any(axis=(1, 2)).sum()
-        return int(np.count_nonzero(np.diagonal(problem.covariance, axis1=1, axis2=2)) - spent)
+        is_mass = np.isin(self.problem.parameters, self.moments.point_masses)
+        spent = self.problem.derivatives[is_mass].any(axis=(1, 2)).sum()
+        return int(self.problem.is_used.sum() - spent)
 
     def of_rows(self, rows: Array) -> "ForecastVector":
-        """Return those of some observables alone."""
+        """Return the vector with only some of its rows."""
         return replace(self, moments=replace(self.moments, keep=self.moments.keep & rows[:, None]))
 
 
@@ -116,27 +120,36 @@ class FitForecast:
         survey = survey.with_nodes_for([*parameters, *survey.marginalised])
         self.projection, self.all_probes = projection_of(survey), probes
         self._slices = slice_observables(self.projection).first(len(probes) * survey.slices)
-        keep = above_cuts(self.projection, self._slices, bins)
-        self.left_out = count_cut(self.projection, self._slices, ~keep)
-        spent = survey.model.point_mass & (self._slices.sources >= 0)
-        is_left = (keep.sum(axis=1) > spent).reshape(len(probes), -1).any(axis=1)
-        self.probes = [probe for probe, flag in zip(probes, is_left, strict=True) if flag]
-        self.free = survey.usual_parameters(len({each.statistic for each in self.probes}))
+        self.left_out = count_cut(self.projection, self._slices, bins)
+        points_left = above_cuts(self.projection, self._slices, bins).sum(axis=1)
+        self.probes = []
+        for probe in probes:
+            # A free point mass spends one point of each slice's lensing.
+            spent = survey.model.point_mass and probe.statistic == survey.statistics.lensing
+            if np.any(points_left[self._slices.probes == probe.index] > spent):
+                self.probes.append(probe)
+        self.free = survey.usual_parameters(len({probe.statistic for probe in self.probes}))
         points = len(bins.lows) if isinstance(bins, AngularBins) else 1
         self.has_pairs = trusts_pairs and has_slice_pairs(survey, points)
-        self._respond(survey)
-        for _ in range(PIVOT_ROUNDS if {"sigma8", SLOPE} <= {*self.free} else 0):
-            covariance = self.as_fitted(self.all_pairs).covariance_of(["sigma8", SLOPE])
-            self._respond(with_uncorrelated_slope(self.projection.survey, covariance))
 
-    def _respond(self, survey: Survey) -> None:
+        def fit_at(pivot: float) -> tuple[float, Array]:
+            self._use(replace(survey, slope_pivot=pivot))
+            covariance = self.as_fitted(self.all_pairs).covariance_of(["sigma8", SLOPE])
+            return survey.cosmology.sigma8, covariance
+
+        if SLOPE in self.free:
+            survey = replace(survey, slope_pivot=uncorrelated_pivot(survey.growth_pivot, fit_at))
+        self._use(survey)
+
+    def _use(self, survey: Survey) -> None:
+        """Take the derivatives around a survey, and forget those of any other."""
         names = [*self.free, *self.parameters, *survey.in_wide_bin(self.free)]
         self.projection = self.projection.varied(survey, self.projection.universe)
-        self._response = Response(survey, [*dict.fromkeys(names)], self.bins.sigma8_response)
+        self._response = Response(survey, names, self.bins.sigma8_response)
         vars(self).pop("all_pairs", None)
 
     def on(self, sky: Sky | None) -> "FitForecast":
-        """Return the forecast for another unevenness, or for other weights over the sky."""
+        """Return the forecast for another sky. That changes the covariance alone."""
         if sky is self.projection.survey.sky:
             return self
         other, survey = copy.copy(self), replace(self.projection.survey, sky=sky)
@@ -146,26 +159,7 @@ class FitForecast:
         other._response.fiducial = other.projection
         return other
 
-    def as_fitted(self, numbers: ForecastVector, name: str = "") -> LinearProblem:
-        """Return the problem of some numbers' fit, in which one more parameter may be free."""
-        return numbers.problem.fixing({*self.parameters} - {*numbers.free, name})
-
-    def errors(self, numbers: ForecastVector | None) -> list[float | None]:
-        """Return each parameter's error from some numbers."""
-        lost = {SLOPE} & {*self.free} - {*(numbers.free if numbers else ())}
-        return [
-            self.as_fitted(numbers, name).error(name) if numbers and name not in lost else None
-            for name in self.parameters
-        ]
-
-    @property
-    def loose(self) -> list[str]:
-        """The default fit's parameters whose errors span their whole ranges."""
-        problem, survey = self.as_fitted(self.all_pairs), self.projection.survey
-        widths = {name: np.ptp(range_of(survey, name)) for name in self.free}
-        return [
-            name for name, width in widths.items() if (problem.error(name) or np.inf) > width / 2
-        ]
+    # The analyses.
 
     @cached_property
     def all_pairs(self) -> ForecastVector:
@@ -177,19 +171,21 @@ class FitForecast:
     def tomographic(self) -> ForecastVector:
         """Every slice kept apart, with the clustering within each."""
         moments = self.all_pairs.moments
-        whole = moments.whole.fixing([n for n in moments.whole.parameters if n.startswith(FAULT)])
+        moments = replace(moments, whole=moments.whole.fixing(moments.faults), faults=[])
         rows = np.arange(len(moments.keep)) < len(self._slices.mixing)
-        return ForecastVector(replace(moments, whole=whole), self.free).of_rows(rows)
+        return ForecastVector(moments, self.free).of_rows(rows)
 
     def wide(self, columns: Columns) -> ForecastVector | None:
         """Return one wide bin of all pairs for each column, as a team's own code would fit it.
 
-        It has one bias, and the cut of its nearest slice.
+        It has one bias, and the cut of its nearest slice. It is None if no column is left.
         """
         projection, survey = self.projection, self.projection.survey
-        paired = survey.is_paired[:, projection.slice_of]
-        columns = [(weight * paired[survey.probes.index(of)], of) for weight, of in columns]
-        columns = [each for each in columns if each[1] in self.probes and each[0].any()]
+        is_paired = survey.is_paired[:, projection.slice_of]
+        columns = [(weight * is_paired[probe.index], probe) for weight, probe in columns]
+        columns = [
+            (weight, probe) for weight, probe in columns if probe in self.probes and weight.any()
+        ]
         if not columns:
             return None
         # One column for each probe says nothing of a change with redshift.
@@ -198,32 +194,55 @@ class FitForecast:
         moments = self._moments(wide_observables(projection, columns), free)
         if survey.has_free_evolution:
             # A prior on the bias would let the clustering measure σ8, and nothing cancel b(z).
-            is_kept = [not name.startswith("bias") for name in moments.whole.parameters]
-            whole = replace(moments.whole, precision=moments.whole.precision * is_kept)
-            moments = replace(moments, whole=whole)
+            biases = [name for name in survey.priors if Parameter.named(name).role == "bias"]
+            moments = replace(moments, whole=moments.whole.without_priors(biases))
         return ForecastVector(moments, free, columns)
 
     def _moments(self, observables: Observables, free: Sequence[str]) -> Moments:
         names = [*dict.fromkeys([*free, *self.parameters])]
         return moments_of(self._response, self.bins, observables, self._power, names)
 
+    # Their errors.
+
+    def as_fitted(self, vector: ForecastVector, name: str = "") -> LinearProblem:
+        """Return the problem of a vector's fit, in which one more parameter may be free."""
+        return vector.problem.fixing({*self.parameters} - {*vector.free, name})
+
+    def errors(self, vector: ForecastVector | None) -> list[float | None]:
+        """Return the error of each of `parameters` from a vector."""
+        if vector is None:
+            return [None] * len(self.parameters)
+        has_lost_slope = SLOPE in self.free and SLOPE not in vector.free
+        return [
+            None if name == SLOPE and has_lost_slope else self.as_fitted(vector, name).error(name)
+            for name in self.parameters
+        ]
+
+    @property
+    def loose(self) -> list[str]:
+        """The default fit's parameters whose errors are over half of their ranges."""
+        problem, survey = self.as_fitted(self.all_pairs), self.projection.survey
+        return [
+            name
+            for name in self.free
+            if (problem.error(name) or np.inf) > np.ptp(range_of(survey, name)) / 2
+        ]
+
     @cached_property
     def bias_signals(self) -> Array:
         """What a unit of ln b at each node adds to each probe's pairs: (probes, nodes, points)."""
         projection, count = self.projection, len(self.projection.z)
         survey, power = projection.survey, self._power(self._response.fiducial)
+        # Each node is a sample of its own. Its clustering is with the last, of all the lenses.
         profiles = np.vstack([np.eye(count), np.ones(count)])
-        pairs = [
-            (node, each.partner(count, count + 1))
-            for each in survey.probes
-            for node in range(count)
-        ]
-        # The model is quadratic in the bias, so any step is exact.
-        below, above = (
-            projection.varied(
-                survey.with_value("bias", factor * survey.value("bias")), projection.universe
-            ).values(profiles, np.array(pairs), power)
-            for factor in (0.5, 1.5)
-        )
-        totals = np.array([projection.node_totals(each) for each in survey.probes])
-        return np.asarray((above - below).reshape(*totals.shape, -1) * totals[..., None])
+        partners = [probe.partner(count, len(profiles)) for probe in survey.probes]
+        pairs = np.array([(node, partner) for partner in partners for node in range(count)])
+
+        def values(factor: float) -> Array:
+            scaled = survey.with_value("bias", factor * survey.value("bias"))
+            return projection.varied(scaled, projection.universe).values(profiles, pairs, power)
+
+        # The model is quadratic in the bias, so a central difference of any step is exact.
+        change = values(1.5) - values(0.5)
+        totals = np.array([projection.node_totals(probe) for probe in survey.probes])
+        return np.asarray(change.reshape(*totals.shape, -1) * totals[..., None])

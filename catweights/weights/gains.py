@@ -12,12 +12,13 @@ from catweights.config.model import ANY_BIAS, SLOPE
 from catweights.config.values import Cuts, WeightChoices
 from catweights.theory.bins import WIDEST_FLAT_ANGLE, AngularBins
 from catweights.theory.cosmology import universe
+from catweights.theory.observables import Columns
 from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Projection
 from catweights.theory.survey import Survey
 from catweights.theory.tracers import observed_nodes
-from catweights.weights.forecast import Columns, FitForecast, ForecastVector
-from catweights.weights.matching import drift_shift
+from catweights.weights.forecast import FitForecast, ForecastVector
+from catweights.weights.matching import bias_response
 from catweights.weights.provenance import Errors, PlannedFit
 from catweights.weights.recipes import distinct_weights, weighted_sky
 from catweights.weights.table import WeightTable
@@ -27,16 +28,82 @@ BASELINES = {
     "standard_on_both": "FKP weights on both probes",
     "unweighted": "no weights",
 }
-HAS_FKP = {"standard": (1, 0), "standard_on_both": (1, 1), "unweighted": (0, 0)}
-"""Whether each has the FKP weight on the clustering, and on the lensing."""
+OPENING = "With these columns, the forecast error on"
+"""How the warning of a loss starts."""
+
+# Whether each baseline has the FKP weight on the clustering, and on the lensing.
+_HAS_FKP = {"standard": (1, 0), "standard_on_both": (1, 1), "unweighted": (0, 0)}
 _FKP_WAVENUMBER = 0.15
+_FEW_SLICES, _ANGULAR_BINS = 4, 10
+_ABOVE_A_BASELINE, _WORTH_NAMING = 1.01, 1.01
+# Over the tomographic error. A w(θ) of all pairs costs even the best columns up to a fifth.
+_PROJECTED_LIMIT, _ANGULAR_LIMIT = 1.05, 1.25
+
+
+@dataclass(frozen=True)
+class Gains:
+    """The errors of a fit with each kind of weights, and a warning if the table's are poor."""
+
+    errors: Errors
+    fit: PlannedFit
+    warnings: list[str]
+
+
+def gains_of(
+    forecast: FitForecast, table: WeightTable, settings: WeightChoices, shot_noise: Array
+) -> Gains:
+    """Compare a table with the baselines, for lenses with this shot noise in each slice."""
+    projection, survey = forecast.projection, forecast.projection.survey
+    fkp_p0, ours = settings.fkp_p0 or usual_fkp_p0(projection), columns_of(table, projection)
+    baselines = {}
+    for kind, columns in usual_weights(projection, fkp_p0, shot_noise).items():
+        sky = weighted_sky(survey.sky, table.local, fkp_p0 * np.array(_HAS_FKP[kind])[:, None])
+        baselines[kind] = with_better_range(forecast.on(sky), columns, ours)
+    wide = forecast.wide(ours)
+    vectors = {"tomographic": forecast.tomographic, "weighted": forecast.all_pairs}
+    analyses = {**vectors, **baselines, "wide": wide}
+    by_kind = {kind: forecast.errors(vector) for kind, vector in analyses.items()}
+    errors = {
+        name: {kind: values[index] for kind, values in by_kind.items()}
+        for index, name in enumerate(forecast.parameters)
+    }
+
+    counts = {kind: vector.count for kind, vector in analyses.items() if vector}
+    counts["weighted"] = len(survey.with_numbers(forecast.free, settings.parameters))
+    drifts = {}
+    for kind, vector in {"weighted": wide, **baselines}.items():
+        response = bias_response(forecast, vector)
+        drifts[kind] = response.drift_shift if response else None
+    # Only non-linear terms would tell σ8 from the bias, and `fit` gives their product.
+    is_product = _has_one_statistic(forecast) and survey.has_unknown_bias(forecast.free)
+    fit = PlannedFit(
+        parameters=forecast.free,
+        bins=forecast.bins.words,
+        fkp_p0=fkp_p0,
+        left_out=forecast.left_out,
+        numbers=counts,
+        bias_evolution=drifts,
+        loose=["sigma8"] if is_product else forecast.loose,
+        slope_pivot=survey.growth_pivot if SLOPE in forecast.free else None,
+    )
+
+    warning = _lost_statistics(forecast)
+    if not (warning or is_product):
+        losses = [loss for name in errors if (loss := _loss(name, errors[name], survey))]
+        if fit.loose:
+            warning = (
+                f"{OPENING} {listed(fit.loose)} is too large for a fit to mean much, so no gain is "
+                "given. Lower [scales], or narrow the fit with [priors]."
+            )
+        elif losses:
+            advice = _advice(forecast, table, settings, by_kind["wide"])
+            warning = f"{OPENING} {'; on '.join(losses)}. {advice}"
+    return Gains(errors, fit, [warning] if warning else [])
 
 
 def usual_fkp_p0(projection: Projection) -> float:
     """Return the galaxy power in (Mpc/h)³ at k = 0.15 h/Mpc and the lenses' mean redshift."""
-    z, bias = (
-        np.average(each, weights=projection.lenses) for each in (projection.z, projection.bias)
-    )
+    z, bias = np.average([projection.z, projection.bias], axis=1, weights=projection.lenses)
     matter = universe(projection.survey.cosmology).power(np.array([_FKP_WAVENUMBER]), np.array([z]))
     return float(bias**2 * matter[0])
 
@@ -61,21 +128,13 @@ def usual_weights(projection: Projection, fkp_p0: float, shot_noise: Array) -> d
         "standard_on_both": [fkp, *(fkp * lensing)],
         "unweighted": [np.ones_like(fkp)] * len(survey.probes),
     }
-    return {kind: list(zip(own, survey.probes, strict=True)) for kind, own in weights.items()}
-
-
-OPENING = "With these columns, the forecast error on"
-"""How the warning starts."""
-_FEW_SLICES, _ANGULAR_BINS = 4, 10
-_ABOVE_A_BASELINE, _WORTH_NAMING = 1.01, 1.01
-# Over the tomographic error. A w(θ) of all pairs costs even the best columns up to a fifth.
-_PROJECTED_LIMIT, _ANGULAR_LIMIT = 1.05, 1.25
+    return {kind: list(zip(weights[kind], survey.probes, strict=True)) for kind in weights}
 
 
 def columns_of(table: WeightTable, projection: Projection) -> Columns:
     """Return the columns that a fit uses, as smooth or stepped as they are."""
-    used = replace(table, weights=tuple(distinct_weights(table.weights, projection.survey.shares)))
-    return list(zip(used.signed(projection.z), [each.probe for each in used.weights], strict=True))
+    used = distinct_weights(table.weights, projection.survey.shares)
+    return replace(table, weights=tuple(used)).at_nodes(projection.z)
 
 
 def errors_with(forecast: FitForecast, table: WeightTable) -> list[float | None]:
@@ -103,71 +162,6 @@ def angular_errors(
     return forecast.errors(forecast.all_pairs)
 
 
-@dataclass(frozen=True)
-class Gains:
-    """The errors of a fit with each kind of weights, and a warning if the table's are poor."""
-
-    errors: Errors
-    fit: PlannedFit
-    warnings: list[str]
-
-
-def gains_of(
-    forecast: FitForecast, table: WeightTable, settings: WeightChoices, shot_noise: Array
-) -> Gains:
-    """Compare a table with the baselines, for lenses with this shot noise in each slice."""
-    projection = forecast.projection
-    fkp_p0 = settings.fkp_p0 or usual_fkp_p0(projection)
-    ours = columns_of(table, projection)
-    wide = {"weighted": forecast.wide(ours)}
-    for kind, columns in usual_weights(projection, fkp_p0, shot_noise).items():
-        powers = fkp_p0 * np.c_[[*HAS_FKP[kind]]]
-        own = forecast.on(weighted_sky(projection.survey.sky, table.local, powers))
-        wide[kind] = with_better_range(own, columns, ours)
-    numbers = {"tomographic": forecast.tomographic} | wide
-    numbers |= {"weighted": forecast.all_pairs, "wide": wide["weighted"]}
-    kinds = {kind: forecast.errors(each) for kind, each in numbers.items()}
-    errors = {
-        name: {kind: each[index] for kind, each in kinds.items()}
-        for index, name in enumerate(forecast.parameters)
-    }
-    survey, statistics = projection.survey, {each.statistic for each in forecast.probes}
-    # Only non-linear terms would tell σ8 from the bias, and `fit` gives their product.
-    is_product = len(statistics) == 1 and survey.has_unknown_bias(forecast.free)
-    fit = PlannedFit(
-        forecast.free,
-        forecast.bins.words,
-        fkp_p0,
-        forecast.left_out,
-        {kind: each.count for kind, each in numbers.items() if each}
-        | {"weighted": len(survey.with_numbers(forecast.free, settings.parameters))},
-        {kind: drift_shift(forecast, each) for kind, each in wide.items()},
-        ["sigma8"] if is_product else forecast.loose,
-        survey.growth_pivot if SLOPE in forecast.free else None,
-    )
-    losses = [text for name in errors if (text := _loss(name, errors[name], forecast))]
-    warnings = []
-    used = zip(forecast.all_probes, projection.survey.is_paired, strict=False)
-    if lost := {
-        each.statistic.symbol
-        for each, slices in used
-        if slices.any() and each not in forecast.probes
-    }:
-        warnings.append(
-            f"Too little of {listed(sorted(lost))} is left to fit in {forecast.bins.words}. "
-            "Lower [scales], or reach larger separations in [measure]."
-        )
-    elif fit.loose and not is_product:
-        warnings.append(
-            f"{OPENING} {listed(fit.loose)} is too large for a fit to mean much, so no gain is "
-            "given. Lower [scales], or narrow the fit with [priors]."
-        )
-    elif losses and not is_product:
-        advice = _advice(forecast, table, settings, kinds["wide"])
-        warnings.append(f"{OPENING} {'; on '.join(losses)}. {advice}")
-    return Gains(errors, fit, warnings)
-
-
 def with_better_range(
     forecast: FitForecast, columns: Columns, ours: Columns
 ) -> ForecastVector | None:
@@ -176,15 +170,33 @@ def with_better_range(
     options = [forecast.wide(columns)]
     if not is_used.all():
         options.append(forecast.wide([(weight * is_used, probe) for weight, probe in columns]))
-    return min(options, key=lambda numbers: forecast.errors(numbers)[0] or np.inf)
+    return min(options, key=lambda vector: forecast.errors(vector)[0] or np.inf)
 
 
-def _loss(name: str, errors: dict[str, float | None], forecast: FitForecast) -> str:
+def _has_one_statistic(forecast: FitForecast) -> bool:
+    return len({probe.statistic for probe in forecast.probes}) == 1
+
+
+def _lost_statistics(forecast: FitForecast) -> str:
+    """Return a warning if the cuts leave nothing of a probe that is measured."""
+    is_paired = forecast.projection.survey.is_paired.any(axis=1)
+    lost = [p for p in forecast.all_probes if is_paired[p.index] and p not in forecast.probes]
+    if not lost:
+        return ""
+    symbols = listed(sorted({probe.statistic.symbol for probe in lost}))
+    return (
+        f"Too little of {symbols} is left to fit in {forecast.bins.words}. "
+        "Lower [scales], or reach larger separations in [measure]."
+    )
+
+
+def _loss(name: str, errors: dict[str, float | None], survey: Survey) -> str:
+    """Return in words how much worse a parameter's error is than it should be, if at all."""
     if not errors["tomographic"]:
         return ""
     if not (weighted := errors["wide"]):
         return f"{name} from one wide bin is infinite"
-    survey, limits = forecast.projection.survey, []
+    limits = []
     # Matched columns may pay a little for their safety, which no baseline has.
     if not survey.has_free_evolution:
         limits = [(kind, f"with {words}", _ABOVE_A_BASELINE) for kind, words in BASELINES.items()]
@@ -206,23 +218,20 @@ def _advice(
     errors: Sequence[float | None],
 ) -> str:
     """Return the cause of a loss, and the keys to set."""
-    causes = {}
-    is_alone = len({each.statistic for each in forecast.probes}) == 1
-    survey = forecast.projection.survey
+    survey, is_alone = forecast.projection.survey, _has_one_statistic(forecast)
     if SLOPE in forecast.free and survey.slices < _FEW_SLICES:
         return "They can follow a change with redshift only with more slices in [lenses] z_edges."
-    has_own = {*settings.parameters, *survey.marginalised, *survey.priors}
-    if fixed := [name for name in forecast.free if name not in has_own]:
+    # Each setting that would help, with what is wrong with the columns without it.
+    causes = {}
+    allowed_for = {*settings.parameters, *survey.marginalised, *survey.priors}
+    if fixed := [name for name in forecast.free if name not in allowed_for]:
         names = [ANY_BIAS if name == "bias" else name for name in fixed]
         key = f"marginalise = {json.dumps([*settings.marginalise, *names])}"
         causes[key] = f"are made for a fixed {listed(fixed)}"
-    if (settings.probes == "separate") != is_alone:
-        key = f'probes = "{"separate" if is_alone else "joint"}"'
-        causes[key] = (
-            "are made for both probes where one is fitted"
-            if is_alone
-            else "ignore the noise that the probes share"
-        )
+    if is_alone and settings.probes == "joint":
+        causes['probes = "separate"'] = "are made for both probes where one is fitted"
+    if not is_alone and settings.probes == "separate":
+        causes['probes = "joint"'] = "ignore the noise that the probes share"
     if settings.recipe == "literal":
         causes['recipe = "equivalent"'] = "count n(z) twice"
     if settings.ell != "auto":
@@ -231,8 +240,8 @@ def _advice(
         causes['lensing_columns = "each"'] = "give a lens one weight for all its source bins"
     stepped = errors_with(forecast, replace(table, interpolation="step"))
     if not causes and any(
-        own and other and own > _WORTH_NAMING * other
-        for own, other in zip(errors, stepped, strict=True)
+        smooth and step and smooth > _WORTH_NAMING * step
+        for smooth, step in zip(errors, stepped, strict=True)
     ):
         causes['interpolation = "step"'] = "are smooth, where the best weights are not"
     if not causes and survey.has_pi and len(table.z_edges) <= _FEW_SLICES:

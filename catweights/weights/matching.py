@@ -5,13 +5,17 @@ of Ruggeri & Blake. The fitted σ8 responds to ln b at each redshift by the sum 
 have opposite signs. So the clustering column is made whatever cancels the lensing's there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.weights.forecast import Columns, FitForecast, ForecastVector
+from catweights.probes import CLUSTERING
+from catweights.theory.observables import Columns
+from catweights.theory.spectra import Projection
+from catweights.weights.forecast import FitForecast, ForecastVector
 from catweights.weights.table import CURVE_POINTS, Weight, WeightTable
 
 DRIFT = 0.3
@@ -27,52 +31,52 @@ _NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True)
-class Kernels:
+class BiasResponse:
     """The first-order response of a wide bin's σ8 to ln b at each node, in units of its error.
 
     Attributes:
-        per_weight: for a pair weight of 1 at that node, (columns, nodes).
-        weighted: with the columns' own weights.
+        per_weight: that of each column, for a pair weight of 1 at the node, (columns, nodes).
+        weighted: the same with the columns' weights.
     """
 
+    projection: Projection
     per_weight: Array
     weighted: Array
 
+    def shift(self, curve: Callable[[Array], Array]) -> float:
+        """Return how far σ8 is too high, in errors, if ln b is above the model by curve(z)."""
+        true_z = self.projection.scattering @ self.projection.nodes.z
+        return float(self.weighted.sum(axis=0) @ curve(true_z))
 
-def kernels_of(forecast: FitForecast, wide: ForecastVector | None) -> Kernels | None:
-    """Return those of a wide bin, or None if it does not give σ8."""
+    @property
+    def drift_shift(self) -> float:
+        """That shift if ln b rises linearly by `DRIFT` across the slices."""
+        return DRIFT * self.shift(self.projection.survey.drift_at)
+
+    @property
+    def kernels(self) -> tuple[Array, Array]:
+        """K_gg and K_gκ, if the clustering is the first column. A match has w_gg K_gg = K_gκ."""
+        return -self.per_weight[0], self.weighted[1:].sum(axis=0)
+
+
+def bias_response(forecast: FitForecast, wide: ForecastVector | None) -> BiasResponse | None:
+    """Return that of a wide bin, or None if it does not give σ8."""
     if wide is None:
         return None
-    projection, probes = forecast.projection, forecast.projection.survey.probes
     problem = forecast.as_fitted(wide, "sigma8")
     if not problem.error("sigma8"):
         # A team may have lower cuts than the config's, and its columns should still be matched.
         problem = wide.moments.whole
     if not (error := problem.error("sigma8")):
         return None
+    # The estimator takes a change of the data to that of σ8, in errors: (columns, points).
     (estimator,) = wide.moments.as_points(problem.weights(["sigma8"])) * error
     per_weight, weighted = [], []
-    for (weight, probe), own in zip(wide.columns, estimator, strict=True):
-        total = projection.pair_totals(np.maximum([weight, -weight], 0), probe).sum()
-        per_weight.append(ratio(forecast.bias_signals[probes.index(probe)] @ own, total))
+    for (weight, probe), of_column in zip(wide.columns, estimator, strict=True):
+        total = forecast.projection.pair_totals(np.maximum([weight, -weight], 0), probe).sum()
+        per_weight.append(ratio(forecast.bias_signals[probe.index] @ of_column, total))
         weighted.append(per_weight[-1] * probe.statistic.pair_weights(weight))
-    return Kernels(np.array(per_weight), np.array(weighted))
-
-
-def drift_shift(forecast: FitForecast, wide: ForecastVector | None) -> float | None:
-    """Return how far a wide bin's σ8 is too high, in errors, if ln b rises by `DRIFT`."""
-    if not (kernels := kernels_of(forecast, wide)):
-        return None
-    return _shift(forecast, kernels)
-
-
-def _shift(forecast: FitForecast, kernels: Kernels) -> float:
-    drift = forecast.projection.survey.drift_at(_true_z(forecast))
-    return float(DRIFT * kernels.weighted.sum(axis=0) @ drift)
-
-
-def _true_z(forecast: FitForecast) -> Array:
-    return np.asarray(forecast.projection.scattering @ forecast.projection.nodes.z)
+    return BiasResponse(forecast.projection, np.array(per_weight), np.array(weighted))
 
 
 def matched_steps(forecast: FitForecast, columns: Columns) -> tuple[ForecastVector | None, float]:
@@ -81,97 +85,98 @@ def matched_steps(forecast: FitForecast, columns: Columns) -> tuple[ForecastVect
     The match costs some designs nothing and others a quarter, so they are compared after it.
     """
     projection, wide, shift = forecast.projection, forecast.wide(columns), 0.0
-    for left in range(_TRIAL_ROUNDS, -1, -1):
-        kernels = kernels_of(forecast, wide)
-        if not (wide and kernels) or (probe := wide.columns[0][1]).source is not None:
+    for done in range(_TRIAL_ROUNDS + 1):
+        if not (wide and (response := bias_response(forecast, wide))):
             break
-        if abs(shift := _shift(forecast, kernels)) < _SETTLED or not left:
+        (_, probe), *lensing = wide.columns
+        if probe.index != CLUSTERING:
             break
-        sides = kernels.weighted[1:].sum(axis=0), -kernels.per_weight[0]
-        steps = probe.statistic.galaxy_weights(ratio(*(projection.top_hats @ e for e in sides)))
-        wide = forecast.wide([(steps[projection.slice_of], probe), *wide.columns[1:]])
+        shift = response.drift_shift
+        if abs(shift) < _SETTLED or done == _TRIAL_ROUNDS:
+            break
+        steps = probe.statistic.galaxy_weights(_cancelling_steps(response))
+        wide = forecast.wide([(steps[projection.slice_of], probe), *lensing])
     return wide, shift
 
 
 def matched(table: WeightTable, forecast: FitForecast) -> WeightTable:
     """Return the table with σ8's clustering column matched to its lensing columns."""
     for done in range(_ROUNDS):
-        own = [
-            each
-            for each in table.weights
-            if each.parameter == "sigma8" and each.probe in forecast.probes
+        fitted = [
+            w for w in table.weights if w.parameter == "sigma8" and w.probe in forecast.probes
         ]
-        profiles = replace(table, weights=tuple(own)).signed(forecast.projection.z)
-        columns = list(zip(profiles, [each.probe for each in own], strict=True))
-        if (
-            len(own) < 2
-            or own[0].source is not None
-            or not profiles[0].any()
-            or not (kernels := kernels_of(forecast, forecast.wide(columns)))
-        ):
-            return table
-        if done > 1 and abs(_shift(forecast, kernels)) < _SETTLED:
+        if len(fitted) < 2 or fitted[0].probe.index != CLUSTERING:
             break
-        new = _cancelling(
-            own[0],
-            -kernels.per_weight[0],
-            kernels.weighted[1:].sum(axis=0),
-            forecast,
-            table.interpolation,
-        )
+        columns = replace(table, weights=tuple(fitted)).at_nodes(forecast.projection.z)
+        clustering, (profile, _) = fitted[0], columns[0]
+        if not (profile.any() and (response := bias_response(forecast, forecast.wide(columns)))):
+            break
+        if done > 1 and abs(response.drift_shift) < _SETTLED:
+            break
+        new = _cancelling(clustering, response, table.interpolation)
         if not new.values.any():
-            return table
-        table = replace(
-            table, weights=tuple(new if each is own[0] else each for each in table.weights)
-        )
+            break
+        table = replace(table, weights=tuple(new if w is clustering else w for w in table.weights))
     return table
 
 
-def _cancelling(
-    weight: Weight, clustering: Array, lensing: Array, forecast: FitForecast, interpolation: str
-) -> Weight:
-    """Return the weight whose square, times the clustering's kernel, is the lensing's."""
-    projection, edges = forecast.projection, forecast.projection.survey.z_edges
+def _cancelling_steps(response: BiasResponse) -> Array:
+    """Return the pair weight of each slice that makes the two kernels' sums over it equal."""
+    (clustering, lensing), top_hats = response.kernels, response.projection.top_hats
+    return ratio(top_hats @ lensing, top_hats @ clustering)
+
+
+def _cancelling(weight: Weight, response: BiasResponse, interpolation: str) -> Weight:
+    """Return the clustering weight whose square, times its kernel, is the lensing's kernel."""
+    projection, (_, lensing) = response.projection, response.kernels
     is_signed = -lensing[lensing < 0].sum() > _NEGLIGIBLE * abs(lensing).sum()
 
     def column(pair_weights: Array) -> Array:
         return weight.statistic.galaxy_weights(pair_weights if is_signed else pair_weights.clip(0))
 
-    steps, curve = ratio(projection.top_hats @ lensing, projection.top_hats @ clustering), None
-    if interpolation == "step":
-        # Steps cannot follow the kernel within a slice. A tilt of them all cancels its moments.
-        degree = min(_DEGREE, len(steps) - 1)
-        at_nodes, at_slices = (
-            polyvander(projection.survey.drift_at(z), degree)
-            for z in (projection.z, midpoints(edges))
-        )
-        terms = (steps[:, None] * at_slices)[projection.slice_of] * clustering[:, None]
-        steps = steps * (at_slices @ np.linalg.lstsq(at_nodes.T @ terms, at_nodes.T @ lensing)[0])
-    else:
-        places = (projection.z - edges[projection.slice_of]) / np.diff(edges)[projection.slice_of]
-        curve = column(
-            np.array(
-                [
-                    _in_slice(*(each[inside > 0] for each in (places, clustering, lensing)))
-                    for inside in projection.top_hats
-                ]
-            )
-        )
-    unit = float(projection.survey.shares @ abs(column(steps))) or 1.0
-    values = column(steps) / unit
+    is_stepped = interpolation == "step"
+    steps = column(_tilted_steps(response) if is_stepped else _cancelling_steps(response))
+    unit = float(projection.survey.shares @ abs(steps)) or 1.0
+    values = steps / unit
     effective = weight.statistic.pair_weights(values * projection.slice_shares(weight.probe))
     return replace(
         weight,
         values=values,
-        slopes=0 * values,
+        slopes=np.zeros_like(values),
         slice_weights=weight.scale * effective,
-        curve=None if curve is None else curve / unit,
+        curve=None if is_stepped else column(_cancelling_curve(response)) / unit,
     )
 
 
-def _in_slice(places: Array, clustering: Array, lensing: Array) -> Array:
-    """Return the polynomial that gives both kernels the same first moments, at `CURVE_POINTS`."""
-    degree = min(_DEGREE, max(int(np.count_nonzero(clustering)) // 2 - 1, 0))
-    terms = polyvander(places, degree)
-    found = np.linalg.lstsq(terms.T * clustering @ terms, terms.T @ lensing, 1e-9)[0]
-    return np.asarray(polyvander(CURVE_POINTS, degree) @ found)
+def _tilted_steps(response: BiasResponse) -> Array:
+    """Return pair weights for the slices that cancel any parabola in ln b.
+
+    Steps cannot follow the kernels within a slice. So they are multiplied by the polynomial in
+    redshift that gives both kernels the same first moments over the whole range.
+    """
+    projection, (clustering, lensing) = response.projection, response.kernels
+    survey, steps = projection.survey, _cancelling_steps(response)
+    degree = min(_DEGREE, survey.slices - 1)
+    at_nodes = polyvander(survey.drift_at(projection.z), degree)
+    at_slices = polyvander(survey.drift_at(midpoints(survey.z_edges)), degree)
+    terms = (steps[:, None] * at_slices)[projection.slice_of] * clustering[:, None]
+    tilt = np.linalg.lstsq(at_nodes.T @ terms, at_nodes.T @ lensing)[0]
+    return np.asarray(steps * (at_slices @ tilt))
+
+
+def _cancelling_curve(response: BiasResponse) -> Array:
+    """Return pair weights as a parabola in each slice: (slices, CURVE_POINTS).
+
+    Each gives both kernels the same first moments within its slice.
+    """
+    projection, (clustering, lensing) = response.projection, response.kernels
+    edges, curves = projection.survey.z_edges, []
+    for index, width in enumerate(np.diff(edges)):
+        inside = projection.slice_of == index
+        # Each coefficient needs a cell of two nodes that holds lenses.
+        degree = int(np.clip(np.count_nonzero(clustering[inside]) // 2 - 1, 0, _DEGREE))
+        terms = polyvander((projection.z[inside] - edges[index]) / width, degree)
+        moments = terms.T * clustering[inside] @ terms
+        coefficients = np.linalg.lstsq(moments, terms.T @ lensing[inside], 1e-9)[0]
+        curves.append(polyvander(CURVE_POINTS, degree) @ coefficients)
+    return np.array(curves)

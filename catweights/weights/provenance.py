@@ -1,6 +1,6 @@
 """What a weight table was made from, and what it is forecast to achieve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN, Record, from_record
@@ -48,7 +48,7 @@ class PlannedFit:
 
     @property
     def is_in_multipoles(self) -> bool:
-        """Whether it is for bands of ℓ, and not for the bins that are measured."""
+        """Whether it is for bands of ℓ, for a table that has no `Gain.is_in_multipoles`."""
         return "ℓ" in self.bins
 
 
@@ -70,10 +70,15 @@ class RecipeErrors:
 
 @dataclass(frozen=True)
 class Gain(RecipeErrors):
-    """Those errors, and the default fit's. A table before format 3 has none for the fit."""
+    """Those errors, and the default fit's. A table before format 3 has none for the fit.
+
+    Attributes:
+        is_in_multipoles: whether that fit is in bands of ℓ, and not in the bins that are measured.
+    """
 
     fit_errors: Errors = field(default_factory=dict)
     fit: PlannedFit | None = None
+    is_in_multipoles: bool | None = field(default=None, metadata=IF_GIVEN)
 
 
 @dataclass(frozen=True)
@@ -114,4 +119,8 @@ class Provenance:
 
 def provenance_of(table: WeightTable) -> Provenance:
     """Return what a table was made from."""
-    return from_record(Provenance, table.provenance)
+    provenance = from_record(Provenance, table.provenance)
+    gain = provenance.forecast
+    if gain.is_in_multipoles is None and gain.fit:
+        gain = replace(gain, is_in_multipoles=gain.fit.is_in_multipoles)
+    return replace(provenance, forecast=gain)

@@ -24,6 +24,11 @@ from catweights.weights.table import (
 
 # A weight that the earlier ones reproduce this closely adds noise to a covariance, and little else.
 _NEW_SHAPE_FRACTION = 0.05
+# Survey weights and unlike selections may put local_nbar and the counted density this far apart.
+_FURTHEST = 5.0
+# Of ln(survey weight) against ln(density). It is -1 if the weights make up for the completeness.
+_STEEPEST = -0.5
+_LEAST_VARIANCE = 1e-3
 
 
 def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, statistic: Statistic) -> Array:
@@ -41,14 +46,14 @@ def galaxy_weights(slice_weights: Array, shares: Array, recipe: str, statistic: 
 def make_weight(
     projection: Projection, parameter: str, probe: Probe, slice_weights: Array, recipe: str
 ) -> Weight:
-    """Return a table entry."""
+    """Return the table's entry for one parameter and probe, from its weights on the slices."""
     survey = projection.survey
     values = galaxy_weights(slice_weights, projection.slice_shares(probe), recipe, probe.statistic)
     source = None if probe.source is None else survey.sources[probe.source]
     column = f"{probe.statistic.column}_{parameter.upper()}"
     if source and source.survey:
         column += f"_{source.survey.upper()}"
-    if source and sum(each.survey == source.survey for each in survey.sources) > 1:
+    if source and sum(other.survey == source.survey for other in survey.sources) > 1:
         column += f"_S{source.number}"
     weight = Weight(
         parameter, probe.statistic, probe.source, column, slice_weights, values, values, 1
@@ -64,7 +69,7 @@ def distinct_weights(weights: Iterable[Weight], shares: Array) -> list[Weight]:
     kept: list[Weight] = []
     root = np.sqrt(shares)
     for weight in weights:
-        earlier = [each.values * root for each in kept if each.probe == weight.probe]
+        earlier = [other.values * root for other in kept if other.probe == weight.probe]
         shape = residual = weight.values * root
         if earlier:
             residual = shape - np.linalg.lstsq(np.transpose(earlier), shape)[0] @ earlier
@@ -77,27 +82,27 @@ def in_one_column(projection: Projection, weights: Sequence[Weight], recipe: str
     """Return one parameter's lensing weights, made to share the column of their mean shape."""
     survey, first = projection.survey, weights[0]
     values = [
-        galaxy_weights(
-            each.slice_weights, projection.slice_shares(each.probe), recipe, each.statistic
-        )
-        for each in weights
+        galaxy_weights(w.slice_weights, projection.slice_shares(w.probe), recipe, w.statistic)
+        for w in weights
     ]
-    users = survey.is_paired[1:].sum(axis=0)
-    unused = tuple(sorted(set.intersection(*({*each.unused_slices} for each in weights))))
-    common = _from_values(survey, first, ratio(np.sum(values, axis=0), users), unused)
+    is_paired = survey.is_paired[[weight.probe.index for weight in weights]]
+    unused = tuple(sorted(set.intersection(*({*weight.unused_slices} for weight in weights))))
+    mean = ratio(np.sum(values, axis=0), is_paired.sum(axis=0))
+    common = _from_values(survey, first, mean, unused)
+    # As a curve, it is the same for every source bin, whichever slices that leaves out.
     z = survey.z_edges[:-1, None] + np.outer(np.diff(survey.z_edges), CURVE_POINTS * (1 - 1e-9))
     (curve,) = WeightTable(survey.z_edges, (common,), "smooth", {}).signed(z)
     name = f"{first.statistic.column}_{first.parameter.upper()}"
     return [
         replace(
-            each,
+            weight,
             values=common.values * used,
             slopes=common.slopes,
             scale=common.scale,
             curve=curve,
             shared_column=name,
         )
-        for each, used in zip(weights, survey.is_paired[1:], strict=True)
+        for weight, used in zip(weights, is_paired, strict=True)
     ]
 
 
@@ -112,16 +117,15 @@ def _from_values(survey: Survey, weight: Weight, values: Array, unused: tuple[in
     return replace(weight, values=values, slopes=slopes, scale=scale, unused_slices=unused)
 
 
-# Survey weights and unlike selections may put the two this far apart.
-_FURTHEST = 5.0
-# Of ln(survey weight) against ln(density). It is -1 if the weights make up for the completeness.
-_STEEPEST = -0.5
-_LEAST_VARIANCE = 1e-3
-
-
 @dataclass(frozen=True)
 class LocalDensity:
-    """Some lenses' redshifts, survey weights and expected densities, with cells in redshift."""
+    """The density that [lenses] local_nbar expects around some lenses.
+
+    Attributes:
+        formula: that key.
+        edges: of the cells in redshift, (cells + 1,).
+        z, weight, nbar: each lens's redshift, survey weight and density in h³/Mpc³.
+    """
 
     formula: str
     edges: Array
@@ -132,7 +136,8 @@ class LocalDensity:
     def _mean(self, values: Array) -> Array:
         """Return the weighted mean in each cell. An empty one takes its neighbours'."""
         cells, count = bin_index(self.edges, self.z), len(self.edges) - 1
-        sums, weights = (np.bincount(cells, self.weight * each, count) for each in (values, 1))
+        sums = np.bincount(cells, self.weight * values, count)
+        weights = np.bincount(cells, self.weight, count)
         filled = np.flatnonzero(weights)
         return np.asarray(np.interp(np.arange(count), filled, ratio(sums, weights)[filled]))
 
@@ -169,10 +174,10 @@ class LocalDensity:
             )
 
     def local(self, power: Array) -> Local:
-        """Return the factor for a galaxy power in each cell."""
-        z, crowding = midpoints(self.edges), self.mean * power
+        """Return the factor 1 / (1 + nP) on the columns, for a power P (cells,) in (Mpc/h)³."""
+        z, nbar_p = midpoints(self.edges), self.mean * power
         scale = 1 / self._mean(1 / (1 + self.nbar * power[bin_index(self.edges, self.z)]))
-        with_it, without = self.sky.following(z, crowding, 0).pair_excess(z)
+        with_it, without = self.sky.following(z, nbar_p, 0).pair_excess(z)
         return Local(self.formula, self.edges, self.mean, power, scale, np.sqrt(without / with_it))
 
     def power_at(self, projection: Projection, ell: float) -> Array:
@@ -187,5 +192,5 @@ def weighted_sky(sky: Sky | None, local: Local | None, power: Array | None = Non
     """Return a sky as a table's columns weigh it, or as those of other powers (2, 1) would."""
     if not (sky and local):
         return sky
-    crowding = local.nbar * (np.array([local.power] * 2) if power is None else power)
-    return sky.following(midpoints(local.edges), *crowding)
+    nbar_p = local.nbar * (np.array([local.power] * 2) if power is None else power)
+    return sky.following(midpoints(local.edges), *nbar_p)

@@ -1,6 +1,7 @@
-"""The numbers that are fitted, within the scale cuts, and their linear problem.
+"""The part of a data vector that is fitted, and its linear problem.
 
-The forecast and every fit make them here, so that they cannot differ.
+The scale cuts, and the marginalisation over point masses, are made here for the weights, the
+forecast and every fit, so that they cannot differ.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,65 +12,70 @@ import numpy as np
 from scipy.linalg import qr
 
 from catweights.base.arrays import Array, ratio
-from catweights.probes import ANGULAR, Statistic
+from catweights.config.model import per_slice
+from catweights.probes import Statistic
 from catweights.theory.bins import AngularBins, Bins
 from catweights.theory.derivatives import Response, pair_faults, point_masses
 from catweights.theory.observables import Observables, slice_observables
 from catweights.theory.spectra import Power, Projection
 from catweights.theory.survey import Survey
-from catweights.weights.compression import Couplings, LinearProblem
+from catweights.weights.compression import Couplings, LinearProblem, whitening
 
+JOINT = "joint"
+"""In place of one statistic's `spectrum`, it stands for all of them together."""
+PROBE_SETS = ("gg", "gk", JOINT)
+"""The three analyses of Ruggeri & Blake."""
 _ROUNDING = 1e-9
 
 
 def above_cuts(projection: Projection, observables: Observables, bins: Bins) -> Array:
-    """Return which points [scales] and [sources] slices keep: (observables, points).
-
-    An observable that sums several slices takes the cut of the nearest.
-    """
-    survey, used = projection.survey, _slices_in(projection, observables)
-    smallest = np.where(used[..., None], bins.separations(projection), np.inf).min(axis=1)
-    cuts = np.where(observables.sources[:, None] < 0, *map(survey.cut_of, survey.statistics))
-    return np.asarray((smallest >= cuts) & are_paired(projection, observables))
+    """Return which points [scales] and [sources] slices keep: (rows, points)."""
+    cuts = observables.by_statistic(projection.survey, projection.survey.cut_of)
+    separations = np.outer(_nearest_distances(projection, observables), bins.smallest_angles)
+    return np.asarray((separations >= cuts[:, None]) & are_paired(projection, observables))
 
 
 def scale_cuts(projection: Projection, observables: Observables, bins: AngularBins) -> Array:
-    """Return each observable's cut in the unit of some bins: arcminutes or Mpc/h."""
-    survey, used = projection.survey, _slices_in(projection, observables)
-    nearest = np.where(used, projection.slice_distances, np.inf).min(axis=1)
-    cuts = [getattr(survey.scales, statistic.scale_cut) for statistic in survey.statistics]
+    """Return each row's cut in the unit of some bins: arcminutes or Mpc/h."""
+    scales = observables.by_statistic(projection.survey, projection.survey.scale_of)
+    angles: Array = scales / _nearest_distances(projection, observables)
     # Rounded, so that a cut in Mpc/h comes back as it was given.
-    angles: Array = np.where(observables.sources < 0, *cuts) / nearest
     return np.round(angles / bins.unit_angle, 12)
 
 
-def _slices_in(projection: Projection, observables: Observables) -> Array:
-    """Return which slices each observable holds: (observables, slices)."""
-    survey = projection.survey
-    has_slice = abs(observables.profiles) @ np.eye(survey.slices)[projection.slice_of]
-    has_slice = np.vstack([has_slice, np.zeros((len(survey.sources), survey.slices))])
-    return np.asarray(abs(observables.mixing) @ has_slice[observables.pairs].sum(axis=1) > 0)
+def _nearest_distances(projection: Projection, observables: Observables) -> Array:
+    """Return the distance in Mpc/h of each row's nearest slice, which sets the row's cut."""
+    distances = np.where(_slices_in(projection, observables), projection.slice_distances, np.inf)
+    return np.asarray(distances.min(axis=1))
 
 
 def are_paired(projection: Projection, observables: Observables) -> Array:
-    """Return which observables hold only slices that their source bin uses: (observables, 1)."""
-    is_paired = projection.survey.is_paired[observables.sources + 1]
+    """Return which rows hold only slices that their probe uses: (rows, 1)."""
+    is_paired = projection.survey.is_paired[observables.probes]
     return np.asarray((is_paired | ~_slices_in(projection, observables)).all(axis=1, keepdims=True))
+
+
+def _slices_in(projection: Projection, observables: Observables) -> Array:
+    """Return which slices each row holds lenses of: (rows, slices)."""
+    of_samples = abs(observables.profiles) @ projection.top_hats.T
+    of_tracers = np.pad(of_samples, [(0, len(projection.survey.sources)), (0, 0)])
+    return np.asarray(abs(observables.mixing) @ of_tracers[observables.pairs].sum(axis=1) > 0)
 
 
 def cut_name(survey: Survey, statistic: Statistic) -> str:
     """Return how messages call the points that one key of [scales] removes."""
-    return f"{statistic.symbol} below {getattr(survey.scales, statistic.scale_cut):g} Mpc/h"
+    return f"{statistic.symbol} below {survey.scale_of(statistic):g} Mpc/h"
 
 
-def count_cut(projection: Projection, observables: Observables, is_cut: Array) -> dict[str, int]:
-    """Return how many of some points (observables, points) each key of [scales] removes."""
-    survey, is_cut = projection.survey, is_cut & are_paired(projection, observables)
-    return {
-        cut_name(survey, each): int(is_cut[observables.rows_of(each)].sum())
-        for each in survey.statistics
-        if getattr(survey.scales, each.scale_cut) and observables.rows_of(each).any()
-    }
+def count_cut(projection: Projection, observables: Observables, bins: Bins) -> dict[str, int]:
+    """Return how many points each key of [scales] removes."""
+    survey, counts = projection.survey, {}
+    is_cut = are_paired(projection, observables) & ~above_cuts(projection, observables, bins)
+    for statistic in survey.statistics:
+        rows = observables.rows_of(survey, statistic)
+        if survey.scale_of(statistic) and rows.any():
+            counts[cut_name(survey, statistic)] = int(is_cut[rows].sum())
+    return counts
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,7 @@ class Selection:
         return of_points if self.weights is None else self.weights.T @ of_points @ self.weights
 
 
-def each_point(
+def select_points(
     projection: Projection, observables: Observables, bins: Bins, keep: Array
 ) -> Selection:
     """Return the points in `keep`, or those of their combinations that no point mass moves."""
@@ -116,6 +122,15 @@ def blind_to(templates: Array) -> Array:
     return np.delete(weights, spent, axis=1)
 
 
+def best_point_masses(templates: Array, residuals: Array, covariance: Array) -> Array:
+    """Return the amplitudes of templates (masses, n) that best fit some residuals (n,).
+
+    They are what `blind_to` marginalises over, and are needed only to draw a model beside its data.
+    """
+    white = whitening(covariance)
+    return np.linalg.lstsq((templates @ white).T, residuals @ white)[0]
+
+
 def independent_columns(matrix: Array, least: float = _ROUNDING) -> Array:
     """Return the indices of columns that span them all. Their sizes should be alike."""
     if not matrix.any():
@@ -125,57 +140,60 @@ def independent_columns(matrix: Array, least: float = _ROUNDING) -> Array:
     return np.sort(order[: np.count_nonzero(sizes > least * sizes[0])])
 
 
-PROBE_SETS = (*(each.spectrum for each in ANGULAR), "joint")
-"""Each probe alone, and both together."""
-FAULT = "pair_fault"
-"""How the names of `pair_faults` start."""
-
-
 @dataclass(frozen=True)
 class Moments:
-    """Some observables, with their slopes and their covariance.
+    """A data vector with its derivatives and its covariance.
 
     Attributes:
-        keep: the points above the scale cuts, (observables, points).
-        whole: the problem without those cuts. Its last parameters are any point masses, and
-            then any faults of the pairs between slices.
+        keep: the points above the scale cuts, (rows, points).
+        whole: the problem without those cuts.
+        point_masses, faults: the names of its last parameters, which are the amplitudes of any
+            `point_masses` and `pair_faults`.
     """
 
     survey: Survey
     observables: Observables
     keep: Array
     whole: LinearProblem
+    point_masses: list[str]
+    faults: list[str]
 
-    def rows(self, probe: str) -> Array:
-        """Return which observables belong to one of `PROBE_SETS`."""
-        return np.asarray(((self.observables.sources < 0) == (probe == "gg")) | (probe == "joint"))
+    def rows(self, spectrum: str) -> Array:
+        """Return which rows are of the statistic with some `spectrum`, or all rows for `JOINT`."""
+        return self.observables.by_statistic(
+            self.survey, lambda statistic: spectrum in (statistic.spectrum, JOINT)
+        )
 
-    def problem(self, probe: str = "joint") -> LinearProblem:
-        """Return the problem of one of `PROBE_SETS`, within the cuts."""
-        return self.whole.cut(self.keep & self.rows(probe)[:, None])
+    def problem(self, spectrum: str = JOINT) -> LinearProblem:
+        """Return the problem of those rows, within the cuts."""
+        return self.whole.cut(self.keep & self.rows(spectrum)[:, None])
 
-    def as_points(self, blocks: Array) -> Array:
-        """Invert `Bins.in_blocks` for weights (blocks, n, m): (m, observables, points)."""
-        order = self.whole.take(np.arange(self.keep.size).reshape(self.keep.shape))
-        points = blocks.reshape(order.size, -1)[np.argsort(order, axis=None)]
-        return points.T.reshape(-1, *self.keep.shape)
+    def groups(self, probes: str) -> list[str]:
+        """Return the sets of rows that are weighted independently, for a [weights] probes."""
+        return [JOINT] if probes == JOINT else [kind.spectrum for kind in self.survey.statistics]
 
     def weights(
         self,
         names: Sequence[str],
-        probes: str = "joint",
+        probes: str = JOINT,
         route: str = "matrix",
         couplings: Mapping[str, Couplings] | None = None,
     ) -> Array:
-        """Return the optimal weights, (blocks, n, names), with any couplings of each probe.
+        """Return the optimal weights, (blocks, n, names), with any couplings of each group.
 
-        With probes "separate", each probe's weights ignore its covariance with the other.
+        With probes "separate", each statistic's weights ignore its covariance with the others.
         """
         parts = [
-            self.problem(each).weights(names, route, couplings[each] if couplings else None)
-            for each in (["joint"] if probes == "joint" else PROBE_SETS[:2])
+            self.problem(group).weights(names, route, couplings[group] if couplings else None)
+            for group in self.groups(probes)
         ]
         return np.asarray(np.sum(parts, axis=0))
+
+    def as_points(self, blocks: Array) -> Array:
+        """Invert `Bins.in_blocks` for weights (blocks, n, m): (m, rows, points)."""
+        order = self.whole.take(np.arange(self.keep.size).reshape(self.keep.shape))
+        points = blocks.reshape(order.size, -1)[np.argsort(order, axis=None)]
+        return points.T.reshape(-1, *self.keep.shape)
 
 
 def moments_of(
@@ -185,27 +203,22 @@ def moments_of(
     power_of: Callable[[Projection], Power] | None = None,
     names: Sequence[str] | None = None,
 ) -> Moments:
-    """Evaluate some observables, by default the slices. `power_of` may be a cached `bins.power`."""
+    """Evaluate a data vector, by default the slices. `power_of` may be a cached `bins.power`."""
     projection, survey = response.fiducial, response.fiducial.survey
     observables = observables or slice_observables(projection)
-    names = [*response.parameters, *response.nuisances] if names is None else [*names]
-    power_of = power_of or cache(bins.power)
-    slopes, precision = response.slopes(observables, power_of, names), survey.precision_of(names)
+    names, power_of = names or response.names, power_of or cache(bins.power)
+    derivatives = response.derivatives(observables, power_of, names)
     faults = pair_faults(projection, observables, bins, power_of(projection))
     masses = point_masses(projection, observables, bins) if survey.model.point_mass else faults[:0]
-    names += [f"point_mass{index + 1}" for index in range(len(masses))]
-    names += [f"{FAULT}{index + 1}" for index in range(len(faults))]
+    mass_names = per_slice("point_mass", len(masses))
+    fault_names = [f"pair_fault{index + 1}" for index in range(len(faults))]
     whole = LinearProblem(
-        tuple(names),
-        bins.in_blocks(np.concatenate([slopes, masses, faults])),
+        (*names, *mass_names, *fault_names),
+        bins.in_blocks(np.concatenate([derivatives, masses, faults])),
         bins.block_covariance(projection, observables),
-        np.r_[precision, np.zeros(len(masses)), np.ones(len(faults))],
+        # A point mass is free, and a fault is given in units of its prior.
+        np.r_[survey.precision_of(names), np.zeros(len(masses)), np.ones(len(faults))],
         bins.in_blocks,
     )
-    return Moments(survey, observables, above_cuts(projection, observables, bins), whole)
-
-
-def by_probe(weights: Array, slices: int) -> Array:
-    """Split weights (n, p) so that clustering and each source bin stay separate numbers."""
-    block = np.arange(len(weights)) // slices
-    return np.hstack([weights * (block == index)[:, None] for index in np.unique(block)])
+    keep = above_cuts(projection, observables, bins)
+    return Moments(survey, observables, keep, whole, mass_names, fault_names)

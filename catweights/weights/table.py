@@ -4,19 +4,35 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from catweights import migrations
 from catweights.base import limits
-from catweights.base.arrays import Array, midpoints, on_edges
+from catweights.base.arrays import Array, bin_index, midpoints, on_edges
 from catweights.base.files import PathLike, refuse_catalog
 from catweights.base.messages import InputError
 from catweights.base.records import Record
 from catweights.probes import BY_NAME, Probe, Statistic
 from catweights.tables.fits_tables import Archive, read_archive, write_archive
+
+DRAWN_REDSHIFT = "Z_DRAWN"
+"""The column of redshifts drawn from a table's lens n(z)."""
+CURVE_POINTS = np.linspace(0, 1, 17)
+"""Where a weight's curve is given, as shares of each slice's width."""
+# So many rows, with their intermediate arrays, stay in the processor's cache.
+_CHUNK = 1 << 15
+_LOOKUP_CELLS = 1 << 14
+# In redshift. It exceeds the rounding of any edge to float32.
+_NEAR_A_KNOT = 1e-6
+
+FORMAT = 5
+_KIND = "weight table"
+_ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
+_OF_CELLS = ("nbar", "power", "scale", "clustering")
+_SHORTENED = {"nonlinear": "NONLIN", "log_t_agn": "LOGTAGN"}
+_SCALARS = ("parameter", "source", "column", "scale", "unused_slices", "shared_column")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +89,11 @@ def require_densities(nbar: Array, formula: str) -> None:
         )
 
 
-DRAWN_REDSHIFT = "Z_DRAWN"
-"""The column of redshifts drawn from a table's lens n(z)."""
-CURVE_POINTS = np.linspace(0, 1, 17)
-"""Where a weight's curve is given, as shares of each slice's width."""
-
-
-def _plain(values: Any) -> Array:
-    is_masked = hasattr(values, "mask")
-    return np.asarray(np.ma.filled(np.ma.asarray(values, float), np.nan) if is_masked else values)
+def _unmasked(values: ArrayLike) -> Array:
+    """Return an array with NaN for any masked value."""
+    if hasattr(values, "mask"):
+        return np.asarray(np.ma.filled(np.ma.asarray(values, float), np.nan))
+    return np.asarray(values)
 
 
 def bridged(values: Array, unused_slices: tuple[int, ...]) -> Array:
@@ -132,7 +144,7 @@ class Weight:
 
     @property
     def probe(self) -> Probe:
-        """That statistic, with any source bin."""
+        """Its statistic, with any source bin."""
         return Probe(self.statistic, self.source)
 
     @property
@@ -152,6 +164,83 @@ class Weight:
         """The measurement's name: w_theta, gamma_t, or one such as gamma_t_kids_s2."""
         stem = f"{self.statistic.column}_{self.parameter}"
         return self.statistic.name + self.column[len(stem) :].lower()
+
+
+class _Polynomials:
+    """Every weight of a table as a polynomial in each piece between one set of knots.
+
+    The knots are the `CURVE_POINTS` of all slices. Steps, cubics, curves and the zeros of unused
+    slices all take this form, so a redshift is looked up once for all columns. Piece 0 lies below
+    the knots and the last lies above them, and both are 0.
+    """
+
+    def __init__(self, table: "WeightTable") -> None:
+        self._edges = edges = table.z_edges
+        self._points = edges[:-1, None] + np.outer(np.diff(edges), CURVE_POINTS[:-1])
+        self._knots = np.union1d(self._points, [edges[-1], np.clip(table.z_min, *edges[[0, -1]])])
+        starts, centres = self._knots[:-1], midpoints(edges)
+        self._slices = bin_index(edges, starts)
+        self._segments = bin_index(np.append(self._points, edges[-1]), starts)
+        # Each polynomial is in z less the nearest midpoint of a slice below, or the first edge.
+        self._intervals = np.searchsorted(centres, midpoints(self._knots))
+        self._origins = np.pad(np.r_[edges[0], centres][self._intervals], 1)
+        self._coefficients = []
+        for weight in table.weights:
+            if table.interpolation == "step":
+                rows = weight.values[None, self._slices]
+            else:
+                rows = self._cubics(weight) if weight.curve is None else self._lines(weight.curve)
+            is_zero = np.isin(self._slices, weight.unused_slices) | (starts < table.z_min)
+            self._coefficients.append(np.pad(np.where(is_zero, 0, rows), [(0, 0), (1, 1)]))
+
+        # An even grid gives the piece at once, but for its few cells near a knot, which hold -1.
+        cells, self._cell = np.linspace(
+            edges[0] - 0.01, edges[-1] + 0.01, _LOOKUP_CELLS, retstep=True
+        )
+        below = np.searchsorted(self._knots, cells - _NEAR_A_KNOT)
+        above = np.searchsorted(self._knots, cells + self._cell + _NEAR_A_KNOT)
+        self._span, self._lookup = cells[[0, -1]], np.where(below == above, below, -1)
+
+    def _cubics(self, weight: Weight) -> Array:
+        """Return Hermite's cubics between the slices' midpoints, which are flat beyond those."""
+        values, width = (
+            bridged(weight.values, weight.unused_slices),
+            np.diff(midpoints(self._edges)),
+        )
+        left, right, secant = weight.slopes[:-1], weight.slopes[1:], np.diff(values) / width
+        cubic = np.zeros((4, len(values) + 1))
+        cubic[0, 1:-1] = (left + right - 2 * secant) / width**2
+        cubic[1, 1:-1] = (3 * secant - 2 * left - right) / width
+        cubic[2, 1:-1] = left
+        cubic[3] = np.r_[values[0], values]
+        return cubic[:, self._intervals]
+
+    def _lines(self, curve: Array) -> Array:
+        """Return the straight lines between a curve's points. It may jump at a slice's edge."""
+        slopes = np.diff(curve) / np.outer(np.diff(self._edges), np.diff(CURVE_POINTS))
+        slope, value, z = (
+            of.ravel()[self._segments] for of in (slopes, curve[:, :-1], self._points)
+        )
+        return np.array([slope, value + slope * (self._origins[1:-1] - z)])
+
+    def __call__(self, redshifts: Array) -> list[Array]:
+        """Return each weight at some redshifts (n,)."""
+        low, high = self._span
+        # Unlike clip, fmax also takes NaN to below the slices.
+        z = np.fmin(np.fmax(redshifts.astype(float, copy=False), low), high)
+        piece = self._lookup.take(((z - low) * (1 / self._cell)).astype(np.intp), mode="clip")
+        near = np.flatnonzero(piece < 0)
+        z[near] = on_edges(z[near], self._edges)
+        piece[near] = np.searchsorted(self._knots, z[near], "right")
+        z -= self._origins.take(piece, mode="clip")
+        weights = []
+        for highest, *lower in self._coefficients:
+            value = highest.take(piece, mode="clip")
+            for coefficient in lower:
+                value *= z
+                value += coefficient.take(piece, mode="clip")
+            weights.append(value)
+        return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,10 +305,12 @@ class WeightTable:
         numbers = [self.z_edges, *(np.r_[w.levels, w.slopes, w.scale] for w in self.weights)]
         # Nine digits, so that rounding on another machine does not make another table.
         digits = [f"{number:.8e}" for number in np.concatenate(numbers)]
-        digits += [str(each.unused_slices) for each in self.weights if each.unused_slices]
+        digits += [str(w.unused_slices) for w in self.weights if w.unused_slices]
         digits += [str(self.z_min)] * bool(self.z_min)
         if local := self.local:
-            digits += [f"{each:.8e}" for each in np.r_[local.power, local.scale, local.clustering]]
+            digits += [
+                f"{value:.8e}" for value in np.r_[local.power, local.scale, local.clustering]
+            ]
         text = " ".join([self.interpolation, *self.columns, *digits])
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -246,26 +337,41 @@ class WeightTable:
                 if self.local
                 else "These weights were made without [lenses] local_nbar. Leave local_nbar out."
             )
-        redshifts = on_edges(_plain(z), self.z_edges[[0, -1]]) if self.local else _plain(z)
-        signed = self.counted(redshifts)
-        if self.local:
-            if np.shape(nbar := _plain(local_nbar)) not in ((), redshifts.shape):
-                raise InputError("local_nbar needs one value for each redshift.")
-            # Rows that a selection leaves out need no density. Reading checks the others'.
-            lenses = self.provenance["inputs"].get("config", {}).get("lenses", {})
-            may_lack = bool(lenses.get("select") or lenses.get("random_select"))
-            factor = self.local.factor(redshifts, np.broadcast_to(nbar, redshifts.shape), may_lack)
-            signed = [each * factor for each in signed]
-        columns: dict[str, Array] = {}
+        redshifts, factor = _unmasked(z), None
+        if self.local and local_nbar is not None:
+            redshifts = on_edges(redshifts, self.z_edges[[0, -1]])
+            factor = self._local_factor(self.local, redshifts, _unmasked(local_nbar)).reshape(-1)
+        flat = redshifts.reshape(-1)
+        columns = {name: np.empty(flat.size) for name in self.columns}
+        for start in range(0, flat.size, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            signed = self.counted(flat[rows])
+            if factor is not None:
+                signed = [values * factor[rows] for values in signed]
+            self._fill({name: column[rows] for name, column in columns.items()}, signed)
+        return {name: column.reshape(redshifts.shape) for name, column in columns.items()}
+
+    def _local_factor(self, local: Local, z: Array, nbar: Array) -> Array:
+        if nbar.shape not in ((), z.shape):
+            raise InputError("local_nbar needs one value for each redshift.")
+        # Rows that a selection leaves out need no density. Reading checks the others'.
+        lenses = self.provenance["inputs"].get("config", {}).get("lenses", {})
+        may_lack = bool(lenses.get("select") or lenses.get("random_select"))
+        return local.factor(z, np.broadcast_to(nbar, z.shape), may_lack)
+
+    def _fill(self, columns: dict[str, Array], signed: list[Array]) -> None:
+        """Write the signed weights into the catalogue's columns."""
+        written = set()
         for weight, values in zip(self.weights, signed, strict=True):
-            # Rounding in a curve that touches zero must not give a negative weight.
-            is_signed = weight.levels.min() < 0 and not weight.sign_column
-            own, name = values if is_signed else np.abs(values), weight.catalog_column
+            if sign_column := weight.sign_column:
+                np.sign(values, out=columns[sign_column])
+            # Rounding in a curve that touches zero must not give a negative weight either.
+            if sign_column or -1 not in weight.signs:
+                np.abs(values, out=values)
             # Source bins that share a column differ only in the slices that they leave out.
-            columns[name] = np.where(own == 0, columns[name], own) if name in columns else own
-            if weight.sign_column:
-                columns[weight.sign_column] = np.sign(values)
-        return columns
+            name = weight.catalog_column
+            np.copyto(columns[name], values, where=values != 0 if name in written else True)
+            written.add(name)
 
     def counted(self, z: Array) -> list[Array]:
         """Return each signed weight of galaxies whose survey weight holds any local factor."""
@@ -273,78 +379,25 @@ class WeightTable:
             return self.signed(z)
         further = self.local.on_clustering(z)
         pairs = zip(self.weights, self.signed(z), strict=True)
-        return [each * further if weight.source is None else each for weight, each in pairs]
+        return [values * further if w.source is None else values for w, values in pairs]
 
     def signed(self, z: Array) -> list[Array]:
         """Return each weight at these redshifts, with the sign of w_gg on its root."""
-        knots, cubics = self._pieces
-        z = on_edges(z, self.z_edges)
-        # For a few knots, comparing with each is several times faster than a binary search.
-        below = np.zeros(z.shape, np.uint8)
-        for knot in knots:
-            below += (z >= knot).view(np.uint8)
-        piece = below.astype(np.intp)
-        offset = np.fmin(np.fmax(z, knots[0]), knots[-1])
-        offset -= np.r_[knots[0], knots].take(piece, mode="clip")
-        results = []
-        for weight, cubic in zip(self.weights, cubics, strict=True):
-            if weight.curve is None or self.interpolation == "step":
-                value = cubic[0].take(piece, mode="clip")
-                for coefficient in cubic[1:]:
-                    value *= offset
-                    value += coefficient.take(piece, mode="clip")
-            else:
-                value = self._along(weight.curve, z)
-            for index in weight.unused_slices:
-                value = np.where(
-                    (z >= self.z_edges[index]) & (z < self.z_edges[index + 1]), 0, value
-                )
-            results.append(np.where(z < self.z_min, 0, value) if self.z_min else value)
-        return results
+        return [values.reshape(np.shape(z)) for values in self._polynomials(np.ravel(z))]
 
-    def _along(self, curve: Array, z: Array) -> Array:
-        edges = self.z_edges
-        knots = edges[:-1, None] + np.outer(np.diff(edges), CURVE_POINTS)
-        # A curve may jump at a slice's edge, which belongs to the slice above it.
-        knots[:, -1] = np.nextafter(edges[1:], 0)
-        return np.asarray(np.nan_to_num(np.interp(z, knots.ravel(), curve.ravel(), 0, 0)))
+    def at_nodes(self, z: Array) -> list[tuple[Array, Probe]]:
+        """Return each signed weight at a projection's nodes, with its probe."""
+        return list(zip(self.signed(z), [weight.probe for weight in self.weights], strict=True))
+
+    @cached_property
+    def _polynomials(self) -> _Polynomials:
+        return _Polynomials(self)
 
     def lens_redshifts(self, quantiles: Array) -> Array:
         """Return the redshifts at these quantiles of the lens n(z) that the table was made for."""
         nz = self.provenance["survey"]["lenses_per_sr"]
         below = np.cumsum([0, *nz["counts"]])
         return np.asarray(np.interp(quantiles * below[-1], below, nz["edges"]))
-
-    @cached_property
-    def _pieces(self) -> tuple[Array, list[Array]]:
-        """Return knots, and for each weight its polynomials: (highest power first, knots + 1).
-
-        The first and last pieces lie outside the knots, and are zero.
-        """
-        if self.interpolation == "step":
-            return self.z_edges, [np.r_[0, weight.values, 0][None] for weight in self.weights]
-        centres = midpoints(self.z_edges)
-        width = np.diff(centres)
-        cubics = []
-        for weight in self.weights:
-            left, right = weight.slopes[:-1], weight.slopes[1:]
-            values = bridged(weight.values, weight.unused_slices)
-            secant = np.diff(values) / width
-            cubic = np.zeros((4, len(centres) + 3))
-            cubic[0, 2:-2] = (left + right - 2 * secant) / width**2
-            cubic[1, 2:-2] = (3 * secant - 2 * left - right) / width
-            cubic[2, 2:-2] = left
-            cubic[3, 1:-1] = np.r_[values[0], values]
-            cubics.append(cubic)
-        return np.r_[self.z_edges[0], centres, self.z_edges[-1]], cubics
-
-
-FORMAT = 5
-_KIND = "weight table"
-_ARRAYS = {"values": "GALAXY_WEIGHTS", "slopes": "SLOPES", "slice_weights": "SLICE_WEIGHTS"}
-_OF_CELLS = ("nbar", "power", "scale", "clustering")
-_SHORTENED = {"nonlinear": "NONLIN", "log_t_agn": "LOGTAGN"}
-_SCALARS = ("parameter", "source", "column", "scale", "unused_slices", "shared_column")
 
 
 def write_weights(table: WeightTable, path: PathLike, *, overwrite: bool = False) -> None:
@@ -415,35 +468,28 @@ def read_weights(path: PathLike) -> WeightTable:
     """
     archive = read_archive(path, _KIND, FORMAT, "catweights weights")
     try:
-        record, slices = migrations.upgrade_table(archive.record), archive.tables[_ARRAYS["values"]]
-        weights = tuple(
-            Weight(
-                **entry
-                | {"statistic": BY_NAME[entry["statistic"]]}
-                | {"curve": np.array(entry["curve"]) if entry.get("curve") else None}
-                | {"unused_slices": tuple(entry["unused_slices"])}
-                | {key: archive.tables[name][entry["column"]] for key, name in _ARRAYS.items()}
-            )
-            for entry in record["weights"]
-        )
+        record, tables = migrations.upgrade_table(archive.record), archive.tables
+        weights = []
+        for entry in record["weights"]:
+            fields = {key: tables[name][entry["column"]] for key, name in _ARRAYS.items()}
+            entry |= {
+                "statistic": BY_NAME[entry["statistic"]],
+                "curve": np.array(entry["curve"]) if entry.get("curve") else None,
+                "unused_slices": tuple(entry["unused_slices"]),
+            }
+            weights.append(Weight(**entry, **fields))
+        slices, local = tables[_ARRAYS["values"]], None
         z_edges = np.append(slices["Z_LOW"], slices["Z_HIGH"][-1])
-        local = None
         if formula := record.get("local_nbar"):
-            cells = archive.tables["LOCAL"]
+            cells = tables["LOCAL"]
             edges = np.append(cells["Z_LOW"], cells["Z_HIGH"][-1])
             local = Local(formula, edges, *(cells[name.upper()] for name in _OF_CELLS))
     except KeyError as error:
         raise InputError(
             f"{path} lacks {error}. Make it again with `catweights weights`."
         ) from None
-    return WeightTable(
-        z_edges,
-        weights,
-        record["interpolation"],
-        record["provenance"],
-        record.get("z_min", 0.0),
-        local,
-    )
+    interpolation, z_min = record["interpolation"], record.get("z_min", 0.0)
+    return WeightTable(z_edges, tuple(weights), interpolation, record["provenance"], z_min, local)
 
 
 def as_table(weights: WeightTable | PathLike) -> WeightTable:

@@ -22,7 +22,7 @@ import numpy as np
 
 import catweights
 from catweights.base.arrays import Array, stream
-from catweights.config.model import split_parameter
+from catweights.config.model import Parameter
 from catweights.measure.measurement import Measurement, read_measurement, write_measurement
 from catweights.mock.catalogs import observe, simulate, write_mock
 from catweights.mock.settings import Field, MockSettings
@@ -143,7 +143,7 @@ def _moved(fit: Any, covariances: Array, seed: int) -> float:
     return sum(
         covariances[fit["parameters"].index(name)] / width * generator.normal()
         for name, (_, width) in fit["priors"].items()
-        if split_parameter(name)[0] not in _DRAWN
+        if Parameter.named(name).stem not in _DRAWN
     )
 
 

@@ -23,7 +23,7 @@ from catweights.theory.observables import slice_observables
 from catweights.theory.projected import fiducial_inverse_critical, projection_of
 from catweights.theory.radial_bins import bins_of
 from catweights.theory.survey import Survey, known
-from catweights.weights.selection import above_cuts, each_point
+from catweights.weights.selection import above_cuts, select_points
 from tests.helpers import ROOT, reference
 
 GALAXIES = reference("nbody/galaxies")
@@ -82,7 +82,9 @@ def fit_projected(name: str, has_effects: bool = True) -> tuple[float, float]:
 
     bins, projection = bins_of(edges, survey), projection_of(survey)
     observables = slice_observables(projection)
-    numbers = each_point(projection, observables, bins, above_cuts(projection, observables, bins))
+    numbers = select_points(
+        projection, observables, bins, above_cuts(projection, observables, bins)
+    )
     points = np.flatnonzero(numbers.keep)
     covariance = bins.covariance(projection, observables).reshape(data.size, data.size)
     covariance = covariance[np.ix_(points, points)]

@@ -17,7 +17,7 @@ MODEL = SimpleNamespace(
     fiducial=TRUTH,
     lows=np.array([0.5, 0.02]),
     highs=np.array([1.3, 100]),
-    survey=SimpleNamespace(precision_of=lambda _: np.zeros(2), of_each_slice=lambda _: []),
+    survey=SimpleNamespace(precision_of=lambda _: np.zeros(2), slice_biases=lambda _: []),
     predict=lambda _, theta: amplitudes(*theta),
     jacobian=lambda _, theta: np.outer(amplitudes(*theta), 1 / theta) * [[2, 2], [2, 1]],
 )

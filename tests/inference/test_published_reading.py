@@ -128,6 +128,7 @@ def test_the_flat_sky_holds_as_far_as_it_is_allowed(survey):
     spectra = spectra * np.exp(-((MULTIPOLES / 1000) ** 2))
     ell, x = np.arange(4000), np.cos(theta * ARCMIN)[:, None]
     curved = eval_legendre(ell, x), lpmv(2, ell, x) / np.maximum(ell * (ell + 1), 1)
-    for spectrum, flat, kernel in zip(spectra, hankel_matrices(theta, theta), curved, strict=True):
+    matrices = hankel_matrices(theta, theta).values()
+    for spectrum, flat, kernel in zip(spectra, matrices, curved, strict=True):
         exact = kernel @ ((2 * ell + 1) / (4 * np.pi) * np.interp(ell, MULTIPOLES, spectrum))
         np.testing.assert_allclose(spectrum @ flat, exact, 0.01)

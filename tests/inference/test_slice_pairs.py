@@ -13,7 +13,6 @@ from catweights.health.findings import HealthFinding
 from catweights.inference.runs import RunFit, sigma8_by_slice
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
-from catweights.theory.derivatives import are_between_slices
 from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, changed, command
 from tests.inference.skies import noiseless, with_survey
@@ -87,7 +86,7 @@ def test_a_prior_without_a_number_is_still_allowed_for(counted, b2):
 def test_a_fault_of_the_lenses_keeps_the_pairs_out(counted, tmp_path):
     doubt = replace(counted.metadata, health=(HealthFinding("fields", "They vary."),))
     doubted = replace(counted, metadata=doubt)
-    with noiseless(doubted, added=lambda observables: are_between_slices(observables)[:, None]):
+    with noiseless(doubted, added=lambda observables: observables.is_between_slices[:, None]):
         fit = catweights.fit(doubted, covariance="analytic", accept="fields")
     assert not fit["slice_pairs"] and "not used, since the lenses per random" in fit["notes"][0]
     assert fit["best"][0] == pytest.approx(0.8, abs=1e-3)
@@ -153,7 +152,7 @@ def test_one_slice_with_more_lensing_stands_out_alone(counted):
     analyses = Analyses(counted)
 
     def added(observables):
-        is_own = (observables.pairs[:, 0] == 2) & (observables.sources >= 0)
+        is_own = (observables.pairs[:, 0] == 2) & observables.has_source
         return 0.2 * is_own[:, None] * analyses.prediction(observables)
 
     known = with_survey(counted, replace(counted.survey, priors={}, default_priors=()))

@@ -102,7 +102,7 @@ def test_the_error_of_w_p_is_that_of_a_gaussian_field(keys, z_max, pi_max, are_c
     cone = GriddedCone(survey, projection.z, fkp)
     rings = replace(bins_of(EDGES, survey, survey.area, radial=1), completeness=cone.completeness)
     if not are_copied:
-        rings = rings.for_own_randoms(survey, by_slice=False)
+        rings = rings.for_independent_randoms(survey, by_slice=False)
     wide = wide_observables(projection, [(fkp, survey.probes[0])])
     (found,) = rings.block_covariance(projection, wide)
     true = cone.covariance(are_copied)

@@ -62,7 +62,7 @@ def test_each_slice_has_its_own_b2_and_b2_moves_them_all():
     moved = survey.with_value("b2_bin1", 3).with_value("b2", 0.7)
     np.testing.assert_allclose(moved.of_slices("b2_bin"), [3.5, 0.5, 1.5, 0.5, 0.5])
     response = Response(survey, ["b2_bin2"])
-    slopes = response.slopes(
+    slopes = response.derivatives(
         slice_observables(response.fiducial), Bands.at(np.array([300.0])).power
     ).T
     assert np.flatnonzero(abs(slopes) > 1e-9 * abs(slopes).max()).tolist() == [1, 6]
@@ -79,7 +79,7 @@ def test_the_fits_model_and_the_weights_follow_sigma8_to_the_fourth(response):
     other = survey.with_values({"sigma8": 0.95, "bias": 1.7, "b2": 1.0})
     direct = angles.mean(Projection(other), observables).ravel()
     np.testing.assert_allclose(model.predict(dataset, np.array([0.95, 1.7, 1.0])), direct, 1e-3)
-    slopes = Response(survey, ["sigma8"], response).slopes(observables, angles.power)
+    slopes = Response(survey, ["sigma8"], response).derivatives(observables, angles.power)
     np.testing.assert_allclose(slopes.ravel(), model.jacobian(dataset, model.fiducial)[:, 0], 2e-3)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import catweights
 from catweights.base import cache
-from catweights.config.model import COSMOLOGICAL_PARAMETERS
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter
 from catweights.theory import cosmology
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
@@ -16,14 +16,18 @@ ELL = np.array([20.0, 200, 1000])
 
 def derivatives(response, ell=ELL):
     """Those of the slices, as (ℓ, spectra, parameters)."""
-    return response.slopes(slice_observables(response.fiducial), lambda each: each.power(ell)).T
+    return response.derivatives(
+        slice_observables(response.fiducial), lambda each: each.power(ell)
+    ).T
 
 
 @pytest.mark.parametrize("name", ["sigma8", *COSMOLOGICAL_PARAMETERS])
 def test_derivatives_converge_when_the_step_is_halved(survey, name):
     if name == "log_t_agn":
         survey = survey_of(paper_config(cosmology={"nonlinear": "mead2020_feedback"}))
-    full, half = (derivatives(Response(survey, [name], "camb", factor)) for factor in (1, 0.5))
+    full, step = derivatives(Response(survey, [name], "camb"))[..., 0], Parameter.named(name).step
+    sides = [Projection(survey.moved([name], sign * step / 2)) for sign in (1, -1)]
+    half = np.subtract(*(slice_observables(side).mean(side, ELL) for side in sides)) / step
     for probe in (slice(0, 5), slice(5, 10)):
         assert np.abs(full - half)[:, probe].max() < 0.005 * np.abs(half)[:, probe].max()
 
@@ -88,21 +92,21 @@ def test_the_spectrum_has_the_sigma8_and_tilt_asked_for_with_neutrinos():
 
 def test_camb_results_are_cached_and_a_damaged_entry_is_recomputed(tmp_path, monkeypatch):
     monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
-    runs, run_camb = [], cosmology._run_camb
-    monkeypatch.setattr(cosmology, "_run_camb", lambda each: runs.append(1) or run_camb(each))
 
     def power():
         return cosmology.universe.__wrapped__(paper_cosmology()).power(np.ones(1), np.zeros(1))
 
     first = power()
-    assert (power(), len(runs)) == (first, 1)
     (entry,) = (tmp_path / "camb").iterdir()
+    # Every run of CAMB writes its entry.
+    written = entry.stat().st_mtime_ns
+    assert (power(), entry.stat().st_mtime_ns) == (first, written)
     content = bytearray(entry.read_bytes())
     content[len(content) // 2] ^= 1
     entry.write_bytes(content)
-    assert (power(), len(runs)) == (pytest.approx(first), 2)
+    assert power() == pytest.approx(first) and entry.read_bytes() != content
     monkeypatch.setattr(cosmology, "camb_version", lambda: "another")
-    assert (power(), len(runs)) == (pytest.approx(first), 3)
+    assert power() == pytest.approx(first) and len([*(tmp_path / "camb").iterdir()]) == 2
 
 
 def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
@@ -140,11 +144,30 @@ def test_feedback_needs_the_spectrum_that_has_it(keys):
         catweights.load_config(paper_config(**keys))
 
 
-def test_the_spectrum_is_the_same_after_pyccl_has_lowered_cambs_accuracy(survey, monkeypatch):
-    spectra = []
-    for accuracy in (1, 0):
+def test_the_spectrum_is_the_same_after_pyccl_has_lowered_cambs_accuracy(tmp_path, monkeypatch):
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
+    spectra, k = [], np.geomspace(1e-3, 10, 50)[:, None]
+    # So small a wa changes no number, but keeps the two runs apart in every cache.
+    for accuracy, wa in ((1, 1e-300), (0, 2e-300)):
         monkeypatch.setattr(camb.config, "AccuracyTarget", accuracy)
-        cosmology._transfer_functions.cache_clear()
-        spectra.append(cosmology._run_camb(survey.cosmology)["log_power"])
-    np.testing.assert_allclose(*spectra, atol=1e-8)
+        spectra.append(cosmology.universe(paper_cosmology(wa=wa)).power(k, np.array([0.0, 1, 3])))
+    np.testing.assert_allclose(*spectra, 1e-8)
     assert camb.config.AccuracyTarget == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "stem", "role", "number", "label"),
+    [
+        ("sigma8_slope", "sigma8_slope", "matter", 0, ""),
+        ("m4_kids", "m", "sources", 4, "4_kids"),
+        ("magnification12", "magnification", "lenses", 12, "12"),
+        ("bias_1", "bias_1", "bias", 0, ""),
+        ("bias_1_lrg", "bias_1", "bias", 0, ""),
+        ("b2_lrg", "b2", "b2", 0, ""),
+        ("b2_bin3_lrg", "b2_bin", "b2", 3, "3_lrg"),
+        ("point_mass2", "point_mass2", "data", 0, ""),
+    ],
+)
+def test_a_name_gives_its_parameter(name, stem, role, number, label):
+    found = Parameter.named(name)
+    assert (found.stem, found.role, found.number, found.label) == (stem, role, number, label)

@@ -25,16 +25,16 @@ def test_three_parts_keep_five_moments():
 
 
 @pytest.mark.parametrize("statistics", ["angular", "projected"])
-@pytest.mark.parametrize("crowding", [(0, 0), (1e6, 0), (1e6, 1e6)])
-def test_a_dense_sample_loses_the_moments_of_its_density_unless_weighted(statistics, crowding):
+@pytest.mark.parametrize("nbar_p", [(0, 0), (1e6, 0), (1e6, 1e6)])
+def test_a_dense_sample_loses_the_moments_of_its_density_unless_weighted(statistics, nbar_p):
     even = survey_of(paper_config(lenses={"nbar": 1.0}, measure={"statistics": statistics}))
-    uneven = replace(even, sky=THIRDS.following(np.zeros(1), *crowding))
+    uneven = replace(even, sky=THIRDS.following(np.zeros(1), *nbar_p))
     variances = [
         np.diag(slice_observables(each).covariance(each, np.array([100.0]))[0])
         for each in map(projection_of, (uneven, even))
     ]
     mean = {power: np.mean(LEVELS**power) for power in (1, 2, 4)}
-    losses = np.where(crowding, 1, [mean[4] / mean[2] ** 2, mean[2] / mean[1] ** 2])
+    losses = np.where(nbar_p, 1, [mean[4] / mean[2] ** 2, mean[2] / mean[1] ** 2])
     np.testing.assert_allclose(np.divide(*variances), np.repeat(losses, 5), 2e-3)
 
 

@@ -14,9 +14,13 @@ from tests.helpers import changed, paper_config
 from tests.weights.surveys import FOR_THE_FIT, MATCHED, baseline_config, evolution_config
 
 
-def warning_of(config):
-    warnings = catweights.compute_weights(config).provenance["inputs"]["warnings"]
+def warning_in(table):
+    warnings = table.provenance["inputs"]["warnings"]
     return " ".join(each for each in warnings if each.startswith(OPENING))
+
+
+def warning_of(config):
+    return warning_in(catweights.compute_weights(config))
 
 
 def followed(config, warning):
@@ -53,7 +57,7 @@ def test_a_column_for_each_source_bin_mends_the_loss_from_one(tmp_path):
     assert "A lensing column for each source bin would give 1.0" in " ".join(
         weight_summary(table).split()
     )
-    assert 'lensing_columns = "each"' in (warning := warning_of(config))
+    assert 'lensing_columns = "each"' in (warning := warning_in(table))
     assert not warning_of(followed(config, warning))
 
 
@@ -86,7 +90,7 @@ def test_a_fit_that_means_nothing_has_no_gain_until_its_cuts_are_lowered():
     table = catweights.compute_weights(config)
     assert "sigma8" in table.provenance["forecast"]["fit"]["loose"]
     assert "times the error" not in weight_summary(table)
-    assert "Lower [scales]" in warning_of(config)
+    assert "Lower [scales]" in warning_in(table)
     assert not warning_of(changed(config, scales={"lensing": 6}))
     assert not warning_of(changed(config, priors={"sigma8": [0.8, 0.1]}))
 

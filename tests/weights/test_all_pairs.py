@@ -17,7 +17,6 @@ from catweights.theory.distributions import Distribution
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from catweights.weights.forecast import FitForecast
-from catweights.weights.selection import FAULT
 from tests.helpers import changed, paper_config, survey_of
 from tests.oracles import ccl_cosmology
 from tests.weights.surveys import ALL_PAIRS, all_pairs_config, evolution_config
@@ -68,8 +67,7 @@ def test_the_fit_and_the_wide_bin_have_the_references_errors(config_of, name):
 def test_without_the_guard_the_gain_is_the_references(config_of, name, width):
     prior = [ALL_PAIRS[name]["alpha"], float(width)]
     forecast = forecast_for(changed(config_of(name), priors={"magnification": prior}))
-    problem = forecast.all_pairs.problem
-    bare = problem.fixing([each for each in problem.parameters if each.startswith(FAULT)])
+    bare = forecast.all_pairs.problem.fixing(forecast.all_pairs.moments.faults)
     usual, best = ALL_PAIRS[name]["errors"][width]
     gain = bare.error("sigma8") / forecast.tomographic.problem.error("sigma8")
     assert gain == pytest.approx(best / usual, abs=0.03)
@@ -83,7 +81,7 @@ def test_no_pattern_of_one_per_cent_moves_the_fit(config_of, name):
     shapes += [np.exp(-((degrees / each) ** 2)) for each in (0.5, 1, 2, 4)]
     # The worst are stripes, as a scanning survey has, with all their power at one period.
     stripes = [j0(2 * np.pi * degrees / period) for period in (1, 2, 3, 4, 8, 16)]
-    is_clustering = forecast.all_pairs.moments.observables.sources < 0
+    is_clustering = ~forecast.all_pairs.moments.observables.has_source
     for kind, limit in ((shapes, 0.3), (stripes, 0.35)):
         assert max(extra_shift(forecast, np.outer(is_clustering, 1e-4 * w)) for w in kind) < limit
 

@@ -116,7 +116,7 @@ def test_one_probe_cannot_separate_sigma8_from_the_bias(survey, probe):
         moments.problem(probe).weights(["sigma8", "bias"], "moped")
     with pytest.raises(catweights.InputError, match="degenerate"):
         catweights.compress(
-            np.ones(5), whole.covariance[0, rows][:, rows], whole.slopes[:, 0, rows].T
+            np.ones(5), whole.covariance[0, rows][:, rows], whole.derivatives[:, 0, rows].T
         )
 
 

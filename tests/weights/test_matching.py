@@ -7,6 +7,7 @@ import pyccl
 import pytest
 
 import catweights
+from catweights.config.model import Parameter
 from catweights.mock.settings import MockSettings
 from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
 from catweights.survey.inputs import Inputs
@@ -41,7 +42,7 @@ def shifts_with_one_bias(config, table):
     """The first-order shifts of σ8 from ln b of several shapes, by differences of the wide bin."""
     inputs = Inputs(catweights.load_config(config))
     survey = with_overlaps(describe_survey(inputs), inputs)
-    others = [name for name in survey.marginalised if not name.startswith("bias")]
+    others = [name for name in survey.marginalised if Parameter.named(name).role != "bias"]
     survey, planned = (
         replace(survey, marginalised=tuple(others)),
         planned_measurement(inputs, survey),

@@ -16,7 +16,7 @@ def test_the_weights_are_those_of_a_covariance_that_holds_the_priors():
     survey = survey_of(config)
     bands = Bands.linear((100, 200), survey.area)
     problem = moments_of(Response(survey, ["sigma8"]), bands).whole
-    slopes, *others = problem.slopes.reshape(4, -1)
+    slopes, *others = problem.derivatives.reshape(4, -1)
     nuisances = np.transpose(others) * [0.05, 1, 1]
     expected = np.linalg.solve(block_diag(*problem.covariance) + nuisances @ nuisances.T, slopes)
     found = catweights.weights_per_ell(config, bands.ell).weights[..., 0] * bands.modes[:, None]

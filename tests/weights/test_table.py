@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -9,8 +11,9 @@ import catweights
 from catweights.probes import GAMMA_T, Probe
 from catweights.report.tables import forecast_tables
 from catweights.theory.spectra import Projection
+from catweights.weights.provenance import provenance_of
 from catweights.weights.recipes import make_weight
-from tests.helpers import paper_config
+from tests.helpers import ROOT, paper_config
 
 CENTRES = np.linspace(0.25, 0.65, 5)
 
@@ -62,6 +65,29 @@ def test_unusable_redshifts_get_weight_zero(table):
     for values in table.evaluate(z).values():
         assert np.all(values[:2] > 0) and np.all(values[2:] == 0)
     assert table.evaluate(0.45)["WEIGHT_GG_SIGMA8"] == pytest.approx(table.weights[0].values[2])
+
+
+def test_a_curve_is_straight_between_its_points_and_jumps_at_the_edges(table):
+    generator = np.random.default_rng(0)
+    curve, edges = generator.uniform(1, 2, (5, 17)), table.z_edges
+    weight = replace(table.weights[0], curve=curve, unused_slices=(3,))
+    table = replace(table, weights=(weight,), z_min=0.2345)
+    z = generator.uniform(0.15, 0.75, (300, 400))
+    expected = np.zeros(z.shape)
+    for index in (0, 1, 2, 4):
+        inside = (z >= max(edges[index], 0.2345)) & (z < edges[index + 1])
+        points = np.linspace(*edges[index : index + 2], 17)
+        expected[inside] = np.interp(z[inside], points, curve[index])
+    np.testing.assert_allclose(table.evaluate(z)[weight.column], expected, 1e-12)
+    # In float32, 0.7 lies below the last edge, and stands for it all the same.
+    at_edges = table.evaluate(np.float32([0.3, 0.4, 0.5, 0.6, 0.7]))[weight.column]
+    np.testing.assert_allclose(at_edges, curve[[1, 2, 3, 4, 4], 0] * [1, 1, 0, 1, 0], 1e-4)
+
+
+def test_new_and_stored_tables_say_whether_their_forecast_is_in_multipoles(table):
+    assert table.provenance["forecast"]["is_in_multipoles"] is True
+    stored = catweights.read_weights(ROOT / "tests/stored/format_5/weights.fits")
+    assert provenance_of(stored).forecast.is_in_multipoles is False
 
 
 def test_auto_finds_an_ell_whose_wide_bin_beats_its_neighbours():

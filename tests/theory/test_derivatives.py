@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from catweights.config.model import Parameter
 from catweights.inference.model import Dataset, Model
 from catweights.theory.observables import slice_observables, wide_observables
 from catweights.theory.projected import projection_of
 from catweights.theory.radial_bins import bins_of
-from catweights.theory.spectra import moved, step_of
 from tests.helpers import PAPER_MODEL, changed, paper_config, survey_of
 
 BARE = {name: keys for name, keys in paper_config().items() if name not in PAPER_MODEL}
@@ -27,18 +27,18 @@ def test_each_derivative_is_a_difference_of_the_whole_model(statistics, is_wide)
     if is_wide:
         columns = [(projection.z - 0.3, probe) for probe in survey.probes]
         observables = wide_observables(projection, columns)
-    slopes = observables.slopes(projection, bins.power(projection), NAMES)
+    derivatives = observables.derivatives(projection, bins.power(projection), NAMES)
     for name in NAMES:
         # A slice's sharp edges give the spectrum a kink at a shift of 0, so that step is small.
-        step = step_of(name) / (50 if name.startswith("lens_shift") else 1)
+        step = Parameter.named(name).step / (50 if name.startswith("lens_shift") else 1)
         below, above = (
-            bins.mean(projection_of(moved(survey, [name], each)), observables)
+            bins.mean(projection_of(survey.moved([name], each)), observables)
             for each in (-step, step)
         )
         expected = (above - below) / (2 * step)
         assert expected.any()
         np.testing.assert_allclose(
-            slopes[name], expected, 0, 2e-3 * abs(expected).max(), True, name
+            derivatives[name], expected, 0, 2e-3 * abs(expected).max(), True, name
         )
 
 
