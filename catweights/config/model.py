@@ -212,6 +212,10 @@ def _within_limits(stem: str, **default: Any) -> Any:
     return Field(ge=low, le=high, **default)
 
 
+_Magnification = Annotated[Number, _within_limits("magnification")]
+_B2 = Annotated[Number, _within_limits("b2")]
+
+
 class CosmologySettings(Section, Cosmology):
     """[cosmology]. The defaults are rounded values from the cosmic microwave background."""
 
@@ -244,17 +248,15 @@ class ModelSettings(Section, Effects):
 
     projection: Literal["limber", "exact"] = "exact"
     rsd: bool = True
-    magnification: Annotated[
-        tuple[Annotated[Number, _within_limits("magnification")], ...], Listed
-    ] = Field(default=(2.5,), min_length=1)
+    magnification: Annotated[tuple[_Magnification, ...], Listed] = Field(
+        default=(2.5,), min_length=1
+    )
     ia_amplitude: Number = _within_limits("ia_amplitude", default=0.5)
     ia_slope: Number = _within_limits("ia_slope", default=0.0)
     ia_z_pivot: Redshift = 0.62
     point_mass: bool = True
     bias_expansion: Literal["linear", "one-loop"] = "one-loop"
-    b2: Annotated[tuple[Annotated[Number, _within_limits("b2")], ...], Listed] = Field(
-        default=(0.0,), min_length=1
-    )
+    b2: Annotated[tuple[_B2, ...], Listed] = Field(default=(0.0,), min_length=1)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

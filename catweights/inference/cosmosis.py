@@ -60,10 +60,8 @@ def renamed(content: ExportedVector) -> ExportedVector:
             key: each for key, each in content.tracers.items() if (each.bias is None) == is_source
         }
         # CosmoSIS drops whatever a shift moves beyond the grid.
-        top = (
-            max((each.z[-1] for each in own.values()), default=1)
-            + PARAMETERS[f"{kind}_shift"].limits[1]
-        )
+        largest_shift = PARAMETERS[f"{kind}_shift"].limits[1]
+        top = max((each.z[-1] for each in own.values()), default=1) + largest_shift
         step = max(_FINEST_STEP, round(top / _MOST_STEPS, 3))
         edges = np.arange(0, top + 2 * step, step)
         for index, (name, tracer) in enumerate(own.items()):

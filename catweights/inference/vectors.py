@@ -267,9 +267,8 @@ class Analyses:
         """Return each statistic over a model, resampled, with the points weighed by some errors."""
         precision, found = ratio(vector.has_pairs, np.nan_to_num(error) ** 2), {}
         for statistic in self.survey.statistics:
-            template = (
-                precision * model * vector.observables.rows_of(self.survey, statistic)[:, None]
-            )
+            rows = vector.observables.rows_of(self.survey, statistic)
+            template = precision * model * rows[:, None]
             if template.any():
                 template /= np.sum(template * model)
                 found[statistic] = np.tensordot(np.nan_to_num(vector.samples), template)

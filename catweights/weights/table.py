@@ -194,19 +194,16 @@ class _Polynomials:
             self._coefficients.append(np.pad(np.where(is_zero, 0, rows), [(0, 0), (1, 1)]))
 
         # An even grid gives the piece at once, but for its few cells near a knot, which hold -1.
-        cells, self._cell = np.linspace(
-            edges[0] - 0.01, edges[-1] + 0.01, _LOOKUP_CELLS, retstep=True
-        )
+        self._span = edges[0] - 0.01, edges[-1] + 0.01
+        cells, self._cell = np.linspace(*self._span, _LOOKUP_CELLS, retstep=True)
         below = np.searchsorted(self._knots, cells - _NEAR_A_KNOT)
         above = np.searchsorted(self._knots, cells + self._cell + _NEAR_A_KNOT)
-        self._span, self._lookup = cells[[0, -1]], np.where(below == above, below, -1)
+        self._lookup = np.where(below == above, below, -1)
 
     def _cubics(self, weight: Weight) -> Array:
         """Return Hermite's cubics between the slices' midpoints, which are flat beyond those."""
-        values, width = (
-            bridged(weight.values, weight.unused_slices),
-            np.diff(midpoints(self._edges)),
-        )
+        values = bridged(weight.values, weight.unused_slices)
+        width = np.diff(midpoints(self._edges))
         left, right, secant = weight.slopes[:-1], weight.slopes[1:], np.diff(values) / width
         cubic = np.zeros((4, len(values) + 1))
         cubic[0, 1:-1] = (left + right - 2 * secant) / width**2
@@ -218,10 +215,9 @@ class _Polynomials:
     def _lines(self, curve: Array) -> Array:
         """Return the straight lines between a curve's points. It may jump at a slice's edge."""
         slopes = np.diff(curve) / np.outer(np.diff(self._edges), np.diff(CURVE_POINTS))
-        slope, value, z = (
-            of.ravel()[self._segments] for of in (slopes, curve[:, :-1], self._points)
-        )
-        return np.array([slope, value + slope * (self._origins[1:-1] - z)])
+        slope, start = slopes.take(self._segments), self._points.take(self._segments)
+        at_origin = curve[:, :-1].take(self._segments) + slope * (self._origins[1:-1] - start)
+        return np.array([slope, at_origin])
 
     def __call__(self, redshifts: Array) -> list[Array]:
         """Return each weight at some redshifts (n,)."""
