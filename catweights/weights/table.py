@@ -169,29 +169,29 @@ class Weight:
 class _Polynomials:
     """Every weight of a table as a polynomial in each piece between one set of knots.
 
-    The knots are the `CURVE_POINTS` of all slices. Steps, cubics, curves and the zeros of unused
-    slices all take this form, so a redshift is looked up once for all columns. Piece 0 lies below
-    the knots and the last lies above them, and both are 0.
+    Steps, cubics, curves and the zeros of unused slices all take this form, so a redshift is looked
+    up once for all columns. A polynomial is a column of numbers: its origin z₀, and then its
+    coefficients in z - z₀ from the highest power down. Those below and above the knots are 0.
     """
 
     def __init__(self, table: "WeightTable") -> None:
         self._edges = edges = table.z_edges
-        self._points = edges[:-1, None] + np.outer(np.diff(edges), CURVE_POINTS[:-1])
-        self._knots = np.union1d(self._points, [edges[-1], np.clip(table.z_min, *edges[[0, -1]])])
-        starts, centres = self._knots[:-1], midpoints(edges)
-        self._slices = bin_index(edges, starts)
-        self._segments = bin_index(np.append(self._points, edges[-1]), starts)
-        # Each polynomial is in z less the nearest midpoint of a slice below, or the first edge.
-        self._intervals = np.searchsorted(centres, midpoints(self._knots))
-        self._origins = np.pad(np.r_[edges[0], centres][self._intervals], 1)
-        self._coefficients = []
+        points = edges[:-1, None] + np.outer(np.diff(edges), CURVE_POINTS[:-1])
+        others = [*midpoints(edges), edges[-1], np.clip(table.z_min, edges[0], edges[-1])]
+        self._knots = np.union1d(points, others)
+        starts = self._knots[:-1]
+        slices, self._by_weight = bin_index(edges, starts), []
         for weight in table.weights:
             if table.interpolation == "step":
-                rows = weight.values[None, self._slices]
+                polynomials = np.array([edges[:-1], weight.values])
+            elif weight.curve is None:
+                polynomials = _cubics(weight, edges)
             else:
-                rows = self._cubics(weight) if weight.curve is None else self._lines(weight.curve)
-            is_zero = np.isin(self._slices, weight.unused_slices) | (starts < table.z_min)
-            self._coefficients.append(np.pad(np.where(is_zero, 0, rows), [(0, 0), (1, 1)]))
+                polynomials = _lines(weight.curve, points, edges)
+            # Each piece takes the polynomial whose origin is the nearest below it.
+            pieces = polynomials[:, np.searchsorted(polynomials[0], starts, "right") - 1]
+            pieces[:, np.isin(slices, weight.unused_slices) | (starts < table.z_min)] = 0
+            self._by_weight.append(np.pad(pieces, [(0, 0), (1, 1)]))
 
         # An even grid gives the piece at once, but for its few cells near a knot, which hold -1.
         self._span = edges[0] - 0.01, edges[-1] + 0.01
@@ -199,25 +199,6 @@ class _Polynomials:
         below = np.searchsorted(self._knots, cells - _NEAR_A_KNOT)
         above = np.searchsorted(self._knots, cells + self._cell + _NEAR_A_KNOT)
         self._lookup = np.where(below == above, below, -1)
-
-    def _cubics(self, weight: Weight) -> Array:
-        """Return Hermite's cubics between the slices' midpoints, which are flat beyond those."""
-        values = bridged(weight.values, weight.unused_slices)
-        width = np.diff(midpoints(self._edges))
-        left, right, secant = weight.slopes[:-1], weight.slopes[1:], np.diff(values) / width
-        cubic = np.zeros((4, len(values) + 1))
-        cubic[0, 1:-1] = (left + right - 2 * secant) / width**2
-        cubic[1, 1:-1] = (3 * secant - 2 * left - right) / width
-        cubic[2, 1:-1] = left
-        cubic[3] = np.r_[values[0], values]
-        return cubic[:, self._intervals]
-
-    def _lines(self, curve: Array) -> Array:
-        """Return the straight lines between a curve's points. It may jump at a slice's edge."""
-        slopes = np.diff(curve) / np.outer(np.diff(self._edges), np.diff(CURVE_POINTS))
-        slope, start = slopes.take(self._segments), self._points.take(self._segments)
-        at_origin = curve[:, :-1].take(self._segments) + slope * (self._origins[1:-1] - start)
-        return np.array([slope, at_origin])
 
     def __call__(self, redshifts: Array) -> list[Array]:
         """Return each weight at some redshifts (n,)."""
@@ -228,15 +209,35 @@ class _Polynomials:
         near = np.flatnonzero(piece < 0)
         z[near] = on_edges(z[near], self._edges)
         piece[near] = np.searchsorted(self._knots, z[near], "right")
-        z -= self._origins.take(piece, mode="clip")
         weights = []
-        for highest, *lower in self._coefficients:
-            value = highest.take(piece, mode="clip")
+        for origin, highest, *lower in self._by_weight:
+            offset, value = z - origin.take(piece, mode="clip"), highest.take(piece, mode="clip")
             for coefficient in lower:
-                value *= z
+                value *= offset
                 value += coefficient.take(piece, mode="clip")
             weights.append(value)
         return weights
+
+
+def _cubics(weight: Weight, edges: Array) -> Array:
+    """Return Hermite's cubics between the slices' midpoints, which are flat beyond those."""
+    values, centres = bridged(weight.values, weight.unused_slices), midpoints(edges)
+    width, left, right = np.diff(centres), weight.slopes[:-1], weight.slopes[1:]
+    secant = np.diff(values) / width
+    cubics = np.zeros((5, len(values) + 1))
+    cubics[0] = np.r_[edges[0], centres]
+    cubics[1, 1:-1] = (left + right - 2 * secant) / width**2
+    cubics[2, 1:-1] = (3 * secant - 2 * left - right) / width
+    cubics[3, 1:-1] = left
+    cubics[4] = np.r_[values[0], values]
+    return cubics
+
+
+def _lines(curve: Array, starts: Array, edges: Array) -> Array:
+    """Return the straight lines through a curve, which start at some redshifts in each slice."""
+    # A curve may jump at a slice's edge, which belongs to the slice above it.
+    z = np.c_[starts, np.nextafter(edges[1:], 0)]
+    return np.array([starts, np.diff(curve) / np.diff(z), curve[:, :-1]]).reshape(3, -1)
 
 
 @dataclass(frozen=True, eq=False)
