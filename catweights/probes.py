@@ -8,9 +8,11 @@ probes with a block of rows for each.
 The theory, the weights and the fits loop over a survey's probes, and do not know how many
 statistics there are. For the model and the weights of another kind of tracer, add:
 
-- here, its `Statistic`, as a member of `ANGULAR`;
+- here, its `Statistic`, and a `Statistics` that holds it;
 - its description beside `SourceBin` in theory/survey.py, and its kernel in theory/tracers.py;
 - its keys in config/, and their reading in survey/describe.py.
+
+tests/weights/test_third_tracer.py does the first two for a map of the convergence.
 
 Measuring it also needs its catalogue, its pair sums and its estimator, in survey/ and measure/.
 """

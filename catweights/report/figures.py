@@ -114,8 +114,8 @@ _STYLES = ("-", "--", ":", "-.")
 
 def weight_figure(table: WeightTable) -> bytes:
     """Draw every column against redshift."""
-    figure, (row,) = canvas(columns=2)
     statistics = [*provenance_of(table).survey.statistics]
+    figure, (row,) = canvas(columns=len(statistics))
     z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
     drawn = dict(zip([each.catalog_column for each in table.weights], table.weights, strict=True))
     columns, middles = replace(table, local=None).evaluate(z), midpoints(table.z_edges)
@@ -316,8 +316,8 @@ _CUT = "#bbbbbb"
 
 
 def _labels(survey: Survey) -> list[str]:
-    clustering, lensing = (each.symbol for each in survey.statistics)
-    return [clustering, *(f"{lensing} of {each.title}" for each in survey.sources)]
+    titles = ["", *(f" of {source.title}" for source in survey.sources)]
+    return [probe.statistic.symbol + titles[probe.index] for probe in survey.probes]
 
 
 def _residual_panel(axes: Any, pulls: Array) -> None:

@@ -46,7 +46,8 @@ class Observables:
     @cached_property
     def probes(self) -> Array:
         """The `Probe.index` of each row."""
-        return probe_indices(self.pairs, len(self.profiles))[abs(self.mixing).argmax(axis=1)]
+        of_functions = probe_indices(self.pairs, len(self.profiles))
+        return np.asarray(of_functions[abs(self.mixing).argmax(axis=1)])
 
     @property
     def has_source(self) -> Array:

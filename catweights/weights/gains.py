@@ -179,8 +179,8 @@ def _has_one_statistic(forecast: FitForecast) -> bool:
 
 def _lost_statistics(forecast: FitForecast) -> str:
     """Return a warning if the cuts leave nothing of a probe that is measured."""
-    is_paired = forecast.projection.survey.is_paired.any(axis=1)
-    lost = [p for p in forecast.all_probes if is_paired[p.index] and p not in forecast.probes]
+    is_paired = forecast.projection.survey.is_paired
+    lost = [p for p in forecast.all_probes if is_paired[p.index].any() and p not in forecast.probes]
     if not lost:
         return ""
     symbols = listed(sorted({probe.statistic.symbol for probe in lost}))

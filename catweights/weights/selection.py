@@ -128,7 +128,7 @@ def best_point_masses(templates: Array, residuals: Array, covariance: Array) -> 
     They are what `blind_to` marginalises over, and are needed only to draw a model beside its data.
     """
     white = whitening(covariance)
-    return np.linalg.lstsq((templates @ white).T, residuals @ white)[0]
+    return np.asarray(np.linalg.lstsq((templates @ white).T, residuals @ white)[0])
 
 
 def independent_columns(matrix: Array, least: float = _ROUNDING) -> Array:

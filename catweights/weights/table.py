@@ -468,13 +468,13 @@ def read_weights(path: PathLike) -> WeightTable:
         record, tables = migrations.upgrade_table(archive.record), archive.tables
         weights = []
         for entry in record["weights"]:
-            fields = {key: tables[name][entry["column"]] for key, name in _ARRAYS.items()}
+            entry |= {key: tables[name][entry["column"]] for key, name in _ARRAYS.items()}
             entry |= {
                 "statistic": BY_NAME[entry["statistic"]],
                 "curve": np.array(entry["curve"]) if entry.get("curve") else None,
                 "unused_slices": tuple(entry["unused_slices"]),
             }
-            weights.append(Weight(**entry, **fields))
+            weights.append(Weight(**entry))
         slices, local = tables[_ARRAYS["values"]], None
         z_edges = np.append(slices["Z_LOW"], slices["Z_HIGH"][-1])
         if formula := record.get("local_nbar"):

@@ -16,7 +16,7 @@ from cobaya.yaml import yaml_load_file
 import catweights
 from catweights import InputError
 from catweights.inference.chains import followed_cosmology, from_theory
-from catweights.inference.model import emulated_range
+from catweights.theory.survey import value_at
 from tests.helpers import PAPER_MODEL, paper_cosmology
 from tests.inference.published_vector import CONFIG, write_sacc
 
@@ -92,7 +92,7 @@ def test_two_amplitudes_are_refused():
     ("w0", "wa"), [(-1, 0), (-0.9, 0), (-0.75, -0.86), (-0.6, 0.5), (-1.1, 0.6)]
 )
 def test_dark_energy_never_rules_the_early_universe_within_the_ranges(w0, wa):
-    ends = [emulated_range(paper_cosmology(w0=w0, wa=wa), name)[1] for name in ("w0", "wa")]
+    ends = [value_at(paper_cosmology(w0=w0, wa=wa), name, 1) for name in ("w0", "wa")]
     assert w0 + wa < sum(ends) < 0
 
 

@@ -17,29 +17,26 @@ EDGES = {"angular": np.geomspace(20, 150, 4), "projected": np.geomspace(6, 40, 4
 
 
 @pytest.mark.parametrize("statistics", EDGES)
-@pytest.mark.parametrize("is_wide", [False, True])
-def test_each_derivative_is_a_difference_of_the_whole_model(statistics, is_wide):
+def test_each_derivative_is_a_difference_of_the_whole_model(statistics):
     sources = [BARE["sources"] | {"name": "a"}, BARE["sources"] | {"name": "b", "z0": 0.25}]
     config = changed(BARE, model={"b2": 0.4}, measure={"statistics": statistics})
     survey = survey_of(config | {"sources": sources}).with_nodes_for(NAMES)
     projection, bins = projection_of(survey), bins_of(EDGES[statistics], survey)
-    observables = slice_observables(projection)
-    if is_wide:
-        columns = [(projection.z - 0.3, probe) for probe in survey.probes]
-        observables = wide_observables(projection, columns)
-    derivatives = observables.derivatives(projection, bins.power(projection), NAMES)
+    columns = [(projection.z - 0.3, probe) for probe in survey.probes]
+    vectors = slice_observables(projection), wide_observables(projection, columns)
+    power = bins.power(projection)
+    derivatives = [observables.derivatives(projection, power, NAMES) for observables in vectors]
     for name in NAMES:
         # A slice's sharp edges give the spectrum a kink at a shift of 0, so that step is small.
-        step = Parameter.named(name).step / (50 if name.startswith("lens_shift") else 1)
-        below, above = (
-            bins.mean(projection_of(survey.moved([name], each)), observables)
-            for each in (-step, step)
-        )
-        expected = (above - below) / (2 * step)
-        assert expected.any()
-        np.testing.assert_allclose(
-            derivatives[name], expected, 0, 2e-3 * abs(expected).max(), True, name
-        )
+        step = Parameter.named(name).step / (50 if name == "lens_shift3" else 1)
+        sides = [projection_of(survey.moved([name], by)) for by in (-step, step)]
+        models = [(side, bins.power(side)) for side in sides]
+        for observables, found in zip(vectors, derivatives, strict=True):
+            below, above = (observables.of(*model) for model in models)
+            expected = (above - below) / (2 * step)
+            assert expected.any()
+            tolerance = 2e-3 * abs(expected).max()
+            np.testing.assert_allclose(found[name], expected, 0, tolerance, err_msg=name)
 
 
 def test_few_runs_of_camb_serve_as_far_as_the_default_prior_reaches():

@@ -1,6 +1,7 @@
 import numpy as np
 import pyccl
 import pytest
+from scipy.special import j0, j1
 
 import catweights
 from catweights.theory.bins import (
@@ -120,8 +121,6 @@ def test_the_covariance_of_spectra_is_that_of_gaussian_modes(survey):
 
 
 def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
-    from scipy.special import jv
-
     projection, edges = Projection(survey), np.array([20.0, 40, 80])
     observables = wide_observables(
         projection, [(np.ones_like(projection.z), s) for s in projection.survey.probes]
@@ -132,12 +131,9 @@ def test_the_angular_covariance_is_a_sum_over_multipoles(survey):
         lambda values: np.interp(ell, coarse, values), 0, observables.covariance(projection, coarse)
     )
     theta = np.radians([np.linspace(a, b, 200) for a, b in ((20, 40), (40, 80))]) / 60
-    kernels = np.array(
-        [
-            np.trapezoid(jv(n, ell[:, None, None] * theta) * theta) / np.trapezoid(theta)
-            for n in (0, 2)
-        ]
-    )
+    x = ell[:, None, None] * theta
+    bessels = j0(x), 2 * j1(x) / x - j0(x)
+    kernels = np.array([np.trapezoid(each * theta) / np.trapezoid(theta) for each in bessels])
     expected = (
         np.einsum("l,pla,qlb,lpq->paqb", ell / np.pi, kernels, kernels, per_mode) / survey.area
     )
