@@ -112,6 +112,9 @@ def upgrade_survey(survey: Record) -> Record:
 def upgrade_table(record: Record) -> Record:
     """Return a weight table's record, in which each weight names its statistic."""
     provenance = record["provenance"]
+    if fit := provenance["forecast"].get("fit"):
+        # Only the words for its bins used to say so.
+        provenance["forecast"].setdefault("is_in_multipoles", "ℓ" in fit["bins"])
     if "ell_range" in provenance:
         return record
     is_projected = bool(provenance["survey"].get("geometry"))

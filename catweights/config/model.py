@@ -125,17 +125,10 @@ PARAMETERS = {
     )
 }
 """Every kind of parameter, by its stem."""
-RANGES = {stem: parameter.limits for stem, parameter in PARAMETERS.items()}
 
 _BINNED_STEMS = "|".join(stem for stem, parameter in PARAMETERS.items() if parameter.per)
 _OF_A_BIN = re.compile(rf"(?P<stem>{_BINNED_STEMS})(?P<label>(?P<n>\d+)(_.+)?)")
 _OF_A_RUN = re.compile(rf"(?P<stem>{'|'.join(TAYLOR_PARAMETERS)}|bias|b2)_.+")
-
-
-def split_parameter(name: str) -> tuple[str, int]:
-    """Return a parameter's stem, and its bin's number or 0."""
-    parameter = Parameter.named(name)
-    return parameter.stem, parameter.number
 
 
 def per_slice(stem: str, slices: int) -> list[str]:

@@ -23,16 +23,13 @@ from catweights.base.records import Record
 from catweights.config.blinding import BlindingSettings
 from catweights.config.model import (
     ANY_BIAS,
-    RANGES,
-    TAYLOR_PARAMETERS,
     CosmologySettings,
     ModelSettings,
+    Parameter,
     Priors,
     ScaleSettings,
-    is_amplitude_of_bias,
     parameter_names,
     require_parameters,
-    split_parameter,
     with_slice_biases,
 )
 from catweights.config.samples import BiasSettings, LensSettings, SourceSettings, SurveySettings
@@ -130,12 +127,12 @@ def check_parameters(
             f"there, or remove {twice[0] if twice[0] in weights.marginalise else ANY_BIAS} from "
             "[weights] marginalise"
         )
-    stems = dict.fromkeys(split_parameter(name)[0] for name in known)
+    stems = dict.fromkeys(Parameter.named(name).stem for name in known)
     require_parameters(priors, [*known, *stems], "[priors]")
     for name, (mean, width) in priors.items():
         if not width and name in weights.parameters:
             raise ValueError(f"[priors] holds {name} fixed. Remove it from [weights] parameters")
-        low, high = RANGES[split_parameter(name)[0]]
+        low, high = Parameter.named(name).limits
         if not low <= mean <= high:
             raise ValueError(f"[priors] {name} is [mean, sigma], with a mean from {low} to {high}")
     by_slice = {
@@ -288,7 +285,7 @@ class Config(ModelledConfig):
                 'Give the bias as a number, or set [measure] statistics = "angular"'
             )
         for name in self.priors:
-            if is_amplitude_of_bias(name) or name in TAYLOR_PARAMETERS:
+            if Parameter.named(name).role == "bias":
                 raise ValueError(
                     f'[priors] {name} and [lenses] bias = "measure" both give the bias, and a '
                     "prior from this clustering would only return the fiducial σ8. Remove the "

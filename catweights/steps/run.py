@@ -203,8 +203,8 @@ def _say_if_too_few(patches: int, table: WeightTable) -> None:
 
     It is no warning, because the columns and the check do not depend on it.
     """
-    fit = provenance_of(table).forecast.fit
-    if fit is None or fit.is_in_multipoles:
+    forecast = provenance_of(table).forecast
+    if (fit := forecast.fit) is None or forecast.is_in_multipoles:
         return
     for kind, analysis, level in (
         ("weighted", "fit", STEP),

@@ -234,7 +234,7 @@ def weights_per_ell(
         multipoles,
         bands.mean(response.fiducial, moments.observables).T,
         problem.covariance,
-        np.moveaxis(problem.slopes[: len(names)], 0, -1),
+        np.moveaxis(problem.derivatives[: len(names)], 0, -1),
         moments.weights(names, settings.probes, settings.route, couplings),
     )
 

@@ -199,11 +199,6 @@ class LinearProblem:
     precision: Array
     take: Callable[[Array], Array] = np.asarray
 
-    @property
-    def slopes(self) -> Array:
-        """Another name for `derivatives`."""
-        return self.derivatives
-
     def fixing(self, names: Collection[str]) -> "LinearProblem":
         """Return the problem with some parameters held at their fiducial values."""
         free = self._others(names)

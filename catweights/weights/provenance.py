@@ -1,6 +1,6 @@
 """What a weight table was made from, and what it is forecast to achieve."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from catweights.base.arrays import Array
 from catweights.base.records import IF_GIVEN, Record, from_record
@@ -45,11 +45,6 @@ class PlannedFit:
     bias_evolution: dict[str, float | None] = field(default_factory=dict)
     loose: list[str] = field(default_factory=list)
     slope_pivot: float | None = field(default=None, metadata=IF_GIVEN)
-
-    @property
-    def is_in_multipoles(self) -> bool:
-        """Whether it is for bands of ℓ, for a table that has no `Gain.is_in_multipoles`."""
-        return "ℓ" in self.bins
 
 
 @dataclass(frozen=True)
@@ -119,8 +114,4 @@ class Provenance:
 
 def provenance_of(table: WeightTable) -> Provenance:
     """Return what a table was made from."""
-    provenance = from_record(Provenance, table.provenance)
-    gain = provenance.forecast
-    if gain.is_in_multipoles is None and gain.fit:
-        gain = replace(gain, is_in_multipoles=gain.fit.is_in_multipoles)
-    return replace(provenance, forecast=gain)
+    return from_record(Provenance, table.provenance)
