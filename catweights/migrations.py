@@ -1,22 +1,26 @@
 """Bringing the records that earlier releases stored into today's form.
 
 A record that left a key unsaid meant that release's default, so it is written out here. All of
-this works on plain data, before any of today's types sees it.
+this works on plain data, before any of today's types sees it. Each `upgrade_` works in place.
 """
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from catweights.base.records import Record
 
+_Section = dict[str, object]
+"""One table of a config, such as [model]."""
+
 _UNEXAMINED = (
     "These pairs were counted by a version that did not examine the data's health. "
     "Run `catweights measure` again to have that done."
 )
 # The model and the weights of a config that said nothing, in every release up to 0.4.0.
-_DEFAULTS: dict[str, Record] = {
+_DEFAULTS: dict[str, _Section] = {
     "cosmology": {
         "omega_m": 0.3,
         "omega_b": 0.044,
@@ -46,7 +50,7 @@ _DEFAULTS: dict[str, Record] = {
 }
 _ELL_RANGE = [0.0, 1000.0]
 # What the first releases had built in, before these became keys.
-_MEASURE = {
+_MEASURE: _Section = {
     "statistics": "angular",
     "r_mpc_h": [2.0, 60.0],
     "pi_max": 100.0,
@@ -64,7 +68,7 @@ _REMOVED_KEYS = {
 }
 
 
-def _filled(stored: Record | None, defaults: Record) -> Record:
+def _filled(stored: _Section | None, defaults: _Section) -> _Section:
     """Return a section without its removed keys, and with defaults for those absent or None."""
     return defaults | {
         key: value
@@ -73,15 +77,15 @@ def _filled(stored: Record | None, defaults: Record) -> Record:
     }
 
 
-def with_old_defaults(config: Record) -> Record:
+def with_old_defaults(config: Mapping[str, _Section]) -> dict[str, _Section]:
     """Return a config with what releases up to 0.4.0 took its unsaid keys to be."""
     sections = {name: _filled(config.get(name), keys) for name, keys in _DEFAULTS.items()}
     if config.get("measure", {}).get("statistics") != "projected":
         sections["weights"] = _filled(sections["weights"], {"ell_range": _ELL_RANGE})
-    return config | sections
+    return {**config, **sections}
 
 
-def _weights(settings: Record, is_projected: bool) -> Record:
+def _weights(settings: _Section, is_projected: bool) -> _Section:
     """Return a stored [weights].
 
     Before the key `one_sign` came, w_p stored the usual range of ℓ where it meant "automatic".
@@ -91,32 +95,31 @@ def _weights(settings: Record, is_projected: bool) -> Record:
     return _filled(settings, _DEFAULTS["weights"])
 
 
-def upgrade_config(record: Record) -> Record:
-    """Return a JSON record, with the config of an older run.json or forecast.json written out."""
+def upgrade_config(record: Record) -> None:
+    """Write out the config of an older run.json or forecast.json."""
     is_forecast = "realisations" in record
     last_with_old_defaults = 3 if is_forecast else 4
-    if "config" not in record or record["format"] > last_with_old_defaults:
-        return record
-    config = record["config"]
-    measure = _filled(config["measure"], _MEASURE)
-    weights = _weights(config["weights"], measure["statistics"] == "projected")
-    return record | {"config": with_old_defaults(config | {"measure": measure, "weights": weights})}
+    if "config" in record and record["format"] <= last_with_old_defaults:
+        config = record["config"]
+        config["measure"] = measure = _filled(config["measure"], _MEASURE)
+        config["weights"] = _weights(config["weights"], measure["statistics"] == "projected")
+        record["config"] = with_old_defaults(config)
 
 
-def upgrade_survey(survey: Record) -> Record:
+def _with_whole_model(survey: Mapping[str, _Section]) -> dict[str, _Section]:
     """Return a survey with every value of its model."""
     names = "cosmology", "model", "scales"
-    return survey | {name: _filled(survey.get(name), _DEFAULTS[name]) for name in names}
+    return {**survey, **{name: _filled(survey.get(name), _DEFAULTS[name]) for name in names}}
 
 
-def upgrade_table(record: Record) -> Record:
-    """Return a weight table's record, in which each weight names its statistic."""
+def upgrade_table(record: Record) -> None:
+    """Give each weight of a table its statistic, and the table's provenance every setting."""
     provenance = record["provenance"]
     if fit := provenance["forecast"].get("fit"):
         # Only the words for its bins used to say so.
         provenance["forecast"].setdefault("is_in_multipoles", "ℓ" in fit["bins"])
     if "ell_range" in provenance:
-        return record
+        return
     is_projected = bool(provenance["survey"].get("geometry"))
     clustering, lensing = ("w_p", "delta_sigma") if is_projected else ("w_theta", "gamma_t")
     for weight in record["weights"]:
@@ -128,33 +131,29 @@ def upgrade_table(record: Record) -> Record:
         config["measure"] = _filled(config["measure"], _MEASURE)
     provenance.update(
         settings=settings,
-        survey=upgrade_survey(provenance["survey"]),
+        survey=_with_whole_model(provenance["survey"]),
         ell_range=design["ell_range"] or _ELL_RANGE,
     )
-    return record
 
 
-def upgrade_measurement(record: Record, provenance: Record) -> Record:
-    """Return a measurement's record.
+def upgrade_measurement(record: Record, table_survey: object) -> None:
+    """Complete a measurement's record, with the survey of its weight table if it has none.
 
     Format 1 had no model and no findings. Before format 3, all source bins shared one overlap.
     """
     if "source_overlaps" not in record:
         shape = (len(record["sources"]),) * 2
-        record = record | {"source_overlaps": np.full(shape, record["source_overlap"])}
+        record["source_overlaps"] = np.full(shape, record["source_overlap"])
     if "survey" not in record:
-        warnings = [*record["warnings"], _UNEXAMINED]
-        record = record | {"survey": provenance["survey"], "warnings": warnings}
-    settings = _filled(record["settings"], _MEASURE)
-    return record | {"settings": settings, "survey": upgrade_survey(record["survey"])}
+        record.update(survey=table_survey, warnings=[*record["warnings"], _UNEXAMINED])
+    record["settings"] = _filled(record["settings"], _MEASURE)
+    record["survey"] = _with_whole_model(record["survey"])
 
 
-def upgrade_chain_input(record: Record) -> Record:
-    """Return what a compressed.json holds, for one run or for several."""
-    if "runs" in record:
-        runs = {name: upgrade_chain_input(run) for name, run in record["runs"].items()}
-        return record | {"runs": runs}
-    return record | {"survey": upgrade_survey(record["survey"])}
+def upgrade_chain_input(record: Record) -> None:
+    """Complete what a compressed.json holds, for one run or for several."""
+    for run in record["runs"].values() if "runs" in record else [record]:
+        run["survey"] = _with_whole_model(run["survey"])
 
 
 def jackknife_patches(description: str) -> int:

@@ -226,7 +226,7 @@ def require_survey_weight(
     aliases: Aliases, table: WeightTable, names: Iterable[str], label: str
 ) -> None:
     """Refuse an alias that takes the place of a catalogue's completeness weight, and lacks it."""
-    lenses = table.provenance["inputs"].get("config", {}).get("lenses", {})
+    lenses = table.lens_keys
     of_lenses, of_randoms = (
         {*_NAME.findall(str(lenses.get(key, "")).upper())} for key in ("weight", "random_weight")
     )

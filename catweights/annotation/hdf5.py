@@ -43,7 +43,7 @@ class Hdf5Copy:
         self._catalog, self._plan, self._source = catalog, plan, source
         catalog.require_row_limit(catalog.row_bytes(catalog.names))
         with self._errors(), open_hdf5(source) as file:
-            self._links: dict[str, Any] = {}
+            self._links: dict[str, h5py.HardLink | h5py.SoftLink | h5py.ExternalLink] = {}
             file.visititems_links(self._links.__setitem__)
             self._hard = [path for path in self._links if self._is(path, h5py.HardLink)]
             self._require_other_files(file, target)

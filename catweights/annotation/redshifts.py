@@ -32,7 +32,7 @@ class RedshiftChoice:
     """
 
     def __init__(self, table: WeightTable, source: Path, given: str | None) -> None:
-        keys = table.provenance["inputs"].get("config", {}).get("lenses", {})
+        keys = table.lens_keys
         self._lens_z, self._random_z = keys.get("z", "Z"), keys.get("random_z")
         in_lenses, in_randoms = (_is_among(source, keys.get(key)) for key in ("catalog", "randoms"))
         self._is_lenses = in_lenses and not in_randoms

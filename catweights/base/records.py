@@ -15,7 +15,7 @@ _Kind = TypeVar("_Kind")
 
 def to_record(content: object) -> Record:
     """Return a dataclass or a config as plain data. A field's `alias` is its key."""
-    return cast(Record, _plain(content))
+    return dict(_plain(content))
 
 
 def from_record(kind: type[_Kind], record: Mapping[str, object]) -> _Kind:

@@ -19,7 +19,6 @@ from pydantic import (
 )
 
 from catweights.base import limits
-from catweights.base.records import Record
 from catweights.config.blinding import BlindingSettings
 from catweights.config.model import (
     ANY_BIAS,
@@ -88,9 +87,9 @@ class ModelledConfig(Section):
         return key in getattr(self, section).model_fields_set
 
     @model_serializer(mode="wrap")
-    def _keep_open(self, dump: SerializerFunctionWrapHandler) -> Record:
+    def _keep_open(self, dump: SerializerFunctionWrapHandler) -> dict[str, dict[str, object]]:
         """Dump a key that was left open as None, so that loading the dump does not fix it."""
-        record: Record = dump(self)
+        record: dict[str, dict[str, object]] = dump(self)
         for section, keys in _OPEN_KEYS.items():
             for key in keys:
                 if key in record.get(section, ()) and not self.states(section, key):
@@ -229,7 +228,7 @@ class Config(ModelledConfig):
         """How the names of each source bin's parameters end, as in "4_kids"."""
         return [label for survey in self.source_surveys for label in survey.labels]
 
-    def essentials(self) -> Record:
+    def essentials(self) -> dict[str, object]:
         """Return the values that affect a result, as run.json and forecast.json store them."""
         return self.model_dump(mode="json", exclude={"measure": RESOURCE_KEYS})
 

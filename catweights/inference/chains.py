@@ -79,7 +79,7 @@ class JointChainInput:
 
 def read_numbers(record: Record) -> ChainInput | JointChainInput:
     """Return what a compressed.json holds."""
-    record = migrations.upgrade_chain_input(record)
+    migrations.upgrade_chain_input(record)
     return (
         from_record(JointChainInput, record)
         if "runs" in record

@@ -410,9 +410,8 @@ def read_measurement(path: PathLike, table: WeightTable) -> Measurement:
             f"{path} was measured with another weight table than the one beside it. "
             "Run `catweights measure` again."
         )
-    metadata = from_record(
-        Metadata, migrations.upgrade_measurement(archive.record, table.provenance)
-    )
+    migrations.upgrade_measurement(archive.record, table.provenance["survey"])
+    metadata = from_record(Metadata, archive.record)
     sums = _from_images(archive.images, subsamples_of(table), len(metadata.sources))
     return Measurement(table, sums, metadata)
 

@@ -104,7 +104,7 @@ def annotate(
         refuse_replacing(protected, targets)
         for source, target in zip(sources, targets, strict=True):
             require_fitting_name(target, not is_kept(source, keep_format))
-    mask_name = table.provenance["inputs"].get("config", {}).get("lenses", {}).get("mask")
+    mask_name = table.lens_keys.get("mask")
     tasks = []
     for source, target in zip(sources, targets, strict=True):
         task = Task(

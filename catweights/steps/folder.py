@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from catweights import migrations
 from catweights.annotation.batch import names_in_run
@@ -117,7 +117,8 @@ def read_record(path: Path, newest: int) -> Record:
     if not isinstance(record, dict):
         raise _damaged(path)
     require_format(record.get("format"), newest, path)
-    return migrations.upgrade_config(record)
+    migrations.upgrade_config(record)
+    return record
 
 
 def require_same_request(
@@ -181,7 +182,7 @@ class Manifest:
     """
 
     format: int
-    config: Record
+    config: dict[str, object]
     resources: dict[str, bool | int | None]
     weight_table: str
     folder: str | None = None
@@ -246,7 +247,7 @@ class RunFolder:
     def read_config(self) -> Config:
         """Return the config that the run was made with, following files that moved with it."""
         manifest = self.read_manifest()
-        measure = manifest.config["measure"] | manifest.resources
+        measure = {**cast(Mapping[str, object], manifest.config["measure"]), **manifest.resources}
         config = load_config(manifest.config | {"measure": measure})
         return load_config(_followed(config.model_dump(), manifest.folder, self.path.resolve()))
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -14,6 +14,9 @@ from catweights.base.arrays import Array
 from catweights.base.files import first_bytes, open_text
 from catweights.base.messages import InputError
 from catweights.tables.catalog import BLOCK_ROWS, Catalog, library_errors
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _HIDDEN = re.compile(r"[._][^=]*$")
 _OTHER_ENDINGS = (".csv", ".fits", ".json", ".md", ".png", ".properties", ".txt", ".yaml")
@@ -147,7 +150,7 @@ class ParquetCatalog(Catalog):
         return pa.unify_schemas(schemas, promote_options="permissive")
 
 
-def _batches(part: _Part, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+def _batches(part: _Part, names: Sequence[str]) -> Iterator[dict[str, "pa.Array"]]:
     """Yield successive rows of one file's columns, as pyarrow's arrays."""
     import pyarrow as pa
     import pyarrow.parquet as pq

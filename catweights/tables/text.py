@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from catweights.tables.catalog import (
     spelt_out,
 )
 from catweights.tables.parquet import from_arrow
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 BLOCK_CHARACTERS = 2**20
 _SAMPLE_LINES = 1000
@@ -201,7 +204,7 @@ class TextCatalog(Catalog):
         # Fortran writes +5 and 2.5D-01.
         return pc.replace_substring(pc.utf8_ltrim(cells, "+"), "d", "e").cast(kind)
 
-    def _cell_blocks(self, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def _cell_blocks(self, names: Sequence[str]) -> Iterator[dict[str, "pa.Array"]]:
         """Yield at least one block of some columns' cells, as pyarrow's strings."""
         line_number = self._layout.first_line
         with open_text(self._path) as stream:
@@ -246,7 +249,7 @@ class TextCatalog(Catalog):
         pieces[::2] = [_single_separators(unquoted, separator) for unquoted in pieces[::2]]
         return "".join(pieces)
 
-    def _parse(self, rows: str, names: Sequence[str], line_number: int) -> dict[str, Any]:
+    def _parse(self, rows: str, names: Sequence[str], line_number: int) -> dict[str, "pa.Array"]:
         import pyarrow as pa
         import pyarrow.compute as pc
         from pyarrow import csv

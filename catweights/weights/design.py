@@ -274,7 +274,7 @@ def match_kernels(table: WeightTable, design: Design) -> WeightTable:
 
 
 def _with_provenance(table: WeightTable, design: Design) -> tuple[WeightTable, FitForecast]:
-    """Record what the table was made from and what it gains, and warn if that is poor."""
+    """Note what the table was made from and what it gains, and warn if that is poor."""
     settings, information, bins = design.settings, design.information, design.forecast.bins
     survey = replace(design.survey, sky=design.sky_under(table))
     sky, ell_range = survey.sky or design.sky, information.bands.ell_range

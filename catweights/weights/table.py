@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -240,6 +241,20 @@ def _lines(curve: Array, starts: Array, edges: Array) -> Array:
     return np.array([starts, np.diff(curve) / np.diff(z), curve[:, :-1]]).reshape(3, -1)
 
 
+class LensKeys(TypedDict, total=False):
+    """The keys of [lenses] that annotating reads. Files are named without their folders."""
+
+    catalog: list[str] | None
+    randoms: list[str] | None
+    mask: str | None
+    z: str
+    random_z: str | None
+    weight: str | None
+    random_weight: str | None
+    select: str | None
+    random_select: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class WeightTable:
     """A survey's weights as functions of redshift, from `compute_weights` or `read_weights`.
@@ -289,6 +304,12 @@ class WeightTable:
     def probes(self) -> str:
         """Whether the probes were weighted jointly or separately."""
         return str(self.provenance["settings"]["probes"])
+
+    @property
+    def lens_keys(self) -> LensKeys:
+        """The section [lenses] of the config that the table was made from."""
+        keys: LensKeys = self.provenance["inputs"].get("config", {}).get("lenses", {})
+        return keys
 
     @property
     def invented(self) -> list[str]:
@@ -352,7 +373,7 @@ class WeightTable:
         if nbar.shape not in ((), z.shape):
             raise InputError("local_nbar needs one value for each redshift.")
         # Rows that a selection leaves out need no density. Reading checks the others'.
-        lenses = self.provenance["inputs"].get("config", {}).get("lenses", {})
+        lenses = self.lens_keys
         may_lack = bool(lenses.get("select") or lenses.get("random_select"))
         return local.factor(z, np.broadcast_to(nbar, z.shape), may_lack)
 
@@ -465,7 +486,8 @@ def read_weights(path: PathLike) -> WeightTable:
     """
     archive = read_archive(path, _KIND, FORMAT, "catweights weights")
     try:
-        record, tables = migrations.upgrade_table(archive.record), archive.tables
+        record, tables = archive.record, archive.tables
+        migrations.upgrade_table(record)
         weights = []
         for entry in record["weights"]:
             entry |= {key: tables[name][entry["column"]] for key, name in _ARRAYS.items()}

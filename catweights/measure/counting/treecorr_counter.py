@@ -45,7 +45,7 @@ def restored_threads() -> Iterator[None]:
         treecorr.set_omp_threads(threads)
 
 
-def _catalog_arguments(columns: Rows) -> dict[str, Any]:
+def _catalog_arguments(columns: Rows) -> dict[str, object]:
     """Return TreeCorr's arguments for a catalogue of columns, with ra and dec in degrees.
 
     They include x, y and z. To work those out itself, TreeCorr would take every core, whatever its
@@ -76,7 +76,7 @@ class _OneTreeCatalog(treecorr.Catalog):  # type: ignore[misc]
     def __init__(self, columns: Rows, levels: int) -> None:
         super().__init__(**_catalog_arguments(columns))
         self.levels = levels
-        self.built: dict[str, Any] = {}
+        self.built: dict[str, treecorr.Field] = {}
 
     def getNField(self, **options: Any) -> Any:
         return self._field_for("getNField", options)
@@ -90,7 +90,7 @@ class _OneTreeCatalog(treecorr.Catalog):  # type: ignore[misc]
     def getGField(self, **options: Any) -> Any:
         return self._field_for("getGField", options)
 
-    def _field_for(self, getter: str, options: dict[str, Any]) -> Any:
+    def _field_for(self, getter: str, options: dict[str, object]) -> treecorr.Field:
         if getter not in self.built:
             top = options.get("min_top") or self.levels
             options |= {"min_size": 0, "max_size": 0, "min_top": top, "max_top": top}
