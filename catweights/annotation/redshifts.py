@@ -34,7 +34,8 @@ class RedshiftChoice:
     def __init__(self, table: WeightTable, source: Path, given: str | None) -> None:
         keys = table.lens_keys
         self._lens_z, self._random_z = keys.get("z", "Z"), keys.get("random_z")
-        in_lenses, in_randoms = (_is_among(source, keys.get(key)) for key in ("catalog", "randoms"))
+        in_lenses = _is_among(source, keys.get("catalog"))
+        in_randoms = _is_among(source, keys.get("randoms"))
         self._is_lenses = in_lenses and not in_randoms
         self._is_randoms = in_randoms and not in_lenses
         self._may_be_randoms = in_randoms or bool(_NAMED_AS_RANDOMS.search(source.name))
