@@ -179,7 +179,8 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
     }
 
 
-@lru_cache(maxsize=2)
+# A fit returns to each of its few values of Ω_m with other σ8, and one run takes two seconds.
+@lru_cache(maxsize=12)
 def _transfer_functions(cosmology: Cosmology) -> tuple[Any, float]:
     """Return CAMB's results for the trial amplitude As, and the σ8 that it gives."""
     import camb
