@@ -143,7 +143,7 @@ class LineOfSight:
         """Return a copy for other values of the parameters, on the same nodes."""
         other = copy.copy(self)
         other.survey, other.universe = survey, background
-        if survey.sets("lens_shift"):
+        if not np.array_equal(survey.of_slices("lens_shift"), self.survey.of_slices("lens_shift")):
             other.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
         return other
 
