@@ -17,7 +17,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from catweights.base.arrays import Array, midpoints
 from catweights.config.model import PARAMETERS, Parameter
-from catweights.inference.export_files import ExportedPoint, ExportedVector, Tracer
+from catweights.inference.export_files import ExportedVector, Tracer
 from catweights.inference.vectors import Analyses
 from catweights.probes import GAMMA_T, W_THETA
 from catweights.survey.published_files import TWO_POINT_CARDS
@@ -55,16 +55,14 @@ _Value = TypeVar("_Value")
 def renamed(content: ExportedVector) -> ExportedVector:
     """Return the content with tracers that count from 0, on one even grid for each kind."""
     names, tracers = {}, {}
-    for kind, is_source in (("lens", False), ("source", True)):
-        own = {
-            key: each for key, each in content.tracers.items() if (each.bias is None) == is_source
-        }
+    for kind in ("lens", "source"):
+        of_kind = _of_kind(content, kind)
         # CosmoSIS drops whatever a shift moves beyond the grid.
         largest_shift = PARAMETERS[f"{kind}_shift"].limits[1]
-        top = max((each.z[-1] for each in own.values()), default=1) + largest_shift
+        top = max((each.z[-1] for each in of_kind.values()), default=1) + largest_shift
         step = max(_FINEST_STEP, round(top / _MOST_STEPS, 3))
         edges = np.arange(0, top + 2 * step, step)
-        for index, (name, tracer) in enumerate(own.items()):
+        for index, (name, tracer) in enumerate(of_kind.items()):
             names[name] = f"{kind}_{index}"
             tracers[names[name]] = _regridded(tracer, edges)
     points = [
@@ -83,14 +81,21 @@ def _regridded(tracer: Tracer, edges: Array) -> Tracer:
     return Tracer(centres, even.density, bias)
 
 
-def _of_kind(content: ExportedVector, kind: str) -> list[Tracer]:
-    return [each for name, each in content.tracers.items() if name.startswith(kind)]
+def _of_kind(content: ExportedVector, kind: str) -> dict[str, Tracer]:
+    """Return the "lens" samples or the "source" bins, by name."""
+    is_source = kind == "source"
+    return {
+        name: tracer for name, tracer in content.tracers.items() if tracer.is_source == is_source
+    }
 
 
-def _bin_numbers(point: ExportedPoint) -> tuple[int, int]:
-    """Return a renamed point's lens bin, and its other lens or source bin, counted from 1."""
-    partner, lens = (int(name.split("_")[1]) + 1 for name in point.tracers)
-    return lens, partner
+def _bin_numbers(content: ExportedVector) -> dict[str, int]:
+    """Return each tracer's number among those of its kind, counted from 1."""
+    return {
+        name: number
+        for kind in ("lens", "source")
+        for number, name in enumerate(_of_kind(content, kind), 1)
+    }
 
 
 def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
@@ -102,12 +107,13 @@ def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
     for card, key in TWO_POINT_CARDS.items():
         if content.meta.get(key):
             covariance.header[card] = content.meta[key]
+    numbers = _bin_numbers(content)
     for number, statistic in enumerate(dict.fromkeys(each.statistic for each in content.points)):
         name, quantity, kind = _HDUS[statistic]
         rows = [
             {
-                "BIN1": _bin_numbers(each)[0],
-                "BIN2": _bin_numbers(each)[1],
+                "BIN1": numbers[each.tracers[1]],
+                "BIN2": numbers[each.tracers[0]],
                 "ANGBIN": int(np.searchsorted(edges, each.low)),
                 "VALUE": each.value + each.integral_constraint,
                 "ANG": each.separations["theta"],
@@ -129,7 +135,7 @@ def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
         covariance.header.update({f"NAME_{number}": name, f"STRT_{number}": start})
         start += len(rows)
     for kind in ("lens", "source"):
-        if tracers := _of_kind(content, kind):
+        if tracers := [*_of_kind(content, kind).values()]:
             z = tracers[0].z
             columns = {"Z_LOW": z - z[0], "Z_MID": z, "Z_HIGH": z + z[0]}
             columns |= {f"BIN{number}": each.nz for number, each in enumerate(tracers, 1)}
@@ -216,8 +222,10 @@ def _angle_ranges(
 ) -> dict[tuple[str, int, int], list[float]]:
     """Return the least and the largest angle that each pair of bins keeps, or neither."""
     kept: dict[tuple[str, int, int], list[float]] = {}
+    numbers = _bin_numbers(content)
     for point, is_used in zip(content.points, is_kept, strict=True):
-        angles = kept.setdefault((_HDUS[point.statistic][0], *_bin_numbers(point)), [])
+        partner, lens = point.tracers
+        angles = kept.setdefault((_HDUS[point.statistic][0], numbers[lens], numbers[partner]), [])
         angles += [point.low, point.high] if is_used else []
     return {pair: angles and [min(angles), max(angles)] for pair, angles in kept.items()}
 

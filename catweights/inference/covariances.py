@@ -1,18 +1,8 @@
-"""The covariance of a measured vector: by jackknife, from mock runs, or analytic.
-
-A jackknife in which some source bins fill only a few of the patches.
-
-Those few cannot give a covariance, and correcting the whole matrix for their number would inflate
-every error. So their numbers S are modelled given the others, L. With the analytic covariance A,
-
-    S = B L + ε,    B = A_SL A_LL⁻¹,    Cov(ε) = A_SS - B A_LS
-
-and L keeps its jackknife. The likelihood of L is then what it would be alone, so that adding S can
-only add information.
-"""
+"""The covariance of a measured vector: by jackknife, from mock runs, or analytic."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
@@ -20,11 +10,17 @@ from scipy.special import chdtri
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import InputError, log
 from catweights.health.findings import HealthFinding
+from catweights.inference.model import hartlap_factor
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators.angular import covariance, errors, has_pairs
 from catweights.measure.measurement import Measurement
 from catweights.theory.bins import NARROWEST_PATCH
 from catweights.weights.selection import Selection
+
+SPARE_SAMPLES = 5
+"""A covariance from patches or mocks needs this many more of them than data points."""
+LARGEST_ERROR_FACTOR = 1.05
+"""How far the true scatter may exceed the error from a plain inverse of a covariance."""
 
 # A variance that is off by this factor puts the errors off by a tenth.
 _LARGEST_FACTOR = 1.2
@@ -119,7 +115,7 @@ def well_sampled(patches: Array, everywhere: int, numbers: int) -> Array:
     """
 
     def hartlap(samples: int, size: int) -> float:
-        return (samples - 1) / (samples - size - 2) if samples > size + 4 else np.inf
+        return hartlap_factor(samples, size) if samples >= size + SPARE_SAMPLES else np.inf
 
     fewest, *others = np.unique(patches)[::-1]
     for count in others:
@@ -135,7 +131,17 @@ def well_sampled(patches: Array, everywhere: int, numbers: int) -> Array:
 def completed(
     sampled: Array, analytic: Array, is_sampled: Array, patches: Array
 ) -> tuple[Array, Array]:
-    """Return the whole covariance, and the part of it that is Cov(ε)."""
+    """Return a jackknife in which some source bins fill few patches, and its part Cov(ε).
+
+    Those few cannot give a covariance, and correcting the whole matrix for their number would
+    inflate every error. So their numbers S are modelled given the others, L. With the analytic
+    covariance A,
+
+        S = B L + ε,    B = A_SL A_LL⁻¹,    Cov(ε) = A_SS - B A_LS
+
+    and L keeps its jackknife. The likelihood of L is then what it would be alone, so that adding S
+    can only add information.
+    """
     large, small = np.flatnonzero(is_sampled), np.flatnonzero(~is_sampled)
     scale = np.sqrt(np.diag(analytic))
     correlation = analytic / np.outer(scale, scale)
@@ -154,11 +160,6 @@ def completed(
     modelled *= np.outer(factors, factors)
     return slopes @ sampled[np.ix_(large, large)] @ slopes.T + modelled, modelled
 
-
-SPARE_SAMPLES = 5
-"""A covariance from patches or mocks needs this many more of them than data points."""
-LARGEST_ERROR_FACTOR = 1.05
-"""How far the true scatter may exceed the error from a plain inverse of a covariance."""
 
 _FEWEST_PATCHES = 20
 _SAMPLES = {"jackknife": ("patches", "Raise [measure] patches"), "mocks": ("mocks", "Give more")}
@@ -191,7 +192,7 @@ class Covariance:
     @property
     def hartlap(self) -> float:
         """The factor that makes the inverse of a sampled covariance unbiased."""
-        return (self.samples - 1) / (self.samples - self.sampled_size - 2)
+        return hartlap_factor(self.samples, self.sampled_size)
 
     @property
     def error_factor(self) -> float:
@@ -231,6 +232,10 @@ class Covariances:
             for name, each in mocks.items()
         }
         self._unlike = mock_findings(analyses, [*self._mocks.values()])
+
+    @cached_property
+    def _unboosted(self) -> Analyses:
+        return Analyses(self._analyses.measurement)
 
     def findings(self, kind: str, largest: float) -> list[HealthFinding]:
         """Return why a kind of covariance would be wrong for clustering up to some separation."""
@@ -324,14 +329,14 @@ class Covariances:
         matrix = analyses.gaussian_covariance(vector.observables, values)
         matrix = selection.covariance(matrix[np.ix_(points, points)])
         if analyses.boost:
-            gained = vector.samples - make(Analyses(analyses.measurement)).samples
+            gained = vector.samples - make(self._unboosted).samples
             matrix += covariance(selection.of(gained))
         return matrix
 
 
-def require_kind(kind: str, known: Sequence[str], has_mocks: bool) -> None:
+def require_kind(kind: str, has_mocks: bool) -> None:
     """Refuse an unknown kind of covariance, or one that does not go with the mocks given."""
-    if kind not in known:
-        raise InputError(f"The covariance is {', '.join(known[:-1])} or {known[-1]}, not {kind!r}.")
+    if kind not in ("auto", "jackknife", "analytic", "mocks"):
+        raise InputError(f"The covariance is auto, jackknife, analytic or mocks, not {kind!r}.")
     if has_mocks != (kind == "mocks"):
         raise InputError("The covariance 'mocks' and mock runs go together. Give --mocks alone.")

@@ -83,6 +83,11 @@ class Tracer:
     magnification: Array | None = None
     m: float | None = None
 
+    @property
+    def is_source(self) -> bool:
+        """Whether it is a source bin, and not a lens sample."""
+        return self.bias is None
+
 
 class LensShell(NamedTuple):
     """The share of w_p or ΔΣ that comes from the lenses of one thin shell at one true redshift.
@@ -122,11 +127,13 @@ def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
     points, tracers, kernels = [], dict[str, Tracer](), []
     for run, content in runs.items():
         used = {name for point in content.points for name in point.tracers}
-        names = {name: name if name.startswith("source") else f"{name}_{run}" for name in used}
+        sources = {point.tracers[0] for point in content.points if point.statistic.lenses == 1}
+        sources |= {name for name, tracer in content.tracers.items() if tracer.is_source}
+        names = {
+            name: name if name in sources else f"{name}_{run}" for name in {*used, *content.tracers}
+        }
         for name, tracer in content.tracers.items():
-            first = tracers.get(
-                names.setdefault(name, name if tracer.bias is None else f"{name}_{run}")
-            )
+            first = tracers.get(names[name])
             if first and not np.array_equal([first.z, first.nz], [tracer.z, tracer.nz]):
                 names[name] = f"{name}_{run}"
             tracers[names[name]] = tracer
@@ -151,7 +158,9 @@ def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
     }
     meta |= {"runs": dict(zip(runs, metas, strict=True))}
     # One run's sampled covariance does not describe the whole.
-    meta = {key: each for key, each in meta.items() if not key.startswith("covariance_")}
+    meta = {
+        key: meta[key] for key in meta if key not in ("covariance_samples", "covariance_factor")
+    }
     covariance = block_diag(*(each.covariance for each in runs.values()))
     return ExportedVector(points, covariance, tracers, meta, None, kernels)
 
@@ -195,8 +204,8 @@ def _data_table(content: ExportedVector) -> Table:
         for each, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
     ]
     # Astropy's units have no h, so those of projected statistics stand in the metadata.
-    angles = [name for name in rows[0] if name.startswith(THETA.name)]
-    angles += ["scale_cut"] * bool(angles)
+    first = content.points[0]
+    angles = [*first.separations, "scale_cut"] if first.statistic.axis == THETA else []
     table = Table(rows, units=dict.fromkeys(angles, THETA.unit))
     if np.isnan(table["value"]).all():
         del table["value"]
@@ -236,7 +245,7 @@ def sacc_bytes(content: ExportedVector, with_windows: bool = True) -> bytes:
     result.metadata["verdict"] = printable(content.meta["verdict"])
     for name, tracer in content.tracers.items():
         options: dict[str, object] = {"quantity": "galaxy_shear"}
-        if tracer.bias is not None:
+        if not tracer.is_source:
             options = {"quantity": "galaxy_density", "extra_columns": {"bias": tracer.bias}}
         result.add_tracer("NZ", name, tracer.z, tracer.nz, **options)
     for point in content.points:

@@ -1,6 +1,6 @@
 """What a measurement exports: its data vectors, with their covariances, models and tracers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -75,7 +75,7 @@ class Exporter:
     ) -> None:
         """`repeats` says whether to log the run's warnings again."""
         self._repeats, self._accept = repeats, accept
-        require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
+        require_kind(covariance, bool(mocks))
         self._covariances = Covariances(analyses, mocks)
         self._analyses, self._covariance = analyses, covariance
         self._chosen: dict[str, Covariance] = {}
@@ -95,8 +95,8 @@ class Exporter:
                 files |= self._for_cosmosis(name, cosmosis.renamed(content), with_sacc)
         return files
 
-    def contents(self) -> dict[str, ExportedVector]:
-        """Return each data vector by name."""
+    def contents(self, only: Collection[str] | None = None) -> dict[str, ExportedVector]:
+        """Return every data vector that has pairs by name, or only some of them."""
         contents = {}
         results = with_lens_bias(results_of(self._analyses), self._analyses)
         doubts = [*results.doubts, *self._covariances.findings(self._covariance, self._edges[-1])]
@@ -123,7 +123,7 @@ class Exporter:
         has_pairs = obstacle_to_pairs(self._analyses.survey, len(self._edges) - 1, doubts) is None
         has_shapes = bool(self._analyses.measurement.source_bins)
         for data in self._data_sets(has_pairs):
-            if data.vector.has_pairs.any():
+            if data.vector.has_pairs.any() and (only is None or data.name in only):
                 matrix, described = self._covariance_of(data)
                 meta = to_record(header | described)
                 samples = data.vector.samples[1:, data.vector.has_pairs].T

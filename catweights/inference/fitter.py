@@ -1,8 +1,12 @@
 """The one way from data vectors to fits, with the findings that a fit can raise."""
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +21,7 @@ from catweights.inference.model import Change, Dataset, Model
 from catweights.inference.omissions import warn_of
 from catweights.inference.posterior import (
     FORMAT,
+    ROUGH_CHI2,
     Fit,
     FitRecord,
     Intervals,
@@ -28,12 +33,9 @@ from catweights.inference.posterior import (
 )
 from catweights.probes import DELTA_SIGMA, Statistic
 from catweights.survey.published import Published, require_usable
+from catweights.survey.published_files import read_published
 from catweights.theory.bins import AngularBins
-from catweights.theory.derivatives import (
-    LEAK,
-    pair_faults,
-    point_masses,
-)
+from catweights.theory.derivatives import LEAK, point_masses
 from catweights.theory.observables import Observables, has_slice_pairs
 from catweights.theory.projected import projection_of
 from catweights.theory.radial_bins import RadialBins, wide_angle_message
@@ -42,6 +44,7 @@ from catweights.weights.compression import degenerate_parameters, explain_degene
 from catweights.weights.selection import above_cuts, best_point_masses, blind_to
 
 RESULT = "compressed"
+_WIDE_BINS = ("weighted_wide", "unweighted_wide")
 # An analytic covariance, and an omitted effect, depend on the parameters, and so follow the fit.
 _ROUNDS = 3
 # Each round moves the fit by a tenth or less of the last, so one of 0.05σ can be the last.
@@ -55,7 +58,7 @@ class Fitter:
     """Fits one model to several analyses of the same data.
 
     The first that can be fitted gives the others their starting point. One that is refused does
-    not stop the rest. Those named "..._wide" have one bias.
+    not stop the rest. A wide bin has one bias.
 
     Attributes:
         whole: gives the vector that was compressed, which the goodness of fit is from.
@@ -74,12 +77,10 @@ class Fitter:
         self.is_modelled, self.whole = is_modelled, whole
         self.model, self.analyses, self._covariance = model, analyses, covariance
         self.posteriors: dict[str, Posterior] = {}
-        self._own: dict[str, Fit] = {}
+        self._fits: dict[str, Fit] = {}
 
     def fit_all(self, alone: Statistic | None = None) -> FitRecord:
         """Fit every analysis, with any findings about the fit. `alone` is a sole statistic."""
-        if {"sigma8", SLOPE} <= {*self.model.parameters}:
-            self._choose_pivot()
         survey, refusals = self.model.survey, {}
         fits: dict[str, Fit] = {}
         for name in self.analyses:
@@ -97,22 +98,21 @@ class Fitter:
             }
         first, leading = next(iter(fits.items()))
         whole = Posterior(self.model, self.whole())
-        peak = whole.peak(leading.best)
-        overall = whole.summary(peak, self.model.linearised(whole.dataset, peak).fisher)
+        overall = whole.summary(whole.peak(leading.best))
         chosen = RESULT if RESULT in fits else first
         words = chosen.replace("_", " ")
         if chosen != RESULT:
             log.warning("The result is that of the %s data. %s", words, refusals[RESULT].refused)
         result = fits[chosen]
         omitted = self.omitted(chosen)
-        posterior, own = self.posteriors[chosen], self._own[chosen]
-        warn_each(posterior.edge_warnings(words, own))
+        posterior, as_fitted = self.posteriors[chosen], self._fits[chosen]
+        warn_each(posterior.edge_warnings(words, as_fitted))
         parts = self.model.parts(whole.dataset)
         findings = [
             *(finding for part in parts for finding in scale_findings(*part)),
             *poor_fit_findings(overall, fits),
             *rival_findings(whole, overall),
-            *interpolation_findings(posterior, own),
+            *interpolation_findings(posterior, as_fitted),
         ]
         warn_of(omitted, survey)
         return FitRecord(
@@ -138,19 +138,21 @@ class Fitter:
             statistics=survey.statistics.name,
         )
 
-    def _choose_pivot(self) -> None:
-        """Move the slope's pivot to where the result has it uncorrelated with σ8."""
+    def best_pivot(self) -> float | None:
+        """Return the redshift at which the result has σ8 uncorrelated with any free slope."""
         model = self.model
+        if not {"sigma8", SLOPE} <= {*model.parameters}:
+            return None
         pair = [model.parameters.index(name) for name in ("sigma8", SLOPE)]
 
         def fit_at(pivot: float) -> tuple[float, Array]:
-            model.move_pivot(pivot)
-            fit = self.fit(RESULT)
+            _, fit = self._settled_fit(model.with_pivot(pivot), RESULT, {}, self.is_modelled)
             return fit.best[pair[0]], fit.covariance[np.ix_(pair, pair)]
 
         # A refusal comes again with the fit itself.
         with suppress(InputError):
-            model.move_pivot(uncorrelated_pivot(model.survey.growth_pivot, fit_at))
+            return uncorrelated_pivot(model.survey.growth_pivot, fit_at)
+        return None
 
     def intervals(self, name: str) -> Intervals | None:
         """Return those of σ8 in an analysis that has been fitted, if it is weak."""
@@ -161,7 +163,7 @@ class Fitter:
 
         # Each covariance in another cosmology would cost a CAMB run.
         is_followed = self.is_modelled and not self.model.measures_cosmology
-        return sigma8_intervals(posterior, self._own[name], covariance_at if is_followed else None)
+        return sigma8_intervals(posterior, self._fits[name], covariance_at if is_followed else None)
 
     def omitted(self, name: str = RESULT) -> dict[str, float]:
         """Return the shift of σ8 from each effect that the model leaves out."""
@@ -173,35 +175,36 @@ class Fitter:
 
     def parameter_shift(self, change: Change, name: str = RESULT) -> float:
         """Return how far the fitted σ8 is too high, in its errors, if the data hold a change."""
-        posterior, result = self.posteriors[name], self._own[name]
-        model = posterior.model
-        theta, index = result.best, model.parameters.index("sigma8")
-        last = np.inf
-        for _ in range(_ROUNDS):
-            before = theta
-            theta = posterior.peak(theta, change(theta))
-            if (step := np.max(abs(theta - before) / result.error)) < _SETTLED:
-                break
-            if step > last or posterior.is_at_edge(theta):
-                # The effect is as large as the signal, and refitting runs away.
-                linear = model.linearised(posterior.dataset, result.best)
-                theta = result.best - linear.shift(change(result.best))
-                break
-            last = step
-        return float((result.best[index] - theta[index]) / result.error[index])
+        posterior, fit = self.posteriors[name], self._fits[name]
+        if (theta := _refit_without(change, posterior, fit)) is None:
+            # The effect is as large as the signal, so only its first-order shift has a meaning.
+            linear = posterior.model.linearised(posterior.dataset, fit.best)
+            theta = fit.best - linear.shift(change(fit.best))
+        index = posterior.model.parameters.index("sigma8")
+        return float((fit.best[index] - theta[index]) / fit.error[index])
 
     def fit(self, name: str, leading: Fit | None = None) -> Fit:
         """Fit one analysis, starting from the first one's fit if that is known."""
         # Where each round costs a CAMB run, the later analyses keep the first one's covariance.
         is_followed = self.is_modelled and not (leading and self.model.measures_cosmology)
-        model = self.model.in_wide_bin() if name.endswith("_wide") else self.model
+        model = self.model.in_wide_bin() if name in _WIDE_BINS else self.model
         values = {} if is_followed or not leading else self.model.values(leading.best)
-        for _ in range(_ROUNDS if is_followed else 1):
-            posterior = Posterior(model, self.analyses[name](values))
-            fit = posterior.fit(name.replace("_", " "), model.theta(values))
-            values = model.values(fit.best)
-        self.posteriors[name], self._own[name] = posterior, fit
+        self.posteriors[name], fit = self._settled_fit(model, name, values, is_followed)
+        self._fits[name] = fit
         return fit if model.parameters == self.model.parameters else self._in_slices(model, fit)
+
+    def _settled_fit(
+        self, model: Model, name: str, values: Mapping[str, float], is_followed: bool
+    ) -> tuple[Posterior, Fit]:
+        """Fit from some values. A covariance that follows the fit is remade until that settles."""
+        other_mend = ", or add them to [weights] parameters" if name == "weighted_wide" else ""
+        for _ in range(_ROUNDS if is_followed else 1):
+            posterior, start = Posterior(model, self.analyses[name](values)), model.theta(values)
+            fit = posterior.fit(name.replace("_", " "), start, other_mend)
+            values = model.values(fit.best)
+            if np.max(abs(fit.best - start) / fit.error) < _SETTLED:
+                break
+        return posterior, fit
 
     def _in_slices(self, model: Model, fit: Fit) -> Fit:
         """Return a wide bin's fit with each slice's bias and b2, which follow from its own."""
@@ -215,17 +218,98 @@ class Fitter:
         return replace(fit, best=best, error=np.sqrt(np.diag(covariance)), covariance=covariance)
 
 
-def released(
-    fits: FitRecord, earlier: Sequence[HealthFinding], accept: Accept, warnings: Sequence[str]
-) -> FitRecord:
-    """Return fits with all their findings and warnings, unless a finding is not accepted."""
-    health = [*dict.fromkeys([*earlier, *fits.health])]
-    accepted = require_accepted(health, accept)
-    messages = [finding.message for finding in health]
-    warn_each(messages)
-    return replace(
-        fits, health=health, accepted=accepted, warnings=[*dict.fromkeys([*messages, *warnings])]
-    )
+def _refit_without(change: Change, posterior: Posterior, fit: Fit) -> Array | None:
+    """Return the best fit to the data less a change that follows that fit, unless it runs away."""
+    theta, last_step = fit.best, np.inf
+    for _ in range(_ROUNDS):
+        if (moved := posterior.refit(theta, change(theta))) is None:
+            return None
+        theta, step = moved, np.max(abs(moved - theta) / fit.error)
+        if step < _SETTLED:
+            break
+        if step > last_step or posterior.is_at_edge(theta):
+            return None
+        last_step = step
+    return theta
+
+
+class FitProblem(ABC):
+    """Data and their model, ready to be fitted: a run, several runs or a published vector.
+
+    Attributes:
+        has_pairs: whether the result uses the pairs between slices.
+        alone: the statistic, if there is only one.
+    """
+
+    model: Model
+    has_pairs: bool
+    alone: Statistic | None = None
+
+    @property
+    @abstractmethod
+    def fitter(self) -> Fitter:
+        """The fitter of its analyses. A subclass caches it."""
+
+    @abstractmethod
+    def examine(self, accept: Accept) -> list[HealthFinding]:
+        """Log any warnings about the data, and return its findings if all are accepted."""
+
+    @abstractmethod
+    def without_pairs(self, doubts: Sequence[HealthFinding]) -> Self:
+        """Return the problem without the pairs between slices, because of some findings."""
+
+    @abstractmethod
+    def described(self, fits: FitRecord) -> FitRecord:
+        """Add to the fits what is known of the data that were used."""
+
+    def with_pivot(self, z: float) -> Self:
+        """Return the problem in which `sigma8_slope` has no effect at this redshift."""
+        return self._replaced(model=self.model.with_pivot(z))
+
+    def _replaced(self, **attributes: object) -> Self:
+        """Return a copy with some other attributes, which will make a fitter of its own."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        vars(other).pop("fitter", None)
+        return other
+
+    def solve(self, accept: Accept) -> tuple[Self, FitRecord]:
+        """Fit every analysis, unless the data or the fit are in doubt.
+
+        Returns:
+            The problem as it was finally fitted, and the fits. That problem has the best pivot for
+            any slope. After a poor fit that is accepted it has no pairs between slices, since they
+            may be the cause.
+        """
+        with collected_warnings() as warnings:
+            health = self.examine(accept)
+        problem, fits = self._fit_at_best_pivot()
+        if fits.is_poor and problem.has_pairs:
+            poor = [finding for finding in fits.health if finding.kind == "poor_fit"]
+            require_accepted(poor, accept)
+            problem, fits = problem.without_pairs(poor)._fit_at_best_pivot()
+            others = [finding for finding in fits.health if finding.kind != "poor_fit"]
+            fits = replace(fits, health=[*poor, *others])
+        health = [*dict.fromkeys([*health, *fits.health])]
+        accepted = require_accepted(health, accept)
+        messages = [finding.message for finding in health]
+        warn_each(messages)
+        warnings = [*dict.fromkeys([*messages, *warnings, *fits.warnings])]
+        fits = replace(
+            fits, health=health, accepted=accepted, warnings=warnings, slice_pairs=problem.has_pairs
+        )
+        return problem, problem.described(fits)
+
+    def fit_all(self, accept: Accept) -> FitRecord:
+        """Return the fits of `solve`."""
+        return self.solve(accept)[1]
+
+    def _fit_at_best_pivot(self) -> tuple[Self, FitRecord]:
+        with collected_warnings() as warnings:
+            pivot = self.fitter.best_pivot()
+            problem = self if pivot is None else self.with_pivot(pivot)
+            fits = problem.fitter.fit_all(self.alone)
+        return problem, replace(fits, warnings=warnings)
 
 
 _ONE_LOOP_SCALE = 4.0
@@ -305,7 +389,7 @@ def rival_findings(posterior: Posterior, fit: Fit) -> list[HealthFinding]:
     model, least = posterior.model, posterior.chi2(fit.best)
     is_quadratic = np.array([Parameter.named(name).role == "b2" for name in model.parameters])
     for start in _B2_STARTS if is_quadratic.any() else ():
-        other = posterior.peak(np.where(is_quadratic, start, fit.best), is_rough=True)
+        other = posterior.peak(np.where(is_quadratic, start, fit.best), settled=ROUGH_CHI2)
         gap, distances = posterior.chi2(other) - least, abs(other - fit.best) / fit.error
         if gap < _RIVAL_CHI2 and np.any(distances[_of_cosmology(model)] > 1):
             message = (
@@ -359,23 +443,22 @@ _DOUBTS: tuple[Kind, ...] = (
 
 
 def obstacle_to_pairs(survey: Survey, bins: int, findings: Iterable[HealthFinding]) -> str | None:
-    """Return None if they may be used. Else return why not, which is "" if there are none."""
+    """Return why the pairs between slices are not used, "" if there are none, or else None."""
     if survey.geometry or survey.slices < 2:
         return ""
     if not has_slice_pairs(survey, bins):
         reason = f"{survey.slices} slices in {bins} bins make too many of them"
     elif not (reason := in_brief(each for each in findings if each.kind in _DOUBTS)):
         return None
-    return pairs_left_out(reason)
+    return _pairs_left_out(reason)
 
 
-def pairs_left_out(reason: str) -> str:
-    """Return the sentence that they are not used."""
+def _pairs_left_out(reason: str) -> str:
     return f"The pairs between slices are not used, since {reason}."
 
 
 def pairs_in_words(survey: Survey) -> str:
-    """Return how a fit uses them."""
+    """Return how a fit uses the pairs between slices."""
     words = "The result uses the pairs between slices, and allows for a pattern on the sky."
     if survey.has_uncertain_tails:
         words += (
@@ -385,8 +468,14 @@ def pairs_in_words(survey: Survey) -> str:
     return words
 
 
-class Compressor:
+class Compressor(FitProblem):
     """A published vector beside its model.
+
+    Args:
+        published: the file's content.
+        config: the cuts, the model and the parameters.
+        warnings: those from reading the file, which the result repeats.
+        doubts: the findings because of which its pairs between bins were not read.
 
     Attributes:
         weighted: the parameters that have a number each. The model's others have priors.
@@ -396,51 +485,49 @@ class Compressor:
         point_masses: what each lens bin's typical mass adds to it, (points, lens bins or none).
     """
 
-    def __init__(self, published: Published, config: PublishedConfig) -> None:
+    def __init__(
+        self,
+        published: Published,
+        config: PublishedConfig,
+        warnings: Sequence[str] = (),
+        doubts: Sequence[HealthFinding] = (),
+    ) -> None:
+        self._config, self._warnings, self._doubts = config, warnings, doubts
         survey = published.survey(config)
         # The compressed numbers could not constrain a free parameter that had none of its own.
         self.weighted = survey.without_redundant([*config.weights.parameters, *survey.marginalised])
         self.published = published = published.above_scales(survey)
         require_usable(published)
-        points = published.points
-        statistics = {point.statistic for point in points}
-        self._alone = next(iter(statistics)) if len(statistics) == 1 else None
+        statistics = {point.statistic for point in published.points}
+        self.alone = next(iter(statistics)) if len(statistics) == 1 else None
         is_usual = not config.states("weights", "parameters")
-        if self._alone and is_usual and survey.has_unknown_bias(self.weighted):
-            self.weighted = without_sigma8(survey, self.weighted, self._alone)
+        if self.alone and is_usual and survey.has_unknown_bias(self.weighted):
+            self.weighted = without_sigma8(survey, self.weighted, self.alone)
         require_sigma8_measurable(survey, self.weighted, statistics)
-        covariance = published.own_covariance()
-        edges = [(each.low, each.high) for each in points]
-        annuli, column = np.unique(edges, axis=0, return_inverse=True)
-        fields = [(each.lens, published.partners(each.statistic)[each.other]) for each in points]
-        pairs, row = np.unique(fields, axis=0, return_inverse=True)
+
         free = list(dict.fromkeys([*self.weighted, *survey.priors]))
-        bins = AngularBins(*annuli.T)
-        if survey.geometry:
-            bins = RadialBins(*annuli.T, distance=survey.geometry.distance, radial=0.0)
-        self.model = Model(survey, bins, free)
-        observables = Observables(self.model.projection.top_hats, pairs, np.eye(len(pairs)))
-        data = np.array([each.value for each in points])
-        places = row.ravel() * len(annuli) + column.ravel()
-        whole = self.points = Dataset(observables, places, None, data, covariance)
-        self.point_masses = np.zeros((len(points), 0))
+        model, whole = _model_and_data(published, survey, free)
+        self.model, self.points, observables = model, whole, whole.observables
+        self.has_pairs = bool(observables.is_between_slices.any())
+        self.point_masses = np.zeros((len(whole.data), 0))
         if survey.model.point_mass:
-            masses = point_masses(self.model.projection, observables, self.model.bins)
-            self.point_masses = np.transpose([whole.take(each) for each in masses])
+            masses = point_masses(model.projection, observables, model.bins)
+            self.point_masses = np.transpose([whole.take(mass) for mass in masses])
             whole = whole.compressed(blind_to(self.point_masses))
         if samples := published.samples:
             whole = self._corrected(whole, samples)
-        model = self.model
-        power = model.bins.power(model.projection)
-        whole = whole.with_faults(pair_faults(model.projection, observables, model.bins, power))
-        Posterior(model, whole).require_constrained("uncompressed", model.fiducial)
-        problem = model.for_compression(whole, self.weighted, model.fiducial)
-        if unseen := degenerate_parameters(problem.marginalised(self.weighted), self.weighted):
+        whole = whole.with_faults(model.faults(observables, {}))
+        self.datasets = {RESULT: self._compress(whole), "uncompressed": whole}
+
+    def _compress(self, whole: Dataset) -> Dataset:
+        """Return one number for each weighted parameter, or refuse those that cannot have one."""
+        names, problem = self.weighted, self.model.linearised(whole, self.model.fiducial)
+        Posterior(self.model, whole).require_constrained("uncompressed", problem.fisher)
+        if unseen := degenerate_parameters(
+            problem.without_priors(names).marginalised(names), names
+        ):
             raise InputError(f"{explain_degeneracy(unseen)} Remove one from [weights] parameters.")
-        self.datasets = {
-            "compressed": model.compressed(whole, self.weighted, model.fiducial),
-            "uncompressed": whole,
-        }
+        return whole.compressed_for(names, problem)
 
     def _corrected(self, whole: Dataset, samples: int) -> Dataset:
         """Return the numbers with the corrections that a sampled covariance needs."""
@@ -454,34 +541,42 @@ class Compressor:
         covariance, inflation = sampled.corrected(len(self.weighted))
         return replace(whole, covariance=covariance, inflation=inflation, samples=samples)
 
-    def fit_both(
-        self, earlier_warnings: Sequence[str], accept: Accept, doubts: Sequence[HealthFinding] = ()
-    ) -> FitRecord:
-        """Fit the whole vector, then the compressed numbers, which are the result."""
-        model, points = self.model, self.published.points
-        analyses = {
-            "uncompressed": lambda _: self.datasets["uncompressed"],
-            "compressed": lambda _: self.datasets["compressed"],
-        }
-        fitter = Fitter(model, analyses, lambda: self.datasets["uncompressed"], "published")
-        with collected_warnings() as warnings:
-            fits = fitter.fit_all(self._alone)
-        has_pairs = bool(self.points.observables.is_between_slices.any())
-        notes = [pairs_in_words(model.survey)] * has_pairs
-        if geometry := model.survey.geometry:
-            reach = f", and π_max = {geometry.pi_max:g} Mpc/h" * (self._alone != DELTA_SIGMA)
+    @cached_property
+    def fitter(self) -> Fitter:
+        """It fits the whole vector, then the compressed numbers, which are the result."""
+        whole, compressed = self.datasets["uncompressed"], self.datasets[RESULT]
+        analyses = {"uncompressed": lambda _: whole, RESULT: lambda _: compressed}
+        return Fitter(self.model, analyses, lambda: whole, "published")
+
+    def examine(self, accept: Accept) -> list[HealthFinding]:
+        """A published vector comes with no findings."""
+        return []
+
+    def without_pairs(self, doubts: Sequence[HealthFinding]) -> Self:
+        data = self._config.data.model_copy(update={"cross_correlations": False})
+        return type(self)(read_published(data), self._config, self._warnings, doubts)
+
+    def described(self, fits: FitRecord) -> FitRecord:
+        survey, published, notes = self.model.survey, self.published, []
+        if self.has_pairs:
+            notes.append(pairs_in_words(survey))
+        if self._doubts:
+            notes.append(_pairs_left_out(in_brief(self._doubts)))
+        if geometry := survey.geometry:
+            reach = "" if self.alone == DELTA_SIGMA else f", and π_max = {geometry.pi_max:g} Mpc/h"
             notes.append(
                 "The data are taken as comoving, with distances for "
                 f"Ω_m = {geometry.cosmology.omega_m:g}{reach}."
             )
+        messages = [finding.message for finding in fits.health]
         return replace(
-            released(fits, doubts, accept, [*earlier_warnings, *warnings]),
-            numbers={"compressed": len(self.weighted), "uncompressed": len(points)},
-            slice_pairs=has_pairs,
+            fits,
+            warnings=[*dict.fromkeys([*messages, *self._warnings, *fits.warnings])],
+            numbers={RESULT: len(self.weighted), "uncompressed": len(published.points)},
             notes=notes,
-            left_out=self.published.left_out,
-            blinded=self.published.blinded,
-            bin_names=self.published.names,
+            left_out=published.left_out,
+            blinded=published.blinded,
+            bin_names=published.names,
         )
 
     def best_model(self, theta: Array) -> Array:
@@ -491,3 +586,22 @@ class Compressor:
             return model
         best = best_point_masses(masses, self.points.data - model, self.points.covariance)
         return np.asarray(model + best @ masses)
+
+
+def _model_and_data(
+    published: Published, survey: Survey, free: Sequence[str]
+) -> tuple[Model, Dataset]:
+    """Return a model of every pair of tracers in every annulus, and the points' places in it."""
+    points, covariance = published.points, published.own_covariance()
+    edges = [(point.low, point.high) for point in points]
+    annuli, column = np.unique(edges, axis=0, return_inverse=True)
+    tracers = [(point.lens, published.partners(point.statistic)[point.other]) for point in points]
+    pairs, row = np.unique(tracers, axis=0, return_inverse=True)
+    bins = AngularBins(*annuli.T)
+    if survey.geometry:
+        bins = RadialBins(*annuli.T, distance=survey.geometry.distance, radial=0.0)
+    model = Model(survey, bins, free)
+    observables = Observables(model.projection.top_hats, pairs, np.eye(len(pairs)))
+    places = row.ravel() * len(annuli) + column.ravel()
+    data = np.array([point.value for point in points])
+    return model, Dataset(observables, places, None, data, covariance)

@@ -1,12 +1,16 @@
-"""The forecast for a planned measurement, and the paper's experiment on simulated spectra."""
+"""The forecast for a planned measurement, and the paper's experiment on simulated spectra.
+
+Both fit many realisations of σ8 and the bias, with the fit's own `Emulator` and `minimise`. A fit's
+`Model` projects its spectra anew at each step, which is too slow for that. So they are projected
+once, into a `TemplateModel`.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, midpoints, ratio, stream
 from catweights.base.messages import InputError, log
@@ -15,10 +19,11 @@ from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS, Parameter
 from catweights.config.values import WeightChoices
 from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import RESULT, Fitter
-from catweights.inference.model import Dataset, Model
+from catweights.inference.model import Dataset, Emulator, Model
 from catweights.inference.omissions import change_by, omitted_effects
+from catweights.inference.posterior import minimise
 from catweights.theory.bins import Bands
-from catweights.theory.derivatives import Response, pair_faults
+from catweights.theory.derivatives import Response
 from catweights.theory.observables import Observables, slice_observables, unweighted_observables
 from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Power, Projection
@@ -31,9 +36,8 @@ from catweights.weights.provenance import Errors, PlannedFit, RecipeErrors
 from catweights.weights.selection import PROBE_SETS, Moments, moments_of, select_points
 from catweights.weights.table import WeightTable
 
-_SIGMA8_FACTORS = (0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.5)
-_MOST_STEPS = 200
-_SETTLED_CHI2 = 1e-8
+# Of the parameters, for the templates' central differences.
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,12 @@ class TemplateModel:
     It is a sum of fixed templates, so any linear map of the data applies to those just once.
 
     Attributes:
-        sigma8_nodes: where the templates were computed. One node means a pure σ8² scaling.
-        terms: the coefficients that multiply each template, with -1 for none, (terms, 2).
-        templates: divided by σ8², (nodes, terms, ...).
+        emulator: of σ8 alone. Each template is made from one of its components.
+        terms: the two coefficients that multiply each template, with -1 for none, (terms, 2).
+        templates: (components, terms, ...).
     """
 
-    sigma8_nodes: Array
+    emulator: Emulator
     terms: Array
     templates: Array
 
@@ -58,13 +62,9 @@ class TemplateModel:
 
     def features(self, theta: Array) -> Array:
         """Return each template's factor for parameters (..., 1 + coefficients)."""
-        sigma8, nodes = theta[..., 0], self.sigma8_nodes
-        blend = np.ones((*sigma8.shape, 1))
-        if len(nodes) > 1:
-            blend = CubicSpline(nodes, np.eye(len(nodes)))(np.clip(abs(sigma8), *nodes[[0, -1]]))
         padded = np.concatenate([theta[..., 1:], np.ones_like(theta[..., :1])], axis=-1)
-        bias = padded[..., self.terms].prod(axis=-1) * sigma8[..., None] ** 2
-        return np.asarray(blend[..., :, None] * bias[..., None, :]).reshape(*sigma8.shape, -1)
+        bias, matter = padded[..., self.terms].prod(axis=-1), self.emulator.factors(theta[..., 0])
+        return np.asarray(matter[..., :, None] * bias[..., None, :]).reshape(*theta.shape[:-1], -1)
 
     def predict(self, theta: Array) -> Array:
         """Return the model for parameters (..., 1 + coefficients)."""
@@ -72,30 +72,13 @@ class TemplateModel:
         return np.tensordot(self.features(theta), stacked, 1)
 
 
-def powers_by_sigma8(
-    projection: Projection, make: Callable[[Projection], Power], sigma8_response: str
-) -> dict[float, Power]:
-    """Return the power at each σ8 that an amplitude model needs."""
-    survey = projection.survey
-    if sigma8_response == "scaling":
-        # Loop terms go as σ8⁴, which the spline between several values follows exactly.
-        factors = _SIGMA8_FACTORS if survey.model.has_loops else (1.0,)
-        power = make(projection)
-        return {survey.cosmology.sigma8 * each: power.scaled(each**2) for each in factors}
-    powers = {}
-    for factor in _SIGMA8_FACTORS:
-        varied = survey.with_value("sigma8", survey.cosmology.sigma8 * factor)
-        powers[varied.cosmology.sigma8] = make(projection.varied(varied, projection.universe))
-    return powers
-
-
 def template_model(
     projection: Projection,
     observables: Observables,
-    powers: dict[float, Power],
+    emulator: Emulator,
     basis: Array | None = None,
 ) -> TemplateModel:
-    """Return the model of some observables, with data axes (statistics, the powers' points).
+    """Return the model of some observables, with data axes (statistics, the power's points).
 
     `basis` (coefficients, nodes in the catalogue's redshift) replaces the survey's bias model.
     """
@@ -118,14 +101,13 @@ def template_model(
         ]
         return np.asarray(observables.mixing @ np.sum(spectra, axis=0))
 
-    any_power = next(iter(powers.values()))
+    powers = emulator.components()
+    fiducial = emulator(projection.survey.cosmology)[1]
     pairs = list(itertools.combinations_with_replacement(parts, 2))
     # Sources in front of every lens have no signal at all, and still need a template of zeros.
-    terms = [each for each in pairs if template(each, any_power).any()] or pairs[:1]
-    templates = [
-        [template(term, power) / sigma8**2 for term in terms] for sigma8, power in powers.items()
-    ]
-    return TemplateModel(np.array(list(powers)), np.array(terms), np.array(templates))
+    terms = [term for term in pairs if template(term, fiducial).any()] or pairs[:1]
+    templates = [[template(term, power) for term in terms] for power in powers]
+    return TemplateModel(emulator, np.array(terms), np.array(templates))
 
 
 @dataclass(frozen=True)
@@ -133,67 +115,14 @@ class Solution:
     """Best fits to r data vectors.
 
     Attributes:
-        best: all the parameters, (r, 1 + coefficients).
-        fisher: the curvature in the free ones, (r, free, free).
+        best: the free parameters, (r, free).
         converged: whether each fit found a minimum, (r,).
+        fisher: the Fisher matrix at the first fit, (free, free).
     """
 
     best: Array
-    chi2: Array
-    fisher: Array
     converged: Array
-
-
-class TemplateFit:
-    """χ² for a model and data vectors (r, ...) that are already whitened."""
-
-    def __init__(self, model: TemplateModel, data: Array) -> None:
-        self._model = model
-        templates = model.templates.reshape(np.prod(model.templates.shape[:2]), -1)
-        flat = data.reshape(len(data), -1)
-        # Only the part of the data that the templates span depends on the parameters.
-        span, self._reduced = np.linalg.qr(templates.T)
-        self._data = flat @ span
-        self._rest = ((flat - self._data @ span.T) ** 2).sum(axis=1)
-
-    def _predict(self, theta: Array) -> Array:
-        return np.asarray(self._model.features(theta) @ self._reduced.T)
-
-    def chi2(self, theta: Array) -> Array:
-        """Return χ² for parameters (..., r or 1, 1 + coefficients)."""
-        return np.asarray(((self._data - self._predict(theta)) ** 2).sum(axis=-1) + self._rest)
-
-    def _jacobian(self, theta: Array, free: Sequence[int]) -> Array:
-        steps = 1e-5 * np.eye(theta.shape[-1])[list(free)]
-        around = theta[:, None, :]
-        return np.asarray((self._predict(around + steps) - self._predict(around - steps)) / 2e-5)
-
-    def minimise(self, start: Array, free: Sequence[int], precision: Array) -> Solution:
-        """Fit every data vector at once, by Gauss-Newton steps that shrink when they overshoot.
-
-        `precision` is 1 / σ² of each parameter's prior about the start, or 0.
-        """
-        theta = np.tile(start.astype(float), (len(self._data), 1))
-        chi2, length = self.chi2(theta), np.ones(len(theta))
-        for _ in range(_MOST_STEPS):
-            jacobian = self._jacobian(theta, free)
-            fisher = jacobian @ jacobian.swapaxes(1, 2) + np.diag(precision[free])
-            gradient = np.einsum("rfd,rd->rf", jacobian, self._data - self._predict(theta))
-            gradient -= (precision * (theta - start))[:, free]
-            scale = np.sqrt(np.einsum("rff->rf", fisher))
-            inverse = np.linalg.pinv(ratio(fisher, scale[:, :, None] * scale[:, None, :]), 1e-12)
-            step = ratio(np.einsum("rfg,rg->rf", inverse, ratio(gradient, scale)), scale)
-            converged = (gradient * step).sum(axis=1) < _SETTLED_CHI2 * np.maximum(chi2, 1)
-            trial = theta.copy()
-            trial[:, free] += length[:, None] * step
-            trial_chi2 = self.chi2(trial) + (trial - start) ** 2 @ precision
-            better = trial_chi2 <= chi2
-            theta[better], chi2[better] = trial[better], trial_chi2[better]
-            length = np.where(better, np.minimum(2 * length, 1), length / 4)
-            if converged.all():
-                break
-        theta[:, 0] = abs(theta[:, 0])
-        return Solution(theta, chi2, fisher, converged)
+    fisher: Array
 
 
 TRIALS = (*((probe, AMPLITUDES[:1]) for probe in PROBE_SETS), ("joint", AMPLITUDES))
@@ -250,13 +179,35 @@ class Realisations:
         problem = replace(self.problem, take=np.asarray).compressed(weights)
         return Realisations(self.model.mapped(problem.take), problem.take(self.data), problem)
 
-    def fit(self, start: Array, free: Sequence[int]) -> Solution:
-        """Minimise χ² for each realisation."""
+    def fit(self, start: Array, free: int) -> Solution:
+        """Fit so many leading parameters to each realisation. The others stay at their start."""
         white = partial(self.problem.whitened, fitted=AMPLITUDES)
-        priors = dict(zip(self.problem.parameters, self.problem.precision, strict=True))
-        precision = [priors.get(name, 0) for name in AMPLITUDES] + [0] * (len(start) - 2)
-        fit = TemplateFit(self.model.mapped(white), white(self.data))
-        return fit.minimise(start, free, np.array(precision))
+        templates = white(self.model.templates)
+        # Only the part of the data that the templates span depends on the parameters.
+        span, reduced = np.linalg.qr(templates.reshape(-1, templates.shape[-1]).T)
+        data = white(self.data) @ span
+        precision = dict(zip(self.problem.parameters, self.problem.precision, strict=True))
+        of_amplitudes = [precision.get(name, 0) for name in AMPLITUDES]
+        prior = np.diag(np.sqrt(np.r_[of_amplitudes, np.zeros(free)][:free]))
+
+        def predict(theta: Array) -> Array:
+            fixed = np.broadcast_to(start[free:], (*theta.shape[:-1], len(start) - free))
+            return np.asarray(self.model.features(np.concatenate([theta, fixed], -1)) @ reduced.T)
+
+        def residuals(theta: Array, rows: Array) -> Array:
+            return np.hstack([predict(theta) - data[rows], (theta - start[:free]) @ prior])
+
+        def jacobian(theta: Array) -> Array:
+            around, steps = theta[:, None], _STEP * np.eye(free)
+            of_data = (predict(around + steps) - predict(around - steps)) / (2 * _STEP)
+            of_priors = np.broadcast_to(prior, (len(theta), free, free))
+            return np.concatenate([of_data.swapaxes(1, 2), of_priors], axis=1)
+
+        best, converged = minimise(residuals, jacobian, np.tile(start[:free], (len(data), 1)))
+        # The model is even in σ8.
+        best[:, 0] = abs(best[:, 0])
+        (derivatives,) = jacobian(best[:1])
+        return Solution(best, converged, derivatives.T @ derivatives)
 
     def trial(self, start: Array, names: Sequence[str], probes: str, analysis: str) -> SimulatedFit:
         """Return the summary of the fits of the leading parameters."""
@@ -266,8 +217,8 @@ class Realisations:
 
 def summarise_fits(realisations: Realisations, start: Array, names: list[str]) -> Scatter:
     """Fit the leading parameters, and return the fits' mean and scatter beside Fisher's error."""
-    solution = realisations.fit(start, range(len(names)))
-    best = solution.best[1:][solution.converged[1:], : len(names)]
+    solution = realisations.fit(start, len(names))
+    best = solution.best[1:][solution.converged[1:]]
     if failed := len(solution.best) - 1 - len(best):
         log.warning(
             "%d fits of %s found no minimum and are left out: the signal is too weak for "
@@ -276,12 +227,12 @@ def summarise_fits(realisations: Realisations, start: Array, names: list[str]) -
             " and ".join(names),
         )
     if len(best) < 2:
-        best = solution.best[1:, : len(names)]
+        best = solution.best[1:]
     return Scatter(
         mean=best.mean(axis=0),
         std=best.std(axis=0, ddof=1),
-        fisher=marginal_errors(solution.fisher[0], names),
-        noiseless=solution.best[0, : len(names)],
+        fisher=marginal_errors(solution.fisher, names),
+        noiseless=solution.best[0],
         truth=start[: len(names)],
     )
 
@@ -291,11 +242,16 @@ def planned_fits(
 ) -> list[SimulatedFit]:
     """Return fits to realisations of the numbers that the forecast errors are for."""
     projection, bins = forecast.projection, forecast.bins
-    powers = powers_by_sigma8(projection, bins.power, bins.sigma8_response)
+    emulator = Emulator(projection, bins.power, ["sigma8"], bins.sigma8_response)
     truth, trials = np.array([projection.survey.value(name) for name in AMPLITUDES]), []
     ones = [(np.ones_like(projection.z), probe) for probe in forecast.probes]
     plain = with_better_range(forecast, ones, columns_of(table, projection))
     analyses = {"weighted": forecast.all_pairs, "uncompressed": forecast.tomographic, "wide": plain}
+    models = {
+        analysis: _templates(projection, numbers.moments.observables, emulator)
+        for analysis, numbers in analyses.items()
+        if numbers is not None
+    }
     measured = {probe.statistic.spectrum for probe in forecast.probes}
     for probes, names in TRIALS:
         wanted = {"gg", "gk"} if probes == "joint" else {probes}
@@ -310,7 +266,7 @@ def planned_fits(
                     [each for each in problem.parameters if Parameter.named(each).is_bias_amplitude]
                 )
             if problem.error("sigma8"):
-                model = _templates(projection, numbers.moments.observables, powers)
+                model = models[analysis]
                 generator = stream(f"{analysis} bins", seed)
                 drawn = Realisations.drawn(
                     model,
@@ -342,7 +298,7 @@ def _with_one_bias(problem: LinearProblem, survey: Survey) -> LinearProblem:
 
 
 def _templates(
-    projection: Projection, observables: Observables, powers: dict[float, Power]
+    projection: Projection, observables: Observables, emulator: Emulator
 ) -> TemplateModel:
     """Return the model as terms in b², b and 1, which three values of the bias determine."""
     biases = projection.survey.value("bias") * np.array([0.5, 1, 1.5])
@@ -351,11 +307,10 @@ def _templates(
         for each in biases
     ]
     values = [
-        [observables.of(each, power) / sigma8**2 for each in varied]
-        for sigma8, power in powers.items()
+        [observables.of(biased, power) for biased in varied] for power in emulator.components()
     ]
     templates = np.einsum("tb,sb...->st...", np.linalg.inv(np.vander(biases)), values)
-    return TemplateModel(np.array(list(powers)), np.array([[0, 0], [0, -1], [-1, -1]]), templates)
+    return TemplateModel(emulator, np.array([[0, 0], [0, -1], [-1, -1]]), templates)
 
 
 def planned_omissions(forecast: FitForecast) -> dict[str, float]:
@@ -372,7 +327,7 @@ def planned_omissions(forecast: FitForecast) -> dict[str, float]:
     covariance = selection.covariance(moments.whole.covariance[0][np.ix_(points, points)])
     whole = Dataset(observables, points, selection.weights, np.zeros(0), covariance)
     whole = replace(whole, data=model.predict(whole, model.fiducial))
-    whole = whole.with_faults(pair_faults(projection, observables, bins, bins.power(projection)))
+    whole = whole.with_faults(model.faults(observables, {}))
     try:
         names = model.survey.with_numbers(forecast.free, forecast.parameters)
         dataset = model.compressed(whole, names, model.fiducial)
@@ -416,6 +371,7 @@ class GaussianForecast:
         self.bands = Bands.linear(settings.multipoles, survey.area)
         self.truth = np.array([survey.cosmology.sigma8, *survey.bias.coefficients])
         self.middle = float(survey.z_edges[[0, -1]].mean())
+        self._emulator = self._emulator_at(None)
 
         def realise(name: str, observables: Observables) -> tuple[Moments, Realisations]:
             moments = moments_of(self.response, self.bands, observables)
@@ -437,21 +393,27 @@ class GaussianForecast:
         route = self.settings.route if moments.keep.all() else "matrix"
         return moments.problem(probe).fixing({*AMPLITUDES} - {*names}).weights(names, route)
 
-    def model(
-        self, observables: Observables, basis: Array | None = None, frozen_z: float | None = None
-    ) -> TemplateModel:
-        """Return the model of some statistics in these bands."""
-        ell, response = self.bands.ell, self.settings.sigma8_response
-        powers = powers_by_sigma8(self.projection, lambda each: each.power(ell, frozen_z), response)
-        return template_model(self.projection, observables, powers, basis)
+    def _emulator_at(self, frozen_z: float | None) -> Emulator:
+        """Return the power in these bands, which may be held at that of one redshift."""
 
+        def power_of(projection: Projection) -> Power:
+            return projection.power(self.bands.ell, frozen_z)
+
+        return Emulator(self.projection, power_of, ["sigma8"], self.settings.sigma8_response)
+
+    def model(self, observables: Observables, basis: Array | None = None) -> TemplateModel:
+        """Return the model of some statistics in these bands."""
+        return template_model(self.projection, observables, self._emulator, basis)
+
+    @cached_property
     def frozen_wide(self) -> tuple[Realisations, Array]:
-        """Return the wide bin with a model that ignores evolution, and that model's truth."""
+        """The wide bin with a model that ignores evolution, and that model's truth."""
         observables = unweighted_observables(self.projection)
         flat = np.ones((1, len(self.projection.z)))
+        model = template_model(self.projection, observables, self._emulator_at(self.middle), flat)
         bias = self.survey.bias.at(np.array([self.middle]), self.projection.universe)
-        model = self.model(observables, flat, self.middle).mapped(self.bands.in_blocks)
-        return replace(self.wide, model=model), np.append(self.truth[0], bias)
+        wide = replace(self.wide, model=model.mapped(self.bands.in_blocks))
+        return wide, np.append(self.truth[0], bias)
 
     def fits(self) -> list[SimulatedFit]:
         """Return each of `TRIALS` in each analysis."""
@@ -461,7 +423,7 @@ class GaussianForecast:
             weighted = slices.compressed(self.weights_of(self.moments, names, probe))
             wide, start = replace(self.wide, problem=self.wide_moments.problem(probe)), self.truth
             if len(names) > 1:
-                wide, start = self.frozen_wide()
+                wide, start = self.frozen_wide
             trials.append(weighted.trial(self.truth, names, probe, "weighted"))
             trials.append(slices.trial(self.truth, names, probe, "uncompressed"))
             trials.append(wide.trial(start, names, probe, "wide"))
@@ -526,7 +488,7 @@ def effective_biases(gaussian: GaussianForecast) -> EffectiveBias:
     They are eqs. 36 and 37 of Ruggeri & Blake. Fitting one bias to both multiplies σ8 by
     b_gκ / b_gg.
     """
-    bands, start = gaussian.frozen_wide()
+    bands, start = gaussian.frozen_wide
     truth = gaussian.mean(gaussian.wide_moments).T
     unbiased = bands.model.predict(np.array([start[0], 1.0]))
     b_gg = np.sqrt(truth[:, 0] / unbiased[:, 0])
@@ -566,7 +528,7 @@ def narrow_slices(gaussian: GaussianForecast) -> NarrowSlices:
     observables = slice_observables(projection)
     bands = _with_basis(gaussian, observables.profiles)
     start = np.r_[gaussian.truth[0], np.full(len(edges) - 1, gaussian.truth[1])]
-    solution = _one_realisation(bands, 0).fit(start, range(len(start)))
+    solution = _one_realisation(bands, 0).fit(start, len(start))
     fitted = solution.best[0, 1:]
     # Continue the trend into the outer half-slices, where a flat b(z) would shift the amplitude.
     centres = observables.profiles @ (projection.lenses * projection.z)
@@ -576,7 +538,7 @@ def narrow_slices(gaussian: GaussianForecast) -> NarrowSlices:
     rows = zip(np.r_[edges[0], centres, edges[-1]], np.r_[ends[0], fitted, ends[1]], strict=True)
     bias = Bias.tabulated(tuple(rows), gaussian.survey.bias.pivot)
     weighted = weighted_with(gaussian, bias, AMPLITUDES)
-    errors = np.sqrt(np.diag(np.linalg.inv(solution.fisher[0])))[1:]
+    errors = np.sqrt(np.diag(np.linalg.inv(solution.fisher)))[1:]
     fit = summarise_fits(weighted, np.r_[start[0], bias.coefficients], list(AMPLITUDES))
     return NarrowSlices(centres, fitted, errors, fit)
 
@@ -590,9 +552,9 @@ def iterate_taylor(gaussian: GaussianForecast, order: int = 2, realisation: int 
     while not settled and len(history) <= _MOST_ITERATIONS:
         bias = Bias("polynomial", gaussian.survey.bias.pivot, tuple(theta[1:]))
         bands = weighted_with(gaussian, bias, names)
-        solution = _one_realisation(bands, realisation).fit(theta, range(len(names)))
+        solution = _one_realisation(bands, realisation).fit(theta, len(names))
         change = solution.best[0] - theta
-        settled = bool(change @ solution.fisher[0] @ change < _SETTLED_SIGMA**2)
+        settled = bool(change @ solution.fisher @ change < _SETTLED_SIGMA**2)
         theta = solution.best[0]
         history.append(theta.tolist())
     fit = replace(summarise_fits(bands, theta, list(names)), truth=_true_taylor(gaussian, order))

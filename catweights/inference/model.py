@@ -13,11 +13,12 @@ from scipy.special import chdtrc, fdtrc
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import progress
-from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter
+from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter, Priors
 from catweights.config.values import Cosmology
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
 from catweights.theory.cosmology import Background, universe
+from catweights.theory.derivatives import pair_faults
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Power, Projection
@@ -34,12 +35,16 @@ _NEAR_DEGREE = 2
 
 
 class Emulator:
-    """Interpolates around a projection's own cosmology, where it is exact."""
+    """The matter's power and the background, as polynomials in the cosmological parameters.
+
+    It is exact at the projection's own cosmology. The power is interpolated at σ8 = 1 and then
+    scaled, so with the response "scaling" σ8 needs no nodes. `power_of` computes it at a node.
+    """
 
     def __init__(
         self,
         projection: Projection,
-        bins: Bins,
+        power_of: Callable[[Projection], Power],
         parameters: Sequence[str],
         sigma8_response: str,
     ) -> None:
@@ -53,7 +58,7 @@ class Emulator:
         self._is_near = [name in projection.survey.default_priors for name in self._names]
         exponents = itertools.product(range(len(_NODES)), repeat=len(self._names))
         self._exponents = np.array([*filter(self._is_kept, exponents)], int)
-        places, powers, backgrounds = [], [], []
+        terms, powers, backgrounds = [], [], []
         with progress("Computing spectra to interpolate", len(self._exponents)) as advance:
             for nodes in _NODES[self._exponents].tolist():
                 values = {
@@ -63,16 +68,15 @@ class Emulator:
                     for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True)
                 }
                 survey = projection.survey.with_values(values)
-                places.append(self._place(survey.cosmology))
+                terms.append(self._monomials(dict(survey.cosmology)))
                 backgrounds.append(universe(survey.cosmology))
-                power = bins.power(projection.varied(survey, backgrounds[-1]))
+                power = power_of(projection.varied(survey, backgrounds[-1]))
                 powers.append(power.scaled(survey.cosmology.sigma8**-2))
                 advance(1)
-        self._inverse = np.linalg.inv([self._monomials(place) for place in places])
-        self._background, self._first = Background.blender(backgrounds), powers[0]
+        self._inverse = np.linalg.inv(terms)
+        self._background, self._powers = Background.blender(backgrounds), powers
         self._tables = {
-            name: np.stack([getattr(power, name) for power in powers])
-            for name in self._first.tables
+            name: np.stack([getattr(power, name) for power in powers]) for name in Power.tables
         }
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
@@ -82,18 +86,18 @@ class Emulator:
         others = np.dot(exponents, [name not in FACTORS for name in self._names])
         return sum(exponents) <= (_OTHER_DEGREE if others else _MAIN_DEGREE)
 
-    def _place(self, cosmology: Cosmology) -> Array:
-        """Return where each parameter lies in its range, from -1 to 1."""
-        place = []
-        for name, ends in zip(self._names, self._ranges, strict=True):
-            value = getattr(cosmology, name)
-            values = np.array([*ends, np.clip(value, *ends) if name == "sigma8" else value])
-            low, high, value = np.log(values) if name in FACTORS else values
-            place.append((2 * value - low - high) / (high - low))
-        return np.array(place)
-
-    def _monomials(self, place: Array) -> Array:
-        return np.asarray(np.prod(place**self._exponents, axis=1))
+    def _monomials(self, values: Mapping[str, Array | float]) -> Array:
+        """Return the polynomial's terms, (..., terms). Each parameter's range becomes -1 to 1."""
+        terms = np.ones(len(self._exponents))
+        for name, ends, exponents in zip(self._names, self._ranges, self._exponents.T, strict=True):
+            value = np.asarray(np.clip(values[name], *ends) if name == "sigma8" else values[name])
+            low, high = ends
+            if name in FACTORS:
+                low, high, value = np.log(low), np.log(high), np.log(value)
+            place = (2 * value - low - high) / (high - low)
+            raised = np.vander(np.ravel(place), len(_NODES), increasing=True)[:, exponents]
+            terms = terms * raised.reshape(*np.shape(place), -1)
+        return terms
 
     def __call__(self, cosmology: Cosmology) -> tuple[Background, Power]:
         """Return the background and the power of a cosmology.
@@ -101,11 +105,39 @@ class Emulator:
         Beyond its range, σ8 scales the spectrum at the end of that range as σ8².
         """
         if self._latest is None or self._latest[0] != cosmology:
-            shares = self._monomials(self._place(cosmology)) @ self._inverse
-            parts = {name: np.tensordot(shares, each, 1) for name, each in self._tables.items()}
-            power = replace(self._first, **parts).scaled(cosmology.sigma8**2)
+            shares = self._monomials(dict(cosmology)) @ self._inverse
+            tables = {name: np.tensordot(shares, table, 1) for name, table in self._tables.items()}
+            power = replace(self._powers[0], **tables).scaled(cosmology.sigma8**2)
             self._latest = cosmology, self._background(shares), power
         return self._latest[1:]
+
+    def components(self) -> list[Power]:
+        """Return fixed powers whose sum, with `factors`, is the power at any σ8.
+
+        They are each node's part that goes as σ8², and then any loops, which go as σ8⁴.
+        """
+        linear = [replace(power, loops=0 * power.loops) for power in self._powers]
+        loops = [
+            replace(power, limber=0 * power.limber, corrections=0 * power.corrections)
+            for power in self._powers
+            if power.loops.size
+        ]
+        return [*linear, *loops]
+
+    def factors(self, sigma8: Array) -> Array:
+        """Return the factors on the components, (..., components), if σ8 alone is varied."""
+        variance = sigma8[..., None] ** 2
+        linear = self._monomials({"sigma8": abs(sigma8)}) @ self._inverse * variance
+        has_loops = self._powers[0].loops.size
+        return np.asarray(np.concatenate([linear, linear * variance], -1) if has_loops else linear)
+
+
+def hartlap_factor(samples: int, size: int) -> float:
+    """Return (N - 1) / (N - n - 2), for a covariance of n numbers from N samples.
+
+    It is the factor on that covariance which makes its inverse unbiased (Hartlap et al. 2007).
+    """
+    return (samples - 1) / (samples - size - 2)
 
 
 # Of a number's scatter. If the others leave less of it than this, its covariance is rounding.
@@ -141,7 +173,7 @@ class Dataset:
             return 1.0
         if not (count := self.samples):
             return float(chdtrc(dof, chi2))
-        without_hartlap = chi2 * (count - 1) / (count - len(self.data) - 2)
+        without_hartlap = chi2 * hartlap_factor(count, len(self.data))
         return float(fdtrc(dof, count - dof, without_hartlap * (count - dof) / dof / (count - 1)))
 
     def take(self, values: Array) -> Array:
@@ -165,6 +197,24 @@ class Dataset:
             samples=0,
         )
 
+    def compressed_for(self, names: Sequence[str], problem: LinearProblem) -> "Dataset":
+        """Return one number for each of some parameters, given the fit as a linear problem.
+
+        The weights are C⁻¹ ∂μ/∂θ, eq. 9 of Ruggeri & Blake, scaled for unit variances. The other
+        parameters' priors are part of C. A number that the others already give is left out.
+        """
+        uninflated = replace(problem, covariance=self.covariance[None])
+        (weights,) = uninflated.without_priors(names).weights(names)
+        whitened = cholesky(self.covariance).T @ weights
+        sizes = np.linalg.norm(whitened, axis=0)
+        kept = independent_columns(ratio(whitened, sizes), _LEAST_NEW)
+        return self.compressed(ratio(weights, sizes)[:, kept])
+
+
+def _values_and_ranges(survey: Survey, parameters: Sequence[str]) -> Array:
+    """Return each parameter's fiducial, lowest and highest value: (3, parameters)."""
+    return np.transpose([(survey.value(name), *range_of(survey, name)) for name in parameters])
+
 
 class Model:
     """The clustering and the lensing of a survey as a function of some of its parameters.
@@ -185,13 +235,9 @@ class Model:
         # Setting a parameter, if only to its own value, gives the projection its nodes.
         self.survey = survey.with_values({name: survey.value(name) for name in parameters})
         self.projection = projection_of(self.survey)
-        self._emulator = Emulator(self.projection, bins, parameters, sigma8_response)
-        self._free(parameters)
-
-    def _free(self, parameters: Sequence[str]) -> None:
+        self._emulator = Emulator(self.projection, bins.power, parameters, sigma8_response)
         self.parameters = list(parameters)
-        self.fiducial = np.array([self.survey.value(name) for name in parameters])
-        self.lows, self.highs = np.transpose([range_of(self.survey, name) for name in parameters])
+        self.fiducial, self.lows, self.highs = _values_and_ranges(self.survey, parameters)
 
     @property
     def cosmological(self) -> list[str]:
@@ -205,13 +251,16 @@ class Model:
 
     def in_wide_bin(self) -> "Model":
         """Return the model with one bias and one b2 in place of the slices' own."""
-        other = copy.copy(self)
-        other._free(self.survey.in_wide_bin(self.parameters))
-        return other
+        wide = copy.copy(self)
+        wide.parameters = self.survey.in_wide_bin(self.parameters)
+        wide.fiducial, wide.lows, wide.highs = _values_and_ranges(self.survey, wide.parameters)
+        return wide
 
-    def move_pivot(self, z: float) -> None:
-        """Set the redshift at which `sigma8_slope` has no effect."""
-        self.survey = replace(self.survey, slope_pivot=z)
+    def with_pivot(self, z: float) -> "Model":
+        """Return the model in which `sigma8_slope` has no effect at this redshift."""
+        moved = copy.copy(self)
+        moved.survey = replace(self.survey, slope_pivot=z)
+        return moved
 
     def values(self, theta: Array) -> dict[str, float]:
         """Return parameter values by name."""
@@ -240,19 +289,21 @@ class Model:
         change = change_by(effect, self.survey, dataset.observables, self.bins)
         return lambda theta: dataset.take(change(self.values(theta)))
 
-    def _at_values(self, theta: Array) -> tuple[Projection, Power]:
-        survey = self.survey.with_values(self.values(theta))
+    def _at_values(self, values: Mapping[str, float]) -> tuple[Projection, Power]:
+        survey = self.survey.with_values(values)
         background, power = self._emulator(survey.cosmology)
         return self.projection.varied(survey, background), power
 
     def predict(self, dataset: Dataset, theta: Array) -> Array:
         """Return the expected numbers, from interpolated spectra."""
-        return dataset.take(dataset.observables.of(*self._at_values(theta)))
+        return dataset.take(dataset.observables.of(*self._at_values(self.values(theta))))
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
         """Return the derivatives (n, parameters)."""
         of_kernels = [name for name in self.parameters if Parameter.named(name).role != "matter"]
-        derivatives = dataset.observables.derivatives(*self._at_values(theta), of_kernels)
+        derivatives = dataset.observables.derivatives(
+            *self._at_values(self.values(theta)), of_kernels
+        )
         columns = []
         for name, unit in zip(self.parameters, np.eye(len(theta)), strict=True):
             if name in derivatives:
@@ -274,20 +325,13 @@ class Model:
         )
 
     def compressed(self, whole: Dataset, names: Sequence[str], theta: Array) -> Dataset:
-        """Return one number for each of some parameters, which loses nothing near `theta`.
+        """Return one number for each of some parameters, which loses nothing near `theta`."""
+        return whole.compressed_for(names, self.linearised(whole, theta))
 
-        The weights are C⁻¹ ∂μ/∂θ, eq. 9 of Ruggeri & Blake, scaled for unit variances. The other
-        parameters' priors are part of C. A number that the others already give is left out.
-        """
-        (weights,) = self.for_compression(whole, names, theta).weights(names)
-        whitened = cholesky(whole.covariance).T @ weights
-        sizes = np.linalg.norm(whitened, axis=0)
-        kept = independent_columns(ratio(whitened, sizes), _LEAST_NEW)
-        return whole.compressed(ratio(weights, sizes)[:, kept])
-
-    def for_compression(self, whole: Dataset, names: Sequence[str], theta: Array) -> LinearProblem:
-        """Return the linear problem in which no prior stands in for those parameters' numbers."""
-        return self.linearised(replace(whole, inflation=1), theta).without_priors(names)
+    def faults(self, observables: Observables, biases: Mapping[str, float]) -> Array:
+        """Return the `pair_faults` that a fit allows for, at some or the fiducial biases."""
+        projection, power = self._at_values(biases)
+        return pair_faults(projection, observables, self.bins, power)
 
     def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
         """Return what CAMB's own spectrum would add to the interpolated numbers near `theta`."""
@@ -313,6 +357,11 @@ def is_common(name: str) -> bool:
 
 def _named(name: str, run: str) -> str:
     return name if is_common(name) else f"{name}_{run}"
+
+
+def parameters_of_run(names: Sequence[str], run: str) -> list[str]:
+    """Return those of a joint fit's parameters that one run has. A stored fit has only names."""
+    return [name for name in names if _named(name.removesuffix(f"_{run}"), run) == name]
 
 
 @dataclass(frozen=True)
@@ -341,31 +390,28 @@ class JointModel(Model):
 
     def __init__(self, runs: Mapping[str, Model]) -> None:
         self.runs, first = runs, next(iter(runs.values()))
-        own = {run: [_named(name, run) for name in each.parameters] for run, each in runs.items()}
-        names = dict.fromkeys(name for each in own.values() for name in each)
+        by_run = [[_named(name, run) for name in model.parameters] for run, model in runs.items()]
+        names = dict.fromkeys(itertools.chain(*by_run))
         self.parameters = sorted(names, key=lambda name: (name != "sigma8", not is_common(name)))
-        self._places = [[*map(self.parameters.index, each)] for each in own.values()]
-        self.fiducial, self.lows, self.highs = (
-            self._gathered([getattr(each, key) for each in runs.values()])
-            for key in ("fiducial", "lows", "highs")
-        )
-        priors = {
-            _named(name, run): prior
-            for run, each in runs.items()
-            for name, prior in each.survey.priors.items()
-        }
-        defaults = [
-            _named(n, run) for run, each in runs.items() for n in each.survey.default_priors
-        ]
+        self._indices = [[*map(self.parameters.index, of_run)] for of_run in by_run]
+        self.fiducial = self._gathered([model.fiducial for model in runs.values()])
+        self.lows = self._gathered([model.lows for model in runs.values()])
+        self.highs = self._gathered([model.highs for model in runs.values()])
+        priors: Priors = {}
+        defaults = []
+        for run, model in runs.items():
+            priors |= {_named(name, run): prior for name, prior in model.survey.priors.items()}
+            defaults += [_named(name, run) for name in model.survey.default_priors]
         self.survey = replace(
             first.survey, priors=priors, default_priors=(*dict.fromkeys(defaults),)
         )
         self.sigma8_response = first.sigma8_response
 
     def _gathered(self, by_run: Sequence[Array]) -> Array:
+        """Return one value for each parameter, from the values of each run's parameters."""
         whole = np.zeros(len(self.parameters))
-        for places, own in zip(self._places, by_run, strict=True):
-            whole[places] = own
+        for indices, values in zip(self._indices, by_run, strict=True):
+            whole[indices] = values
         return whole
 
     def values_of(self, run: str, values: Mapping[str, float]) -> dict[str, float]:
@@ -374,45 +420,51 @@ class JointModel(Model):
 
     def theta(self, values: Mapping[str, float]) -> Array:
         return self._gathered(
-            [each.theta(self.values_of(run, values)) for run, each in self.runs.items()]
+            [model.theta(self.values_of(run, values)) for run, model in self.runs.items()]
         )
 
-    def move_pivot(self, z: float) -> None:
-        super().move_pivot(z)
-        for each in self.runs.values():
-            each.move_pivot(z)
+    def with_pivot(self, z: float) -> Model:
+        return JointModel({run: model.with_pivot(z) for run, model in self.runs.items()})
 
     def in_wide_bin(self) -> Model:
-        return JointModel({run: each.in_wide_bin() for run, each in self.runs.items()})
+        return JointModel({run: model.in_wide_bin() for run, model in self.runs.items()})
 
     def parts(self, dataset: Dataset) -> list[tuple[Model, Dataset]]:
         return list(zip(self.runs.values(), cast(JointDataset, dataset).parts, strict=True))
 
-    def _at(self, dataset: Dataset, theta: Array) -> list[tuple[Model, Dataset, Array]]:
-        parts = zip(self.parts(dataset), self._places, strict=True)
-        return [(model, own, theta[places]) for (model, own), places in parts]
+    def _split(self, dataset: Dataset, theta: Array) -> list[tuple[Model, Dataset, Array]]:
+        """Return each run's model, numbers and parameter values."""
+        parts = zip(self.parts(dataset), self._indices, strict=True)
+        return [(model, part, theta[indices]) for (model, part), indices in parts]
 
     def predict(self, dataset: Dataset, theta: Array) -> Array:
-        return np.hstack([model.predict(own, at) for model, own, at in self._at(dataset, theta)])
+        runs = self._split(dataset, theta)
+        return np.hstack([model.predict(part, values) for model, part, values in runs])
 
     def jacobian(self, dataset: Dataset, theta: Array) -> Array:
-        parts = zip(self._at(dataset, theta), self._places, strict=True)
+        runs = zip(self._split(dataset, theta), self._indices, strict=True)
         columns = np.eye(len(theta))
         return np.vstack(
-            [model.jacobian(own, at) @ columns[places] for (model, own, at), places in parts]
+            [
+                model.jacobian(part, values) @ columns[indices]
+                for (model, part, values), indices in runs
+            ]
         )
 
     def interpolation_error(self, dataset: Dataset, theta: Array) -> Array:
-        parts = self._at(dataset, theta)
-        return np.hstack([model.interpolation_error(own, at) for model, own, at in parts])
+        runs = self._split(dataset, theta)
+        return np.hstack([model.interpolation_error(part, values) for model, part, values in runs])
 
     def omissions(self, dataset: Dataset) -> dict[str, Change]:
-        by_run = [model.omissions(own) for model, own in self.parts(dataset)]
+        by_run = [model.omissions(part) for model, part in self.parts(dataset)]
 
         def change(key: str, theta: Array) -> Array:
-            parts = zip(by_run, self._at(dataset, theta), strict=True)
+            runs = zip(by_run, self._split(dataset, theta), strict=True)
             return np.hstack(
-                [own[key](at) if key in own else 0 * part.data for own, (_, part, at) in parts]
+                [
+                    changes[key](values) if key in changes else np.zeros_like(part.data)
+                    for changes, (_, part, values) in runs
+                ]
             )
 
-        return {key: partial(change, key) for own in by_run for key in own}
+        return {key: partial(change, key) for changes in by_run for key in changes}

@@ -1,20 +1,13 @@
-"""Fitting any parameters, with their priors, to a Gaussian data vector, and the result.
-
-The interval of σ8 from the profile of χ², for a fit too weak for its error to describe it.
-
-σ8 goes as the lensing over the root of the clustering, so χ² is far from a parabola. Cosmic shear
-is also part of the noise: a covariance made at a low best fit is too small for the true σ8, and
-would rule that out. So each value is tested with the covariance that it implies.
-"""
+"""From χ² to a result: the minimiser, the posterior, the intervals of a weak fit, and fit.json."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
-from scipy.optimize import least_squares
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.base.messages import InputError
 from catweights.config.model import (
     AMPLITUDES,
@@ -26,7 +19,6 @@ from catweights.config.values import Effects
 from catweights.health.findings import HealthFinding
 from catweights.inference.model import Dataset, Model
 from catweights.probes import Statistic
-from catweights.theory.survey import Survey
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
 FORMAT = 2
@@ -53,27 +45,6 @@ class Fit:
 def s8_of(sigma8: float, omega_m: float) -> float:
     """Return S8 = σ8 √(Ω_m / 0.3)."""
     return float(sigma8 * (omega_m / 0.3) ** 0.5)
-
-
-def summarised(
-    survey: Survey,
-    parameters: Sequence[str],
-    best: Array,
-    fisher: Array,
-    chi2: float,
-    dof: int,
-    p_value: float,
-) -> Fit:
-    """Return a fit with its errors, and with S8 if σ8 is free."""
-    errors, covariance = marginal_errors(fisher, parameters), np.linalg.inv(fisher)
-    derived = {}
-    if "sigma8" in parameters:
-        cosmology = survey.with_values(dict(zip(parameters, best, strict=True))).cosmology
-        s8 = s8_of(cosmology.sigma8, cosmology.omega_m)
-        slopes = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
-        gradient = np.array([slopes.get(name, 0) for name in parameters])
-        derived["S8"] = np.array([s8, np.sqrt(gradient @ covariance @ gradient)])
-    return Fit(best, errors, covariance, chi2, dof, p_value, derived)
 
 
 def with_products(fit: Fit, parameters: Sequence[str], sigma8: float, statistic: Statistic) -> Fit:
@@ -171,6 +142,93 @@ class FitRecord(Fit):
         return {name: each for name, each in self.analyses.items() if isinstance(each, Fit)}
 
 
+SETTLED_CHI2 = 1e-6
+"""A fit ends when a step would lower χ² by less than this, which is a move of 0.001σ."""
+ROUGH_CHI2 = 1e-3
+"""The same, where only the least χ² is wanted, to about 0.01."""
+# Eigenvalues of a Fisher matrix that is scaled to a unit diagonal.
+_DEGENERATE, _LEAST_DAMPING = 1e-12, 1e-6
+
+
+def minimise(
+    residuals: Callable[[Array, Array], Array],
+    jacobian: Callable[[Array], Array],
+    start: Array,
+    limits: tuple[Array | float, Array | float] = (-np.inf, np.inf),
+    settled: float = SETTLED_CHI2,
+    most_steps: int = 200,
+) -> tuple[Array, Array]:
+    """Minimise χ² = r·r for many data vectors at once, by the method of Levenberg and Marquardt.
+
+    Each step solves (JᵀJ + λ D²) δθ = -Jᵀr, where D holds the largest norms that the columns of J
+    have had. The damping λ starts at 0, and grows where χ² falls by less than was expected. SciPy's
+    solvers take one vector at a time, which is too slow for a forecast's realisations.
+
+    Args:
+        residuals: gives r, (k, n), for parameters (k, p) and the indices of k of the vectors.
+        jacobian: gives J = ∂r/∂θ, (k, n, p), for parameters (k, p).
+        start: the first parameters of each vector, (vectors, p).
+        limits: the lowest and the highest parameters. One whose limits are equal is fixed.
+        settled: the gain in χ² below which a fit ends.
+        most_steps: after so many, a fit ends wherever it is.
+
+    Returns:
+        The best parameters, (vectors, p), and whether each is a minimum, (vectors,).
+    """
+    theta, rows = np.clip(start, *limits).astype(float), np.arange(len(start))
+    offsets, derivatives = residuals(theta, rows), jacobian(theta)
+    norms, damping, remaining = np.zeros_like(theta), np.zeros(len(theta)), np.zeros(len(theta))
+    for _ in range(most_steps):
+        norms[rows] = np.maximum(norms[rows], np.linalg.norm(derivatives[rows], axis=1))
+        scaled = ratio(derivatives[rows], norms[rows, None])
+        is_low, is_high = theta[rows] <= limits[0], theta[rows] >= limits[1]
+        # A parameter stays at a limit if the gradient, or else the step, points beyond it.
+        step = -np.einsum("knp,kn->kp", scaled, offsets[rows])
+        is_free = np.ones(step.shape, bool)
+        for _ in range(2 if np.any(is_low | is_high) else 1):
+            is_free &= ~((is_low & (step <= 0)) | (is_high & (step >= 0)))
+            step, expected, remaining[rows], weakest = _damped_step(
+                scaled * is_free[:, None], offsets[rows], damping[rows]
+            )
+        trial = np.clip(theta[rows] + ratio(step * is_free, norms[rows]), *limits)
+        trial_offsets = residuals(trial, rows)
+        gain = np.sum(offsets[rows] ** 2 - trial_offsets**2, axis=1)
+
+        is_better, goes_on = gain > 0, expected >= settled
+        theta[rows[is_better]] = trial[is_better]
+        offsets[rows[is_better]] = trial_offsets[is_better]
+        damping[rows] = np.select(
+            [gain > expected / 2, gain > expected / 4],
+            [damping[rows] / 3, damping[rows]],
+            np.maximum(4 * damping[rows], weakest),
+        )
+        if len(moved := rows[is_better & goes_on]):
+            derivatives[moved] = jacobian(theta[moved])
+        if not len(rows := rows[goes_on]):
+            break
+    # A fit that runs away along a valley also ends, but an undamped step would still gain much.
+    return theta, remaining < 100 * settled
+
+
+def _damped_step(
+    derivatives: Array, offsets: Array, damping: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the step, its gain in χ², the gain without damping, and the least eigenvalue of JᵀJ.
+
+    Nothing moves along a degeneracy.
+    """
+    curvatures, axes = np.linalg.eigh(derivatives.swapaxes(1, 2) @ derivatives)
+    curvatures[curvatures < _DEGENERATE] = np.inf
+    downhill = -(offsets[:, None] @ derivatives @ axes)[:, 0]
+    along_axes = downhill / (curvatures + damping[:, None])
+    step = np.einsum("kpa,ka->kp", axes, along_axes)
+    gain, undamped = np.sum(downhill * along_axes, axis=1), np.sum(downhill**2 / curvatures, axis=1)
+    return step, gain, undamped, np.clip(curvatures.min(axis=1), _LEAST_DAMPING, 1)
+
+
+_MOST_STEPS = 500
+# A refit that settles takes a few steps. One that needs more is crawling along a valley.
+_REFIT_CHI2, _REFIT_STEPS = 1e-4, 30
 _EDGE_SIGMAS = 2.0
 WIDEST_SIGMA8 = (0.02, 10.0)
 _WEAK_SIGNAL = (
@@ -191,6 +249,8 @@ class Posterior:
         self._whitening = np.linalg.inv(cholesky(dataset.covariance * dataset.inflation))
         self._prior = np.diag(np.sqrt(model.survey.precision_of(model.parameters)))
         self.lows, self.highs = model.lows.copy(), model.highs.copy()
+        # The Jacobian is most of a fit's cost, and many refits start from one best fit.
+        self._remembered = lru_cache(maxsize=32)(self._whitened_jacobian)
         # The spectrum can be continued to any σ8.
         if "sigma8" in model.parameters:
             index = model.parameters.index("sigma8")
@@ -213,8 +273,17 @@ class Posterior:
             self.residuals(theta, taken_off), self._prior @ (theta - self.model.fiducial)
         )
 
+    def _whitened_jacobian(self, *theta: float) -> Array:
+        of_data = self._whitening @ self.model.jacobian(self.dataset, np.array(theta))
+        return np.vstack([of_data, self._prior])
+
     def _jacobian(self, theta: Array) -> Array:
-        return np.vstack([self._whitening @ self.model.jacobian(self.dataset, theta), self._prior])
+        return self._remembered(*theta.tolist())
+
+    def fisher(self, theta: Array) -> Array:
+        """Return the Fisher matrix of the data and the priors: (parameters, parameters)."""
+        jacobian = self._jacobian(theta)
+        return np.asarray(jacobian.T @ jacobian)
 
     def chi2(self, theta: Array) -> float:
         """Return χ² with the priors, in the units of the errors."""
@@ -234,72 +303,79 @@ class Posterior:
         explained = pull @ np.linalg.solve(precision, pull)
         return float(residuals @ residuals - explained + np.linalg.slogdet(precision)[1])
 
-    def peak(
+    def peak(self, start: Array, fixed: int | None = None, settled: float = SETTLED_CHI2) -> Array:
+        """Return the best parameters within their ranges. One, by its index, may stay fixed."""
+        is_fixed = np.arange(len(start)) == fixed
+        start = np.clip(start, self.lows, self.highs)
+        limits = np.where(is_fixed, start, self.lows), np.where(is_fixed, start, self.highs)
+        return self._minimise(start, 0.0, limits, settled, _MOST_STEPS)[0]
+
+    def refit(self, start: Array, taken_off: Array) -> Array | None:
+        """Return the peak for the data less some change, to 0.01σ, or None if it runs away."""
+        limits = self.lows, self.highs
+        theta, is_found = self._minimise(start, taken_off, limits, _REFIT_CHI2, _REFIT_STEPS)
+        return theta if is_found else None
+
+    def _minimise(
         self,
         start: Array,
-        taken_off: Array | float = 0.0,
-        fixed: int | None = None,
-        is_rough: bool = False,
-    ) -> Array:
-        """Return the best parameters within their ranges, for the data less `taken_off`.
-
-        One parameter, given by its index, may stay at its start. A rough peak serves where only
-        its χ² is wanted, to about 0.01.
-        """
-        start, is_free = np.clip(start, self.lows, self.highs), np.arange(len(start)) != fixed
-
-        def whole(free: Array) -> Array:
-            theta = start.copy()
-            theta[is_free] = free
-            return theta
-
-        if not is_free.any():
-            return start
-        found = least_squares(
-            lambda free: self._with_priors(whole(free), taken_off),
-            start[is_free],
-            lambda free: self._jacobian(whole(free))[:, is_free],
-            (self.lows[is_free], self.highs[is_free]),
-            x_scale="jac",
-            ftol=1e-3 if is_rough else 1e-7,
-            xtol=1e-4,
+        taken_off: Array | float,
+        limits: tuple[Array, Array],
+        settled: float,
+        most_steps: int,
+    ) -> tuple[Array, bool]:
+        (theta,), (is_found,) = minimise(
+            lambda theta, _: self._with_priors(theta[0], taken_off)[None],
+            lambda theta: np.array([self._jacobian(theta[0])]),
+            start[None],
+            limits,
+            settled,
+            most_steps,
         )
-        return whole(found.x)
+        return theta, is_found
 
-    def fit(self, name: str, start: Array | None = None) -> Fit:
+    def fit(self, name: str, start: Array | None = None, other_mend: str = "") -> Fit:
         """Return the best fit, or refuse by name the parameters that the data do not constrain."""
-        model = self.model
-        self.require_constrained(name, model.fiducial)
-        theta = self.peak(model.fiducial if start is None else start)
+        fiducial = self.model.fiducial
+        self.require_constrained(name, self.fisher(fiducial), other_mend)
+        theta = self.peak(fiducial if start is None else start)
         if problems := self._near_edges(name, theta, self._margins, "at"):
             raise InputError(problems[0])
-        return self.summary(theta, self.require_constrained(name, theta))
+        self.require_constrained(name, self.fisher(theta), other_mend)
+        return self.summary(theta)
 
-    def summary(self, theta: Array, fisher: Array) -> Fit:
-        """Return the fit at a peak, with its goodness."""
-        model, dataset = self.model, self.dataset
+    def summary(self, theta: Array) -> Fit:
+        """Return the fit at a peak, with its errors and its goodness."""
+        model, dataset, fisher = self.model, self.dataset, self.fisher(theta)
+        errors, covariance = marginal_errors(fisher, model.parameters), np.linalg.inv(fisher)
         residuals = self._with_priors(theta, 0.0)
+        # The inflation widens the parameters' errors, and is no part of the goodness of fit.
         residuals[: len(dataset.data)] *= np.sqrt(dataset.inflation)
-        dof = len(dataset.data) - np.count_nonzero(np.diag(self._prior) == 0)
         chi2 = float(residuals @ residuals)
-        p_value = dataset.p_value(chi2, int(dof))
-        return summarised(model.survey, model.parameters, theta, fisher, chi2, int(dof), p_value)
+        dof = len(dataset.data) - int(np.count_nonzero(np.diag(self._prior) == 0))
+        derived = {"S8": self._s8(theta, covariance)} if "sigma8" in model.parameters else {}
+        return Fit(theta, errors, covariance, chi2, dof, dataset.p_value(chi2, dof), derived)
 
-    def require_constrained(self, name: str, theta: Array) -> Array:
-        """Return the Fisher matrix, unless an error is as large as its parameter's range."""
-        model, fisher = self.model, self.model.linearised(self.dataset, theta).fisher
-        loose = degenerate_parameters(fisher, model.parameters)
+    def _s8(self, theta: Array, covariance: Array) -> Array:
+        """Return S8 and its error, to first order."""
+        cosmology = self.model.survey.with_values(self.model.values(theta)).cosmology
+        s8 = s8_of(cosmology.sigma8, cosmology.omega_m)
+        derivatives = {"sigma8": s8 / cosmology.sigma8, "omega_m": s8 / cosmology.omega_m / 2}
+        gradient = np.array([derivatives.get(name, 0) for name in self.model.parameters])
+        return np.array([s8, np.sqrt(gradient @ covariance @ gradient)])
+
+    def require_constrained(self, name: str, fisher: Array, other_mend: str = "") -> None:
+        """Refuse a Fisher matrix that is singular, or gives an error as large as a range."""
+        parameters = self.model.parameters
+        loose = degenerate_parameters(fisher, parameters)
         if not loose:
-            errors = marginal_errors(fisher, model.parameters)
-            is_loose = errors > (self.highs - self.lows) / 2
-            loose = [each for each, flag in zip(model.parameters, is_loose, strict=True) if flag]
+            is_loose = marginal_errors(fisher, parameters) > (self.highs - self.lows) / 2
+            loose = [parameters[index] for index in np.flatnonzero(is_loose)]
         if loose:
-            columns = ", or add them to [weights] parameters" * name.startswith("weighted")
             raise InputError(
                 f"The {name} data do not constrain {', '.join(loose)}. Fit fewer parameters, or "
-                f"give these a prior in [priors]{columns}."
+                f"give these a prior in [priors]{other_mend}."
             )
-        return fisher
 
     def edge_warnings(self, name: str, fit: Fit) -> list[str]:
         """Return a warning for each parameter but a slice's own whose errors leave its range."""
@@ -336,7 +412,13 @@ _ANCHORS = np.array([0.4, 0.8, 1.5])
 def sigma8_intervals(
     posterior: Posterior, fit: Fit, covariance_at: Callable[[Array], Array] | None
 ) -> Intervals | None:
-    """Return those of a weak fit. `covariance_at` takes parameters, if it depends on them."""
+    """Return the intervals of σ8 from the profile of χ², if the fit is too weak for its error.
+
+    σ8 goes as the lensing over the root of the clustering, so χ² is far from a parabola. Cosmic
+    shear is also part of the noise: a covariance made at a low best fit is too small for the true
+    σ8, and would rule that out. So each value is tested with the covariance that it implies.
+    `covariance_at` gives that for some parameters, or is None if it does not depend on them.
+    """
     model = posterior.model
     if "sigma8" not in model.parameters:
         return None
@@ -356,12 +438,13 @@ def sigma8_intervals(
     )
 
     def sigmas_at(sigma8: float) -> float:
-        own, peak = posterior, fit.best
+        tested, peak = posterior, fit.best
         if anchored:
             covariance = anchored(np.clip(sigma8, _ANCHORS[0], _ANCHORS[-1]))
-            own = Posterior(model, replace(posterior.dataset, covariance=covariance))
-            peak = own.peak(peak, is_rough=True)
-        excess = own.chi2(own.peak(moved(sigma8), fixed=index, is_rough=True)) - own.chi2(peak)
+            tested = Posterior(model, replace(posterior.dataset, covariance=covariance))
+            peak = tested.peak(peak, settled=ROUGH_CHI2)
+        profiled = tested.peak(moved(sigma8), fixed=index, settled=ROUGH_CHI2)
+        excess = tested.chi2(profiled) - tested.chi2(peak)
         return float(np.sign(sigma8 - peak[index]) * np.sqrt(max(excess, 0)))
 
     found: dict[float, float] = {}

@@ -14,7 +14,7 @@ from catweights.base.arrays import SQUARE_DEGREE, Array, ratio, subdivide
 from catweights.base.records import IF_GIVEN
 from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import obstacle_to_pairs
-from catweights.inference.vectors import Analyses, Vector, blinded
+from catweights.inference.vectors import Analyses, Vector, amplitude_over, amplitudes_of, blinded
 from catweights.measure.check import Checks, CheckVerdict, judge
 from catweights.measure.estimators.angular import errors
 from catweights.measure.estimators.projected import estimators_of
@@ -153,7 +153,7 @@ class SliceSignals:
         """
         signal = np.polyval(self.model, np.exp(-start))
         weights = np.linalg.solve(self.covariance, signal)
-        common = weights @ self.values / (weights @ signal)
+        common = float(amplitude_over(self.values, signal, weights))
         chance = min(ndtr(-common * np.sqrt(weights @ signal)), self._chance_of_noise())
         if common <= 0 or chance > ndtr(-_DETECTION):
             return None
@@ -185,7 +185,7 @@ class SliceSignals:
     def blinding_factor(self) -> float:
         """Return what takes the open amplitude of b to that of the slices as they are shown."""
         weights = np.linalg.solve(self.covariance, self.model.sum(axis=0))
-        return float(np.sqrt(max(weights @ self.shown / (weights @ self.values), 0.01)))
+        return float(np.sqrt(amplitude_over(self.shown, self.values, weights).clip(0.01)))
 
 
 P_THRESHOLD = 0.01
@@ -300,7 +300,8 @@ def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float 
     model = angles.mean(analyses.projection, whole.observables)
     model += analyses.self_pair_offset(whole.observables, 1 / region.share)
     # The whole survey's errors weigh the points, since a region's own are noisy.
-    found = analyses.amplitudes(Vector(whole.observables, samples), model, errors(whole.samples))
+    vector = Vector(whole.observables, samples)
+    found = amplitudes_of(analyses.survey, vector, model, errors(whole.samples))
     signal = {}
     for statistic, amplitudes in found.items():
         count = max(own.patches for each, own in estimators.items() if each.statistic == statistic)

@@ -1,16 +1,16 @@
 """Fitting a run's analyses, or those of several independent runs together."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio
-from catweights.base.messages import InputError, collected_warnings, listed, log, warn_each
+from catweights.base.messages import InputError, listed, log, warn_each
 from catweights.config.model import (
     ANY_BIAS,
     SLOPE,
@@ -28,16 +28,16 @@ from catweights.inference.covariances import (
 )
 from catweights.inference.fitter import (
     RESULT,
+    FitProblem,
     Fitter,
     obstacle_to_pairs,
     pairs_in_words,
-    released,
     require_sigma8_measurable,
     without_sigma8,
 )
 from catweights.inference.model import Dataset, JointDataset, JointModel, Model, is_common
 from catweights.inference.posterior import FitRecord
-from catweights.inference.results import Results, biases_of_the_data, results_of
+from catweights.inference.results import biases_of_the_data, results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators.angular import errors
 from catweights.measure.measurement import Measurement
@@ -67,12 +67,52 @@ _PATCHES_PER_NUMBER = 2
 Range = tuple[float, float] | None
 
 
-class RunFit:
+@dataclass(frozen=True)
+class _Compression:
+    """The vector that a run's result is made from, and how it is compressed.
+
+    Attributes:
+        make: takes that vector from a measurement.
+        obstacle: why it has no pairs between slices, as `obstacle_to_pairs` gives that.
+        has_pairs: whether any of those pairs pass the cuts.
+        gaussian: its numbers within the cuts, with their analytic covariance.
+        faults: the systematics that the fit allows for, (faults, observables, bins).
+        selection: gives the compressed numbers.
+    """
+
+    make: Make
+    obstacle: str | None
+    has_pairs: bool
+    gaussian: Dataset
+    faults: Array
+    selection: Selection
+
+
+def _bins_in_ranges(
+    measurement: Measurement, ranges: Mapping[str, Range]
+) -> dict[Statistic, Array]:
+    """Return which bins of each statistic lie wholly inside its range, if it has one."""
+    statistics, edges, inside = measurement.survey.statistics, measurement.edges, {}
+    names = [statistic.name for statistic in statistics]
+    for name, limits in ranges.items():
+        if limits and name not in names:
+            raise InputError(
+                f"This run measured {listed(names)}, so a cut on {name} has no effect."
+            )
+    for statistic in statistics:
+        low, high = ranges.get(statistic.name) or (0, np.inf)
+        if low > high:
+            raise InputError(f"The scale cut {low:g} {high:g} is reversed. Give the smaller first.")
+        inside[statistic] = (edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6))
+    return inside
+
+
+class RunFit(FitProblem):
     """The fits of one measurement. `ranges` keep the bins wholly inside, in their own unit.
 
     Attributes:
         covariance: the kind that the result has.
-        has_pairs: whether the result uses the pairs between slices.
+        is_completed: whether that is a jackknife with an analytic part.
         statistics: those that the cuts leave something of.
     """
 
@@ -85,67 +125,85 @@ class RunFit:
         sigma8_response: str,
         mocks: Mapping[str, Measurement],
     ) -> None:
-        require_kind(covariance, ("auto", "jackknife", "analytic", "mocks"), bool(mocks))
-        self._covariances = Covariances(analyses, mocks)
+        require_kind(covariance, bool(mocks))
+        self.analyses, self._covariances = analyses, Covariances(analyses, mocks)
         if sigma8_response not in ("camb", "scaling"):
             raise InputError(f"The σ8 response is camb or scaling, not {sigma8_response!r}.")
-        self.analyses = analyses
-        survey = analyses.survey
-        for name in ranges.keys() - {each.name for each in survey.statistics}:
-            if ranges[name]:
-                own = listed([each.name for each in survey.statistics])
-                raise InputError(f"This run measured {own}, so a cut on {name} has no effect.")
-        self._in_range = {each: self._within(ranges.get(each.name)) for each in survey.statistics}
+        self._in_range = _bins_in_ranges(analyses.measurement, ranges)
+        self._selected: dict[Make, tuple[Vector, Selection]] = {}
+        self._kept = self._kept_bins()
+        self.statistics = [statistic for statistic, kept in self._kept.items() if kept.any()]
+        self.alone = self.statistics[0] if len(self.statistics) == 1 else None
+        free = self._free_parameters(parameters)
+        self.model = Model(analyses.survey, analyses.angles, free, sigma8_response)
+
+        self._results, self._biases = results_of(analyses), biases_of_the_data(analyses)
+        self._compression = compression = self._compress(self._results.doubts)
+        self.has_pairs = compression.has_pairs
+        self._asked_covariance, self.covariance, self.is_completed = covariance, covariance, False
+        if covariance in ("auto", "jackknife"):
+            jackknife = self._covariances.jackknife(compression.make, compression.selection)
+            self.covariance = self._automatic(jackknife) if covariance == "auto" else covariance
+            self.is_completed = self.covariance == "jackknife" and jackknife.modelled is not None
+
+    def _kept_bins(self) -> dict[Statistic, Array]:
+        """Return which bins of each statistic pass the cuts in any slice."""
+        survey, bins = self.analyses.survey, self.analyses.angles
         vector, selection = self.points(Analyses.uncompressed)
-        self._kept: dict[Statistic, Any] = {
-            each: selection.keep[vector.observables.rows_of(survey, each)].any(axis=0)
-            for each in survey.statistics
-        }
-        for statistic, kept in self._kept.items():
-            if np.any(analyses.angles.highs[kept] > analyses.angles.widest):
+        kept = {}
+        for statistic in survey.statistics:
+            rows = vector.observables.rows_of(survey, statistic)
+            kept[statistic] = np.asarray(selection.keep[rows].any(axis=0))
+            if np.any(bins.highs[kept[statistic]] > bins.widest):
                 flag = statistic.name.replace("_", "-")
                 raise InputError(f"{NOT_FLAT} Fit with --{flag} 0 {WIDEST_FLAT_ANGLE:g}.")
-        self.statistics = [statistic for statistic, kept in self._kept.items() if kept.any()]
-        self._largest = analyses.angles.highs[self._kept[survey.statistics.clustering]].max(
-            initial=0
-        )
-        asked = [*self._choose_parameters(parameters), *survey.priors]
-        parameters = survey.without_redundant(asked)
-        if redundant := [name for name in asked if name not in parameters]:
+        return kept
+
+    @property
+    def _largest(self) -> float:
+        """The largest separation of the clustering that is fitted."""
+        kept = self._kept[self.analyses.survey.statistics.clustering]
+        return float(self.analyses.angles.highs[kept].max(initial=0))
+
+    def _free_parameters(self, asked: Sequence[str] | None) -> list[str]:
+        """Return those that were asked for or are usual, and all that have priors."""
+        survey = self.analyses.survey
+        wanted = [*self._choose_parameters(asked), *survey.priors]
+        free = survey.without_redundant(wanted)
+        if redundant := [name for name in wanted if name not in free]:
             log.info(
                 "The slices' own parameters include %s, so that is not freed.", listed(redundant)
             )
-        self._require_not_circular(parameters)
-        self.model = Model(survey, analyses.angles, parameters, sigma8_response)
-        self._biases, self._asked_covariance = biases_of_the_data(analyses), covariance
-        self._made_analytic: set[str] = set()
-        self.compress(self._results.doubts)
-        self.covariance, self.is_completed = covariance, False
-        if covariance in ("auto", "jackknife"):
-            jackknife = self._covariances.jackknife(self._make_whole, self._compression)
-            self.covariance = self._automatic(jackknife) if covariance == "auto" else covariance
-            self.is_completed = self.covariance == "jackknife" and jackknife.modelled is not None
-        is_modelled = self.covariance == "analytic" or self.is_completed
-        datasets = {name: partial(self._dataset, name) for name in (RESULT, *_COMPARISONS)}
-        self.fitter = Fitter(self.model, datasets, self.whole, self.covariance, is_modelled)
+        self._require_not_circular(free)
+        return free
 
-    def compress(self, doubts: Sequence[HealthFinding]) -> None:
+    def _compress(self, doubts: Sequence[HealthFinding]) -> _Compression:
         """Find the result's weights, on the pairs between slices too unless those are in doubt."""
-        analyses, survey = self.analyses, self.analyses.survey
-        self._obstacle = obstacle_to_pairs(survey, len(analyses.angles.lows), doubts)
-        self._make_whole = Analyses.all_pairs if self._obstacle is None else Analyses.uncompressed
-        vector, selection = self.points(self._make_whole)
+        analyses, model = self.analyses, self.model
+        obstacle = obstacle_to_pairs(analyses.survey, len(analyses.angles.lows), doubts)
+        make = Analyses.all_pairs if obstacle is None else Analyses.uncompressed
+        vector, selection = self.points(make)
         between = vector.observables.is_between_slices[: len(selection.keep)]
-        self.has_pairs = bool(selection.keep[between].any())
-        self._faults = analyses.faults(vector.observables, self._biases) * self.has_pairs
+        has_pairs = bool(selection.keep[between].any())
+        faults = model.faults(vector.observables, self._biases) * has_pairs
         # Neither the fit nor the patches enter this covariance, so the weights follow no noise.
-        gaussian = self._covariances.analytic(self._make_whole, selection, self._biases)
-        self._gaussian = self._with_covariance(vector, selection, gaussian)
-        wanted = [each.parameter for each in analyses.table.weights]
-        names = survey.with_numbers(self.model.parameters, wanted)
-        whole = self._gaussian.with_faults(self._faults)
-        numbers = self.model.compressed(whole, names, self.model.theta(self._biases))
-        self._compression = Selection(selection.keep, numbers.weights)
+        covariance = self._covariances.analytic(make, selection, self._biases)
+        gaussian = self._with_covariance(vector, selection, covariance)
+        wanted = [weight.parameter for weight in analyses.table.weights]
+        names = analyses.survey.with_numbers(model.parameters, wanted)
+        numbers = model.compressed(gaussian.with_faults(faults), names, model.theta(self._biases))
+        compressing = Selection(selection.keep, numbers.weights)
+        return _Compression(make, obstacle, has_pairs, gaussian, faults, compressing)
+
+    def without_pairs(self, doubts: Sequence[HealthFinding]) -> Self:
+        compression = self._compress([*self.findings(), *doubts])
+        return self._replaced(_compression=compression, has_pairs=compression.has_pairs)
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        datasets = {name: partial(self._dataset, name) for name in (RESULT, *_COMPARISONS)}
+        is_modelled = self.covariance == "analytic" or self.is_completed
+        return Fitter(self.model, datasets, self.whole, self.covariance, is_modelled)
 
     def whole(self) -> Dataset:
         """Return all that is compressed, with a covariance that suits a test of the model.
@@ -153,10 +211,12 @@ class RunFit:
         No jackknife can cover so many numbers. But it gives their mean variance over the Gaussian
         one, tr(C⁻¹J) / n, and the Gaussian covariance is raised by any excess.
         """
-        gaussian, (vector, selection) = self._gaussian, self.points(self._make_whole)
+        gaussian = self._compression.gaussian
+        vector, selection = self.points(self._compression.make)
         whitened = np.linalg.solve(cholesky(gaussian.covariance), selection.of(vector.samples).T)
         excess = max(float(np.mean(errors(whitened.T) ** 2)), 1)
-        return replace(gaussian, covariance=excess * gaussian.covariance).with_faults(self._faults)
+        raised = replace(gaussian, covariance=excess * gaussian.covariance)
+        return raised.with_faults(self._compression.faults)
 
     def _automatic(self, jackknife: Covariance) -> str:
         """Return the jackknife if its errors can be trusted, and else the analytic covariance."""
@@ -179,20 +239,17 @@ class RunFit:
                 "bias a value from other data."
             )
 
-    def fit_all(self, accept: Accept) -> FitRecord:
-        """Fit every analysis, unless the run or the fit is in doubt."""
-        model = self.model
-        require_sigma8_measurable(model.survey, model.parameters, self.statistics)
-        with collected_warnings() as warnings:
-            health = self.findings()
-            require_accepted(health, accept)
-            self.warn()
-            alone = self.statistics[0] if len(self.statistics) == 1 else None
-            fits = fit_with_sound_pairs(self.fitter, [self], accept, alone)
+    def examine(self, accept: Accept) -> list[HealthFinding]:
+        require_sigma8_measurable(self.model.survey, self.model.parameters, self.statistics)
+        health = self.findings()
+        require_accepted(health, accept)
+        self.warn()
+        return health
+
+    def described(self, fits: FitRecord) -> FitRecord:
         return replace(
-            released(fits, health, accept, warnings),
+            fits,
             sigma8_interval=self.fitter.intervals(fits.result),
-            slice_pairs=self.has_pairs,
             notes=self.notes,
             bins_kept=self.bins_kept,
             left_out=self.left_out,
@@ -201,19 +258,16 @@ class RunFit:
             blinded=bool(self.analyses.measurement.metadata.blinding),
         )
 
-    @cached_property
-    def _results(self) -> Results:
-        return results_of(self.analyses)
+    @property
+    def _is_bias_free(self) -> bool:
+        return any(Parameter.named(name).is_bias_amplitude for name in self.model.parameters)
 
     def findings(self, prefix: str = "") -> list[HealthFinding]:
         """Return the doubts about the run and its covariance."""
-        is_bias_free = any(
-            Parameter.named(name).is_bias_amplitude for name in self.model.parameters
-        )
         placeholders = self.analyses.measurement.metadata.placeholders
         found = [
             *self._results.doubts,
-            *placeholder_findings(placeholders, not is_bias_free),
+            *placeholder_findings(placeholders, not self._is_bias_free),
             *self._covariances.findings(self.covariance, self._largest),
         ]
         return [replace(each, message=prefix + each.message) for each in dict.fromkeys(found)]
@@ -231,12 +285,17 @@ class RunFit:
     @property
     def notes(self) -> list[str]:
         """What a reader should know of the data that were used, and of their covariances."""
-        notes = [pairs_in_words(self.analyses.survey) if self.has_pairs else self._obstacle]
-        if not any(Parameter.named(name).is_bias_amplitude for name in self.model.parameters):
+        obstacle = self._compression.obstacle
+        notes = [pairs_in_words(self.analyses.survey) if self.has_pairs else obstacle]
+        if not self._is_bias_free:
             notes.append(
                 "The bias is held at the config's value, so the result is only as good as that."
             )
-        if names := sorted(self._made_analytic):
+        if names := sorted(
+            "tomographic" if name == "uncompressed" else name.replace("_", " ")
+            for name, make in _COMPARISONS.items()
+            if self._has_every_statistic(make) and self._has_too_few_patches(make)
+        ):
             notes.append(
                 f"The patches are too few for the {listed(names)} data, whose covariance is "
                 "therefore analytic."
@@ -253,13 +312,6 @@ class RunFit:
         """How many of the slices' points each key of [scales] removes."""
         analyses, slices = self.analyses, self.analyses.uncompressed().observables
         return count_cut(analyses.projection, slices, analyses.angles)
-
-    def _within(self, limits: Range) -> Array:
-        edges = self.analyses.measurement.edges
-        low, high = limits or (0, np.inf)
-        if low > high:
-            raise InputError(f"The scale cut {low:g} {high:g} is reversed. Give the smaller first.")
-        return np.asarray((edges[:-1] >= low * (1 - 1e-6)) & (edges[1:] <= high * (1 + 1e-6)))
 
     def _choose_parameters(self, asked: Sequence[str] | None) -> list[str]:
         probes, survey = len(self.statistics), self.analyses.survey
@@ -288,11 +340,30 @@ class RunFit:
 
     def points(self, make: Make) -> tuple[Vector, Selection]:
         """Return a vector, and its numbers that are within the cuts and blind to a point mass."""
-        analyses, vector = self.analyses, make(self.analyses)
-        observables = vector.observables
-        keep = observables.by_statistic(analyses.survey, self._in_range.__getitem__)
-        keep &= vector.has_pairs & above_cuts(analyses.projection, observables, analyses.angles)
-        return vector, select_points(analyses.projection, observables, analyses.angles, keep)
+        if make not in self._selected:
+            analyses, vector = self.analyses, make(self.analyses)
+            measured = analyses.projection, vector.observables, analyses.angles
+            in_range = vector.observables.by_statistic(analyses.survey, self._in_range.__getitem__)
+            keep = in_range & vector.has_pairs & above_cuts(*measured)
+            self._selected[make] = vector, select_points(*measured, keep)
+        return self._selected[make]
+
+    def _has_every_statistic(self, make: Make) -> bool:
+        """Return whether the cuts leave a vector some of each statistic that the slices keep."""
+        vector, selection = self.points(make)
+        return all(
+            selection.keep[vector.observables.rows_of(self.analyses.survey, statistic)].any()
+            for statistic in self.statistics
+        )
+
+    def _has_too_few_patches(self, make: Make) -> bool:
+        """Return whether "auto" must give a comparison the analytic covariance after all."""
+        if (self._asked_covariance, self.covariance) != ("auto", "jackknife"):
+            return False
+        vector, selection = self.points(make)
+        size = selection.of(vector.samples[0]).size
+        needed = max(_PATCHES_PER_NUMBER * size, size + SPARE_SAMPLES)
+        return self.analyses.measurement.patches < needed
 
     def _with_covariance(self, vector: Vector, selection: Selection, covariance: Array) -> Dataset:
         observables, points = vector.observables, np.flatnonzero(selection.keep)
@@ -300,24 +371,18 @@ class RunFit:
         return Dataset(observables, points, selection.weights, data, covariance)
 
     def _dataset(self, name: str, values: Mapping[str, float]) -> Dataset:
-        make, words = _COMPARISONS.get(name, self._make_whole), name.replace("_", " ")
-        vector, selection = self.points(make)
-        selection = self._compression if name == RESULT else selection
-        for statistic, kept in self._kept.items():
-            rows = vector.observables.rows_of(self.analyses.survey, statistic)
-            if kept.any() and not selection.keep[rows].any():
-                raise InputError(
-                    f"Too few bins have pairs and pass [scales] in every slice for the {words} "
-                    "fit. Use larger separations, wider bins or thicker slices."
-                )
-        kind = self.covariance
-        if name != RESULT and (self._asked_covariance, kind) == ("auto", "jackknife"):
-            size = selection.of(vector.samples[0]).size
-            if self.analyses.measurement.patches < max(
-                _PATCHES_PER_NUMBER * size, size + SPARE_SAMPLES
-            ):
-                kind = "analytic"
-                self._made_analytic.add("tomographic" if name == "uncompressed" else words)
+        """Return an analysis's numbers, with their covariance at some parameter values."""
+        make, words = _COMPARISONS.get(name, self._compression.make), name.replace("_", " ")
+        if not self._has_every_statistic(make):
+            raise InputError(
+                f"Too few bins have pairs and pass [scales] in every slice for the {words} "
+                "fit. Use larger separations, wider bins or thicker slices."
+            )
+        (vector, selection), kind = self.points(make), self.covariance
+        if name == RESULT:
+            selection = self._compression.selection
+        elif self._has_too_few_patches(make):
+            kind = "analytic"
         chosen = self._covariances.choose(kind, make, selection, f"the {words} fit", values)
         free = {*self.model.parameters} - {*self.analyses.survey.priors}
         covariance, inflation = chosen.corrected(len(free))
@@ -326,22 +391,7 @@ class RunFit:
             inflation=inflation,
             samples=chosen.samples if chosen.modelled is None else 0,
         )
-        return dataset.with_faults(self._faults) if name == RESULT else dataset
-
-
-def fit_with_sound_pairs(
-    fitter: Fitter, runs: Collection[RunFit], accept: Accept, alone: Statistic | None = None
-) -> FitRecord:
-    """Fit every analysis. If a poor fit is accepted, the pairs between slices may be its cause."""
-    fits = fitter.fit_all(alone)
-    if not (fits.is_poor and any(run.has_pairs for run in runs)):
-        return fits
-    poor = [each for each in fits.health if each.kind == "poor_fit"]
-    require_accepted(poor, accept)
-    for run in runs:
-        run.compress([*run.findings(), *poor])
-    fits = fitter.fit_all(alone)
-    return replace(fits, health=[*poor, *(each for each in fits.health if each.kind != "poor_fit")])
+        return dataset.with_faults(self._compression.faults) if name == RESULT else dataset
 
 
 @dataclass(frozen=True)
@@ -426,7 +476,7 @@ def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
 _MOST_SHARED = 0.02
 
 
-class JointFit:
+class JointFit(FitProblem):
     """The fits of some runs by name. `fit_of` makes one run's, for some parameters."""
 
     def __init__(
@@ -438,55 +488,67 @@ class JointFit:
         for (first, one), (second, other) in combinations(runs.items(), 2):
             if reason := _obstacle(one, other):
                 raise InputError(f"{first} and {second} cannot be fitted together: {reason}")
-        surveys = {name: each.survey for name, each in runs.items()}
+        surveys = {name: analyses.survey for name, analyses in runs.items()}
         self.runs = {
-            name: fit_of(runs[name], own) for name, own in _free(surveys, parameters).items()
+            name: fit_of(runs[name], free) for name, free in _free(surveys, parameters).items()
         }
-        fitters = {name: each.fitter for name, each in self.runs.items()}
-        model = JointModel({name: each.model for name, each in fitters.items()})
-        _require_same_sources(surveys, model.parameters)
+        self.model = JointModel({name: run.model for name, run in self.runs.items()})
+        self.has_pairs = any(run.has_pairs for run in self.runs.values())
+        _require_same_sources(surveys, self.model.parameters)
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        fitters = {name: run.fitter for name, run in self.runs.items()}
 
         def dataset(analysis: str, values: Mapping[str, float]) -> JointDataset:
             return JointDataset.of(
-                [each.analyses[analysis](model.values_of(n, values)) for n, each in fitters.items()]
+                [
+                    fitter.analyses[analysis](self.model.values_of(name, values))
+                    for name, fitter in fitters.items()
+                ]
             )
 
-        analyses = {name: partial(dataset, name) for name in next(iter(fitters.values())).analyses}
-        covariance = " and ".join(dict.fromkeys(run.covariance for run in self.runs.values()))
-        self.fitter = Fitter(
-            model,
-            analyses,
-            lambda: JointDataset.of([each.whole() for each in fitters.values()]),
-            covariance,
-            any(each.is_modelled for each in fitters.values()),
+        return Fitter(
+            self.model,
+            {name: partial(dataset, name) for name in (RESULT, *_COMPARISONS)},
+            lambda: JointDataset.of([run.whole() for run in self.runs.values()]),
+            " and ".join(dict.fromkeys(run.covariance for run in self.runs.values())),
+            any(fitter.is_modelled for fitter in fitters.values()),
         )
 
-    def fit_all(self, accept: Accept) -> FitRecord:
-        """Fit every analysis, unless a run or the fit is in doubt."""
+    def with_pivot(self, z: float) -> Self:
+        runs = {name: run.with_pivot(z) for name, run in self.runs.items()}
+        return self._replaced(runs=runs, model=self.model.with_pivot(z))
+
+    def without_pairs(self, doubts: Sequence[HealthFinding]) -> Self:
+        runs = {name: run.without_pairs(doubts) for name, run in self.runs.items()}
+        return self._replaced(runs=runs, has_pairs=False)
+
+    def examine(self, accept: Accept) -> list[HealthFinding]:
         statistics = [statistic for run in self.runs.values() for statistic in run.statistics]
-        for run in self.runs.values():
-            own = run.fitter.model
-            require_sigma8_measurable(own.survey, own.parameters, statistics)
-        with collected_warnings() as warnings:
-            health = [each for name, run in self.runs.items() for each in run.findings(f"{name}: ")]
-            require_accepted(health, accept)
-            for name, run in self.runs.items():
-                run.warn(f"{name}: ")
-            fits = fit_with_sound_pairs(self.fitter, self.runs.values(), accept)
+        health = []
+        for name, run in self.runs.items():
+            require_sigma8_measurable(run.model.survey, run.model.parameters, statistics)
+            health += run.findings(f"{name}: ")
+        require_accepted(health, accept)
+        for name, run in self.runs.items():
+            run.warn(f"{name}: ")
+        return health
+
+    def described(self, fits: FitRecord) -> FitRecord:
         first = next(iter(self.runs.values())).analyses
         return replace(
-            released(fits, health, accept, warnings),
+            fits,
             sigma8_interval=self.fitter.intervals(fits.result),
-            runs={name: each.analyses.survey.model for name, each in self.runs.items()},
-            slice_pairs=any(each.has_pairs for each in self.runs.values()),
+            runs={name: run.analyses.survey.model for name, run in self.runs.items()},
             notes=[f"{name}: {note}" for name, run in self.runs.items() for note in run.notes],
             bins_kept={
                 f"{statistic}_{name}": kept
                 for name, run in self.runs.items()
                 for statistic, kept in run.bins_kept.items()
             },
-            left_out=dict(sum((Counter(each.left_out) for each in self.runs.values()), Counter())),
-            partly_analytic=any(each.is_completed for each in self.runs.values()),
+            left_out=dict(sum((Counter(run.left_out) for run in self.runs.values()), Counter())),
+            partly_analytic=any(run.is_completed for run in self.runs.values()),
             boost=first.boost,
             blinded=bool(first.measurement.metadata.blinding),
         )
@@ -513,8 +575,8 @@ def _free(surveys: Mapping[str, Survey], asked: Sequence[str] | None) -> dict[st
 
 def _obstacle(one: Analyses, other: Analyses) -> str:
     first, second = one.survey, other.survey
-    tags = {(each := own.measurement.metadata.blinding) and each.tag for own in (one, other)}
-    if len(tags) > 1:
+    blindings = one.measurement.metadata.blinding, other.measurement.metadata.blinding
+    if len({blinding and blinding.tag for blinding in blindings}) > 1:
         return "their [blinding] differs. Run both with one key and the same ranges, or both open."
     if keys := [key for key, value in first.cosmology if value != getattr(second.cosmology, key)]:
         return f"their [cosmology] {keys[0]} differs. Run both with the same."

@@ -17,7 +17,7 @@ from catweights.config.sections import WeightSettings
 from catweights.health.findings import accept_flags, in_brief, kinds_of
 from catweights.inference.fitter import RESULT
 from catweights.inference.forecast import Forecast, SimulatedFit
-from catweights.inference.model import is_common
+from catweights.inference.model import parameters_of_run
 from catweights.inference.omissions import EFFECTS
 from catweights.inference.posterior import WIDEST_SIGMA8, FitRecord, Refusal, headline
 from catweights.inference.results import Results
@@ -245,7 +245,7 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         refusals.insert(0, NOTICE)
     kind = KINDS[fits.statistics]
     models = [
-        f"{run}: " + model_note(own, [n for n in names if is_common(n) or n.endswith(run)], kind)
+        f"{run}: " + model_note(own, parameters_of_run(names, run), kind)
         for run, own in fits.runs.items()
     ] or [model_note(fits.model, fits.parameters, kind)]
     result = f"The result is the {analysis_names(fits)[fits.result]} fit."

@@ -17,9 +17,9 @@ from catweights.base.messages import InputError, collected_warnings, log
 from catweights.base.records import to_record
 from catweights.config.loading import load_as
 from catweights.config.sections import PublishedConfig
-from catweights.health.findings import Accept, in_brief, known_kinds
+from catweights.health.findings import Accept, known_kinds
 from catweights.inference.chains import COBAYA_FILE, NUMBERS_FILE, write_for_sampler
-from catweights.inference.fitter import Compressor, pairs_left_out
+from catweights.inference.fitter import Compressor
 from catweights.inference.posterior import FORMAT, FitRecord
 from catweights.inference.runs import JointFit, RunFit
 from catweights.inference.vectors import Analyses
@@ -115,9 +115,10 @@ def fit(
     def fit_of(analyses: Analyses, free: Sequence[str] | None) -> RunFit:
         return RunFit(analyses, free, covariance, ranges, sigma8_response, mock_runs)
 
-    problem = JointFit(runs, parameters, fit_of) if others else fit_of(first, parameters)
-    fits, fitter = problem.fit_all(accept), problem.fitter
+    asked = JointFit(runs, parameters, fit_of) if others else fit_of(first, parameters)
+    problem, fits = asked.solve(accept)
     if folder:
+        fitter = problem.fitter
         contours = contour_figure(fitter, fits)
         run_fits = problem.runs if isinstance(problem, JointFit) else {"": problem}
         if others:
@@ -226,15 +227,7 @@ def compress_published(
         require_unmixed(folder, published.blinded)
         if not overwrite:
             _require_room_to_compress(folder, request)
-    compressor = Compressor(published, settings)
-    fits = compressor.fit_both(warnings, accept)
-    if fits.is_poor and fits.slice_pairs:
-        # The poor fit was accepted, and the pairs between bins may be its cause.
-        doubts = [finding for finding in fits.health if finding.kind == "poor_fit"]
-        without_pairs = settings.data.model_copy(update={"cross_correlations": False})
-        compressor = Compressor(read_published(without_pairs), settings)
-        fits = compressor.fit_both(warnings, accept, doubts)
-        fits = replace(fits, notes=[pairs_left_out(in_brief(doubts))])
+    compressor, fits = Compressor(published, settings, warnings).solve(accept)
     result = to_record(fits) | {"request": request}
     if folder:
         write_json(folder / "fit.json", result)

@@ -9,15 +9,14 @@ import numpy as np
 import catweights
 from catweights.base.arrays import Array
 from catweights.inference.runs import RunFit
-from catweights.inference.vectors import Analyses, Vector
+from catweights.inference.vectors import Analyses, MeasuredModel
 from catweights.measure.measurement import Measurement
 from catweights.mock.settings import SURVEY_SHARES, MockSettings
 from catweights.report.tables import Table
-from catweights.theory.observables import Observables
 from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
 from scripts.validation.mocks import analyse, config_of, fields_of
-from scripts.validation.projected import WithWeights, with_standard
+from scripts.validation.projected import weights_for, with_standard
 
 _MATCHED = {"marginalise": ["bias_evolution"]}
 _ONE_BIAS = ["sigma8", "bias"]
@@ -28,17 +27,13 @@ _FITS = {
 }
 
 
-class _Noiseless(WithWeights):
-    """A measurement whose values are replaced by the model of a true survey."""
-
-    def __init__(self, measurement: Measurement, parameter: str, truth: Survey) -> None:
-        self._sky = Analyses(
-            replace(measurement, metadata=replace(measurement.metadata, survey=truth))
-        )
-        super().__init__(measurement, parameter)
-
-    def _shown(self, observables: Observables, samples: Array) -> Vector:
-        return Vector(observables, samples - samples[0] + self._sky.prediction(observables))
+def _analyses(measurement: Measurement, parameter: str, truth: Survey | None = None) -> Analyses:
+    """Return the vectors of one parameter's columns. The model of any true survey replaces them."""
+    signal = None
+    if truth:
+        metadata = replace(measurement.metadata, survey=truth)
+        signal = MeasuredModel(replace(measurement, metadata=metadata)).prediction
+    return Analyses(measurement, weights=weights_for(measurement, parameter), signal=signal)
 
 
 def _sigma8(analyses: Analyses, analysis: str, parameters: Sequence[str] | None) -> list[float]:
@@ -60,9 +55,9 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Ar
             )
             truth = replace(measurement.survey, bias=settings.true_bias())
             noiseless = noiseless or [
-                _sigma8(_Noiseless(measurement, own, truth), *fit) for own, *fit in _FITS.values()
+                _sigma8(_analyses(measurement, own, truth), *fit) for own, *fit in _FITS.values()
             ]
-            fits = [_sigma8(WithWeights(measurement, own), *fit) for own, *fit in _FITS.values()]
+            fits = [_sigma8(_analyses(measurement, own), *fit) for own, *fit in _FITS.values()]
             print(f"sky {sky_number + 1}:", np.round(fits, 4).tolist(), flush=True)
             outcomes.append(np.hstack([fits, noiseless]))
     return outcomes
@@ -101,7 +96,7 @@ def referee(settings: MockSettings) -> Table:
             "priors": priors,
         }
         outcome = analyse(own, catalogs, (), **sections)
-        analyses = _Noiseless(outcome.measurement, "sigma8", outcome.measurement.survey)
+        analyses = _analyses(outcome.measurement, "sigma8", outcome.measurement.survey)
         errors = [_sigma8(analyses, each, None)[1] for each in ("compressed", "uncompressed")]
         with config_of(own, **sections) as config:
             # As `init` finds them. These quiet sources scatter more by cosmic shear than by shape.

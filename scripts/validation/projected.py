@@ -28,15 +28,9 @@ Outcome = tuple[Array, bool, list[str]]
 """Each fit's σ8 and error, whether the check passed, and the kinds of any findings."""
 
 
-class WithWeights(Analyses):
-    """A measurement of which one parameter's columns alone are fitted."""
-
-    def __init__(self, measurement: Measurement, parameter: str) -> None:
-        super().__init__(measurement)
-        self._own = [each for each in measurement.weights if each.parameter == parameter]
-
-    def _distinct_weights(self) -> list[Weight]:
-        return self._own
+def weights_for(measurement: Measurement, parameter: str) -> list[Weight]:
+    """Return one parameter's columns, to be fitted alone."""
+    return [weight for weight in measurement.weights if weight.parameter == parameter]
 
 
 def with_standard(table: WeightTable) -> WeightTable:
@@ -68,7 +62,8 @@ def analyse_sky(settings: MockSettings, sky_number: int, fields: int) -> list[Ou
             measurement = measured(config, both, catalogs)
             results = catweights.check_measurement(replace(measurement, table=table))
             fits = [
-                sigma8_of(WithWeights(measurement, each), *way) for each, *way in _FITS.values()
+                sigma8_of(Analyses(measurement, weights=weights_for(measurement, name)), *way)
+                for name, *way in _FITS.values()
             ]
             passed, kinds = results["verdict"]["passed"], [f["kind"] for f in results["health"]]
             print(f"sky {sky_number + 1}:", np.round(fits, 4).tolist(), passed, kinds, flush=True)

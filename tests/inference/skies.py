@@ -1,33 +1,42 @@
-"""Measurements whose values are those of a model."""
+"""Data vectors whose values are those of a model, and their fits."""
 
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-import pytest
 
-from catweights.inference.vectors import Analyses, Vector
+from catweights.base.records import to_record
+from catweights.inference.export_files import write_files
+from catweights.inference.exporter import Exporter
+from catweights.inference.runs import RunFit
+from catweights.inference.vectors import Analyses, MeasuredModel
 
 
 def with_survey(measurement, survey):
     return replace(measurement, metadata=replace(measurement.metadata, survey=survey))
 
 
-@contextmanager
 def noiseless(measurement, truth=None, added=None):
-    """Give every vector the model of a true survey, with the measurement's own jackknife scatter.
+    """Return vectors that are the model of a true survey, with the measurement's own jackknife.
 
     `added` gives a change of the slices' observables. It leaves the wide bins alone.
     """
-    sky = Analyses(with_survey(measurement, truth or measurement.survey))
+    sky = MeasuredModel(with_survey(measurement, truth or measurement.survey))
 
-    def shown(_, observables, samples):
-        observables = observables.first(samples.shape[1])
+    def signal(observables):
         values = sky.prediction(observables)
         if added and np.array_equal(observables.profiles, sky.projection.top_hats):
             values = values + added(observables)
-        return Vector(observables, samples - samples[0] + values)
+        return values
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Analyses, "_shown", shown)
-        yield
+    return Analyses(measurement, signal=signal)
+
+
+def fit_of(analyses, parameters=None, covariance="analytic", sigma8_response="camb", accept=()):
+    """Return the record that `catweights.fit` gives for some vectors."""
+    return to_record(
+        RunFit(analyses, parameters, covariance, {}, sigma8_response, {}).fit_all(accept)
+    )
+
+
+def export_to(folder, analyses):
+    write_files(folder, Exporter(analyses, "analytic", {}).files(with_sacc=True), overwrite=False)

@@ -13,6 +13,7 @@ import catweights
 from catweights import InputError
 from catweights.config.sections import DataSettings
 from catweights.inference.covariances import Covariance
+from catweights.inference.export_files import tables_of
 from catweights.inference.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
@@ -21,7 +22,7 @@ from catweights.survey.published_files import read_published
 from scripts.validation import ensemble
 from tests.chance import assert_consistent, assert_recovers
 from tests.helpers import ROOT, SEED, command
-from tests.inference.skies import noiseless, with_survey
+from tests.inference.skies import fit_of, noiseless, with_survey
 from tests.oracles import ccl_correlation, ccl_cosmology
 
 
@@ -38,17 +39,15 @@ def test_the_command_recovers_the_truth(run):
 @pytest.mark.statistical
 def test_compression_keeps_the_error_of_the_slices(measurement):
     fits = catweights.fit(measurement, covariance="analytic")["analyses"]
-    with noiseless(measurement):
-        exact = catweights.fit(measurement, covariance="analytic")
+    exact = fit_of(noiseless(measurement))
     assert np.all(np.less(exact["error"], exact["analyses"]["uncompressed"]["error"]))
     assert fits["unweighted_wide"]["error"][1] > 1.2 * fits["compressed"]["error"][1]
 
 
 def fit_noiseless(measurement, truth, priors=None, **options):
     """Fit the statistics of another survey, with the measurement's covariance."""
-    with noiseless(measurement, truth):
-        survey = replace(measurement.survey, priors=priors or {})
-        return catweights.fit(with_survey(measurement, survey), **options)
+    assumed = with_survey(measurement, replace(measurement.survey, priors=priors or {}))
+    return fit_of(noiseless(assumed, truth), **{"covariance": "auto"} | options)
 
 
 def test_noiseless_data_from_another_sigma8_are_fitted_exactly(measurement):
@@ -269,14 +268,12 @@ def test_the_default_covariance_can_be_inverted_as_it_is(exported, name):
     assert table.meta["covariance"] == "analytic Gaussian" and "error_factor" not in table.meta
 
 
-def test_a_sampled_covariance_says_what_its_plain_inverse_misses(
-    measurement, tmp_path, caplog, monkeypatch
-):
+def test_a_sampled_covariance_says_what_its_plain_inverse_misses(measurement, caplog):
     # Forty patches are too few for the slices, which this does not look at.
-    every = Exporter._data_sets
-    monkeypatch.setattr(Exporter, "_data_sets", lambda self, _: list(every(self, False))[1:])
-    catweights.export(measurement, tmp_path, covariance="jackknife", sacc=False)
-    table = Table.read(tmp_path / "compressed_sigma8.ecsv")
+    (content,) = (
+        Exporter(Analyses(measurement), "jackknife", {}).contents(["compressed_sigma8"]).values()
+    )
+    table = tables_of(content)[""]
     spread, size = table["jackknife"] - table["jackknife"].mean(axis=1)[:, None], len(table)
     hartlap = 39 / (40 - size - 2)
     np.testing.assert_allclose(table["covariance"], hartlap * 39 / 40 * spread @ spread.T, 1e-6)

@@ -32,8 +32,7 @@ def analyses():
     def masses(observables):
         return 20 * point_masses(analyses.projection, observables, analyses.angles).sum(axis=0)
 
-    with noiseless(analyses.measurement, added=masses):
-        yield analyses
+    return noiseless(analyses.measurement, added=masses)
 
 
 @pytest.fixture(scope="module")

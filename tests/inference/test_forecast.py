@@ -124,8 +124,8 @@ def test_an_omitted_effect_gives_the_shift_of_a_fit_that_leaves_it_out(record, s
     for key in ("magnification", "ia_amplitude", "projection"):
         projection = Projection(survey.with_effects(**EFFECTS[key].keys))
         sky = slice_observables(projection).mean(projection, gaussian.bands.ell)
-        fit = replace(gaussian.slices, data=sky[None]).fit(gaussian.truth, range(2))
-        shift = (fit.best[0, 0] - 0.8) / np.sqrt(np.linalg.inv(fit.fisher[0])[0, 0])
+        fit = replace(gaussian.slices, data=sky[None]).fit(gaussian.truth, 2)
+        shift = (fit.best[0, 0] - 0.8) / np.sqrt(np.linalg.inv(fit.fisher)[0, 0])
         assert record["omitted"][key] == pytest.approx(shift, 0.1)
         assert (EFFECTS[key].words in str(record["warnings"])) == (abs(shift) > 0.3)
     model = {"projection": "exact", "magnification": 2, "ia_amplitude": 1}

@@ -8,7 +8,7 @@ from astropy.table import Table
 import catweights
 from catweights.inference.omissions import EFFECTS
 from tests.helpers import ROOT, changed
-from tests.inference.skies import noiseless
+from tests.inference.skies import fit_of, noiseless
 
 SAMPLES = ROOT / "data_samples"
 KINDS = {
@@ -20,9 +20,9 @@ CUTS = {"scales": {"clustering": 8, "lensing": 6}, "model": {"point_mass": True}
 
 def fit_without_noise(measurement, **effects):
     """Fit a sky that is the model itself, with some keys of [model] changed."""
-    with noiseless(measurement, measurement.survey.with_effects(**effects)):
-        # The stored survey has no structure along the line of sight, which w_p's tests notice.
-        return catweights.fit(measurement, covariance="analytic", accept="coarse_redshifts")
+    sky = noiseless(measurement, measurement.survey.with_effects(**effects))
+    # The stored survey has no structure along the line of sight, which w_p's tests notice.
+    return fit_of(sky, accept="coarse_redshifts")
 
 
 @pytest.fixture(

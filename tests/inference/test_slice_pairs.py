@@ -15,7 +15,7 @@ from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from catweights.weights.provenance import provenance_of
 from tests.helpers import ROOT, changed, command
-from tests.inference.skies import noiseless, with_survey
+from tests.inference.skies import export_to, fit_of, noiseless, with_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 WITH_SLOPE = ["sigma8", "sigma8_slope"]
@@ -38,8 +38,7 @@ def counted(folder):
 
 @pytest.fixture(scope="module")
 def clean(counted):
-    with noiseless(counted):
-        return catweights.fit(counted, covariance="analytic")
+    return fit_of(noiseless(counted))
 
 
 def test_it_beats_tomography_by_what_was_forecast(folder, clean):
@@ -78,16 +77,17 @@ def test_the_pairs_are_those_of_the_two_slices(counted):
 @pytest.mark.parametrize("b2", [-1, 1])
 def test_a_prior_without_a_number_is_still_allowed_for(counted, b2):
     truth = counted.survey.with_values({"b2": b2, "magnification4": 3.5, "ia_amplitude": 0})
-    with noiseless(counted, truth):
-        fit = catweights.fit(counted, covariance="analytic")
+    fit = fit_of(noiseless(counted, truth))
     assert abs(fit["best"][0] - fit["whole_vector"]["best"][0]) < 0.1 * fit["error"][0]
 
 
 def test_a_fault_of_the_lenses_keeps_the_pairs_out(counted, tmp_path):
     doubt = replace(counted.metadata, health=(HealthFinding("fields", "They vary."),))
     doubted = replace(counted, metadata=doubt)
-    with noiseless(doubted, added=lambda observables: observables.is_between_slices[:, None]):
-        fit = catweights.fit(doubted, covariance="analytic", accept="fields")
+    fit = fit_of(
+        noiseless(doubted, added=lambda observables: observables.is_between_slices[:, None]),
+        accept="fields",
+    )
     assert not fit["slice_pairs"] and "not used, since the lenses per random" in fit["notes"][0]
     assert fit["best"][0] == pytest.approx(0.8, abs=1e-3)
     assert fit["error"][0] == pytest.approx(fit["analyses"]["uncompressed"]["error"][0], 1e-3)
@@ -100,10 +100,10 @@ def one_wrong_pair(observables):
 
 
 def test_pairs_that_the_model_cannot_fit_stop_the_fit_and_are_then_left_out(counted):
-    with noiseless(counted, added=one_wrong_pair):
-        with pytest.raises(catweights.InDoubt, match="fits poorly"):
-            catweights.fit(counted, covariance="analytic")
-        fit = catweights.fit(counted, covariance="analytic", accept="poor_fit")
+    analyses = noiseless(counted, added=one_wrong_pair)
+    with pytest.raises(catweights.InDoubt, match="fits poorly"):
+        fit_of(analyses)
+    fit = fit_of(analyses, accept="poor_fit")
     assert not fit["slice_pairs"] and fit["accepted"] == ["poor_fit"]
     assert fit["best"][0] == pytest.approx(0.8, abs=1e-3)
 
@@ -113,14 +113,12 @@ def test_photometric_lenses_say_what_was_used(counted):
     table = catweights.compute_weights(changed(config, lenses={"z_error": 0.002}))
     photo_z = provenance_of(table).survey.photo_z
     blurred = with_survey(counted, replace(counted.survey, photo_z=photo_z))
-    with noiseless(blurred):
-        fit = catweights.fit(blurred, covariance="analytic")
+    fit = fit_of(noiseless(blurred))
     assert fit["slice_pairs"] and "5% of any slice may lie in any other" in fit["notes"][0]
 
 
 def test_compress_finds_the_same_in_the_export(counted, clean, tmp_path):
-    with noiseless(counted):
-        catweights.export(counted, tmp_path, covariance="analytic")
+    export_to(tmp_path, noiseless(counted))
     table = Table.read(tmp_path / "all_pairs.ecsv")
     assert len(table) == len(Table.read(tmp_path / "slices.ecsv")) + 6 * 10
     lenses = {"bias": 2.0, "bias_z_pivot": 0.45}
@@ -134,10 +132,10 @@ def test_compress_finds_the_same_in_the_export(counted, clean, tmp_path):
 
 def test_a_slope_is_recovered_and_each_slice_shows_it(counted):
     truth = replace(counted.survey, slope_pivot=0.45).with_value("sigma8_slope", -1.5)
-    with noiseless(counted, truth):
-        run = RunFit(Analyses(counted), WITH_SLOPE, "analytic", {}, "scaling", {})
-        fit = run.fit_all(())
-        by_slice, _ = sigma8_by_slice(run, run.model.values(fit.whole_vector.best))
+    asked = RunFit(noiseless(counted, truth), WITH_SLOPE, "analytic", {}, "scaling", {})
+    run, fit = asked.solve(())
+    assert run.model.survey.growth_pivot == fit.slope_pivot != asked.model.survey.growth_pivot
+    by_slice, _ = sigma8_by_slice(run, run.model.values(fit.whole_vector.best))
     assert "bias_bin5" in fit.parameters
     at_pivot = 0.8 * ((1 + fit.slope_pivot) / 1.45) ** -1.5
     np.testing.assert_allclose(fit.best[:2], [at_pivot, -1.5], 0.01)
@@ -156,9 +154,8 @@ def test_one_slice_with_more_lensing_stands_out_alone(counted):
         return 0.2 * is_own[:, None] * analyses.prediction(observables)
 
     known = with_survey(counted, replace(counted.survey, priors={}, default_priors=()))
-    with noiseless(known, added=added):
-        run = RunFit(Analyses(known), None, "analytic", {}, "scaling", {})
-        by_slice, _ = sigma8_by_slice(run, run.model.values(run.model.fiducial))
+    run = RunFit(noiseless(known, added=added), None, "analytic", {}, "scaling", {})
+    by_slice, _ = sigma8_by_slice(run, run.model.values(run.model.fiducial))
     np.testing.assert_allclose(by_slice, [0.8, 0.8, 0.96, 0.8, 0.8], 0.04)
 
 
@@ -171,14 +168,12 @@ def test_the_terminal_shows_the_result_tomography_and_the_wide_bin(folder, tmp_p
 
 def test_a_stored_run_gains_the_pairs_without_a_new_count():
     stored = RunFolder(ROOT / "tests/stored/release_0.4.0_angular/run").stored_measurement()
-    with noiseless(stored):
-        fit = catweights.fit(stored, covariance="analytic")
+    fit = fit_of(noiseless(stored))
     assert fit["slice_pairs"] and fit["error"][0] < fit["analyses"]["uncompressed"]["error"][0]
 
 
 def test_compress_also_leaves_out_the_pairs_of_a_poor_fit(counted, tmp_path):
-    with noiseless(counted, added=one_wrong_pair):
-        catweights.export(counted, tmp_path, covariance="analytic")
+    export_to(tmp_path, noiseless(counted, added=one_wrong_pair))
     config = {"data": {"file": tmp_path / "all_pairs.sacc.fits"}, "lenses": {"bias": 2.0}}
     with pytest.raises(catweights.InDoubt, match="fits poorly"):
         catweights.compress_published(config)
@@ -188,12 +183,14 @@ def test_compress_also_leaves_out_the_pairs_of_a_poor_fit(counted, tmp_path):
     assert fit["best"][0] == pytest.approx(0.8, abs=0.1 * fit["error"][0])
 
 
-def test_no_step_of_a_fit_runs_camb(counted, monkeypatch):
+def test_no_step_of_a_fit_runs_camb(counted, tmp_path, monkeypatch):
     run = RunFit(Analyses(counted), WITH_SLOPE, "analytic", {}, "camb", {})
     model, dataset = run.model.in_wide_bin(), run.fitter.analyses["weighted_wide"]({})
-    monkeypatch.setattr("catweights.theory.cosmology._run_camb", None)
+    # Any run of CAMB would leave its spectrum in this empty cache.
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
     slopes = model.jacobian(dataset, 1.0123 * model.fiducial)
     assert slopes[:, model.parameters.index("bias_1")].all()
+    assert not any(tmp_path.iterdir())
 
 
 def test_alignments_within_their_prior_are_no_wrong_sign(tmp_path):

@@ -18,7 +18,7 @@ from catweights.theory.spectra import Projection
 from catweights.weights.selection import blind_to
 from tests.helpers import ANY_FINDING, changed, in_paper_model, paper_config, survey_of
 from tests.inference.published_vector import CONFIG, GAMMA, NZ, THETA, Z, write_sacc
-from tests.inference.skies import noiseless
+from tests.inference.skies import fit_of, noiseless
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -182,8 +182,7 @@ def fit_with(measurement, added, scales, point_mass):
         return values
 
     run = restricted(measurement, scales, point_mass)
-    with noiseless(run, measurement.survey, change):
-        return catweights.fit(run, covariance="analytic")
+    return fit_of(noiseless(run, measurement.survey, change))
 
 
 @pytest.mark.parametrize("scales", [{}, {"clustering": 10, "lensing": 8}])

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 import catweights
 from catweights import InputError
 from catweights.inference.results import wide_shift, with_factor
-from catweights.inference.vectors import Analyses, Vector
+from catweights.inference.vectors import Analyses
 from catweights.measure.counting.treecorr_counter import Counter
 from catweights.steps.folder import RunFolder
 from catweights.theory.cosmology import universe
@@ -28,6 +28,7 @@ from tests.helpers import (
     paper_cosmology,
     write_toml,
 )
+from tests.inference.skies import fit_of
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -128,7 +129,7 @@ def test_the_warning_goes_with_columns_that_need_no_bias(folder, assumed):
     assert not any(WARNING in each for each in results["warnings"])
 
 
-def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed, monkeypatch):
+def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed):
     measurement = RunFolder(folder / "assumed").read_measurement()
     analyses = Analyses(measurement)
 
@@ -137,13 +138,11 @@ def test_the_shift_is_that_of_a_fit_to_a_noiseless_wide_bin(folder, assumed, mon
 
     expected, drifted = wide_shift(analyses, drift), with_factor(analyses.projection, drift)
 
-    def noiseless(observables, samples):
-        return Vector(observables, samples - samples[0] + analyses.prediction(observables, drifted))
-
-    monkeypatch.setattr("catweights.inference.vectors.Vector", noiseless)
+    sky = Analyses(
+        measurement, signal=lambda observables: analyses.prediction(observables, drifted)
+    )
     # The scattered lenses have less lensing than the config's bias gives.
-    options = {"covariance": "analytic", "sigma8_response": "scaling", "accept": "shear_sign"}
-    fits = catweights.fit(measurement, **options)
+    fits = fit_of(sky, sigma8_response="scaling", accept="shear_sign")
     fit = fits["analyses"]["weighted_wide"]
     assert (fit["best"][0] - 0.8) / fit["error"][0] == pytest.approx(expected, 0.15)
 
