@@ -56,9 +56,9 @@ class Compressed(Likelihood):  # type: ignore[misc]
 
     def _numbers_file(self) -> Path:
         # Cobaya does not tell a likelihood where its input was read from.
-        beside = [Path(each).parent for each in sys.argv[1:] if each.endswith((".yaml", ".yml"))]
-        places = [each / NUMBERS_FILE for each in (Path(self.folder), *beside, Path())]
-        found = [each for each in places if each.exists()]
+        beside = [Path(word).parent for word in sys.argv[1:] if word.endswith((".yaml", ".yml"))]
+        places = [folder / NUMBERS_FILE for folder in (Path(self.folder), *beside, Path())]
+        found = [place for place in places if place.exists()]
         for path in found:
             if self.checksum in ("", checksum_of(path)):
                 return path
@@ -79,8 +79,8 @@ class Compressed(Likelihood):  # type: ignore[misc]
                 self.log.warning(NOTICE)
             self._posterior = numbers.posterior(self.analysis)
         model = self._posterior.model
-        own = {*model.parameters} - {*NAMES}
-        self._optional = sorted(own & {*model.survey.default_priors})
+        of_survey = {*model.parameters} - {*NAMES}
+        self._optional = sorted(of_survey & {*model.survey.default_priors})
         self._from_theory: list[str] = []
         self._has_refused = False
 
@@ -114,8 +114,8 @@ class Compressed(Likelihood):  # type: ignore[misc]
     def get_requirements(self) -> list[str]:
         """The chain must give each of the fit's parameters that has no default prior."""
         unasked = {*NAMES, *self._optional}
-        own = [name for name in self._posterior.model.parameters if name not in unasked]
-        return [*own, *self._from_theory]
+        required = [name for name in self._posterior.model.parameters if name not in unasked]
+        return [*required, *self._from_theory]
 
     def get_can_provide_params(self) -> list[str]:
         """S8 = σ8 √(Ω_m / 0.3)."""

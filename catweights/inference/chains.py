@@ -72,9 +72,9 @@ class JointChainInput:
 
     def posterior(self, analysis: str) -> Posterior:
         """Return one analysis's χ²."""
-        parts = {name: each.posterior(analysis) for name, each in self.runs.items()}
-        model = JointModel({name: each.model for name, each in parts.items()})
-        return Posterior(model, JointDataset.of([each.dataset for each in parts.values()]))
+        parts = {name: run.posterior(analysis) for name, run in self.runs.items()}
+        model = JointModel({name: part.model for name, part in parts.items()})
+        return Posterior(model, JointDataset.of([part.dataset for part in parts.values()]))
 
 
 def read_numbers(record: Record) -> ChainInput | JointChainInput:
@@ -98,14 +98,14 @@ def write_for_sampler(
 ) -> None:
     """Write compressed.json, and the Cobaya input that samples it."""
     kept = {
-        name: each
-        for name, each in datasets.items()
-        if name == fits.result or (name == "uncompressed" and len(each.data) <= _LONGEST_STORED)
+        name: dataset
+        for name, dataset in datasets.items()
+        if name == fits.result or (name == "uncompressed" and len(dataset.data) <= _LONGEST_STORED)
     }
-    parts = zip(*(model.parts(each) for each in kept.values()), strict=True)
+    parts = zip(*(model.parts(dataset) for dataset in kept.values()), strict=True)
     records = [
-        _record(own[0][0], dict(zip(kept, (each for _, each in own), strict=True)), fits)
-        for own in parts
+        _record(of_run[0][0], dict(zip(kept, (part for _, part in of_run), strict=True)), fits)
+        for of_run in parts
     ]
     joint = JointChainInput(FORMAT, {}, fits.warnings, fits.blinded)
     runs = dict(zip(fits.runs, records, strict=False))
@@ -160,7 +160,7 @@ def _cobaya_input(folder: Path, model: Model, fits: FitRecord) -> str:
     lines += ["    blocking: null  # automatic, so that parameters can be added"]
     lines += [f"    covmat_params: [{', '.join(fits.parameters)}]", "    covmat:"]
     symmetric = (fits.covariance + fits.covariance.T) / 2
-    lines += [f"      - [{', '.join(f'{each:.9e}' for each in row)}]" for row in symmetric]
+    lines += [f"      - [{', '.join(f'{entry:.9e}' for entry in row)}]" for row in symmetric]
     # Cobaya makes this folder before it loads a likelihood, so the path must survive a move.
     return "\n".join([*lines, "output: chains/chain  # in the working folder", ""])
 
@@ -217,7 +217,7 @@ def _cosmology_in(values: Mapping[str, float], fiducial: Cosmology) -> dict[str,
             )
 
     for ours, names in NAMES.items():
-        for name in (each for each in names if each in values):
+        for name in (alias for alias in names if alias in values):
             add(ours, values[name] / (100 if name == "H0" else 1), name)
     now = dict(fiducial) | {ours: value for ours, (value, _) in found.items()}
     if "ombh2" in values:
@@ -233,7 +233,7 @@ def _cosmology_in(values: Mapping[str, float], fiducial: Cosmology) -> dict[str,
 def from_theory(inputs: Collection[str], free: Collection[str]) -> list[str]:
     """Return the names that a theory code must derive, since the chain's inputs do not set them."""
     inputs = in_camb_words(inputs, False).values()
-    is_set = {ours for ours, names in NAMES.items() if any(each in inputs for each in names)}
+    is_set = {ours for ours, names in NAMES.items() if any(alias in inputs for alias in names)}
     is_set |= {"omega_m"} if {"omch2", "Omega_cdm", "ommh2"} & {*inputs} else set()
     is_set |= {"omega_b"} if "ombh2" in inputs else set()
     wanted = {name for name in free if name in NAMES}

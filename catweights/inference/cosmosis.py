@@ -59,15 +59,15 @@ def renamed(content: ExportedVector) -> ExportedVector:
         of_kind = _of_kind(content, kind)
         # CosmoSIS drops whatever a shift moves beyond the grid.
         largest_shift = PARAMETERS[f"{kind}_shift"].limits[1]
-        top = max((each.z[-1] for each in of_kind.values()), default=1) + largest_shift
+        top = max((sample.z[-1] for sample in of_kind.values()), default=1) + largest_shift
         step = max(_FINEST_STEP, round(top / _MOST_STEPS, 3))
         edges = np.arange(0, top + 2 * step, step)
         for index, (name, tracer) in enumerate(of_kind.items()):
             names[name] = f"{kind}_{index}"
             tracers[names[name]] = _regridded(tracer, edges)
     points = [
-        replace(each, tracers=(names[each.tracers[0]], names[each.tracers[1]]))
-        for each in content.points
+        replace(point, tracers=(names[point.tracers[0]], names[point.tracers[1]]))
+        for point in content.points
     ]
     meta = content.meta | {"tracers": {new: old for old, new in names.items()}}
     return ExportedVector(points, content.covariance, tracers, meta)
@@ -108,20 +108,20 @@ def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
         if content.meta.get(key):
             covariance.header[card] = content.meta[key]
     numbers = _bin_numbers(content)
-    for number, statistic in enumerate(dict.fromkeys(each.statistic for each in content.points)):
+    for number, statistic in enumerate(dict.fromkeys(point.statistic for point in content.points)):
         name, quantity, kind = _HDUS[statistic]
         rows = [
             {
-                "BIN1": numbers[each.tracers[1]],
-                "BIN2": numbers[each.tracers[0]],
-                "ANGBIN": int(np.searchsorted(edges, each.low)),
-                "VALUE": each.value + each.integral_constraint,
-                "ANG": each.separations["theta"],
-                "ANGLEMIN": each.low,
-                "ANGLEMAX": each.high,
+                "BIN1": numbers[point.tracers[1]],
+                "BIN2": numbers[point.tracers[0]],
+                "ANGBIN": int(np.searchsorted(edges, point.low)),
+                "VALUE": point.value + point.integral_constraint,
+                "ANG": point.separations["theta"],
+                "ANGLEMIN": point.low,
+                "ANGLEMAX": point.high,
             }
-            for each in content.points
-            if each.statistic == statistic
+            for point in content.points
+            if point.statistic == statistic
         ]
         units = dict.fromkeys(("ANG", "ANGLEMIN", "ANGLEMAX"), "arcmin")
         hdus.append(fits.BinTableHDU(Table(rows, units=units), name=name))
@@ -138,7 +138,7 @@ def two_point_bytes(content: ExportedVector, edges: Array) -> bytes:
         if tracers := [*_of_kind(content, kind).values()]:
             z = tracers[0].z
             columns = {"Z_LOW": z - z[0], "Z_MID": z, "Z_HIGH": z + z[0]}
-            columns |= {f"BIN{number}": each.nz for number, each in enumerate(tracers, 1)}
+            columns |= {f"BIN{number}": tracer.nz for number, tracer in enumerate(tracers, 1)}
             hdus.append(fits.BinTableHDU(Table(columns)))
             hdus[-1].header.update(NZDATA=True, EXTNAME=f"nz_{kind}")
     buffer = io.BytesIO()
@@ -169,8 +169,8 @@ def pipeline(
     data_sets = dict.fromkeys(name for (name, _, _), kept in ranges.items() if kept)
     bins = bins_of(edges, survey)
     model, flat = (
-        bins.mean(each, vector.observables)[vector.has_pairs]
-        for each in (analyses.projection, _with_flat_bias(analyses.projection))
+        bins.mean(projection, vector.observables)[vector.has_pairs]
+        for projection in (analyses.projection, _with_flat_bias(analyses.projection))
     )
     root = cholesky(scale * content.covariance[np.ix_(is_kept, is_kept)])
 
@@ -183,20 +183,20 @@ def pipeline(
         "data_file": DATA_FILE,
         "model_file": _MODEL_FILE,
         "data_sets": data_sets,
-        "ranges": {key: each for key, each in ranges.items() if key[0] in data_sets},
+        "ranges": {key: angles for key, angles in ranges.items() if key[0] in data_sets},
         "has_sources": "gammat" in data_sets,
         "has_magnification": "magnification" in is_free
         or any(survey.of_slices("magnification") != 1),
         "has_alignments": "ia_amplitude" in free or survey.value("ia_amplitude") != 0,
-        "edges": " ".join(f"{each:.10e}" for each in edges),
-        "ell_max": round(_REACH / min(each[0] for each in ranges.values() if each)),
-        "z_max": round(max(float(each.z[-1]) for each in content.tracers.values()) + 0.1, 2),
+        "edges": " ".join(f"{edge:.10e}" for edge in edges),
+        "ell_max": round(_REACH / min(angles[0] for angles in ranges.values() if angles)),
+        "z_max": round(max(float(tracer.z[-1]) for tracer in content.tracers.values()) + 0.1, 2),
         "cosmology": survey.cosmology,
         "model": survey.model,
         "scale": scale,
         "flat_bias": most_shift(flat - model),
         "constraint": most_shift(
-            np.array([0.1 * each.integral_constraint for each in content.points])
+            np.array([0.1 * point.integral_constraint for point in content.points])
         ),
         "meta": content.meta,
         "starts": {name: survey.value(name) for name in free if name not in _COSMOLOGY},
@@ -257,7 +257,7 @@ def _mean_biases(projection: Projection) -> Array:
 def _with_flat_bias(projection: Projection) -> Projection:
     """Return the model in which each slice has its mean bias throughout, as it has in CosmoSIS."""
     survey = replace(projection.survey, bias=Bias("constant", projection.survey.bias.pivot, (1.0,)))
-    biases = {f"bias_bin{n}": each for n, each in enumerate(_mean_biases(projection), 1)}
+    biases = {f"bias_bin{n}": bias for n, bias in enumerate(_mean_biases(projection), 1)}
     return projection.varied(survey.with_values(biases), projection.universe)
 
 

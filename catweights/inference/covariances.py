@@ -60,9 +60,11 @@ def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[HealthFindi
     """Return a finding if the mocks, on average, differ from the data in what sets the errors."""
     if not mocks:
         return []
-    own, theirs = _sizes(data), [_sizes(each) for each in mocks]
+    of_data, theirs = _sizes(data), [_sizes(mock) for mock in mocks]
     factors = {
-        name: np.mean([each[name] for each in theirs]) / own[name] for name in own if own[name]
+        name: np.mean([sizes[name] for sizes in theirs]) / of_data[name]
+        for name in of_data
+        if of_data[name]
     }
     factors["clustering"] = _clustering_factor(data, mocks)
     odd = [
@@ -93,14 +95,14 @@ def _sizes(run: Analyses) -> dict[str, float]:
 def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
     """Return the mocks' clustering over the data's, or 1 if chance can explain their difference."""
     samples = data.unweighted_wide().samples[:, 0]
-    values = np.array([each.unweighted_wide().samples[0, 0] for each in mocks])
+    values = np.array([mock.unweighted_wide().samples[0, 0] for mock in mocks])
     usable = has_pairs(samples) & has_pairs(values)
     precision = ratio(1, errors(samples[:, usable]) ** 2)
-    own, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
-    scatter = max(errors(own), theirs.std())
-    if abs(theirs.mean() - own[0]) <= _SIGNIFICANCE * scatter:
+    of_data, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
+    scatter = max(errors(of_data), theirs.std())
+    if abs(theirs.mean() - of_data[0]) <= _SIGNIFICANCE * scatter:
         return 1.0
-    return float(theirs.mean() / own[0])
+    return float(theirs.mean() / of_data[0])
 
 
 # How much the fewer patches of one probe may raise Hartlap's factor on all the variances.
@@ -152,11 +154,11 @@ def completed(
     # A Gaussian model misses variance on small scales. Few patches can still show a gross lack.
     factors = np.ones(len(analytic))
     for count in np.unique(patches[small]):
-        own = small[patches[small] == count]
+        group = small[patches[small] == count]
         # The bins are correlated, and so are counted as half as many.
-        freedom = max(len(own) / 2, 1) * max(count - 1, 1)
-        excess = np.mean(np.diag(sampled)[own] / scale[own] ** 2) * (1 - 1 / max(count, 1))
-        factors[own] = np.sqrt(excess) if excess > chdtri(freedom, _CHANCE) / freedom else 1
+        freedom = max(len(group) / 2, 1) * max(count - 1, 1)
+        excess = np.mean(np.diag(sampled)[group] / scale[group] ** 2) * (1 - 1 / max(count, 1))
+        factors[group] = np.sqrt(excess) if excess > chdtri(freedom, _CHANCE) / freedom else 1
     modelled *= np.outer(factors, factors)
     return slopes @ sampled[np.ix_(large, large)] @ slopes.T + modelled, modelled
 
@@ -228,8 +230,8 @@ class Covariances:
         require_alike(analyses.measurement, mocks)
         self._mocks = {
             # A hidden shift follows a rough fit, and so would add to the mocks' scatter.
-            name: Analyses(each.opened(), analyses.boost, analyses.shares)
-            for name, each in mocks.items()
+            name: Analyses(mock.opened(), analyses.boost, analyses.shares)
+            for name, mock in mocks.items()
         }
         self._unlike = mock_findings(analyses, [*self._mocks.values()])
 
@@ -295,7 +297,7 @@ class Covariances:
         """Return the covariance over the patches, completed for source bins that fill few."""
         analyses, vector = self._analyses, make(self._analyses)
         everywhere = analyses.measurement.patches
-        by_probe = np.array([each.patches for each in analyses.estimators.values()])
+        by_probe = np.array([estimator.patches for estimator in analyses.estimators.values()])
         patches = by_probe[vector.observables.probes][np.nonzero(selection.keep)[0]]
         matrix = covariance(selection.of(vector.samples))
         is_sampled = well_sampled(patches, everywhere, len(matrix))
@@ -310,9 +312,9 @@ class Covariances:
 
     def mocks(self, make: Make, selection: Selection) -> Covariance:
         """Return the covariance over the mock runs."""
-        values = {name: selection.of(make(each).samples[0]) for name, each in self._mocks.items()}
-        for name, each in values.items():
-            if np.isnan(each).any():
+        values = {name: selection.of(make(mock).samples[0]) for name, mock in self._mocks.items()}
+        for name, numbers in values.items():
+            if np.isnan(numbers).any():
                 raise InputError(
                     f"{name} has no pairs in a bin that the data have. Cut that scale, or "
                     "leave that run out."

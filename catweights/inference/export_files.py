@@ -138,22 +138,22 @@ def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
                 names[name] = f"{name}_{run}"
             tracers[names[name]] = tracer
         points += [
-            replace(each, tracers=(names[each.tracers[0]], names[each.tracers[1]]))
-            for each in content.points
+            replace(point, tracers=(names[point.tracers[0]], names[point.tracers[1]]))
+            for point in content.points
         ]
         kernels += [
             shell._replace(tracer_1=names[shell.tracer_1], tracer_2=names[shell.tracer_2])
             for shell in content.kernels
             if {shell.tracer_1, shell.tracer_2} <= used
         ]
-    metas = [each.meta for each in runs.values()]
+    metas = [vector.meta for vector in runs.values()]
     common = {
         key: value
         for key, value in metas[0].items()
-        if all(each.get(key) == value for each in metas)
+        if all(other.get(key) == value for other in metas)
     }
     meta = common | {
-        key: "; ".join(f"{run}: {each.meta[key]}" for run, each in runs.items())
+        key: "; ".join(f"{run}: {vector.meta[key]}" for run, vector in runs.items())
         for key in {"verdict", "covariance", "weight_table"} - {*common}
     }
     meta |= {"runs": dict(zip(runs, metas, strict=True))}
@@ -161,7 +161,7 @@ def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
     meta = {
         key: meta[key] for key in meta if key not in ("covariance_samples", "covariance_factor")
     }
-    covariance = block_diag(*(each.covariance for each in runs.values()))
+    covariance = block_diag(*(vector.covariance for vector in runs.values()))
     return ExportedVector(points, covariance, tracers, meta, None, kernels)
 
 
@@ -196,12 +196,16 @@ def write_files(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> li
 
 def _data_table(content: ExportedVector) -> Table:
     rows = [
-        {"statistic": each.statistic.name, "tracer_1": each.tracers[0], "tracer_2": each.tracers[1]}
-        | each.separations
-        | {"value": each.value, "error": error}
-        | {"model": each.model, "integral_constraint": each.integral_constraint}
-        | {"scale_cut": each.scale_cut, "above_cut": each.low >= each.scale_cut * (1 - 1e-12)}
-        for each, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
+        {
+            "statistic": point.statistic.name,
+            "tracer_1": point.tracers[0],
+            "tracer_2": point.tracers[1],
+        }
+        | point.separations
+        | {"value": point.value, "error": error}
+        | {"model": point.model, "integral_constraint": point.integral_constraint}
+        | {"scale_cut": point.scale_cut, "above_cut": point.low >= point.scale_cut * (1 - 1e-12)}
+        for point, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
     ]
     # Astropy's units have no h, so those of projected statistics stand in the metadata.
     first = content.points[0]

@@ -101,7 +101,7 @@ class Exporter:
         results = with_lens_bias(results_of(self._analyses), self._analyses)
         doubts = [*results.doubts, *self._covariances.findings(self._covariance, self._edges[-1])]
         accepted = require_accepted(doubts, self._accept)
-        warnings = [*dict.fromkeys([*results.warnings, *(each.message for each in doubts)])]
+        warnings = [*dict.fromkeys([*results.warnings, *(doubt.message for doubt in doubts)])]
         warnings += [INEXACT_NZ] * has_inexact_nz(self._analyses.table, self._model.survey)
         if self._repeats:
             warn_each(warnings)
@@ -157,7 +157,8 @@ class Exporter:
         keep = vector.has_pairs & above_cuts(*arguments)
         survey = analyses.survey
         statistics = sum(
-            bool(keep[vector.observables.rows_of(survey, each)].any()) for each in survey.statistics
+            bool(keep[vector.observables.rows_of(survey, statistic)].any())
+            for statistic in survey.statistics
         )
         # One statistic cannot tell σ8 from the bias that it has itself measured.
         if statistics < 1 + analyses.measurement.metadata.measured_bias:
@@ -192,11 +193,11 @@ class Exporter:
             vector, between = analyses.all_pairs(), tuple(combinations(top_hats, 2))
             yield _DataSet("all_pairs", Analyses.all_pairs, vector, samples, top_hats, between)
         for parameter in dict.fromkeys(weight.parameter for weight in weights):
-            own = [weight for weight in weights if weight.parameter == parameter]
-            samples = [(weight.column.lower(), weight.probe) for weight in own]
-            make = partial(Analyses.compressed, weights=own)
+            columns = [weight for weight in weights if weight.parameter == parameter]
+            samples = [(weight.column.lower(), weight.probe) for weight in columns]
+            make = partial(Analyses.compressed, weights=columns)
             yield _DataSet(f"compressed_{parameter}", make, make(analyses), samples, {})
-            lenses = self._tracers.weighted(analyses.table, own)
+            lenses = self._tracers.weighted(analyses.table, columns)
             make = partial(Analyses.wide_samples, parts=[part[:2] for part in lenses.values()])
             samples = [(name, weight.probe) for name, (weight, _, _) in lenses.items()]
             profiles = {name: profile for name, (_, _, profile) in lenses.items()}
@@ -245,7 +246,7 @@ class Exporter:
         names = [
             (probe.statistic, self._tracers.names(lens, probe)) for lens, probe in data.samples
         ]
-        names += [(analyses.survey.statistics.clustering, each) for each in data.between]
+        names += [(analyses.survey.statistics.clustering, pair) for pair in data.between]
         cuts = scale_cuts(self._model, vector.observables, bins)
         columns = np.array([vector.samples[0], model, constraint])
         return points_of(names, self._edges, columns, cuts, vector.has_pairs)

@@ -448,7 +448,7 @@ def obstacle_to_pairs(survey: Survey, bins: int, findings: Iterable[HealthFindin
         return ""
     if not has_slice_pairs(survey, bins):
         reason = f"{survey.slices} slices in {bins} bins make too many of them"
-    elif not (reason := in_brief(each for each in findings if each.kind in _DOUBTS)):
+    elif not (reason := in_brief(finding for finding in findings if finding.kind in _DOUBTS)):
         return None
     return _pairs_left_out(reason)
 

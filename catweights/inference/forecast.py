@@ -89,8 +89,8 @@ def template_model(
     else:
         densities = (shares * basis[:, None]) @ scattering
     parts = {
-        index: projection.without_sources(Kernel.of(density=each))
-        for index, each in enumerate(densities)
+        index: projection.without_sources(Kernel.of(density=density))
+        for index, density in enumerate(densities)
     }
     parts[-1] = projection.unbiased_fields(observables.profiles)
 
@@ -263,7 +263,7 @@ def planned_fits(
             problem = forecast.as_fitted(numbers.of_rows(numbers.moments.rows(probes)))
             if len(names) == 1:
                 problem = problem.fixing(
-                    [each for each in problem.parameters if Parameter.named(each).is_bias_amplitude]
+                    [name for name in problem.parameters if Parameter.named(name).is_bias_amplitude]
                 )
             if problem.error("sigma8"):
                 model = models[analysis]
@@ -284,16 +284,18 @@ def _with_one_bias(problem: LinearProblem, survey: Survey) -> LinearProblem:
 
     Those enter linearly, so the mean is the best measured one: each slice counts by its precision.
     """
-    own = [
+    of_slices = [
         index
         for index, name in enumerate(problem.parameters)
         if Parameter.named(name).is_bias_amplitude and not problem.precision[index]
     ]
-    if "bias" in problem.parameters or not own:
+    if "bias" in problem.parameters or not of_slices:
         return problem
-    pulls = np.diag(problem.fisher)[own] * [survey.value(problem.parameters[n]) for n in own]
-    best, slopes = own[pulls.argmax()], problem.derivatives.copy()
-    slopes[own] -= np.multiply.outer(ratio(pulls, pulls.max()), slopes[best])
+    pulls = np.diag(problem.fisher)[of_slices] * [
+        survey.value(problem.parameters[n]) for n in of_slices
+    ]
+    best, slopes = of_slices[pulls.argmax()], problem.derivatives.copy()
+    slopes[of_slices] -= np.multiply.outer(ratio(pulls, pulls.max()), slopes[best])
     return replace(problem, derivatives=slopes).fixing([problem.parameters[best]])
 
 
@@ -303,8 +305,8 @@ def _templates(
     """Return the model as terms in b², b and 1, which three values of the bias determine."""
     biases = projection.survey.value("bias") * np.array([0.5, 1, 1.5])
     varied = [
-        projection.varied(projection.survey.with_value("bias", each), projection.universe)
-        for each in biases
+        projection.varied(projection.survey.with_value("bias", bias), projection.universe)
+        for bias in biases
     ]
     values = [
         [observables.of(biased, power) for biased in varied] for power in emulator.components()

@@ -183,7 +183,7 @@ class Dataset:
 
     def with_faults(self, faults: Array) -> "Dataset":
         """Return it marginalised over templates (n, observables, points) with priors of 0 ± 1."""
-        changes = np.reshape([self.take(each) for each in faults], (len(faults), len(self.data)))
+        changes = np.reshape([self.take(fault) for fault in faults], (len(faults), len(self.data)))
         return replace(self, covariance=self.covariance + changes.T @ changes / self.inflation)
 
     def compressed(self, weights: Array) -> "Dataset":
@@ -373,10 +373,10 @@ class JointDataset(Dataset):
     @classmethod
     def of(cls, parts: Sequence[Dataset]) -> Self:
         """Join some. Each keeps its own factor for the noise of its covariance."""
-        sizes = [len(each.data) for each in parts]
-        inflation = float(np.average([each.inflation for each in parts], weights=sizes))
-        covariance = block_diag(*(each.covariance * each.inflation / inflation for each in parts))
-        data = np.concatenate([each.data for each in parts])
+        sizes = [len(part.data) for part in parts]
+        inflation = float(np.average([part.inflation for part in parts], weights=sizes))
+        covariance = block_diag(*(part.covariance * part.inflation / inflation for part in parts))
+        data = np.concatenate([part.data for part in parts])
         return cls(
             parts[0].observables, np.zeros(0), None, data, covariance, inflation, parts=(*parts,)
         )

@@ -92,7 +92,7 @@ def omitted_effects(projection: Projection, free: Collection[str]) -> dict[str, 
         # A free bias in each slice still leaves its drift within them.
         ANY_BIAS: True,
     }
-    higher = replace(EFFECTS["b2"], keys={"b2": [each + 0.5 for each in model.b2]})
+    higher = replace(EFFECTS["b2"], keys={"b2": [b2 + 0.5 for b2 in model.b2]})
     return {key: effect for key, effect in (EFFECTS | {"b2": higher}).items() if is_off[key]}
 
 
@@ -110,24 +110,27 @@ def change_by(
         masses = point_masses(projection_of(survey), observables, bins).sum(axis=0)
         return lambda _: np.asarray(masses)
     surveys = [
-        replace(survey, cosmology=survey.cosmology.model_copy(update={"nonlinear": each}))
-        for each in effect.spectra
+        replace(survey, cosmology=survey.cosmology.model_copy(update={"nonlinear": spectrum}))
+        for spectrum in effect.spectra
     ]
     if effect == EFFECTS[ANY_BIAS]:
         surveys = [survey.with_drift(DRIFT), survey]
     sides = [
-        projection_of(each) for each in surveys or (survey.with_effects(**effect.keys), survey)
+        projection_of(side) for side in surveys or (survey.with_effects(**effect.keys), survey)
     ]
-    powers = [bins.power(each) for each in sides]
+    powers = [bins.power(side) for side in sides]
 
     def change(values: Mapping[str, float]) -> Array:
-        own = {name: values[name] for name in values.keys() - {"sigma8", *COSMOLOGICAL_PARAMETERS}}
+        of_tracers = {
+            name: values[name] for name in values.keys() - {"sigma8", *COSMOLOGICAL_PARAMETERS}
+        }
         amplitude = (values["sigma8"] / survey.cosmology.sigma8) ** 2
         with_it, without = (
             observables.of(
-                each.varied(each.survey.with_values(own), each.universe), power.scaled(amplitude)
+                side.varied(side.survey.with_values(of_tracers), side.universe),
+                power.scaled(amplitude),
             )
-            for each, power in zip(sides, powers, strict=True)
+            for side, power in zip(sides, powers, strict=True)
         )
         return np.asarray(with_it - without)
 

@@ -139,7 +139,7 @@ class FitRecord(Fit):
     @property
     def fitted(self) -> dict[str, Fit]:
         """The analyses that were not refused."""
-        return {name: each for name, each in self.analyses.items() if isinstance(each, Fit)}
+        return {name: fit for name, fit in self.analyses.items() if isinstance(fit, Fit)}
 
 
 SETTLED_CHI2 = 1e-6
@@ -434,7 +434,7 @@ def sigma8_intervals(
         return np.asarray(theta)
 
     anchored = covariance_at and BarycentricInterpolator(
-        _ANCHORS, [covariance_at(moved(each)) for each in _ANCHORS]
+        _ANCHORS, [covariance_at(moved(anchor)) for anchor in _ANCHORS]
     )
 
     def sigmas_at(sigma8: float) -> float:
@@ -457,4 +457,6 @@ def sigma8_intervals(
     sigmas = np.maximum.accumulate([found[sigma8] for sigma8 in tried])
     # A side that the tried values do not close reaches the end of the range.
     ends = {"left": posterior.lows[index], "right": posterior.highs[index]}
-    return {key: np.interp([-each, each], sigmas, tried, **ends) for key, each in _LEVELS.items()}
+    return {
+        key: np.interp([-level, level], sigmas, tried, **ends) for key, level in _LEVELS.items()
+    }

@@ -99,20 +99,22 @@ class SliceSignals:
         """Return those of a measurement, or None if it has no clustering to use."""
         projection, survey, vector = analyses.projection, analyses.survey, analyses.uncompressed()
         count = survey.slices
-        own = Observables(projection.top_hats, vector.observables.pairs[:count], np.eye(count))
+        clustering = Observables(
+            projection.top_hats, vector.observables.pairs[:count], np.eye(count)
+        )
         keep = vector.has_pairs[:count] & (
-            above_cuts(projection, own, analyses.angles) | (not within_cuts)
+            above_cuts(projection, clustering, analyses.angles) | (not within_cuts)
         )
         if not len(slices := np.flatnonzero(keep.any(axis=1))):
             return None
         shown = vector.samples[:, :count][:, keep]
-        samples = shown - analyses.hidden_shift(own)[keep]
+        samples = shown - analyses.hidden_shift(clustering)[keep]
 
         def model(curve: Curve) -> Array:
-            return analyses.prediction(own, with_factor(projection, curve))[keep]
+            return analyses.prediction(clustering, with_factor(projection, curve))[keep]
 
         factors = np.array([0.5, 1, 1.5])
-        scaled = [model(Legendre([np.log(each)])) for each in factors]
+        scaled = [model(Legendre([np.log(factor)])) for factor in factors]
         quadratic = np.polyfit(factors, scaled, 2)
         slope = 2 * quadratic[0] + quadratic[1]
         tilt = (model(Legendre([0, _STEP])) - model(Legendre([0, -_STEP]))) / (2 * _STEP)
@@ -120,7 +122,9 @@ class SliceSignals:
         # The errors are those of the signal that is there, which the model's may be far from.
         weights = ratio(scaled[1], errors(samples) ** 2)
         rough = np.sqrt(np.clip(ratio(weights @ samples[0], weights @ scaled[1]), 0.01, 100))
-        matrix = analyses.gaussian_covariance(own, {"bias": float(rough) * survey.value("bias")})
+        matrix = analyses.gaussian_covariance(
+            clustering, {"bias": float(rough) * survey.value("bias")}
+        )
         matrix = matrix[np.ix_(keep.ravel(), keep.ravel())]
         parts = [np.nonzero(keep)[0] == index for index in slices]
         sums = block_diag(*(np.linalg.solve(matrix[np.ix_(at, at)], slope[at]) for at in parts))
@@ -167,7 +171,7 @@ class SliceSignals:
 
         orders = np.arange(min(_HIGHEST_ORDER + 1, used.sum()))
         fits = [least_squares(residuals, np.r_[np.log(common) / 2, np.zeros(n)]) for n in orders]
-        gains = np.array([max(2 * (fits[0].cost - each.cost), 0) for each in fits])
+        gains = np.array([max(2 * (fits[0].cost - fit.cost), 0) for fit in fits])
         # Each order is one more chance for noise to look like a change.
         chance = min([1.0, *(orders[-1] * chdtrc(orders[1:], gains[1:]))])
         best = fits[np.argmax(gains - _PRICE_OF_A_TERM * orders)]
@@ -211,13 +215,13 @@ def lens_bias(analyses: Analyses) -> MeasuredBias | None:
     if not (signals := SliceSignals.of(analyses)):
         return None
     projection, smooth = analyses.projection, signals.smoothed()
-    own = projection.bias_factors[np.searchsorted(projection.slice_of, signals.slices)]
-    assumed = own * analyses.survey.bias.at(signals.z, projection.universe)
+    factors = projection.bias_factors[np.searchsorted(projection.slice_of, signals.slices)]
+    assumed = factors * analyses.survey.bias.at(signals.z, projection.universe)
     if not smooth:
-        return MeasuredBias(signals.z, assumed, [None] * len(own), [None] * len(own))
+        return MeasuredBias(signals.z, assumed, [None] * len(factors), [None] * len(factors))
     measured, error = (
-        [None if np.isnan(value) else float(value) for value in each]
-        for each in np.multiply(signals.factors(), assumed * signals.blinding_factor())
+        [None if np.isnan(value) else float(value) for value in row]
+        for row in np.multiply(signals.factors(), assumed * signals.blinding_factor())
     )
     shift = None
     if smooth.p_value < P_THRESHOLD:
@@ -241,10 +245,12 @@ def drift_warnings(found: MeasuredBias | None) -> list[str]:
     """Return a warning if the assumed b(z) has the wrong shape, and σ8 feels it."""
     if not found or abs(found.sigma8_shift or 0) <= _LARGEST_SHIFT:
         return []
-    ratios = [own / b for own, b in zip(found.measured, found.assumed, strict=True) if own]
+    ratios = [
+        measured / b for measured, b in zip(found.measured, found.assumed, strict=True) if measured
+    ]
     return [
         "The bias does not evolve as the config assumes: from slice to slice, the clustering gives "
-        f"{', '.join(f'{each / np.mean(ratios):.2f}' for each in ratios)} times that shape. This "
+        f"{', '.join(f'{value / np.mean(ratios):.2f}' for value in ratios)} times that shape. This "
         f"moves σ8 from a wide bin by about {found.sigma8_shift:+.1f}σ. Set [lenses] bias = "
         '"measure", and [weights] marginalise = ["bias_evolution"].'
     ]
@@ -259,7 +265,7 @@ def biases_of_the_data(analyses: Analyses) -> dict[str, float]:
     if smooth.p_value >= P_THRESHOLD and abs(smooth.common * shown - 1) <= _SIGMAS * error:
         return {}
     biases = survey.of_slices("bias_bin") * shown * np.exp(smooth(survey.slice_redshifts))
-    return {f"bias_bin{number}": float(each) for number, each in enumerate(biases, 1)}
+    return {f"bias_bin{number}": float(bias) for number, bias in enumerate(biases, 1)}
 
 
 _FEWEST_FOR_ERROR = 10
@@ -282,9 +288,9 @@ class RegionSignal:
 def region_summaries(analyses: Analyses) -> list[RegionSignal]:
     """Return the summary of each region."""
     summaries = []
-    for each in analyses.measurement.metadata.regions:
-        area, signal = each.area_sr / SQUARE_DEGREE, _signal(analyses, each)
-        summaries.append(RegionSignal(each.name, area, each.share, len(each.patches), signal))
+    for region in analyses.measurement.metadata.regions:
+        area, signal = region.area_sr / SQUARE_DEGREE, _signal(analyses, region)
+        summaries.append(RegionSignal(region.name, area, region.share, len(region.patches), signal))
     return summaries
 
 
@@ -294,7 +300,7 @@ def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float 
     whole = analyses.uncompressed()
     sums = analyses.measurement.sums.of_patches(region.patches)
     estimators = estimators_of(replace(analyses.measurement, sums=sums))
-    samples = np.concatenate([each.slices() for each in estimators.values()], 1)
+    samples = np.concatenate([estimator.slices() for estimator in estimators.values()], 1)
     samples += analyses.hidden_shift(whole.observables)
     angles = replace(analyses.angles, area=region.area_sr, regions=None)
     model = angles.mean(analyses.projection, whole.observables)
@@ -304,7 +310,11 @@ def _signal(analyses: Analyses, region: Region) -> dict[str, tuple[float, float 
     found = amplitudes_of(analyses.survey, vector, model, errors(whole.samples))
     signal = {}
     for statistic, amplitudes in found.items():
-        count = max(own.patches for each, own in estimators.items() if each.statistic == statistic)
+        count = max(
+            estimator.patches
+            for probe, estimator in estimators.items()
+            if probe.statistic == statistic
+        )
         error = float(errors(amplitudes)) if count >= _FEWEST_FOR_ERROR else None
         signal[statistic.name] = float(amplitudes[0]), error
     return signal
@@ -349,7 +359,7 @@ class Results:
 def results_of(analyses: Analyses) -> Results:
     """Compare the weighted wide bin with the slices."""
     measurement = analyses.measurement
-    models = [analyses.expectation(each) for each in measurement.weights]
+    models = [analyses.expectation(weight) for weight in measurement.weights]
     judgement = judge(measurement, models)
     if measurement.metadata.blinding:
         for weight, model in zip(measurement.weights, models, strict=True):
@@ -394,12 +404,12 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
     )
     for name, made in provenance.forecast.fit_errors.items():
         # These were found with the table, and are kept as ratios.
-        own = gains.errors[name]
+        by_kind = gains.errors[name]
         for kind, base in (("weighted_each", "wide"), ("angular", "weighted")):
-            if (other := made.get(kind)) and (then := made.get(base)) and (now := own[base]):
-                own[kind] = now * other / then
-    is_said = any(each.startswith(OPENING) for each in results.warnings)
-    news = [each for each in gains.warnings if not (is_said and each.startswith(OPENING))]
+            if (other := made.get(kind)) and (then := made.get(base)) and (now := by_kind[base]):
+                by_kind[kind] = now * other / then
+    is_said = any(warning.startswith(OPENING) for warning in results.warnings)
+    news = [warning for warning in gains.warnings if not (is_said and warning.startswith(OPENING))]
     warnings = list(dict.fromkeys([*results.warnings, *news]))
     fit = replace(gains.fit, bins=f"{gains.fit.bins}, with the measured noise and edges")
     return replace(results, errors=gains.errors, errors_for=fit, warnings=warnings)

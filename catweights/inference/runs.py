@@ -270,7 +270,9 @@ class RunFit(FitProblem):
             *placeholder_findings(placeholders, not self._is_bias_free),
             *self._covariances.findings(self.covariance, self._largest),
         ]
-        return [replace(each, message=prefix + each.message) for each in dict.fromkeys(found)]
+        return [
+            replace(finding, message=prefix + finding.message) for finding in dict.fromkeys(found)
+        ]
 
     def warn(self, prefix: str = "") -> None:
         """Log what else should be known of the run before it is fitted."""
@@ -300,12 +302,12 @@ class RunFit(FitProblem):
                 f"The patches are too few for the {listed(names)} data, whose covariance is "
                 "therefore analytic."
             )
-        return [each for each in notes if each]
+        return [note for note in notes if note]
 
     @property
     def bins_kept(self) -> dict[str, Array]:
         """Which bins of each statistic the fit uses in any slice."""
-        return {each.name: bins for each, bins in self._kept.items()}
+        return {statistic.name: bins for statistic, bins in self._kept.items()}
 
     @property
     def left_out(self) -> dict[str, int]:
@@ -430,7 +432,7 @@ def slices_of(run: RunFit, values: Mapping[str, float], is_analytic: bool) -> Co
         masses = best_point_masses(templates[:, keep], (data - best)[keep], variances)
         best = best + np.tensordot(masses, templates, 1)
     shape = -1, analyses.survey.slices, data.shape[1]
-    return Compared(*(each.reshape(shape) for each in (data, error, best, keep)))
+    return Compared(*(array.reshape(shape) for array in (data, error, best, keep)))
 
 
 def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
@@ -448,17 +450,17 @@ def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
     slopes = dict(zip(model.parameters, model.jacobian(singly, theta).T, strict=True))
     slices = whole.observables.pairs[whole.points // len(run.analyses.angles.lows), 0]
     is_own = slices == np.arange(survey.slices)[:, None]
-    own = {f"sigma8_{index}": slopes["sigma8"] * each for index, each in enumerate(is_own)}
-    others = {name: each for name, each in slopes.items() if name not in ("sigma8", SLOPE)}
+    of_sigma8 = {f"sigma8_{index}": slopes["sigma8"] * rows for index, rows in enumerate(is_own)}
+    others = {name: column for name, column in slopes.items() if name not in ("sigma8", SLOPE)}
     if "bias" in others and "bias" not in survey.priors:
         bias = others.pop("bias")
-        others |= {f"bias_bin{index + 1}": bias * each for index, each in enumerate(is_own)}
-    columns = np.array([*own.values(), *others.values()])
+        others |= {f"bias_bin{index + 1}": bias * rows for index, rows in enumerate(is_own)}
+    columns = np.array([*of_sigma8.values(), *others.values()])
     problem = LinearProblem(
-        (*own, *others),
+        (*of_sigma8, *others),
         (columns if whole.weights is None else columns @ whole.weights)[:, None],
         whole.covariance[None],
-        survey.precision_of([*own, *others]),
+        survey.precision_of([*of_sigma8, *others]),
     )
     # The linear problem measures each parameter from the mean of its prior.
     moved = {
@@ -468,7 +470,7 @@ def sigma8_by_slice(run: RunFit, values: Mapping[str, float]) -> Array | None:
     residuals = whole.data - model.predict(whole, theta) + offsets @ problem.derivatives[:, 0]
     shifts = problem.shift(residuals[None])[: survey.slices]
     growth = survey.with_values(values).extra_growth(survey.slice_redshifts)
-    error = np.array([problem.error(name) or np.nan for name in own])
+    error = np.array([problem.error(name) or np.nan for name in of_sigma8])
     return np.asarray(growth * [values["sigma8"] + shifts + 0 * error, error])
 
 
@@ -558,18 +560,22 @@ def _free(surveys: Mapping[str, Survey], asked: Sequence[str] | None) -> dict[st
     """Return each run's free parameters. A run with one statistic frees its bias like the rest."""
     if asked is not None:
         asked = [asked] if isinstance(asked, str) else asked
-        known = {ANY_BIAS, *(name for each in surveys.values() for name in each.parameters)}
+        known = {ANY_BIAS, *(name for survey in surveys.values() for name in survey.parameters)}
         # A name that no run has goes to all of them, and is refused there.
         return {
             run: [
-                name for name in asked if name in (ANY_BIAS, *each.parameters) or name not in known
+                name
+                for name in asked
+                if name in (ANY_BIAS, *survey.parameters) or name not in known
             ]
-            for run, each in surveys.items()
+            for run, survey in surveys.items()
         }
-    common = [name for each in surveys.values() for name in each.marginalised if is_common(name)]
+    common = [
+        name for survey in surveys.values() for name in survey.marginalised if is_common(name)
+    ]
     return {
-        run: [*each.usual_parameters(2), *(name for name in common if name in each.parameters)]
-        for run, each in surveys.items()
+        run: [*survey.usual_parameters(2), *(name for name in common if name in survey.parameters)]
+        for run, survey in surveys.items()
     }
 
 
@@ -599,27 +605,27 @@ def _obstacle(one: Analyses, other: Analyses) -> str:
 def _shared_redshifts(one: Analyses, other: Analyses) -> float:
     """Return the larger share of either's lenses at true redshifts where the other has some."""
     lenses = [
-        Distribution(each.nodes.edges, each.lenses @ each.scattering)
-        for each in (one.projection, other.projection)
+        Distribution(projection.nodes.edges, projection.lenses @ projection.scattering)
+        for projection in (one.projection, other.projection)
     ]
-    edges = np.union1d(*(each.edges for each in lenses))
-    first, second = (each.rebinned(edges).scaled_to(1) for each in lenses)
+    edges = np.union1d(*(nz.edges for nz in lenses))
+    first, second = (nz.rebinned(edges).scaled_to(1) for nz in lenses)
 
-    def among(own: Distribution, theirs: Distribution) -> float:
-        return float(own.counts @ (theirs.density > _MOST_SHARED * theirs.density.max()))
+    def among(ours: Distribution, theirs: Distribution) -> float:
+        return float(ours.counts @ (theirs.density > _MOST_SHARED * theirs.density.max()))
 
     return max(among(first, second), among(second, first))
 
 
 def _shared_sky(one: Analyses, other: Analyses) -> float:
     """Return the same for the footprints. A measurement of format 1 has no map."""
-    first, second = (each.measurement.metadata.maps for each in (one, other))
+    first, second = (run.measurement.metadata.maps for run in (one, other))
     if not (first and second):
         return 1.0
     shares = []
-    for own, theirs in ((first, second), (second, first)):
-        ra, dec = np.meshgrid(midpoints(own.ra_edges), midpoints(own.dec_edges))
-        weight: Array = own.weights["randoms"]
+    for ours, theirs in ((first, second), (second, first)):
+        ra, dec = np.meshgrid(midpoints(ours.ra_edges), midpoints(ours.dec_edges))
+        weight: Array = ours.weights["randoms"]
         inside = theirs.weight_of({"ra": ra.ravel(), "dec": dec.ravel(), "weight": weight.ravel()})
         shares.append(inside[theirs.weights["randoms"] > 0].sum() / weight.sum())
     return float(max(shares))

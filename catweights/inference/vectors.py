@@ -381,8 +381,8 @@ def _rough_fit(survey: Survey, amplitudes: Sequence[float]) -> dict[str, float]:
     clustering, lensing = np.maximum(amplitudes or [1.0], _FURTHEST**-4)[[0, -1]]
     factors = {"sigma8": lensing / np.sqrt(clustering), "bias": clustering / lensing}
     return {
-        name: survey.value(name) * float(np.clip(each, 1 / _FURTHEST, _FURTHEST))
-        for name, each in factors.items()
+        name: survey.value(name) * float(np.clip(factor, 1 / _FURTHEST, _FURTHEST))
+        for name, factor in factors.items()
     }
 
 

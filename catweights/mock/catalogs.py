@@ -150,7 +150,7 @@ def write_mock(folder: Path, settings: MockSettings, catalogs: dict[str, Columns
     ]
     edges, text = np.unique([nz.edges for nz in stated]), io.StringIO()
     rows = np.column_stack([edges[:-1], edges[1:], *(nz.rebinned(edges).density for nz in stated)])
-    names = " ".join(f"bin{each.number}" for each in survey.sources)
+    names = " ".join(f"bin{source.number}" for source in survey.sources)
     np.savetxt(text, rows, "%.8g", header=f"Simulated source dN/dz\nz_low z_high {names}")
     write_text(folder / "sources_nz.txt", text.getvalue())
     truth = {
@@ -214,8 +214,10 @@ def _config_text(settings: MockSettings, survey: Survey) -> str:
     sections = [_source_text("[sources]", "shapes", survey.sources)]
     if settings.two_caps:
         sections = [
-            _source_text(f'[[sources]]\nname = "{each.survey}"', f"shapes_{each.survey}", [each])
-            for each in survey.sources
+            _source_text(
+                f'[[sources]]\nname = "{source.survey}"', f"shapes_{source.survey}", [source]
+            )
+            for source in survey.sources
         ]
     return f"""\
 # A simulated survey from `catweights mock`. truth.json holds its true parameters.
@@ -258,21 +260,23 @@ def observe_caps(
             Field(share * sky.survey.area, *centres[index]),
             sky.survey.sources[index].survey,
         )
-        own = settings.model_copy(update={"randoms_per_lens": more * settings.randoms_per_lens})
+        of_cap = settings.model_copy(update={"randoms_per_lens": more * settings.randoms_per_lens})
         covered = {index: replace(field, area=SURVEY_SHARES[survey] * sky.survey.area)}
         lenses, randoms, shapes[f"shapes_{survey}"] = observe(
-            sky, field, own, 2 * seed + index, covered
+            sky, field, of_cap, 2 * seed + index, covered
         ).values()
         z = lenses["Z"]
         is_kept = generator.random(len(z)) > np.interp(
             z, sky.survey.lenses.edges[[0, -1]], [0, loss]
         )
-        lenses = {key: each[is_kept] for key, each in lenses.items()}
+        lenses = {key: column[is_kept] for key, column in lenses.items()}
         # As in BOSS and DESI, each random takes the redshift of a lens in its own cap.
         donors = generator.choice(
             is_kept.sum(), len(randoms["Z"]), p=lenses["WEIGHT"] / lenses["WEIGHT"].sum()
         )
         randoms |= {key: lenses[key][donors] for key in randoms.keys() - {"RA", "DEC"}}
-        caps.append([each | {"CAP": np.full(len(each["Z"]), name)} for each in (lenses, randoms)])
-    lenses, randoms = (joined(each) for each in zip(*caps, strict=True))
+        caps.append(
+            [catalog | {"CAP": np.full(len(catalog["Z"]), name)} for catalog in (lenses, randoms)]
+        )
+    lenses, randoms = (joined(parts) for parts in zip(*caps, strict=True))
     return {"lenses": lenses, "randoms": randoms, **shapes}

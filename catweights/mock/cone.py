@@ -51,7 +51,7 @@ def simulate_box(
 
     Its power is the non-linear one at z, over the growth factor squared.
     """
-    shape = tuple(fft.next_fast_len(int(each / CELL) + 1, real=True) for each in sides)
+    shape = tuple(fft.next_fast_len(int(side / CELL) + 1, real=True) for side in sides)
     k = _wavevectors(shape)
     squares = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
     modes = fft.rfftn(generator.standard_normal(shape, np.float32))
@@ -70,7 +70,7 @@ def simulate_box(
 
 def _wavevectors(shape: tuple[int, ...]) -> list[Array]:
     axes = [fft.fftfreq(shape[0], CELL), fft.fftfreq(shape[1], CELL), fft.rfftfreq(shape[2], CELL)]
-    return [(2 * np.pi * each).astype(np.float32) for each in np.ix_(*axes)]
+    return [(2 * np.pi * axis).astype(np.float32) for axis in np.ix_(*axes)]
 
 
 def _gaussian_power(
@@ -119,11 +119,13 @@ class Cone:
 
     def __init__(self, survey: Survey, field: Field, generator: np.random.Generator) -> None:
         self.survey, self._universe = survey, universe(survey.cosmology)
-        self._z = np.linspace(0, max(each.nz.edges[-1] for each in survey.sources), _TABLE_POINTS)
+        self._z = np.linspace(
+            0, max(source.nz.edges[-1] for source in survey.sources), _TABLE_POINTS
+        )
         self._edges = self._universe.distance(survey.lenses.edges)
         self._rotation = _frame(np.array([field.ra]), np.array([field.dec]))[:, 0].T
         outline = unit_vectors(*field.uniform(_OUTLINE_POINTS, generator)) @ self._rotation
-        corners = np.vstack([outline * each for each in self._edges[[0, -1]]])
+        corners = np.vstack([outline * distance for distance in self._edges[[0, -1]]])
         self._origin = corners.min(axis=0) - _MARGIN
         self._depths = np.arange(0, self._edges[-1] + 2 * _FURTHEST_SHIFT)
         z, mean = (
@@ -169,8 +171,8 @@ class Cone:
     def _depth_of(self, cells: Iterable[Array], limit: int) -> Array:
         """Return the distance of some cells' centres in whole Mpc/h, below a limit."""
         x, y, z = (
-            (start + CELL * (each + 0.5)).astype(np.float32)
-            for start, each in zip(self._origin, cells, strict=True)
+            (start + CELL * (index + 0.5)).astype(np.float32)
+            for start, index in zip(self._origin, cells, strict=True)
         )
         return np.asarray(np.minimum(np.sqrt(x**2 + y**2 + z**2).astype(np.int32), limit - 1))
 
@@ -185,10 +187,10 @@ class Cone:
         rates = nbar[depths] * CELL**3
         rates *= np.maximum(1 + self._bias.astype(np.float32)[depths] * self._box.overdensity, 0)
         hosts, lots = [], []
-        for index, own in enumerate(generator.spawn(len(rates))):
-            counts = own.poisson(rates[index].ravel())
+        for index, of_plane in enumerate(generator.spawn(len(rates))):
+            counts = of_plane.poisson(rates[index].ravel())
             hosts.append(index * counts.size + np.repeat(np.arange(counts.size), counts))
-            lots.append(own.random((counts.sum(), 5)))
+            lots.append(of_plane.random((counts.sum(), 5)))
         return np.array(np.unravel_index(np.hstack(hosts), rates.shape)), np.vstack(lots).T
 
     def _lensing_kernel(self, distance: Array) -> Array:
@@ -213,7 +215,9 @@ class Cone:
         steps, behind = midpoints(edges), self._universe.distance(midpoints(nz.edges))
         efficiency = np.maximum(1 - steps[:, None] / behind, 0) @ nz.counts
         z, here = self._redshift(steps), nz.rebinned(self._redshift(edges)).counts / CELL
-        aligned = [alignment(self.survey, each) * self._universe.growth(each) for each in z]
+        aligned = [
+            alignment(self.survey, redshift) * self._universe.growth(redshift) for redshift in z
+        ]
         here *= self.survey.model.ia_amplitude
         kernel = (self._lensing_kernel(steps) * efficiency + here * aligned) / nz.total
         parts = np.array_split(np.array([ra, dec]), len(ra) // _RAYS_AT_ONCE + 1, axis=1)

@@ -173,7 +173,7 @@ def _photometric_bins(count: int) -> list[Distribution]:
     cuts = np.interp(np.arange(1, count) / count, np.cumsum(nz.counts), nz.edges[1:])
     below = ndtr((np.r_[-np.inf, cuts, np.inf][:, None] - z) / (0.05 * (1 + z)))
     return [
-        Distribution(nz.edges, nz.counts * each).scaled_to(1) for each in np.diff(below, axis=0)
+        Distribution(nz.edges, nz.counts * share).scaled_to(1) for share in np.diff(below, axis=0)
     ]
 
 
@@ -258,7 +258,7 @@ def with_passes(
         return rows | {"NX": expected, "WEIGHT_FKP": 1 / (1 + _FKP_P0 * expected)}
 
     is_seen = generator.random(len(lenses["Z"])) < completeness(lenses)
-    seen = {name: each[is_seen] for name, each in lenses.items()}
+    seen = {name: column[is_seen] for name, column in lenses.items()}
     count = round(len(randoms["Z"]) * is_seen.mean())
-    fewer = {name: each[:count] for name, each in randoms.items()}
+    fewer = {name: column[:count] for name, column in randoms.items()}
     return described(seen), described(fewer | {"WEIGHT": completeness(fewer)})

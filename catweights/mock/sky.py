@@ -74,13 +74,15 @@ def matter_shells(
     near = np.r_[
         subdivide(np.array([0, lens_edges[0]]), _BUFFER)[:-1], lens_edges, lens_edges[-1] + _BUFFER
     ]
-    far = np.geomspace(near[-1], max(each.nz.edges[-1] for each in survey.sources), _FAR_SHELLS + 1)
+    far = np.geomspace(
+        near[-1], max(source.nz.edges[-1] for source in survey.sources), _FAR_SHELLS + 1
+    )
     for edges, projection in ((near, "exact"), (far, "limber")):
         volumes = from_volume_density(edges, np.ones(len(edges) - 1), cosmos)
         shell = bin_index(edges, midpoints(volumes.edges))
         total, moment, squares = (
-            np.bincount(shell, volumes.counts * each)
-            for each in (1, midpoints(volumes.edges), volumes.density)
+            np.bincount(shell, volumes.counts * factor)
+            for factor in (1, midpoints(volumes.edges), volumes.density)
         )
         z, widths = moment / total, total**2 / squares
         has_lenses = (z > lens_edges[0]) & (z < lens_edges[-1])
@@ -167,12 +169,15 @@ def _gaussian_spectra(spectra: Array, floors: Array) -> Array:
     scales[: len(floors)] = np.where(floors, floors, 1)
     gaussian = spectra / np.outer(scales, scales) * window[:, None, None]
     for index in np.flatnonzero(floors):
-        target, own = spectra[:, index, index] / floors[index] ** 2, gaussian[:, index, index] / 2
+        target, spectrum = (
+            spectra[:, index, index] / floors[index] ** 2,
+            gaussian[:, index, index] / 2,
+        )
         # The exponential adds power of its own, also on large scales, which γ_t would feel.
         for _ in range(_SOLVER_ROUNDS):
-            added = _added_by_exponential(own)
-            own = own + 0.3 * (window * np.maximum(target - added, 0) - own)
-        gaussian[:, index, index] = own
+            added = _added_by_exponential(spectrum)
+            spectrum = spectrum + 0.3 * (window * np.maximum(target - added, 0) - spectrum)
+        gaussian[:, index, index] = spectrum
     values, vectors = np.linalg.eigh(gaussian)
     values = np.maximum(values, 1e-6 * values.max(axis=1, keepdims=True))
     return np.asarray(vectors * values[:, None, :] @ transposed(vectors))
@@ -312,10 +317,12 @@ def _shares_between(
 ) -> tuple[float, float]:
     """Share the sources between two planes among them. Between planes, κ is linear in 1 / χ."""
     z = midpoints(nz.fine.edges)
-    near, far, own = (1 / cosmos.distance(np.asarray(each)) for each in (z_before, shell.z, z))
+    near, far, of_sources = (
+        1 / cosmos.distance(np.asarray(redshift)) for redshift in (z_before, shell.z, z)
+    )
     is_last = shell.high >= nz.edges[-1] - 1e-9
     counts = nz.fine.counts * (z >= z_before) * ((z < shell.z) | is_last)
-    onward = float(counts @ ((near - own) / (near - far)))
+    onward = float(counts @ ((near - of_sources) / (near - far)))
     return counts.sum() - onward, onward
 
 

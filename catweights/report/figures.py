@@ -52,8 +52,8 @@ def canvas(
     figure = blank(height)
     figure.set_layout_engine("constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **layout)
-    for each in axes.flat:
-        styled(each)
+    for panel in axes.flat:
+        styled(panel)
     return figure, axes
 
 
@@ -117,9 +117,11 @@ def weight_figure(table: WeightTable) -> bytes:
     statistics = [*provenance_of(table).survey.statistics]
     figure, (row,) = canvas(columns=len(statistics))
     z = np.linspace(table.z_edges[0], table.z_edges[-1], 400, endpoint=False)
-    drawn = dict(zip([each.catalog_column for each in table.weights], table.weights, strict=True))
+    drawn = dict(
+        zip([weight.catalog_column for weight in table.weights], table.weights, strict=True)
+    )
     columns, middles = replace(table, local=None).evaluate(z), midpoints(table.z_edges)
-    parameters = list(dict.fromkeys(each.parameter for each in table.weights))
+    parameters = list(dict.fromkeys(weight.parameter for weight in table.weights))
     for name, weight in drawn.items():
         curve = columns[name] * (columns[weight.sign_column] if weight.sign_column else 1)
         style = _STYLES[parameters.index(weight.parameter) % len(_STYLES)]
@@ -186,11 +188,11 @@ def comparison_figure(
 
 
 def _draw_comparison(
-    upper: Any, lower: Any, theta: Array, entry: WideBinComparison, own: str
+    upper: Any, lower: Any, theta: Array, entry: WideBinComparison, wide_colour: str
 ) -> None:
     step = (theta[1] / theta[0]) ** 0.09 if len(theta) > 1 else 1.02
     series = [
-        (entry.wide, entry.wide_error, "wide bin (in colour)", own, "o"),
+        (entry.wide, entry.wide_error, "wide bin (in colour)", wide_colour, "o"),
         (entry.tomographic, entry.tomographic_error, "tomographic", "black", "s"),
     ]
     if isinstance(entry, LensingComparison):
@@ -205,10 +207,10 @@ def _draw_comparison(
     pulls = entry.pulls
     lower.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     lower.axhline(0, color=GREY, lw=0.5)
-    lower.plot(theta, pulls, "o", ms=4, color=own)
+    lower.plot(theta, pulls, "o", ms=4, color=wide_colour)
     if entry.between_slices.any():
         between = ratio(entry.between_slices - entry.expected_difference, entry.difference_error)
-        lower.plot(theta, between, color=own, lw=1, ls="--", label="pairs between slices")
+        lower.plot(theta, between, color=wide_colour, lw=1, ls="--", label="pairs between slices")
     reach = max(3.5, 1.2 * abs(pulls).max())
     lower.set_ylim(-reach, reach)
 
@@ -256,12 +258,12 @@ def _chi2_above(best: Array, posterior: Posterior, ranges: Array) -> Array:
     """Return Δχ² on a grid, from residuals interpolated between a few of its points."""
     # The model is quadratic in the bias, so three of its values are enough.
     nodes = [
-        np.linspace(each[0], each[-1], count) for each, count in zip(ranges, (6, 3), strict=False)
+        np.linspace(fine[0], fine[-1], count) for fine, count in zip(ranges, (6, 3), strict=False)
     ]
     points = np.stack(np.meshgrid(*nodes, indexing="ij"), -1)
     residuals = np.apply_along_axis(posterior.residuals, -1, points)
-    for axis, (own, fine) in enumerate(zip(nodes, ranges, strict=True)):
-        residuals = CubicSpline(own, residuals, axis)(fine)
+    for axis, (coarse, fine) in enumerate(zip(nodes, ranges, strict=True)):
+        residuals = CubicSpline(coarse, residuals, axis)(fine)
     return np.asarray(np.sum(residuals**2, axis=-1) - np.sum(posterior.residuals(best) ** 2))
 
 
@@ -283,7 +285,9 @@ def ellipse_figure(result: FitRecord) -> bytes:
         best, change = fit.best.copy(), np.eye(len(names))
         if is_s8:
             best[main] = fit.derived["S8"][0]
-            powers = np.array([{"sigma8": 1, "omega_m": 0.5}.get(each, 0) for each in names])
+            powers = np.array(
+                [{"sigma8": 1, "omega_m": 0.5}.get(parameter, 0) for parameter in names]
+            )
             change[main] = best[main] * ratio(powers, fit.best)
         covariance = change @ fit.covariance @ change.T
         for axes, other in zip(row, others, strict=False):
@@ -358,10 +362,10 @@ def growth_figure(fits: FitRecord, by_slice: Sequence[tuple[Survey, Array]]) -> 
     if fits.slope_pivot is not None:
         axes.plot(z, sigma8 * growth(z), color=GREY, ls="--", label="without a slope")
         axes.axvline(fits.slope_pivot, color=GREY, ls=":", label="pivot")
-    for survey, own in by_slice:
+    for survey, sigma8_and_error in by_slice:
         middles = survey.slice_redshifts
         look = {"fmt": "o", "ms": 4, "color": "black", "label": "each slice"}
-        axes.errorbar(middles, *(own * growth(middles)), **look)
+        axes.errorbar(middles, *(sigma8_and_error * growth(middles)), **look)
     axes.set(xlabel="redshift", ylabel=r"$\sigma_8(z)$", xlim=z[[0, -1]])
     # A slice with almost no lensing must not flatten the others.
     axes.set_ylim(np.clip(axes.get_ylim(), 0, 2 * curve.max()))
@@ -400,11 +404,14 @@ def slices_figure(
             lower.set_visible(False)
             continue
         for place, probe in enumerate(probes):
-            data, error, model, is_kept = (each[probe, index] for each in vars(slices).values())
+            data, error, model, is_kept = (array[probe, index] for array in vars(slices).values())
             colour = colour_of(survey.probes[probe].source)
             x, has_data = middles * step ** (place - (len(probes) - 1) / 2), np.isfinite(data)
-            for own, shade, label in ((is_kept, colour, labels[probe]), (~is_kept, _CUT, "cut")):
-                if (shown := own & has_data).any():
+            for is_drawn, shade, label in (
+                (is_kept, colour, labels[probe]),
+                (~is_kept, _CUT, "cut"),
+            ):
+                if (shown := is_drawn & has_data).any():
                     look = {"marker": "o", "ms": 3, "ls": "", "color": shade}
                     values, bars = (middles * data)[shown], (middles * error)[shown]
                     upper.errorbar(x[shown], values, bars, elinewidth=1, label=label, **look)
@@ -475,7 +482,11 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
     statistics, bins = compressor.published.statistics, len(compressor.published.lenses)
     axis, separations = statistics.axis, np.array([point.separation for point in points])
     across = min(bins, _PUBLISHED_PANELS)
-    shown = [each for each in statistics if any(point.statistic == each for point in points)]
+    shown = [
+        statistic
+        for statistic in statistics
+        if any(point.statistic == statistic for point in points)
+    ]
     rows = -(-bins // across) * len(shown)
     figure, grid = canvas(rows, across, 2.5 * rows + 0.4, sharey="row")
     panels = dict(zip(shown, grid.reshape(len(shown), -1), strict=True))
@@ -484,16 +495,16 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
         point = points[row]
         series.setdefault((point.statistic, point.lens, point.other), []).append(row)
     handles = {}
-    for (statistic, lens, other), own in series.items():
+    for (statistic, lens, other), indices in series.items():
         axes = panels[statistic][lens]
         source = compressor.published.partners(statistic)[other] - bins
         colour = colour_of(source) if source >= 0 else BLUE if other == lens else GREY
         look = {"fmt": "o", "ms": 2.5, "lw": 0.8, "color": colour}
-        nudged = separations[own] * 1.03 ** max(source, 0)
+        nudged = separations[indices] * 1.03 ** max(source, 0)
         drawn = axes.errorbar(
-            nudged, (separations * whole.data)[own], (separations * errors)[own], **look
+            nudged, (separations * whole.data)[indices], (separations * errors)[indices], **look
         )
-        axes.plot(separations[own], (separations * model)[own], color=colour, lw=1)
+        axes.plot(separations[indices], (separations * model)[indices], color=colour, lw=1)
         axes.set_title(f"lens bin {lens + 1}", fontsize=10)
         if source >= 0:
             handles[f"source bin {source + 1}"] = drawn
@@ -519,15 +530,15 @@ def weights_figure(compressor: Compressor) -> bytes:
     published, model = compressor.published, compressor.model
     signal = model.predict(compressor.points, model.fiducial)
     parts = signal[:, None] * np.asarray(compressor.datasets["compressed"].weights)
-    z, lens = model.survey.slice_redshifts, np.array([each.lens for each in published.points])
+    z, lens = model.survey.slice_redshifts, np.array([point.lens for point in published.points])
     figure, (row,) = canvas(columns=2, height=3.2, sharey=True)
     for name, part in zip(compressor.weighted[:_MOST_PARAMETERS], parts.T, strict=False):
         rows = [
-            [point.statistic == each for point in published.points] for each in published.statistics
+            [point.statistic == kind for point in published.points] for kind in published.statistics
         ]
-        sums = np.array([np.bincount(lens, part * own, len(z)) for own in rows])
-        for axes, own in zip(row, sums / abs(sums).sum(), strict=True):
-            axes.plot(z, own, "o-", ms=4, label=name)
+        sums = np.array([np.bincount(lens, part * is_statistic, len(z)) for is_statistic in rows])
+        for axes, shares in zip(row, sums / abs(sums).sum(), strict=True):
+            axes.plot(z, shares, "o-", ms=4, label=name)
     for axes, statistic in zip(row, published.statistics, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
         axes.set(title=statistic.latex, xlabel="mean redshift of the lens bin")

@@ -35,7 +35,7 @@ def forecast_figures(
     if gaussian is None or forecast.systematics is None:
         survey = provenance_of(table).survey
         figures = {"distributions": distribution_figure(survey), "weights": weight_figure(table)}
-        if any(len(each.parameters) > 1 for each in forecast.fits):
+        if any(len(fit.parameters) > 1 for fit in forecast.fits):
             figures["two_parameter_fits"] = _joint_fits(forecast.fits)
         return figures
     return {
@@ -53,14 +53,14 @@ def _weighted_sum(gaussian: GaussianForecast, probe: str, parameter: int) -> Arr
     """Return the compressed spectrum, with each probe's absolute weights summing to 1."""
     moments = gaussian.moments
     weights = moments.problem(probe).weights(AMPLITUDES, couplings={})[..., parameter]
-    for own in map(moments.rows, PROBE_SETS[:2]):
-        weights[:, own] = ratio(weights[:, own], abs(weights[:, own]).sum(axis=1, keepdims=True))
+    for rows in map(moments.rows, PROBE_SETS[:2]):
+        weights[:, rows] = ratio(weights[:, rows], abs(weights[:, rows]).sum(axis=1, keepdims=True))
     return np.where(weights.any(axis=1), (weights * gaussian.mean(moments).T).sum(axis=1), np.nan)
 
 
 def _wide_sum(gaussian: GaussianForecast, probe: str) -> Array:
     wide = gaussian.wide_moments
-    shares = sum(own / own.sum() for own in map(wide.rows, PROBE_SETS[:2]))
+    shares = sum(rows / rows.sum() for rows in map(wide.rows, PROBE_SETS[:2]))
     return np.asarray(shares * wide.rows(probe) @ gaussian.mean(wide))
 
 
@@ -82,7 +82,7 @@ def _slice_weights(gaussian: GaussianForecast, ell: float) -> bytes:
     figure, (row,) = canvas(columns=2, height=3.2)
     moments, survey = moments_of(gaussian.response, Bands.at(np.array([ell]))), gaussian.survey
     moments = replace(moments, keep=np.ones_like(moments.keep))
-    fixed: dict[str, Couplings] = {each: {} for each in PROBE_SETS}
+    fixed: dict[str, Couplings] = {name: {} for name in PROBE_SETS}
     for probes, colour, style in (("joint", RED, "o-"), ("separate", GREEN, "s--")):
         for_sigma8 = moments.weights(["sigma8"], probes, couplings=fixed)[0, :, 0]
         blocks = for_sigma8.reshape(-1, survey.slices)

@@ -45,7 +45,7 @@ def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) 
     shown = {finding.message for finding in health}
     if isinstance(outcome, Results):
         shown |= {*outcome.verdict.findings}
-    others = [each for each in outcome.warnings if each not in shown]
+    others = [warning for warning in outcome.warnings if warning not in shown]
     page = environment.get_template(name)
     notice = NOTICE if not isinstance(outcome, Forecast) and outcome.blinded else ""
     return page.render(
@@ -76,7 +76,7 @@ def run_page(measurement: Measurement, results: Results) -> str:
             parameter: comparison_figure(
                 measurement.edges,
                 checks,
-                [each for each in measurement.weights if each.parameter == parameter],
+                [weight for weight in measurement.weights if weight.parameter == parameter],
             )
             for parameter, checks in results.checks.items()
         },
@@ -112,9 +112,9 @@ def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str
     values, pictures, by_slice = fitter.model.values(fits.whole_vector.best), {}, []
     errors = "analytic" if "analytic" in fits.data_covariance else "jackknife"
     for name, run in runs.items():
-        own, survey = fitter.model.values_of(name, values), run.model.survey
-        slices = slices_of(run, own, errors == "analytic")
-        if (found := sigma8_by_slice(run, own)) is not None and np.isfinite(found).any():
+        of_run, survey = fitter.model.values_of(name, values), run.model.survey
+        slices = slices_of(run, of_run, errors == "analytic")
+        if (found := sigma8_by_slice(run, of_run)) is not None and np.isfinite(found).any():
             by_slice.append((survey, found))
         figures = [
             slices_figure(slices, probes, run.analyses.measurement.edges, survey, fits.blinded)

@@ -97,7 +97,9 @@ def counting_note(results: Results) -> str:
 def region_table(results: Results) -> Table:
     """Return each region's share of the lenses, and its signal over the model."""
     statistics = [
-        each for each in BY_NAME.values() if any(each.name in own.signal for own in results.regions)
+        statistic
+        for statistic in BY_NAME.values()
+        if any(statistic.name in region.signal for region in results.regions)
     ]
     rows = [
         [
@@ -105,7 +107,10 @@ def region_table(results: Results) -> Table:
             f"{region.area_deg2:.4g}",
             f"{region.share:.1%}",
             str(region.patches),
-            *(_with_error(*region.signal.get(each.name, (None, None))) for each in statistics),
+            *(
+                _with_error(*region.signal.get(statistic.name, (None, None)))
+                for statistic in statistics
+            ),
         ]
         for region in results.regions
     ]
@@ -114,7 +119,7 @@ def region_table(results: Results) -> Table:
         "deg²",
         "share of the lenses",
         "patches",
-        *(f"{each.symbol} / model" for each in statistics),
+        *(f"{statistic.symbol} / model" for statistic in statistics),
     ]
     note = (
         "The signal is that of the slices in a region's own patches, over the fiducial model. It "
@@ -136,12 +141,12 @@ def check_details(results: Results) -> str:
 
 
 def _with_error(value: float | None, error: float | None, digits: int = 2) -> str:
-    return " ± ".join(f"{each:.{digits}f}" for each in (value, error) if each is not None)
+    return " ± ".join(f"{number:.{digits}f}" for number in (value, error) if number is not None)
 
 
 def measurement_table(forecast: Forecast) -> Table:
     """Return the fits to realisations of the planned measurement."""
-    symbols = [each.symbol for each in KINDS[forecast.config["measure"]["statistics"]]]
+    symbols = [statistic.symbol for statistic in KINDS[forecast.config["measure"]["statistics"]]]
     title = f"Fits to {forecast.realisations:,} Gaussian realisations of {listed(symbols)}"
     note = 'Any other parameter of the fit is free too, but a fit of σ8 "alone" fixes the bias.'
     if any(
@@ -166,7 +171,7 @@ def forecast_summary(forecast: Forecast) -> str:
     config = load_config(forecast.config)
     model, statistics = config.effects(), config.measure.kind
     planned, papers = (
-        [each.fisher[0] for each in fits if each.analysis == "uncompressed"]
+        [fit.fisher[0] for fit in fits if fit.analysis == "uncompressed"]
         for fits in (forecast.measurement_fits, forecast.fits)
     )
     fits = [measurement_table(forecast)]
@@ -182,7 +187,7 @@ def _trial_table(title: str, fits: list[SimulatedFit], note: str, words: dict[st
             name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
             _PROBES.get(fit.probes, fit.probes),
             words.get(fit.analysis, fit.analysis),
-            *(f"{each[index]:.4f}" for each in (fit.truth, fit.mean, fit.std, fit.fisher)),
+            *(f"{values[index]:.4f}" for values in (fit.truth, fit.mean, fit.std, fit.fisher)),
         ]
         for fit in fits
         for index, name in enumerate(fit.parameters)
@@ -223,8 +228,10 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
             *(name for name in shown if not Parameter.named(name).is_bias_amplitude),
         ]
     cells = [["", *shown, "numbers", "χ² / dof"]]
-    analyses = {n: each for n, each in fits.analyses.items() if n != without or n == fits.result}
-    fitted = {name: each for name, each in fits.fitted.items() if name in analyses}
+    analyses = {
+        n: outcome for n, outcome in fits.analyses.items() if n != without or n == fits.result
+    }
+    fitted = {name: outcome for name, outcome in fits.fitted.items() if name in analyses}
     for analysis, fit in fitted.items():
         found = dict(zip(fits.parameters, np.c_[fit.best, fit.error], strict=True)) | fit.derived
         values = [_with_error(found[name][0], found[name][1], 3) for name in shown]
@@ -234,7 +241,7 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
             [analysis_names(fits)[analysis], *values, str(fits.numbers[analysis]), goodness]
         )
     header, *rows = cells if len(shown) <= 4 else map(list, zip(*cells, strict=True))
-    refusals = [each.refused for each in analyses.values() if isinstance(each, Refusal)]
+    refusals = [outcome.refused for outcome in analyses.values() if isinstance(outcome, Refusal)]
     joint = f" of {listed([*fits.runs])} together," if fits.runs else ""
     title = f"Fit{joint} with the {fits.data_covariance} covariance"
     if fits.health:
@@ -245,8 +252,8 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         refusals.insert(0, NOTICE)
     kind = KINDS[fits.statistics]
     models = [
-        f"{run}: " + model_note(own, parameters_of_run(names, run), kind)
-        for run, own in fits.runs.items()
+        f"{run}: " + model_note(effects, parameters_of_run(names, run), kind)
+        for run, effects in fits.runs.items()
     ] or [model_note(fits.model, fits.parameters, kind)]
     result = f"The result is the {analysis_names(fits)[fits.result]} fit."
     if fits.result == RESULT:
@@ -326,7 +333,7 @@ def conclusion(
     """Return the text for a run's folder, and any catalogues just written with some columns."""
     verdict, report = results.verdict, folder / "report.html"
     # The first finding says what to do, and the report has the evidence.
-    advice = [each for each in verdict.findings[:1] if each not in results.warnings]
+    advice = [finding for finding in verdict.findings[:1] if finding not in results.warnings]
     lines = [verdict.headline, *advice]
     if results.blinded:
         lines.append(NOTICE)
@@ -336,7 +343,7 @@ def conclusion(
         added = listed([*columns]) if len(columns) <= 3 else f"{len(columns)} columns of weights"
         lines.append(f"Wrote {listed([*map(str, catalogs)])}, with {added}.")
     lines.append(f"Wrote {report} and {folder / 'results.json'}.")
-    wrapped = [_wrapped(each) for each in lines]
+    wrapped = [_wrapped(line) for line in lines]
     kinds, command = kinds_of(results.doubts), f"catweights fit {shlex.quote(str(folder))}"
     if kinds == results.accepted:
         flags = f" {accept_flags(kinds)}" if kinds else ""

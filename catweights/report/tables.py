@@ -116,19 +116,22 @@ def weights_table(table: WeightTable) -> Table:
     survey, edges = provenance_of(table).survey, table.z_edges
     rows = [["share of the lenses", *(f"{share:.3f}" for share in survey.shares)]]
     columns = replace(table, local=None).evaluate(midpoints(edges))
-    rows += [[name, *(f"{value:z.3f}" for value in own)] for name, own in columns.items()]
+    rows += [[name, *(f"{value:z.3f}" for value in column)] for name, column in columns.items()]
     scale = projection_of(survey).scale_words(table.ell)
     settings = (
         f'They are for {survey.area / SQUARE_DEGREE:.5g} deg², with recipe = "{table.recipe}", '
         f'probes = "{table.probes}" and interpolation = "{table.interpolation}".'
     )
     signs = [
-        f"The clustering weight changes sign. {each.column} holds the root of its size, and "
-        f"{each.sign_column} its sign."
-        for each in table.weights
-        if each.sign_column
+        f"The clustering weight changes sign. {weight.column} holds the root of its size, and "
+        f"{weight.sign_column} its sign."
+        for weight in table.weights
+        if weight.sign_column
     ]
-    if first := min(int(np.argmax(each.values != 0)) for each in table.weights) * survey.has_cuts:
+    if (
+        first := min(int(np.argmax(weight.values != 0)) for weight in table.weights)
+        * survey.has_cuts
+    ):
         signs.append(
             f"Lenses below z = {edges[first]:g} have no weight, since their cut in angle would "
             "cost a wide bin more than they add. `fit` still uses them."
@@ -152,11 +155,11 @@ def gain_table(
     # A table from before 0.5.0 holds the errors of another fit.
     if fit is None or "wide" not in next(iter(errors.values())):
         return Table("", [], [])
-    shifts = {kind: f"{each:+z.2f}" for kind, each in _drifts(fit).items()}
+    shifts = {kind: f"{shift:+z.2f}" for kind, shift in _drifts(fit).items()}
     rows = [
         [
             words,
-            *(f"{error:#.4g}" if (error := own[kind]) else "-" for own in errors.values()),
+            *(f"{error:#.4g}" if (error := by_kind[kind]) else "-" for by_kind in errors.values()),
             str(fit.numbers.get(kind, "-")),
             shifts.get(kind, "-"),
         ]
@@ -224,7 +227,7 @@ def gain_in_words(errors: Errors, fit: PlannedFit | None) -> str:
         sentences.append(f"The best usual choice, {BASELINES[best]}, gives {times[best]}.")
     if known.get("wide", np.inf) < 0.98 * known["weighted"]:
         sentences.append("A smooth weight can beat thick slices, since it varies within them.")
-    shifts = {kind: abs(each) for kind, each in _drifts(fit).items()}
+    shifts = {kind: abs(shift) for kind, shift in _drifts(fit).items()}
     if "wide" in shifts and (others := [shifts[kind] for kind in BASELINES if kind in shifts]):
         sentences.append(
             f"A {DRIFT:.0%} drift of the bias moves σ8 by {shifts['wide']:.2f}σ, where the usual "
@@ -252,7 +255,7 @@ def forecast_tables(table: WeightTable) -> list[Table]:
     return [
         Table(
             f"Errors on {name} with every other parameter fixed, from {low:g} < ℓ < {high:g}",
-            ["", *(_RECIPES.get(each, each) for each in rows["lensing"])],
+            ["", *(_RECIPES.get(recipe, recipe) for recipe in rows["lensing"])],
             [
                 [_FORECAST_ROWS[row], *(f"{e:#.4g}" if e else "-" for e in rows[row].values())]
                 for row in rows
@@ -264,7 +267,10 @@ def forecast_tables(table: WeightTable) -> list[Table]:
 
 
 def _where_weights_help(errors: dict[str, dict[str, float | None]], recipe: str) -> tuple[str, ...]:
-    rows = {row: {key: each or np.nan for key, each in own.items()} for row, own in errors.items()}
+    rows = {
+        row: {key: error or np.nan for key, error in by_recipe.items()}
+        for row, by_recipe in errors.items()
+    }
     notes = []
     for row in ("lensing", "within_slices", "all_pairs"):
         gain = 1 - rows[row][recipe] / rows[row]["unweighted"]
