@@ -80,11 +80,9 @@ class JointChainInput:
 def read_numbers(record: Record) -> ChainInput | JointChainInput:
     """Return what a compressed.json holds."""
     migrations.upgrade_chain_input(record)
-    return (
-        from_record(JointChainInput, record)
-        if "runs" in record
-        else from_record(ChainInput, record)
-    )
+    if "runs" in record:
+        return from_record(JointChainInput, record)
+    return from_record(ChainInput, record)
 
 
 def _in_arcminutes(bins: AngularBins, power: int = 1) -> AngularBins:
@@ -102,19 +100,21 @@ def write_for_sampler(
         for name, dataset in datasets.items()
         if name == fits.result or (name == "uncompressed" and len(dataset.data) <= _LONGEST_STORED)
     }
-    parts = zip(*(model.parts(dataset) for dataset in kept.values()), strict=True)
-    records = [
-        _record(of_run[0][0], dict(zip(kept, (part for _, part in of_run), strict=True)), fits)
-        for of_run in parts
+    parts = {name: model.parts(dataset) for name, dataset in kept.items()}
+    inputs = [
+        _chain_input(of_run, {name: parts[name][index][1] for name in kept}, fits)
+        for index, (of_run, _) in enumerate(parts[fits.result])
     ]
-    joint = JointChainInput(FORMAT, {}, fits.warnings, fits.blinded)
-    runs = dict(zip(fits.runs, records, strict=False))
-    write_json(folder / NUMBERS_FILE, to_record(joint) | {"runs": runs} if runs else records[0])
+    content: ChainInput | JointChainInput = inputs[0]
+    if fits.runs:
+        runs = dict(zip(fits.runs, inputs, strict=True))
+        content = JointChainInput(FORMAT, runs, fits.warnings, fits.blinded)
+    write_json(folder / NUMBERS_FILE, to_record(content))
     write_text(folder / COBAYA_FILE, _cobaya_input(folder, model, fits))
 
 
-def _record(model: Model, datasets: dict[str, Dataset], fits: FitRecord) -> Record:
-    numbers = ChainInput(
+def _chain_input(model: Model, datasets: dict[str, Dataset], fits: FitRecord) -> ChainInput:
+    return ChainInput(
         FORMAT,
         model.survey,
         _in_arcminutes(cast(AngularBins, model.bins)),
@@ -125,7 +125,6 @@ def _record(model: Model, datasets: dict[str, Dataset], fits: FitRecord) -> Reco
         fits.bin_names,
         fits.blinded,
     )
-    return to_record(numbers)
 
 
 def checksum_of(path: Path) -> str:

@@ -65,10 +65,7 @@ def renamed(content: ExportedVector) -> ExportedVector:
         for index, (name, tracer) in enumerate(of_kind.items()):
             names[name] = f"{kind}_{index}"
             tracers[names[name]] = _regridded(tracer, edges)
-    points = [
-        replace(point, tracers=(names[point.tracers[0]], names[point.tracers[1]]))
-        for point in content.points
-    ]
+    points = [point.renamed(names) for point in content.points]
     meta = content.meta | {"tracers": {new: old for old, new in names.items()}}
     return ExportedVector(points, content.covariance, tracers, meta)
 

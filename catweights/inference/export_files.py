@@ -50,6 +50,10 @@ class ExportedPoint:
         mean = 2 / 3 * (high**3 - low**3) / (high**2 - low**2)
         return {name: mean, f"{name}_min": low, f"{name}_max": high}
 
+    def renamed(self, names: Mapping[str, str]) -> "ExportedPoint":
+        """Return the point with new names for its tracers."""
+        return replace(self, tracers=(names[self.tracers[0]], names[self.tracers[1]]))
+
 
 def points_of(
     names: Sequence[tuple[Statistic, tuple[str, str]]],
@@ -137,10 +141,7 @@ def joined(runs: Mapping[str, ExportedVector]) -> ExportedVector:
             if first and not np.array_equal([first.z, first.nz], [tracer.z, tracer.nz]):
                 names[name] = f"{name}_{run}"
             tracers[names[name]] = tracer
-        points += [
-            replace(point, tracers=(names[point.tracers[0]], names[point.tracers[1]]))
-            for point in content.points
-        ]
+        points += [point.renamed(names) for point in content.points]
         kernels += [
             shell._replace(tracer_1=names[shell.tracer_1], tracer_2=names[shell.tracer_2])
             for shell in content.kernels
@@ -200,11 +201,14 @@ def _data_table(content: ExportedVector) -> Table:
             "statistic": point.statistic.name,
             "tracer_1": point.tracers[0],
             "tracer_2": point.tracers[1],
+            **point.separations,
+            "value": point.value,
+            "error": error,
+            "model": point.model,
+            "integral_constraint": point.integral_constraint,
+            "scale_cut": point.scale_cut,
+            "above_cut": point.low >= point.scale_cut * (1 - 1e-12),
         }
-        | point.separations
-        | {"value": point.value, "error": error}
-        | {"model": point.model, "integral_constraint": point.integral_constraint}
-        | {"scale_cut": point.scale_cut, "above_cut": point.low >= point.scale_cut * (1 - 1e-12)}
         for point, error in zip(content.points, np.sqrt(np.diag(content.covariance)), strict=True)
     ]
     # Astropy's units have no h, so those of projected statistics stand in the metadata.

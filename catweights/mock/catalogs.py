@@ -256,19 +256,15 @@ def observe_caps(
     """Return the "lenses" and "randoms" of both caps, and the shapes of each source survey."""
     caps, generator, shapes = [], stream("mock caps", seed), {}
     for index, (name, (share, more, loss)) in enumerate(_CAPS.items()):
-        field, survey = (
-            Field(share * sky.survey.area, *centres[index]),
-            sky.survey.sources[index].survey,
-        )
+        field = Field(share * sky.survey.area, *centres[index])
+        survey = sky.survey.sources[index].survey
         of_cap = settings.model_copy(update={"randoms_per_lens": more * settings.randoms_per_lens})
         covered = {index: replace(field, area=SURVEY_SHARES[survey] * sky.survey.area)}
         lenses, randoms, shapes[f"shapes_{survey}"] = observe(
             sky, field, of_cap, 2 * seed + index, covered
         ).values()
-        z = lenses["Z"]
-        is_kept = generator.random(len(z)) > np.interp(
-            z, sky.survey.lenses.edges[[0, -1]], [0, loss]
-        )
+        lost = np.interp(lenses["Z"], sky.survey.lenses.edges[[0, -1]], [0, loss])
+        is_kept = generator.random(len(lost)) > lost
         lenses = {key: column[is_kept] for key, column in lenses.items()}
         # As in BOSS and DESI, each random takes the redshift of a lens in its own cap.
         donors = generator.choice(

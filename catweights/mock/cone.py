@@ -128,10 +128,8 @@ class Cone:
         corners = np.vstack([outline * distance for distance in self._edges[[0, -1]]])
         self._origin = corners.min(axis=0) - _MARGIN
         self._depths = np.arange(0, self._edges[-1] + 2 * _FURTHEST_SHIFT)
-        z, mean = (
-            self._redshift(self._depths).clip(*survey.lenses.edges[[0, -1]]),
-            survey.lenses.mean,
-        )
+        z = self._redshift(self._depths).clip(*survey.lenses.edges[[0, -1]])
+        mean = survey.lenses.mean
         if survey.bias.model == "growth":
             # This bias falls as the matter grows, so their product holds at every redshift.
             z[:] = mean

@@ -169,10 +169,8 @@ def _gaussian_spectra(spectra: Array, floors: Array) -> Array:
     scales[: len(floors)] = np.where(floors, floors, 1)
     gaussian = spectra / np.outer(scales, scales) * window[:, None, None]
     for index in np.flatnonzero(floors):
-        target, spectrum = (
-            spectra[:, index, index] / floors[index] ** 2,
-            gaussian[:, index, index] / 2,
-        )
+        target = spectra[:, index, index] / floors[index] ** 2
+        spectrum = gaussian[:, index, index] / 2
         # The exponential adds power of its own, also on large scales, which γ_t would feel.
         for _ in range(_SOLVER_ROUNDS):
             added = _added_by_exponential(spectrum)
@@ -187,12 +185,10 @@ def _added_by_exponential(spectrum: Array) -> Array:
     """Return the spectrum of exp(ξ) - 1 - ξ, which lies on scales where the sky is flat."""
     wavenumber, step = np.arange(len(spectrum)) + 0.5, float(np.log(_GRID[1] / _GRID[0]))
     theta = 1 / _GRID[::-1]
-    correlation = fht(_GRID * np.interp(_GRID, wavenumber, spectrum, 0, 0), step, 0) / (
-        2 * np.pi * theta
-    )
-    correlation = np.where(
-        theta > 0.01 / len(spectrum), correlation, spectrum @ wavenumber / (2 * np.pi)
-    )
+    on_grid = np.interp(_GRID, wavenumber, spectrum, 0, 0)
+    correlation = fht(_GRID * on_grid, step, 0) / (2 * np.pi * theta)
+    variance = spectrum @ wavenumber / (2 * np.pi)
+    correlation = np.where(theta > 0.01 / len(spectrum), correlation, variance)
     added = 2 * np.pi * fht(theta * (np.expm1(correlation) - correlation), step, 0) / _GRID
     return np.asarray(np.interp(wavenumber, _GRID, added))
 

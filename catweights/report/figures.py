@@ -40,7 +40,7 @@ def colour_of(source: int | None) -> str:
     return BLUE if source is None else _SOURCE_COLOURS[source % len(_SOURCE_COLOURS)]
 
 
-def mark_blinded(figure: Figure) -> None:
+def _mark_blinded(figure: Figure) -> None:
     """Say so in a strip of its own, so that a figure that is copied out still does."""
     figure.supxlabel("Blinded: these values carry a hidden shift", color=GREY, fontsize="medium")
 
@@ -49,39 +49,54 @@ def canvas(
     rows: int = 1, columns: int = 1, height: float = 3.4, **layout: Any
 ) -> tuple[Figure, Any]:
     """Return a figure as wide as the page, and its axes as a (rows, columns) array."""
-    figure = blank(height)
+    figure = _blank(height)
     figure.set_layout_engine("constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **layout)
     for panel in axes.flat:
-        styled(panel)
+        _styled(panel)
     return figure, axes
 
 
-def blank(height: float) -> Figure:
+def _blank(height: float) -> Figure:
     """Return an empty figure as wide as the page, with a height in inches."""
     return Figure(figsize=(9, height), dpi=110)
 
 
-def styled(axes: Any) -> Any:
+def _styled(axes: Any) -> Any:
     """Give some axes the reports' frame and colours."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_prop_cycle(color=COLOURS)
     return axes
 
 
-def plain_log_x(axes: Any, is_narrow: bool = False) -> None:
+# The labelled multiples of each power of ten, for an axis that spans less than some factor.
+_WIDE_TICKS = {8.0: (1, 2, 3, 5, 7), 500.0: (1, 2, 5)}
+_NARROW_TICKS = {5.5: (1, 1.5, 2, 3, 5, 7), 15.0: (1, 2, 5), 150.0: (1, 3)}
+
+
+def _plain_log_x(axes: Any, is_narrow: bool = False) -> None:
     """Make the x axis logarithmic, labelled 10, 20, 50 rather than in powers."""
     axes.set_xscale("log")
     low, high = axes.get_xlim()
-    steps: tuple[float, ...]
-    steps = (1, 2, 3, 5, 7) if high < 8 * low else (1, 2, 5) if high < 500 * low else (1,)
-    if is_narrow:
-        steps = (1, 2, 5) if high < 15 * low else (1, 3)
-        steps = (1, 1.5, 2, 3, 5, 7) if high < 5.5 * low else steps
-        steps = steps if high < 150 * low else (1,)
+    choices = _NARROW_TICKS if is_narrow else _WIDE_TICKS
+    steps = next((steps for span, steps in choices.items() if high < span * low), (1,))
     axes.xaxis.set_major_locator(LogLocator(subs=steps))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _legend_entries(panels: Sequence[Any]) -> dict[str, Any]:
+    """Return one handle for each label in some panels."""
+    return {
+        label: handle
+        for axes in panels
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+
+
+def _unit_of(statistic: Statistic) -> str:
+    """Return the unit of a statistic times its separation."""
+    return " × ".join(filter(None, [statistic.axis.unit, statistic.unit]))
 
 
 def png(figure: Figure) -> bytes:
@@ -164,7 +179,7 @@ def comparison_figure(
     for (upper, lower), entry, weight in zip(panels, checks.values(), weights, strict=False):
         _draw_comparison(upper, lower, theta, entry, colour_of(weight.source))
         statistic = weight.statistic
-        axis, unit = statistic.axis, " × ".join(filter(None, [statistic.axis.unit, statistic.unit]))
+        axis, unit = statistic.axis, _unit_of(statistic)
         title = f"{title_of(weight.name)}, with {entry.column}"
         upper.set(ylabel=f"{axis.symbol} × {statistic.latex}  [{unit}]")
         upper.set_title(title, fontsize=10)
@@ -174,15 +189,11 @@ def comparison_figure(
         )
         for axes in (upper, lower):
             axes.set_xlim(edges[[0, -1]])
-            plain_log_x(axes)
+            _plain_log_x(axes)
     for axes in np.ravel(panels[len(checks) :]):
         axes.set_visible(False)
     # One legend below the panels, where it hides no point.
-    entries = {
-        label: handle
-        for axes in reversed(figure.axes)
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    entries = _legend_entries(figure.axes[::-1])
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=5, frameon=False)
     return png(figure)
 
@@ -205,14 +216,11 @@ def _draw_comparison(
         upper.errorbar(theta * step**shift, theta * values, theta * errors, **look)
     upper.axhline(0, color=GREY, lw=0.5)
     pulls = entry.pulls
-    lower.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
-    lower.axhline(0, color=GREY, lw=0.5)
+    _residual_panel(lower, pulls)
     lower.plot(theta, pulls, "o", ms=4, color=wide_colour)
     if entry.between_slices.any():
         between = ratio(entry.between_slices - entry.expected_difference, entry.difference_error)
         lower.plot(theta, between, color=wide_colour, lw=1, ls="--", label="pairs between slices")
-    reach = max(3.5, 1.2 * abs(pulls).max())
-    lower.set_ylim(-reach, reach)
 
 
 _ONE_AND_TWO_SIGMA = (2.30, 6.18)
@@ -250,7 +258,7 @@ def contour_figure(fitter: Fitter, result: FitRecord) -> bytes:
     axes.set(xlabel=r"$\sigma_8$", ylabel=vertical)
     axes.legend(frameon=False)
     if result.blinded:
-        mark_blinded(figure)
+        _mark_blinded(figure)
     return png(figure)
 
 
@@ -310,7 +318,7 @@ def ellipse_figure(result: FitRecord) -> bytes:
     handles, labels = row[0].get_legend_handles_labels()
     figure.legend(handles, labels, frameon=False, ncols=4, loc="outside upper center")
     if result.blinded:
-        mark_blinded(figure)
+        _mark_blinded(figure)
     return png(figure)
 
 
@@ -332,15 +340,11 @@ def _residual_panel(axes: Any, pulls: Array) -> None:
 
 
 def _finished(figure: Any, is_blinded: bool) -> bytes:
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    entries = _legend_entries(figure.axes)
     place = "outside upper center" if figure.get_layout_engine() else "upper center"
     figure.legend(entries.values(), entries, loc=place, ncols=_LEGEND_ACROSS, frameon=False)
     if is_blinded:
-        mark_blinded(figure)
+        _mark_blinded(figure)
     return png(figure)
 
 
@@ -351,9 +355,8 @@ def growth_figure(fits: FitRecord, by_slice: Sequence[tuple[Survey, Array]]) -> 
     growth, sigma8 = universe(first.cosmology).growth, best["sigma8"]
     ends = [z for survey, _ in by_slice for z in survey.z_range]
     z = np.linspace(min(ends), max(ends))
-    factor = growth(z) * first.with_value(SLOPE, best.get(SLOPE, first.value(SLOPE))).extra_growth(
-        z
-    )
+    fitted = first.with_value(SLOPE, best.get(SLOPE, first.value(SLOPE)))
+    factor = growth(z) * fitted.extra_growth(z)
     slopes = {"sigma8": 1 + 0 * z, SLOPE: sigma8 * np.log((1 + z) / (1 + first.growth_pivot))}
     gradient = factor * np.array([slopes.get(name, 0 * z) for name in fits.parameters])
     curve, spread = sigma8 * factor, np.sum(gradient * (fits.covariance @ gradient), 0) ** 0.5
@@ -378,13 +381,13 @@ def _panels(rows: int, across: int, legend_rows: int) -> tuple[Figure, Any]:
     They are placed by hand, since matplotlib's own layout of so many takes longer than the fit.
     """
     height = _ROW_INCHES * rows + (1 + legend_rows) * _MARGIN_INCHES
-    figure, grid = blank(height), np.empty((2 * rows, across), object)
+    figure, grid = _blank(height), np.empty((2 * rows, across), object)
     step = 0.94 / across
     for row, column in np.ndindex(grid.shape):
         inches, tall = (0.45, 0.7) if row % 2 else (1.45, 1.5)
         bottom = _MARGIN_INCHES + _ROW_INCHES * (rows - 1 - row // 2) + inches
         place = 0.1 + step * column, bottom / height, step - 0.06, tall / height
-        grid[row, column] = styled(figure.add_axes(place))
+        grid[row, column] = _styled(figure.add_axes(place))
     return figure, grid
 
 
@@ -427,10 +430,10 @@ def slices_figure(
         for axes in (upper, lower):
             axes.set_xlim(edges[[0, -1]])
             axes.tick_params(labelsize=8)
-            plain_log_x(axes, is_narrow=True)
+            _plain_log_x(axes, is_narrow=True)
             axes.minorticks_off()
             axes.locator_params(axis="y", nbins=4)
-    unit = " × ".join(filter(None, [axis.unit, statistic.unit]))
+    unit = _unit_of(statistic)
     for upper, lower in zip(grid[::2, 0], grid[1::2, 0], strict=True):
         upper.set_ylabel(f"{axis.symbol} × {statistic.latex}\n[{unit}]", fontsize=9)
         lower.set_ylabel("data − fit\n[σ]", fontsize=9)
@@ -509,14 +512,14 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
         if source >= 0:
             handles[f"source bin {source + 1}"] = drawn
     for statistic, (axes, *_) in panels.items():
-        unit = " × ".join(filter(None, [axis.unit, statistic.unit]))
+        unit = _unit_of(statistic)
         axes.set_ylabel(
             f"{axis.symbol} × {statistic.latex}" + ("\n" if statistic.unit else "  ") + f"[{unit}]"
         )
     handles = dict(sorted(handles.items()))
     for axes in grid.flat:
         axes.set(xlim=(separations.min() / 1.2, separations.max() * 1.3), visible=axes.has_data())
-        plain_log_x(axes, is_narrow=True)
+        _plain_log_x(axes, is_narrow=True)
     figure.supxlabel(f"{axis.symbol} [{axis.unit}]", fontsize="medium")
     if handles:
         figure.legend(

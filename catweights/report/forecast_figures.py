@@ -34,10 +34,7 @@ def forecast_figures(
     """Return the figures by name, in the paper's order. Without its experiment there are fewer."""
     if gaussian is None or forecast.systematics is None:
         survey = provenance_of(table).survey
-        figures = {"distributions": distribution_figure(survey), "weights": weight_figure(table)}
-        if any(len(fit.parameters) > 1 for fit in forecast.fits):
-            figures["two_parameter_fits"] = _joint_fits(forecast.fits)
-        return figures
+        return {"distributions": distribution_figure(survey), "weights": weight_figure(table)}
     return {
         "distributions": distribution_figure(gaussian.survey),
         "spectra": _spectra(gaussian),
