@@ -261,7 +261,7 @@ def _with_flat_bias(projection: Projection) -> Projection:
 def _formulas(survey: Survey, free: Sequence[str]) -> dict[tuple[str, str], str]:
     """Return each input of the standard library's modules as a linear formula in our parameters."""
     # Setting a parameter, if only to its own value, gives the projection its nodes.
-    projection = Projection(survey.with_values({name: survey.value(name) for name in free}))
+    projection = Projection(survey.moved(free, 0))
 
     def inputs_at(values: Mapping[str, float]) -> dict[tuple[str, str], float]:
         varied = projection.varied(projection.survey.with_values(values), projection.universe)

@@ -345,7 +345,7 @@ def _omissions_in_bands(forecast: FitForecast) -> dict[str, float]:
     numbers, survey = forecast.tomographic, forecast.projection.survey
     problem = forecast.as_fitted(numbers)
     # Setting a parameter, if only to its own value, counts it as modelled.
-    survey = survey.with_values({name: survey.value(name) for name in survey.marginalised})
+    survey = survey.moved(survey.marginalised, 0)
     omitted, values = {}, {"sigma8": survey.cosmology.sigma8}
     if error := problem.error("sigma8"):
         for key, effect in omitted_effects(projection_of(survey), forecast.free).items():

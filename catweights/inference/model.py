@@ -76,7 +76,7 @@ class Emulator:
         self._inverse = np.linalg.inv(terms)
         self._background, self._powers = Background.blender(backgrounds), powers
         self._tables = {
-            name: np.stack([getattr(power, name) for power in powers]) for name in Power.tables
+            name: np.stack([getattr(power, name) for power in powers]) for name in powers[0].tables
         }
         self._latest: tuple[Cosmology, Background, Power] | None = None
 
@@ -117,11 +117,8 @@ class Emulator:
         They are each node's part that goes as σ8², and then any loops, which go as σ8⁴.
         """
         linear = [replace(power, loops=0 * power.loops) for power in self._powers]
-        loops = [
-            replace(power, limber=0 * power.limber, corrections=0 * power.corrections)
-            for power in self._powers
-            if power.loops.size
-        ]
+        with_loops = [power for power in self._powers if power.loops.size]
+        loops = [replace(power.scaled(0), loops=power.loops) for power in with_loops]
         return [*linear, *loops]
 
     def factors(self, sigma8: Array) -> Array:
@@ -233,7 +230,7 @@ class Model:
     ) -> None:
         self.bins, self.sigma8_response = bins, sigma8_response
         # Setting a parameter, if only to its own value, gives the projection its nodes.
-        self.survey = survey.with_values({name: survey.value(name) for name in parameters})
+        self.survey = survey.moved(parameters, 0)
         self.projection = projection_of(self.survey)
         self._emulator = Emulator(self.projection, bins.power, parameters, sigma8_response)
         self.parameters = list(parameters)

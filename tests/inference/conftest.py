@@ -4,7 +4,7 @@ import pytest
 import catweights
 from catweights.steps.folder import RunFolder
 from tests.chance import assert_consistent
-from tests.helpers import SEED, command, with_known_sky
+from tests.helpers import SEED, in_process, with_known_sky
 from tests.inference.published_vector import NZ, PAIRS, THETA, W, Z, by_pyccl
 
 
@@ -15,7 +15,7 @@ def run(tmp_path_factory):
     options = ["--sigma8", 0.9, "--bias", 1.7, "--source-bins", 2, "--sources", 20_000]
     options += ["--sigma-e", 0.005, "--area-deg2", 500, "--randoms-per-lens", 2, "--seed", SEED + 1]
     options += ["--magnification", 1, "--ia-amplitude", 0]
-    assert command("mock", "-o", folder, *options).returncode == 0
+    assert in_process("mock", "-o", folder, *options).returncode == 0
     config = with_known_sky(
         folder / "survey.toml",
         cosmology={"sigma8": 0.8, "nonlinear": "takahashi", "m_nu": 0},

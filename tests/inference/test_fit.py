@@ -21,14 +21,14 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.published_files import read_published
 from scripts.validation import ensemble
 from tests.chance import assert_consistent, assert_recovers
-from tests.helpers import ROOT, SEED, command
+from tests.helpers import ROOT, SEED, in_process
 from tests.inference.skies import fit_of, noiseless, with_survey
 from tests.oracles import ccl_correlation, ccl_cosmology
 
 
 @pytest.mark.statistical
 def test_the_command_recovers_the_truth(run):
-    done = command("fit", run)
+    done = in_process("fit", run)
     record = json.loads((run / "fit.json").read_text())
     assert done.returncode == 0
     assert_recovers([record], 0.9, 1.7)
@@ -215,7 +215,7 @@ def test_the_export_holds_the_checked_numbers_and_is_not_replaced(run, exported)
     assert plain["value"][:3].tolist() == pytest.approx(checks["w_theta"]["wide"])
     errors = np.sqrt(np.diag(np.cov(plain["jackknife"])) * 39**2 / 40)
     assert errors[:3] == pytest.approx(checks["w_theta"]["wide_error"])
-    assert command("export", run).returncode == 2
+    assert in_process("export", run).returncode == 2
 
 
 @pytest.mark.statistical

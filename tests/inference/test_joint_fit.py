@@ -15,7 +15,15 @@ import catweights
 from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
 from catweights.steps.folder import RunFolder, earlier_joint_export
-from tests.helpers import ROOT, changed, command, contents, paper_config, small_survey, write_survey
+from tests.helpers import (
+    ROOT,
+    changed,
+    contents,
+    in_process,
+    paper_config,
+    small_survey,
+    write_survey,
+)
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -35,7 +43,7 @@ def folder(tmp_path_factory):
     )
     for name, edges in EDGES.items():
         catweights.run(changed(config, lenses={"z_edges": edges}), folder / name)
-    done = command("fit", "near", "far", "-o", "joint", "--covariance", "analytic", cwd=folder)
+    done = in_process("fit", "near", "far", "-o", "joint", "--covariance", "analytic", cwd=folder)
     assert done.returncode == 0 and "of near and far together" in done.stdout, done.stderr
     return folder
 

@@ -12,6 +12,8 @@ from catweights.inference.posterior import minimise
 from catweights.theory.bins import AngularBins
 from catweights.theory.observables import slice_observables
 from catweights.theory.projected import projection_of
+from catweights.theory.radial_bins import bins_of
+from tests.helpers import paper_config, survey_of
 
 X = np.linspace(0, 2, 12)
 START = np.array([1.0, 0.2, 0.0])
@@ -71,12 +73,14 @@ def test_a_data_vector_is_fitted_without_a_measurement(survey):
     np.testing.assert_allclose(fit.best, truth, 1e-6)
 
 
+@pytest.mark.parametrize("statistics", ["angular", "projected"])
 @pytest.mark.parametrize("response", ["scaling", "camb"])
-def test_the_forecasts_components_add_up_to_the_fits_power(survey, response):
+def test_the_forecasts_components_add_up_to_the_fits_power(response, statistics):
+    survey = survey_of(paper_config(measure={"statistics": statistics}))
     survey = survey.with_effects(bias_expansion="one-loop", b2=[0.5])
-    projection = projection_of(survey)
+    projection, bins = projection_of(survey), bins_of(np.array([10.0, 20, 40]), survey)
     observables = slice_observables(projection)
-    emulator = Emulator(projection, BINS.power, ["sigma8"], response)
+    emulator = Emulator(projection, bins.power, ["sigma8"], response)
     parts = [observables.of(projection, power) for power in emulator.components()]
     sigma8 = np.array([0.3, 0.73, 1.6])
     for value, found in zip(sigma8, np.tensordot(emulator.factors(sigma8), parts, 1), strict=True):

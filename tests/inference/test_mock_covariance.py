@@ -16,7 +16,6 @@ from tests.helpers import (
     ANY_FINDING,
     changed,
     clustered_survey,
-    command,
     small_config,
     small_survey,
     with_columns,
@@ -204,10 +203,10 @@ def test_the_command_finds_mock_runs_by_a_glob(table, tmp_path):
             tmp_path, catalogs, weights={"table": "weights.fits"}, measure=CONFIG["measure"]
         )
         catweights.run(config, tmp_path / f"run_{seed}")
-    done = command("export", "run_6", "--mocks", "run_[0-5]", cwd=tmp_path)
+    done = in_process("export", "run_6", "--mocks", "run_[0-5]", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "6 mocks" in str(Table.read(tmp_path / "run_6/export/wide_sigma8.ecsv").meta)
-    refused = command("export", "run_6", "--mocks", "run_*", "--overwrite", cwd=tmp_path)
+    refused = in_process("export", "run_6", "--mocks", "run_*", "--overwrite", cwd=tmp_path)
     assert refused.returncode == 2
     assert "the run itself" in refused.stderr
 

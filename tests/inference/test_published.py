@@ -20,7 +20,7 @@ from catweights import InputError
 from catweights.config.sections import DataSettings
 from catweights.survey.published_files import read_published
 from tests import helpers
-from tests.helpers import changed, command, write_toml
+from tests.helpers import changed, in_process, write_toml
 from tests.inference.published_vector import (
     CONFIG,
     GAMMA,
@@ -133,7 +133,7 @@ def folder(tmp_path_factory, vector):
     home = tmp_path_factory.mktemp("published")
     write_sacc(home / "a.fits", *vector)
     config = write_toml(home / "a.toml", CONFIG | {"data": {"file": "a.fits"}})
-    done = command("compress", config, "-o", home / "out")
+    done = in_process("compress", config, "-o", home / "out")
     assert done.returncode == 0 and "1 point of galaxy_shear_xi_plus" in " ".join(
         done.stdout.split()
     )

@@ -14,7 +14,7 @@ from catweights.inference.runs import RunFit, sigma8_by_slice
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from catweights.weights.provenance import provenance_of
-from tests.helpers import ROOT, changed, command
+from tests.helpers import ROOT, changed, in_process
 from tests.inference.skies import export_to, fit_of, noiseless, with_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -160,7 +160,7 @@ def test_one_slice_with_more_lensing_stands_out_alone(counted):
 
 
 def test_the_terminal_shows_the_result_tomography_and_the_wide_bin(folder, tmp_path):
-    done = command("fit", shutil.copytree(folder, tmp_path / "run"))
+    done = in_process("fit", shutil.copytree(folder, tmp_path / "run"))
     header = " ".join(done.stdout.splitlines()[1].split())
     assert header == "compressed tomographic weighted wide bin"
     assert "The growth of structure" in (tmp_path / "run/fit.html").read_text()

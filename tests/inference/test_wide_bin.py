@@ -10,7 +10,16 @@ from astropy.table import Table
 
 import catweights
 from catweights import InDoubt, InputError
-from tests.helpers import ANY_FINDING, ROOT, SEED, Z_EDGES, changed, command, paper_config, scatter
+from tests.helpers import (
+    ANY_FINDING,
+    ROOT,
+    SEED,
+    Z_EDGES,
+    changed,
+    in_process,
+    paper_config,
+    scatter,
+)
 from tests.manual.pages import definitions
 
 EDGES = np.arange(0, 1.605, 0.01)
@@ -46,7 +55,7 @@ def test_each_nz_has_the_mean_of_the_annotated_galaxies(tmp_path, z_error):
     catweights.write_weights(table, tmp_path / "weights.fits")
     catweights.annotate(table, tmp_path / "lenses.fits", tmp_path / "weighted.fits")
     (tmp_path / "lenses.fits").unlink()
-    assert command("export", tmp_path / "weights.fits", "-o", tmp_path / "model").returncode == 0
+    assert in_process("export", tmp_path / "weights.fits", "-o", tmp_path / "model").returncode == 0
     rows = fitsio.read(tmp_path / "weighted.fits")
     nz = Table.read(tmp_path / "model/wide_sigma8_nz.ecsv")
     for column in ("WEIGHT_GG_SIGMA8", "WEIGHT_GK_SIGMA8"):
