@@ -16,6 +16,7 @@ from tests.helpers import (
     ANY_FINDING,
     changed,
     clustered_survey,
+    in_process,
     small_config,
     small_survey,
     with_columns,
