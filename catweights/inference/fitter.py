@@ -178,8 +178,10 @@ class Fitter:
         posterior, fit = self.posteriors[name], self._fits[name]
         if (theta := _refit_without(change, posterior, fit)) is None:
             # The effect is as large as the signal, so only its first-order shift has a meaning.
+            # No fit could move beyond the range, though.
             linear = posterior.model.linearised(posterior.dataset, fit.best)
             theta = fit.best - linear.shift(change(fit.best))
+            theta = np.clip(theta, posterior.lows, posterior.highs)
         index = posterior.model.parameters.index("sigma8")
         return float((fit.best[index] - theta[index]) / fit.error[index])
 

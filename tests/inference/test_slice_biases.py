@@ -10,6 +10,7 @@ import catweights
 from catweights.theory.survey import Survey
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.usefixtures("without_figures")
 EACH = ["sigma8", "bias_evolution"]
 NAMES = ["sigma8", *(f"bias_bin{n}" for n in range(1, 6))]
 
