@@ -197,7 +197,10 @@ def test_alignments_within_their_prior_are_no_wrong_sign(tmp_path):
     keys = {"area_deg2": 150, "nside": 256, "nbar": 3e-4, "sources": 15_000, "sigma_e": 0.002}
     path = catweights.make_mock(tmp_path, **keys, source_bins=3, ia_amplitude=2, randoms_per_lens=1)
     config = catweights.load_config(path).model_dump()
-    stated = changed(config, model={"ia_amplitude": 0})
-    free, fixed = (catweights.run(each, tmp_path / n) for n, each in (("a", config), ("b", stated)))
+    free = catweights.run(config, tmp_path / "run")
+    # The same counts, judged by a config which states that there are no alignments.
+    stated = provenance_of(catweights.compute_weights(changed(config, model={"ia_amplitude": 0})))
+    measurement = RunFolder(tmp_path / "run").read_measurement()
+    fixed = catweights.check_measurement(with_survey(measurement, stated.survey))
     assert "shear_sign" not in [each["kind"] for each in free["health"]]
     assert "shear_sign" in [each["kind"] for each in fixed["health"]]
