@@ -21,7 +21,7 @@ from catweights.health.findings import HealthFinding
 from catweights.inference.fitter import RESULT, Fitter
 from catweights.inference.model import Dataset, Emulator, Model
 from catweights.inference.omissions import change_by, omitted_effects
-from catweights.inference.posterior import minimise
+from catweights.inference.posterior import WIDEST_SIGMA8, minimise
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import Observables, slice_observables, unweighted_observables
@@ -206,6 +206,8 @@ class Realisations:
         best, converged = minimise(residuals, jacobian, np.tile(start[:free], (len(data), 1)))
         # The model is even in σ8.
         best[:, 0] = abs(best[:, 0])
+        # `fit` would refuse a σ8 beyond its range, which has run away along the degeneracy with b.
+        converged &= (best[:, 0] > WIDEST_SIGMA8[0]) & (best[:, 0] < WIDEST_SIGMA8[1])
         (derivatives,) = jacobian(best[:1])
         return Solution(best, converged, derivatives.T @ derivatives)
 

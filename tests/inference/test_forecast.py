@@ -146,3 +146,9 @@ def test_realisations_with_a_bias_in_each_slice_scatter_as_fisher_says():
     np.testing.assert_allclose(both["std"], both["fisher"], 0.15)
     assert fits["gk", "wide", 1]["fisher"][0] > 0.99 * fits["gk", "uncompressed", 1]["fisher"][0]
     assert not any("no minimum" in each for each in found["warnings"])
+
+
+def test_a_realisation_that_runs_away_is_left_out_with_a_warning():
+    found = catweights.forecast(paper_config(survey={"area_deg2": 12}))
+    assert any("no minimum" in warning for warning in found["warnings"])
+    assert all(fit["std"][0] < 2 * fit["fisher"][0] for fit in found["fits"])
