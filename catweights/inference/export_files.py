@@ -15,7 +15,6 @@ from scipy.linalg import block_diag
 from catweights.base.arrays import Array
 from catweights.base.files import refuse_existing, write_bytes
 from catweights.base.messages import import_extra
-from catweights.base.records import Record
 from catweights.probes import THETA, Statistic
 from catweights.tables.fits_file import printable
 
@@ -121,7 +120,7 @@ class ExportedVector:
     points: list[ExportedPoint]
     covariance: Array
     tracers: dict[str, Tracer]
-    meta: Record
+    meta: dict[str, object]
     jackknife: Array | None = None
     kernels: Sequence[LensShell] = ()
 
@@ -250,7 +249,7 @@ def sacc_bytes(content: ExportedVector, with_windows: bool = True) -> bytes:
     metadata = {"tracers": {name: name for name in content.tracers}} | content.meta
     for key, value in metadata.items():
         result.metadata[key] = json.dumps(value) if isinstance(value, list | dict) else value
-    result.metadata["verdict"] = printable(content.meta["verdict"])
+    result.metadata["verdict"] = printable(str(content.meta["verdict"]))
     for name, tracer in content.tracers.items():
         options: dict[str, object] = {"quantity": "galaxy_shear"}
         if not tracer.is_source:

@@ -14,7 +14,6 @@ import numpy as np
 
 from catweights.base.arrays import Array, midpoints, ratio, stream
 from catweights.base.messages import InputError, log
-from catweights.base.records import Record
 from catweights.config.model import AMPLITUDES, TAYLOR_PARAMETERS, Parameter
 from catweights.config.values import WeightChoices
 from catweights.health.findings import HealthFinding
@@ -597,7 +596,7 @@ class Forecast:
     omitted: dict[str, float]
     health: list[HealthFinding]
     warnings: list[str]
-    config: Record
+    config: dict[str, object]
     realisations: int
     seed: int
     measurement_fits: list[SimulatedFit] = field(default_factory=list)
