@@ -6,15 +6,7 @@ transform. A `Probe` is that statistic with one particular tracer, and a data ve
 probes with a block of rows for each.
 
 The theory, the weights and the fits loop over a survey's probes, and do not know how many
-statistics there are. For the model and the weights of another kind of tracer, add:
-
-- here, its `Statistic`, and a `Statistics` that holds it;
-- its description beside `SourceBin` in theory/survey.py, and its kernel in theory/tracers.py;
-- its keys in config/, and their reading in survey/describe.py.
-
-tests/weights/test_third_tracer.py does the first two for a map of the convergence.
-
-Measuring it also needs its catalogue, its pair sums and its estimator, in survey/ and measure/.
+statistics there are. docs/architecture.md lists what another kind of tracer needs.
 """
 
 import re

@@ -101,7 +101,7 @@ def _default_prior(
     is_photometric: bool,
 ) -> tuple[float, float] | None:
     """Return the mean and the width for a parameter that [priors] leaves out, if it gets any."""
-    if parameter.per == "source":
+    if parameter.stem in ("m", "source_shift"):
         published = published_priors(presets[parameter.label]).get(parameter.stem, {})
         return published.get(parameter.number, _CALIBRATION)
     if parameter.stem == "lens_shift" and is_photometric:

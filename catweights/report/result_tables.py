@@ -13,7 +13,6 @@ from catweights.base.messages import listed
 from catweights.config.blinding import NOTICE
 from catweights.config.loading import load_config
 from catweights.config.model import Parameter
-from catweights.config.sections import WeightSettings
 from catweights.health.findings import accept_flags, in_brief, kinds_of
 from catweights.inference.fitter import RESULT
 from catweights.inference.forecast import Forecast, SimulatedFit
@@ -146,7 +145,7 @@ def _with_error(value: float | None, error: float | None, digits: int = 2) -> st
 
 def measurement_table(forecast: Forecast) -> Table:
     """Return the fits to realisations of the planned measurement."""
-    symbols = [statistic.symbol for statistic in KINDS[forecast.config["measure"]["statistics"]]]
+    symbols = [statistic.symbol for statistic in load_config(forecast.config).measure.kind]
     title = f"Fits to {forecast.realisations:,} Gaussian realisations of {listed(symbols)}"
     note = 'Any other parameter of the fit is free too, but a fit of σ8 "alone" fixes the bias.'
     if any(
@@ -160,7 +159,7 @@ def measurement_table(forecast: Forecast) -> Table:
 
 def experiment_table(forecast: Forecast) -> Table:
     """Return the fits of the paper's experiment, if there is one."""
-    span = "{:g} < ℓ < {:g}".format(*WeightSettings(**forecast.config["weights"]).multipoles)
+    span = "{:g} < ℓ < {:g}".format(*load_config(forecast.config).weights.multipoles)
     title = f"The paper's experiment: {forecast.realisations:,} Gaussian spectra over {span}"
     note = "The weights are those of each ℓ, and not the columns. No other parameter is free."
     return _trial_table(title, forecast.fits, note, _TRIALS)

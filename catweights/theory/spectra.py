@@ -285,6 +285,7 @@ class Projection(LineOfSight):
                     is_moved = [parameter.label in ("", source.label) for source in survey.sources]
                     rows[samples:] = np.where(is_moved, np.arange(len(is_moved)), -1)
                 else:
+                    # The rows of `split` that hold its slice, or else the whole samples.
                     part = parameter.number - 1 if parameter.number else survey.slices
                     rows[:samples] = part * samples + np.arange(samples)
                 derivatives[name] = change.rows(rows)

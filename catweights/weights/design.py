@@ -184,8 +184,11 @@ def best_ell(design: Design) -> EffectiveScale:
         for is_used in ranges
     ]
     least = np.array([min(errors.values()) for errors in trials])
-    widest = np.argmax(least <= _WORTH_A_SLICE * least.min())
-    is_used, errors = ranges[widest], trials[widest]
+    # The ranges go from all the slices to the fewest, so this keeps as many as cost nothing.
+    chosen = np.flatnonzero(least <= _WORTH_A_SLICE * least.min())[0]
+    is_used, errors = ranges[chosen], trials[chosen]
+
+    # Those trials skipped some multipoles, so try the neighbours of their best.
     middle = multipoles.index(min(errors, key=errors.__getitem__))
     for ell in multipoles[max(middle - 1, 0) : middle + 2]:
         if ell not in errors:
@@ -194,6 +197,7 @@ def best_ell(design: Design) -> EffectiveScale:
     best, *others = sorted(errors, key=errors.__getitem__)
     if not prefers_one_sign:
         return EffectiveScale(best, is_used)
+    # Take the best multipole whose weights keep one sign, if it costs little enough.
     limit = _COST_OF_ONE_SIGN * errors[best]
     for ell in (best, *others):
         if errors[ell] <= limit and not _changes_sign(candidates[ell] * is_used).any():

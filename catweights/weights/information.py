@@ -175,6 +175,7 @@ def _one_column(
         _, scales = solve(np.einsum("si,li,st->lsit", shares, column, np.eye(sources)))
         scales = ratio(scales, (scales @ shares.sum(axis=1))[:, None])
         clustering, column = solve(np.einsum("si,ls,ij->lsij", shares, scales, np.eye(slices)))
+    # The scales only served to shape the column. A fit finds them again from the data.
     return np.hstack([clustering, *(column * of_source for of_source in shares)])
 
 

@@ -60,7 +60,12 @@ class BiasResponse:
 
 
 def bias_response(forecast: FitForecast, wide: ForecastVector | None) -> BiasResponse | None:
-    """Return that of a wide bin, or None if it does not give σ8."""
+    """Return how a wide bin's σ8 responds to b(z), or None if it does not give σ8.
+
+    With e the linear estimator of σ8 over its error, and S(z) the signal that a unit of ln b at z
+    adds to a column's pairs, the response is e · S(z) over the column's total weight of pairs. It
+    is positive for lensing, and negative for clustering.
+    """
     if wide is None:
         return None
     problem = forecast.as_fitted(wide, "sigma8")
