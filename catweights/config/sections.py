@@ -87,14 +87,14 @@ class ModelledConfig(Section):
         return key in getattr(self, section).model_fields_set
 
     @model_serializer(mode="wrap")
-    def _keep_open(self, dump: SerializerFunctionWrapHandler) -> dict[str, dict[str, object]]:
+    def _keep_open(self, dump: SerializerFunctionWrapHandler) -> dict[str, object]:
         """Dump a key that was left open as None, so that loading the dump does not fix it."""
         record: dict[str, dict[str, object]] = dump(self)
         for section, keys in _OPEN_KEYS.items():
             for key in keys:
                 if key in record.get(section, ()) and not self.states(section, key):
                     record[section][key] = None
-        return record
+        return dict(record)
 
     def angular_model(self) -> Effects:
         """Return [model] for w(θ), which has no distortions in the Limber approximation."""

@@ -198,14 +198,12 @@ class Fitter:
     def _settled_fit(
         self, model: Model, name: str, values: Mapping[str, float], is_followed: bool
     ) -> tuple[Posterior, Fit]:
-        """Fit from some values. A covariance that follows the fit is remade until that settles."""
+        """Fit from some values. A covariance that follows the fit is remade in each round."""
         other_mend = ", or add them to [weights] parameters" if name == "weighted_wide" else ""
         for _ in range(_ROUNDS if is_followed else 1):
             posterior, start = Posterior(model, self.analyses[name](values)), model.theta(values)
             fit = posterior.fit(name.replace("_", " "), start, other_mend)
             values = model.values(fit.best)
-            if np.max(abs(fit.best - start) / fit.error) < _SETTLED:
-                break
         return posterior, fit
 
     def _in_slices(self, model: Model, fit: Fit) -> Fit:
