@@ -185,8 +185,7 @@ def planned_contents(table: WeightTable, accept: Accept) -> dict[str, ExportedVe
     warn_each(warnings)
     edges = from_record(MeasureChoices, config["measure"]).edges
     # Most surveys' randoms copy the lenses' redshifts, as those that we draw do.
-    bins = bins_of(edges, survey, survey.area, radial=1.0)
-    bins = replace(bins, completeness=bins.completeness_in_square(survey.area))
+    bins = bins_of(edges, survey, survey.area, radial=1.0).in_square(survey.area)
     planned = Planned(bins, provenance.lenses_per_random or 0.0)
     sky = provenance.sky or survey.sky
     projection = projection_of(replace(planned.with_randoms(survey), sky=sky))

@@ -79,8 +79,7 @@ def planned_measurement(inputs: Inputs, survey: Survey) -> Planned | None:
     config = inputs.config
     if config.weights.ell_range and not inputs.lens_inputs and config.measure.kind != PROJECTED:
         return None
-    angles = bins_of(config.measure.edges, survey, survey.area)
-    angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
+    angles = bins_of(config.measure.edges, survey, survey.area).in_square(survey.area)
     return Planned(angles, inputs.lenses_per_random, _sky_of(inputs))
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import ClassVar, Self
@@ -181,6 +181,10 @@ class AngularBins(Bins):
     def solid_angles(self) -> Array:
         """The area of each annulus in steradians."""
         return np.asarray(np.pi * (self.highs**2 - self.lows**2) * self.unit_angle**2)
+
+    def in_square(self, area: float) -> Self:
+        """Return the same bins, with the pairs that the edges of a square of `area` sr leave."""
+        return replace(self, completeness=self.completeness_in_square(area))
 
     def completeness_in_square(self, area: float) -> Array:
         """Return the share of the pairs in a square of `area` sr. Real footprints lose more."""

@@ -156,8 +156,7 @@ def angular_errors(
     if high <= low:
         return [None] * len(parameters)
     edges = np.geomspace(low, high, _ANGULAR_BINS + 1)
-    angles = AngularBins(edges[:-1], edges[1:], survey.area)
-    angles = replace(angles, completeness=angles.completeness_in_square(survey.area))
+    angles = AngularBins(edges[:-1], edges[1:], survey.area).in_square(survey.area)
     forecast = FitForecast(angular, angles, parameters, angular.probes)
     return forecast.errors(forecast.all_pairs)
 
