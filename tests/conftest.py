@@ -5,13 +5,14 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import gc
 import logging
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import catweights
-from catweights.report import pages
+from catweights.report import figures, pages
 from tests.helpers import PUBLIC, paper_config, survey_of
 
 # As in the command: searching the libraries' objects for garbage so often is slow.
@@ -71,8 +72,8 @@ def table_file(table, tmp_path_factory):
 def without_figures():
     """For modules that make many runs and look at no picture. Drawing takes most of a small run."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in dir(pages):
+        patch.setattr(pages, "run_figures", lambda *_: defaultdict(bytes))
+        for name in dir(figures):
             if name.endswith("_figure"):
-                patch.setattr(pages, name, lambda *_: b"")
-        patch.setattr("catweights.steps.fit.contour_figure", lambda *_: b"")
+                patch.setattr(figures, name, lambda *_: b"")
         yield

@@ -43,11 +43,10 @@ ANY_FINDING = get_args(Kind)
 
 
 WITHOUT_FIGURES = """
+from collections import defaultdict
 from catweights.cli import main
 from catweights.report import pages
-for name in dir(pages):
-    if name.endswith("_figure"):
-        setattr(pages, name, lambda *_: b"")
+pages.run_figures = lambda *_: defaultdict(bytes)
 main()
 """
 

@@ -28,7 +28,6 @@ from catweights.tables.fits_file import (
     Hdu,
     Header,
     checksum_of,
-    checksum_text,
     fold,
     keyword,
     padding,
@@ -171,10 +170,7 @@ def write_extended(
     hdu, total = extension.hdu, Checksum()
 
     def header() -> bytes:
-        extension.header.set("DATASUM", str(total.value), "data unit checksum")
-        extension.header.set("CHECKSUM", "0" * 16, "HDU checksum")
-        whole = fold(checksum_of(extension.header.to_bytes()) + total.value)
-        extension.header.set("CHECKSUM", checksum_text(whole), "HDU checksum")
+        extension.header.seal(total.value)
         return extension.header.to_bytes()
 
     def whole_file(table: Iterable[Any]) -> Iterator[Any]:

@@ -3,8 +3,9 @@
 import hashlib
 import math
 from collections.abc import Callable
-from functools import wraps
-from typing import Annotated, Any
+from dataclasses import dataclass, field
+from functools import lru_cache, wraps
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,8 @@ ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""
 SQUARE_DEGREE = math.radians(1) ** 2
 """One square degree in steradians."""
-_REMEMBERED_RESULTS = 8
+_REMEMBERED_RESULTS = 12
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
@@ -75,23 +77,27 @@ def in_bins(edges: Array, values: Array) -> Array:
     return np.asarray(bin_index(edges, values) == np.arange(len(edges) - 1)[:, None])
 
 
-def remembered(function: Callable[..., Array]) -> Callable[..., Array]:
+@dataclass(frozen=True)
+class _Call:
+    """Some arguments, which are hashed and compared by a key."""
+
+    key: tuple[object, ...]
+    arguments: tuple[object, ...] = field(compare=False)
+
+
+def remembered(function: _Function) -> _Function:
     """Keep a function's last few results, for arguments that are arrays or can be hashed."""
-    results: dict[object, Array] = {}
+    result_of = lru_cache(_REMEMBERED_RESULTS)(lambda call: function(*call.arguments))
 
     @wraps(function)
-    def remembering(*arguments: object) -> Array:
+    def remembering(*arguments: object) -> object:
         key = tuple(
             (value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
             for value in arguments
         )
-        if (result := results.get(key)) is None:
-            if len(results) >= _REMEMBERED_RESULTS:
-                results.clear()
-            result = results[key] = function(*arguments)
-        return result
+        return result_of(_Call(key, arguments))
 
-    return remembering
+    return cast(_Function, remembering)
 
 
 def stream(name: str, seed: int = 0) -> "np.random.Generator":

@@ -1,20 +1,27 @@
-"""A disk cache of arrays, and the checksums that tell whether a file has changed."""
+"""The disk cache of arrays, and the checksums that tell whether a file has changed."""
 
 import hashlib
 import io
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache, wraps
+from importlib.metadata import version
 from pathlib import Path
+from typing import ParamSpec
 
 import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.files import atomic_output, read_errors
 from catweights.base.messages import InputError
+from catweights.base.records import to_record
+
+Arrays = dict[str, Array]
+_Arguments = ParamSpec("_Arguments")
 
 # Reading a smaller file again costs less than a cache entry.
 _REMEMBERED_BYTES = 2**26
@@ -39,11 +46,18 @@ def cache_folder() -> Path:
 
 
 def cache_key(*inputs: object) -> str:
-    """Return a digest of JSON-able inputs."""
-    return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
+    """Return a digest of plain data, arrays, dataclasses and configs."""
+    text = json.dumps(inputs, sort_keys=True, default=_as_plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def load(entry: str) -> dict[str, Array] | None:
+def _as_plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return to_record(value)
+
+
+def load(entry: str) -> Arrays | None:
     """Return a stored entry, or None if it is missing or damaged."""
     try:
         content = (cache_folder() / entry).read_bytes()
@@ -55,7 +69,7 @@ def load(entry: str) -> dict[str, Array] | None:
         return dict(archive)
 
 
-def store(entry: str, arrays: dict[str, Array]) -> None:
+def store(entry: str, arrays: Arrays) -> None:
     """Store an entry. A cache that cannot be written costs time and nothing else."""
     if _is_secret.get():
         return
@@ -69,6 +83,40 @@ def store(entry: str, arrays: dict[str, Array]) -> None:
 
 def _seal(entry: str, payload: bytes) -> bytes:
     return hashlib.sha256(entry.encode() + payload).digest()
+
+
+def kept(entry: str, compute: Callable[[], Arrays]) -> Arrays:
+    """Return an entry, which is computed and stored if it is missing."""
+    if (arrays := load(entry)) is None:
+        store(entry, arrays := compute())
+    return arrays
+
+
+def on_disk(
+    library: str,
+) -> Callable[[Callable[_Arguments, Arrays]], Callable[_Arguments, Arrays]]:
+    """Keep the results of a function that has no effects, and whose work a `library` does.
+
+    They depend on its positional arguments. Keywords may only say how the work is done, as a number
+    of threads does. Any change to catweights' own files starts afresh.
+    """
+
+    def decorate(function: Callable[_Arguments, Arrays]) -> Callable[_Arguments, Arrays]:
+        @wraps(function)
+        def keeping(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Arrays:
+            key = cache_key(_code_stamp(library), arguments)
+            entry = f"{function.__name__.strip('_')}/{key}"
+            return kept(entry, lambda: function(*arguments, **options))
+
+        return keeping
+
+    return decorate
+
+
+@cache
+def _code_stamp(library: str) -> tuple[str, int]:
+    code = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+    return version(library), zlib.crc32(code)
 
 
 def file_crc(path: Path) -> int:
@@ -85,9 +133,7 @@ def file_crc(path: Path) -> int:
             return _read_crc(path)
         state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         entry = "crc/" + cache_key(str(path.resolve()), state)
-        if (stored := load(entry)) is None:
-            store(entry, stored := {"crc": np.array(_read_crc(path))})
-        return int(stored["crc"])
+        return int(kept(entry, lambda: {"crc": np.array(_read_crc(path))})["crc"])
 
 
 def _read_crc(path: Path) -> int:

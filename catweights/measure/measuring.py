@@ -4,7 +4,6 @@ It chooses the jackknife patches and w_p's bins in π, sorts the catalogues into
 `counting/` count their pairs, and examines the counts for faults in the data.
 """
 
-import io
 import math
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,6 +48,7 @@ from catweights.survey.inputs import Inputs
 from catweights.survey.lenses import Region, Regions
 from catweights.survey.mask import Mask
 from catweights.survey.shapes import source_crcs
+from catweights.tables.fits_tables import primary_hdu, table_hdu
 from catweights.tables.formats import open_catalog
 from catweights.theory.cosmology import universe
 from catweights.theory.projected import pair_falloff
@@ -333,15 +333,11 @@ def _in_patches(positions: Array, centres: Array) -> Array:
 
 def write_centres(centres: Array, path: Path) -> None:
     """Write unit vectors (patches, 3) as a FITS table, with RA in hours as TreeCorr has it."""
-    from astropy.table import Table
-
     x, y, z = centres.T
     ra, dec = np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
     columns = {"patch": np.arange(len(x)), "x": x, "y": y, "z": z}
     columns |= {"ra": np.degrees(ra) / 15, "dec": np.degrees(dec)}
-    content = io.BytesIO()
-    Table(columns, meta={"CATWFMT": 1}).write(content, format="fits")
-    write_bytes(path, content.getvalue())
+    write_bytes(path, primary_hdu({}) + table_hdu(columns, {"CATWFMT": 1}))
 
 
 def read_centres(settings: MeasureSettings, randoms: Array) -> Array:

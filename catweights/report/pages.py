@@ -1,36 +1,31 @@
-"""Self-contained HTML pages. Every value is escaped, so users' names stay text."""
+"""Self-contained HTML pages. Every value is escaped, so users' names stay text.
+
+matplotlib loads only when a figure must be drawn, since that takes a tenth of a small run.
+"""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from catweights.base.arrays import SQUARE_DEGREE
+from catweights.base.arrays import SQUARE_DEGREE, Array
+from catweights.base.cache import Arrays, on_disk
 from catweights.config.blinding import NOTICE
+from catweights.health.positions import SkyMaps
 from catweights.inference.fitter import Compressor, Fitter
 from catweights.inference.forecast import Forecast
 from catweights.inference.posterior import FitRecord
-from catweights.inference.results import Results
+from catweights.inference.results import MeasuredBias, Results
 from catweights.inference.runs import RunFit, sigma8_by_slice, slices_of
+from catweights.measure.check import WideBinComparison
 from catweights.measure.measurement import Measurement
 from catweights.report import result_tables, tables
-from catweights.report.figures import (
-    bias_figure,
-    comparison_figure,
-    data_figure,
-    distribution_figure,
-    ellipse_figure,
-    footprint_figure,
-    growth_figure,
-    slices_figure,
-    weight_figure,
-    weights_figure,
-)
+from catweights.theory.survey import Survey
 from catweights.version import __version__
 from catweights.weights.provenance import provenance_of
-from catweights.weights.table import WeightTable
+from catweights.weights.table import Weight, WeightTable
 
 
 def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) -> str:
@@ -56,36 +51,61 @@ def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) 
 def run_page(measurement: Measurement, results: Results) -> str:
     """Return report.html."""
     table, provenance = measurement.table, provenance_of(measurement.table)
-    survey = measurement.survey
+    survey, maps = measurement.survey, measurement.metadata.maps
+    figures = run_figures(
+        survey,
+        table,
+        maps,
+        results.lens_bias,
+        measurement.edges,
+        results.checks,
+        measurement.weights,
+    )
     return _render(
         "run.html",
         results,
         results=results,
-        maps=footprint_figure(maps) if (maps := measurement.metadata.maps) else None,
+        figures=figures,
         gains=tables.gain_table(
             results.errors, results.errors_for, survey.model, survey.statistics
         ),
         check_table=result_tables.check_table(results),
         counting=result_tables.counting_note(results),
         regions=result_tables.region_table(results),
-        distributions=distribution_figure(measurement.survey),
-        bias=bias_figure(results.lens_bias) if results.lens_bias else None,
-        weight_figure=weight_figure(table),
         weights_table=tables.weights_table(table),
-        comparisons={
-            parameter: comparison_figure(
-                measurement.edges,
-                checks,
-                [weight for weight in measurement.weights if weight.parameter == parameter],
-            )
-            for parameter, checks in results.checks.items()
-        },
         forecasts=tables.forecast_tables(table),
         metadata=measurement.metadata,
         provenance=provenance,
         area=survey.area / SQUARE_DEGREE,
         survey=measurement.survey,
     )
+
+
+@on_disk("matplotlib")
+def run_figures(
+    survey: Survey,
+    table: WeightTable,
+    maps: SkyMaps | None,
+    bias: MeasuredBias | None,
+    edges: Array,
+    checks: Mapping[str, Mapping[str, WideBinComparison]],
+    weights: Sequence[Weight],
+) -> Arrays:
+    """Return the bytes of each of a run's figures."""
+    from catweights.report import figures
+
+    drawn = {
+        "distributions": figures.distribution_figure(survey),
+        "weights": figures.weight_figure(table),
+    }
+    if maps:
+        drawn["maps"] = figures.footprint_figure(maps)
+    if bias:
+        drawn["bias"] = figures.bias_figure(bias)
+    for parameter, of_parameter in checks.items():
+        columns = [weight for weight in weights if weight.parameter == parameter]
+        drawn[f"check of {parameter}"] = figures.comparison_figure(edges, of_parameter, columns)
+    return {name: np.frombuffer(picture, np.uint8) for name, picture in drawn.items()}
 
 
 def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, bytes]) -> str:
@@ -109,6 +129,8 @@ def forecast_page(table: WeightTable, forecast: Forecast, figures: dict[str, byt
 
 def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str, RunFit]) -> str:
     """Return fit.html, for the runs that were fitted together."""
+    from catweights.report import figures
+
     values, pictures, by_slice = fitter.model.values(fits.whole_vector.best), {}, []
     errors = "analytic" if "analytic" in fits.data_covariance else "jackknife"
     for name, run in runs.items():
@@ -116,12 +138,13 @@ def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str
         slices = slices_of(run, of_run, errors == "analytic")
         if (found := sigma8_by_slice(run, of_run)) is not None and np.isfinite(found).any():
             by_slice.append((survey, found))
-        figures = [
-            slices_figure(slices, probes, run.analyses.measurement.edges, survey, fits.blinded)
+        edges = run.analyses.measurement.edges
+        drawn = [
+            figures.slices_figure(slices, probes, edges, survey, fits.blinded)
             for probes in (range(1), range(1, len(slices.data)))
             if np.isfinite(slices.data[probes]).any()
         ]
-        pictures[name] = figures, survey.model.point_mass
+        pictures[name] = drawn, survey.model.point_mass
     table, omitted = result_tables.fit_table(fits), result_tables.omission_table(fits.omitted)
     return _render(
         "fit.html",
@@ -130,7 +153,7 @@ def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str
         priors=result_tables.prior_table(fits),
         omitted=omitted,
         contours=contours,
-        growth=growth_figure(fits, by_slice) if by_slice else None,
+        growth=figures.growth_figure(fits, by_slice) if by_slice else None,
         pictures=pictures,
         errors=errors,
     )
@@ -138,6 +161,8 @@ def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str
 
 def published_page(compressor: Compressor, fits: FitRecord) -> str:
     """Return the report.html of a published vector."""
+    from catweights.report import figures
+
     return _render(
         "published.html",
         fits,
@@ -146,7 +171,7 @@ def published_page(compressor: Compressor, fits: FitRecord) -> str:
         table=result_tables.fit_table(fits),
         priors=result_tables.prior_table(fits),
         omitted=result_tables.omission_table(fits.omitted),
-        contours=ellipse_figure(fits),
-        data=data_figure(compressor, fits.fitted["uncompressed"].best),
-        weights=weights_figure(compressor),
+        contours=figures.ellipse_figure(fits),
+        data=figures.data_figure(compressor, fits.fitted["uncompressed"].best),
+        weights=figures.weights_figure(compressor),
     )

@@ -24,7 +24,7 @@ from catweights.inference.posterior import FORMAT, FitRecord
 from catweights.inference.runs import JointFit, RunFit
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
-from catweights.report.figures import contour_figure
+from catweights.report import figures
 from catweights.report.pages import fit_page, published_page
 from catweights.results import FitResults
 from catweights.steps.folder import (
@@ -119,7 +119,7 @@ def fit(
     problem, fits = asked.solve(accept)
     if folder:
         fitter = problem.fitter
-        contours = contour_figure(fitter, fits)
+        contours = figures.contour_figure(fitter, fits)
         run_fits = problem.runs if isinstance(problem, JointFit) else {"": problem}
         if others:
             _export_together(runs, folder / "export", accept)

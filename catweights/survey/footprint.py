@@ -12,12 +12,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from catweights.base.arrays import ARCMIN, Array, ratio, stream
+from catweights.base.cache import Arrays, on_disk
 from catweights.base.messages import InputError
 from catweights.theory.survey import Sky
 
 # The size of the subset of lenses or randoms, and that of each source bin.
 _MOST_POINTS, _MOST_SOURCES = 200_000, 50_000
-_NEAR_NEIGHBOUR, _FAR_NEIGHBOUR = 4, 16
+_NEAR_NEIGHBOUR, _FAR_NEIGHBOUR = _NEIGHBOURS = 4, 16
 # The area from the near neighbours over that from the far ones. It is 1 for random points and was
 # at least 0.9 for a dozen catalogues of galaxies. At 0.5 the estimate from both is 0.
 _MOST_CLUMPED = 0.7
@@ -121,9 +122,14 @@ class Footprint:
         return np.column_stack([self.subset["ra"], self.subset["dec"]])
 
     @cached_property
+    def points(self) -> Array:
+        """The subset's distinct points, as unit vectors: (n, 3)."""
+        return distinct_points(self.positions)
+
+    @cached_property
     def tree(self) -> KDTree:
-        """The subset's distinct points, as unit vectors."""
-        return KDTree(distinct_points(self.positions), balanced_tree=False)
+        """A tree of `points`."""
+        return KDTree(self.points, balanced_tree=False)
 
     def area(self) -> float:
         """Return the area in steradians, for unclustered points."""
@@ -131,25 +137,22 @@ class Footprint:
 
     def areas_by(self, part_of: Callable[[Array], Array], count: int) -> Array:
         """Return the steradians of `count` parts, given the part that unit vectors lie in."""
-        return np.bincount(part_of(self.tree.data), self._point_areas, count)
+        return np.bincount(part_of(self.points), self._point_areas, count)
 
     @cached_property
     def _point_areas(self) -> Array:
-        """The steradians that each point of the tree stands for.
+        """The steradians that each of `points` stands for.
 
         The disc out to a point's k-th neighbour, at a distance r, holds k points' worth of sky.
         So A_k = π r² / k, whatever the local depth. Edges add an error that grows as √k, which
         cancels in 2 A_4 - A_16.
         """
-        tree, neighbours = self.tree, np.array([_NEAR_NEIGHBOUR, _FAR_NEIGHBOUR])
-        if tree.n < 10 * _FAR_NEIGHBOUR:
-            raise InputError(f"{tree.n} randoms cannot trace a footprint. Give more.")
-        # In the tree's order, each search finds the last one's points still in the cache.
-        order, radii = tree.indices, np.empty((tree.n, 2))
-        radii[order] = tree.query(tree.data[order], neighbours + 1, workers=self.threads)[0]
+        if (count := len(self.points)) < 10 * _FAR_NEIGHBOUR:
+            raise InputError(f"{count} randoms cannot trace a footprint. Give more.")
+        radii = _neighbour_radii(self.points, footprint=self)["radii"]
         # The few points of a stray island would otherwise claim all the sky around them.
         radii = np.minimum(radii, 5 * np.quantile(radii, 0.95, axis=0))
-        near, far = (np.pi * radii**2 / neighbours).T
+        near, far = (np.pi * radii**2 / _NEIGHBOURS).T
         if near.sum() < _MOST_CLUMPED * far.sum():
             raise Clumped(
                 f"The positions in {self.label} lie in tight clumps or thin lines, so they give "
@@ -164,14 +167,33 @@ class Footprint:
 
         That spacing is the distance to the 16th neighbour. Up to 1, a point lies among the others.
         """
-        tree, threads = other.tree, other.threads
-        gaps, nearest = tree.query(unit_vectors(*self.positions[:20_000].T), workers=threads)
-        spacing, _ = tree.query(tree.data[nearest], [min(_FAR_NEIGHBOUR, tree.n)], workers=threads)
-        return np.asarray(gaps / np.maximum(spacing[:, 0], 1e-300))
+        return _relative_gaps(self.positions[:20_000], other.points, footprint=other)["gaps"]
 
     def share_covered_by(self, other: "Footprint") -> float:
         """Return the share of these points that lie among the other's."""
         return float(np.mean(self.distances_from(other) <= 1))
+
+
+# These searches are kept on disk, since a survey's mocks and its reruns share their randoms.
+
+
+@on_disk("scipy")
+def _neighbour_radii(points: Array, *, footprint: Footprint) -> Arrays:
+    """Return the chords from a footprint's points to their near and far neighbours: (n, 2)."""
+    # In the tree's order, each search finds the last one's points still in the processor's cache.
+    tree, radii = footprint.tree, np.empty((len(points), 2))
+    found = tree.query(points[tree.indices], np.add(_NEIGHBOURS, 1), workers=footprint.threads)
+    radii[tree.indices] = found[0]
+    return {"radii": radii}
+
+
+@on_disk("scipy")
+def _relative_gaps(positions: Array, points: Array, *, footprint: Footprint) -> Arrays:
+    """Return `Footprint.distances_from` for (ra, dec) rows in degrees and a footprint's points."""
+    tree, threads = footprint.tree, footprint.threads
+    gaps, nearest = tree.query(unit_vectors(*positions.T), workers=threads)
+    spacing, _ = tree.query(points[nearest], [min(_FAR_NEIGHBOUR, len(points))], workers=threads)
+    return {"gaps": gaps / np.maximum(spacing[:, 0], 1e-300)}
 
 
 def _hashed(ra: Array, dec: Array) -> Array:

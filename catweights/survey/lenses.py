@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 
 from catweights.base import limits
 from catweights.base.arrays import Array, bin_index, midpoints, ratio, stream, subdivide
+from catweights.base.cache import Arrays, on_disk
 from catweights.base.messages import STEP, InputError, listed, log
 from catweights.config.loading import SEVERAL_TRACERS
 from catweights.config.samples import LensSettings
@@ -248,6 +249,17 @@ _SMALLEST_FIELD = 40
 _POINTS_FOR_AREA = 20_000
 
 
+@on_disk("scipy")
+def _linked_pieces(points: Array) -> Arrays:
+    """Return the connected part that each unit vector is in, when linked to its neighbours."""
+    ranks = np.arange(1, min(_LINKS + 1, len(points)) + 1)
+    _, neighbours = KDTree(points, balanced_tree=False).query(points, ranks)
+    row_starts = np.arange(0, neighbours.size + 1, len(ranks))
+    links = np.ones(neighbours.size), neighbours.ravel(), row_starts
+    _, pieces = connected_components(csr_array(links, (len(points),) * 2), directed=False)
+    return {"pieces": pieces}
+
+
 class Fields:
     """The separate pieces of a footprint, as the connected parts of a graph of nearest neighbours.
 
@@ -256,11 +268,7 @@ class Fields:
 
     def __init__(self, footprint: Footprint) -> None:
         points = distinct_points(footprint.positions[:_FIELD_POINTS])
-        ranks = np.arange(1, min(_LINKS + 1, len(points)) + 1)
-        _, neighbours = KDTree(points, balanced_tree=False).query(points, ranks)
-        row_starts = np.arange(0, neighbours.size + 1, len(ranks))
-        links = np.ones(neighbours.size), neighbours.ravel(), row_starts
-        _, pieces = connected_components(csr_array(links, (len(points),) * 2), directed=False)
+        pieces = _linked_pieces(points)["pieces"]
         sizes = np.bincount(pieces)
         # A speck is no field, and goes with the nearest.
         is_kept = sizes[pieces] >= min(_SMALLEST_FIELD, sizes.max())

@@ -124,6 +124,13 @@ class Header:
         number = str(value).encode().rjust(20).ljust(len(field))
         self.cards[position] = (f"{key:<8}= ".encode() + number + slash + comment)[:CARD]
 
+    def seal(self, datasum: int) -> None:
+        """Set DATASUM and CHECKSUM, given the checksum of the HDU's data."""
+        self.set("DATASUM", str(datasum), "data unit checksum")
+        self.set("CHECKSUM", "0" * 16, "HDU checksum")
+        whole = fold(checksum_of(self.to_bytes()) + datasum)
+        self.set("CHECKSUM", checksum_text(whole), "HDU checksum")
+
     def to_bytes(self) -> bytes:
         """Return the header as it stands in a file."""
         content = b"".join(self.cards) + END

@@ -1,6 +1,5 @@
 """FITS tables as catalogues, and the FITS archives that hold weights and measurements."""
 
-import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,18 @@ from catweights.base.files import PathLike, write_bytes
 from catweights.base.messages import InputError, require_format
 from catweights.base.records import Record
 from catweights.tables.catalog import SeekableCatalog, filled, joined, masked, matching
-from catweights.tables.fits_file import Decoder, FitsFile, Hdu, Header, checksum_of, keyword
+from catweights.tables.fits_file import (
+    Decoder,
+    FitsFile,
+    Hdu,
+    Header,
+    checksum_of,
+    keyword,
+    padding,
+)
+
+Cards = Mapping[str, str | float | tuple[str | float, str]]
+"""Each key's value, or its value and a comment."""
 
 
 class FitsCatalog(SeekableCatalog):
@@ -143,28 +153,58 @@ def write_archive(
     archive: Archive,
     kind: str,
     version: int,
-    cards: Mapping[str, object],
+    cards: Cards,
     *,
     overwrite: bool,
 ) -> None:
     """Write an archive atomically. `cards` go in the primary header, for people to read."""
-    from astropy.io import fits
-
-    primary = fits.PrimaryHDU()
-    primary.header.update({"CATWKIND": kind, "CATWFMT": (version, "format version"), **cards})
-    hdus = fits.HDUList([primary])
-    for name, table in archive.tables.items():
-        columns = [fits.Column(key, "D", array=values) for key, values in table.items()]
-        hdus.append(fits.BinTableHDU.from_columns(columns, name=name))
-    for name, image in archive.images.items():
-        hdus.append(fits.ImageHDU(np.asarray(image, float), name=name))
+    cards = {"CATWKIND": kind, "CATWFMT": (version, "format version"), **cards}
     text = json.dumps(archive.record, allow_nan=False).encode()
-    hdus.append(fits.ImageHDU(np.frombuffer(text, np.uint8), name="RECORD"))
-    for hdu in hdus:
-        hdu.add_checksum("checksum")
-    buffer = io.BytesIO()
-    hdus.writeto(buffer)
-    write_bytes(path, buffer.getvalue(), overwrite=overwrite)
+    hdus = [
+        primary_hdu(cards),
+        *(table_hdu(table, {"EXTNAME": name}) for name, table in archive.tables.items()),
+        *(_image_hdu(name, np.asarray(image, ">f8")) for name, image in archive.images.items()),
+        _image_hdu("RECORD", np.frombuffer(text, np.uint8)),
+    ]
+    write_bytes(path, b"".join(hdus), overwrite=overwrite)
+
+
+# These few HDUs are written here, since importing astropy would add a fifth to a small run, and
+# fitsio dates its checksums, so that no two files would be the same.
+
+
+def primary_hdu(cards: Cards) -> bytes:
+    """Return a first HDU without data."""
+    return _hdu({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, **cards}, b"")
+
+
+def table_hdu(columns: Mapping[str, Array], cards: Cards) -> bytes:
+    """Return a binary table of float64 columns, each (rows,)."""
+    rows = np.column_stack([*columns.values()]).astype(">f8")
+    header = _extension_cards("BINTABLE", 8, (len(rows), 8 * len(columns)))
+    header["TFIELDS"] = len(columns)
+    for number, name in enumerate(columns, 1):
+        header |= {f"TTYPE{number}": name, f"TFORM{number}": "D"}
+    return _hdu({**header, **cards}, rows.tobytes())
+
+
+def _image_hdu(name: str, image: Array) -> bytes:
+    header = _extension_cards("IMAGE", 8 if image.itemsize == 1 else -64, image.shape)
+    return _hdu({**header, "EXTNAME": name}, image.tobytes())
+
+
+def _extension_cards(kind: str, bits: int, shape: Sequence[int]) -> dict[str, str | int]:
+    axes = {f"NAXIS{number}": size for number, size in enumerate(reversed(shape), 1)}
+    return {"XTENSION": kind, "BITPIX": bits, "NAXIS": len(shape), **axes, "PCOUNT": 0, "GCOUNT": 1}
+
+
+def _hdu(cards: Cards, data: bytes) -> bytes:
+    header = Header([])
+    for key, card in cards.items():
+        value, comment = card if isinstance(card, tuple) else (card, "")
+        header.set(key, value, comment)
+    header.seal(checksum_of(data))
+    return header.to_bytes() + data + bytes(padding(len(data)))
 
 
 def read_archive(path: PathLike, kind: str, newest: int, made_by: str) -> Archive:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
 from typing import ClassVar, Self
 
@@ -335,13 +335,18 @@ def hankel_matrices(lows: Array, highs: Array) -> dict[int, Array]:
     pairs = weights * np.exp(2 * log_theta)
     spline = CubicSpline(np.log(theta[near]), np.eye(near.sum()), axis=1)
     average = (spline(log_theta) * pairs).sum(axis=-1) / pairs.sum(axis=-1) / theta[near, None]
-    return {order: _fftlog(order)[:, near] @ average for order in _BESSEL_ORDERS}
+    return {order: _fftlog(order, np.flatnonzero(near)) @ average for order in _BESSEL_ORDERS}
 
 
-@lru_cache
-def _fftlog(order: int) -> Array:
-    """Return θ ∫ k dk / 2π Jₙ(kθ) as a matrix, by scipy's FFTLog (Hamilton, astro-ph/9905191)."""
-    return np.asarray(fht(np.diag(_WAVENUMBERS), _LOG_STEP, mu=order) / (2 * np.pi))
+def _fftlog(order: int, angles: Array) -> Array:
+    """Return θ ∫ k dk / 2π Jₙ(kθ) as a matrix on C, at some indices of θ: (MULTIPOLES, angles).
+
+    FFTLog (Hamilton, astro-ph/9905191) is a periodic convolution in ln k, so its response to the
+    first wavenumber gives that to every other.
+    """
+    count = len(_WAVENUMBERS)
+    response = fht(np.eye(1, count)[0], _LOG_STEP, mu=order) / (2 * np.pi)
+    return np.asarray(_WAVENUMBERS[:, None] * response[np.add.outer(range(count), angles) % count])
 
 
 def footprint_window(area: float) -> Array:

@@ -121,11 +121,7 @@ def _cubics(matter: Universe, z: Array) -> Array:
 def universe(cosmology: Cosmology) -> Universe:
     """Return a cosmology's tables, from the disk cache or else from CAMB."""
     entry = "camb/" + cache.cache_key(dict(cosmology), camb_version(), _TABLE_VERSION)
-    tables = cache.load(entry)
-    if tables is None:
-        tables = _run_camb(cosmology)
-        cache.store(entry, tables)
-    return Universe(tables)
+    return Universe(cache.kept(entry, lambda: _run_camb(cosmology)))
 
 
 @contextmanager

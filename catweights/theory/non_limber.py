@@ -23,9 +23,10 @@ no Limber part.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse import csr_array, diags_array, hstack
 
-from catweights.base.arrays import Array, midpoints
+from catweights.base.arrays import Array, midpoints, remembered
 from catweights.theory.cosmology import Universe
 
 _LOG_STEP = 0.06
@@ -62,17 +63,17 @@ def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
         for a, b, sign in corners
     )
     at_epochs = _interpolation(epochs, (z[near] + z[far]) / 2).toarray()
-    terms = [sum(at_epochs[:, [n]] * (difference @ tables[n]) for n in range(_EPOCHS))]
+    by_epoch = hstack([diags_array(shares) @ difference for shares in at_epochs.T])
+    terms = [by_epoch @ np.vstack(tables[:_EPOCHS])]
     terms += [difference @ table for table in tables[_EPOCHS:]]
 
-    index = shift.astype(int)[:, None] + np.arange(len(WAVENUMBERS))
-    fraction = shift[:, None] % 1
+    starts, fraction = (np.arange(len(shift)), shift.astype(int)), shift[:, None] % 1
     scale = universe.growth(z) / np.diff(edges)
     factor = (scale[near] * scale[far] / distance**2)[:, None]
     result = np.empty((len(terms), len(z), len(z), len(WAVENUMBERS)))
     for square, term in zip(result, terms, strict=True):
-        below, above = (np.take_along_axis(term, index + step, 1) for step in (0, 1))
-        square[near, far] = square[far, near] = factor * (below + fraction * (above - below))
+        read = sliding_window_view(term, len(WAVENUMBERS) + 1, axis=1)[starts]
+        square[near, far] = square[far, near] = factor * (read[:, :-1] + fraction * np.diff(read))
     return result
 
 
@@ -100,6 +101,7 @@ def _integrands(universe: Universe, transverse: Array, epochs: Array, rsd: bool)
     return np.array(integrands)
 
 
+@remembered
 def _cosine_transform(separations: Array) -> Array:
     """Return the matrix of -∫ dk cos(kΔ) / π, exact for a function linear between the k∥."""
     twice_integrated = (_RADIAL * np.sinc(np.outer(separations, _RADIAL) / (2 * np.pi))) ** 2 / 2

@@ -41,8 +41,7 @@ def loop_spectra(cosmology: Cosmology, k: Array, z: Array) -> Array:
 def _today(cosmology: Cosmology) -> CubicSpline:
     linear = universe(cosmology).linear_power(_K)
     entry = "loops/" + cache.cache_key(linear.tolist(), version("fast-pt"))
-    if (stored := cache.load(entry)) is None:
-        cache.store(entry, stored := {"terms": _integrate(linear)})
+    stored = cache.kept(entry, lambda: {"terms": _integrate(linear)})
     return CubicSpline(np.log(_K), stored["terms"] * np.exp(-((_K / _CUTOFF) ** 4)), axis=1)
 
 

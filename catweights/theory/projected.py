@@ -39,7 +39,7 @@ def projection_of(survey: Survey) -> Projection:
     return ShellProjection(survey) if survey.geometry else Projection(survey)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ShellPower(Power):
     """A power on a grid of angles or multipoles, with what takes each shell from there to n points.
 
@@ -170,7 +170,8 @@ class ShellProjection(Projection):
         return super().power(ell, frozen_z)
 
     def values(self, profiles: Array, pairs: Array, power: Power) -> Array:
-        of_shells = self._of_shells(probe_indices(pairs, len(profiles)), power)
+        probes, rows = np.unique(probe_indices(pairs, len(profiles)), return_inverse=True)
+        of_shells = self._of_shells(probes, power)[rows]
         return np.asarray(np.einsum("qs,qsp->qp", self.shell_weights(profiles, pairs), of_shells))
 
     def derivatives(
@@ -182,13 +183,9 @@ class ShellProjection(Projection):
         """
         weights, probes = self.shell_weights(profiles, pairs), probe_indices(pairs, len(profiles))
         labels = np.array(["", *(source.label for source in self.survey.sources)])[probes]
-        derivatives = {}
+        derivatives, (_, rows) = {}, np.unique(probes, return_inverse=True)
         for kind, group in by_kind(names).items():
-            below, above = (
-                self.varied(self.survey.moved(group, by), self.universe)._of_shells(probes, power)
-                for by in (-kind.step, kind.step)
-            )
-            change = (above - below) / (2 * kind.step)
+            change = self._shell_derivative(np.unique(probes), power, group, kind.step)[rows]
             for name in group:
                 parameter, moved = Parameter.named(name), weights
                 if kind.per == "slice":
@@ -198,6 +195,14 @@ class ShellProjection(Projection):
                 derivatives[name] = np.einsum("qs,qsp->qp", moved, change)
         return derivatives
 
+    @remembered
+    def _shell_derivative(
+        self, indices: Array, power: Power, names: tuple[str, ...], step: float
+    ) -> Array:
+        below, above = (self.moved(names, by)._of_shells(indices, power) for by in (-step, step))
+        return np.asarray((above - below) / (2 * step))
+
+    @remembered
     def _of_shells(self, indices: Array, power: Power) -> Array:
         """Return each shell's value of the probes with some indices: (indices, shells, points)."""
         assert isinstance(power, ShellPower)
@@ -249,6 +254,7 @@ class ShellProjection(Projection):
     def _wavenumbers(self, ell: Array) -> Array:
         return np.outer(ell + 0.5, np.ones(len(self.z))) / self.geometry.distance
 
+    @remembered
     def shell_spectra(self, ell: Array | None) -> ShellSpectra:
         """Return those of the modes across the line of sight. Without ℓ, they are the noise."""
         noise = np.diag([source.noise for source in self.survey.sources])
@@ -408,6 +414,7 @@ _POINTS = 64
 _KAISER = np.array([[2 / 3, 4 / 3, 0], [1 / 5, 4 / 7, 8 / 35]])
 
 
+@remembered
 def beyond_pi_max(cosmology: Cosmology, z: Array, radii: Array, pi_max: Array, rsd: bool) -> Array:
     """Return the terms of Δw_p in Mpc/h that go as b², b and 1: (3, nodes, radii).
 

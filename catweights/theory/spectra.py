@@ -5,16 +5,16 @@ pair of indices into that list. Its spectrum is a product of two kernels, which 
 with a `Power`, which holds the matter. So a fit can vary the galaxies without a new power.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import ClassVar, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
-from catweights.base.arrays import Array, ratio, subdivide
+from catweights.base.arrays import Array, ratio, remembered, subdivide
 from catweights.config.model import SLOPE, Parameter
 from catweights.config.values import Cosmology
 from catweights.probes import CLUSTERING, Probe, probe_indices
@@ -38,7 +38,7 @@ _CONVERGENCE_CELLS = 80
 _EXACT_CELLS = 60
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Power:
     """The matter's part of the spectra, or of any linear function of them, at n points.
 
@@ -75,7 +75,8 @@ class Projection(LineOfSight):
     """A survey's spectra, as sums along its line of sight.
 
     In its methods, `profiles` (samples, nodes) are the lens samples, and `pairs` (n, 2) are the
-    two-point functions. The first tracer of a pair is always a lens sample.
+    two-point functions. The first tracer of a pair is always a lens sample. What does not depend
+    on the samples is `remembered`, since a design tries dozens of them on one projection.
     """
 
     def __init__(self, survey: Survey) -> None:
@@ -135,8 +136,11 @@ class Projection(LineOfSight):
     def _lens_kernels(self, shares: Array) -> Kernel:
         return self._unbiased_kernels(shares) + density(self, shares)
 
-    def _source_kernels(self, nodes: Nodes | None = None) -> Kernel:
-        nodes = nodes or self.nodes
+    @remembered
+    def _source_kernels(self) -> Kernel:
+        return self._source_kernels_at(self.nodes)
+
+    def _source_kernels_at(self, nodes: Nodes) -> Kernel:
         kernels = np.zeros((len(self.survey.sources), len(nodes.z)))
         for kernel, source in zip(kernels, self.survey.sources, strict=True):
             terms = [term(self, source, nodes) for term in SOURCE_KERNELS[source.tracer]]
@@ -151,12 +155,14 @@ class Projection(LineOfSight):
         power = self._linear_bias_power(ell, frozen_z)
         if not self.survey.model.has_loops:
             return power
-        spectra = partial(one_loop.loop_spectra, self.survey.cosmology)
-        loops = self._limber(ell, self.nodes, frozen_z, spectra).reshape(-1, len(ell))
+        loops = _limber(self.survey.cosmology, ell, self.nodes.cells, frozen_z, True)
+        loops = loops.reshape(-1, len(ell))
         return replace(power, loops=np.array([loops for _ in self.survey.statistics]))
 
+    @remembered
     def _linear_bias_power(self, ell: Array, frozen_z: float | None = None) -> Power:
-        survey, table = self.survey, self._limber(ell, self.nodes, frozen_z)
+        survey = self.survey
+        table = _limber(survey.cosmology, ell, self.nodes.cells, frozen_z)
         limber = np.array([table for _ in survey.statistics])
         no_loops = limber[:, :0]
         # w_p has the correction for a finite π_max in place of the exact projection.
@@ -167,24 +173,6 @@ class Projection(LineOfSight):
         mixing = CubicSpline(grid, np.eye(len(grid)), axis=1)(wanted) * (wanted <= grid[-1])
         corrections = _corrections(survey.cosmology, tuple(self._cells), survey.model.rsd)
         return Power(limber, corrections, mixing, no_loops)
-
-    def _limber(
-        self,
-        ell: Array,
-        nodes: Nodes,
-        frozen_z: float | None = None,
-        spectra: Callable[[Array, Array], Array] | None = None,
-    ) -> Array:
-        """Return P((ℓ + ½) / χ, z) / (χ² dχ): (nodes, ℓ).
-
-        Times two kernels q dχ, this is Limber's integrand, eq. 1 of Ruggeri & Blake. `spectra`
-        gives several others in place of P, along a first axis.
-        """
-        matter = universe(self.survey.cosmology)
-        z = nodes.z if frozen_z is None else np.array([frozen_z])
-        power = (spectra or matter.power)((ell[:, None] + 0.5) / matter.distance(z), z)
-        depth = np.diff(nodes.edges) * matter.distance_slope(nodes.z)
-        return np.asarray(power / (matter.distance(nodes.z) ** 2 * depth)).swapaxes(-1, -2)
 
     # The two-point functions.
 
@@ -266,7 +254,7 @@ class Projection(LineOfSight):
 
         @cache
         def kernels(of_sources: bool, group: tuple[str, ...] = (), step: float = 0) -> Kernel:
-            varied = self.varied(survey.moved(group, step), self.universe) if group else self
+            varied = self.moved(group, step) if group else self
             return varied._source_kernels() if of_sources else varied._lens_kernels(split)
 
         derivatives = {}
@@ -320,12 +308,14 @@ class Projection(LineOfSight):
         spectra[:, len(profiles) :, len(profiles) :] = self.source_spectra(ell)
         return spectra
 
+    @remembered
     def source_spectra(self, ell: Array) -> Array:
         """Return the spectra between the source bins: (ℓ, bins, bins)."""
         furthest = max(source.nz.edges[-1] for source in self.survey.sources)
         nodes = Nodes(furthest * np.linspace(0, 1, _CONVERGENCE_CELLS + 1) ** 2)
-        sources = self._source_kernels(nodes).broad
-        return np.asarray((sources * self._limber(ell, nodes).T[:, None, :]) @ sources.T)
+        sources = self._source_kernels_at(nodes).broad
+        limber = _limber(self.survey.cosmology, ell, nodes.cells)
+        return np.asarray((sources * limber.T[:, None, :]) @ sources.T)
 
     def noise(self, profiles: Array) -> Array:
         """Return the noise between all tracers, eq. 5 of Ruggeri & Blake: (tracers, tracers)."""
@@ -374,6 +364,7 @@ class Projection(LineOfSight):
         """Return the weight that teams give a lens today, ⟨1 / Σ_c⟩: (source bins, nodes)."""
         return np.asarray(self._inverse_critical() @ self.scattering.T)
 
+    @remembered
     def _inverse_critical(self) -> Array:
         sources = [source_shares(self.survey, source) for source in self.survey.sources]
         return np.array(
@@ -408,6 +399,27 @@ def _loop_products(first: Kernel, second: Kernel, pairs: Array, growth: Array | 
             tidal * other_tidal,
         ]
     )
+
+
+@remembered
+def _limber(
+    cosmology: Cosmology,
+    ell: Array,
+    cells: Array,
+    frozen_z: float | None = None,
+    of_loops: bool = False,
+) -> Array:
+    """Return P((ℓ + ½) / χ, z) / (χ² dχ) at the nodes in some cells: (nodes, ℓ).
+
+    Times two kernels q dχ, this is Limber's integrand, eq. 1 of Ruggeri & Blake. With `of_loops`,
+    the terms of one-loop bias take the place of P, along a first axis.
+    """
+    matter, nodes = universe(cosmology), Nodes(cells)
+    z = nodes.z if frozen_z is None else np.array([frozen_z])
+    k = (ell[:, None] + 0.5) / matter.distance(z)
+    power = one_loop.loop_spectra(cosmology, k, z) if of_loops else matter.power(k, z)
+    depth = np.diff(nodes.edges) * matter.distance_slope(nodes.z)
+    return np.asarray(power / (matter.distance(nodes.z) ** 2 * depth)).swapaxes(-1, -2)
 
 
 @lru_cache(maxsize=10)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from catweights.base import limits
-from catweights.base.arrays import Array, bin_index, midpoints, ratio, subdivide
+from catweights.base.arrays import Array, bin_index, midpoints, ratio, remembered, subdivide
 from catweights.config.model import PARAMETERS, per_slice
 from catweights.theory.cosmology import HUBBLE_DISTANCE, Background, universe
 from catweights.theory.distributions import Distribution, Nodes
@@ -146,6 +146,11 @@ class LineOfSight:
         if not np.array_equal(survey.of_slices("lens_shift"), self.survey.of_slices("lens_shift")):
             other.scattering = scattering(survey, self._observed, self.slice_of, self.nodes)
         return other
+
+    @remembered
+    def moved(self, names: tuple[str, ...], step: float) -> Self:
+        """Return a copy with the same step added to some parameters of the kernels."""
+        return self.varied(self.survey.moved(names, step), self.universe)
 
     @property
     def top_hats(self) -> Array:

@@ -82,14 +82,13 @@ class Count:
 
     def part(self, patch: int) -> dict[str, Array]:
         """Return the sums between one patch and each of its partners, from the cache if there."""
-        entry = self.part_entry(patch)
-        part = cache.load(entry)
-        if part is None:
+
+        def count() -> dict[str, Array]:
             partners = self.partners(patch)
             sums = np.array([self.between(int(partner), patch) for partner in partners])
-            part = {"partners": partners, "sums": sums.reshape(-1, *self.shape)}
-            cache.store(entry, part)
-        return part
+            return {"partners": partners, "sums": sums.reshape(-1, *self.shape)}
+
+        return cache.kept(self.part_entry(patch), count)
 
 
 def run_counts(

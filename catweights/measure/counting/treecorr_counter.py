@@ -18,6 +18,7 @@ import numpy as np
 import treecorr
 
 from catweights.base.arrays import ARCMIN, Array, ratio, stream
+from catweights.base.cache import Arrays, on_disk
 from catweights.config.values import MeasureChoices
 from catweights.measure.counting.trial import Slop
 from catweights.measure.measurement import Metadata
@@ -56,15 +57,20 @@ def _catalog_arguments(columns: Rows) -> dict[str, object]:
     return {**columns, **units, "x": x, "y": y, "z": z, "allow_xyz": True, "logger": _SILENT}
 
 
-@restored_threads()
 def patch_centres(positions: Array, count: int, seed: int) -> Array:
     """Return k-means centres (count, 3) for (ra, dec) rows in degrees."""
-    ra, dec = positions[:_CENTRE_POINTS].T
+    return _k_means(positions[:_CENTRE_POINTS], count, seed)["centres"]
+
+
+@on_disk("treecorr")
+@restored_threads()
+def _k_means(positions: Array, count: int, seed: int) -> Arrays:
+    ra, dec = positions.T
     arguments = _catalog_arguments({"ra": ra, "dec": dec})
     # On several threads, k-means would give other patches on other machines.
     treecorr.set_omp_threads(1)
     catalog = treecorr.Catalog(npatch=count, rng=stream("patch centres", seed), **arguments)
-    return np.asarray(catalog.patch_centers)
+    return {"centres": catalog.patch_centers}
 
 
 class _OneTreeCatalog(treecorr.Catalog):  # type: ignore[misc]
