@@ -14,6 +14,7 @@ from .steps.measure import check_run as check_run
 from .steps.measure import measure_catalogs as measure_catalogs
 from .steps.measure import measure_run as measure_run
 from .steps.measure import unblind as unblind
+from .steps.mocks import measure_mocks as measure_mocks
 from .steps.run import demo as demo
 from .steps.run import run as run
 from .steps.start import make_mock as make_mock

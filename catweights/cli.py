@@ -77,7 +77,7 @@ _mocks = option(
     metavar="DIR",
     multiple=True,
     callback=lambda _context, _option, given: given or None,
-    help="Mock runs to take the covariance from; a quoted glob.",
+    help="Take the covariance from the output of measure-mocks, or a quoted glob of runs.",
 )
 _covariance = option(
     "--covariance", type=click.Choice(["auto", "jackknife", "analytic", "mocks"]), default="auto"
@@ -264,6 +264,20 @@ def measure(first: Path, output: Path | None) -> None:
     folder, config = _folder_and_config(first, output)
     catweights.measure_run(folder, config, comm=_communicator())
     log.info("Wrote %s. Next: catweights check %s", folder / "measurement.fits", folder)
+
+
+@app.command("measure-mocks")
+@_run
+@_config
+@_output("DIR", "A folder for the mocks' pair sums.", required=True)
+@_overwrite
+def measure_mocks(folder: Path, config: Path, output: Path, overwrite: bool) -> None:
+    """Count the pairs of many mocks with a run's weights, for its covariance.
+
+    CONFIG is a copy of the run's, with {mock} for each mock's name in its paths.
+    """
+    catweights.measure_mocks(folder, config, output, overwrite=overwrite, comm=_communicator())
+    log.info("Wrote %s. Next: catweights fit %s --mocks %s", output, folder, output)
 
 
 @app.command()

@@ -208,6 +208,23 @@ def scratch_file(beside: Path) -> Iterator[tuple[Path, BinaryIO]]:
 
 
 @contextmanager
+def scratch_folder(beside: Path) -> Iterator[Path]:
+    """Yield a hidden folder next to `beside`, and remove it afterwards."""
+    make_folder(beside.parent)
+    # The locked file marks the folder as in use; a folder without one was left by a killed run.
+    with scratch_file(beside) as (marker, _):
+        for stale in beside.parent.glob(f".{beside.name}.*{_SUFFIX}.d"):
+            if not stale.with_suffix("").exists():
+                shutil.rmtree(stale, ignore_errors=True)
+        folder = marker.with_name(marker.name + ".d")
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def atomic_output(
     path: PathLike, *, overwrite: bool, sync: bool = True, made_from: FileState | None = None
 ) -> Iterator[BinaryIO]:

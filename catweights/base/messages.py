@@ -92,6 +92,20 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def quietly() -> Iterator[None]:
+    """Keep back every message inside the block. `collected_warnings` still gathers its own."""
+
+    def is_shown(_record: logging.LogRecord) -> bool:
+        return False
+
+    log.logger.addFilter(is_shown)
+    try:
+        yield
+    finally:
+        log.logger.removeFilter(is_shown)
+
+
+@contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount of work done.
 

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -68,6 +68,19 @@ def load_as(kind: type[_Whole], source: _Whole | Mapping[str, object] | PathLike
             if is_beside and first["type"] == "extra_forbidden" and str(key) not in message:
                 message += f" The key {key!r} is missing."
         raise InputError(f"{label}: {message}") from None
+
+
+def with_paths(config: Config, changed: Callable[[Path], Path]) -> Config:
+    """Return a config with another path in place of each of its own."""
+
+    def within(value: object) -> Any:
+        if isinstance(value, dict):
+            return {key: within(item) for key, item in value.items()}
+        if isinstance(value, tuple):
+            return tuple(map(within, value))
+        return changed(value) if isinstance(value, Path) else value
+
+    return load_config(within(config.model_dump()))
 
 
 def section_keys(kind: type[Section]) -> dict[str, list[str]]:

@@ -66,7 +66,7 @@ def mock_findings(data: Analyses, mocks: Sequence[Analyses]) -> list[HealthFindi
         for name in of_data
         if of_data[name]
     }
-    factors["clustering"] = _clustering_factor(data, mocks)
+    factors |= _signal_factors(data, mocks)
     odd = [
         f"{factor:.3g} times the data's {name}"
         for name, factor in factors.items()
@@ -92,17 +92,18 @@ def _sizes(run: Analyses) -> dict[str, float]:
     return sizes
 
 
-def _clustering_factor(data: Analyses, mocks: Sequence[Analyses]) -> float:
-    """Return the mocks' clustering over the data's, or 1 if chance can explain their difference."""
-    samples = data.unweighted_wide().samples[:, 0]
-    values = np.array([mock.unweighted_wide().samples[0, 0] for mock in mocks])
-    usable = has_pairs(samples) & has_pairs(values)
-    precision = ratio(1, errors(samples[:, usable]) ** 2)
-    of_data, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
-    scatter = max(errors(of_data), theirs.std())
-    if abs(theirs.mean() - of_data[0]) <= _SIGNIFICANCE * scatter:
-        return 1.0
-    return float(theirs.mean() / of_data[0])
+def _signal_factors(data: Analyses, mocks: Sequence[Analyses]) -> dict[str, float]:
+    """Return the mocks' signal over the data's, for each probe in which chance cannot part them."""
+    names = ["clustering", *(f"lensing of source {s.title}" for s in data.survey.sources)]
+    by_probe = np.array([mock.unweighted_wide().samples[0] for mock in mocks]).swapaxes(0, 1)
+    measured, factors = data.unweighted_wide().samples.swapaxes(0, 1), {}
+    for name, samples, values in zip(names, measured, by_probe, strict=False):
+        usable = has_pairs(samples) & has_pairs(values)
+        precision = ratio(1, errors(samples[:, usable]) ** 2)
+        of_data, theirs = samples[:, usable] @ precision, values[:, usable] @ precision
+        if abs(theirs.mean() - of_data[0]) > _SIGNIFICANCE * max(errors(of_data), theirs.std()):
+            factors[name] = float(theirs.mean() / of_data[0])
+    return factors
 
 
 # How much the fewer patches of one probe may raise Hartlap's factor on all the variances.

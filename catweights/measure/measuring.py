@@ -5,9 +5,8 @@ It chooses the jackknife patches and w_p's bins in π, sorts the catalogues into
 """
 
 import math
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from scipy.spatial import KDTree
 
 from catweights.base import limits
 from catweights.base.arrays import ARCMIN, SQUARE_DEGREE, Array, bin_index, ratio, subdivide
-from catweights.base.files import make_folder, scratch_file, write_bytes
+from catweights.base.files import scratch_folder, write_bytes
 from catweights.base.messages import InputError, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.blinding import Blinding
@@ -74,9 +73,9 @@ def measure_inputs(
     """
     settings = inputs.config.measure
     mpi.each(lambda: require_counter(settings))
-    on_disk = settings.low_memory or mpi.size > 1
+    makes_folder = (settings.low_memory or mpi.size > 1) and mpi.rank == 0
     try:
-        with _patch_folder(scratch if on_disk and mpi.rank == 0 else None) as made:
+        with scratch_folder(scratch / "patches") if makes_folder else nullcontext() as made:
             folder, workers = mpi.first(lambda: made), Workers.of(mpi, settings.threads)
             catalogs, sources, metadata = load_catalogs(inputs, table, survey, folder, workers)
             job = CountingJob(table, catalogs, sources, metadata, thresholds or Thresholds(), mpi)
@@ -113,25 +112,6 @@ def _examined(
     health = (*counted.metadata.health, *findings)
     metadata = replace(counted.metadata, health=health, conventions=conventions)
     return replace(counted, metadata=metadata.masked(True))
-
-
-@contextmanager
-def _patch_folder(scratch: Path | None) -> Iterator[Path | None]:
-    if scratch is None:
-        yield None
-        return
-    make_folder(scratch)
-    # The locked file marks the folder as in use; a folder without one was left by a killed run.
-    with scratch_file(scratch / "patches") as (marker, _):
-        for stale in scratch.glob(".patches.*.catweights-tmp.d"):
-            if not stale.with_suffix("").exists():
-                shutil.rmtree(stale, ignore_errors=True)
-        folder = marker.with_name(marker.name + ".d")
-        folder.mkdir()
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
 
 
 def load_catalogs(

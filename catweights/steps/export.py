@@ -16,7 +16,8 @@ from catweights.inference.export_model import planned_contents
 from catweights.inference.exporter import Exporter
 from catweights.inference.vectors import Analyses
 from catweights.measure.measurement import Measurement
-from catweights.steps.folder import as_measurement, mock_measurements, require_unmixed
+from catweights.steps.folder import as_measurement, require_unmixed
+from catweights.steps.mocks import mock_measurements
 from catweights.weights.table import WeightTable, as_table
 
 
@@ -43,8 +44,7 @@ def export(
         sacc: Whether to write sacc files beside the ECSV tables. By default they are written if
             sacc is installed.
         overwrite: Whether to replace an earlier export.
-        mocks: Runs of mock catalogues to take the covariance from: folders, globs or
-            measurements. They must have the data's bins and weight table.
+        mocks: What to take the covariance from, as for `fit`.
         boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
             the covariance.
         accept: Kinds of finding, or "check", to go on in spite of. The outputs record them.

@@ -34,11 +34,11 @@ from catweights.steps.folder import (
     as_measurement,
     earlier_joint_export,
     has_mark,
-    mock_measurements,
     read_record,
     refuse_foreign,
     require_unmixed,
 )
+from catweights.steps.mocks import mock_measurements
 from catweights.survey.published_files import read_published
 
 
@@ -73,8 +73,8 @@ def fit(
         delta_sigma: The same for ΔΣ, in Mpc/h.
         sigma8_response: "camb" computes the non-linear spectrum for each σ8, and "scaling" scales
             it as σ8².
-        mocks: Runs of mock catalogues to take the covariance from: folders, globs or
-            measurements. They must have the data's bins and weight table.
+        mocks: What to take the covariance from: the folder of `measure_mocks`. Or mock runs with
+            the data's bins and weight table, as folders, globs or measurements.
         boost: Whether to multiply the lensing signal by the boost factor, whose error then enters
             the covariance.
         output: Another folder for the fit's files. Several runs also get an export there.

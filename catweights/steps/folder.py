@@ -11,8 +11,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from catweights import migrations
 from catweights.annotation.batch import names_in_run
@@ -21,7 +22,7 @@ from catweights.base.files import PathLike, expand_paths, read_errors, refuse_ex
 from catweights.base.messages import STEP, InputError, log, require_format
 from catweights.base.records import Record, from_record
 from catweights.config.blinding import Blinding
-from catweights.config.loading import load_config
+from catweights.config.loading import load_config, with_paths
 from catweights.config.sections import RESOURCE_KEYS, Config
 from catweights.health.redshifts import shared_draw_findings
 from catweights.measure.measurement import Measurement, read_measurement, write_measurement
@@ -68,7 +69,7 @@ def has_mark(path: Path, pattern: bytes) -> bool:
         return False
     with read_errors(path), path.open("rb") as stream:
         # A measurement can be large, and has its mark in its first header.
-        content = stream.read(BLOCK if path.name == "measurement.fits" else -1)
+        content = stream.read(BLOCK if path.name.endswith("measurement.fits") else -1)
     return bool(re.search(pattern, content))
 
 
@@ -249,7 +250,7 @@ class RunFolder:
         manifest = self.read_manifest()
         measure = {**cast(Mapping[str, object], manifest.config["measure"]), **manifest.resources}
         config = load_config(manifest.config | {"measure": measure})
-        return load_config(_followed(config.model_dump(), manifest.folder, self.path.resolve()))
+        return with_paths(config, partial(_followed, manifest.folder, self.path.resolve()))
 
     def as_stored(self, config: Config) -> Config:
         """Return a config as it was meant when this folder was made from it, or else as it is.
@@ -383,43 +384,18 @@ class RunFolder:
                 path.rename(aside)
 
 
-def _followed(value: Any, old_home: str | None, home: Path) -> Any:
-    """Return a config's dump with each path where it now is, if it moved with the run's folder."""
-    if isinstance(value, dict):
-        return {key: _followed(item, old_home, home) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return tuple(_followed(item, old_home, home) for item in value)
-    if not isinstance(value, Path) or old_home == str(home):
-        return value
+def _followed(old_home: str | None, home: Path, path: Path) -> Path:
+    """Return where a file now is, if it moved with the run's folder."""
+    if old_home == str(home):
+        return path
     if old_home is None:
-        places = [value, *migrations.places_of_moved_file(value, home)]
+        places = [path, *migrations.places_of_moved_file(path, home)]
     else:
-        from_home = os.path.relpath(os.path.realpath(value.parent), old_home)
-        places = [Path(os.path.normpath(home / from_home)) / value.name]
-    return next((place for place in places if expand_paths([place])[0].exists()), value)
+        from_home = os.path.relpath(os.path.realpath(path.parent), old_home)
+        places = [Path(os.path.normpath(home / from_home)) / path.name]
+    return next((place for place in places if expand_paths([place])[0].exists()), path)
 
 
 def as_measurement(run: PathLike | Measurement) -> Measurement:
     """Return a measurement that is given as itself or as its run's folder."""
     return run if isinstance(run, Measurement) else RunFolder(run).read_measurement()
-
-
-def mock_measurements(
-    mocks: Iterable[PathLike | Measurement] | PathLike | None,
-) -> dict[str, Measurement]:
-    """Return some runs by name, given as measurements, folders or globs.
-
-    Mocks are often made one after another in the same files, so those files are not compared.
-    """
-    if mocks is None:
-        return {}
-    found = {}
-    for number, mock in enumerate([mocks] if isinstance(mocks, str | os.PathLike) else mocks, 1):
-        if isinstance(mock, Measurement):
-            found[f"number {number}"] = mock
-        else:
-            for path in expand_paths([mock]):
-                found[str(path)] = RunFolder(path).stored_measurement()
-    if not found:
-        raise InputError("The list of mock runs is empty. Check where they were looked for.")
-    return found

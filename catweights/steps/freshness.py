@@ -153,7 +153,7 @@ def _survey_ingredients(survey: Survey) -> Ingredients:
 def require_same_bins(config: Config, table: WeightTable) -> None:
     """Refuse a weight table for other statistics, slices or source bins than the config's."""
     survey = provenance_of(table).survey
-    if survey.statistics != config.measure.kind:
+    if survey.statistics.name != config.measure.statistics:
         symbols = " and ".join(statistic.symbol for statistic in survey.statistics)
         raise _unsuited(f"is for {symbols}, unlike [measure] statistics")
     formula = table.local.formula if table.local else None

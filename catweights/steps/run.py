@@ -70,7 +70,7 @@ def run(
     inputs = Inputs(given if overwrite else mpi.first(lambda: folder.as_stored(given)), mpi=mpi)
 
     with collected_warnings() as warnings:
-        tasks = mpi.first(lambda: _annotation_tasks(inputs, folder, overwrite))
+        tasks = mpi.first(lambda: annotation_tasks(inputs, folder, overwrite))
         table, survey = _weights_step(inputs, folder, tasks, overwrite, mpi)
     annotation_warnings = _annotate_step(inputs, table, tasks, jobs, mpi)
     annotated = annotated_inputs(inputs, table, folder)
@@ -104,7 +104,7 @@ def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Ru
     return run(home / "data_samples/survey.toml", output, overwrite=overwrite)
 
 
-def _annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:
+def annotation_tasks(inputs: Inputs, folder: RunFolder, overwrite: bool) -> list[Task]:
     """Return a task for each file of the lenses, and then of the randoms."""
     tasks: list[Task] = []
     for kind, sample in (("lenses", inputs.lenses), ("randoms", inputs.randoms)):

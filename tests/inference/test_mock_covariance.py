@@ -184,6 +184,23 @@ def test_unclustered_mocks_of_clustered_data_are_named(table):
 
 
 @pytest.mark.statistical
+def test_mocks_with_reversed_shears_are_named(table):
+    def lensed(seed, sign):
+        """One heavy source lies 6′ north of each lens, where a tangential shear has e1 > 0."""
+        catalogs = small_survey(seed, lenses=300)
+        lenses, sources = catalogs["lenses"], catalogs["sources"]
+        ring = {"RA": lenses["RA"], "DEC": lenses["DEC"] + 0.1, "W": 10, "E1": 0.3 * sign, "E2": 0}
+        more = {key: np.r_[sources[key], np.broadcast_to(ring[key], 300)] for key in sources}
+        return catalogs | {"sources": more}
+
+    data = lensed(0, 1)
+    assert "lensing" not in doubts(table, data, [lensed(seed, 1) for seed in (1, 2, 3)])
+    warning = doubts(table, data, [lensed(seed, -1) for seed in (1, 2, 3)])
+    found = re.search(r"(\S+) times the data's lensing of source bin 1", warning)
+    assert float(found[1]) == pytest.approx(-1, rel=0.3)
+
+
+@pytest.mark.statistical
 def test_doubts_about_the_mocks_reach_the_fit_and_the_export(data, table, tmp_path):
     mocks = [measured(small_survey(seed, lenses=300), table) for seed in range(1, 7)]
     with pytest.raises(catweights.InDoubt, match="unlike_mocks"):
