@@ -27,7 +27,7 @@ from catweights.theory.survey import Bias
 from catweights.theory.tracers import CELL
 from catweights.version import __version__
 from catweights.weights.forecast import FitForecast, bins_for
-from catweights.weights.gains import OPENING, columns_of, gains_of
+from catweights.weights.gains import columns_of, gains_of, has_poor_errors
 from catweights.weights.matching import bias_response
 from catweights.weights.provenance import Errors, PlannedFit, provenance_of
 from catweights.weights.selection import above_cuts
@@ -408,9 +408,9 @@ def with_forecast(results: Results, analyses: Analyses) -> Results:
         for kind, base in (("weighted_each", "wide"), ("angular", "weighted")):
             if (other := made.get(kind)) and (then := made.get(base)) and (now := by_kind[base]):
                 by_kind[kind] = now * other / then
-    is_said = any(warning.startswith(OPENING) for warning in results.warnings)
-    news = [warning for warning in gains.warnings if not (is_said and warning.startswith(OPENING))]
-    warnings = list(dict.fromkeys([*results.warnings, *news]))
+    # The table's own warning is among the results', and would only be repeated with other figures.
+    is_said = gains.is_of_errors and has_poor_errors(provenance.forecast, provenance.survey)
+    warnings = list(dict.fromkeys([*results.warnings, *([] if is_said else gains.warnings)]))
     fit = replace(gains.fit, bins=f"{gains.fit.bins}, with the measured noise and edges")
     return replace(results, errors=gains.errors, errors_for=fit, warnings=warnings)
 

@@ -19,7 +19,7 @@ from catweights.theory.survey import Survey
 from catweights.theory.tracers import observed_nodes
 from catweights.weights.forecast import FitForecast, ForecastVector
 from catweights.weights.matching import bias_response
-from catweights.weights.provenance import Errors, PlannedFit
+from catweights.weights.provenance import Errors, Gain, PlannedFit
 from catweights.weights.recipes import distinct_weights, weighted_sky
 from catweights.weights.table import WeightTable
 
@@ -28,11 +28,10 @@ BASELINES = {
     "standard_on_both": "FKP weights on both probes",
     "unweighted": "no weights",
 }
-OPENING = "With these columns, the forecast error on"
-"""How the warning of a loss starts."""
 
 # Whether each baseline has the FKP weight on the clustering, and on the lensing.
 _HAS_FKP = {"standard": (1, 0), "standard_on_both": (1, 1), "unweighted": (0, 0)}
+_OPENING = "With these columns, the forecast error on"
 _FKP_WAVENUMBER = 0.15
 _FEW_SLICES, _ANGULAR_BINS = 4, 10
 _ABOVE_A_BASELINE, _WORTH_NAMING = 1.01, 1.01
@@ -42,11 +41,16 @@ _PROJECTED_LIMIT, _ANGULAR_LIMIT = 1.05, 1.25
 
 @dataclass(frozen=True)
 class Gains:
-    """The errors of a fit with each kind of weights, and a warning if the table's are poor."""
+    """The errors of a fit with each kind of weights, and a warning if the table's are poor.
+
+    Attributes:
+        is_of_errors: whether that warning is that the errors are too large.
+    """
 
     errors: Errors
     fit: PlannedFit
     warnings: list[str]
+    is_of_errors: bool
 
 
 def gains_of(
@@ -88,17 +92,23 @@ def gains_of(
     )
 
     warning = _lost_statistics(forecast)
-    if not (warning or is_product):
+    if is_of_errors := not (warning or is_product):
         losses = [loss for name in errors if (loss := _loss(name, errors[name], survey))]
         if fit.loose:
             warning = (
-                f"{OPENING} {listed(fit.loose)} is too large for a fit to mean much, so no gain is "
-                "given. Lower [scales], or narrow the fit with [priors]."
+                f"{_OPENING} {listed(fit.loose)} is too large for a fit to mean much, so no gain "
+                "is given. Lower [scales], or narrow the fit with [priors]."
             )
         elif losses:
             advice = _advice(forecast, table, settings, by_kind["wide"])
-            warning = f"{OPENING} {'; on '.join(losses)}. {advice}"
-    return Gains(errors, fit, [warning] if warning else [])
+            warning = f"{_OPENING} {'; on '.join(losses)}. {advice}"
+    return Gains(errors, fit, [warning] if warning else [], is_of_errors)
+
+
+def has_poor_errors(gain: Gain, survey: Survey) -> bool:
+    """Return whether a stored forecast is one that `gains_of` warns of, for its errors."""
+    losses = (_loss(name, errors, survey) for name, errors in gain.fit_errors.items())
+    return bool(gain.fit and gain.fit.loose) or any(losses)
 
 
 def usual_fkp_p0(projection: Projection) -> float:
