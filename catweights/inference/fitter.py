@@ -437,6 +437,7 @@ _DOUBTS: tuple[Kind, ...] = (
     "matched_randoms",
     "random_redshifts",
     "random_grid",
+    "coarse_mask",
     "local_nbar",
     "redshift_scatter",
 )
