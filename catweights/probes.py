@@ -225,10 +225,6 @@ class Statistics:
         """The separation that they are binned in."""
         return self.clustering.axis
 
-    def probes(self, source_bins: int) -> list[Probe]:
-        """Return the probes of the lenses with themselves, and then with so many bins of shear."""
-        return [Probe(self.clustering), *(Probe(self.lensing, n) for n in range(source_bins))]
-
 
 ANGULAR = Statistics(
     "angular",

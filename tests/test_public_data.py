@@ -18,7 +18,7 @@ import catweights
 from catweights import InputError
 from catweights.config.sections import MeasureSettings
 from catweights.inference.vectors import Analyses
-from catweights.measure.counting.lensing import shear_tree
+from catweights.measure.counting.lensing import PATCH_LEVELS
 from catweights.measure.counting.treecorr_counter import Counter, make_tree
 from catweights.steps.folder import RunFolder
 from catweights.survey.shapes import Shapes
@@ -233,7 +233,8 @@ def test_abell_611_shears_its_background(public, flip, expected):
     ((_, rows),) = shapes.by_bin(block)
     cluster = make_tree({"ra": np.array([120.2367]), "dec": np.array([36.0567])}, np.ones(1))
     counter = Counter(MeasureSettings(theta_arcmin=(0.5, 3), bins=1), threads=1)
-    tangential, _, pairs = counter.shears(cluster, shear_tree(rows, *shapes.calibrations()))
+    sources = counter.source_tree(rows, *shapes.calibrations(), PATCH_LEVELS)
+    tangential, _, pairs = counter.shears(cluster, sources)
     assert tangential / pairs == pytest.approx(expected, abs=6e-4)
 
 

@@ -294,6 +294,7 @@ class SourceSettings(SampleSettings):
     """The source bins and, if γ_t is to be measured, their shapes."""
 
     presets: ClassVar[dict[str, Preset]] = SOURCES
+    tracer: ClassVar[str] = "shear"
 
     name: Annotated[str, AfterValidator(_as_name)] | None = None
     overlap_deg2: Annotated[tuple[Positive, ...], Listed] = ()

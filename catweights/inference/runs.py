@@ -586,7 +586,7 @@ def _obstacle(one: Analyses, other: Analyses) -> str:
         return "their [blinding] differs. Run both with one key and the same ranges, or both open."
     if keys := [key for key, value in first.cosmology if value != getattr(second.cosmology, key)]:
         return f"their [cosmology] {keys[0]} differs. Run both with the same."
-    if first.statistics != second.statistics:
+    if first.statistics.name != second.statistics.name:
         return "their [measure] statistics differ. Run both with the same."
     for name in filter(is_common, sorted({*first.parameters} & {*second.parameters})):
         if (first.priors.get(name), first.value(name)) != (

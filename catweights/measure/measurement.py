@@ -381,7 +381,7 @@ class Measurement:
     @property
     def probes(self) -> list[Probe]:
         """The probes that were measured."""
-        return self.survey.statistics.probes(self.source_bins)
+        return self.survey.probes[: 1 + self.source_bins]
 
     @property
     def weights(self) -> list[Weight]:

@@ -392,7 +392,7 @@ def _panels(rows: int, across: int, legend_rows: int) -> tuple[Figure, Any]:
 
 
 def slices_figure(
-    slices: Compared, probes: range, edges: Array, survey: Survey, is_blinded: bool
+    slices: Compared, probes: Sequence[int], edges: Array, survey: Survey, is_blinded: bool
 ) -> bytes:
     """Draw one statistic in each slice, for some of the probes of `slices`."""
     statistic, labels = survey.probes[probes[0]].statistic, _labels(survey)

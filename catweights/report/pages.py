@@ -139,9 +139,11 @@ def fit_page(fits: FitRecord, contours: bytes, fitter: Fitter, runs: Mapping[str
         if (found := sigma8_by_slice(run, of_run)) is not None and np.isfinite(found).any():
             by_slice.append((survey, found))
         edges = run.analyses.measurement.edges
+        measured = range(len(slices.data))
+        by_statistic = ([n for n in measured if survey.probes_of(s)[n]] for s in survey.statistics)
         drawn = [
             figures.slices_figure(slices, probes, edges, survey, fits.blinded)
-            for probes in (range(1), range(1, len(slices.data)))
+            for probes in by_statistic
             if np.isfinite(slices.data[probes]).any()
         ]
         pictures[name] = drawn, survey.model.point_mass

@@ -353,7 +353,8 @@ def _source_bin(
 ) -> SourceBin:
     used = settings.for_bin("slices", index) or range(1, slices + 1)
     unused = tuple(number for number in range(slices) if number + 1 not in used)
-    source = SourceBin(settings.bins[index], nz, survey=settings.name or "", unused_slices=unused)
+    number, name = settings.bins[index], settings.name or ""
+    source = SourceBin(number, nz, survey=name, unused_slices=unused, tracer=settings.tracer)
     noise: dict[str, float] = {}
     for key in ("density_arcmin2", "sigma_e"):
         noise[key] = settings.for_bin(key, index) or stated.get(key, 0)

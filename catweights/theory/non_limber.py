@@ -64,7 +64,7 @@ def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
     )
     at_epochs = _interpolation(epochs, (z[near] + z[far]) / 2).toarray()
     by_epoch = hstack([diags_array(shares) @ difference for shares in at_epochs.T])
-    terms = [by_epoch @ np.vstack(tables[:_EPOCHS])]
+    terms = [by_epoch @ np.concatenate(tables[:_EPOCHS])]
     terms += [difference @ table for table in tables[_EPOCHS:]]
 
     starts, fraction = (np.arange(len(shift)), shift.astype(int)), shift[:, None] % 1

@@ -5,7 +5,7 @@ A `Survey` is stored in weight tables and measurements, so its fields are part o
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -130,6 +130,7 @@ class SourceBin:
     Attributes:
         survey: the name of its survey, if that has one.
         unused_slices: the indices of the lens slices that it is not paired with.
+        tracer: the kind of field that it gives, which decides its kernel and its statistic.
     """
 
     number: int
@@ -138,9 +139,7 @@ class SourceBin:
     sigma_e: float | None = None
     survey: str = ""
     unused_slices: tuple[int, ...] = ()
-
-    tracer: ClassVar[str] = "shear"
-    """The kind of field that it gives, which decides its kernel and its statistic."""
+    tracer: str = "shear"
 
     @property
     def label(self) -> str:

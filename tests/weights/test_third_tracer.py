@@ -12,7 +12,7 @@ from catweights.theory.bins import AngularBins
 from catweights.theory.derivatives import point_masses
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
-from catweights.theory.survey import SourceBin, Survey
+from catweights.theory.survey import Survey
 from catweights.theory.tracers import SOURCE_KERNELS, shear
 from catweights.weights.design import design_table
 from catweights.weights.forecast import Planned
@@ -28,10 +28,6 @@ W_KAPPA = replace(
 )
 
 
-class KappaMap(SourceBin):
-    tracer = "kappa"
-
-
 class SurveyWithKappa(Survey):
     statistics = replace(ANGULAR, members=(*ANGULAR, W_KAPPA))
 
@@ -41,7 +37,7 @@ def surveys(monkeypatch):
     """The paper's survey, and the same with a map of its sources' κ that has its own noise."""
     monkeypatch.setitem(SOURCE_KERNELS, "kappa", (shear,))
     plain = survey_of(CONFIG)
-    kappa = KappaMap(**vars(plain.sources[0]) | {"survey": "map"})
+    kappa = replace(plain.sources[0], survey="map", tracer="kappa")
     return plain, SurveyWithKappa(**vars(plain) | {"sources": (*plain.sources, kappa)})
 
 

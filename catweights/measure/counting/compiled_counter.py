@@ -20,7 +20,7 @@ from catweights.measure.counting.kernels import (
     sum_pairs,
     sum_shears,
 )
-from catweights.measure.counting.lensing import ShearEngine, ShearTask, shear_tree
+from catweights.measure.counting.lensing import ShearEngine, ShearTask
 from catweights.measure.counting.schedule import Forest
 from catweights.measure.counting.treecorr_counter import Counter, Tree, make_tree
 from catweights.measure.counting.trial import Slop, Term, TrialPieces, TrialRules
@@ -165,7 +165,7 @@ class _WeightedDiscs:
             self._radii[disc] = np.linalg.norm(directions[in_disc] - centre, axis=1).max()
             weighted, few = rows | {"weight": rows["weight"] * in_disc}, rows_where(rows, in_disc)
             self._on_lattices.append(engine.source_tree(patch, weighted))
-            self._for_treecorr.append(shear_tree(task.counter.sources(few), sources.calibration, 0))
+            self._for_treecorr.append(task.counter.source_tree(few, sources.calibration, 0))
             squares += np.sum((few["weight"] * sources.calibration.shears(few)) ** 2) / 2
             total_weight += few["weight"].sum()
         self.shape_variance = float(ratio(squares, total_weight))

@@ -27,6 +27,7 @@ from catweights.measure.counting.treecorr_counter import (
 from catweights.measure.counting.trial import Thresholds
 from catweights.measure.measurement import Metadata, Role, Shears, Sums, of_source, subsamples_of
 from catweights.measure.patches import LensSample, Sources
+from catweights.probes import CLUSTERING
 from catweights.results import Counting
 from catweights.theory.radial_bins import NO_W_P
 from catweights.weights.table import WeightTable
@@ -42,7 +43,7 @@ def require_counter(settings: MeasureChoices) -> None:
 
 def widest_chord(metadata: Metadata) -> float:
     """Return the largest separation on the unit sphere that any pair can be counted at."""
-    return counter_for(metadata, threads=1).reach
+    return counter_for(metadata.survey.statistics.clustering, metadata, threads=1).reach
 
 
 class CountingJob:
@@ -59,14 +60,15 @@ class CountingJob:
     ) -> None:
         self._table, self._catalogs, self._metadata, self._mpi = table, catalogs, metadata, mpi
         threads = Workers.of(mpi, metadata.settings.threads).threads
-        self._counter = counter = counter_for(metadata, threads)
+        counters = [counter_for(p.statistic, metadata, threads) for p in metadata.survey.probes]
+        self._counter = counter = counters[CLUSTERING]
         self._tasks = [
             ShearTask(
                 sources=source_bin,
                 catalogs=catalogs,
                 z_edges=table.z_edges,
                 subsamples=of_source(subsamples_of(table), source_bin.index),
-                counter=counter,
+                counter=counters[1 + source_bin.index],
                 metadata=metadata,
                 thresholds=thresholds,
                 mpi=mpi,
@@ -109,7 +111,8 @@ class CountingJob:
         if bins < settings.bins:
             span = tuple(settings.edges[[0, bins]].tolist())
             inner = settings.model_copy(update={settings.kind.range_key: span, "bins": bins})
-            counter = counter_for(replace(self._metadata, settings=inner), counter.threads)
+            metadata = replace(self._metadata, settings=inner)
+            counter = counter_for(settings.kind.clustering, metadata, counter.threads)
         if not self._compiles_pairs:
             return counter, counter
         from catweights.measure.counting.compiled_counter import CompiledPairs

@@ -30,7 +30,6 @@ from catweights.measure.measurement import ByPatch, Metadata, Role, Shears, Shea
 from catweights.measure.patches import LensSample, Patches, Sources
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
-from catweights.survey.shapes import Calibration
 
 
 @dataclass(frozen=True)
@@ -249,12 +248,6 @@ _PAIR_EXCESS, _BOOST_ERROR = 0.3, 0.01
 PATCH_LEVELS, PIECE_LEVELS = 9, 2
 
 
-def shear_tree(rows: Rows, calibration: Calibration, levels: int = PATCH_LEVELS) -> Tree | None:
-    """Return TreeCorr's tree of some sources' calibrated shears, or None if there are none."""
-    g1, g2 = calibration.shears(rows)
-    return make_tree(rows, rows["weight"], levels, g1=g1, g2=g2)
-
-
 class TreeCorrShears(ShearEngine):
     """TreeCorr's engine. It walks its trees once for every slice and every subsample.
 
@@ -295,7 +288,7 @@ class TreeCorrShears(ShearEngine):
 
     def source_tree(self, rows: Rows, levels: int = PATCH_LEVELS) -> Tree | None:
         """Return the tree of some of the sources."""
-        return shear_tree(self._task.counter.sources(rows), self._task.sources.calibration, levels)
+        return self._task.counter.source_tree(rows, self._task.sources.calibration, levels)
 
     def sample_trees(self, term: Term, rows: Rows) -> list[Tree | None]:
         """Return a tree for each of a term's samples, of rows that `Counter.around` has given."""

@@ -22,9 +22,10 @@ from catweights.base.cache import Arrays, on_disk
 from catweights.config.values import MeasureChoices
 from catweights.measure.counting.trial import Slop
 from catweights.measure.measurement import Metadata
-from catweights.probes import PROJECTED
+from catweights.probes import RADIUS, Statistic
 from catweights.survey.footprint import unit_vectors
 from catweights.survey.samples import Rows
+from catweights.survey.shapes import Calibration
 from catweights.theory.cosmology import universe
 from catweights.theory.projected import fiducial_inverse_critical
 from catweights.theory.survey import known
@@ -254,9 +255,10 @@ class Counter:
         """Return them as they are counted with one source bin."""
         return rows
 
-    def sources(self, rows: Rows) -> Rows:
-        """Return sources as they are counted."""
-        return rows
+    def source_tree(self, rows: Rows, calibration: Calibration, levels: int) -> Tree | None:
+        """Return a tree of some sources' calibrated shears, or None if there are none."""
+        g1, g2 = calibration.shears(rows)
+        return make_tree(rows, rows["weight"], levels, g1=g1, g2=g2)
 
     def chords(self, rows: Rows) -> Array:
         """Return the edges of each lens's bins as chords on the unit sphere: (rows, bins + 1)."""
@@ -378,9 +380,9 @@ class ProjectedCounter(Counter):
         inverse = np.interp(rows["z"], self._z, self._inverse_critical[source])
         return self.lenses(rows) | {"weight": rows["weight"] * inverse**2, "k": ratio(1, inverse)}
 
-    def sources(self, rows: Rows) -> Rows:
+    def source_tree(self, rows: Rows, calibration: Calibration, levels: int) -> Tree | None:
         """Rlens takes only a source's direction."""
-        return rows | {"r": np.ones(len(rows["ra"]))}
+        return super().source_tree(rows | {"r": np.ones(len(rows["ra"]))}, calibration, levels)
 
     def chords(self, rows: Rows) -> Array:
         return _chord(self.pair_edges[0], rows["r"][:, None])
@@ -437,9 +439,9 @@ class ProjectedCounter(Counter):
         return sums.reshape(1 + carried, -1)
 
 
-def counter_for(metadata: Metadata, threads: int) -> Counter:
-    """Return the counter of a measurement's statistics."""
-    if metadata.survey.statistics == PROJECTED:
+def counter_for(statistic: Statistic, metadata: Metadata, threads: int) -> Counter:
+    """Return the counter of one of a measurement's statistics."""
+    if statistic.axis == RADIUS:
         return ProjectedCounter(metadata, threads)
     return Counter(metadata.settings, threads)
 
