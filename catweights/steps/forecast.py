@@ -19,7 +19,7 @@ from catweights.inference.forecast import (
 )
 from catweights.inference.omissions import warn_of
 from catweights.probes import ANGULAR
-from catweights.report.forecast_figures import forecast_figures
+from catweights.report.figures import forecast_figures
 from catweights.report.pages import forecast_page
 from catweights.results import ForecastResults
 from catweights.steps.folder import require_same_request
