@@ -13,7 +13,13 @@ import pytest
 import catweights
 from catweights.measure.counting.compiled_counter import CompiledPairs
 from catweights.measure.counting.interface import Thresholds
-from catweights.measure.counting.kernels import compiled, source_tree, sum_shears
+from catweights.measure.counting.kernels import (
+    compiled,
+    galaxy_tree,
+    source_tree,
+    sum_pairs,
+    sum_shears,
+)
 from catweights.measure.estimators.angular import Lensing, errors
 from catweights.measure.estimators.projected import clustering_of
 from catweights.survey.footprint import unit_vectors
@@ -82,6 +88,16 @@ def test_with_no_tolerance_every_patch_has_treecorrs_sums(survey, kind):
         is_close = np.isclose(found, expected, 1e-4, 1e-5 * abs(expected).max())
         assert is_close.mean() > 0.9
         assert abs(found - expected).sum() <= 2e-4 * abs(expected).sum()
+
+
+@pytest.mark.parametrize("r_edges", [[0.05, 0.1, 0.3], [1, 3, 10, 40]], ids=["close", "wide"])
+def test_single_precision_misplaces_few_pairs_however_far_the_galaxies(r_edges):
+    generator, r_edges = np.random.default_rng(SEED), np.array(r_edges, float)
+    ra, dec = generator.uniform(0, r_edges[-1] / 20, (2, 4000))
+    rows = unit_vectors(ra + 200, dec + 40), generator.uniform(2900, 3000, 4000), np.ones((4000, 1))
+    trees = [galaxy_tree(*rows, r_edges[-1] / 60, kind) for kind in (np.float32, np.float64)]
+    single, double = (sum_pairs(own, own, True, np.array([20.0, 60]), r_edges) for own in trees)
+    assert double.min() > 1000 and abs(single - double).sum() < 1e-5 * double.sum()
 
 
 def test_the_threads_do_not_change_the_sums(tmp_path, monkeypatch):

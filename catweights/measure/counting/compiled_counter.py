@@ -30,16 +30,21 @@ from catweights.survey.samples import Rows, rows_where
 
 
 class CompiledPairs:
-    """The `PairEngine` that counts the same pairs as a `Counter`, in the same exact bins."""
+    """The `PairEngine` that counts the same pairs as a `Counter`, in the same bins.
+
+    Unless it `is_exact`, it works in single precision, which saves a quarter of the time. About one
+    pair in a million then falls on the other side of an edge.
+    """
 
     most_splits = 100
 
-    def __init__(self, counter: Counter) -> None:
-        self.identity = [*counter.identity, "compiled"]
+    def __init__(self, counter: Counter, is_exact: bool = True) -> None:
+        self._precision = np.float64 if is_exact else np.float32
+        self.identity = [*counter.identity, "compiled", is_exact]
         self.patches_at_once = counter.threads
         self._r_edges, self._pi_edges = counter.pair_edges
         # Compiling now keeps it out of the estimate of the time left.
-        tiny = galaxy_tree(np.eye(3), np.ones(3), np.ones((3, 1)), 1.0)
+        tiny = galaxy_tree(np.eye(3), np.ones(3), np.ones((3, 1)), 1.0, self._precision)
         sum_pairs(tiny, tiny, True, np.ones(1), self._r_edges)
 
     def tree(self, rows: Rows, weight: Array, carried: Sequence[Array]) -> GalaxyTree | None:
@@ -52,6 +57,7 @@ class CompiledPairs:
             rows["r"][keep] if "r" in rows else np.ones(len(keep)),
             np.column_stack([weight[keep], *(weight[keep] * column[keep] for column in carried)]),
             self._r_edges[-1] / self._pi_edges[-1],
+            self._precision,
         )
 
     def pairs(self, first: GalaxyTree, second: GalaxyTree, carried: int) -> Array:

@@ -117,7 +117,7 @@ class CountingJob:
             return counter, counter
         from catweights.measure.counting.compiled_counter import CompiledPairs
 
-        return counter, CompiledPairs(counter)
+        return counter, CompiledPairs(counter, is_exact=not settings.tolerance)
 
     @restored_threads()
     def count(self) -> tuple[Sums, Metadata]:

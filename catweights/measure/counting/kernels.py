@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numpy.typing import DTypeLike
 
 from catweights.base.arrays import Array
 from catweights.base.messages import STEP, log
@@ -134,7 +135,9 @@ class GalaxyTree(NamedTuple):
         bounds: (nodes, 6): a direction, the chord from it to the furthest member's, and the least
             and greatest distance.
         totals: (nodes, weightings).
-        places: (leaves, 4, 64): each galaxy's direction and distance.
+        places: (rows, 4): each galaxy's direction and distance.
+        offsets: (leaves, 4, 64): the same, less the leaf's direction and least distance. They are
+            small, so single precision places a pair to 10⁻⁷ of its separation.
         weights: (leaves, weightings, 64).
     """
 
@@ -142,25 +145,30 @@ class GalaxyTree(NamedTuple):
     bounds: Array
     totals: Array
     places: Array
+    offsets: Array
     weights: Array
 
 
-def galaxy_tree(directions: Array, distances: Array, weights: Array, flatten: float) -> GalaxyTree:
+def galaxy_tree(
+    directions: Array, distances: Array, weights: Array, flatten: float, precision: DTypeLike
+) -> GalaxyTree:
     """Return the tree of unit vectors (rows, 3), with weights (rows, weightings).
 
-    Its leaves are 1 / `flatten` times as deep as they are wide.
+    Its leaves are 1 / `flatten` times as deep as they are wide, and are summed in some `precision`.
     """
     order, nodes = halve(np.c_[directions * np.median(distances), distances * flatten], _LEAF)
     places, weights = np.c_[directions, distances][order], weights[order]
     running = np.vstack([0 * weights[:1], weights.cumsum(axis=0)])
-    totals = running[nodes[:, STOP]] - running[nodes[:, START]]
+    totals, bounds = running[nodes[:, STOP]] - running[nodes[:, START]], _bounds(places, nodes)
+    origins = bounds[nodes[:, STOP] - nodes[:, START] <= _LEAF][:, [0, 1, 2, 4], None]
     spare = (0, -len(order) % _LEAF), (0, 0)
-    leaves = _by_leaf(np.pad(places, spare, "edge")), _by_leaf(np.pad(weights, spare))
-    return GalaxyTree(nodes, _bounds(places, nodes), totals, *leaves)
+    leaves = _by_leaf(np.pad(places, spare, "edge")) - origins, _by_leaf(np.pad(weights, spare))
+    offsets, weights = (np.ascontiguousarray(values, precision) for values in leaves)
+    return GalaxyTree(nodes, bounds, totals, places, offsets, weights)
 
 
 def _by_leaf(values: Array) -> Array:
-    return values.reshape(-1, _LEAF, values.shape[1]).swapaxes(1, 2).copy()
+    return values.reshape(-1, _LEAF, values.shape[1]).swapaxes(1, 2)
 
 
 @compiled
@@ -205,8 +213,8 @@ def sum_pairs(
 ) -> Array:
     """Return Σww' as (weightings, π bins, R bins). The edges in π are the bins' upper ones.
 
-    The bins are exact, and a tree paired with itself gives each pair once. On the sky, every
-    distance is 1 and R is the chord.
+    The bins are exact to the tree's precision, and a tree paired with itself gives each pair once.
+    On the sky, every distance is 1 and R is the chord.
 
     The line of sight runs through a pair's midpoint, as in TreeCorr's Rperp. For distances a and b
     whose directions are a chord c apart, and with S = (a + b)² - abc²,
@@ -216,18 +224,19 @@ def sum_pairs(
     Within 90°, R grows with b and c, and π with |a - b| and c. So a node's corners bound its pairs,
     and one that lies within a single bin is taken whole. Galaxies over 90° apart are no pair.
     """
-    nodes, bounds, totals, places, weights = second
+    nodes, bounds, totals, _, offsets, weights = second
+    real = offsets.dtype.type
     pi_squared, r_squared = pi_edges**2, r_edges**2
     pi_max, r_max, weightings = pi_edges[-1], r_edges[-1], weights.shape[1]
     # There are bins for the pairs below and above the range, which saves asking about them.
     row = _COPIES * (len(r_edges) + 1)
     sums = np.zeros((weightings, row * (len(pi_edges) + 1)))
-    chords, along, across = np.empty(_LEAF), np.empty(_LEAF), np.empty(_LEAF)
-    index = np.empty(_LEAF, np.uint64)
+    along, across = np.empty(_LEAF, offsets.dtype), np.empty(_LEAF, offsets.dtype)
+    index, zero = np.empty(_LEAF, np.uint32), real(0)
     for galaxy in range(first.nodes[0, STOP]):
         home, seat = galaxy // _LEAF, galaxy % _LEAF
-        x, y = first.places[home, 0, seat], first.places[home, 1, seat]
-        z, a = first.places[home, 2, seat], first.places[home, 3, seat]
+        x, y = first.places[galaxy, 0], first.places[galaxy, 1]
+        z, a = first.places[galaxy, 2], first.places[galaxy, 3]
         after = 0
         while after < len(nodes):
             node, after = after, nodes[after, NEXT]
@@ -264,33 +273,39 @@ def sum_pairs(
             leaf = nodes[node, START] // _LEAF
             # Within its own leaf, a galaxy meets each pair from both ends.
             share = 0.5 if is_auto and leaf == home else 1.0
+            dx, dy = real(x - bounds[node, 0]), real(y - bounds[node, 1])
+            dz, deeper, own = real(z - bounds[node, 2]), real(a - near), real(a)
             for n in range(_LEAF):
-                chords[n] = (x - places[leaf, 0, n]) ** 2 + (y - places[leaf, 1, n]) ** 2
-                chords[n] += (z - places[leaf, 2, n]) ** 2
-                is_pair = chords[n] < _RIGHT_ANGLE
-                across[n] = _r_squared(a, places[leaf, 3, n], chords[n]) * is_pair
+                # These are `_r_squared` and `_pi_squared`, with the gap a - b kept precise.
+                u, v = dx - offsets[leaf, 0, n], dy - offsets[leaf, 1, n]
+                w, gap = dz - offsets[leaf, 2, n], deeper - offsets[leaf, 3, n]
+                chord, product, both = u * u + v * v + w * w, own * (own - gap), own + own - gap
+                is_pair = chord < real(_RIGHT_ANGLE)
+                inverse = real(1) / (both * both - product * chord) if is_pair else zero
+                across[n] = product * product * chord * (real(4) - chord) * inverse
+                along[n] = gap * both * gap * both * inverse
             if pi_low == pi_high:
                 # For a few bins, a vector sum for each is quicker than placing every pair.
                 for edge in range(max(r_low, 1), min(r_high + 1, len(r_edges))):
-                    inner, outer = r_squared[edge - 1], r_squared[edge]
+                    inner, outer = real(r_squared[edge - 1]), real(r_squared[edge])
                     for k in range(weightings):
-                        total = 0.0
+                        total = zero
                         for n in range(_LEAF):
                             is_inside = (across[n] >= inner) & (across[n] < outer)
-                            total += is_inside * weights[leaf, k, n]
-                        total *= share * first.weights[home, k, seat]
-                        sums[k, row * pi_low + _COPIES * edge] += total
+                            total += real(is_inside) * weights[leaf, k, n]
+                        weight = share * first.weights[home, k, seat]
+                        sums[k, row * pi_low + _COPIES * edge] += weight * total
                 continue
             for n in range(_LEAF):
-                is_pair = chords[n] < _RIGHT_ANGLE
-                along[n] = _pi_squared(a, places[leaf, 3, n], chords[n]) * is_pair
-                index[n] = corner + n % _COPIES if is_pair else 0
+                index[n] = corner + n % _COPIES if across[n] > zero else 0
             for edge in range(r_low, r_high):
+                inner = real(r_squared[edge])
                 for n in range(_LEAF):
-                    index[n] += np.uint64(_COPIES * (across[n] >= r_squared[edge]))
+                    index[n] += np.uint32(_COPIES) * np.uint32(across[n] >= inner)
             for edge in range(pi_low, pi_high):
+                below = real(pi_squared[edge])
                 for n in range(_LEAF):
-                    index[n] += np.uint64(row * (along[n] >= pi_squared[edge]))
+                    index[n] += np.uint32(row) * np.uint32(along[n] >= below)
             for k in range(weightings):
                 weight = share * first.weights[home, k, seat]
                 for n in range(_LEAF):
