@@ -128,11 +128,14 @@ def with_measured_bias(
         )
     mpi.first(inputs.check_randoms)
     log.log(STEP, "Measuring b(z) from the slices' clustering.")
-    # With no columns, these are the very counts that stepped columns will ask the cache for.
+    # Stepped columns will ask the cache for these very counts. Smooth ones need their own.
+    is_stepped = inputs.config.weights.interpolation == "step" or survey.true_nz
     provenance = Provenance(
         Versions("", ""), inputs.config.weights, 0, survey, Gain(0, {}, {}), Origin(), (0, 0)
     )
-    table = WeightTable(survey.z_edges, (), "step", to_record(provenance))
+    table = WeightTable(
+        survey.z_edges, (), "step" if is_stepped else "smooth", to_record(provenance)
+    )
     measurement = measure_inputs(inputs.for_clustering(table), table, survey, scratch, mpi)
     return replace(survey, bias=mpi.first(lambda: _smooth_bias(measurement)))
 

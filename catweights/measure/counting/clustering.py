@@ -68,6 +68,7 @@ class _Pass:
 
     Attributes:
         splits: in how many subsets the random pairs within a group, and between two, are counted.
+        is_diagonal: whether the pairs between two groups are left out.
     """
 
     table: WeightTable
@@ -76,6 +77,7 @@ class _Pass:
     splits: tuple[int, int]
     counter: Counter
     engine: PairEngine
+    is_diagonal: bool = False
 
     @property
     def groups(self) -> int:
@@ -148,6 +150,10 @@ class ClusteringCount:
             slices = self._all_pairs([], is_sliced=True)
             for subsample in subsamples:
                 slices[subsample] = slices[None].weighted(subsample.part(subsample.weight.values))
+        elif not table.weights:
+            # Only the bias is wanted, and the columns will need other counts. A slice's own pairs
+            # are a small part of all, but its w_p also has those across its edges.
+            slices = self._all_pairs([], True, is_diagonal=not self._metadata.survey.has_pi)
         else:
             for couple in couples:
                 slices |= self._all_pairs(couple, is_sliced=True)
@@ -179,10 +185,11 @@ class ClusteringCount:
         return _Pass(self._table, is_sliced, subsamples, splits, self._counter, self._engine)
 
     def _all_pairs(
-        self, subsamples: Sequence[Subsample], is_sliced: bool
+        self, subsamples: Sequence[Subsample], is_sliced: bool, is_diagonal: bool = False
     ) -> dict[Weighting, Pairs]:
         """Return DD, DR and RR without redshift weights, and with those of some subsamples."""
-        walk, bins = self._pass(subsamples, is_sliced), self._settings.bins
+        walk = replace(self._pass(subsamples, is_sliced), is_diagonal=is_diagonal)
+        bins = self._settings.bins
         dd, dr, rr = self._count(
             walk, [("lenses", "lenses"), ("lenses", "randoms"), ("randoms", "randoms")]
         )
@@ -303,7 +310,8 @@ def _pair_count(
     def between(partner: int, patch: int) -> Array:
         sums = np.zeros(shape)
         for group, other in product(range(walk.groups), repeat=2):
-            if is_auto and partner == patch and other < group:
+            is_repeat = is_auto and partner == patch and other < group
+            if is_repeat or (walk.is_diagonal and other != group):
                 continue
             subsets = splits[0] if group == other else splits[1]
             sides = forests[first, subsets][partner], forests[second, subsets][patch]
@@ -313,7 +321,8 @@ def _pair_count(
         return sums
 
     catalogs = [walk.identity(patches[role]) for role in roles]
-    return Count([walk.engine.identity, catalogs, is_auto, splits], shape, partners, between)
+    identity = [walk.engine.identity, catalogs, is_auto, splits, walk.is_diagonal]
+    return Count(identity, shape, partners, between)
 
 
 def _with_inner(sums: ByPatch, inner: ByPatch, bins: int) -> ByPatch:
