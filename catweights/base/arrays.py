@@ -32,9 +32,8 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
     """Return top / bottom, with 0 where bottom is 0."""
-    top, bottom = np.broadcast_arrays(top, bottom)
-    quotient = np.zeros(top.shape)
-    np.divide(top, bottom, out=quotient, where=bottom != 0)
+    quotient = np.zeros(np.broadcast(top, bottom).shape)
+    np.divide(top, bottom, out=quotient, where=np.not_equal(bottom, 0))
     return quotient
 
 
@@ -46,11 +45,9 @@ def midpoints(edges: Array) -> Array:
 def subdivide(edges: Array, widest: float) -> Array:
     """Cut each bin into equal parts no wider than `widest`, keeping every given edge."""
     parts = np.maximum(np.ceil(np.diff(edges) / widest - 1e-6), 1).astype(int)
-    starts = [
-        np.linspace(low, high, count, endpoint=False)
-        for low, high, count in zip(edges[:-1], edges[1:], parts, strict=True)
-    ]
-    return np.concatenate([*starts, edges[-1:]])
+    bins = np.repeat(np.arange(len(parts)), parts)
+    steps = np.arange(len(bins)) - (np.cumsum(parts) - parts)[bins]
+    return np.append(edges[bins] + steps * (np.diff(edges) / parts)[bins], edges[-1])
 
 
 def bin_index(edges: Array, values: Array) -> Array:

@@ -16,8 +16,7 @@ from typing import ParamSpec
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.base.files import atomic_output, read_errors
-from catweights.base.messages import InputError
+from catweights.base.files import read_errors
 from catweights.base.records import to_record
 
 Arrays = dict[str, Array]
@@ -75,10 +74,11 @@ def store(entry: str, arrays: Arrays) -> None:
         return
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    # No sync: the seal catches an entry that a crash has cut short.
-    writing = atomic_output(cache_folder() / entry, overwrite=True, sync=False)
-    with suppress(InputError, OSError), writing as stream:
-        stream.write(_seal(entry, buffer.getvalue()) + buffer.getvalue())
+    # It is written in place, since the seal catches an entry that is unfinished or cut short.
+    path = cache_folder() / entry
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(_seal(entry, buffer.getvalue()) + buffer.getvalue())
 
 
 def _seal(entry: str, payload: bytes) -> bytes:

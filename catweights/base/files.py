@@ -226,7 +226,7 @@ def scratch_folder(beside: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_output(
-    path: PathLike, *, overwrite: bool, sync: bool = True, made_from: FileState | None = None
+    path: PathLike, *, overwrite: bool, made_from: FileState | None = None
 ) -> Iterator[BinaryIO]:
     """Yield a stream whose bytes appear at `path`, synced, once the block ends without error.
 
@@ -247,8 +247,7 @@ def atomic_output(
                 _inherit_permissions(target, temporary)
             yield stream
             stream.flush()
-            if sync:
-                os.fsync(stream.fileno())
+            os.fsync(stream.fileno())
             with _turn_to_replace(target) if made_from else nullcontext():
                 if made_from and state_of(target) != made_from:
                     raise ReplacedError(f"{path} changed while it was being read. Run again.")
@@ -258,8 +257,7 @@ def atomic_output(
             f"Could not write {path}: {error.strerror or error}. It is unchanged. "
             "Check the free space, quota and permissions there."
         ) from None
-    if sync:
-        _sync_folder(target.parent)
+    _sync_folder(target.parent)
 
 
 def write_bytes(path: PathLike, content: bytes, *, overwrite: bool = True) -> None:

@@ -126,7 +126,7 @@ class Workers:
         """Do each rank's own tasks, and give every rank all the results, merged into `empty`."""
 
         def local_total() -> Total:
-            for result in self._results(tasks):
+            for result in self.results(tasks):
                 empty.merge(result)
             return empty
 
@@ -135,7 +135,8 @@ class Workers:
             first.merge(other)
         return first
 
-    def _results(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    def results(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """Do some tasks on this rank's threads, and yield their results in order."""
         threads = min(self.threads, _MOST_THREADS)
         if threads == 1:
             yield from (task() for task in tasks)

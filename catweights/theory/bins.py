@@ -12,7 +12,7 @@ from scipy.fft import fht
 from scipy.interpolate import CubicSpline
 from scipy.special import exprel, j0, j1, roots_legendre
 
-from catweights.base.arrays import ARCMIN, Array
+from catweights.base.arrays import ARCMIN, Array, remembered
 from catweights.probes import THETA, Axis, Statistic
 from catweights.theory.distributions import Distribution
 from catweights.theory.observables import Observables
@@ -314,6 +314,7 @@ class AngularBins(Bins):
         return averaged_bessel(order, wavenumber[..., None, None] * edges)[..., 0]
 
 
+@remembered
 def averaged_bessel(order: int, x: Array) -> Array:
     """Return J₀ or J₂ averaged by area over the annuli between edges x (..., n + 1): (..., n).
 
@@ -323,6 +324,7 @@ def averaged_bessel(order: int, x: Array) -> Array:
     return np.asarray(np.diff(integral) / np.diff(x**2 / 2))
 
 
+@remembered
 def hankel_matrices(lows: Array, highs: Array) -> dict[int, Array]:
     """Return ∫ k dk / 2π C(k) Jₙ(kθ) as a matrix on C, for each order n: (MULTIPOLES, annuli).
 

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import roots_legendre
 
-from catweights.base.arrays import ARCMIN, Array, midpoints, remembered, subdivide
+from catweights.base.arrays import ARCMIN, Array, midpoints, subdivide
 from catweights.base.messages import InputError, log
 from catweights.config.values import Cosmology, MeasureChoices
 from catweights.probes import RADIUS, Axis
@@ -167,7 +167,7 @@ class RadialBins(AngularBins):
         survey = projection.survey
         edges = np.geomspace(1, 60 * self.distance / self.lows.min(), _LENSING_POINTS + 1)
         k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
-        bessel = _averaged_j2(k, np.append(self.lows, self.highs[-1]))
+        bessel = averaged_bessel(2, k[..., None] * np.append(self.lows, self.highs[-1]))
         shear = bessel * (projection.cross_power(k) / projection.distance**2)[..., None]
         weights = projection.crossed_weights(observables.profiles, observables.pairs)
         by_probe = np.array([observables.mixing @ of_probe @ shear for of_probe in weights])
@@ -191,7 +191,7 @@ class RadialBins(AngularBins):
         bessel = super()._averaged_bessel(order, wavenumber)
         if order == 0 and self.completeness is not None:
             is_long = np.exp(-((wavenumber[..., None] * self.middle_angles / np.pi) ** 2))
-            bessel *= np.sqrt(self.completeness) ** is_long
+            bessel = bessel * np.sqrt(self.completeness) ** is_long
         return bessel
 
     def _kept(self, wavenumber: Array) -> Array:
@@ -201,12 +201,6 @@ class RadialBins(AngularBins):
         """
         lost = sum(share * disc_power(wavenumber, area) for area, share in self.parts)
         return np.asarray(1 - self.radial * lost)
-
-
-@remembered
-def _averaged_j2(k: Array, edges: Array) -> Array:
-    """Return J₂(kR) averaged over each ring. Every trial of a design asks for the same."""
-    return averaged_bessel(2, k[..., None] * edges)
 
 
 def _beyond_pi_max(projection: ShellProjection, angles: Array) -> Array:

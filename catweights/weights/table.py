@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -14,6 +14,7 @@ from catweights.base import limits
 from catweights.base.arrays import Array, bin_index, midpoints, on_edges
 from catweights.base.files import PathLike, refuse_catalog
 from catweights.base.messages import InputError
+from catweights.base.parallel import Communicator, Workers
 from catweights.base.records import Record
 from catweights.probes import BY_NAME, Probe, Statistic
 from catweights.tables.fits_tables import Archive, read_archive, write_archive
@@ -24,6 +25,8 @@ CURVE_POINTS = np.linspace(0, 1, 17)
 """Where a weight's curve is given, as shares of each slice's width."""
 # So many rows, with their intermediate arrays, stay in the processor's cache.
 _CHUNK = 1 << 15
+# From so many rows on, threads share the work, in tasks of some chunks.
+_MANY_ROWS, _CHUNKS_PER_TASK = 1 << 21, 16
 _LOOKUP_CELLS = 1 << 14
 # In redshift. It exceeds the rounding of any edge to float32.
 _NEAR_A_KNOT = 1e-6
@@ -361,12 +364,19 @@ class WeightTable:
             factor = self._local_factor(self.local, redshifts, _unmasked(local_nbar)).reshape(-1)
         flat = redshifts.reshape(-1)
         columns = {name: np.empty(flat.size) for name in self.columns}
-        for start in range(0, flat.size, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            signed = self.counted(flat[rows])
-            if factor is not None:
-                signed = [values * factor[rows] for values in signed]
-            self._fill({name: column[rows] for name, column in columns.items()}, signed)
+
+        def fill(starts: range) -> None:
+            for start in starts:
+                rows = slice(start, start + _CHUNK)
+                signed = self.counted(flat[rows])
+                if factor is not None:
+                    signed = [values * factor[rows] for values in signed]
+                self._fill({name: column[rows] for name, column in columns.items()}, signed)
+
+        chunks = range(0, flat.size, _CHUNK)
+        shares = (chunks[n : n + _CHUNKS_PER_TASK] for n in range(0, len(chunks), _CHUNKS_PER_TASK))
+        workers = Workers.of(Communicator(), None) if flat.size > _MANY_ROWS else Workers()
+        list(workers.results(partial(fill, share) for share in shares))
         return {name: column.reshape(redshifts.shape) for name, column in columns.items()}
 
     def _local_factor(self, local: Local, z: Array, nbar: Array) -> Array:

@@ -225,8 +225,13 @@ class Clustering:
 
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each angular bin, not resampled."""
-        merged = self._merged[None]
-        return np.asarray(_all_groups(ratio(merged.randoms, merged.possible))[0])
+        slices = self._slices[None]
+        pairs, possible = slices.randoms[0], slices.possible[0] * self._is_counted()
+        return ratio(pairs.sum(axis=(0, 1)), possible.sum(axis=(0, 1)))
+
+    def _is_counted(self) -> Array | bool:
+        """Return which two slices' pairs were counted. Measuring the bias leaves most out."""
+        return np.asarray(self._slices[None].randoms[0].any(axis=-1, keepdims=True))
 
 
 class _Around:
