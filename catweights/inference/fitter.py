@@ -27,6 +27,7 @@ from catweights.inference.posterior import (
     Intervals,
     Posterior,
     Refusal,
+    analysis_names,
     errors_from_priors,
     sigma8_intervals,
     with_products,
@@ -76,6 +77,7 @@ class Fitter:
         """`is_modelled` says that some of the covariance depends on the parameters."""
         self.is_modelled, self.whole = is_modelled, whole
         self.model, self.analyses, self._covariance = model, analyses, covariance
+        self._names = analysis_names(covariance)
         self.posteriors: dict[str, Posterior] = {}
         self._fits: dict[str, Fit] = {}
 
@@ -100,7 +102,7 @@ class Fitter:
         whole = Posterior(self.model, self.whole())
         overall = whole.summary(whole.peak(leading.best))
         chosen = RESULT if RESULT in fits else first
-        words = chosen.replace("_", " ")
+        words = self._names[chosen]
         if chosen != RESULT:
             log.warning("The result is that of the %s data. %s", words, refusals[RESULT].refused)
         result = fits[chosen]
@@ -110,7 +112,7 @@ class Fitter:
         parts = self.model.parts(whole.dataset)
         findings = [
             *(finding for part in parts for finding in scale_findings(*part)),
-            *poor_fit_findings(overall, fits),
+            *poor_fit_findings(overall, {self._names[name]: fits[name] for name in fits}),
             *rival_findings(whole, overall),
             *interpolation_findings(posterior, as_fitted),
         ]
@@ -202,7 +204,7 @@ class Fitter:
         other_mend = ", or add them to [weights] parameters" if name == "weighted_wide" else ""
         for _ in range(_ROUNDS if is_followed else 1):
             posterior, start = Posterior(model, self.analyses[name](values)), model.theta(values)
-            fit = posterior.fit(name.replace("_", " "), start, other_mend)
+            fit = posterior.fit(self._names[name], start, other_mend)
             values = model.values(fit.best)
         return posterior, fit
 
@@ -354,9 +356,7 @@ def poor_fit_findings(whole: Fit, fits: Mapping[str, Fit]) -> list[HealthFinding
         )
         return [HealthFinding("poor_fit", message)]
     poor = [
-        f"the {name.replace('_', ' ')} analysis (p = {fit.p_value:.1g})"
-        for name, fit in fits.items()
-        if fit.is_poor
+        f"the {name} analysis (p = {fit.p_value:.1g})" for name, fit in fits.items() if fit.is_poor
     ]
     if poor:
         log.warning("The model fits poorly in %s, so do not quote that.", listed(poor))
@@ -523,7 +523,7 @@ class Compressor(FitProblem):
     def _compress(self, whole: Dataset) -> Dataset:
         """Return one number for each weighted parameter, or refuse those that cannot have one."""
         names, problem = self.weighted, self.model.linearised(whole, self.model.fiducial)
-        Posterior(self.model, whole).require_constrained("uncompressed", problem.fisher)
+        Posterior(self.model, whole).require_constrained("published", problem.fisher)
         if unseen := degenerate_parameters(
             problem.without_priors(names).marginalised(names), names
         ):

@@ -22,6 +22,18 @@ from catweights.probes import Statistic
 from catweights.weights.compression import cholesky, degenerate_parameters, marginal_errors
 
 FORMAT = 2
+ANALYSIS_NAMES = {
+    "compressed": "compressed",
+    "uncompressed": "tomographic",
+    "weighted_wide": "wide bin",
+    "unweighted_wide": "unweighted wide bin",
+}
+"""How all text calls each analysis, by its key in fit.json."""
+
+
+def analysis_names(covariance: str) -> dict[str, str]:
+    """Return those for a kind of covariance. A published vector is fitted with any pairs it has."""
+    return ANALYSIS_NAMES | ({"uncompressed": "whole vector"} if covariance == "published" else {})
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ from catweights.inference.fitter import (
     without_sigma8,
 )
 from catweights.inference.model import Dataset, JointDataset, JointModel, Model, is_common
-from catweights.inference.posterior import FitRecord
+from catweights.inference.posterior import ANALYSIS_NAMES, FitRecord
 from catweights.inference.results import biases_of_the_data, results_of
 from catweights.inference.vectors import Analyses, Vector
 from catweights.measure.estimators.angular import errors
@@ -294,7 +294,7 @@ class RunFit(FitProblem):
                 "The bias is held at the config's value, so the result is only as good as that."
             )
         if names := sorted(
-            "tomographic" if name == "uncompressed" else name.replace("_", " ")
+            ANALYSIS_NAMES[name]
             for name, make in _COMPARISONS.items()
             if self._has_every_statistic(make) and self._has_too_few_patches(make)
         ):
@@ -374,7 +374,7 @@ class RunFit(FitProblem):
 
     def _dataset(self, name: str, values: Mapping[str, float]) -> Dataset:
         """Return an analysis's numbers, with their covariance at some parameter values."""
-        make, words = _COMPARISONS.get(name, self._compression.make), name.replace("_", " ")
+        make, words = _COMPARISONS.get(name, self._compression.make), ANALYSIS_NAMES[name]
         if not self._has_every_statistic(make):
             raise InputError(
                 f"Too few bins have pairs and pass [scales] in every slice for the {words} "

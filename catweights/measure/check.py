@@ -174,7 +174,7 @@ def judge(measurement: Measurement, models: Sequence[Expectation]) -> Judgement:
     entries = (entry for by_statistic in checks.values() for entry in by_statistic.values())
     failed, findings = [entry for entry in entries if not entry.consistent], examiner.findings
     if not failed:
-        headline = "Passed: the weighted wide bin agrees with the tomographic result."
+        headline = "Passed: the wide bin agrees with the summed slices."
     elif not all(entry.weights_applied for entry in failed):
         headline = "Failed: the weights were not applied correctly."
     elif lost := [entry.column for entry in failed if not entry.has_pairs.any()]:

@@ -18,12 +18,11 @@ from catweights.config.model import AMPLITUDES, SLOPE
 from catweights.health.positions import SkyMaps
 from catweights.inference.fitter import Compressor, Fitter
 from catweights.inference.forecast import BiasEvolution, Forecast, GaussianForecast, SimulatedFit
-from catweights.inference.posterior import FitRecord, Posterior, headline
+from catweights.inference.posterior import FitRecord, Posterior, analysis_names, headline
 from catweights.inference.results import MeasuredBias
 from catweights.inference.runs import Compared
 from catweights.measure.check import LensingComparison, WideBinComparison
 from catweights.probes import Statistic, title_of
-from catweights.report.tables import analysis_names
 from catweights.theory.bins import Bands
 from catweights.theory.cosmology import universe
 from catweights.theory.survey import Survey
@@ -171,7 +170,7 @@ def bias_figure(found: MeasuredBias) -> bytes:
 def comparison_figure(
     edges: Array, checks: Mapping[str, WideBinComparison], weights: Sequence[Weight]
 ) -> bytes:
-    """Draw one parameter's wide and tomographic measurements, with their residuals below."""
+    """Draw one parameter's wide bins and summed slices, with their residuals below."""
     columns = min(len(checks), 2)
     rows = -(-len(checks) // columns)
     figure, grid = canvas(2 * rows, columns, 4.8 * rows + 0.3, height_ratios=[2.2, 1] * rows)
@@ -189,7 +188,7 @@ def comparison_figure(
         upper.set_title(title, fontsize=10)
         lower.set(
             xlabel=f"{axis.symbol} [{axis.unit}]",
-            ylabel="wide − tomographic\n− expected  [σ]",
+            ylabel="wide − summed\n− expected  [σ]",
         )
         for axes in (upper, lower):
             axes.set_xlim(edges[[0, -1]])
@@ -208,7 +207,7 @@ def _draw_comparison(
     step = (theta[1] / theta[0]) ** 0.09 if len(theta) > 1 else 1.02
     series = [
         (entry.wide, entry.wide_error, "wide bin (in colour)", wide_colour, "o"),
-        (entry.tomographic, entry.tomographic_error, "tomographic", "black", "s"),
+        (entry.tomographic, entry.tomographic_error, "summed slices", "black", "s"),
     ]
     if isinstance(entry, LensingComparison):
         label = r"$\gamma_\times$ (null test)"
@@ -245,7 +244,7 @@ def contour_figure(fitter: Fitter, result: FitRecord) -> bytes:
     styles = zip(result.fitted.items(), COLOURS, _CONTOUR_STYLES, strict=False)
     for (name, fit), colour, style in styles:
         excess = _chi2_above(fit.best, fitter.posteriors[name], ranges).T
-        look = {"color": colour, "ls": style, "label": analysis_names(result)[name]}
+        look = {"color": colour, "ls": style, "label": analysis_names(result.data_covariance)[name]}
         if len(grid) == 1:
             axes.plot(grid[0], np.exp(-excess / 2), **look)
             continue
@@ -293,7 +292,7 @@ def ellipse_figure(result: FitRecord) -> bytes:
     for (name, fit), colour, style in zip(
         result.fitted.items(), COLOURS, _CONTOUR_STYLES, strict=False
     ):
-        look = {"color": colour, "ls": style}
+        look, title = {"color": colour, "ls": style}, analysis_names(result.data_covariance)[name]
         best, change = fit.best.copy(), np.eye(len(names))
         if is_s8:
             best[main] = fit.derived["S8"][0]
@@ -309,12 +308,23 @@ def ellipse_figure(result: FitRecord) -> bytes:
             ellipse = directions * np.sqrt(variances.clip(0)) @ circle
             for level in _ONE_AND_TWO_SIGMA:
                 axes.plot(*(best[pair, None] + np.sqrt(level) * ellipse), **look)
-            axes.plot(*best[pair], marker="o", ms=3, label=analysis_names(result)[name], **look)
+            axes.plot(
+                *best[pair],
+                marker="o",
+                ms=3,
+                label=title,
+                **look,
+            )
             axes.set_xlabel(_LABELS.get(names[other], names[other]))
         if not others:
             pulls = np.linspace(-4, 4, 200)
             values = best[0] + pulls * fit.error[0]
-            row[0].plot(values, np.exp(-(pulls**2) / 2), label=analysis_names(result)[name], **look)
+            row[0].plot(
+                values,
+                np.exp(-(pulls**2) / 2),
+                label=title,
+                **look,
+            )
             row[0].set_xlabel(label)
     for axes in row:
         axes.locator_params(nbins=5)
@@ -557,6 +567,7 @@ def weights_figure(compressor: Compressor) -> bytes:
 
 
 _ANALYSES = {"weighted": BLUE, "uncompressed": GREEN, "wide": RED}
+_ANALYSIS_TICKS = {"weighted": "compressed", "uncompressed": "tomographic", "wide": "wide bin"}
 _SPECTRA = {"gg": r"$C_{gg}$", "gk": r"$C_{g\kappa}$", "joint": r"$C_{gg} + C_{g\kappa}$"}
 
 
@@ -633,7 +644,7 @@ def _draw_fits(axes: Any, fits: list[SimulatedFit], index: int) -> None:
         axes.bar(position, 2 * fisher, 0.35, mean - fisher, color=colour, alpha=0.2)
         axes.errorbar(position, mean, fit.std[index], fmt="o", capsize=4, color=colour)
     axes.axhline(fits[0].truth[index], color="black", lw=0.8, ls="--")
-    axes.set_xticks(range(len(fits)), [fit.analysis for fit in fits], fontsize=9)
+    axes.set_xticks(range(len(fits)), [_ANALYSIS_TICKS[fit.analysis] for fit in fits], fontsize=9)
     axes.use_sticky_edges = False
     axes.margins(0.15)
 

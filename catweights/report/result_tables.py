@@ -18,13 +18,18 @@ from catweights.inference.fitter import RESULT
 from catweights.inference.forecast import Forecast, SimulatedFit
 from catweights.inference.model import parameters_of_run
 from catweights.inference.omissions import EFFECTS
-from catweights.inference.posterior import WIDEST_SIGMA8, FitRecord, Refusal, headline
+from catweights.inference.posterior import (
+    WIDEST_SIGMA8,
+    FitRecord,
+    Refusal,
+    analysis_names,
+    headline,
+)
 from catweights.inference.results import Results
 from catweights.measure.check import LensingComparison, WideBinComparison
 from catweights.probes import BY_NAME, KINDS, title_of
 from catweights.report.tables import (
     Table,
-    analysis_names,
     as_text,
     gain_in_words,
     gain_table,
@@ -35,7 +40,7 @@ from catweights.report.tables import (
 from catweights.theory.survey import known
 
 _PROBES = {"gg": "clustering", "gk": "lensing", "joint": "both"}
-_TRIALS = {"uncompressed": "slices kept apart", "wide": "unweighted wide bin"}
+_TRIALS = {"weighted": "compressed", "uncompressed": "tomographic", "wide": "unweighted wide bin"}
 
 
 def omission_table(omitted: Mapping[str, float]) -> Table:
@@ -66,7 +71,7 @@ def check_table(results: Results) -> Table:
     header = ["", "columns right", "χ² / bins", "p", "passes", "signal / model", "p of γ_×"]
     notes = [
         '"Columns right" means that every lens and random has the weight table\'s value. χ² and p '
-        f"test the wide bin against the slices, which fails below p = "
+        f"test the wide bin against the summed slices, which fails below p = "
         f"{results.verdict.p_threshold:.2g}. The errors come from a jackknife of {results.patches} "
         "patches. Where few of them hold pairs the errors are noisy, so a large χ² can pass.",
         '"Signal / model" is the lensing signal over that of the config\'s cosmology and bias. γ_× '
@@ -74,7 +79,7 @@ def check_table(results: Results) -> Table:
     ]
     if not any(row[-1] for row in rows):
         header, rows, notes = header[:-2], [row[:-2] for row in rows], notes[:1]
-    return Table("The check: one weighted wide bin against the slices", header, rows, tuple(notes))
+    return Table("The check: the wide bin against the summed slices", header, rows, tuple(notes))
 
 
 def counting_note(results: Results) -> str:
@@ -152,9 +157,7 @@ def measurement_table(forecast: Forecast) -> Table:
         Parameter.named(name).stem == "bias_bin" for name in known(forecast.errors_for).parameters
     ):
         note += " The bias that is shown is the slices' mean."
-    return _trial_table(
-        title, forecast.measurement_fits, note, _TRIALS | {"weighted": "compressed"}
-    )
+    return _trial_table(title, forecast.measurement_fits, note)
 
 
 def experiment_table(forecast: Forecast) -> Table:
@@ -162,7 +165,7 @@ def experiment_table(forecast: Forecast) -> Table:
     span = "{:g} < ℓ < {:g}".format(*load_config(forecast.config).weights.multipoles)
     title = f"The paper's experiment: {forecast.realisations:,} Gaussian spectra over {span}"
     note = "The weights are those of each ℓ, and not the columns. No other parameter is free."
-    return _trial_table(title, forecast.fits, note, _TRIALS)
+    return _trial_table(title, forecast.fits, note)
 
 
 def forecast_summary(forecast: Forecast) -> str:
@@ -180,12 +183,12 @@ def forecast_summary(forecast: Forecast) -> str:
     return as_text(gains, *fits, omission_table(forecast.omitted))
 
 
-def _trial_table(title: str, fits: list[SimulatedFit], note: str, words: dict[str, str]) -> Table:
+def _trial_table(title: str, fits: list[SimulatedFit], note: str) -> Table:
     rows = [
         [
             name + (f", with {fit.parameters[1 - index]}" if len(fit.mean) > 1 else " alone"),
             _PROBES.get(fit.probes, fit.probes),
-            words.get(fit.analysis, fit.analysis),
+            _TRIALS[fit.analysis],
             *(f"{values[index]:.4f}" for values in (fit.truth, fit.mean, fit.std, fit.fisher)),
         ]
         for fit in fits
@@ -226,6 +229,7 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
             *fits.derived,
             *(name for name in shown if not Parameter.named(name).is_bias_amplitude),
         ]
+    titles = analysis_names(fits.data_covariance)
     cells = [["", *shown, "numbers", "χ² / dof"]]
     analyses = {
         n: outcome for n, outcome in fits.analyses.items() if n != without or n == fits.result
@@ -236,9 +240,7 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         values = [_with_error(found[name][0], found[name][1], 3) for name in shown]
         tested = fits.whole_vector if analysis == RESULT else fit
         goodness = f"{tested.chi2:.1f} / {tested.dof}" + ", poor" * tested.is_poor
-        cells.append(
-            [analysis_names(fits)[analysis], *values, str(fits.numbers[analysis]), goodness]
-        )
+        cells.append([titles[analysis], *values, str(fits.numbers[analysis]), goodness])
     header, *rows = cells if len(shown) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [outcome.refused for outcome in analyses.values() if isinstance(outcome, Refusal)]
     joint = f" of {listed([*fits.runs])} together," if fits.runs else ""
@@ -254,7 +256,7 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         f"{run}: " + model_note(effects, parameters_of_run(names, run), kind)
         for run, effects in fits.runs.items()
     ] or [model_note(fits.model, fits.parameters, kind)]
-    result = f"The result is the {analysis_names(fits)[fits.result]} fit."
+    result = f"The result is the {titles[fits.result]} fit."
     if fits.result == RESULT:
         whole = fits.numbers.get("whole_vector") or fits.numbers["uncompressed"]
         result += f" Its χ² is that of all {whole} numbers, before they were compressed."

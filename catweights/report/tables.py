@@ -11,7 +11,6 @@ from catweights.base.arrays import SQUARE_DEGREE, midpoints
 from catweights.base.messages import listed
 from catweights.config.model import Parameter, in_words
 from catweights.config.values import Effects
-from catweights.inference.posterior import FitRecord
 from catweights.probes import Statistics
 from catweights.theory.projected import projection_of
 from catweights.weights.gains import BASELINES
@@ -19,16 +18,10 @@ from catweights.weights.matching import DRIFT
 from catweights.weights.provenance import Errors, PlannedFit, provenance_of
 from catweights.weights.table import WeightTable
 
-ANALYSIS_NAMES = {
-    "compressed": "compressed",
-    "uncompressed": "tomographic",
-    "weighted_wide": "weighted wide bin",
-    "unweighted_wide": "unweighted wide bin",
-}
 _ANALYSES = {
-    "tomographic": "every slice kept apart",
-    "weighted": "`fit`",
-    "angular": "`fit` of w(θ) and γ_t",
+    "tomographic": "tomographic: slices kept apart",
+    "weighted": "compressed: the result of `fit`",
+    "angular": "compressed w(θ) and γ_t",
     "wide": "wide bin, these columns",
     "weighted_each": "wide bin, a column for each source bin",
     **{kind: f"wide bin, {words}" for kind, words in BASELINES.items()},
@@ -36,7 +29,7 @@ _ANALYSES = {
 # The other statistics are named only if they gain this much.
 _WORTH_NAMING = 0.95
 _RECIPES = {
-    "tomographic": "slices kept apart",
+    "tomographic": "tomographic",
     "unweighted": "no weights",
     "literal": "literal recipe",
     "equivalent": "equivalent recipe",
@@ -67,12 +60,6 @@ class Table:
         ]
         notes = [line for note in self.notes for line in textwrap.wrap(note, 98)]
         return "\n  ".join([self.title, *lines, *notes])
-
-
-def analysis_names(fits: FitRecord) -> dict[str, str]:
-    """Return how text calls each analysis. A published vector is fitted with any pairs it has."""
-    is_published = fits.data_covariance == "published"
-    return ANALYSIS_NAMES | ({"uncompressed": "whole vector"} if is_published else {})
 
 
 def as_text(*tables: Table) -> str:
@@ -215,8 +202,8 @@ def gain_in_words(errors: Errors, fit: PlannedFit | None) -> str:
     times = {kind: f"{error / known['tomographic']:.2f} times" for kind, error in known.items()}
     wide = f"gives {times['wide']}" if "wide" in known else "does not constrain it"
     sentences = [
-        f"For {name}, `fit` gives {times['weighted']} the error of every slice kept apart, and one "
-        f"wide bin with these columns {wide}."
+        f"For {name}, `fit` gives {times['weighted']} the tomographic error, and one wide bin "
+        f"with these columns {wide}."
     ]
     if "weighted_each" in known:
         sentences.append(

@@ -19,7 +19,7 @@ from catweights.inference.forecast import (
 )
 from catweights.inference.omissions import warn_of
 from catweights.probes import ANGULAR
-from catweights.report.figures import forecast_figures
+from catweights.report import figures
 from catweights.report.pages import forecast_page
 from catweights.results import ForecastResults
 from catweights.steps.folder import require_same_request
@@ -101,9 +101,9 @@ def forecast(
             measurement_fits=measurement_fits,
         )
     if folder:
-        figures = forecast_figures(paper, table, result)
+        pictures = figures.forecast_figures(paper, table, result)
         write_json(folder / "forecast.json", result)
-        write_text(folder / "forecast.html", forecast_page(table, result, figures))
-        for name, picture in figures.items():
+        write_text(folder / "forecast.html", forecast_page(table, result, pictures))
+        for name, picture in pictures.items():
             write_bytes(folder / f"forecast_{name}.png", picture)
     return cast(ForecastResults, to_record(result))

@@ -96,7 +96,7 @@ def demo(output: PathLike = "catweights-demo", *, overwrite: bool = False) -> Ru
 
     Example:
         >>> catweights.demo("demo")["verdict"]["headline"]
-        'Passed: the weighted wide bin agrees with the tomographic result.'
+        'Passed: the wide bin agrees with the summed slices.'
     """
     package = Path(__file__).parents[1]
     # A wheel holds the sample inside the package, and a checkout beside it.
@@ -208,7 +208,7 @@ def _say_if_too_few(patches: int, table: WeightTable) -> None:
         return
     for kind, analysis, level in (
         ("weighted", "fit", STEP),
-        ("tomographic", "comparison with the uncompressed slices", logging.INFO),
+        ("tomographic", "of the tomographic data", logging.INFO),
     ):
         if kind in fit.numbers and patches < (needed := fit.numbers[kind] + SPARE_SAMPLES):
             message = (

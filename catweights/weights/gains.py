@@ -108,7 +108,9 @@ def gains_of(
 def has_poor_errors(gain: Gain, survey: Survey) -> bool:
     """Return whether a stored forecast is one that `gains_of` warns of, for its errors."""
     losses = (_loss(name, errors, survey) for name, errors in gain.fit_errors.items())
-    return bool(gain.fit and gain.fit.loose) or any(losses)
+    # A table from before 0.5.0 has no wide bin in its forecast, and warned of other things.
+    has_wide_bin = all("wide" in errors for errors in gain.fit_errors.values())
+    return has_wide_bin and (bool(gain.fit and gain.fit.loose) or any(losses))
 
 
 def usual_fkp_p0(projection: Projection) -> float:
@@ -211,7 +213,7 @@ def _loss(name: str, errors: dict[str, float | None], survey: Survey) -> str:
         limits = [(kind, f"with {words}", _ABOVE_A_BASELINE) for kind, words in BASELINES.items()]
     if survey.marginalised:
         limit = _PROJECTED_LIMIT if survey.geometry else _ANGULAR_LIMIT
-        limits.append(("tomographic", "with every slice kept apart", limit))
+        limits.append(("tomographic", "the tomographic one", limit))
     parts = [
         f"{weighted / other - 1:.0%} larger than {words}"
         for kind, words, limit in limits

@@ -14,7 +14,7 @@ from catweights.inference.runs import RunFit, sigma8_by_slice
 from catweights.inference.vectors import Analyses
 from catweights.steps.folder import RunFolder
 from catweights.weights.provenance import provenance_of
-from tests.helpers import ROOT, changed, in_process
+from tests.helpers import COMPILED, ROOT, changed, in_process
 from tests.inference.skies import export_to, fit_of, noiseless, with_survey
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -26,7 +26,9 @@ def folder(tmp_path_factory):
     """A run with the default model and priors."""
     config = catweights.load_config(ROOT / "data_samples/survey.toml").model_dump()
     config = {name: config[name] for name in ("survey", "lenses", "sources", "measure")}
-    config = changed(config, measure={"theta_arcmin": [15, 150], "bins": 6, "patches": 14})
+    config = changed(
+        config, measure={"theta_arcmin": [15, 150], "bins": 6, "patches": 14} | COMPILED
+    )
     catweights.run(config, path := tmp_path_factory.mktemp("run"))
     return path
 
@@ -162,7 +164,7 @@ def test_one_slice_with_more_lensing_stands_out_alone(counted):
 def test_the_terminal_shows_the_result_tomography_and_the_wide_bin(folder, tmp_path):
     done = in_process("fit", shutil.copytree(folder, tmp_path / "run"))
     header = " ".join(done.stdout.splitlines()[1].split())
-    assert header == "compressed tomographic weighted wide bin"
+    assert header == "compressed tomographic wide bin"
     assert "The growth of structure" in (tmp_path / "run/fit.html").read_text()
 
 
@@ -196,7 +198,7 @@ def test_no_step_of_a_fit_runs_camb(counted, tmp_path, monkeypatch):
 def test_alignments_within_their_prior_are_no_wrong_sign(tmp_path):
     keys = {"area_deg2": 150, "nside": 256, "nbar": 3e-4, "sources": 15_000, "sigma_e": 0.002}
     path = catweights.make_mock(tmp_path, **keys, source_bins=3, ia_amplitude=2, randoms_per_lens=1)
-    config = catweights.load_config(path).model_dump()
+    config = changed(catweights.load_config(path).model_dump(), measure=COMPILED)
     free = catweights.run(config, tmp_path / "run")
     # The same counts, judged by a config which states that there are no alignments.
     stated = provenance_of(catweights.compute_weights(changed(config, model={"ia_amplitude": 0})))

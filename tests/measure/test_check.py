@@ -12,7 +12,16 @@ from catweights.measure.estimators.angular import Lensing, null_test
 from catweights.tables.catalog import joined
 from tests import oracles
 from tests.chance import CHANCE, SIGMAS, assert_consistent
-from tests.helpers import ROOT, SEED, changed, scatter, small_config, small_survey, with_columns
+from tests.helpers import (
+    COMPILED,
+    ROOT,
+    SEED,
+    changed,
+    scatter,
+    small_config,
+    small_survey,
+    with_columns,
+)
 
 CONFIG = small_config(measure={"patches": 24})
 
@@ -284,7 +293,9 @@ def in_groups(z_error, seed=0):
 
 # Groups that overlap by chance blur how the slices correlate. One field cannot tell a scatter of
 # the redshifts from a pattern on the sky, so these tests take six.
-WIDE = changed(CONFIG, survey={"area_deg2": 216}, measure={"theta_arcmin": [4, 12], "patches": 48})
+WIDE = changed(
+    CONFIG, survey={"area_deg2": 216}, measure={"theta_arcmin": [4, 12], "patches": 48} | COMPILED
+)
 # The groups lack a real sky's large-scale power, which looks like randoms matched to them.
 TOO_EVEN = "matched_randoms"
 

@@ -9,14 +9,13 @@ import pytest
 import catweights
 from catweights.config.model import in_words
 from catweights.report.tables import weight_summary
-from catweights.weights.gains import OPENING
-from tests.helpers import changed, paper_config
+from tests.helpers import POOR_ERRORS, changed, paper_config
 from tests.weights.surveys import FOR_THE_FIT, MATCHED, baseline_config, evolution_config
 
 
 def warning_in(table):
     warnings = table.provenance["inputs"]["warnings"]
-    return " ".join(each for each in warnings if each.startswith(OPENING))
+    return " ".join(each for each in warnings if each.startswith(POOR_ERRORS))
 
 
 def warning_of(config):
@@ -98,7 +97,7 @@ def test_a_fit_that_means_nothing_has_no_gain_until_its_cuts_are_lowered():
 def test_the_gain_is_said_once_for_several_parameters():
     keys = FOR_THE_FIT | {"parameters": ["sigma8", "omega_m"]}
     text = " ".join(weight_summary(catweights.compute_weights(paper_config(weights=keys))).split())
-    assert text.count("times the error of every slice kept apart") == 1
+    assert text.count("times the tomographic error") == 1
 
 
 @pytest.mark.parametrize(

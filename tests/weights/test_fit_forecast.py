@@ -10,9 +10,9 @@ from catweights.report.tables import weight_summary
 from catweights.theory.bins import Bands
 from catweights.theory.derivatives import Response
 from catweights.weights.gains import BASELINES as USUAL
-from catweights.weights.gains import OPENING, columns_of, usual_fkp_p0, usual_weights
+from catweights.weights.gains import columns_of, usual_fkp_p0, usual_weights
 from catweights.weights.selection import moments_of
-from tests.helpers import paper_config, survey_of
+from tests.helpers import POOR_ERRORS, paper_config, survey_of
 from tests.weights.surveys import BASELINES, FOR_THE_FIT, baseline_config
 
 SMALL_SCALES = {"scales": {"clustering": 8, "lensing": 6}, "model": {"point_mass": True}}
@@ -21,7 +21,9 @@ SMALL_SCALES = {"scales": {"clustering": 8, "lensing": 6}, "model": {"point_mass
 def designed(config):
     """Return a table, its errors on σ8, and its warning of a loss."""
     table = catweights.compute_weights(config)
-    warnings = [each for each in table.provenance["inputs"]["warnings"] if each.startswith(OPENING)]
+    warnings = [
+        each for each in table.provenance["inputs"]["warnings"] if each.startswith(POOR_ERRORS)
+    ]
     return table, table.provenance["forecast"]["fit_errors"]["sigma8"], " ".join(warnings)
 
 
@@ -116,7 +118,7 @@ def test_the_summary_leads_with_the_error_beside_the_slices(table):
     text = " ".join(weight_summary(table).split())
     assert text.startswith("Forecast errors of a fit of sigma8 and bias")
     times = {kind: f"{each / errors['tomographic']:.2f} times" for kind, each in errors.items()}
-    assert f"`fit` gives {times['weighted']} the error of every slice kept apart" in text
+    assert f"`fit` gives {times['weighted']} the tomographic error" in text
     assert f"one wide bin with these columns gives {times['wide']}" in text
     assert f"The best usual choice, no weights, gives {times['unweighted']}" in text
 
