@@ -1,8 +1,8 @@
 """`annotate` beside a plain copy, and beside astropy, fitsio, h5py and pyarrow."""
 
-import compileall
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import catweights
 from catweights.report.tables import Table
-from scripts.benchmarks.timing import CATWEIGHTS, Cost, timed
+from scripts.benchmarks.timing import CATWEIGHTS, Cost, in_turns, timed
 
 _ROW = np.dtype([("Z", ">f8"), ("OTHER", ">f8", 12), ("FLAG", ">i4"), ("TILE", ">i2")])
 _SYNC = "\nimport os; os.fsync(os.open(sys.argv[2], os.O_RDONLY))"
@@ -67,8 +67,6 @@ def compare(
     """Return the costs of adding two float64 columns, each through to a synced file."""
     source, target, table = folder / "in.fits", folder / "out.fits", folder / "weights.fits"
     _write_catalog(source, rows)
-    # pip compiles an installed package, and the peers are installed.
-    compileall.compile_dir(Path(catweights.__file__).parent, quiet=1)
     config = Path(__file__).parents[2] / "docs/paper.toml"
     catweights.write_weights(catweights.compute_weights(config), table)
 
@@ -163,11 +161,13 @@ def _beside_peer(
             *(["--keep-format"] if target.suffix != ".fits" else []),
         ),
     }
-    runs: dict[str, list[Cost]] = {name: [] for name in lines}
-    for name, line in [*lines.items()] * repeats:
-        runs[name].append(timed(*line))
-        target.unlink()
-    source.unlink()
-    medians = {name: sorted(costs)[repeats // 2] for name, costs in runs.items()}
+
+    def cost(*line: object) -> Cost:
+        target.unlink(missing_ok=True)
+        return timed(*line)
+
+    medians = in_turns({name: partial(cost, *line) for name, line in lines.items()}, repeats)
+    for path in (source, target):
+        path.unlink()
     cells = [[name, *median.cells(medians[peer])] for name, median in medians.items()]
     return Table(title, ["", "seconds", f"× {peer}", "peak MB"], cells)

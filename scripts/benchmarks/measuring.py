@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import fitsio
@@ -18,7 +19,7 @@ from catweights.inference.vectors import Analyses
 from catweights.mock.settings import Field
 from catweights.report.tables import Table
 from catweights.steps.folder import RunFolder
-from scripts.benchmarks.timing import CATWEIGHTS, Cost, timed
+from scripts.benchmarks.timing import CATWEIGHTS, Cost, in_turns, timed, version_in
 from scripts.comparing import counting_errors
 
 _CONFIG = """
@@ -63,11 +64,6 @@ class Layout:
     z_edges: tuple[float, ...] = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
     variants: tuple[str, ...] = (_COMPILED,)
 
-    @property
-    def is_small(self) -> bool:
-        """Whether versions up to 0.3.0 count it within minutes."""
-        return self.shapes <= 1e6
-
     def write(self, folder: Path, low_memory: bool = False) -> None:
         """Write the catalogues and survey.toml."""
         folder.mkdir()
@@ -96,11 +92,14 @@ _BRIGHT = Layout(
 )
 LAYOUTS = {
     "sparse": Layout(900, 45e3, 450e3, 1e6),
+    # These are the angles that `init` gives that survey.
+    "default-angles": Layout(900, 45e3, 450e3, 1e6, "theta_arcmin = [13, 226]", 8, None),
     "dense": Layout(49, 5e3, 100e3, 1e6, "theta_arcmin = [6, 110]", 7),
     "projected": Layout(
         900, 45e3, 450e3, 1e6, f"{_PROJECTED}\nr_mpc_h = [2, 45]", 6, _PEERS, variants=(_TREECORR,)
     ),
-    "bright": replace(_BRIGHT, variants=(_EXACT,)),
+    "bright": _BRIGHT,
+    "bright-exact": replace(_BRIGHT, variants=(_EXACT,)),
     "bright-tenth": replace(_BRIGHT, lenses=8500, randoms=85e3, shapes=3e5, peer=_PEERS),
     "bright-desi-bins": replace(_BRIGHT, binning=f"{_PROJECTED}\nr_mpc_h = [0.08, 80]", bins=15),
     "bright-tenfold": replace(_BRIGHT, area=1440, lenses=850e3, randoms=8.5e6, shapes=3e7),
@@ -116,24 +115,30 @@ def _run(folder: Path, name: str, *command: object, keys: str = "") -> Cost:
     return timed(*command, "run", folder / "variant.toml", "-o", folder / name)
 
 
-def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
+def compare(folder: Path, layout: Layout, earlier: Sequence[Path], repeats: int) -> Table:
     """Return the costs of the same measurements, and how far their results lie apart.
 
-    `earlier` is the command of another version, if one is to be timed too.
+    `run`, any peer and the `earlier` checkouts take turns, so many times. The variants run once.
     """
     layout.write(folder)
     usual = "catweights run"
-    costs = {usual: _run(folder, usual, *CATWEIGHTS)}
+    lines = {usual: partial(_run, folder, usual, *CATWEIGHTS)}
+    for checkout in earlier:
+        lines[checkout.name] = partial(_run, folder, checkout.name, *version_in(checkout))
+    if layout.peer:
+        peer, script = layout.peer[0], Path(__file__).with_name(layout.peer[1])
+        lines[peer] = partial(timed, sys.executable, script, folder / usual, folder / "shapes.fits")
+    costs = in_turns(lines, repeats)
+    plain = costs.pop(peer) if layout.peer else None
     for keys in layout.variants:
         name = keys.replace("\n", ", ")
         costs[name] = _run(folder, name, *CATWEIGHTS, keys=keys)
-    if _TREECORR in layout.variants:
-        costs["on two MPI ranks"] = _run(folder, "on two MPI ranks", *_TWO_RANKS, *CATWEIGHTS)
-    if earlier and layout.is_small:
-        costs["the earlier version"] = _run(folder, "the earlier version", *earlier)
     runs = {name: Analyses(RunFolder(folder / name).stored_measurement()) for name in costs}
     notes = []
     for name in list(runs)[1:]:
+        # Another version may have other columns.
+        if runs[name].table.fingerprint != runs[usual].table.fingerprint:
+            continue
         by_probe = counting_errors(runs[usual], runs[name])
         sizes = "; ".join(f"{_size(pulls[:-1])}; {_size(pulls[-1])}" for pulls in by_probe)
         notes.append(
@@ -142,11 +147,9 @@ def compare(folder: Path, layout: Layout, earlier: Sequence[object]) -> Table:
     metadata = runs[usual].measurement.metadata
     notes.append(f"As stated by {usual}: {metadata.counting}, {metadata.pair_counting}")
     header = ["", "seconds", "× first", "peak MB", "clustering: rms, worst / σ", "lensing"]
-    if not layout.peer:
+    if plain is None:
         rows = [[name, *cost.cells(costs[usual]), "", ""] for name, cost in costs.items()]
         return Table(str(layout), header, rows, tuple(notes))
-    peer, script = layout.peer[0], Path(__file__).with_name(layout.peer[1])
-    plain = timed(sys.executable, script, folder / usual, folder / "shapes.fits")
     exact = json.loads((folder / usual / "plain.json").read_text())
     rows = [[peer, *plain.cells(plain), "", ""]]
     for name, cost in costs.items():

@@ -1,10 +1,8 @@
-"""The exact projection beside pyccl's, and the commands that only compute."""
+"""The exact projection beside pyccl's."""
 
 import itertools
-import os
-import shutil
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -24,7 +22,6 @@ from catweights.theory.cosmology import universe
 from catweights.theory.observables import slice_observables
 from catweights.theory.spectra import Projection
 from catweights.theory.survey import Survey
-from scripts.benchmarks.timing import CATWEIGHTS, timed
 
 _ROOT = Path(__file__).parents[2]
 _CHECKED = np.array([10, 20, 40, 80])
@@ -105,24 +102,3 @@ def exact_spectra() -> Table:
         ["", "seconds", "× catweights", "worst error"],
         cells,
     )
-
-
-def commands(folder: Path, earlier: Sequence[object], published: Path | None) -> Table:
-    """Return the time of each command with empty caches, beside an earlier version's."""
-    os.environ["CATWEIGHTS_CACHE"] = str(folder / "cache")
-    timed(*(earlier or CATWEIGHTS), "demo", "-o", folder / "run")
-    lines = {
-        "--help": ["--help"],
-        "weights": ["weights", _ROOT / "docs/paper.toml", "-o", folder / "w.fits", "--overwrite"],
-        "fit": ["fit", folder / "run"],
-    }
-    lines |= {"compress": ["compress", published, "-o", folder / "compressed"]} if published else {}
-    rows = []
-    for name, line in lines.items():
-        versions = [CATWEIGHTS, *([earlier] if earlier and name != "compress" else [])]
-        seconds = np.zeros((1 if name == "compress" else 3, len(versions)))
-        for repeat, index in np.ndindex(seconds.shape):
-            shutil.rmtree(folder / "cache", ignore_errors=True)
-            seconds[repeat, index] = timed(*versions[index], *line).seconds
-        rows.append([name, *[*(f"{each:.2f}" for each in np.median(seconds, axis=0)), ""][:2]])
-    return Table("Seconds, with empty caches", ["", "this version", "the earlier one"], rows)

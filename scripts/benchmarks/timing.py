@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 CATWEIGHTS = (sys.executable, "-m", "catweights")
 # A child starts with its parent's peak memory on record, so a small process launches it.
@@ -35,3 +37,15 @@ def timed(*line: object) -> Cost:
     os.sync()
     launch = [sys.executable, "-c", _LAUNCHER, *map(str, line)]
     return Cost(*map(float, subprocess.check_output(launch).split()))
+
+
+def in_turns(lines: Mapping[str, Callable[[], Cost]], repeats: int) -> dict[str, Cost]:
+    """Return each one's median cost. Taking turns spreads the machine's slow spells over all."""
+    turns = [[cost() for cost in lines.values()] for _ in range(repeats)]
+    by_line = zip(lines, zip(*turns, strict=True), strict=True)
+    return {name: sorted(costs)[repeats // 2] for name, costs in by_line}
+
+
+def version_in(checkout: Path) -> tuple[object, ...]:
+    """Return the command of the catweights in another checkout."""
+    return "env", f"PYTHONPATH={checkout}", sys.executable, "-P", "-m", "catweights"
