@@ -72,7 +72,9 @@ def table_file(table, tmp_path_factory):
 def without_figures():
     """For modules that make many runs and look at no picture. Drawing takes most of a small run."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pages, "run_figures", lambda *_: defaultdict(bytes))
+        # These pictures are not to reach the cache.
+        patch.setattr(pages, "run_figures", pages.run_figures.__wrapped__)
+        patch.setattr(figures, "forecast_figures", lambda *_: defaultdict(bytes))
         for name in dir(figures):
             if name.endswith("_figure"):
                 patch.setattr(figures, name, lambda *_: b"")

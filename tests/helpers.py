@@ -38,15 +38,20 @@ PAPER_MODEL = {
 """The sections that state the paper's model, which is quick to compute and has no free nuisance."""
 
 
+COMPILED = {"counter": "compiled"}
+"""For [measure] in tests of something else than counting. It takes a third of TreeCorr's time."""
+POOR_ERRORS = "With these columns, the forecast error on"
+"""How the warning of a loss starts."""
+
+
 ANY_FINDING = get_args(Kind)
 """For `accept`, where a test's catalogues are no real sky and it is about something else."""
 
 
 WITHOUT_FIGURES = """
-from collections import defaultdict
 from catweights.cli import main
 from catweights.report import pages
-pages.run_figures = lambda *_: defaultdict(bytes)
+pages.run_figures = lambda *_: {"weights": b"", "distributions": b"", "check of sigma8": b""}
 main()
 """
 

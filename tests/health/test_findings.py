@@ -13,9 +13,9 @@ from catweights.health.positions import DuplicateWatch, grid_findings
 from catweights.health.shapes import part_findings, sign_findings
 from catweights.measure.measuring import write_centres
 from catweights.survey.footprint import Footprint, unit_vectors
-from catweights.weights.gains import OPENING
 from tests.helpers import (
     ANY_FINDING,
+    POOR_ERRORS,
     SEED,
     changed,
     clustered_survey,
@@ -191,7 +191,7 @@ def test_findings_and_warnings_reach_every_later_output(tmp_path):
     assert fit["accepted"][:3] == ["outliers", "shear_scale", "placeholder"]
     assert fit["health"][:2] == results["health"] and "Z_DRAWN" in results["warnings"][0]
     # The fit's own errors take the place of the forecast's.
-    results["warnings"] = [each for each in results["warnings"] if not each.startswith(OPENING)]
+    results["warnings"] = [each for each in results["warnings"] if not each.startswith(POOR_ERRORS)]
     assert set(results["warnings"]) < set(fit["warnings"])
     assert Table.read(out / "export/slices.ecsv").meta["warnings"] == results["warnings"]
     metadata = sacc.Sacc.load_fits(str(out / "export/slices.sacc.fits")).metadata

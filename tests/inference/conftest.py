@@ -4,7 +4,7 @@ import pytest
 import catweights
 from catweights.steps.folder import RunFolder
 from tests.chance import assert_consistent
-from tests.helpers import SEED, in_process, with_known_sky
+from tests.helpers import COMPILED, SEED, in_process, with_known_sky
 from tests.inference.published_vector import NZ, PAIRS, THETA, W, Z, by_pyccl
 
 
@@ -14,7 +14,7 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mock")
     options = ["--sigma8", 0.9, "--bias", 1.7, "--source-bins", 2, "--sources", 20_000]
     options += ["--sigma-e", 0.005, "--area-deg2", 500, "--randoms-per-lens", 2, "--seed", SEED + 1]
-    options += ["--magnification", 1, "--ia-amplitude", 0]
+    options += ["--magnification", 1, "--ia-amplitude", 0, "--nside", 256]
     assert in_process("mock", "-o", folder, *options).returncode == 0
     config = with_known_sky(
         folder / "survey.toml",
@@ -22,7 +22,7 @@ def run(tmp_path_factory):
         model={"projection": "limber"},
         lenses={"bias": 2.0},
         weights={"parameters": ["sigma8", "bias"]},
-        measure={"patches": 40, "bins": 3, "theta_arcmin": [30, 100]},
+        measure={"patches": 40, "bins": 3, "theta_arcmin": [30, 100]} | COMPILED,
     )
     assert_consistent(catweights.run(config, folder / "run"))
     return folder / "run"

@@ -21,7 +21,7 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.published_files import read_published
 from scripts.validation import ensemble
 from tests.chance import assert_consistent, assert_recovers
-from tests.helpers import ROOT, SEED, in_process
+from tests.helpers import COMPILED, ROOT, SEED, in_process
 from tests.inference.skies import fit_of, noiseless, with_survey
 from tests.oracles import ccl_correlation, ccl_cosmology
 
@@ -224,7 +224,9 @@ def test_a_few_validation_mocks():
     settings = MockSettings(
         **keys, seed=SEED + 1, magnification=3, ia_amplitude=1, mask=0.1, depth=0.3
     )
-    outcomes = [each for (each,) in ensemble.analyse_sky(settings, {}, False, 0, 2)]
+    outcomes = [
+        each for (each,) in ensemble.analyse_sky(settings, {"measure": COMPILED}, False, 0, 2)
+    ]
     assert_recovers([each.fits["analytic"] for each in outcomes], 0.8, 2.0)
     for outcome in outcomes:
         assert_consistent(outcome.results)

@@ -7,7 +7,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.inference.omissions import EFFECTS
-from tests.helpers import ROOT, changed
+from tests.helpers import COMPILED, ROOT, changed
 from tests.inference.skies import fit_of, noiseless
 
 SAMPLES = ROOT / "data_samples"
@@ -33,7 +33,7 @@ def outcomes(request):
     config = tomllib.loads((SAMPLES / "survey.toml").read_text())
     for keys in config.values():
         keys |= {key: SAMPLES / keys[key] for key in keys.keys() & {"catalog", "randoms", "nz"}}
-    config = changed(config, measure=KINDS[kind], model={"rsd": False})
+    config = changed(config, measure=KINDS[kind] | COMPILED, model={"rsd": False})
     config = changed(config, **(CUTS if has_cuts else {}))
     table = catweights.compute_weights(config)
     catalogs = {name: Table.read(SAMPLES / f"{name}.fits") for name in ("lenses", "randoms")}

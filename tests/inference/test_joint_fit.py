@@ -16,6 +16,7 @@ from catweights import InputError
 from catweights.config.blinding import Blinding, BlindingSettings
 from catweights.steps.folder import RunFolder, earlier_joint_export
 from tests.helpers import (
+    COMPILED,
     ROOT,
     changed,
     contents,
@@ -39,7 +40,7 @@ def folder(tmp_path_factory):
         config,
         sources={"catalog": folder / "shapes.fits"},
         priors={"m1": [0, 0.08]},
-        measure={"patches": 30, "bins": 4},
+        measure={"patches": 30, "bins": 4} | COMPILED,
     )
     for name, edges in EDGES.items():
         catweights.run(changed(config, lenses={"z_edges": edges}), folder / name)

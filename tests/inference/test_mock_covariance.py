@@ -14,6 +14,7 @@ from catweights.inference.covariances import mock_findings
 from catweights.inference.vectors import Analyses
 from tests.helpers import (
     ANY_FINDING,
+    COMPILED,
     changed,
     clustered_survey,
     in_process,
@@ -125,7 +126,9 @@ def test_a_search_that_finds_no_mocks_does_not_fall_back_on_the_jackknife(data, 
 
 def doubts(table, data, mocks):
     config = changed(
-        CONFIG, measure={"patches": 12, "theta_arcmin": [2, 12]}, survey={"area_deg2": None}
+        CONFIG,
+        measure={"patches": 12, "theta_arcmin": [2, 12]} | COMPILED,
+        survey={"area_deg2": None},
     )
     runs = [
         Analyses(catweights.measure_catalogs(config, table, **with_columns(each, table)))

@@ -8,7 +8,7 @@ from astropy.table import Table
 
 import catweights
 from catweights.theory.survey import Survey
-from tests.helpers import ROOT
+from tests.helpers import COMPILED, ROOT
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 EACH = ["sigma8", "bias_evolution"]
@@ -20,6 +20,7 @@ def run(tmp_path_factory):
     """The demo's survey, with the columns that 0.3.0 made for it."""
     config = catweights.load_config(ROOT / "data_samples/survey.toml").model_dump()
     config["weights"]["marginalise"] = ["bias"]
+    config["measure"] |= COMPILED
     catweights.run(config, folder := tmp_path_factory.mktemp("run"))
     return folder
 
@@ -64,7 +65,7 @@ def test_a_refused_compression_does_not_withhold_the_whole(run, tmp_path, monkey
     monkeypatch.setattr(Survey, "with_numbers", lambda *_: ["sigma8"])
     fit = catweights.fit(folder, parameters=EACH, covariance="analytic")
     assert "do not constrain" in fit["analyses"]["compressed"]["refused"]
-    assert fit["result"] == "uncompressed" and "that of the uncompressed" in str(fit["warnings"])
+    assert fit["result"] == "uncompressed" and "that of the tomographic" in str(fit["warnings"])
     assert fit["error"][0] == pytest.approx(fits[1]["analyses"]["uncompressed"]["error"][0], 0.01)
     assert "analysis: uncompressed" in (folder / "cobaya.yaml").read_text()
 
@@ -91,7 +92,7 @@ def test_one_lensing_column_serves_every_source_bin_through_a_run(tmp_path, stat
     config = catweights.load_config(config).model_dump()
     config["weights"] |= {"marginalise": ["bias_evolution"], "lensing_columns": "one"}
     config["sources"]["slices"] = [[1, 2, 3], [1, 2, 3, 4, 5]]
-    config["measure"] |= {"patches": 12, "bins": 3, "false_alarm": 1e-6}
+    config["measure"] |= {"patches": 12, "bins": 3, "false_alarm": 1e-6} | COMPILED
     results = catweights.run(config, tmp_path / "run")
     lenses = Table.read(tmp_path / "run/lenses.fits")
     clustering, lensing = (name for name in lenses.colnames if name.startswith("WEIGHT_"))

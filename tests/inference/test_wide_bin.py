@@ -20,7 +20,7 @@ from tests.helpers import (
     paper_config,
     scatter,
 )
-from tests.manual.pages import definitions
+from tests.manual.pages import pyccl_model
 
 EDGES = np.arange(0, 1.605, 0.01)
 DEFAULTS = {
@@ -73,7 +73,7 @@ def test_each_nz_has_the_mean_of_the_annotated_galaxies(tmp_path, z_error):
 @pytest.mark.parametrize(
     ("model", "measure"), [("angular_model", {}), ("projected_model", PROJECTED)]
 )
-def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, model, measure):
+def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, monkeypatch, model, measure):
     """Each slice has its own parameters here, and the shears are miscalibrated."""
     _, config = flux_limited(tmp_path, 0.03)
     config = changed(
@@ -84,9 +84,10 @@ def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, model, measure
         measure=measure,
     )
     catweights.export(catweights.compute_weights(config), tmp_path / "model")
-    page = definitions("own_pipeline.md", tmp_path, "def cosmology", f"def {model}")
-    found = page[model](*page["cosmology"](0.8), 1)
-    np.testing.assert_allclose(found, page["ours"]["model"], 0.005)
+    monkeypatch.chdir(tmp_path)
+    module = pyccl_model(tmp_path)
+    found = getattr(module, model)(*module.cosmology(0.8), 1)
+    np.testing.assert_allclose(found, module.ours["model"], 0.005)
 
 
 def test_the_cut_is_that_of_the_nearest_slice_with_a_weight():

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("without_figures")
 def write_like_desi(folder):
     """Cut one simulated survey into a near and a far tracer."""
     mock = folder / "mock"
-    options = {"area_deg2": 300, "nbar": 2e-4, "randoms_per_lens": 2, "completeness": (0.5, 0.9)}
+    options = {"area_deg2": 200, "nbar": 2e-4, "randoms_per_lens": 2, "completeness": (0.5, 0.9)}
     catweights.make_mock(
         mock, seed=1 + SEED, projected=True, sources=5000, sigma_e=0.003, **options
     )

@@ -8,7 +8,7 @@ import re
 import pytest
 
 import catweights
-from tests.helpers import command
+from tests.helpers import ROOT, blocks, command
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -61,3 +61,16 @@ def test_the_demo_passes_with_a_clear_lensing_signal(tmp_path):
         and "simulated" in page
         and "http" not in page[:9000]
     )
+
+
+# So is this.
+def test_the_python_page_runs(monkeypatch):
+    # The whole stored survey, since the thinned one gives σ8 only to a quarter.
+    monkeypatch.chdir(ROOT / "data_samples")
+    names = {}
+    for block in blocks(ROOT / "docs/api.md", "python"):
+        exec(block, names)
+    fit = catweights.fit(names["measurement"])
+    assert [names["sigma8"], *names["biases"]] == fit["best"]
+    assert abs(names["sigma8"] - 0.8) < 2 * fit["error"][0] < 0.15
+    assert names["measurement"].table is names["weights"]

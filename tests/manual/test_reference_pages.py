@@ -37,18 +37,6 @@ def test_the_slurm_script_runs(tmp_path):
     assert (tmp_path / "run/report.html").exists() and (tmp_path / "catweights/counts").is_dir()
 
 
-def test_the_python_runs(monkeypatch):
-    # The whole stored survey, since the thinned one gives σ8 only to a quarter.
-    monkeypatch.chdir(ROOT / "data_samples")
-    names = {}
-    for block in blocks(ROOT / "docs/api.md", "python"):
-        exec(block, names)
-    fit = catweights.fit(names["measurement"])
-    assert [names["sigma8"], *names["biases"]] == fit["best"]
-    assert abs(names["sigma8"] - 0.8) < 2 * fit["error"][0] < 0.15
-    assert names["measurement"].table is names["weights"]
-
-
 @pytest.mark.parametrize("block", blocks(ROOT / "docs/surveys.md", "toml"))
 def test_each_surveys_section_is_valid(block):
     config = catweights.load_config(paper_config() | tomllib.loads(block))

@@ -12,7 +12,7 @@ from catweights import InputError
 from catweights.inference.results import region_summaries, results_of
 from catweights.inference.vectors import Analyses
 from catweights.report.pages import run_page
-from tests.helpers import ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
+from tests.helpers import COMPILED, ROOT, Z_EDGES, changed, small_config, small_survey, with_columns
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -22,7 +22,7 @@ CONFIG = changed(
     lenses={"random_weight": "W"},
     sources={"catalog": None},
     weights={"marginalise": None, "ell": 200},
-    measure={"theta_arcmin": [15, 60], "bins": 3},
+    measure={"theta_arcmin": [15, 60], "bins": 3} | COMPILED,
 )
 
 

@@ -16,6 +16,7 @@ from tests.chance import CHANCE
 from tests.cli.test_mpi import TWO_RANKS
 from tests.helpers import (
     ANY_FINDING,
+    COMPILED,
     SEED,
     changed,
     command,
@@ -83,7 +84,7 @@ def config_of(folder, **changes):
 @pytest.mark.statistical
 def test_a_mask_gives_the_statistics_of_true_randoms(tmp_path):
     # One slice, few patches and no tuning of the counts make the many repeats quick.
-    sky, quick = Sky(tmp_path), {"patches": 6, "tolerance": 0, "angle_slop": 0.1}
+    sky, quick = Sky(tmp_path), {"patches": 6, "tolerance": 0, "angle_slop": 0.1} | COMPILED
     config = config_of(tmp_path, lenses={"z_edges": [0.2, 0.7]}, measure=quick)
     table = catweights.compute_weights(config)
     lenses = Table({**sky.lenses.columns, **table.evaluate(sky.lenses["Z"])})

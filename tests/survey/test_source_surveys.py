@@ -12,7 +12,15 @@ from catweights import InputError
 from catweights.inference.covariances import Covariance, completed, well_sampled
 from catweights.steps.folder import RunFolder
 from catweights.survey.footprint import stated_overlaps
-from tests.helpers import ROOT, changed, paper_config, small_config, small_survey, write_toml
+from tests.helpers import (
+    COMPILED,
+    ROOT,
+    changed,
+    paper_config,
+    small_config,
+    small_survey,
+    write_toml,
+)
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -128,7 +136,7 @@ def fitted(tmp_path_factory):
         mode="json", exclude_unset=True
     )
     config = changed(changed(config), weights={"ell": 200})
-    config["measure"] |= {"theta_arcmin": [15, 50], "bins": 3, "patches": 48}
+    config["measure"] |= {"theta_arcmin": [15, 50], "bins": 3, "patches": 48} | COMPILED
 
     def run(name, **selections):
         own = [config["sources"] | {"name": key} | each for key, each in selections.items()]
