@@ -18,8 +18,8 @@ from tests.manual.pages import follow
 
 FIGURES = ROOT / "docs/figures"
 _ANALYSES = {
-    "tomographic": "tomography",
-    "weighted": "catweights fit",
+    "tomographic": "tomographic",
+    "weighted": "compressed, by fit",
     "wide": "wide bin, our columns",
     "standard": "wide bin, FKP",
     "unweighted": "wide bin, no weights",
@@ -39,12 +39,12 @@ def overview(run: Path) -> bytes:
     for edge in table.z_edges[1:-1]:
         counts.axvline(edge, color="white", lw=1.5)
     counts.set(title="Simulated lenses", xlabel="redshift", ylabel="galaxies")
-    curves = zip(table.evaluate(z).values(), ("clustering", "lensing"), (BLUE, RED), strict=True)
-    for values, label, colour in curves:
-        weights.plot(z, values, label=label, color=colour)
-    weights.set(title="Their two new columns", xlabel="redshift", ylabel="weight")
-    weights.set_ylim(0, 1.4 * weights.get_ylim()[1])
-    weights.legend(frameon=False, loc="upper right")
+    styles = {"clustering": (BLUE, "-"), "near sources": (RED, ":"), "far sources": (RED, "-")}
+    for values, (label, style) in zip(table.evaluate(z).values(), styles.items(), strict=True):
+        weights.plot(z, values, label=label, color=style[0], linestyle=style[1])
+    weights.set(title="Their new columns", xlabel="redshift", ylabel="weight")
+    weights.set_ylim(0, 1.5 * weights.get_ylim()[1])
+    weights.legend(frameon=False, loc="upper left")
     colours = [BLUE if key in ("weighted", "wide") else GREY for key in _ANALYSES]
     bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)
     gains.bar_label(bars, fmt="%.3f", padding=-34, color="white")

@@ -17,7 +17,7 @@ import pytest
 import catweights
 from catweights.base.records import to_record
 from catweights.weights.provenance import provenance_of
-from tests.helpers import ROOT, blocks, in_process
+from tests.helpers import ROOT, in_process
 
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
@@ -68,6 +68,8 @@ def follow(page, folder, start="", stop="\0", names=None):
             warnings.warn(f"Without Corrfunc, a block of {page} is not run.", stacklevel=2)
             printed = None
         elif language == "python":
+            if "import pyccl_model" in block:
+                pyccl_model(folder)
             with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as stream:
                 exec(block, names)
             printed = stream.getvalue()
@@ -76,30 +78,28 @@ def follow(page, folder, start="", stop="\0", names=None):
     return outputs, names
 
 
-def definitions(page, folder, *phrases):
-    """Run the Python blocks that hold some phrases, up to any fit, and return their names."""
-    names = {}
-    with contextlib.chdir(folder):
-        for phrase in phrases:
-            (block,) = (each for each in blocks(ROOT / "docs" / page, "python") if phrase in each)
-            exec(block.partition("\nmodel = ")[0], names)
-    return names
+def pyccl_model(folder):
+    """Return the manual's pyccl module, for the export in a folder."""
+    sys.modules.pop("pyccl_model", None)
+    with contextlib.chdir(folder), pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(ROOT / "docs")
+        return importlib.import_module("pyccl_model")
 
 
 def assert_fits_noiseless_data(page, table):
     """The own pipeline's model is ours, and finds another σ8 and bias beside a point mass."""
-    ours = page["ours"]
+    ours = page["pyccl_model"].ours
     np.testing.assert_allclose(page["model"](0.8, 1), ours["model"], 0.005)
     truth = provenance_of(table).survey.with_values({"sigma8": 0.72, "bias": 2.4})
     other = replace(table, provenance=table.provenance | {"survey": to_record(truth)})
     sky = catweights.wide_bin_model(other).prediction
     data, is_lensing = (
         (sky["model"] - sky["integral_constraint"]).value,
-        sky["tracer_1"] == "source_1",
+        sky["tracer_1"] != sky["tracer_2"],
     )
     mass = is_lensing / sky[sky.colnames[3]].value ** 2
     data += 0.2 * data[is_lensing][0] * mass / mass.max()
-    sigma8, error = page["fit"](page["model"], data, ours["covariance"].value)
+    sigma8, error = page["pyccl_model"].fit(page["model"], data, ours["covariance"].value)
     assert abs(sigma8 - 0.72) < 0.2 * error < 0.03
 
 

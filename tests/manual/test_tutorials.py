@@ -11,9 +11,9 @@ import catweights
 from tests.helpers import ROOT, small_survey
 from tests.manual.pages import assert_fits_noiseless_data, assert_shown, follow
 
-SECOND_HALF = "## 4. Projected statistics"
+SECOND_HALF = "## 3. Projected statistics"
 # Other versions of GLASS or numpy draw another sky, whose numbers the pages cannot show.
-LENSES_ON_THE_PAGES = 69_445
+LENSES_ON_THE_PAGES = 41383
 
 
 def assert_all_shown(outputs, folder):
@@ -33,7 +33,7 @@ def tutorial(tmp_path_factory):
 def test_the_first_tutorial(tutorial):
     folder, outputs = tutorial
     fit = json.loads((folder / "run/fit.json").read_text())
-    assert abs(fit["best"][0] - 0.8) < 3 * fit["error"][0]
+    assert abs(fit["best"][0] - 0.8) < 3 * fit["error"][0] and fit["sigma8_interval"] is None
     assert (folder / "run/export/wide_sigma8_nz.ecsv").exists()
     assert_all_shown(outputs, folder)
 
@@ -41,9 +41,10 @@ def test_the_first_tutorial(tutorial):
 def test_treecorr_and_pyccl_give_our_numbers(tutorial):
     outputs, names = follow("own_pipeline.md", tutorial[0], stop=SECOND_HALF)
     results = json.loads((tutorial[0] / "run/results.json").read_text())
-    clustering, lensing = results["checks"]["sigma8"].values()
+    clustering, *by_source = results["checks"]["sigma8"].values()
     np.testing.assert_allclose(names["w_theta"], clustering["wide"], atol=1e-6)
-    assert np.all(abs(names["gamma_t"] - lensing["wide"]) < 0.2 * np.array(lensing["wide_error"]))
+    for found, lensing in zip(names["gamma_t"], by_source, strict=True):
+        assert np.all(abs(found - lensing["wide"]) < 0.2 * np.array(lensing["wide_error"]))
     assert_fits_noiseless_data(names, catweights.read_weights(tutorial[0] / "weights.fits"))
     assert_all_shown(outputs, tutorial[0])
 

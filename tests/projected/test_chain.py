@@ -23,8 +23,8 @@ from catweights.steps.folder import RunFolder
 from catweights.survey.footprint import unit_vectors
 from catweights.theory.cosmology import universe
 from tests.chance import CHANCE, assert_consistent, assert_recovers
-from tests.helpers import ROOT, SEED, blocks, changed, with_known_sky, write_toml
-from tests.manual.pages import assert_fits_noiseless_data, assert_shown, definitions, follow
+from tests.helpers import COMPILED, ROOT, SEED, blocks, changed, with_known_sky, write_toml
+from tests.manual.pages import assert_fits_noiseless_data, assert_shown, follow
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -45,7 +45,7 @@ def folder(tmp_path_factory):
     catweights.make_mock(folder, seed=SEED + 1, **MOCK)
     (folder / "my.toml").write_text(blocks(ROOT / "docs/own_pipeline.md", "toml")[0])
     known = with_known_sky(folder / "my.toml", **LINEAR, weights={"marginalise": None, "ell": None})
-    write_toml(folder / "my.toml", known)
+    write_toml(folder / "my.toml", changed(known, measure=COMPILED))
     assert_consistent(catweights.run(folder / "my.toml", folder / "run"))
     return folder
 
@@ -66,13 +66,13 @@ def test_the_wide_bin_recovers_the_truth_with_the_tomographic_error(folder):
 
 
 def test_the_tutorials_scripts_reproduce_the_wide_bin(tmp_path):
-    follow("own_pipeline.md", tmp_path, "## 4. Projected", "Run the block")
+    follow("own_pipeline.md", tmp_path, "## 3. Projected", "### w_p with Corrfunc")
     results = catweights.run(tmp_path / "my.toml", tmp_path / "run")
     assert results["verdict"]["passed"] and results["health"] == []
-    ours, names = results["checks"]["sigma8"], definitions("own_pipeline.md", tmp_path, "def fit")
+    ours = results["checks"]["sigma8"]
     # Without Corrfunc, the page's fit takes our own w_p.
-    names["w_p"] = ours["w_p"]["wide"]
-    outputs, names = follow("own_pipeline.md", tmp_path, "Run the block", "## A survey like", names)
+    names = {"w_p": ours["w_p"]["wide"]}
+    outputs, names = follow("own_pipeline.md", tmp_path, "### w_p with", "## A survey like", names)
     for name, entry in ours.items():
         assert abs((np.asarray(names[name]) - entry["wide"]) / entry["wide_error"]).max() < 0.2
     assert_fits_noiseless_data(names, catweights.read_weights(tmp_path / "weights.fits"))
@@ -238,7 +238,7 @@ def test_regions_and_several_source_surveys(tmp_path):
         folder = tmp_path / str(seed)
         path = catweights.make_mock(folder, seed=seed, two_caps=True, nbar=5e-5, **MOCK)
         config = with_known_sky(path, weights={"marginalise": ["bias"], "ell": "auto"})
-        config["measure"] |= {"patches": 24, "bins": 3}
+        config["measure"] |= {"patches": 24, "bins": 3} | COMPILED
         config["lenses"]["z_edges"] = [0.2, 0.45, 0.7]
         results = catweights.run(config, folder / "run")
         assert list(results["checks"]["sigma8"]) == ["w_p", "delta_sigma_wide", "delta_sigma_deep"]
