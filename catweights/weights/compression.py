@@ -157,9 +157,11 @@ def compress(
     if np.any(np.abs(matrix - transposed(matrix)) > 1e-6 * scale[..., None] * scale[..., None, :]):
         raise InputError("The covariance is not symmetric. Give the whole matrix.")
     names = [f"parameter {index + 1}" for index in range(derivatives.shape[-1])]
-    fisher = transposed(derivatives) @ lossless_weights(derivatives, matrix, "matrix", names)
+    weights = lossless_weights(derivatives, matrix, "matrix", names)
+    fisher = transposed(derivatives) @ weights
     _refuse_degenerate(fisher, names)
-    weights = lossless_weights(derivatives, matrix, route, names)
+    if route != "matrix":
+        weights = lossless_weights(derivatives, matrix, route, names)
     compressed = (values[..., None, :] @ weights)[..., 0, :]
     return Compression(weights, compressed, transposed(weights) @ matrix @ weights, fisher)
 

@@ -24,9 +24,9 @@ DRAWN_REDSHIFT = "Z_DRAWN"
 CURVE_POINTS = np.linspace(0, 1, 17)
 """Where a weight's curve is given, as shares of each slice's width."""
 # So many rows, with their intermediate arrays, stay in the processor's cache.
-_CHUNK = 1 << 15
+_CHUNK = 1 << 16
 # From so many rows on, threads share the work, in tasks of some chunks.
-_MANY_ROWS, _CHUNKS_PER_TASK = 1 << 21, 16
+_MANY_ROWS, _CHUNKS_PER_TASK = 1 << 21, 8
 _LOOKUP_CELLS = 1 << 14
 # In redshift. It exceeds the rounding of any edge to float32.
 _NEAR_A_KNOT = 1e-6
@@ -151,14 +151,14 @@ class Weight:
         """Its statistic, with any source bin."""
         return Probe(self.statistic, self.source)
 
-    @property
+    @cached_property
     def sign_column(self) -> str | None:
         """The column that holds a changing sign, which a product of two weights would lose."""
         if self.statistic.lenses == 2 and np.any(self.levels < 0):
             return self.column.replace("WEIGHT_", "SIGN_", 1)
         return None
 
-    @property
+    @cached_property
     def signs(self) -> tuple[int, ...]:
         """The signs that the weight takes. Galaxies of each sign are counted as one sample."""
         return tuple(sign for sign in (1, -1) if np.any(sign * self.levels > 0))
