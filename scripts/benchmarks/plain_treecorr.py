@@ -53,10 +53,10 @@ wide = {
     "gamma_t": gamma_t(*weighted("WEIGHT_GK_SIGMA8")).tolist(),
 }
 spans = list(itertools.pairwise([0.2, 0.3, 0.4, 0.5, 0.6, 0.7]))
-slices = [weighted("WEIGHT_GG_SIGMA8", *span) for span in spans]
-for span, pair in zip(spans, slices, strict=True):
+slices = [weighted(None, *span) for span in spans]
+for pair in slices:
     w_theta(*pair)
-    gamma_t(*weighted(None, *span))
+    gamma_t(*pair)
 for (d1, r1), (d2, r2) in itertools.combinations(slices, 2):
     pairs(d1, d2).calculateXi(rr=pairs(r1, r2), dr=pairs(d1, r2), rd=pairs(r1, d2))
 (folder / "plain.json").write_text(json.dumps(wide))
