@@ -208,7 +208,7 @@ def _say_if_too_few(patches: int, table: WeightTable) -> None:
         return
     for kind, analysis, level in (
         ("weighted", "fit", STEP),
-        ("tomographic", "of the tomographic data", logging.INFO),
+        ("tomographic", "comparison with tomography", logging.INFO),
     ):
         if kind in fit.numbers and patches < (needed := fit.numbers[kind] + SPARE_SAMPLES):
             message = (

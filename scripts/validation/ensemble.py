@@ -9,9 +9,10 @@ import numpy as np
 
 from catweights.inference.covariances import Covariances, mock_findings
 from catweights.inference.fitter import RESULT
+from catweights.inference.posterior import ANALYSIS_NAMES
 from catweights.inference.vectors import Analyses
 from catweights.mock.settings import MockSettings
-from catweights.report.tables import ANALYSIS_NAMES, Table
+from catweights.report.tables import Table
 from catweights.weights.selection import Selection
 from scripts.comparing import distances
 from scripts.validation.mocks import Outcome, analyse, fields_of

@@ -63,10 +63,10 @@ def test_every_axis_has_numbers(run, monkeypatch):
 def test_a_poor_fit_is_flagged_in_the_analysis_that_has_it(run, caplog):
     fits = run.fitter.fit_all()
     good = fits.fitted["compressed"]
-    both = {"compressed": good, "unweighted wide": replace(good, p_value=1e-4)}
+    both = {"compressed": good, "uncompressed": replace(good, p_value=1e-4)}
     caplog.clear()
-    assert not poor_fit_findings(fits.whole_vector, both)
-    assert "poorly in the unweighted wide analysis (p = 0.0001), so" in caplog.text
+    assert not poor_fit_findings(fits.whole_vector, {"tomographic": both["uncompressed"]})
+    assert "poorly in the tomographic analysis (p = 0.0001), so" in caplog.text
     rows = fit_table(
         replace(fits, analyses=both, numbers=fits.numbers | dict.fromkeys(both, 1))
     ).rows
