@@ -43,7 +43,7 @@ def overview(run: Path) -> bytes:
     for values, (label, style) in zip(table.evaluate(z).values(), styles.items(), strict=True):
         weights.plot(z, values, label=label, color=style[0], linestyle=style[1])
     weights.set(title="Their new columns", xlabel="redshift", ylabel="weight")
-    weights.set_ylim(0, 1.5 * weights.get_ylim()[1])
+    weights.set_ylim(0, 1.7 * weights.get_ylim()[1])
     weights.legend(frameon=False, loc="upper left")
     colours = [BLUE if key in ("weighted", "wide") else GREY for key in _ANALYSES]
     bars = gains.barh([*_ANALYSES.values()], [errors[key] for key in _ANALYSES], color=colours)

@@ -1,5 +1,7 @@
 """The import contract in pyproject.toml can fail."""
 
+import ast
+import importlib
 import re
 import shutil
 import subprocess
@@ -35,3 +37,15 @@ def test_the_architecture_page_names_files_that_exist():
     assert len(names) > 20
     inside = [name for name in names if not (ROOT / name).exists()]
     assert [name for name in inside if not any((ROOT / "catweights").rglob(name))] == []
+
+
+def test_the_scripts_import_only_what_exists():
+    """Most of them are too slow to run here, and mypy does not read them."""
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "scripts").rglob("*.py"))
+    lines = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    ours = [line for line in lines if line.module.startswith("catweights")]
+    assert ours
+    for line in ours:
+        names = [alias.name for alias in line.names]
+        module = importlib.__import__(line.module, fromlist=names)
+        assert [name for name in names if not hasattr(module, name)] == [], line.module

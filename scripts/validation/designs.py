@@ -11,7 +11,8 @@ import numpy as np
 import catweights
 from catweights.base.arrays import midpoints, stream
 from catweights.report.tables import Table
-from catweights.weights.gains import OPENING
+from catweights.weights.gains import has_poor_errors
+from catweights.weights.provenance import provenance_of
 from scripts.validation.mocks import nbar_table
 
 _UNCUT = {"scales": {"clustering": 0, "lensing": 0}, "model": {"point_mass": False}}
@@ -52,12 +53,12 @@ def _outcome(config: Mapping[str, Any], changes: Mapping[str, Any]) -> list[floa
     """Return the error over the limit and its shift from a drift, any warning, and any sign."""
     merged = {name: config.get(name, {}) | changes.get(name, {}) for name in {*config, *changes}}
     table = catweights.compute_weights(merged)
-    forecast = table.provenance["forecast"]
+    forecast, stored = table.provenance["forecast"], provenance_of(table)
     errors = forecast["fit_errors"]["sigma8"]
     return [
         (errors["wide"] or np.inf) / errors["tomographic"],
         abs(forecast["fit"]["bias_evolution"]["weighted"]),
-        any(each.startswith(OPENING) for each in table.provenance["inputs"]["warnings"]),
+        has_poor_errors(stored.forecast, stored.survey),
         any(each.levels.min() < 0 for each in table.weights),
     ]
 
