@@ -4,11 +4,13 @@ matplotlib loads only when a figure must be drawn, since that takes a tenth of a
 """
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from catweights.base.arrays import SQUARE_DEGREE, Array
 from catweights.base.cache import Arrays, on_disk
@@ -28,6 +30,11 @@ from catweights.weights.provenance import provenance_of
 from catweights.weights.table import Weight, WeightTable
 
 
+def _with_code(text: str) -> Markup:
+    """Return escaped text, with the commands that the terminal puts in backticks set as code."""
+    return Markup(re.sub(r"`([a-z -]+)`", r"<code>\1</code>", str(escape(text))))
+
+
 def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) -> str:
     health = outcome.health
     environment = Environment(
@@ -37,6 +44,7 @@ def _render(name: str, outcome: Results | Forecast | FitRecord, **content: Any) 
         trim_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters["with_code"] = _with_code
     shown = {finding.message for finding in health}
     if isinstance(outcome, Results):
         shown |= {*outcome.verdict.findings}

@@ -122,6 +122,7 @@ def test_users_names_stay_text_in_the_page(tmp_path):
     catweights.run(config, tmp_path / "out")
     page = (tmp_path / "out/report.html").read_text()
     assert "&lt;img src=x&gt; &amp; {{7 * 7}} é.fits" in page and "<img src=x" not in page
+    assert "the result of <code>fit</code>" in page
 
 
 def test_annotate_and_help_import_nothing_heavy(table_file, tmp_path):
