@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from catweights.base.arrays import Array
+from catweights.base.arrays import Array, ratio
 from catweights.config.model import SLOPE, Parameter
 from catweights.config.values import WeightChoices
 from catweights.probes import Probe
@@ -88,7 +88,10 @@ class ForecastVector:
     def count(self) -> int:
         """How many numbers there are, less those that only measure a point mass."""
         is_mass = np.isin(self.problem.parameters, self.moments.point_masses)
-        spent = self.problem.derivatives[is_mass].any(axis=(1, 2)).sum()
+        masses = self.problem.derivatives[is_mass][:, self.problem.is_used]
+        # In a wide bin, the slices' masses have one shape for each source bin.
+        shapes = ratio(masses, np.linalg.norm(masses, axis=1, keepdims=True))
+        spent = np.linalg.matrix_rank(shapes, 1e-6) if shapes.size else 0
         return int(self.problem.is_used.sum() - spent)
 
     def of_rows(self, rows: Array) -> "ForecastVector":

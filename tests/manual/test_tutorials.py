@@ -34,6 +34,9 @@ def test_the_first_tutorial(tutorial):
     folder, outputs = tutorial
     fit = json.loads((folder / "run/fit.json").read_text())
     assert abs(fit["best"][0] - 0.8) < 3 * fit["error"][0] and fit["sigma8_interval"] is None
+    planned = json.loads((folder / "run/results.json").read_text())["errors_for"]["numbers"]
+    keys = {"tomographic": "uncompressed", "weighted": "compressed", "wide": "weighted_wide"}
+    assert {key: planned[key] for key in keys} == {key: fit["numbers"][keys[key]] for key in keys}
     assert (folder / "run/export/wide_sigma8_nz.ecsv").exists()
     assert_all_shown(outputs, folder)
 
