@@ -272,6 +272,8 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
     if fits.sigma8_interval:
         spans = (f"{_span(*ends)} ({key}%)" for key, ends in fits.sigma8_interval.items())
         result += f" σ8 is too uncertain for a symmetric error, so quote {listed([*spans])}."
+        if fits.data_covariance == "jackknife":
+            result += " A jackknife understates so large an error. Prefer --covariance analytic."
     notes = (
         result,
         *fits.notes,
