@@ -26,7 +26,7 @@ ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""
 SQUARE_DEGREE = math.radians(1) ** 2
 """One square degree in steradians."""
-_REMEMBERED_RESULTS = 12
+_REMEMBERED_RESULTS = 24
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 

@@ -17,7 +17,7 @@ from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter, Priors
 from catweights.config.values import Cosmology
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
-from catweights.theory.cosmology import Background, universe
+from catweights.theory.cosmology import Background, NearCosmology, universe
 from catweights.theory.derivatives import pair_faults
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
@@ -29,8 +29,8 @@ from catweights.weights.selection import independent_columns
 # Nested, so that each degree adds one run to those of the degrees below.
 _NODES = np.array([0, 1, -1, 0.65, -0.65])
 _MAIN_DEGREE, _OTHER_DEGREE = 5, 3
-# A default prior keeps its parameter so near that a parabola serves, with no cross terms. Its nodes
-# are those of the weights' derivative, so CAMB has run there already.
+# A default prior keeps its parameter so near that a parabola serves, with no cross terms and with
+# rough runs of CAMB. Its nodes are those of the weights' derivative, which has made those runs.
 _NEAR_DEGREE = 2
 
 
@@ -61,13 +61,14 @@ class Emulator:
         terms, powers, backgrounds = [], [], []
         with progress("Computing spectra to interpolate", len(self._exponents)) as advance:
             for nodes in _NODES[self._exponents].tolist():
-                values = {
-                    name: getattr(cosmology, name) + node * Parameter.named(name).step
-                    if is_near
-                    else value_at(cosmology, name, node)
-                    for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True)
-                }
-                survey = projection.survey.with_values(values)
+                survey = projection.survey
+                for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True):
+                    if not is_near:
+                        survey = survey.with_value(name, value_at(cosmology, name, node))
+                    elif node:
+                        offsets = 0, node * Parameter.named(name).step
+                        near = NearCosmology.of(cosmology, name, offsets, 1, is_rough=True)
+                        survey = replace(survey, cosmology=near)
                 terms.append(self._monomials(dict(survey.cosmology)))
                 backgrounds.append(universe(survey.cosmology))
                 power = power_of(projection.varied(survey, backgrounds[-1]))

@@ -1,11 +1,14 @@
 """Distances, growth and the matter power spectrum. The only module that knows CAMB."""
 
 import atexit
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
@@ -18,10 +21,58 @@ from catweights.config.values import Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""
-_TABLE_VERSION = 3
-_K_MAX_PER_MPC = 20.0
+_TABLE_VERSION = 4
 _TRIAL_AMPLITUDE = 2e-9
-_REDSHIFTS = np.expm1(np.linspace(0, np.log1p(limits.REDSHIFT), 48))
+# CAMB keeps its state in globals.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+def _redshifts(count: int) -> Array:
+    return np.expm1(np.linspace(0, np.log1p(limits.REDSHIFT), count))
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """How far in k, per Mpc, CAMB goes, at how many redshifts, and its `lAccuracyBoost`."""
+
+    k_max: float
+    redshifts: int
+    multipoles: float
+
+
+_FULL, _ROUGH = _Effort(20.0, 48, 1.0), _Effort(5.0, 12, 0.5)
+_REDSHIFTS = _redshifts(_FULL.redshifts)
+
+
+class NearCosmology(Cosmology):
+    """A cosmology near an anchor, whose tables it takes, plus a share of their change on a step.
+
+    Attributes:
+        ends: the cosmologies before and after the step.
+        is_rough: whether the change comes from rough runs of CAMB, which take a third of the time
+            and err alike. After a step of 0.015 in Ω_m, the power at z < 1 is then within 0.1% of
+            a full run's up to k = 5 h/Mpc, and within 1% beyond.
+    """
+
+    anchor: Cosmology
+    ends: tuple[Cosmology, Cosmology]
+    share: float
+    is_rough: bool
+
+    @classmethod
+    def of(
+        cls,
+        anchor: Cosmology,
+        name: str,
+        offsets: tuple[float, float],
+        share: float,
+        is_rough: bool,
+    ) -> Self:
+        """Return the one for a step between two offsets of one of the anchor's parameters."""
+        value, (start, end) = getattr(anchor, name), offsets
+        before, after = (anchor.model_copy(update={name: value + offset}) for offset in offsets)
+        values = dict(anchor) | {name: value + share * (end - start)}
+        return cls(**values, anchor=anchor, ends=(before, after), share=share, is_rough=is_rough)
 
 
 def camb_version() -> str:
@@ -120,8 +171,59 @@ def _cubics(matter: Universe, z: Array) -> Array:
 @lru_cache(maxsize=32)
 def universe(cosmology: Cosmology) -> Universe:
     """Return a cosmology's tables, from the disk cache or else from CAMB."""
-    entry = "camb/" + cache.cache_key(dict(cosmology), camb_version(), _TABLE_VERSION)
-    return Universe(cache.kept(entry, lambda: _run_camb(cosmology)))
+    with _ONE_AT_A_TIME:
+        if isinstance(cosmology, NearCosmology):
+            return Universe(_near_tables(cosmology))
+        return Universe(_tables(cosmology, _FULL))
+
+
+def is_computed(cosmology: Cosmology) -> bool:
+    """Return whether the disk cache has a cosmology's tables."""
+    return cache.load(_entry(cosmology, _FULL)) is not None
+
+
+@contextmanager
+def computed_meanwhile(cosmologies: Sequence[Cosmology]) -> Iterator[None]:
+    """Run CAMB on another thread during the block. An error waits for whoever needs that result."""
+    # Two threads that import at once may see a module that is only half made.
+    import camb  # noqa: F401
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        for cosmology in cosmologies:
+            pool.submit(universe, cosmology)
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _entry(cosmology: Cosmology, effort: _Effort) -> str:
+    key = cache.cache_key(dict(cosmology), astuple(effort), camb_version(), _TABLE_VERSION)
+    return f"camb/{key}"
+
+
+def _tables(cosmology: Cosmology, effort: _Effort) -> dict[str, Array]:
+    return cache.kept(_entry(cosmology, effort), lambda: _run_camb(cosmology, effort))
+
+
+def _near_tables(near: NearCosmology) -> dict[str, Array]:
+    """Return the anchor's tables plus their change, which is constant beyond the ends' own k."""
+    anchor, effort = _tables(near.anchor, _FULL), _ROUGH if near.is_rough else _FULL
+
+    def on_same_grid(cosmology: Cosmology) -> dict[str, Array]:
+        tables = _tables(cosmology, effort)
+        log_k = np.clip(anchor["log_k"], *tables["log_k"][[0, -1]])
+        for name in ("log_power", "log_linear"):
+            tables[name] = CubicSpline(tables["log_k"], tables[name], axis=-1)(log_k)
+        for name in ("log_power", "growth"):
+            tables[name] = CubicSpline(_redshifts(effort.redshifts), tables[name])(_REDSHIFTS)
+        return tables
+
+    before, after = map(on_same_grid, near.ends)
+    names = "distance", "growth", "log_power", "log_linear"
+    return anchor | {
+        name: anchor[name] + near.share * (after[name] - before[name]) for name in names
+    }
 
 
 @contextmanager
@@ -137,7 +239,7 @@ def _default_accuracy() -> Iterator[None]:
 
 
 @_default_accuracy()
-def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
+def _run_camb(cosmology: Cosmology, effort: _Effort) -> dict[str, Array]:
     """Return the tables of a `Universe`, in units of Mpc/h."""
     import camb
 
@@ -146,7 +248,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
         # The non-linear recipes share them too.
         recipe = "linear" if cosmology.nonlinear == "linear" else "takahashi"
         shared = {"sigma8": 1.0, "nonlinear": recipe, "log_t_agn": USUAL_LOG_T_AGN}
-        results, trial_sigma8 = _transfer_functions(cosmology.model_copy(update=shared))
+        results, trial_sigma8 = _transfer_functions(cosmology.model_copy(update=shared), effort)
         if recipe != "linear":
             results.Params.NonLinearModel.set_params(
                 halofit_version=cosmology.nonlinear, HMCode_logT_AGN=cosmology.log_t_agn
@@ -164,7 +266,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
         raise InputError(
             f"CAMB cannot compute [cosmology] {cosmology}: {error}. Use less extreme values."
         ) from None
-    z_fine = np.expm1(np.linspace(0, np.log1p(limits.REDSHIFT), 400))
+    z_fine = _redshifts(400)
     return {
         "z_fine": z_fine,
         "distance": results.comoving_radial_distance(z_fine) * cosmology.h,
@@ -177,7 +279,7 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
 
 # A fit returns to each of its few values of Ω_m with other σ8, and one run takes two seconds.
 @lru_cache(maxsize=12)
-def _transfer_functions(cosmology: Cosmology) -> tuple[Any, float]:
+def _transfer_functions(cosmology: Cosmology, effort: _Effort) -> tuple[Any, float]:
     """Return CAMB's results for the trial amplitude As, and the σ8 that it gives."""
     import camb
 
@@ -194,7 +296,11 @@ def _transfer_functions(cosmology: Cosmology) -> tuple[Any, float]:
     # Unlike the default fluid, PPF lets w(a) cross -1, as derivatives in w0 and wa need.
     settings.set_dark_energy(w=cosmology.w0, wa=cosmology.wa, dark_energy_model="ppf")
     settings.InitPower.set_params(As=_TRIAL_AMPLITUDE, ns=cosmology.n_s)
-    settings.set_matter_power(redshifts=_REDSHIFTS[::-1], kmax=_K_MAX_PER_MPC, silent=True)
+    redshifts = _redshifts(effort.redshifts)[::-1]
+    settings.set_matter_power(redshifts=redshifts, kmax=effort.k_max, silent=True)
+    settings.Accuracy.lAccuracyBoost = effort.multipoles
+    # Other limits set most of the steps in time, so this moves the power by only 10⁻⁶.
+    settings.Accuracy.IntTolBoost = 0.1
     if cosmology.nonlinear != "linear":
         settings.NonLinear = camb.model.NonLinear_pk
         settings.NonLinearModel.set_params(halofit_version=cosmology.nonlinear)

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from catweights.base.arrays import Array
-from catweights.config.model import Parameter
+from catweights.config.model import SLOPE, Parameter
+from catweights.config.values import Cosmology
 from catweights.probes import probe_indices
 from catweights.theory.bins import Bins
+from catweights.theory.cosmology import NearCosmology
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
 from catweights.theory.spectra import Power, Projection
@@ -21,6 +23,17 @@ PATTERN = 1e-4
 LEAK = 0.05
 """The prior on the share of a photometric slice that lies in another, beyond its stated n(z)."""
 _PATTERN_ANGLES = np.radians([0.3, 1.0, 3.0])
+_NUDGE = 1e-3
+
+
+def nudged(cosmology: Cosmology, name: str, is_nuisance: bool) -> Cosmology:
+    """Return a cosmology that has moved a small share of a parameter's step, along its slope.
+
+    CAMB's noise needs a wide central difference, but only in its own tables. So a derivative takes
+    one more model and not two. For a nuisance with a default prior, rough runs are enough.
+    """
+    step = Parameter.named(name).step
+    return NearCosmology.of(cosmology, name, (-step, step), _NUDGE, is_rough=is_nuisance)
 
 
 class Response:
@@ -41,13 +54,18 @@ class Response:
         self.names = list(dict.fromkeys([*parameters, *survey.priors, *survey.marginalised]))
         survey = survey.with_nodes_for(self.names)
         self.fiducial = projection_of(survey)
-        # The models a step below and above, for each parameter that needs a new matter spectrum.
-        self._stepped = {}
+        # A slightly changed model, for each parameter that needs a new matter spectrum.
+        self._nudged = {}
         for name in self.names:
             parameter = Parameter.named(name)
-            if parameter.role == "matter" and (name, sigma8_response) != ("sigma8", "scaling"):
-                steps = -parameter.step, parameter.step
-                self._stepped[name] = [projection_of(survey.moved([name], by)) for by in steps]
+            if name == SLOPE:
+                moved = survey.moved([name], 2 * _NUDGE * parameter.step)
+            elif parameter.role == "matter" and (name, sigma8_response) != ("sigma8", "scaling"):
+                cosmology = nudged(survey.cosmology, name, name in survey.default_priors)
+                moved = replace(survey, cosmology=cosmology)
+            else:
+                continue
+            self._nudged[name] = projection_of(moved)
 
     def derivatives(
         self,
@@ -61,9 +79,9 @@ class Response:
         of_kernels = [name for name in names if Parameter.named(name).role != "matter"]
         found = observables.derivatives(self.fiducial, power, of_kernels)
         for name in names:
-            if name in self._stepped:
-                below, above = (observables.of(at, power_of(at)) for at in self._stepped[name])
-                found[name] = (above - below) / (2 * Parameter.named(name).step)
+            if at := self._nudged.get(name):
+                change = observables.of(at, power_of(at)) - observables.of(self.fiducial, power)
+                found[name] = change / (2 * _NUDGE * Parameter.named(name).step)
             elif name == "sigma8":
                 # The loop terms go as σ8⁴, and so respond twice as much as the rest.
                 doubled = observables.of(self.fiducial, replace(power, loops=2 * power.loops))

@@ -268,6 +268,7 @@ class ShellProjection(Projection):
             sources = sources + lensing
         return ShellSpectra(galaxies, cross, galaxies**2, galaxies * cross, sources)
 
+    @remembered
     def ring_spectra(self, ell: Array, kept: Callable[[Array], Array]) -> ShellSpectra:
         """Return those for bins in R, whose w_p also sees modes along the line of sight.
 

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import roots_legendre
 
-from catweights.base.arrays import ARCMIN, Array, midpoints, subdivide
+from catweights.base.arrays import ARCMIN, Array, midpoints, remembered, subdivide
 from catweights.base.messages import InputError, log
 from catweights.config.values import Cosmology, MeasureChoices
 from catweights.probes import RADIUS, Axis
@@ -166,9 +166,7 @@ class RadialBins(AngularBins):
         """
         survey = projection.survey
         edges = np.geomspace(1, 60 * self.distance / self.lows.min(), _LENSING_POINTS + 1)
-        k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
-        bessel = averaged_bessel(2, k[..., None] * np.append(self.lows, self.highs[-1]))
-        shear = bessel * (projection.cross_power(k) / projection.distance**2)[..., None]
+        shear = _ring_shears(projection, edges, np.append(self.lows, self.highs[-1]))
         weights = projection.crossed_weights(observables.profiles, observables.pairs)
         by_probe = np.array([observables.mixing @ of_probe @ shear for of_probe in weights])
         # Element [q, ℓ, p, bin] is of the lenses of row p with the sources of row q.
@@ -201,6 +199,14 @@ class RadialBins(AngularBins):
         """
         lost = sum(share * disc_power(wavenumber, area) for area, share in self.parts)
         return np.asarray(1 - self.radial * lost)
+
+
+@remembered
+def _ring_shears(projection: ShellProjection, edges: Array, radii: Array) -> Array:
+    """Return ρ̄ P_gm J₂ / χ² between some edges in ℓ and some radii: (ℓ, shells, rings)."""
+    k = np.sqrt(edges[1:] * edges[:-1])[:, None] / projection.distance
+    bessel = averaged_bessel(2, k[..., None] * radii)
+    return np.asarray(bessel * (projection.cross_power(k) / projection.distance**2)[..., None])
 
 
 def _beyond_pi_max(projection: ShellProjection, angles: Array) -> Array:
