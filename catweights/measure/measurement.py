@@ -141,10 +141,15 @@ class Shears:
 
 @dataclass(frozen=True)
 class ClusteringSums:
-    """The wide bin, weighted by the files' columns, and the slices, weighted by the table."""
+    """The wide bin, weighted by the files' columns, and the slices, weighted by the table.
+
+    Attributes:
+        is_diagonal: whether the pairs between slices were left out, as they are to measure b(z).
+    """
 
     wide: dict[Subsample, Pairs]
     slices: dict[Weighting, Pairs]
+    is_diagonal: bool = False
 
 
 @dataclass(frozen=True)
@@ -220,6 +225,8 @@ def _of_patches(content: Any, patches: list[int]) -> Any:
         return {key: _of_patches(part, patches) for key, part in content.items()}
     if isinstance(content, tuple):
         return tuple(_of_patches(part, patches) for part in content)
+    if isinstance(content, bool):
+        return content
     return type(content)(**_of_patches(vars(content), patches))
 
 

@@ -16,7 +16,6 @@ from typing import Protocol, Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from catweights.base.arrays import Array, bin_index, ratio, stream
 from catweights.base.messages import InputError
@@ -145,13 +144,18 @@ class _Sorter:
     """
 
     def __init__(self, centres: Array, file: Path | None, reach: float = 2.0) -> None:
-        self._tree, self._file, self._reach = KDTree(centres), file, reach
+        self._centres, self._file, self._reach = centres, file, reach
         self._lock = threading.Lock()
 
     def sort(self, number: int, rows: Rows) -> tuple[Piece, Array]:
         """Return a block with ra and dec in degrees as a piece, and which of its rows are kept."""
-        chords, patches = self._tree.query(unit_vectors(rows["ra"], rows["dec"]))
-        kept, radii = chords <= self._reach, np.full(self._tree.n, -np.inf)
+        directions, centres = unit_vectors(rows["ra"], rows["dec"]), self._centres
+        # Up to 500 centres, this is quicker than a tree. Each part fits the processor's cache.
+        parts = np.array_split(directions, len(directions) // 1000 + 1)
+        patches = np.concatenate([(part @ centres.T).argmax(axis=1) for part in parts])
+        directions -= centres[patches]
+        chords = np.sqrt(np.einsum("ij,ij->i", directions, directions))
+        kept, radii = chords <= self._reach, np.full(len(centres), -np.inf)
         np.maximum.at(radii, patches[kept], chords[kept])
         order = np.flatnonzero(kept)[np.argsort(patches[kept].astype(np.int16), kind="stable")]
         columns = {name: values[order].astype(float, copy=False) for name, values in rows.items()}

@@ -22,7 +22,8 @@ CONFIG = changed(
     lenses={"random_weight": "W"},
     sources={"catalog": None},
     weights={"marginalise": None, "ell": 200},
-    measure={"theta_arcmin": [15, 60], "bins": 3} | COMPILED,
+    # In single precision, other patches would move a pair or two into the next bin.
+    measure={"theta_arcmin": [15, 60], "bins": 3, "tolerance": 0} | COMPILED,
 )
 
 

@@ -83,6 +83,13 @@ class _Pass:
     def groups(self) -> int:
         return len(self.table.z_edges) - 1 if self.is_sliced else 1
 
+    @property
+    def paired_groups(self) -> list[list[int]]:
+        """Each two groups whose pairs are counted."""
+        if self.is_diagonal or not self.is_sliced:
+            return [[group, group] for group in range(self.groups)]
+        return list(np.argwhere(self.counter.can_pair(self.table.z_edges)).tolist())
+
     def identity(self, catalog: Patches) -> list[object]:
         signs = [subsample.sign for subsample in self.subsamples]
         weights = [subsample.weight for subsample in self.subsamples]
@@ -145,6 +152,7 @@ class ClusteringCount:
         table, subsamples = self._table, of_source(subsamples_of(self._table), None)
         couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
         slices: dict[Weighting, Pairs] = {}
+        is_diagonal = False
         if table.interpolation == "step" and not table.local:
             # Weights that are constant in each slice need no counts of their own.
             slices = self._all_pairs([], is_sliced=True)
@@ -153,7 +161,8 @@ class ClusteringCount:
         elif not table.weights:
             # Only the bias is wanted, and the columns will need other counts. A slice's own pairs
             # are a small part of all, but its w_p also has those across its edges.
-            slices = self._all_pairs([], True, is_diagonal=not self._metadata.survey.has_pi)
+            is_diagonal = not self._metadata.survey.has_pi
+            slices = self._all_pairs([], True, is_diagonal)
         else:
             for couple in couples:
                 slices |= self._all_pairs(couple, is_sliced=True)
@@ -161,7 +170,8 @@ class ClusteringCount:
         for couple in couples:
             wide |= self._wide_bins(couple, slices)
         error = self._mpi.first(self._split_error) * float(self._factors.max())
-        return ClusteringSums(wide, slices), {"subsets": self._splits_between, "error": error}
+        sums = ClusteringSums(wide, slices, is_diagonal)
+        return sums, {"subsets": self._splits_between, "error": error}
 
     def _wide_bins(
         self, couple: Sequence[Subsample], slices: Mapping[Weighting, Pairs]
@@ -298,7 +308,7 @@ def _pair_count(
     `forests` hold each catalogue's trees by their number of subsets.
     """
     first, second = roles
-    is_auto, carried = first == second, len(walk.subsamples)
+    is_auto, carried, paired_groups = first == second, len(walk.subsamples), walk.paired_groups
     shape = (1 + carried, walk.groups, walk.groups, walk.counter.pair_bins)
 
     def partners(patch: int) -> Array:
@@ -309,9 +319,8 @@ def _pair_count(
 
     def between(partner: int, patch: int) -> Array:
         sums = np.zeros(shape)
-        for group, other in product(range(walk.groups), repeat=2):
-            is_repeat = is_auto and partner == patch and other < group
-            if is_repeat or (walk.is_diagonal and other != group):
+        for group, other in paired_groups:
+            if is_auto and partner == patch and other < group:
                 continue
             subsets = splits[0] if group == other else splits[1]
             sides = forests[first, subsets][partner], forests[second, subsets][patch]

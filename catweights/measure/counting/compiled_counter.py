@@ -5,12 +5,12 @@ they count the same pairs as TreeCorr. Importing this module needs Numba.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
 from catweights.base.arrays import Array, in_bins, ratio, stream
+from catweights.base.parallel import Workers
 from catweights.measure.counting.kernels import (
     GalaxyTree,
     SourceTree,
@@ -22,11 +22,11 @@ from catweights.measure.counting.kernels import (
 )
 from catweights.measure.counting.lensing import ShearEngine, ShearTask
 from catweights.measure.counting.schedule import Forest
-from catweights.measure.counting.treecorr_counter import Counter, Tree, make_tree
+from catweights.measure.counting.treecorr_counter import Counter
 from catweights.measure.counting.trial import Slop, Term, TrialPieces, TrialRules
 from catweights.measure.measurement import Role
 from catweights.survey.footprint import unit_vectors
-from catweights.survey.samples import Rows, rows_where
+from catweights.survey.samples import Rows
 
 
 class CompiledPairs:
@@ -70,7 +70,7 @@ class CompiledPairs:
 _EXACT = Slop(0, 0)
 _SPACINGS = [round(0.08 * 0.75**step, 4) for step in range(-1, 12)]
 # A spacing s lowers a signal that falls as 1/R by s²/4, which this keeps under 0.05%. Around the
-# randoms there is no signal, and the widest spacings change the boost factor by under 0.1%.
+# randoms there is no signal, and the widest spacings change the boost factor by about 0.1%.
 _WIDEST: dict[Role, float] = {"lenses": 0.04, "randoms": 0.12}
 _NEIGHBOURS = 32
 
@@ -141,8 +141,7 @@ class _WeightedDiscs:
     """The compiled counter's trial pieces: small discs, each around a source drawn at random.
 
     The sums are linear in the sources. So a disc's sources keep their weight while the rest of
-    their patch has none, and they meet the same lattices as in the real count. Their exact sums
-    are TreeCorr's, so that every trial also checks the kernels.
+    their patch has none, and they meet the same lattices as in the real count.
     """
 
     # The discs have few pairs with the lenses, so the randoms give a steadier noise.
@@ -158,23 +157,21 @@ class _WeightedDiscs:
         size = max(int(_PAIRS_PER_DISC / lenses_per_source), _FEWEST_SOURCES)
         self.identity: object = ["weighted discs", size]
 
-        self._centres, self._radii = np.zeros((_DISCS, 3)), np.zeros(_DISCS)
-        self._on_lattices: list[SourceTree] = []
-        self._for_treecorr: list[Tree | None] = []
-        generator, squares, total_weight = stream("recounted discs", 0), 0.0, 0.0
-        for disc, patch in enumerate(self._patches.tolist()):
+        def disc(patch: int, lot: float) -> tuple[SourceTree, float, float]:
+            """Return its tree, and Σw²e² and Σw of its sources."""
             rows = sources.load(patch)
             directions = unit_vectors(rows["ra"], rows["dec"])
-            order = np.argsort(-directions @ generator.choice(directions), kind="stable")
-            in_disc = np.bincount(order[:size], minlength=len(order)) > 0
-            self._centres[disc] = centre = directions[order[0]]
-            self._radii[disc] = np.linalg.norm(directions[in_disc] - centre, axis=1).max()
-            weighted, few = rows | {"weight": rows["weight"] * in_disc}, rows_where(rows, in_disc)
-            self._on_lattices.append(engine.source_tree(patch, weighted))
-            self._for_treecorr.append(task.counter.source_tree(few, sources.calibration, 0))
-            squares += np.sum((few["weight"] * sources.calibration.shears(few)) ** 2) / 2
-            total_weight += few["weight"].sum()
-        self.shape_variance = float(ratio(squares, total_weight))
+            closeness = directions @ directions[int(lot * len(directions))]
+            in_disc = closeness >= np.sort(closeness)[-size:][0]
+            weight = rows["weight"] * in_disc
+            squares = np.sum((weight * sources.calibration.shears(rows)) ** 2) / 2
+            return engine.source_tree(patch, rows | {"weight": weight}), squares, weight.sum()
+
+        self._workers = Workers(threads=task.counter.threads)
+        places = zip(self._patches.tolist(), stream("recounted discs").random(_DISCS), strict=True)
+        discs = self._workers.results(partial(disc, *place) for place in places)
+        self._trees, squares, weights = zip(*discs, strict=True)
+        self.shape_variance = float(ratio(sum(squares), sum(weights)))
 
     def count(self, term: Term, slop: Slop) -> Array:
         task = self._task
@@ -183,36 +180,15 @@ class _WeightedDiscs:
 
         def around(partner: int) -> Array:
             sums = np.zeros(shape)
-            discs = [disc for disc in range(_DISCS) if partner in partners[disc]]
-            if slop == _EXACT:
-                sums[discs] = self._by_treecorr(task.placed(term.role, partner), discs)
-                return sums
-            for disc in discs:
-                samples = self._engine.around(term, slop, partner, self._on_lattices[disc])
-                sums[disc] = samples[:, : task.slices]
+            for disc, tree in enumerate(self._trees):
+                if partner in partners[disc]:
+                    sums[disc] = self._engine.around(term, slop, partner, tree)[:, : task.slices]
             return sums
 
         total = np.zeros(shape)
         share = task.mpi.share(np.unique(np.concatenate(partners)).tolist())
-        with ThreadPoolExecutor(task.counter.threads) as pool:
-            # TreeCorr shares each count among the threads itself.
-            for sums in (map if slop == _EXACT else pool.map)(around, share):
-                total += sums
-                if task.metadata.settings.low_memory:
-                    self._engine.lens_trees[term].release_idle()
+        for sums in self._workers.results(partial(around, partner) for partner in share):
+            total += sums
+            if task.metadata.settings.low_memory:
+                self._engine.lens_trees[term].release_idle()
         return total
-
-    def _by_treecorr(self, rows: Rows, discs: list[int]) -> Array:
-        """Return some discs' exact sums around some lenses or randoms: (discs, 3, slices, bins)."""
-        task, counter = self._task, self._task.counter
-        squared_chords = 2 - 2 * self._centres[discs] @ unit_vectors(rows["ra"], rows["dec"]).T
-        reach = self._radii[discs, None] + 1.001 * counter.chords(rows)[:, -1]
-        reaches = squared_chords <= reach**2
-        sums = np.zeros((len(discs), 3, task.slices, counter.bins))
-        for index, weight in enumerate(in_bins(task.z_edges, rows["z"]) * rows["weight"]):
-            lenses = make_tree(rows, weight * reaches.any(axis=0))
-            for row, disc in enumerate(discs):
-                sources = self._for_treecorr[disc]
-                if lenses and sources and weight[reaches[row]].any():
-                    sums[row, :, index] = counter.shears(lenses, sources, _EXACT)
-        return sums

@@ -132,12 +132,11 @@ class GalaxyTree(NamedTuple):
     """Lenses or randoms. The last leaf is filled up with repeats that have no weight.
 
     Attributes:
-        bounds: (nodes, 6): a direction, the chord from it to the furthest member's, and the least
-            and greatest distance.
+        bounds: (nodes, 4, 2): the least and the greatest of the members' places.
         totals: (nodes, weightings).
         places: (rows, 4): each galaxy's direction and distance.
-        offsets: (leaves, 4, 64): the same, less the leaf's direction and least distance. They are
-            small, so single precision places a pair to 10⁻⁷ of its separation.
+        offsets: (leaves, 4, 64): the same, less the leaf's least. They are small, so single
+            precision places a pair to 10⁻⁷ of its separation.
         weights: (leaves, weightings, 64).
     """
 
@@ -157,35 +156,32 @@ def galaxy_tree(
     Its leaves are 1 / `flatten` times as deep as they are wide, and are summed in some `precision`.
     """
     order, nodes = halve(np.c_[directions * np.median(distances), distances * flatten], _LEAF)
-    places, weights = np.c_[directions, distances][order], weights[order]
-    running = np.vstack([0 * weights[:1], weights.cumsum(axis=0)])
-    totals, bounds = running[nodes[:, STOP]] - running[nodes[:, START]], _bounds(places, nodes)
-    origins = bounds[nodes[:, STOP] - nodes[:, START] <= _LEAF][:, [0, 1, 2, 4], None]
-    spare = (0, -len(order) % _LEAF), (0, 0)
-    leaves = _by_leaf(np.pad(places, spare, "edge")) - origins, _by_leaf(np.pad(weights, spare))
-    offsets, weights = (np.ascontiguousarray(values, precision) for values in leaves)
-    return GalaxyTree(nodes, bounds, totals, places, offsets, weights)
-
-
-def _by_leaf(values: Array) -> Array:
-    return values.reshape(-1, _LEAF, values.shape[1]).swapaxes(1, 2)
+    places, leaves = np.c_[directions, distances][order], -(-len(order) // _LEAF)
+    offsets, by_leaf = (np.zeros((leaves, n, _LEAF), precision) for n in (4, weights.shape[1]))
+    bounds, totals = _fill_leaves(nodes, places, weights[order], offsets, by_leaf)
+    return GalaxyTree(nodes, bounds, totals, places, offsets, by_leaf)
 
 
 @compiled
-def _bounds(places: Array, nodes: Array) -> Array:
-    bounds = np.zeros((len(nodes), 6))
+def _fill_leaves(
+    nodes: Array, places: Array, weights: Array, offsets: Array, by_leaf: Array
+) -> tuple[Array, Array]:
+    """Write a `GalaxyTree`'s offsets and its weights by leaf, and return its bounds and totals."""
+    bounds, totals = np.zeros((len(nodes), 4, 2)), np.zeros((len(nodes), weights.shape[1]))
     for node in range(len(nodes)):
-        members = places[nodes[node, START] : nodes[node, STOP]]
-        for axis in range(3):
-            low, high = extent(members, axis)
-            bounds[node, axis] = (low + high) / 2
-        x, y, z, widest = bounds[node, 0], bounds[node, 1], bounds[node, 2], 0.0
-        for n in range(len(members)):
-            dx, dy, dz = members[n, 0] - x, members[n, 1] - y, members[n, 2] - z
-            widest = max(widest, dx**2 + dy**2 + dz**2)
-        bounds[node, 3] = np.sqrt(widest)
-        bounds[node, 4], bounds[node, 5] = extent(members, 3)
-    return bounds
+        start, stop = nodes[node, START], nodes[node, STOP]
+        is_leaf = stop - start <= _LEAF
+        for axis in range(4):
+            low, high = extent(places[start:stop], axis)
+            bounds[node, axis, 0], bounds[node, axis, 1] = low, high
+            for n in range(_LEAF if is_leaf else 0):
+                offsets[start // _LEAF, axis, n] = places[min(start + n, stop - 1), axis] - low
+        for k in range(weights.shape[1]):
+            for row in range(start, stop):
+                totals[node, k] += weights[row, k]
+                if is_leaf:
+                    by_leaf[start // _LEAF, k, row - start] = weights[row, k]
+    return bounds, totals
 
 
 @compiled
@@ -227,6 +223,7 @@ def sum_pairs(
     nodes, bounds, totals, _, offsets, weights = second
     real = offsets.dtype.type
     pi_squared, r_squared = pi_edges**2, r_edges**2
+    widest_bin = (r_squared[1:] / r_squared[:-1]).max()
     pi_max, r_max, weightings = pi_edges[-1], r_edges[-1], weights.shape[1]
     # There are bins for the pairs below and above the range, which saves asking about them.
     row = _COPIES * (len(r_edges) + 1)
@@ -240,20 +237,26 @@ def sum_pairs(
         after = 0
         while after < len(nodes):
             node, after = after, nodes[after, NEXT]
-            radius, near, far = bounds[node, 3], bounds[node, 4], bounds[node, 5]
+            near, far = bounds[node, 3, 0], bounds[node, 3, 1]
             is_earlier = is_auto and nodes[node, STOP] <= home * _LEAF
             # |π| ≥ |a - b| and R ≥ c min(a, b), which settles most nodes cheaply.
             if is_earlier or near - a > pi_max or a - far > pi_max:
                 continue
-            apart = (bounds[node, 0] - x) ** 2 + (bounds[node, 1] - y) ** 2
-            apart = np.sqrt(apart + (bounds[node, 2] - z) ** 2)
-            least, most = max(apart - radius, 0.0) ** 2, (apart + radius) ** 2
+            least = most = 0.0
+            for axis in range(3):
+                below = bounds[node, axis, 0] - first.places[galaxy, axis]
+                above = first.places[galaxy, axis] - bounds[node, axis, 1]
+                least, most = least + max(below, above, 0.0) ** 2, most + min(below, above) ** 2
             if least * min(a, near) ** 2 > r_max**2 or least > _RIGHT_ANGLE:
+                continue
+            is_leaf = after == node + 1
+            # Most nodes are plainly wider than any bin, which needs no division to tell.
+            if not is_leaf and most > widest_bin * least and most * a * far > r_squared[0]:
+                after = node + 1
                 continue
             is_near_side, most = most < _RIGHT_ANGLE, min(most, _RIGHT_ANGLE)
             r_low = _edges_below(r_squared, _r_squared(a, near, least))
             r_high = _edges_below(r_squared, _r_squared(a, far, most))
-            is_leaf = after == node + 1
             if r_low == len(r_edges) or r_high == 0:
                 continue
             if r_low != r_high and not is_leaf:
@@ -273,8 +276,8 @@ def sum_pairs(
             leaf = nodes[node, START] // _LEAF
             # Within its own leaf, a galaxy meets each pair from both ends.
             share = 0.5 if is_auto and leaf == home else 1.0
-            dx, dy = real(x - bounds[node, 0]), real(y - bounds[node, 1])
-            dz, deeper, own = real(z - bounds[node, 2]), real(a - near), real(a)
+            dx, dy = real(x - bounds[node, 0, 0]), real(y - bounds[node, 1, 0])
+            dz, deeper, own = real(z - bounds[node, 2, 0]), real(a - near), real(a)
             for n in range(_LEAF):
                 # These are `_r_squared` and `_pi_squared`, with the gap a - b kept precise.
                 u, v = dx - offsets[leaf, 0, n], dy - offsets[leaf, 1, n]
@@ -303,9 +306,9 @@ def sum_pairs(
                 for n in range(_LEAF):
                     index[n] += np.uint32(_COPIES) * np.uint32(across[n] >= inner)
             for edge in range(pi_low, pi_high):
-                below = real(pi_squared[edge])
+                shallowest = real(pi_squared[edge])
                 for n in range(_LEAF):
-                    index[n] += np.uint32(row) * np.uint32(along[n] >= below)
+                    index[n] += np.uint32(row) * np.uint32(along[n] >= shallowest)
             for k in range(weightings):
                 weight = share * first.weights[home, k, seat]
                 for n in range(_LEAF):
@@ -330,9 +333,11 @@ class SourceTree(NamedTuple):
 
     Attributes:
         axes: unit vectors along the plane's x and y, and to its origin: (3, 3).
-        bounds: (nodes, 4): a centre on the plane, then as chords the radius and the lattice's
-            spacing. A node without weight has a negative radius.
-        values: (nodes, 6, 256): each point's offset in x and y, 4 / (1 + |s|²), w, wγ₁ and wγ₂.
+        bounds: (nodes, 7): a box on the plane as its centre and half sides, the least and the
+            greatest 4 / (1 + |s|²) in it, and the lattice's spacing as a squared chord. That is
+            negative for a node without weight.
+        values: (nodes, 8, 256): each point's offset in x and y, 4 / (1 + |s|²), w, wγ₁, wγ₂, and
+            the two parts of s / (1 + |s|²).
     """
 
     axes: Array
@@ -360,12 +365,12 @@ def source_tree(directions: Array, centre: Array, weights: Array, shears: Array)
 
 @compiled
 def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
-    bounds, values = np.zeros((len(nodes), 4)), np.zeros((len(nodes), 6, _SHEAR_LEAF), np.float32)
+    bounds, values = np.zeros((len(nodes), 7)), np.zeros((len(nodes), 8, _SHEAR_LEAF), np.float32)
     lattice = np.zeros((_SHEAR_LEAF, 3))
     for node in range(len(nodes)):
         start, stop = nodes[node, START], nodes[node, STOP]
         if extent(amounts[start:stop], 0)[1] == 0:
-            bounds[node, 2] = -1
+            bounds[node, 6] = -1
             continue
         (left, right), (bottom, top) = extent(points[start:stop], 0), extent(points[start:stop], 1)
         x, y = (left + right) / 2, (bottom + top) / 2
@@ -389,14 +394,17 @@ def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
             u = points[row, 0] if is_leaf else left + dx * (n // _SIDE)
             v = points[row, 1] if is_leaf else bottom + dy * (n % _SIDE)
             values[node, 0, n], values[node, 1, n] = u - x, v - y
-            values[node, 2, n] = 4 / (1 + u * u + v * v)
+            inverse = 1 / (1 + u * u + v * v)
+            values[node, 2, n] = 4 * inverse
             for k in range(3):
                 values[node, 3 + k, n] = lattice[n, k]
+            values[node, 6, n], values[node, 7, n] = u * inverse, v * inverse
+        wide, high = (right - left) / 2, (top - bottom) / 2
+        bounds[node, 0], bounds[node, 1], bounds[node, 2], bounds[node, 3] = x, y, wide, high
+        bounds[node, 4] = 4 / (1 + (abs(x) + wide) ** 2 + (abs(y) + high) ** 2)
+        bounds[node, 5] = 4 / (1 + max(abs(x) - wide, 0) ** 2 + max(abs(y) - high, 0) ** 2)
         # A chord is at most twice as long as its image on the plane.
-        diagonal = np.sqrt(dx * dx + dy * dy)
-        bounds[node, 0], bounds[node, 1] = x, y
-        bounds[node, 2] = diagonal * (_SIDE - 1)
-        bounds[node, 3] = 0 if is_leaf else diagonal * np.sqrt(2)
+        bounds[node, 6] = 0 if is_leaf else 2 * (dx * dx + dy * dy)
     return bounds, values
 
 
@@ -424,51 +432,58 @@ def sum_shears(
             so that they add no pairs on average.
     """
     axes, nodes, bounds, values = tree
-    bins, zero, one = edges.shape[1] - 1, np.float32(0), np.float32(1)
+    bins, zero, tiny = edges.shape[1] - 1, np.float32(0), np.float32(1e-30)
     sums, of_lens = np.zeros((3, weights.shape[1], bins)), np.zeros((3, bins))
     squared, tangential = np.empty(_SHEAR_LEAF, np.float32), np.empty(_SHEAR_LEAF, np.float32)
-    cross = np.empty(_SHEAR_LEAF, np.float32)
+    cross, limits = np.empty(_SHEAR_LEAF, np.float32), np.empty(bins + 1)
     for lens in range(len(directions)):
         a, b, c = directions[lens, 0], directions[lens, 1], directions[lens, 2]
         height = max(1 + a * axes[2, 0] + b * axes[2, 1] + c * axes[2, 2], 1e-12)
         x = (a * axes[0, 0] + b * axes[0, 1] + c * axes[0, 2]) / height
         y = (a * axes[1, 0] + b * axes[1, 1] + c * axes[1, 2]) / height
+        # Every length below is a squared chord times this scale, so the walk takes no roots.
         scale, after, lowest, highest = 1 + x * x + y * y, 0, bins, 0
+        for edge in range(bins + 1):
+            limits[edge] = edges[lens, edge] ** 2 * scale
         while after < len(nodes):
             node, after = after, nodes[after, NEXT]
-            cx, cy, radius = bounds[node, 0], bounds[node, 1], bounds[node, 2]
-            chord = 2 * np.sqrt(((x - cx) ** 2 + (y - cy) ** 2) / (scale * (1 + cx**2 + cy**2)))
-            near, far = chord - radius, chord + radius
-            if radius < 0 or near >= edges[lens, bins] or far < edges[lens, 0]:
+            cx, cy, spacing = x - bounds[node, 0], y - bounds[node, 1], bounds[node, 6] * scale
+            wide, tall = bounds[node, 2], bounds[node, 3]
+            near = (max(abs(cx) - wide, 0) ** 2 + max(abs(cy) - tall, 0) ** 2) * bounds[node, 4]
+            if spacing < 0 or near >= limits[bins]:
+                continue
+            far = ((abs(cx) + wide) ** 2 + (abs(cy) + tall) ** 2) * bounds[node, 5]
+            if far < limits[0]:
+                continue
+            if spacing > slop[1] ** 2 * max(near, limits[0]):
+                after = node + 1
                 continue
             low = high = 0
             for edge in range(bins + 1):
-                low += near >= edges[lens, edge]
-                high += far >= edges[lens, edge]
-            is_rough = low < high and bounds[node, 3] > slop[0] * edges[lens, low]
-            if is_rough or bounds[node, 3] > slop[1] * max(near, edges[lens, 0]):
+                low += near >= limits[edge]
+                high += far >= limits[edge]
+            if low < high and spacing > slop[0] ** 2 * limits[low]:
                 after = node + 1
                 continue
-            dx, dy = np.float32(x - cx), np.float32(y - cy)
-            sx, sy = np.float32(cx), np.float32(cy)
+            dx, dy = np.float32(cx), np.float32(cy)
             for n in range(_SHEAR_LEAF):
-                ox, oy = values[node, 0, n], values[node, 1, n]
-                ex, ey = dx - ox, dy - oy
-                squared[n] = (ex * ex + ey * ey) * values[node, 2, n]
-                bend = np.float32(0.25) * squared[n]
-                tangential[n], cross[n] = ex + bend * (sx + ox), ey + bend * (sy + oy)
+                ex, ey = dx - values[node, 0, n], dy - values[node, 1, n]
+                on_plane = ex * ex + ey * ey
+                squared[n] = on_plane * values[node, 2, n]
+                tangential[n] = ex + on_plane * values[node, 6, n]
+                cross[n] = ey + on_plane * values[node, 7, n]
             # Two short loops keep more points in the processor at once than one long one.
             for n in range(_SHEAR_LEAF):
-                u, v = tangential[n], cross[n]
-                inverse = one / (u * u + v * v + np.float32(1e-30))
-                cos_2phi, sin_2phi = (u * u - v * v) * inverse, (u + u) * v * inverse
-                tangential[n] = -values[node, 4, n] * cos_2phi - values[node, 5, n] * sin_2phi
-                cross[n] = values[node, 4, n] * sin_2phi - values[node, 5, n] * cos_2phi
+                u, v, g1, g2 = tangential[n], cross[n], values[node, 4, n], values[node, 5, n]
+                # With this factor f, cos 2φ = fu - 1 and sin 2φ = fv.
+                factor = u / (u * u + v * v + tiny)
+                factor += factor
+                tangential[n] = g1 - factor * (g1 * u + g2 * v)
+                cross[n] = g2 + factor * (g1 * v - g2 * u)
             low, high = max(low - 1, 0), min(high, bins)
             lowest, highest = min(lowest, low), max(highest, high)
             for index in range(low, high):
-                inner = np.float32(edges[lens, index] ** 2 * scale)
-                outer = np.float32(edges[lens, index + 1] ** 2 * scale)
+                inner, outer = np.float32(limits[index]), np.float32(limits[index + 1])
                 sum_t, sum_x, sum_w = zero, zero, zero
                 for n in range(_SHEAR_LEAF):
                     inside = np.float32((squared[n] >= inner) & (squared[n] < outer))

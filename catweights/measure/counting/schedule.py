@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class Count:
     partners: Callable[[int], Array]
     between: Callable[[int, int], Array]
 
-    @property
+    @cached_property
     def entry(self) -> str:
         """Its name in the cache."""
         return "counts/" + cache.cache_key(self.identity)

@@ -188,7 +188,7 @@ def _tree(rows: Rows, keep: Array, levels: int | None, **values: Array) -> Tree 
 
 
 # Raised when the same catalogues and slop come to give other sums, so that caches are not reused.
-_COUNT_VERSION = 7
+_COUNT_VERSION = 8
 # With exact bins TreeCorr cuts each catalogue into 1024 top cells, and tests every pair of them.
 # A patch needs only enough to keep the threads busy. With a tolerance, each tree sets its own.
 _FEWEST_TOP_LEVELS = 4
@@ -274,6 +274,10 @@ class Counter:
         With η randoms for each lens, k subsets add (k - 1) / η² of the Poisson variance of DD.
         """
         return 1, 1 + int((_SPLIT_SHARE * tolerance * randoms_per_lens) ** 2)
+
+    def can_pair(self, z_edges: Array) -> Array:
+        """Return which two slices may have pairs: (slices, slices)."""
+        return np.ones((len(z_edges) - 1,) * 2, bool)
 
     def share_within_reach(self, area: float) -> float:
         """Return roughly what share of an area in steradians lies within a lens's widest bin."""
@@ -398,6 +402,12 @@ class ProjectedCounter(Counter):
         """
         count = 1 + int((tolerance * randoms_per_lens) ** 2 * (1 + 2 / randoms_per_lens))
         return count, count
+
+    def can_pair(self, z_edges: Array) -> Array:
+        """π is never smaller in size than the difference of two distances."""
+        edges = self._universe.distance(z_edges)
+        gaps = edges[:-1] - edges[1:, None]
+        return np.asarray(np.maximum(gaps, gaps.T) <= self._pi[-1])
 
     def share_within_reach(self, area: float) -> float:
         return min(np.pi * self._typical_reach**2 / area, 1)

@@ -181,7 +181,7 @@ class Clustering:
     def __init__(self, measurement: Measurement) -> None:
         self.patches, sums = measurement.patches, measurement.sums.clustering
         lenses, randoms = (measurement.sums.totals[role] for role in LENSES_AND_RANDOMS)
-        self._wide, self._slices, self._merged = {}, {}, {}
+        self._wide, self._slices, self._merged, self._is_diagonal = {}, {}, {}, sums.is_diagonal
         for subsample, pairs in sums.wide.items():
             totals = lenses.by_column[subsample][:, None], randoms.by_column[subsample][:, None]
             self._wide[subsample] = LandySzalay(pairs, *totals)
@@ -226,12 +226,8 @@ class Clustering:
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each angular bin, not resampled."""
         slices = self._slices[None]
-        pairs, possible = slices.randoms[0], slices.possible[0] * self._is_counted()
-        return ratio(pairs.sum(axis=(0, 1)), possible.sum(axis=(0, 1)))
-
-    def _is_counted(self) -> Array | bool:
-        """Return which two slices' pairs were counted. Measuring the bias leaves most out."""
-        return np.asarray(self._slices[None].randoms[0].any(axis=-1, keepdims=True))
+        possible = np.trace(slices.possible[0]) if self._is_diagonal else slices.possible[0].sum()
+        return ratio(slices.randoms[0].sum(axis=(0, 1)), possible)
 
 
 class _Around:

@@ -73,10 +73,6 @@ class ProjectedClustering(Clustering):
     def unweighted(self) -> Array:
         return self._along_sight(super().unweighted())
 
-    def _is_counted(self) -> bool:
-        """All are, though distant slices have no pairs."""
-        return True
-
     def pair_fraction(self) -> Array:
         """The fraction of all random pairs in each bin of R, for each Mpc/h of the smallest π."""
         by_pi = super().pair_fraction().reshape(len(self._widths), -1)
