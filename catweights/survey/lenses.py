@@ -250,10 +250,10 @@ _POINTS_FOR_AREA = 20_000
 
 
 @on_disk("scipy")
-def _linked_pieces(points: Array) -> Arrays:
+def _linked_pieces(points: Array, *, threads: int) -> Arrays:
     """Return the connected part that each unit vector is in, when linked to its neighbours."""
     ranks = np.arange(1, min(_LINKS + 1, len(points)) + 1)
-    _, neighbours = KDTree(points, balanced_tree=False).query(points, ranks)
+    _, neighbours = KDTree(points, balanced_tree=False).query(points, ranks, workers=threads)
     row_starts = np.arange(0, neighbours.size + 1, len(ranks))
     links = np.ones(neighbours.size), neighbours.ravel(), row_starts
     _, pieces = connected_components(csr_array(links, (len(points),) * 2), directed=False)
@@ -268,7 +268,7 @@ class Fields:
 
     def __init__(self, footprint: Footprint) -> None:
         points = distinct_points(footprint.positions[:_FIELD_POINTS])
-        pieces = _linked_pieces(points)["pieces"]
+        pieces = _linked_pieces(points, threads=footprint.threads)["pieces"]
         sizes = np.bincount(pieces)
         # A speck is no field, and goes with the nearest.
         is_kept = sizes[pieces] >= min(_SMALLEST_FIELD, sizes.max())
