@@ -290,6 +290,8 @@ class FitResults(TypedDict):
         bins_kept, left_out: Which bins the fit's own cuts keep, and how many points each of
             [scales] removes.
         partly_analytic: Whether source bins that fill few patches have the analytic covariance.
+        analytic_comparisons: The analyses that have it because the patches are too few for them,
+            while the result has the jackknife.
         blinded, health, accepted, warnings: Those of the run, with the fit's own.
         runs: For several runs, each one's [model] by name. The keys of `bins_kept` end in those
             names.
@@ -332,6 +334,7 @@ class FitResults(TypedDict):
     numbers: NotRequired[dict[str, int]]
     whole_vector: NotRequired[AnalysisFit]
     slice_pairs: NotRequired[bool]
+    analytic_comparisons: NotRequired[list[str]]
     notes: NotRequired[list[str]]
     slope_pivot: NotRequired[float | None]
     request: NotRequired[str]

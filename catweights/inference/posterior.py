@@ -127,6 +127,7 @@ class FitRecord(Fit):
     bins_kept: dict[str, Array] = field(default_factory=dict)
     left_out: dict[str, int] = field(default_factory=dict)
     partly_analytic: bool = False
+    analytic_comparisons: list[str] = field(default_factory=list)
     boost: bool = False
     blinded: bool = False
     bin_names: dict[str, list[str]] = field(default_factory=dict)

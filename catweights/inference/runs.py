@@ -254,6 +254,7 @@ class RunFit(FitProblem):
             bins_kept=self.bins_kept,
             left_out=self.left_out,
             partly_analytic=self.is_completed,
+            analytic_comparisons=self.analytic_comparisons,
             boost=self.analyses.boost,
             blinded=bool(self.analyses.measurement.metadata.blinding),
         )
@@ -293,16 +294,21 @@ class RunFit(FitProblem):
             notes.append(
                 "The bias is held at the config's value, so the result is only as good as that."
             )
-        if names := sorted(
-            ANALYSIS_NAMES[name]
-            for name, make in _COMPARISONS.items()
-            if self._has_every_statistic(make) and self._has_too_few_patches(make)
-        ):
+        if names := sorted(ANALYSIS_NAMES[name] for name in self.analytic_comparisons):
             notes.append(
                 f"The patches are too few for the {listed(names)} data, whose covariance is "
                 "therefore analytic."
             )
         return [note for note in notes if note]
+
+    @property
+    def analytic_comparisons(self) -> list[str]:
+        """The analyses that have too few patches for the result's jackknife."""
+        return [
+            name
+            for name, make in _COMPARISONS.items()
+            if self._has_every_statistic(make) and self._has_too_few_patches(make)
+        ]
 
     @property
     def bins_kept(self) -> dict[str, Array]:
@@ -551,6 +557,9 @@ class JointFit(FitProblem):
             },
             left_out=dict(sum((Counter(run.left_out) for run in self.runs.values()), Counter())),
             partly_analytic=any(run.is_completed for run in self.runs.values()),
+            analytic_comparisons=sorted(
+                {name for run in self.runs.values() for name in run.analytic_comparisons}
+            ),
             boost=first.boost,
             blinded=bool(first.measurement.metadata.blinding),
         )

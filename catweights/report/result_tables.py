@@ -240,7 +240,8 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         values = [_with_error(found[name][0], found[name][1], 3) for name in shown]
         tested = fits.whole_vector if analysis == RESULT else fit
         goodness = f"{tested.chi2:.1f} / {tested.dof}" + ", poor" * tested.is_poor
-        cells.append([titles[analysis], *values, str(fits.numbers[analysis]), goodness])
+        heading = titles[analysis] + " (analytic)" * (analysis in fits.analytic_comparisons)
+        cells.append([heading, *values, str(fits.numbers[analysis]), goodness])
     header, *rows = cells if len(shown) <= 4 else map(list, zip(*cells, strict=True))
     refusals = [outcome.refused for outcome in analyses.values() if isinstance(outcome, Refusal)]
     joint = f" of {listed([*fits.runs])} together," if fits.runs else ""
@@ -272,8 +273,6 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
     if fits.sigma8_interval:
         spans = (f"{_span(*ends)} ({key}%)" for key, ends in fits.sigma8_interval.items())
         result += f" σ8 is too uncertain for a symmetric error, so quote {listed([*spans])}."
-        if fits.data_covariance == "jackknife":
-            result += " A jackknife understates so large an error. Prefer --covariance analytic."
     notes = (
         result,
         *fits.notes,

@@ -33,6 +33,8 @@ def test_the_command_recovers_the_truth(run):
     assert done.returncode == 0
     assert_recovers([record], 0.9, 1.7)
     assert "too few for the tomographic" in record["notes"][-1]
+    assert record["analytic_comparisons"] == ["uncompressed"]
+    assert "tomographic (analytic)" in done.stdout and "wide bin (analytic)" not in done.stdout
     assert "data:image/png" in (run / "fit.html").read_text()
 
 

@@ -164,7 +164,7 @@ def test_one_slice_with_more_lensing_stands_out_alone(counted):
 def test_the_terminal_shows_the_result_tomography_and_the_wide_bin(folder, tmp_path):
     done = in_process("fit", shutil.copytree(folder, tmp_path / "run"))
     header = " ".join(done.stdout.splitlines()[1].split())
-    assert header == "compressed tomographic wide bin"
+    assert header == "compressed tomographic (analytic) wide bin (analytic)"
     assert "The growth of structure" in (tmp_path / "run/fit.html").read_text()
 
 
