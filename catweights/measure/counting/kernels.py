@@ -322,6 +322,9 @@ def sum_pairs(
 
 _SIDE = 16
 _SHEAR_LEAF = _SIDE**2
+# The share of the slop in angle by which a count may take the sky as flat.
+_FLAT = 0.02
+_TINY = cast(float, np.float32(1e-30))
 
 
 class SourceTree(NamedTuple):
@@ -409,6 +412,14 @@ def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
 
 
 @compiled
+def _turned(u: float, v: float, g1: float, g2: float) -> tuple[float, float]:
+    """Return γ_t and γ_× for a lens in the direction (u, v), in single precision."""
+    # With this factor f, cos 2φ = fu - 1 and sin 2φ = fv.
+    factor = (u + u) / (u * u + v * v + _TINY)
+    return g1 - factor * (g1 * u + g2 * v), g2 + factor * (g1 * v - g2 * u)
+
+
+@compiled
 def sum_shears(
     tree: SourceTree,
     directions: Array,
@@ -432,7 +443,7 @@ def sum_shears(
             so that they add no pairs on average.
     """
     axes, nodes, bounds, values = tree
-    bins, zero, tiny = edges.shape[1] - 1, np.float32(0), np.float32(1e-30)
+    bins, zero = edges.shape[1] - 1, np.float32(0)
     sums, of_lens = np.zeros((3, weights.shape[1], bins)), np.zeros((3, bins))
     squared, tangential = np.empty(_SHEAR_LEAF, np.float32), np.empty(_SHEAR_LEAF, np.float32)
     cross, limits = np.empty(_SHEAR_LEAF, np.float32), np.empty(bins + 1)
@@ -466,20 +477,25 @@ def sum_shears(
                 after = node + 1
                 continue
             dx, dy = np.float32(cx), np.float32(cy)
-            for n in range(_SHEAR_LEAF):
-                ex, ey = dx - values[node, 0, n], dy - values[node, 1, n]
-                on_plane = ex * ex + ey * ey
-                squared[n] = on_plane * values[node, 2, n]
-                tangential[n] = ex + on_plane * values[node, 6, n]
-                cross[n] = ey + on_plane * values[node, 7, n]
-            # Two short loops keep more points in the processor at once than one long one.
-            for n in range(_SHEAR_LEAF):
-                u, v, g1, g2 = tangential[n], cross[n], values[node, 4, n], values[node, 5, n]
-                # With this factor f, cos 2φ = fu - 1 and sin 2φ = fv.
-                factor = u / (u * u + v * v + tiny)
-                factor += factor
-                tangential[n] = g1 - factor * (g1 * u + g2 * v)
-                cross[n] = g2 + factor * (g1 * v - g2 * u)
+            # The sky's curvature turns a direction by up to |s||l - s|, which a slop may allow.
+            if (4 - bounds[node, 4]) * far < (_FLAT * slop[1] * bounds[node, 4]) ** 2:
+                for n in range(_SHEAR_LEAF):
+                    ex, ey = dx - values[node, 0, n], dy - values[node, 1, n]
+                    squared[n] = (ex * ex + ey * ey) * values[node, 2, n]
+                    tangential[n], cross[n] = _turned(
+                        ex, ey, values[node, 4, n], values[node, 5, n]
+                    )
+            else:
+                for n in range(_SHEAR_LEAF):
+                    ex, ey = dx - values[node, 0, n], dy - values[node, 1, n]
+                    on_plane = ex * ex + ey * ey
+                    squared[n] = on_plane * values[node, 2, n]
+                    tangential[n] = ex + on_plane * values[node, 6, n]
+                    cross[n] = ey + on_plane * values[node, 7, n]
+                # Two short loops keep more points in the processor at once than one long one.
+                for n in range(_SHEAR_LEAF):
+                    g1, g2 = values[node, 4, n], values[node, 5, n]
+                    tangential[n], cross[n] = _turned(tangential[n], cross[n], g1, g2)
             low, high = max(low - 1, 0), min(high, bins)
             lowest, highest = min(lowest, low), max(highest, high)
             for index in range(low, high):

@@ -182,6 +182,9 @@ _MIRRORED_CELL = 0.3
 def count_mirrored(task: ShearTask, kind: EngineKind, stride: int) -> Shears:
     """Return rough sums around all the lenses, of every stride-th source with e2 reversed."""
     sources, cell = task.sources, _MIRRORED_CELL * task.counter.smallest
+    if sources.patches.rows / stride * cell**2 < task.metadata.area:
+        # Most cells would hold one source or none.
+        cell = 0
     calibration = replace(sources.calibration, factors=sources.calibration.factors * [1, -1])
     task = replace(
         task,
@@ -197,16 +200,18 @@ def count_mirrored(task: ShearTask, kind: EngineKind, stride: int) -> Shears:
 
 @dataclass(frozen=True)
 class _ThinnedSources(Sources):
-    """Every stride-th source, averaged in cells whose side is `cell` radians."""
+    """Every stride-th source, averaged in cells whose side is `cell` radians, unless that is 0."""
 
     stride: int
     cell: float
 
     def identity(self) -> list[object]:
-        return [super().identity(), self.stride]
+        return [super().identity(), self.stride, self.cell]
 
     def load(self, patch: int) -> Rows:
         rows = {name: values[:: self.stride] for name, values in super().load(patch).items()}
+        if not self.cell:
+            return rows
         # At this least size, a cell's three coordinates fit in 20 bits each.
         cells = np.round(unit_vectors(rows["ra"], rows["dec"]) / max(self.cell, 4e-6))
         keys = cells.astype(np.int64) @ [1 << 40, 1 << 20, 1]
