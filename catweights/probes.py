@@ -43,7 +43,7 @@ class Statistic:
 
     Attributes:
         name: its key in results, configs and exports.
-        symbol, latex, plain: how text, figures and FITS headers write it.
+        symbol, label, plain: how text, figures and FITS headers write it.
         spectrum: the subscript of the spectrum that it transforms, as in C_gg.
         bessel_order: n of that transform, ∫ ℓ dℓ / 2π C(ℓ) Jₙ(ℓθ).
         tracer: the kind of field that it correlates the lenses with, such as "lenses" or "shear".
@@ -56,7 +56,7 @@ class Statistic:
 
     name: str
     symbol: str
-    latex: str
+    label: str
     plain: str
     axis: Axis
     unit: str
@@ -88,7 +88,7 @@ THETA = Axis("theta", "θ", "arcmin", "′")
 W_THETA = Statistic(
     name="w_theta",
     symbol="w(θ)",
-    latex="w(θ)",
+    label="w(θ)",
     plain="w(theta)",
     axis=THETA,
     unit="",
@@ -105,7 +105,7 @@ W_THETA = Statistic(
 GAMMA_T = Statistic(
     name="gamma_t",
     symbol="γ_t",
-    latex=r"$\gamma_t(\theta)$",
+    label="γₜ(θ)",
     plain="gamma_t",
     axis=THETA,
     unit="",
@@ -125,7 +125,7 @@ W_P = replace(
     W_THETA,
     name="w_p",
     symbol="w_p",
-    latex="$w_p(R)$",
+    label="wₚ(R)",
     plain="w_p",
     axis=RADIUS,
     unit="Mpc/h",
@@ -138,7 +138,7 @@ DELTA_SIGMA = replace(
     GAMMA_T,
     name="delta_sigma",
     symbol="ΔΣ",
-    latex="ΔΣ(R)",
+    label="ΔΣ(R)",
     plain="DeltaSigma",
     axis=RADIUS,
     unit="h M☉/pc²",

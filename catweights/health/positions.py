@@ -19,7 +19,7 @@ from scipy.special import chdtr, chdtri, j0, j1, ndtri
 
 from catweights.base.arrays import ARCMIN, Array, ratio
 from catweights.health.findings import HealthFinding
-from catweights.survey.footprint import mean_position, unit_vectors
+from catweights.survey.footprint import distinct_points, mean_position, unit_vectors
 from catweights.survey.mask import Mask
 from catweights.survey.samples import Rows
 from catweights.theory.observables import slice_observables
@@ -358,8 +358,8 @@ def grid_spacing(patches: Sequence[Rows]) -> float | None:
     """Return in radians how far apart the points of the rows' grid are, if they lie on one."""
     gaps = [np.zeros(0)]
     for rows in patches:
-        points = np.unique(unit_vectors(rows["ra"], rows["dec"]), axis=0)
-        gaps.append(KDTree(points).query(points, [2])[0][:, 0])
+        points = distinct_points(np.c_[rows["ra"], rows["dec"]])
+        gaps.append(KDTree(points, balanced_tree=False).query(points, [2])[0][:, 0])
     # Both ends of a close pair find it.
     closest = np.sort(np.concatenate(gaps))[: 2 * _CLOSEST_PAIRS]
     is_grid = len(closest) == 2 * _CLOSEST_PAIRS and closest[0] > _LIKE_A_GRID * closest[-1]

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from scipy.interpolate import CubicSpline
 
 from catweights.base.arrays import Array, midpoints, ratio
@@ -85,7 +85,7 @@ def _plain_log_x(axes: Any, is_narrow: bool = False) -> None:
     steps = next((steps for span, steps in choices.items() if high < span * low), (1,))
     axes.xaxis.set_major_locator(LogLocator(subs=steps))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _legend_entries(panels: Sequence[Any]) -> dict[str, Any]:
@@ -148,7 +148,7 @@ def weight_figure(table: WeightTable) -> bytes:
         axes.plot(middles, np.interp(middles, z, curve), "o", ms=4, color=line.get_color())
     for axes, statistic in zip(row, statistics, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
-        axes.set(xlabel="lens redshift", ylabel=f"galaxy weight for {statistic.latex}")
+        axes.set(xlabel="lens redshift", ylabel=f"galaxy weight for {statistic.label}")
         if len(axes.lines) > 1:
             axes.legend(frameon=False, fontsize=8)
         else:
@@ -184,7 +184,7 @@ def comparison_figure(
         statistic = weight.statistic
         axis, unit = statistic.axis, _unit_of(statistic)
         title = f"{title_of(weight.name)}, with {entry.column}"
-        upper.set(ylabel=f"{axis.symbol} × {statistic.latex}  [{unit}]")
+        upper.set(ylabel=f"{axis.symbol} × {statistic.label}  [{unit}]")
         upper.set_title(title, fontsize=10)
         lower.set(
             xlabel=f"{axis.symbol} [{axis.unit}]",
@@ -210,7 +210,7 @@ def _draw_comparison(
         (entry.tomographic, entry.tomographic_error, "summed slices", "black", "s"),
     ]
     if isinstance(entry, LensingComparison):
-        label = r"$\gamma_\times$ (null test)"
+        label = "γₓ (null test)"
         series.append((entry.gamma_x, entry.gamma_x_error, label, GREY, "x"))
     upper.plot(theta, theta * entry.model, color="black", lw=1, label="fiducial model")
     theta = np.where(entry.has_pairs, theta, np.nan)
@@ -449,7 +449,7 @@ def slices_figure(
             axes.locator_params(axis="y", nbins=4)
     unit = _unit_of(statistic)
     for upper, lower in zip(grid[::2, 0], grid[1::2, 0], strict=True):
-        upper.set_ylabel(f"{axis.symbol} × {statistic.latex}\n[{unit}]", fontsize=9)
+        upper.set_ylabel(f"{axis.symbol} × {statistic.label}\n[{unit}]", fontsize=9)
         lower.set_ylabel("data − fit\n[σ]", fontsize=9)
     return _finished(figure, is_blinded)
 
@@ -468,11 +468,13 @@ def footprint_figure(maps: SkyMaps) -> bytes:
     columns = 1 if shape < 0.3 else 2
     rows = -(-len(panels) // columns)
     height = rows * (np.clip(7.2 / columns * shape, 0.6, 3.2) + 0.6)
-    figure, grid = canvas(rows, columns, height)
-    for axes, (name, values) in zip(grid.flat, panels.items(), strict=False):
-        colours = "RdBu_r" if name == "lenses per random" else "viridis"
+    figure, grid = canvas(rows, columns, height, sharey=True)
+    for index, (name, values) in enumerate(panels.items()):
+        axes, colours = grid.flat[index], "RdBu_r" if name == "lenses per random" else "viridis"
         image = axes.pcolormesh(maps.ra_edges, maps.dec_edges, values, vmin=0, vmax=2, cmap=colours)
-        figure.colorbar(image, ax=axes, aspect=12, pad=0.02, ticks=[0, 1, 2])
+        # The densities share one scale, and the ratio has another.
+        if name in ("randoms", "lenses per random"):
+            figure.colorbar(image, ax=axes, aspect=12, pad=0.02, ticks=[0, 1, 2])
         axes.set(title=name, xlim=maps.ra_edges[[-1, 0]], facecolor="#e8e8e8")
         axes.locator_params(nbins=4)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda ra, _: f"{ra % 360:g}"))
@@ -528,7 +530,7 @@ def data_figure(compressor: Compressor, best: Array) -> bytes:
     for statistic, (axes, *_) in panels.items():
         unit = _unit_of(statistic)
         axes.set_ylabel(
-            f"{axis.symbol} × {statistic.latex}" + ("\n" if statistic.unit else "  ") + f"[{unit}]"
+            f"{axis.symbol} × {statistic.label}" + ("\n" if statistic.unit else "  ") + f"[{unit}]"
         )
     handles = dict(sorted(handles.items()))
     for axes in grid.flat:
@@ -558,7 +560,7 @@ def weights_figure(compressor: Compressor) -> bytes:
             axes.plot(z, shares, "o-", ms=4, label=name)
     for axes, statistic in zip(row, published.statistics, strict=True):
         axes.axhline(0, color=GREY, lw=0.5)
-        axes.set(title=statistic.latex, xlabel="mean redshift of the lens bin")
+        axes.set(title=statistic.label, xlabel="mean redshift of the lens bin")
     row[0].set_ylabel("share of the compressed number")
     figure.legend(
         *row[0].get_legend_handles_labels(), frameon=False, ncols=4, loc="outside upper center"
