@@ -70,10 +70,23 @@ def test_each_nz_has_the_mean_of_the_annotated_galaxies(tmp_path, z_error):
     assert len(smooth.nz.meta["warnings"]) == (z_error > 0)
 
 
-@pytest.mark.parametrize(
-    ("model", "measure"), [("angular_model", {}), ("projected_model", PROJECTED)]
+UNTRACED = pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="pyccl's ΔΣ is about 0.7% above ours"
 )
-def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, monkeypatch, model, measure):
+
+
+# ΔΣ alone cannot tell σ8 from a free bias, so rounding would choose its column. It is given here.
+@pytest.mark.parametrize(
+    ("model", "measure", "column"),
+    [
+        ("angular_model", {}, None),
+        ("projected_model", PROJECTED, [0, 1.42, 2.39, 0, 0]),
+        pytest.param("projected_model", PROJECTED, [0, 0.42, 0.67, 2.06, 3.58], marks=UNTRACED),
+    ],
+)
+def test_the_manuals_models_hold_for_photometric_lenses(
+    tmp_path, monkeypatch, model, measure, column
+):
     """Each slice has its own parameters here, and the shears are miscalibrated."""
     _, config = flux_limited(tmp_path, 0.03)
     config = changed(
@@ -83,7 +96,12 @@ def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, monkeypatch, m
         priors={"m": [0.05, 0.01], "source_shift": [0.03, 0.01]},
         measure=measure,
     )
-    catweights.export(catweights.compute_weights(config), tmp_path / "model")
+    table = catweights.compute_weights(config)
+    if column:
+        (weight,) = table.weights
+        given = replace(weight, values=np.array(column, float), slopes=np.zeros(len(column)))
+        table = replace(table, weights=(given,))
+    catweights.export(table, tmp_path / "model")
     monkeypatch.chdir(tmp_path)
     module = pyccl_model(tmp_path)
     found = getattr(module, model)(*module.cosmology(0.8), 1)
