@@ -186,8 +186,7 @@ def projected_model(cosmo: ccl.Cosmology, theory: Theory, amplitude: float) -> A
         shells, lenses = {key: rows[key].value for key in rows.colnames}, tracer(second)
         z, share, a = shells["z"], shells["share"], 1 / (1 + shells["z"])
         p_gg, p_gm = galaxy_power(theory, lenses, amplitude)
-        b, alpha = (np.interp(z, lenses["z"], lenses[key]) for key in ("bias", "magnification"))
-        chi = cosmo.comoving_radial_distance(a)
+        b, alpha, chi = shells["bias"], shells["magnification"], cosmo.comoving_radial_distance(a)
 
         if first == second:
             f, linear = (
@@ -214,6 +213,8 @@ def projected_model(cosmo: ccl.Cosmology, theory: Theory, amplitude: float) -> A
         else:
             shear = shear_tracer(cosmo, tracer(first))
             kernel = (shear.get_kernel(chi) * shear.get_transfer(0.0, a)).sum(axis=0) / h
+            # Where photometric slices overlap, a shell's bias is not the mean one that P_gm has.
+            kernel *= b / np.interp(z, lenses["z"], lenses["bias"])
             spectra = kernel[:, None] * in_shells(cosmo, p_gm, shells, k)
             spectra += 2 * (alpha[:, None] - 1) * lensed_shells(cosmo, shells, k, shear)
             spectrum = (1 + tracer(first)["m"][0]) * share * shells["sigma_crit"] @ spectra

@@ -98,6 +98,8 @@ class LensShell(NamedTuple):
     Attributes:
         distance: the χ in Mpc/h with which the estimator turns their angles into R.
         sigma_crit: the 1 / ⟨1 / Σ_c⟩ in h M☉/pc² with which it turns their γ_t into ΔΣ.
+        bias, b2, magnification: theirs. Photometric slices overlap, and the estimator weighs them
+            unlike the n(z), so the means that come with that would be wrong here.
     """
 
     statistic: str
@@ -107,6 +109,9 @@ class LensShell(NamedTuple):
     share: float
     distance: float
     sigma_crit: float
+    bias: float
+    b2: float
+    magnification: float
 
 
 @dataclass(frozen=True)

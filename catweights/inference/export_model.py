@@ -121,7 +121,11 @@ class Tracers:
         if not isinstance(projection := self._projection, ShellProjection):
             return []
         weights = projection.shell_weights(observables.profiles, observables.pairs)
-        shells = []
+        survey, shells = projection.survey, []
+        bias = np.outer(
+            projection.bias_factors, survey.bias.at(projection.nodes.z, projection.universe)
+        )
+        b2, alpha = (survey.of_slices(s)[projection.slice_of] for s in ("b2_bin", "magnification"))
         for (lens, probe), shares in zip(samples, observables.mixing @ weights, strict=False):
             # Photometric lenses of one shell have many true redshifts.
             spread = shares[:, None] * projection.scattering
@@ -136,6 +140,9 @@ class Tracers:
                     spread[seen, true],
                     projection.distance[seen],
                     critical[seen],
+                    bias[seen, true],
+                    b2[seen],
+                    alpha[seen],
                 )
                 for seen, true in np.argwhere(abs(spread) > _SMALLEST_SHARE)
             ]

@@ -10,6 +10,7 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import listed
 from catweights.config.model import ANY_BIAS, SLOPE
 from catweights.config.values import Cuts, WeightChoices
+from catweights.probes import CLUSTERING
 from catweights.theory.bins import WIDEST_FLAT_ANGLE, AngularBins
 from catweights.theory.cosmology import universe
 from catweights.theory.observables import Columns
@@ -78,8 +79,6 @@ def gains_of(
     for kind, vector in {"weighted": wide, **baselines}.items():
         response = bias_response(forecast, vector)
         drifts[kind] = response.drift_shift if response else None
-    # Only non-linear terms would tell σ8 from the bias, and `fit` gives their product.
-    is_product = _has_one_statistic(forecast) and survey.has_unknown_bias(forecast.free)
     fit = PlannedFit(
         parameters=forecast.free,
         bins=forecast.bins.words,
@@ -87,12 +86,12 @@ def gains_of(
         left_out=forecast.left_out,
         numbers=counts,
         bias_evolution=drifts,
-        loose=["sigma8"] if is_product else forecast.loose,
+        loose=forecast.loose,
         slope_pivot=survey.growth_pivot if SLOPE in forecast.free else None,
     )
 
     warning = _lost_statistics(forecast)
-    if is_of_errors := not (warning or is_product):
+    if is_of_errors := not warning:
         losses = [loss for name in errors if (loss := _loss(name, errors[name], survey))]
         if fit.loose:
             warning = (
@@ -184,10 +183,6 @@ def with_better_range(
     return min(options, key=lambda vector: forecast.errors(vector)[0] or np.inf)
 
 
-def _has_one_statistic(forecast: FitForecast) -> bool:
-    return len({probe.statistic for probe in forecast.probes}) == 1
-
-
 def _lost_statistics(forecast: FitForecast) -> str:
     """Return a warning if the cuts leave nothing of a probe that is measured."""
     is_paired = forecast.projection.survey.is_paired
@@ -229,7 +224,8 @@ def _advice(
     errors: Sequence[float | None],
 ) -> str:
     """Return the cause of a loss, and the keys to set."""
-    survey, is_alone = forecast.projection.survey, _has_one_statistic(forecast)
+    survey = forecast.projection.survey
+    is_alone = len({probe.statistic for probe in forecast.probes}) == 1
     if SLOPE in forecast.free and survey.slices < _FEW_SLICES:
         return "They can follow a change with redshift only with more slices in [lenses] z_edges."
     # Each setting that would help, with what is wrong with the columns without it.
@@ -239,7 +235,7 @@ def _advice(
         names = [ANY_BIAS if name == "bias" else name for name in fixed]
         key = f"marginalise = {json.dumps([*settings.marginalise, *names])}"
         causes[key] = f"are made for a fixed {listed(fixed)}"
-    if is_alone and settings.probes == "joint":
+    if is_alone and settings.probes == "joint" and survey.is_paired[CLUSTERING].any():
         causes['probes = "separate"'] = "are made for both probes where one is fitted"
     if not is_alone and settings.probes == "separate":
         causes['probes = "joint"'] = "ignore the noise that the probes share"

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from catweights.base.arrays import Array, ratio
 from catweights.base.messages import InputError
-from catweights.config.model import per_slice
+from catweights.config.model import Parameter, per_slice
 from catweights.config.values import WeightChoices
 from catweights.probes import CLUSTERING
 from catweights.theory.bins import Bands
@@ -59,8 +59,15 @@ class Information:
         if not self.slices.keep.any():
             raise InputError("[scales] leaves nothing of [weights] ell_range. Lower either.")
         self._spectra = self.slices.groups("separate")
-        self.problems = {group: self.slices.problem(group) for group in (*self._spectra, JOINT)}
-        self._free = [name for name in self.survey.marginalised if name not in self.names]
+        free = [name for name in self.survey.marginalised if name not in self.names]
+        # Lensing alone gives b σ8², so weights that cancelled the bias would be rounding noise.
+        # Those for a known bias measure that product best.
+        has_clustering = self.survey.is_paired[CLUSTERING].any()
+        held = [] if has_clustering else [n for n in free if Parameter.named(n).is_bias_amplitude]
+        self._free = [name for name in free if name not in held]
+        self.problems = {
+            group: self.slices.problem(group).fixing(held) for group in (*self._spectra, JOINT)
+        }
         self._require_constrained()
         # The fit finds free parameters from all the statistics, however each is weighted.
         self.couplings = {

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 import catweights
 from catweights import InDoubt, InputError
+from catweights.weights.provenance import provenance_of
 from tests.helpers import (
     ANY_FINDING,
     ROOT,
@@ -70,23 +71,10 @@ def test_each_nz_has_the_mean_of_the_annotated_galaxies(tmp_path, z_error):
     assert len(smooth.nz.meta["warnings"]) == (z_error > 0)
 
 
-UNTRACED = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="pyccl's ΔΣ is about 0.7% above ours"
-)
-
-
-# ΔΣ alone cannot tell σ8 from a free bias, so rounding would choose its column. It is given here.
 @pytest.mark.parametrize(
-    ("model", "measure", "column"),
-    [
-        ("angular_model", {}, None),
-        ("projected_model", PROJECTED, [0, 1.42, 2.39, 0, 0]),
-        pytest.param("projected_model", PROJECTED, [0, 0.42, 0.67, 2.06, 3.58], marks=UNTRACED),
-    ],
+    ("model", "measure"), [("angular_model", {}), ("projected_model", PROJECTED)]
 )
-def test_the_manuals_models_hold_for_photometric_lenses(
-    tmp_path, monkeypatch, model, measure, column
-):
+def test_the_manuals_models_hold_for_photometric_lenses(tmp_path, monkeypatch, model, measure):
     """Each slice has its own parameters here, and the shears are miscalibrated."""
     _, config = flux_limited(tmp_path, 0.03)
     config = changed(
@@ -96,16 +84,22 @@ def test_the_manuals_models_hold_for_photometric_lenses(
         priors={"m": [0.05, 0.01], "source_shift": [0.03, 0.01]},
         measure=measure,
     )
-    table = catweights.compute_weights(config)
-    if column:
-        (weight,) = table.weights
-        given = replace(weight, values=np.array(column, float), slopes=np.zeros(len(column)))
-        table = replace(table, weights=(given,))
-    catweights.export(table, tmp_path / "model")
+    catweights.export(catweights.compute_weights(config), tmp_path / "model")
     monkeypatch.chdir(tmp_path)
     module = pyccl_model(tmp_path)
     found = getattr(module, model)(*module.cosmology(0.8), 1)
     np.testing.assert_allclose(found, module.ours["model"], 0.005)
+
+
+@pytest.mark.parametrize("weights", [{}, {"marginalise": ["bias"]}, {"probes": "separate"}])
+def test_delta_sigma_alone_gets_the_columns_of_a_known_bias(tmp_path, weights):
+    """Columns that cancelled the bias would cancel σ8 too, and leave rounding noise."""
+    config = changed(flux_limited(tmp_path, 0.03)[1], measure=PROJECTED)
+    table = catweights.compute_weights(changed(config, weights=weights))
+    known = catweights.compute_weights(changed(config, weights={"marginalise": []}))
+    np.testing.assert_allclose(table.weights[0].values, known.weights[0].values, 0.01)
+    errors = provenance_of(table).forecast.fit_errors["sigma8"]
+    assert errors["wide"] < min(1.01 * errors["tomographic"], errors["unweighted"])
 
 
 def test_the_cut_is_that_of_the_nearest_slice_with_a_weight():
