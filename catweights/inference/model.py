@@ -30,7 +30,7 @@ from catweights.weights.selection import independent_columns
 _NODES = np.array([0, 1, -1, 0.65, -0.65])
 _MAIN_DEGREE, _OTHER_DEGREE = 5, 3
 # A default prior keeps its parameter so near that a parabola serves, with no cross terms and with
-# rough runs of CAMB. Its nodes are those of the weights' derivative, which has made those runs.
+# rough runs of CAMB. Its outer nodes are the runs that the weights' derivative has made.
 _NEAR_DEGREE = 2
 
 

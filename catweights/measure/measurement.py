@@ -65,6 +65,15 @@ def subsamples_of(table: WeightTable) -> list[Subsample]:
     return sorted(subsamples, key=lambda subsample: -subsample.weight.statistic.lenses)
 
 
+def is_within_slices(table: WeightTable, survey: Survey) -> bool:
+    """Return whether the pairs between slices are left out, as they are to measure b(z) alone.
+
+    A slice's own pairs are a small part of all. But its w_p also has those across its edges, and
+    stepped columns will ask the cache for the whole count.
+    """
+    return not (table.weights or survey.has_pi or table.interpolation == "step")
+
+
 def of_source(subsamples: Iterable[Subsample], source: int | None) -> list[Subsample]:
     """Return the subsamples for one source bin's lensing, or with None those for clustering."""
     return [subsample for subsample in subsamples if subsample.weight.source == source]
@@ -141,15 +150,10 @@ class Shears:
 
 @dataclass(frozen=True)
 class ClusteringSums:
-    """The wide bin, weighted by the files' columns, and the slices, weighted by the table.
-
-    Attributes:
-        is_diagonal: whether the pairs between slices were left out, as they are to measure b(z).
-    """
+    """The wide bin, weighted by the files' columns, and the slices, weighted by the table."""
 
     wide: dict[Subsample, Pairs]
     slices: dict[Weighting, Pairs]
-    is_diagonal: bool = False
 
 
 @dataclass(frozen=True)
@@ -225,8 +229,6 @@ def _of_patches(content: Any, patches: list[int]) -> Any:
         return {key: _of_patches(part, patches) for key, part in content.items()}
     if isinstance(content, tuple):
         return tuple(_of_patches(part, patches) for part in content)
-    if isinstance(content, bool):
-        return content
     return type(content)(**_of_patches(vars(content), patches))
 
 

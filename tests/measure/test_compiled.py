@@ -70,8 +70,8 @@ def measured(catalogs, thresholds=USUAL, **measure):
 
 
 def every_sum(content):
-    if isinstance(content, np.ndarray | bool):
-        return [np.asarray(content, float)]
+    if isinstance(content, np.ndarray):
+        return [content]
     parts = content if isinstance(content, dict | tuple) else vars(content)
     parts = parts.values() if isinstance(parts, dict) else parts
     return [each for part in parts for each in every_sum(part)]

@@ -24,6 +24,7 @@ from catweights.measure.measurement import (
     Role,
     Subsample,
     Weighting,
+    is_within_slices,
     of_source,
     subsamples_of,
 )
@@ -77,7 +78,7 @@ class _Pass:
     splits: tuple[int, int]
     counter: Counter
     engine: PairEngine
-    is_diagonal: bool = False
+    is_diagonal: bool
 
     @property
     def groups(self) -> int:
@@ -152,26 +153,20 @@ class ClusteringCount:
         table, subsamples = self._table, of_source(subsamples_of(self._table), None)
         couples = [subsamples[start : start + 2] for start in range(0, len(subsamples), 2)]
         slices: dict[Weighting, Pairs] = {}
-        is_diagonal = False
         if table.interpolation == "step" and not table.local:
             # Weights that are constant in each slice need no counts of their own.
             slices = self._all_pairs([], is_sliced=True)
             for subsample in subsamples:
                 slices[subsample] = slices[None].weighted(subsample.part(subsample.weight.values))
-        elif not table.weights:
-            # Only the bias is wanted, and the columns will need other counts. A slice's own pairs
-            # are a small part of all, but its w_p also has those across its edges.
-            is_diagonal = not self._metadata.survey.has_pi
-            slices = self._all_pairs([], True, is_diagonal)
         else:
-            for couple in couples:
+            # A table without weights is for the bias, which needs the unweighted slices.
+            for couple in couples or [[]]:
                 slices |= self._all_pairs(couple, is_sliced=True)
         wide: dict[Subsample, Pairs] = {}
         for couple in couples:
             wide |= self._wide_bins(couple, slices)
         error = self._mpi.first(self._split_error) * float(self._factors.max())
-        sums = ClusteringSums(wide, slices, is_diagonal)
-        return sums, {"subsets": self._splits_between, "error": error}
+        return ClusteringSums(wide, slices), {"subsets": self._splits_between, "error": error}
 
     def _wide_bins(
         self, couple: Sequence[Subsample], slices: Mapping[Weighting, Pairs]
@@ -192,14 +187,15 @@ class ClusteringCount:
 
     def _pass(self, subsamples: Sequence[Subsample], is_sliced: bool) -> _Pass:
         splits = self._splits_within, self._splits_between if is_sliced else self._splits_within
-        return _Pass(self._table, is_sliced, subsamples, splits, self._counter, self._engine)
+        table, counters = self._table, (self._counter, self._engine)
+        is_diagonal = is_within_slices(table, self._metadata.survey)
+        return _Pass(table, is_sliced, subsamples, splits, *counters, is_diagonal)
 
     def _all_pairs(
-        self, subsamples: Sequence[Subsample], is_sliced: bool, is_diagonal: bool = False
+        self, subsamples: Sequence[Subsample], is_sliced: bool
     ) -> dict[Weighting, Pairs]:
         """Return DD, DR and RR without redshift weights, and with those of some subsamples."""
-        walk = replace(self._pass(subsamples, is_sliced), is_diagonal=is_diagonal)
-        bins = self._settings.bins
+        walk, bins = self._pass(subsamples, is_sliced), self._settings.bins
         dd, dr, rr = self._count(
             walk, [("lenses", "lenses"), ("lenses", "randoms"), ("randoms", "randoms")]
         )

@@ -21,6 +21,7 @@ from catweights.measure.measurement import (
     ShearSums,
     Subsample,
     Totals,
+    is_within_slices,
 )
 from catweights.weights.table import Weight
 
@@ -181,7 +182,8 @@ class Clustering:
     def __init__(self, measurement: Measurement) -> None:
         self.patches, sums = measurement.patches, measurement.sums.clustering
         lenses, randoms = (measurement.sums.totals[role] for role in LENSES_AND_RANDOMS)
-        self._wide, self._slices, self._merged, self._is_diagonal = {}, {}, {}, sums.is_diagonal
+        self._is_diagonal = is_within_slices(measurement.table, measurement.survey)
+        self._wide, self._slices, self._merged = {}, {}, {}
         for subsample, pairs in sums.wide.items():
             totals = lenses.by_column[subsample][:, None], randoms.by_column[subsample][:, None]
             self._wide[subsample] = LandySzalay(pairs, *totals)
