@@ -122,7 +122,13 @@ class Design:
             ell = np.array([min(asked, self.information.highest_ell)])
             if ell[0] < asked:
                 log.info("[scales] cuts ℓ = %g, so the weights are for ℓ = %g.", asked, ell[0])
-        return dict(zip(ell.tolist(), self.information.slice_weights(ell), strict=True))
+        weights, parameters = self.information.slice_weights(ell), self.settings.parameters
+        if self.survey.has_free_evolution and "sigma8" in parameters:
+            # The match only starts from this column. With both signs its w(θ) can be negative, and
+            # the match would then run the wrong way.
+            start = weights[:, parameters.index("sigma8"), CLUSTERING]
+            np.abs(start, out=start)
+        return dict(zip(ell.tolist(), weights, strict=True))
 
     @cached_property
     def _quick_forecast(self) -> FitForecast:

@@ -121,6 +121,9 @@ def matched(table: WeightTable, forecast: FitForecast) -> WeightTable:
         new = _cancelling(clustering, response, table.interpolation)
         if not new.values.any():
             break
+        # The column must reach wherever the lensing does, even if it had no weight there before.
+        unused = set.intersection(*({*weight.unused_slices} for weight in fitted[1:]))
+        new = replace(new, unused_slices=tuple(sorted(unused)))
         table = replace(table, weights=tuple(new if w is clustering else w for w in table.weights))
     return table
 

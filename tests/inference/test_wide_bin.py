@@ -14,39 +14,14 @@ from catweights.weights.provenance import provenance_of
 from tests.helpers import (
     ANY_FINDING,
     ROOT,
-    SEED,
-    Z_EDGES,
     changed,
     in_process,
     paper_config,
-    scatter,
 )
 from tests.manual.pages import pyccl_model
+from tests.weights.surveys import DEFAULTS, flux_limited
 
-EDGES = np.arange(0, 1.605, 0.01)
-DEFAULTS = {
-    "survey": {"area_deg2": 1500},
-    "lenses": {"z_edges": Z_EDGES, "bias": 1.8, "weight": "W"},
-    "sources": {"z0": 1 / 3, "z_range": [0.1, 3.5], "density_arcmin2": 10, "sigma_e": 0.28},
-    "measure": {"theta_arcmin": [15, 150], "bins": 5},
-}
 PROJECTED = {"statistics": "projected", "theta_arcmin": None, "r_mpc_h": [6, 40], "bins": 4}
-
-
-def flux_limited(folder, z_error):
-    """Return lenses, their true redshifts and their config. With an error, 5% are outliers."""
-    generator, count = np.random.default_rng(SEED), 400_000
-    true = 0.22 * generator.gamma(2, size=count) ** (2 / 3) + 0.1
-    seen = true + z_error * (1 + true) * generator.standard_normal(count)
-    config = changed(DEFAULTS, lenses={"catalog": folder / "lenses.fits"})
-    rows = scatter(generator, count)
-    if z_error:
-        seen[: count // 20] = generator.uniform(0.1, 1.0, count // 20)
-        counts = np.histogram2d(true, seen, [EDGES, Z_EDGES], weights=rows["W"])[0]
-        np.savetxt(folder / "true.txt", np.c_[EDGES[:-1], EDGES[1:], counts])
-        config = changed(config, lenses={"true_nz": folder / "true.txt"})
-    fitsio.write(folder / "lenses.fits", rows | {"Z": seen})
-    return true, config
 
 
 @pytest.mark.parametrize("z_error", [0, 0.03])

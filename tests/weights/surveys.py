@@ -1,8 +1,9 @@
-"""The four surveys of tests/reference/baselines.json."""
+"""The surveys of tests/reference, and a flux-limited one."""
 
+import fitsio
 import numpy as np
 
-from tests.helpers import changed, paper_config, reference
+from tests.helpers import SEED, Z_EDGES, changed, paper_config, reference, scatter
 
 BASELINES = reference("baselines")
 FOR_THE_FIT = {"marginalise": ["bias"], "ell": "auto"}
@@ -104,3 +105,28 @@ def all_pairs_config(name, folder, **changes):
         measure={"theta_arcmin": [10, 250], "bins": 12},
     )
     return changed(config | {"weights": {}}, **changes)
+
+
+_TRUE_EDGES = np.arange(0, 1.605, 0.01)
+DEFAULTS = {
+    "survey": {"area_deg2": 1500},
+    "lenses": {"z_edges": Z_EDGES, "bias": 1.8, "weight": "W"},
+    "sources": {"z0": 1 / 3, "z_range": [0.1, 3.5], "density_arcmin2": 10, "sigma_e": 0.28},
+    "measure": {"theta_arcmin": [15, 150], "bins": 5},
+}
+
+
+def flux_limited(folder, z_error):
+    """Return lenses, their true redshifts and their config. With an error, 5% are outliers."""
+    generator, count = np.random.default_rng(SEED), 400_000
+    true = 0.22 * generator.gamma(2, size=count) ** (2 / 3) + 0.1
+    seen = true + z_error * (1 + true) * generator.standard_normal(count)
+    config = changed(DEFAULTS, lenses={"catalog": folder / "lenses.fits"})
+    rows = scatter(generator, count)
+    if z_error:
+        seen[: count // 20] = generator.uniform(0.1, 1.0, count // 20)
+        counts = np.histogram2d(true, seen, [_TRUE_EDGES, Z_EDGES], weights=rows["W"])[0]
+        np.savetxt(folder / "true.txt", np.c_[_TRUE_EDGES[:-1], _TRUE_EDGES[1:], counts])
+        config = changed(config, lenses={"true_nz": folder / "true.txt"})
+    fitsio.write(folder / "lenses.fits", rows | {"Z": seen})
+    return true, config

@@ -7,6 +7,7 @@ import pyccl
 import pytest
 
 import catweights
+from catweights.base.arrays import midpoints
 from catweights.config.model import Parameter
 from catweights.mock.settings import MockSettings
 from catweights.survey.describe import describe_survey, planned_measurement, with_overlaps
@@ -26,6 +27,7 @@ from tests.weights.surveys import (
     MATCHED,
     baseline_config,
     evolution_config,
+    flux_limited,
     referee,
     two_surveys,
 )
@@ -187,3 +189,29 @@ def test_a_pyccl_fit_with_one_bias_needs_our_columns_to_survive_a_steeper_bias()
         sigma8, error = pipeline.fitted(true, covariance, assumed)
         shifts.append(abs(sigma8 - 0.8) / error)
     assert shifts[0] < 0.3 < shifts[1]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        # The best clustering weights are negative in the last slice alone.
+        {
+            "lenses": {"bias": [1.3, 1.5, 1.6, 1.9, 2.2]},
+            "model": {"magnification": [1.5, 2, 2.5, 3, 3]},
+        },
+        # They change sign twice, and give a negative w(θ).
+        {
+            "lenses": {"bias": 2.36},
+            "model": {"magnification": 0.7},
+            "sources": {"density_arcmin2": 3.5, "z0": 0.3},
+            "measure": {"theta_arcmin": [14, 165], "bins": 7},
+        },
+    ],
+)
+def test_the_match_does_not_depend_on_the_signs_that_it_starts_from(tmp_path, changes):
+    table = catweights.compute_weights(changed(flux_limited(tmp_path, 0.03)[1], **changes))
+    clustering, lensing = table.evaluate(midpoints(table.z_edges)).values()
+    assert np.array_equal(clustering > 0, lensing > 0)
+    assert abs(forecast_of(table)[1]["bias_evolution"]["weighted"]) < 0.05
+    # Either would have a warning that its wide bin loses over 25%, if it kept those signs.
+    assert not table.provenance["inputs"]["warnings"]
