@@ -6,7 +6,6 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import gc
 import logging
 from collections import defaultdict
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -29,13 +28,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Each worker has its own counts, and all share CAMB's spectra."""
-    cache, base = tmp_path_factory.mktemp("cache"), tmp_path_factory.getbasetemp()
-    common = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    spectra = Path(os.environ.get("CATWEIGHTS_TEST_SPECTRA", common / "spectra"))
-    spectra.mkdir(exist_ok=True)
-    (cache / "camb").symlink_to(spectra)
-    os.environ["CATWEIGHTS_CACHE"] = str(cache)
+    os.environ["CATWEIGHTS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from catweights.config.model import COSMOLOGICAL_PARAMETERS, Parameter, Priors
 from catweights.config.values import Cosmology
 from catweights.inference.omissions import Effect, change_by, omitted_effects
 from catweights.theory.bins import Bins
-from catweights.theory.cosmology import Background, NearCosmology, universe
+from catweights.theory.cosmology import Background, universe
 from catweights.theory.derivatives import pair_faults
 from catweights.theory.observables import Observables
 from catweights.theory.projected import projection_of
@@ -29,8 +29,7 @@ from catweights.weights.selection import independent_columns
 # Nested, so that each degree adds one run to those of the degrees below.
 _NODES = np.array([0, 1, -1, 0.65, -0.65])
 _MAIN_DEGREE, _OTHER_DEGREE = 5, 3
-# A default prior keeps its parameter so near that a parabola serves, with no cross terms and with
-# rough runs of CAMB. Its outer nodes are the runs that the weights' derivative has made.
+# A default prior keeps its parameter so near that a parabola serves, with no cross terms.
 _NEAR_DEGREE = 2
 
 
@@ -52,7 +51,6 @@ class Emulator:
         varied = list(COSMOLOGICAL_PARAMETERS)
         if sigma8_response == "camb":
             varied.append("sigma8")
-        # σ8 comes last, so that successive runs share CAMB's transfer functions.
         self._names = [name for name in varied if name in parameters]
         self._ranges = [range_of(projection.survey, name) for name in self._names]
         self._is_near = [name in projection.survey.default_priors for name in self._names]
@@ -63,12 +61,9 @@ class Emulator:
             for nodes in _NODES[self._exponents].tolist():
                 survey = projection.survey
                 for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True):
-                    if not is_near:
-                        survey = survey.with_value(name, value_at(cosmology, name, node))
-                    elif node:
-                        offsets = 0, node * Parameter.named(name).step
-                        near = NearCosmology.of(cosmology, name, offsets, 1, is_rough=True)
-                        survey = replace(survey, cosmology=near)
+                    near = getattr(cosmology, name) + node * Parameter.named(name).step
+                    value = near if is_near else value_at(cosmology, name, node)
+                    survey = survey.with_value(name, value)
                 terms.append(self._monomials(dict(survey.cosmology)))
                 backgrounds.append(universe(survey.cosmology))
                 power = power_of(projection.varied(survey, backgrounds[-1]))

@@ -1,9 +1,6 @@
 """`run`: weights, annotate, measure and check, into one folder."""
 
-import importlib
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +10,9 @@ from catweights.base.files import PathLike
 from catweights.base.messages import STEP, InputError, collected_warnings, log
 from catweights.base.parallel import Communicator, Workers
 from catweights.config.loading import ConfigLike, load_config
-from catweights.config.priors import unknowns_of
-from catweights.config.sections import Config
 from catweights.health.findings import Accept, known_kinds
 from catweights.inference.covariances import SPARE_SAMPLES
-from catweights.measure.counting.interface import load_counter, require_counter
+from catweights.measure.counting.interface import require_counter
 from catweights.measure.measuring import measure_inputs, pi_edges, read_centres
 from catweights.report.tables import weight_summary
 from catweights.results import RunResults
@@ -27,9 +22,6 @@ from catweights.steps.measure import annotated_inputs, check_run, mask_task, sto
 from catweights.steps.weights import table_for, with_measured_bias
 from catweights.survey.inputs import Inputs
 from catweights.tables.formats import open_catalog
-from catweights.theory import one_loop
-from catweights.theory.cosmology import computed_meanwhile, is_computed
-from catweights.theory.derivatives import nudged
 from catweights.theory.survey import Survey
 from catweights.weights.provenance import provenance_of
 from catweights.weights.table import WeightTable, read_weights, write_weights
@@ -158,17 +150,15 @@ def _weights_step(
         refuse_foreign([folder.results, folder.report])
 
     mpi.first(require_room)
-    workers = Workers.of(mpi, config.measure.threads)
-    with _beside_camb(config, workers):
-        mpi.first(inputs.check_randoms)
-        inputs.shapes(workers)
-        mpi.first(inputs.check_overlap)
-        # Another version's design could differ from the folder's columns in its last digits.
-        is_kept = mpi.first(folder.weights.exists) and not (overwrite or is_chosen)
-        if is_kept:
-            table = mpi.first(lambda: _kept_table(folder.weights, inputs))
-        else:
-            table = table_for(inputs, folder.path, mpi)
+    mpi.first(inputs.check_randoms)
+    inputs.shapes(Workers.of(mpi, config.measure.threads))
+    mpi.first(inputs.check_overlap)
+    # Another version's design could differ from the folder's columns in its last digits.
+    is_kept = mpi.first(folder.weights.exists) and not (overwrite or is_chosen)
+    if is_kept:
+        table = mpi.first(lambda: _kept_table(folder.weights, inputs))
+    else:
+        table = table_for(inputs, folder.path, mpi)
 
     def rehearse_and_write() -> Survey:
         survey = survey_for(inputs, table, is_chosen) if is_chosen else provenance_of(table).survey
@@ -197,27 +187,6 @@ def _weights_step(
         return survey
 
     return table, with_measured_bias(mpi.first(rehearse_and_write), inputs, folder.path, mpi)
-
-
-@contextmanager
-def _beside_camb(config: Config, workers: Workers) -> Iterator[None]:
-    """Have CAMB run during the block, and first load the libraries that later steps will need.
-
-    Loading and reading take one core, and CAMB the others.
-    """
-    cosmology = config.cosmology
-    if workers.threads == 1 or workers.mpi.rank or is_computed(cosmology):
-        yield
-        return
-    needed = [cosmology, nudged(cosmology, "sigma8", is_nuisance=False)]
-    if "omega_m" in unknowns_of(config, len(config.lenses.z_edges) - 1, {}, False).defaults:
-        needed.append(nudged(cosmology, "omega_m", is_nuisance=True))
-    with computed_meanwhile(needed):
-        importlib.import_module("catweights.report.figures")
-        load_counter(config.measure)
-        if config.model.has_loops:
-            one_loop.calculator()
-        yield
 
 
 def _kept_table(path: Path, inputs: Inputs) -> WeightTable:

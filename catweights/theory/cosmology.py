@@ -1,14 +1,11 @@
 """Distances, growth and the matter power spectrum. The only module that knows CAMB."""
 
-import atexit
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
 from functools import lru_cache
 from importlib.metadata import version
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
@@ -16,13 +13,14 @@ from scipy.interpolate import CubicSpline, PPoly
 from catweights.base import cache, limits
 from catweights.base.arrays import Array, remembered
 from catweights.base.messages import InputError
-from catweights.config.model import USUAL_LOG_T_AGN
 from catweights.config.values import Cosmology
 
 HUBBLE_DISTANCE = 2997.92458
 """c / H0 in Mpc/h."""
-_TABLE_VERSION = 4
+_TABLE_VERSION = 5
 _TRIAL_AMPLITUDE = 2e-9
+_K_MAX = 20.0
+"""Per Mpc."""
 # CAMB keeps its state in globals.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -31,17 +29,7 @@ def _redshifts(count: int) -> Array:
     return np.expm1(np.linspace(0, np.log1p(limits.REDSHIFT), count))
 
 
-@dataclass(frozen=True)
-class _Effort:
-    """How far in k, per Mpc, CAMB goes, at how many redshifts, and its `lAccuracyBoost`."""
-
-    k_max: float
-    redshifts: int
-    multipoles: float
-
-
-_FULL, _ROUGH = _Effort(20.0, 48, 1.0), _Effort(5.0, 12, 0.5)
-_REDSHIFTS = _redshifts(_FULL.redshifts)
+_REDSHIFTS = _redshifts(48)
 
 
 class NearCosmology(Cosmology):
@@ -49,30 +37,11 @@ class NearCosmology(Cosmology):
 
     Attributes:
         ends: the cosmologies before and after the step.
-        is_rough: whether the change comes from rough runs of CAMB, which take a third of the time
-            and err alike. After a step of 0.015 in Ω_m, the power at z < 1 is then within 0.1% of
-            a full run's up to k = 5 h/Mpc, and within 1% beyond.
     """
 
     anchor: Cosmology
     ends: tuple[Cosmology, Cosmology]
     share: float
-    is_rough: bool
-
-    @classmethod
-    def of(
-        cls,
-        anchor: Cosmology,
-        name: str,
-        offsets: tuple[float, float],
-        share: float,
-        is_rough: bool,
-    ) -> Self:
-        """Return the one for a step between two offsets of one of the anchor's parameters."""
-        value, (start, end) = getattr(anchor, name), offsets
-        before, after = (anchor.model_copy(update={name: value + offset}) for offset in offsets)
-        values = dict(anchor) | {name: value + share * (end - start)}
-        return cls(**values, anchor=anchor, ends=(before, after), share=share, is_rough=is_rough)
 
 
 def camb_version() -> str:
@@ -174,52 +143,21 @@ def universe(cosmology: Cosmology) -> Universe:
     with _ONE_AT_A_TIME:
         if isinstance(cosmology, NearCosmology):
             return Universe(_near_tables(cosmology))
-        return Universe(_tables(cosmology, _FULL))
+        return Universe(_tables(cosmology))
 
 
-def is_computed(cosmology: Cosmology) -> bool:
-    """Return whether the disk cache has a cosmology's tables."""
-    return cache.load(_entry(cosmology, _FULL)) is not None
-
-
-@contextmanager
-def computed_meanwhile(cosmologies: Sequence[Cosmology]) -> Iterator[None]:
-    """Run CAMB on another thread during the block. An error waits for whoever needs that result."""
-    # Two threads that import at once may see a module that is only half made.
-    import camb  # noqa: F401
-
-    pool = ThreadPoolExecutor(1)
-    try:
-        for cosmology in cosmologies:
-            pool.submit(universe, cosmology)
-        yield
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _entry(cosmology: Cosmology, effort: _Effort) -> str:
-    key = cache.cache_key(dict(cosmology), astuple(effort), camb_version(), _TABLE_VERSION)
-    return f"camb/{key}"
-
-
-def _tables(cosmology: Cosmology, effort: _Effort) -> dict[str, Array]:
-    return cache.kept(_entry(cosmology, effort), lambda: _run_camb(cosmology, effort))
+def _tables(cosmology: Cosmology) -> dict[str, Array]:
+    key = cache.cache_key(dict(cosmology), camb_version(), _TABLE_VERSION)
+    return cache.kept(f"camb/{key}", lambda: _run_camb(cosmology))
 
 
 def _near_tables(near: NearCosmology) -> dict[str, Array]:
     """Return the anchor's tables plus their change, which is constant beyond the ends' own k."""
-    anchor, effort = _tables(near.anchor, _FULL), _ROUGH if near.is_rough else _FULL
-
-    def on_same_grid(cosmology: Cosmology) -> dict[str, Array]:
-        tables = _tables(cosmology, effort)
+    anchor, (before, after) = _tables(near.anchor), map(_tables, near.ends)
+    for tables in (before, after):
         log_k = np.clip(anchor["log_k"], *tables["log_k"][[0, -1]])
         for name in ("log_power", "log_linear"):
             tables[name] = CubicSpline(tables["log_k"], tables[name], axis=-1)(log_k)
-        for name in ("log_power", "growth"):
-            tables[name] = CubicSpline(_redshifts(effort.redshifts), tables[name])(_REDSHIFTS)
-        return tables
-
-    before, after = map(on_same_grid, near.ends)
     names = "distance", "growth", "log_power", "log_linear"
     return anchor | {
         name: anchor[name] + near.share * (after[name] - before[name]) for name in names
@@ -239,21 +177,18 @@ def _default_accuracy() -> Iterator[None]:
 
 
 @_default_accuracy()
-def _run_camb(cosmology: Cosmology, effort: _Effort) -> dict[str, Array]:
+def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
     """Return the tables of a `Universe`, in units of Mpc/h."""
     import camb
 
     try:
-        # σ8 is no input to CAMB, so transfer functions are shared and only As is rescaled.
-        # The non-linear recipes share them too.
-        recipe = "linear" if cosmology.nonlinear == "linear" else "takahashi"
-        shared = {"sigma8": 1.0, "nonlinear": recipe, "log_t_agn": USUAL_LOG_T_AGN}
-        results, trial_sigma8 = _transfer_functions(cosmology.model_copy(update=shared), effort)
-        if recipe != "linear":
+        # σ8 is no input to CAMB, so a trial amplitude is rescaled.
+        results = _trial_results(cosmology)
+        if cosmology.nonlinear != "linear":
             results.Params.NonLinearModel.set_params(
                 halofit_version=cosmology.nonlinear, HMCode_logT_AGN=cosmology.log_t_agn
             )
-        amplitude = _TRIAL_AMPLITUDE * (cosmology.sigma8 / trial_sigma8) ** 2
+        amplitude = _TRIAL_AMPLITUDE * (cosmology.sigma8 / results.get_sigma8_0()) ** 2
         results.Params.InitPower.set_params(As=amplitude, ns=cosmology.n_s)
         results.calc_power_spectra()
         k, _, power = results.get_linear_matter_power_spectrum(
@@ -277,10 +212,8 @@ def _run_camb(cosmology: Cosmology, effort: _Effort) -> dict[str, Array]:
     }
 
 
-# A fit returns to each of its few values of Ω_m with other σ8, and one run takes two seconds.
-@lru_cache(maxsize=12)
-def _transfer_functions(cosmology: Cosmology, effort: _Effort) -> tuple[Any, float]:
-    """Return CAMB's results for the trial amplitude As, and the σ8 that it gives."""
+def _trial_results(cosmology: Cosmology) -> Any:
+    """Return CAMB's results for the trial amplitude As, with its quickest non-linear recipe."""
     import camb
 
     h_squared = cosmology.h**2
@@ -296,18 +229,10 @@ def _transfer_functions(cosmology: Cosmology, effort: _Effort) -> tuple[Any, flo
     # Unlike the default fluid, PPF lets w(a) cross -1, as derivatives in w0 and wa need.
     settings.set_dark_energy(w=cosmology.w0, wa=cosmology.wa, dark_energy_model="ppf")
     settings.InitPower.set_params(As=_TRIAL_AMPLITUDE, ns=cosmology.n_s)
-    redshifts = _redshifts(effort.redshifts)[::-1]
-    settings.set_matter_power(redshifts=redshifts, kmax=effort.k_max, silent=True)
-    settings.Accuracy.lAccuracyBoost = effort.multipoles
-    # Other limits set most of the steps in time, so this moves the power by only 10⁻⁶.
-    settings.Accuracy.IntTolBoost = 0.1
+    settings.set_matter_power(redshifts=_REDSHIFTS[::-1], kmax=_K_MAX, silent=True)
     if cosmology.nonlinear != "linear":
         settings.NonLinear = camb.model.NonLinear_pk
-        settings.NonLinearModel.set_params(halofit_version=cosmology.nonlinear)
+        settings.NonLinearModel.set_params(halofit_version="takahashi")
     results = camb.get_transfer_functions(settings)
     results.calc_power_spectra()
-    return results, float(results.get_sigma8_0())
-
-
-# CAMB's objects print a traceback if they are freed after its module has been.
-atexit.register(_transfer_functions.cache_clear)
+    return results

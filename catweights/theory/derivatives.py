@@ -26,14 +26,16 @@ _PATTERN_ANGLES = np.radians([0.3, 1.0, 3.0])
 _NUDGE = 1e-3
 
 
-def nudged(cosmology: Cosmology, name: str, is_nuisance: bool) -> Cosmology:
+def _nudged(cosmology: Cosmology, name: str) -> Cosmology:
     """Return a cosmology that has moved a small share of a parameter's step, along its slope.
 
     CAMB's noise needs a wide central difference, but only in its own tables. So a derivative takes
-    one more model and not two. For a nuisance with a default prior, rough runs are enough.
+    one more model and not two.
     """
-    step = Parameter.named(name).step
-    return NearCosmology.of(cosmology, name, (-step, step), _NUDGE, is_rough=is_nuisance)
+    value, step = getattr(cosmology, name), Parameter.named(name).step
+    before, after = (cosmology.model_copy(update={name: value + by}) for by in (-step, step))
+    values = dict(cosmology) | {name: value + 2 * _NUDGE * step}
+    return NearCosmology(**values, anchor=cosmology, ends=(before, after), share=_NUDGE)
 
 
 class Response:
@@ -61,8 +63,7 @@ class Response:
             if name == SLOPE:
                 moved = survey.moved([name], 2 * _NUDGE * parameter.step)
             elif parameter.role == "matter" and (name, sigma8_response) != ("sigma8", "scaling"):
-                cosmology = nudged(survey.cosmology, name, name in survey.default_priors)
-                moved = replace(survey, cosmology=cosmology)
+                moved = replace(survey, cosmology=_nudged(survey.cosmology, name))
             else:
                 continue
             self._nudged[name] = projection_of(moved)

@@ -46,7 +46,7 @@ def _today(cosmology: Cosmology) -> CubicSpline:
 
 
 def _integrate(linear: Array) -> Array:
-    integrals = calculator().one_loop_dd_bias_b3nl(linear, C_window=0.75)
+    integrals = _calculator().one_loop_dd_bias_b3nl(linear, C_window=0.75)
     *_, d1d2, d2d2, d1s2, d2s2, s2s2, sigma4, sig3nl = integrals
     a = d1d2 / 2
     b = (sig3nl - 4 / 7 * d1s2) / 2
@@ -57,7 +57,7 @@ def _integrate(linear: Array) -> Array:
 
 
 @lru_cache
-def calculator() -> Any:
+def _calculator() -> Any:
     """Return FAST-PT, set up for our wavenumbers."""
     import fastpt
 

@@ -14,7 +14,6 @@ from catweights.base.parallel import launched_communicator
 from catweights.measure.measurement import to_images
 from catweights.steps.folder import RunFolder
 from tests.helpers import command, leftovers, write_survey
-from tests.measure.helpers import cache_without_counts
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -65,7 +64,7 @@ def test_ranks_give_the_serial_measurement(tmp_path):
     for index in range(3):
         Table.read(tmp_path / "sources_in.fits")[index::3].write(tmp_path / f"part{index}.fits")
     catweights.run(config, tmp_path / "serial")
-    environment = os.environ | {"CATWEIGHTS_CACHE": cache_without_counts(tmp_path / "cache")}
+    environment = os.environ | {"CATWEIGHTS_CACHE": str(tmp_path / "cache")}
     done = command("run", config, "-o", tmp_path / "ranks", launcher=TWO_RANKS, env=environment)
     assert (done.returncode, done.stdout.count("Passed")) == (0, 1) and "cached" not in done.stdout
     serial, ranks = (RunFolder(tmp_path / name).read_measurement() for name in ("serial", "ranks"))
@@ -88,7 +87,7 @@ def test_a_failure_on_one_rank_ends_the_job_with_its_message(tmp_path, failure):
         "out",
     ]
     environment = os.environ | {
-        "CATWEIGHTS_CACHE": cache_without_counts(tmp_path / "cache"),
+        "CATWEIGHTS_CACHE": str(tmp_path / "cache"),
         "FAILURE": failure,
     }
     done = subprocess.run(

@@ -4,7 +4,6 @@ import tempfile
 from pathlib import Path
 
 import catweights
-from catweights.base.cache import cache_folder
 from catweights.base.parallel import Communicator
 from catweights.measure.counting.interface import Thresholds
 from catweights.measure.measuring import measure_inputs
@@ -20,10 +19,3 @@ def measure_with(thresholds, config, table, catalogs):
     with tempfile.TemporaryDirectory() as scratch:
         survey = provenance_of(table).survey
         return measure_inputs(inputs, table, survey, Path(scratch), Communicator(), thresholds)
-
-
-def cache_without_counts(folder):
-    """Return the path of a new cache. It shares CAMB's spectra, which take longer than a count."""
-    folder.mkdir()
-    (folder / "camb").symlink_to((cache_folder() / "camb").resolve())
-    return str(folder)

@@ -34,7 +34,7 @@ from tests.helpers import (
     with_values,
     write_survey,
 )
-from tests.measure.helpers import AS_IF_LARGE, USUAL, cache_without_counts, measure_with
+from tests.measure.helpers import AS_IF_LARGE, USUAL, measure_with
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 
@@ -102,7 +102,7 @@ def test_single_precision_misplaces_few_pairs_however_far_the_galaxies(r_edges):
 
 def test_the_threads_do_not_change_the_sums(tmp_path, monkeypatch):
     one = measured(dense_at_the_pole(), threads=1, patches=6)
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     three = measured(dense_at_the_pole(), threads=3, patches=6, low_memory=True)
     for found, expected in zip(every_sum(three.sums), every_sum(one.sums), strict=True):
         np.testing.assert_array_equal(found, expected)
@@ -145,7 +145,7 @@ def test_auto_takes_it_for_large_projected_surveys_with_a_tolerance(caplog):
 
 
 def test_auto_compiles_the_pairs_sooner_and_they_are_the_same(tmp_path, monkeypatch, caplog):
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     plain, calls, pairs = measured(clustered_survey(), counter="auto"), [], CompiledPairs.pairs
     monkeypatch.setattr(CompiledPairs, "pairs", lambda *given: calls.append(1) or pairs(*given))
     mixed = measured(clustered_survey(), Thresholds(compiled_pairs=0), counter="auto")
@@ -250,7 +250,7 @@ def test_two_ranks_give_the_serial_numbers(tmp_path):
     keys = {"patches": 6, "counter": "compiled"}
     config = write_survey(tmp_path, dense_field(), **ANY_AREA, measure=MEASURE | keys)
     serial = catweights.run(config, tmp_path / "serial")
-    cache = f"CATWEIGHTS_CACHE={cache_without_counts(tmp_path / 'cache')}"
+    cache = f"CATWEIGHTS_CACHE={tmp_path / 'cache'}"
     launcher = Path(sys.executable).with_name("mpiexec"), "-n", 2, "env", cache
     arguments = "run", config, "-o", tmp_path / "run", "--accept", "shear_sign"
     assert command(*arguments, launcher=launcher).returncode == 0

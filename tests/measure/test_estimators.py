@@ -11,7 +11,6 @@ from catweights.measure.estimators.angular import Clustering, Lensing
 from catweights.measure.measurement import ByPatch, to_images
 from tests import oracles
 from tests.helpers import changed, small_config, small_survey, with_columns, with_values
-from tests.measure.helpers import cache_without_counts
 
 EDGES = np.geomspace(4, 40, 4)
 EXACT = small_config(measure={"angle_slop": 0})
@@ -168,7 +167,7 @@ def test_split_randoms_estimate_the_same_random_pairs():
 
 def test_low_memory_gives_the_same_sums(tmp_path, monkeypatch):
     usual = measured(small_config())[0]
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     frugal = measured(small_config(measure={"low_memory": True}))[0]
     for name, sums in to_images(usual.sums).items():
         np.testing.assert_allclose(to_images(frugal.sums)[name], sums, rtol=1e-12, atol=1e-12)
@@ -176,7 +175,7 @@ def test_low_memory_gives_the_same_sums(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("low_memory", [False, True])
 def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_path, monkeypatch):
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     alive, most_source_trees = weakref.WeakValueDictionary(), 0
     process = treecorr.NGCorrelation.process_cross
 
@@ -202,7 +201,7 @@ def test_trees_are_freed_without_waiting_for_garbage_collection(low_memory, tmp_
 class TestCache:
     @pytest.fixture(autouse=True)
     def count_calls(self, tmp_path, monkeypatch):
-        monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
         self.calls, self.limit = [], None
 
         def count(kind, method):
@@ -228,7 +227,7 @@ class TestCache:
 
     def test_an_interrupted_run_resumes(self, tmp_path, monkeypatch):
         expected, everything = self.work()
-        monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "empty"))
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "empty"))
         self.limit = everything // 2
         with pytest.raises(KeyboardInterrupt):
             self.work()
@@ -259,7 +258,7 @@ class TestCache:
     ):
         self.work()
         alone = {kind: self.calls.count(kind) for kind in ("KK", "NG")}
-        monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "empty"))
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "empty"))
         self.work(changed(EXACT, weights={"parameters": ["sigma8", "bias"]}))
         assert self.calls.count("ZZ") == alone["KK"] > 0
         assert self.calls.count("NG") <= 1.5 * alone["NG"]

@@ -21,7 +21,7 @@ from tests.helpers import (
     with_columns,
     with_values,
 )
-from tests.measure.helpers import AS_IF_LARGE, USUAL, cache_without_counts, measure_with
+from tests.measure.helpers import AS_IF_LARGE, USUAL, measure_with
 
 CONFIG = small_config()
 
@@ -128,7 +128,7 @@ def test_slop_around_the_randoms_leaves_the_boost_factor_alone(table):
 def test_rough_counts_are_the_same_on_any_number_of_threads(table, tmp_path, monkeypatch):
     catalogs, found = with_columns(small_survey(), table), []
     for threads in (1, 2):
-        monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / str(threads)))
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / str(threads)))
         found.append(results(table, catalogs, tolerance=1, threads=threads))
     assert abs(distances(*found)).max() < 1e-9
 

@@ -13,7 +13,6 @@ from catweights.config.sections import MeasureSettings
 from catweights.measure.counting import treecorr_counter as trees
 from catweights.measure.counting.treecorr_counter import Counter
 from tests.helpers import small_config, small_survey, with_columns
-from tests.measure.helpers import cache_without_counts
 
 ROWS = {"ra": np.arange(40.0) / 30, "dec": np.zeros(40)}
 CHANGED = "TreeCorr builds its trees in another way: mend measure/counting/treecorr_counter.py"
@@ -59,7 +58,7 @@ def test_python_threads_never_touch_the_callers_thread_limit(monkeypatch):
 
 
 def test_a_measurement_leaves_the_callers_loggers_and_threads(caplog, tmp_path, monkeypatch):
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     table = catweights.compute_weights(small_config())
     loggers = [logging.getLogger(f"treecorr.{name}") for name in ("Catalog", "Corr2")]
     for logger in loggers:

@@ -23,7 +23,6 @@ from tests.helpers import (
     with_columns,
     write_survey,
 )
-from tests.measure.helpers import cache_without_counts
 from tests.oracles import away_from
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -120,7 +119,7 @@ def test_a_wrong_column_fails_the_check(exact):
 def test_ranks_and_low_memory_give_the_serial_numbers(tmp_path, monkeypatch):
     config = write_survey(tmp_path, clustered_survey(), measure=MEASURE)
     serial = catweights.run(config, tmp_path / "serial")["checks"]["sigma8"]
-    monkeypatch.setenv("CATWEIGHTS_CACHE", cache_without_counts(tmp_path / "cache"))
+    monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path / "cache"))
     write_survey(tmp_path, clustered_survey(), measure=MEASURE | {"low_memory": True})
     launcher = Path(sys.executable).with_name("mpiexec"), "-n", 2
     assert command("run", config, "-o", tmp_path / "run", launcher=launcher).returncode == 0

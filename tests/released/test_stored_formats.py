@@ -5,6 +5,7 @@ tests/stored holds simulated runs. They are never regenerated: a new format adds
 
 import json
 import shutil
+import sys
 import tomllib
 from pathlib import Path
 
@@ -13,12 +14,14 @@ import pytest
 from astropy.table import Table
 from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
+from scipy.interpolate import CubicSpline
 
 import catweights
 from catweights.base.records import from_record
 from catweights.inference.chains import read_numbers
 from catweights.inference.forecast import Forecast
 from catweights.steps.folder import RunFolder
+from catweights.theory import cosmology
 from catweights.theory.survey import Survey
 from tests.helpers import ROOT, assert_same_fits, in_paper_model
 
@@ -68,6 +71,34 @@ def test_stored_compressed_numbers_give_the_stored_chi2():
     assert residuals @ residuals == pytest.approx(fit["chi2"], abs=0.01)
 
 
+def forget_spectra():
+    for name, module in list(sys.modules.items()):
+        for kept in vars(module).values() if name.startswith("catweights.theory.") else ():
+            if hasattr(kept, "cache_clear"):
+                kept.cache_clear()
+
+
+@pytest.fixture
+def camb_as_stored(path, monkeypatch, tmp_path):
+    """The first stored χ² holds an error of CAMB 2.0, whose spectra ripple by 0.06%."""
+    old_power = CubicSpline(*np.loadtxt(Path(__file__).with_name("camb_2_0.txt")).T)
+    run_camb = cosmology._run_camb
+
+    def with_ripples(values):
+        tables = run_camb(values)
+        change = old_power(tables["log_k"]) + 2 * np.log(values.sigma8) - tables["log_linear"]
+        assert abs(change[tables["log_k"] > np.log(1e-4)]).max() < 2e-3
+        return tables | {name: tables[name] + change for name in ("log_linear", "log_power")}
+
+    if path.parent.name == "compress_format_1":
+        monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
+        monkeypatch.setattr(cosmology, "_run_camb", with_ripples)
+    forget_spectra()
+    yield
+    forget_spectra()
+
+
+@pytest.mark.usefixtures("camb_as_stored")
 @pytest.mark.parametrize(
     "path", sorted(STORED.rglob("cobaya.yaml")), ids=lambda p: str(p.relative_to(STORED).parent)
 )

@@ -1,4 +1,4 @@
-"""A first run reads its catalogues while CAMB runs on another thread."""
+"""A first run, with an empty cache and on several threads."""
 
 import os
 
@@ -17,7 +17,7 @@ def test_the_weights_are_those_of_one_thread(tmp_path):
     done = command("run", config, "-o", tmp_path / "run", figures=False, env=fresh)
     assert "Wrote" in done.stdout, done.stderr
     assert catweights.read_weights(tmp_path / "run/weights.fits").fingerprint == alone.fingerprint
-    # The full spectrum at three values of σ8, and rough ones at two of Ω_m. None is wasted.
+    # The fiducial spectrum, and one on either side of it in σ8 and in Ω_m. None is wasted.
     assert len(list((tmp_path / "cache/camb").iterdir())) == 5
 
 

@@ -5,7 +5,6 @@ import pytest
 
 from catweights.config.model import Parameter
 from catweights.inference.model import Dataset, Model
-from catweights.theory.cosmology import NearCosmology, universe
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables, wide_observables
 from catweights.theory.projected import projection_of
@@ -58,21 +57,10 @@ def test_a_cosmological_derivative_is_the_difference_of_full_runs_of_camb(statis
     assert "omega_m" in survey.default_priors
     response, bins = Response(survey, ["sigma8"], "camb"), bins_of(EDGES[statistics], survey)
     observables = slice_observables(response.fiducial)
-    for name, tolerance in {"sigma8": 2e-3, "omega_m": 0.02}.items():
+    for name, tolerance in {"sigma8": 2e-3, "omega_m": 5e-3}.items():
         step, around = Parameter.named(name).step, response.fiducial.survey
         sides = [projection_of(around.moved([name], by)) for by in (-step, step)]
         below, above = (observables.of(side, bins.power(side)) for side in sides)
         (found,) = response.derivatives(observables, bins.power, [name])
         expected = (above - below) / (2 * step)
         assert np.all(abs(found - expected) < tolerance * abs(expected).max(axis=1, keepdims=True))
-
-
-@pytest.mark.parametrize("step", [-0.015, 0.015])
-def test_rough_runs_give_the_spectrum_one_step_away(step):
-    anchor, k, z = survey_of(BARE).cosmology, np.geomspace(1e-3, 30, 200), np.array([0, 0.3, 0.9])
-    near = NearCosmology.of(anchor, "omega_m", (0, step), 1, is_rough=True)
-    rough, full = universe(near), universe(near.ends[1])
-    errors = abs(rough.power(k[:, None], z) / full.power(k[:, None], z) - 1)
-    assert errors[k < 5].max() < 1e-3 and errors.max() < 0.01
-    np.testing.assert_allclose(rough.distance(z), full.distance(z), 1e-9, 1e-9)
-    np.testing.assert_allclose(rough.growth_rate(z), full.growth_rate(z), 1e-3)

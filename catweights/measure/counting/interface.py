@@ -2,11 +2,8 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import cast
-
-import numpy as np
 
 from catweights.base.arrays import Array
 from catweights.base.messages import STEP, InputError, import_extra, log
@@ -30,7 +27,7 @@ from catweights.measure.counting.treecorr_counter import (
 from catweights.measure.counting.trial import Thresholds
 from catweights.measure.measurement import Metadata, Role, Shears, Sums, of_source, subsamples_of
 from catweights.measure.patches import LensSample, Sources
-from catweights.probes import CLUSTERING, RADIUS
+from catweights.probes import CLUSTERING
 from catweights.results import Counting
 from catweights.theory.radial_bins import NO_W_P
 from catweights.weights.table import WeightTable
@@ -38,7 +35,6 @@ from catweights.weights.table import WeightTable
 __all__ = [
     "CountingJob",
     "Thresholds",
-    "load_counter",
     "patch_centres",
     "require_counter",
     "widest_chord",
@@ -49,16 +45,6 @@ def require_counter(settings: MeasureChoices) -> None:
     """Refuse a counter that is not installed."""
     if settings.counter == "compiled":
         import_extra("numba", "fast", '[measure] counter = "compiled"')
-
-
-def load_counter(settings: MeasureChoices) -> None:
-    """Start Numba ahead of time, if some settings are likely to need it."""
-    is_likely = settings.counter == "auto" and settings.kind.axis == RADIUS
-    if is_likely or settings.counter == "compiled":
-        with suppress(ImportError):
-            from catweights.measure.counting.kernels import halve
-
-            halve(np.eye(3), 1)
 
 
 def widest_chord(metadata: Metadata) -> float:
