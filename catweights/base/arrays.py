@@ -26,6 +26,8 @@ ARCMIN = math.radians(1 / 60)
 """One arcminute in radians."""
 SQUARE_DEGREE = math.radians(1) ** 2
 """One square degree in steradians."""
+# Comparing with so many is quicker than a search, whose branches the processor cannot predict.
+_FEW_EDGES = 24
 _REMEMBERED_RESULTS = 24
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -52,7 +54,10 @@ def subdivide(edges: Array, widest: float) -> Array:
 
 def bin_index(edges: Array, values: Array) -> Array:
     """Return the bin [low, high) of each value, or -1 for one outside the edges or NaN."""
-    index = np.searchsorted(edges, values, side="right") - 1
+    if len(edges) <= _FEW_EDGES:
+        index = np.less_equal.outer(edges, values).sum(axis=0, dtype=np.int8).astype(np.intp) - 1
+    else:
+        index = np.searchsorted(edges, values, side="right") - 1
     return np.where(index < len(edges) - 1, index, -1)
 
 

@@ -141,8 +141,10 @@ def _load_lenses(
     centres = _choose_centres(config.measure, positions, regions)
     settings = config.measure.model_copy(update={"patches": len(centres)})
     along_sight = pi_edges(survey, len(centres), settings.bins) if survey.has_pi else None
-    lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses")
-    randoms = sort_sample(inputs.randoms, table, centres, folder and folder / "randoms", regions)
+    lenses = sort_sample(inputs.lenses, table, centres, folder and folder / "lenses", workers)
+    randoms = sort_sample(
+        inputs.randoms, table, centres, folder and folder / "randoms", workers, regions
+    )
 
     maps = SkyMaps.around(positions, inputs.area, lenses.patches.rows)
     files, z = inputs.random_inputs, inputs.randoms.values.get("z")

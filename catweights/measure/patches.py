@@ -35,13 +35,13 @@ from catweights.weights.table import WeightTable
 
 @dataclass(frozen=True)
 class Piece:
-    """One block of a catalogue, as float64 records in the order of their patches.
+    """One block of a catalogue as float64 numbers: patch by patch, and in each field by field.
 
     Attributes:
         number: its place in the catalogue.
         starts: where each patch begins among its numbers, and where the last ends.
         radii, digests: as for `Patches`.
-        content: the records, or the file that holds them from the byte `offset`.
+        content: the numbers, or the file that holds them from the byte `offset`.
     """
 
     number: int
@@ -94,7 +94,7 @@ class Patches:
                     file.seek(piece.offset + 8 * start)
                     content = file.read(8 * (stop - start))
                     chunks.append(np.frombuffer(content, count=stop - start))
-        columns = np.ascontiguousarray(np.concatenate(chunks).reshape(-1, len(self.digests)).T)
+        columns = np.hstack([chunk.reshape(len(self.digests), -1) for chunk in chunks])
         return dict(zip(self.digests, columns, strict=True))
 
     def in_turn(self, most: int | None = None) -> Iterator[Rows]:
@@ -158,10 +158,11 @@ class _Sorter:
         kept, radii = chords <= self._reach, np.full(len(centres), -np.inf)
         np.maximum.at(radii, patches[kept], chords[kept])
         order = np.flatnonzero(kept)[np.argsort(patches[kept].astype(np.int16), kind="stable")]
-        columns = {name: values[order].astype(float, copy=False) for name, values in rows.items()}
-        digests = {name: hashlib.sha256(columns[name].data).digest() for name in columns}
-        starts = len(rows) * np.cumsum([0, *np.bincount(patches[kept], minlength=len(radii))])
-        records = np.column_stack([*columns.values()]).ravel()
+        columns = np.array([values[order] for values in rows.values()], float)
+        digests = {name: hashlib.sha256(columns[n].data).digest() for n, name in enumerate(rows)}
+        ends = np.cumsum(np.bincount(patches[kept], minlength=len(radii)))
+        starts = len(rows) * np.r_[0, ends]
+        records = np.concatenate(np.split(columns, ends[:-1], axis=1), axis=None)
         if self._file is None:
             return Piece(number, starts, radii, digests, records), kept
         with self._lock, self._file.open("ab") as file:
@@ -216,6 +217,7 @@ def sort_sample(
     table: WeightTable,
     centres: Array,
     file: Path | None,
+    workers: Workers,
     regions: Regions | None = None,
 ) -> LensSample:
     """Read an annotated sample into patches, which wait in the file if there is one.
@@ -235,8 +237,9 @@ def sort_sample(
         return np.asarray(np.any([sample.wanted(rows), *weighted], axis=0))
 
     values = {**sample.values, **{name: name for name in table.columns}}
-    sorter, lots, pieces = _Sorter(centres, file), stream("random splits"), []
-    for number, rows in enumerate(replace(sample, values=values, wanted=matters).blocks()):
+    sorter, lots = _Sorter(centres, file), stream("random splits")
+
+    def fields_of(rows: Rows) -> Rows:
         # The slices follow the local density too, so that factor goes with the survey weight.
         local = table.local.factor(rows["z"], rows["local_nbar"]) if table.local else 1
         fields = {
@@ -254,8 +257,11 @@ def sort_sample(
             if weight.shared_column and weight.unused_slices:
                 is_unused = np.isin(bin_index(table.z_edges, fields["z"]), weight.unused_slices)
                 fields[weight.column][is_unused] = 0
-        pieces.append(sorter.sort(number, fields)[0])
-    return _tally(Patches.of(centres, pieces), table)
+        return fields
+
+    blocks = enumerate(map(fields_of, replace(sample, values=values, wanted=matters).blocks()))
+    done = workers.results(partial(sorter.sort, *block) for block in blocks)
+    return _tally(Patches.of(centres, (piece for piece, _ in done)), table)
 
 
 def _tally(patches: Patches, table: WeightTable) -> LensSample:

@@ -5,6 +5,7 @@ overlaps all come from the distances between neighbours in it. Distances are cho
 sphere, which for neighbours are angles in radians.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -18,6 +19,8 @@ from catweights.theory.survey import Sky
 
 # The size of the subset of lenses or randoms, and that of each source bin.
 _MOST_POINTS, _MOST_SOURCES = 200_000, 50_000
+# Neighbours' discs overlap, so this many give the area to 0.3%, where all would give 0.2%.
+_MOST_DISCS = 50_000
 _NEAR_NEIGHBOUR, _FAR_NEIGHBOUR = _NEIGHBOURS = 4, 16
 # The area from the near neighbours over that from the far ones. It is 1 for random points and was
 # at least 0.9 for a dozen catalogues of galaxies. At 0.5 the estimate from both is 0.
@@ -37,9 +40,15 @@ class Clumped(InputError):
 
 def unit_vectors(ra: Array, dec: Array) -> Array:
     """Return positions in degrees as points on the unit sphere: (n, 3)."""
-    ra, dec = np.radians(ra), np.radians(dec)
-    radius = np.cos(dec)
-    return np.column_stack([radius * np.cos(ra), radius * np.sin(ra), np.sin(dec)])
+    (cos_ra, sin_ra), (cos_dec, sin_dec) = _cosine_and_sine(ra), _cosine_and_sine(dec)
+    return np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec])
+
+
+def _cosine_and_sine(degrees: Array) -> tuple[Array, Array]:
+    # One tangent takes less time than both, and NumPy can vectorise it.
+    tangent = np.tan(np.multiply(degrees, np.pi / 360))
+    scale = 2 / (1 + tangent * tangent)
+    return scale - 1, scale * tangent
 
 
 def mean_position(vectors: Array) -> str:
@@ -133,15 +142,16 @@ class Footprint:
 
     def area(self) -> float:
         """Return the area in steradians, for unclustered points."""
-        return float(min(self._point_areas.sum(), 4 * np.pi))
+        return float(min(self._point_areas[1].sum(), 4 * np.pi))
 
     def areas_by(self, part_of: Callable[[Array], Array], count: int) -> Array:
         """Return the steradians of `count` parts, given the part that unit vectors lie in."""
-        return np.bincount(part_of(self.points), self._point_areas, count)
+        points, areas = self._point_areas
+        return np.bincount(part_of(points), areas, count)
 
     @cached_property
-    def _point_areas(self) -> Array:
-        """The steradians that each of `points` stands for.
+    def _point_areas(self) -> tuple[Array, Array]:
+        """An even sample of `points`, and the steradians that each of those stands for.
 
         The disc out to a point's k-th neighbour, at a distance r, holds k points' worth of sky.
         So A_k = π r² / k, whatever the local depth. Edges add an error that grows as √k, which
@@ -149,10 +159,11 @@ class Footprint:
         """
         if (count := len(self.points)) < 10 * _FAR_NEIGHBOUR:
             raise InputError(f"{count} randoms cannot trace a footprint. Give more.")
-        radii = _neighbour_radii(self.points, footprint=self)["radii"]
+        found = _neighbour_radii(self.points, footprint=self)
+        points, radii = self.points[found["rows"]], found["radii"]
         # The few points of a stray island would otherwise claim all the sky around them.
         radii = np.minimum(radii, 5 * np.quantile(radii, 0.95, axis=0))
-        near, far = (np.pi * radii**2 / _NEIGHBOURS).T
+        near, far = (np.pi * radii**2 / _NEIGHBOURS).T * count / len(points)
         if near.sum() < _MOST_CLUMPED * far.sum():
             raise Clumped(
                 f"The positions in {self.label} lie in tight clumps or thin lines, so they give "
@@ -160,7 +171,7 @@ class Footprint:
             )
         low, median, high = np.quantile(near, [0.25, 0.5, 0.75])
         # The near neighbours on a grid, even if spread within its cells, are up to 60% off.
-        return np.asarray(far if high - low < _EVENLY_SPREAD * median else 2 * near - far)
+        return points, np.asarray(far if high - low < _EVENLY_SPREAD * median else 2 * near - far)
 
     def distances_from(self, other: "Footprint") -> Array:
         """Return how far some of these points lie from the other's, in the other's local spacing.
@@ -179,12 +190,12 @@ class Footprint:
 
 @on_disk("scipy")
 def _neighbour_radii(points: Array, *, footprint: Footprint) -> Arrays:
-    """Return the chords from a footprint's points to their near and far neighbours: (n, 2)."""
+    """Return some rows of a footprint's points, and the chords to their two neighbours: (n, 2)."""
     # In the tree's order, each search finds the last one's points still in the processor's cache.
-    tree, radii = footprint.tree, np.empty((len(points), 2))
-    found = tree.query(points[tree.indices], np.add(_NEIGHBOURS, 1), workers=footprint.threads)
-    radii[tree.indices] = found[0]
-    return {"radii": radii}
+    tree = footprint.tree
+    rows = tree.indices[:: math.ceil(len(points) / _MOST_DISCS)]
+    radii, _ = tree.query(points[rows], np.add(_NEIGHBOURS, 1), workers=footprint.threads)
+    return {"rows": rows, "radii": radii}
 
 
 @on_disk("scipy")

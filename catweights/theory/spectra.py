@@ -157,13 +157,13 @@ class Projection(LineOfSight):
             return power
         loops = _limber(self.survey.cosmology, ell, self.nodes.cells, frozen_z, True)
         loops = loops.reshape(-1, len(ell))
-        return replace(power, loops=np.array([loops for _ in self.survey.statistics]))
+        return replace(power, loops=np.broadcast_to(loops, (len(power.limber), *loops.shape)))
 
     @remembered
     def _linear_bias_power(self, ell: Array, frozen_z: float | None = None) -> Power:
         survey = self.survey
         table = _limber(survey.cosmology, ell, self.nodes.cells, frozen_z)
-        limber = np.array([table for _ in survey.statistics])
+        limber = np.broadcast_to(table, (len([*survey.statistics]), *table.shape))
         no_loops = limber[:, :0]
         # w_p has the correction for a finite π_max in place of the exact projection.
         if self.is_limber or survey.geometry:
@@ -419,7 +419,7 @@ def _limber(
     k = (ell[:, None] + 0.5) / matter.distance(z)
     power = one_loop.loop_spectra(cosmology, k, z) if of_loops else matter.power(k, z)
     depth = np.diff(nodes.edges) * matter.distance_slope(nodes.z)
-    return np.asarray(power / (matter.distance(nodes.z) ** 2 * depth)).swapaxes(-1, -2)
+    return np.ascontiguousarray((power / (matter.distance(nodes.z) ** 2 * depth)).swapaxes(-1, -2))
 
 
 @lru_cache(maxsize=10)

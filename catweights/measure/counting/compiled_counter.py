@@ -111,13 +111,13 @@ class CompiledShears(ShearEngine):
         task = self._task
         rows = task.placed(role, patch)
         directions = unit_vectors(rows["ra"], rows["dec"])
-        # This sorts the directions too. Neighbours then follow each other, and find the same
-        # sources in the processor's cache.
+        # Neighbours then follow each other, and find the same sources in the processor's cache.
         order, _ = halve(directions, _NEIGHBOURS)
         columns = [subsample.part(rows[subsample.weight.column]) for subsample in task.subsamples]
         weights = np.vstack([in_bins(task.z_edges, rows["z"]), *columns]) * rows["weight"]
         by_lens = task.counter.chords(rows), weights.T, rows.get("k", np.ones(len(order)))
-        return directions, *(np.ascontiguousarray(values[order], np.float32) for values in by_lens)
+        singles = (values.astype(np.float32).take(order, 0) for values in by_lens)
+        return directions.take(order, 0), *singles
 
     def around(self, term: Term, slop: Slop, partner: int, sources: SourceTree) -> Array:
         """Return the sums (3, samples, bins) of some sources around one patch of a term."""

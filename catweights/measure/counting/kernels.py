@@ -56,16 +56,24 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+# Coordinates are rounded to this many steps, so that one number holds a coordinate and its row.
+_STEPS = 2**30
+
+
 @compiled
 def halve(points: Array, leaf: int) -> tuple[Array, Array]:
     """Halve some points (rows, axes) along their longest side, until each part fits a leaf.
 
-    The points are reordered in place. Cuts lie at whole leaves, so only the last is partly empty.
+    Cuts lie at whole leaves, so only the last is partly empty.
 
     Returns:
         The rows' new order, and the nodes (nodes, 3). Each is followed by those below it.
     """
-    order = np.arange(len(points))
+    rounded, (least, most) = np.empty(points.shape[::-1], np.int32), (points.min(), points.max())
+    for axis, row in np.ndindex(rounded.shape):
+        rounded[axis, row] = (points[row, axis] - least) * (_STEPS / max(most - least, 1e-100))
+    # The low 32 bits of a key are its row.
+    keys = np.arange(len(points))
     nodes = np.zeros((2 * -(-len(points) // leaf) - 1, 3), np.int64)
     nodes[0, STOP] = len(points)
     for node in range(len(nodes)):
@@ -74,10 +82,46 @@ def halve(points: Array, leaf: int) -> tuple[Array, Array]:
         nodes[node, NEXT] = node + 2 * leaves - 1
         if leaves > 1:
             cut, second = start + leaves // 2 * leaf, node + leaves // 2 * 2
-            _partition(points, order, start, stop, cut, _longest_axis(points[start:stop]))
+            part = keys[start:stop]
+            along = rounded[_longest_axis(rounded, part)]
+            for n in range(len(part)):
+                part[n] = np.int64(along[np.uint32(part[n])]) << 32 | np.uint32(part[n])
+            _partition(part, cut - start)
             nodes[node + 1, START], nodes[node + 1, STOP] = start, cut
             nodes[second, START], nodes[second, STOP] = cut, stop
-    return order, nodes
+    return keys & 0xFFFFFFFF, nodes
+
+
+@compiled
+def _longest_axis(rounded: Array, keys: Array) -> int:
+    longest = length = 0
+    for axis, along in enumerate(rounded):
+        low = high = along[np.uint32(keys[0])]
+        for n in range(len(keys)):
+            low, high = min(low, along[np.uint32(keys[n])]), max(high, along[np.uint32(keys[n])])
+        if high - low > length:
+            longest, length = axis, high - low
+    return longest
+
+
+@compiled
+def _partition(keys: Array, cut: int) -> None:
+    """Put the smallest of some distinct keys before the cut.
+
+    This is Lomuto's selection without a branch, which the processor could not predict.
+    """
+    while 0 < cut < len(keys):
+        a, b, c = keys[0], keys[len(keys) // 2], keys[-1]
+        pivot = max(min(a, b), min(max(a, b), c)) if len(keys) > 2 else max(a, c)
+        below = np.uint64(0)
+        for n in range(len(keys)):
+            key = keys[n]
+            keys[n], keys[below] = keys[below], key
+            below += np.uint64(key < pivot)
+        if below >= cut:
+            keys = keys[:below]
+        else:
+            keys, cut = keys[below:], cut - len(keys[:below])
 
 
 @compiled
@@ -89,41 +133,11 @@ def extent(points: Array, axis: int) -> tuple[float, float]:
     return low, high
 
 
-@compiled
-def _longest_axis(points: Array) -> int:
-    longest, length = 0, 0.0
-    for axis in range(points.shape[1]):
-        low, high = extent(points, axis)
-        if high - low > length:
-            longest, length = axis, high - low
-    return longest
-
-
-@compiled
-def _partition(points: Array, order: Array, start: int, stop: int, cut: int, axis: int) -> None:
-    """Put the smallest coordinates before the cut, by Hoare's selection."""
-    stop -= 1
-    while start < stop:
-        pivot, left, right = points[cut, axis], start, stop
-        while left <= right:
-            while points[left, axis] < pivot:
-                left += 1
-            while points[right, axis] > pivot:
-                right -= 1
-            if left <= right:
-                order[left], order[right] = order[right], order[left]
-                for n in range(points.shape[1]):
-                    points[left, n], points[right, n] = points[right, n], points[left, n]
-                left, right = left + 1, right - 1
-        if right < cut:
-            start = left
-        if cut < left:
-            stop = right
-
-
 _LEAF = 64
 # Neighbours mostly fall in one bin, and each sum would wait for the last if they shared its place.
 _COPIES = 8
+# If a leaf spans so few, a vector sum for each bin is quicker than placing every pair.
+_FEW_BINS = 8
 _RIGHT_ANGLE = 2.0
 """As a squared chord."""
 
@@ -156,9 +170,9 @@ def galaxy_tree(
     Its leaves are 1 / `flatten` times as deep as they are wide, and are summed in some `precision`.
     """
     order, nodes = halve(np.c_[directions * np.median(distances), distances * flatten], _LEAF)
-    places, leaves = np.c_[directions, distances][order], -(-len(order) // _LEAF)
+    places, leaves = np.c_[directions, distances].take(order, 0), -(-len(order) // _LEAF)
     offsets, by_leaf = (np.zeros((leaves, n, _LEAF), precision) for n in (4, weights.shape[1]))
-    bounds, totals = _fill_leaves(nodes, places, weights[order], offsets, by_leaf)
+    bounds, totals = _fill_leaves(nodes, places, weights.take(order, 0), offsets, by_leaf)
     return GalaxyTree(nodes, bounds, totals, places, offsets, by_leaf)
 
 
@@ -287,17 +301,24 @@ def sum_pairs(
                 inverse = real(1) / (both * both - product * chord) if is_pair else zero
                 across[n] = product * product * chord * (real(4) - chord) * inverse
                 along[n] = gap * both * gap * both * inverse
-            if pi_low == pi_high:
-                # For a few bins, a vector sum for each is quicker than placing every pair.
-                for edge in range(max(r_low, 1), min(r_high + 1, len(r_edges))):
-                    inner, outer = real(r_squared[edge - 1]), real(r_squared[edge])
-                    for k in range(weightings):
-                        total = zero
-                        for n in range(_LEAF):
-                            is_inside = (across[n] >= inner) & (across[n] < outer)
-                            total += real(is_inside) * weights[leaf, k, n]
-                        weight = share * first.weights[home, k, seat]
-                        sums[k, row * pi_low + _COPIES * edge] += weight * total
+            pi_bins = range(pi_low, min(pi_high + 1, len(pi_edges)))
+            r_bins = range(max(r_low, 1), min(r_high + 1, len(r_edges)))
+            if len(pi_bins) * len(r_bins) <= _FEW_BINS:
+                for pi_bin in pi_bins:
+                    front, back = real(pi_bin and pi_squared[pi_bin - 1]), real(pi_squared[pi_bin])
+                    for r_bin in r_bins:
+                        inner, outer = real(r_squared[r_bin - 1]), real(r_squared[r_bin])
+                        cell = row * pi_bin + _COPIES * r_bin
+                        # Two weightings share each test. An odd one out is summed twice.
+                        for k in range(0, weightings, 2):
+                            j, of_k, of_j = min(k + 1, weightings - 1), zero, zero
+                            for n in range(_LEAF):
+                                in_r = (across[n] >= inner) & (across[n] < outer)
+                                inside = real(in_r & (along[n] >= front) & (along[n] < back))
+                                of_k += inside * weights[leaf, k, n]
+                                of_j += inside * weights[leaf, j, n]
+                            sums[k, cell] += share * first.weights[home, k, seat] * of_k
+                            sums[j, cell] += (j - k) * share * first.weights[home, j, seat] * of_j
                 continue
             for n in range(_LEAF):
                 index[n] = corner + n % _COPIES if across[n] > zero else 0
@@ -356,23 +377,27 @@ def source_tree(directions: Array, centre: Array, weights: Array, shears: Array)
     # Like west and north, x and y are right-handed as seen from inside the sphere.
     axes = np.array([first, np.cross(first, centre), centre])
     x, y, height = axes @ directions.T
-    points = np.c_[x, y] / (1 + height[:, None])
+    x, y = x / (1 + height), y / (1 + height)
     west_x, west_y, west_up = axes[:, :2] @ [directions[:, 1], -directions[:, 0]]
-    west = (west_x - points[:, 0] * west_up) + 1j * (west_y - points[:, 1] * west_up)
+    west = (west_x - x * west_up) + 1j * (west_y - y * west_up)
     west[west == 0] = 1
     turned = weights * (shears[0] + 1j * shears[1]) * west / west.conj()
-    order, nodes = halve(points, _SHEAR_LEAF)
-    amounts = np.c_[weights, turned.real, turned.imag][order]
-    return SourceTree(axes, nodes, *_fill(points, amounts, nodes))
+    order, nodes = halve(np.c_[x, y], _SHEAR_LEAF)
+    turned = turned[order]
+    points, amounts = np.c_[x[order], y[order]], np.c_[weights[order], turned.real, turned.imag]
+    # The sums are a tenth quicker if no vector straddles two of the processor's cache lines.
+    spare = np.zeros(len(nodes) * 8 * _SHEAR_LEAF + 16, np.float32)
+    values = spare[-spare.ctypes.data % 64 // 4 :][: len(spare) - 16].reshape(len(nodes), 8, -1)
+    return SourceTree(axes, nodes, _fill(points, amounts, nodes, values), values)
 
 
 @compiled
-def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
-    bounds, values = np.zeros((len(nodes), 7)), np.zeros((len(nodes), 8, _SHEAR_LEAF), np.float32)
-    lattice = np.zeros((_SHEAR_LEAF, 3))
+def _fill(points: Array, amounts: Array, nodes: Array, values: Array) -> Array:
+    """Write a `SourceTree`'s values, and return its bounds."""
+    bounds, lattice = np.zeros((len(nodes), 7)), np.zeros((_SHEAR_LEAF, 3))
     for node in range(len(nodes)):
         start, stop = nodes[node, START], nodes[node, STOP]
-        if extent(amounts[start:stop], 0)[1] == 0:
+        if not amounts[start:stop, 0].any():
             bounds[node, 6] = -1
             continue
         (left, right), (bottom, top) = extent(points[start:stop], 0), extent(points[start:stop], 1)
@@ -380,18 +405,10 @@ def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
         dx, dy = max(right - left, 1e-12) / (_SIDE - 1), max(top - bottom, 1e-12) / (_SIDE - 1)
         is_leaf = stop - start <= _SHEAR_LEAF
         lattice[:] = 0
-        for row in range(start, stop):
-            u, v = (points[row, 0] - left) / dx, (points[row, 1] - bottom) / dy
-            i, j = min(int(u), _SIDE - 2), min(int(v), _SIDE - 2)
-            u, v, cell = u - i, v - j, i * _SIDE + j
-            for k in range(3):
-                if is_leaf:
-                    lattice[row - start, k] = amounts[row, k]
-                    continue
-                lattice[cell, k] += (1 - u) * (1 - v) * amounts[row, k]
-                lattice[cell + 1, k] += (1 - u) * v * amounts[row, k]
-                lattice[cell + _SIDE, k] += u * (1 - v) * amounts[row, k]
-                lattice[cell + _SIDE + 1, k] += u * v * amounts[row, k]
+        if is_leaf:
+            lattice[: stop - start] = amounts[start:stop]
+        else:
+            _spread(points[start:stop], amounts[start:stop], (left, bottom), (dx, dy), lattice)
         for n in range(_SHEAR_LEAF):
             row = min(start + n, stop - 1)
             u = points[row, 0] if is_leaf else left + dx * (n // _SIDE)
@@ -408,7 +425,30 @@ def _fill(points: Array, amounts: Array, nodes: Array) -> tuple[Array, Array]:
         bounds[node, 5] = 4 / (1 + max(abs(x) - wide, 0) ** 2 + max(abs(y) - high, 0) ** 2)
         # A chord is at most twice as long as its image on the plane.
         bounds[node, 6] = 0 if is_leaf else 2 * (dx * dx + dy * dy)
-    return bounds, values
+    return bounds
+
+
+@compiled
+def _spread(
+    points: Array,
+    amounts: Array,
+    corner: tuple[float, float],
+    steps: tuple[float, float],
+    lattice: Array,
+) -> None:
+    """Share each source's amounts among the four points of a lattice that lie around it."""
+    for row in range(len(points)):
+        u, v = (points[row, 0] - corner[0]) / steps[0], (points[row, 1] - corner[1]) / steps[1]
+        i, j = min(int(u), _SIDE - 2), min(int(v), _SIDE - 2)
+        u, v, cell = u - i, v - j, i * _SIDE + j
+        for offset, share in (
+            (0, (1 - u) * (1 - v)),
+            (1, (1 - u) * v),
+            (_SIDE, u * (1 - v)),
+            (_SIDE + 1, u * v),
+        ):
+            for k in range(3):
+                lattice[np.uint64(cell + offset), k] += share * amounts[row, k]
 
 
 @compiled

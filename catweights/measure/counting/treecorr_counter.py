@@ -458,7 +458,8 @@ def counter_for(statistic: Statistic, metadata: Metadata, threads: int) -> Count
 
 def _chord(radius: Array | float, distance: Array | float) -> Array:
     """Return the chord 2 sin(θ/2) at which R = χ sin θ, up to a right angle."""
-    return np.asarray(2 * np.sin(np.arcsin(np.minimum(radius / distance, 1)) / 2))
+    sine = np.minimum(radius / distance, 1)
+    return np.asarray(sine * np.sqrt(2 / (1 + np.sqrt(1 - sine**2))))
 
 
 _ALWAYS, _NEVER = math.radians(60), math.radians(90)
