@@ -1,5 +1,6 @@
 """One-loop bias against pyccl's perturbation theory, and in every model that is built on it."""
 
+import fastpt
 import numpy as np
 import pyccl
 import pytest
@@ -9,8 +10,10 @@ from scipy.special import jv
 import catweights
 from catweights.inference.model import Dataset, Model
 from catweights.theory.bins import AngularBins, Bands
+from catweights.theory.cosmology import universe
 from catweights.theory.derivatives import Response
 from catweights.theory.observables import slice_observables
+from catweights.theory.one_loop import loop_spectra
 from catweights.theory.spectra import Projection
 from tests.helpers import paper_config, survey_of
 from tests.oracles import ccl_cosmology
@@ -25,6 +28,31 @@ def annulus_means(ell, spectrum, order, edges_arcmin):
     x = np.outer(np.radians(np.asarray(edges_arcmin) / 60), k)
     integral = x * jv(1, x) if order == 0 else -x * jv(1, x) - 2 * jv(0, x)
     return np.diff(integral, axis=0) / np.diff(x**2 / 2, axis=0) @ terms * 0.5 / (2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"omega_m": 0.18, "n_s": 1.15, "sigma8": 1.2}, {"omega_m": 0.5, "n_s": 0.8}]
+)
+def test_each_loop_is_that_of_fast_pt(keys):
+    cosmology, k = survey_of(paper_config(cosmology=keys)).cosmology, np.geomspace(1e-4, 1e2, 1200)
+    linear = universe(cosmology).linear_power(k)
+    calculator = fastpt.FASTPT(k, low_extrap=-5, high_extrap=3, n_pad=len(k))
+    *_, d1d2, d2d2, d1s2, d2s2, s2s2, sigma4, sig3nl = calculator.one_loop_dd_bias_b3nl(
+        linear, C_window=0.75
+    )
+    tidal = -4 / 7
+    expected = np.array(
+        [
+            d1d2 / 2,
+            (tidal * d1s2 + sig3nl) / 2,
+            (d2d2 - 2 * sigma4) / 4,
+            tidal * (d2s2 - 4 / 3 * sigma4) / 4,
+            tidal**2 * (s2s2 - 8 / 9 * sigma4) / 4,
+        ]
+    )
+    found = loop_spectra(cosmology, k[:, None], np.zeros(1))[..., 0]
+    # Where a loop passes through 0, it is judged against the linear power.
+    assert np.all((abs(found - expected) < 1e-3 * abs(expected) + 1e-5 * linear)[:, k < 3])
 
 
 @pytest.mark.parametrize(("bias", "b2"), [(2.0, 0.5), (1.3, -0.8), (2.5, 2.0)])
