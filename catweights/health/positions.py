@@ -498,7 +498,7 @@ def _cells(degrees: Array, size: float) -> Array:
     is_rounded = grid > size / 4 and np.all(abs(steps / grid - np.round(steps / grid)) < 0.25)
     if is_rounded:
         size = grid * np.ceil(size / grid)
-    return np.asarray((degrees - degrees.min() + grid / 2) // size).astype(np.int64)
+    return np.asarray((degrees - degrees.min() + grid / 2) / size).astype(np.int64)
 
 
 def _cells_and_pairs(x: Array, y: Array) -> tuple[int, float]:

@@ -60,8 +60,8 @@ def mean_position(vectors: Array) -> str:
 
 def distinct_points(positions: Array) -> Array:
     """Return each (ra, dec) in degrees once, as unit vectors (n, 3)."""
-    # NumPy sorts complex numbers much faster than rows.
-    distinct = np.unique(positions @ [1, 1j])
+    # NumPy sorts complex numbers much faster than rows. Without the counts, it would hash them.
+    distinct, _ = np.unique(positions @ [1, 1j], return_counts=True)
     return unit_vectors(distinct.real, distinct.imag)
 
 

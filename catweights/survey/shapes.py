@@ -169,8 +169,8 @@ class Calibration:
 
     def shears(self, rows: Rows) -> Array:
         """Return γ₁ and γ₂, (2, rows), from the rows' e1 and e2."""
-        ellipticities = np.column_stack([rows["e1"], rows["e2"]])
-        return np.asarray(((ellipticities - self.offsets) * self.factors).T)
+        ellipticities = np.array([rows["e1"], rows["e2"]])
+        return np.asarray((ellipticities - self.offsets[:, None]) * self.factors[:, None])
 
 
 class _Means:

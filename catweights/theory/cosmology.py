@@ -183,11 +183,10 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
 
     try:
         # σ8 is no input to CAMB, so a trial amplitude is rescaled.
-        results = _trial_results(cosmology)
-        if cosmology.nonlinear != "linear":
-            results.Params.NonLinearModel.set_params(
-                halofit_version=cosmology.nonlinear, HMCode_logT_AGN=cosmology.log_t_agn
-            )
+        results = camb.get_transfer_functions(_settings(cosmology))
+        recipe, results.Params.NonLinear = results.Params.NonLinear, camb.model.NonLinear_none
+        results.calc_power_spectra()
+        results.Params.NonLinear = recipe
         amplitude = _TRIAL_AMPLITUDE * (cosmology.sigma8 / results.get_sigma8_0()) ** 2
         results.Params.InitPower.set_params(As=amplitude, ns=cosmology.n_s)
         results.calc_power_spectra()
@@ -212,8 +211,8 @@ def _run_camb(cosmology: Cosmology) -> dict[str, Array]:
     }
 
 
-def _trial_results(cosmology: Cosmology) -> Any:
-    """Return CAMB's results for the trial amplitude As, with its quickest non-linear recipe."""
+def _settings(cosmology: Cosmology) -> Any:
+    """Return CAMB's parameters, with the trial amplitude As."""
     import camb
 
     h_squared = cosmology.h**2
@@ -232,7 +231,7 @@ def _trial_results(cosmology: Cosmology) -> Any:
     settings.set_matter_power(redshifts=_REDSHIFTS[::-1], kmax=_K_MAX, silent=True)
     if cosmology.nonlinear != "linear":
         settings.NonLinear = camb.model.NonLinear_pk
-        settings.NonLinearModel.set_params(halofit_version="takahashi")
-    results = camb.get_transfer_functions(settings)
-    results.calc_power_spectra()
-    return results
+        settings.NonLinearModel.set_params(
+            halofit_version=cosmology.nonlinear, HMCode_logT_AGN=cosmology.log_t_agn
+        )
+    return settings

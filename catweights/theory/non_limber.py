@@ -73,7 +73,11 @@ def beyond_limber(universe: Universe, cells: Array, rsd: bool) -> Array:
     result = np.empty((len(terms), len(z), len(z), len(WAVENUMBERS)))
     for square, term in zip(result, terms, strict=True):
         read = sliding_window_view(term, len(WAVENUMBERS) + 1, axis=1)[starts]
-        square[near, far] = square[far, near] = factor * (read[:, :-1] + fraction * np.diff(read))
+        values = np.diff(read)
+        values *= fraction
+        values += read[:, :-1]
+        values *= factor
+        square[near, far] = square[far, near] = values
     return result
 
 
