@@ -3,6 +3,7 @@
 Their folder holds the weight table, a `MockList`, and one measurement for each mock.
 """
 
+import gc
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -159,6 +160,8 @@ def measure_mocks(
     template = template.model_copy(update={"measure": measure})
 
     def attempt(name: str) -> _Outcome:
+        # A count's objects refer to each other, and so hold its catalogues until a collection.
+        gc.collect()
         own = with_paths(template, lambda path: Path(str(path).replace(NAME, name)))
         try:
             with quietly():

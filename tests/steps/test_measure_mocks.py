@@ -1,5 +1,6 @@
 """`measure-mocks`: many mocks with the data's weights."""
 
+import gc
 import re
 import shutil
 import sys
@@ -13,6 +14,8 @@ from astropy.table import Table
 import catweights
 from catweights import InputError
 from catweights.measure.measurement import to_images
+from catweights.measure.patches import Patches
+from catweights.steps import mocks
 from catweights.steps.folder import RunFolder
 from catweights.steps.mocks import mock_measurements
 from tests.helpers import (
@@ -186,3 +189,21 @@ def test_ranks_share_the_mocks(folder, measured):
     found, expected = (mock_measurements(each / "out").values() for each in (folder, measured))
     for pair in zip(found, expected, strict=True):
         assert_same_sums(*pair)
+
+
+def test_no_mocks_catalogues_stay_in_memory_beside_the_next(folder, monkeypatch):
+    measure, held = mocks._measured, []
+
+    def counting(*arguments):
+        held.append(sum(type(each) is Patches for each in gc.get_objects()))
+        return measure(*arguments)
+
+    monkeypatch.setattr(mocks, "_measured", counting)
+    shutil.rmtree(folder / "out")
+    # The command collects so seldom that dozens of mocks can pass without it.
+    gc.disable()
+    try:
+        assert again(folder).returncode == 0
+    finally:
+        gc.enable()
+    assert held == [held[0]] * len(NAMES)
