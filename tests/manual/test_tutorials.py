@@ -12,8 +12,8 @@ from tests.helpers import ROOT, small_survey
 from tests.manual.pages import assert_fits_noiseless_data, assert_shown, follow
 
 SECOND_HALF = "## 3. Projected statistics"
-# Other versions of GLASS or numpy draw another sky, whose numbers the pages cannot show.
-LENSES_ON_THE_PAGES = 41383
+# Other versions of CAMB, GLASS or numpy draw another sky, whose numbers the pages cannot show.
+LENSES_ON_THE_PAGES = 41833
 
 
 def assert_all_shown(outputs, folder):
