@@ -1,8 +1,8 @@
 """A model of the wide bin in pyccl alone, and a fit of σ8 with it. Copy it, and adapt it.
 
-It reads what `catweights export weights.fits -o model` wrote. The fit holds Ω_m, b₂, α, the
-alignments and the calibration fixed. For a result to publish, free them with the priors in
-`ours.meta["priors"]`.
+It reads what `catweights export weights.fits -o model` wrote, and pyccl needs fast-pt for it. The
+fit holds Ω_m, b₂, α, the alignments and the calibration fixed. For a result to publish, free them
+with the priors in `ours.meta["priors"]`.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,9 @@
 """The helpers for arrays."""
 
 import numpy as np
+import pytest
 
-from catweights.base.arrays import remembered
+from catweights.base.arrays import bin_index, remembered
 
 
 def test_a_result_is_remembered_for_equal_arguments_alone():
@@ -20,3 +21,11 @@ def test_a_result_is_remembered_for_equal_arguments_alone():
     assert scaled(values.astype(int), 2).dtype == int
     values += 1
     assert [scaled(values, factor)[0] for factor in range(20)] == list(range(20))
+
+
+@pytest.mark.parametrize("bins", [1, 5, 23, 24, 200])
+def test_few_and_many_edges_give_numpys_bins(bins):
+    edges = np.linspace(0.2, 0.7, bins + 1)
+    values = np.r_[edges, np.nextafter(edges, 0), edges.astype(np.float32), np.nan, np.inf, -np.inf]
+    expected = np.digitize(values, edges) - 1
+    np.testing.assert_array_equal(bin_index(edges, values), np.where(expected < bins, expected, -1))

@@ -9,13 +9,16 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 
 import catweights
 from catweights.measure.counting.compiled_counter import CompiledPairs
 from catweights.measure.counting.interface import Thresholds
 from catweights.measure.counting.kernels import (
+    STOP,
     compiled,
     galaxy_tree,
+    halve,
     source_tree,
     sum_pairs,
     sum_shears,
@@ -289,3 +292,23 @@ def test_a_damaged_cache_of_compiled_code_is_made_again(tmp_path, monkeypatch, e
     assert compiled(double)(2) == 4
     again = compiled(double)
     assert again(3) == 6 and again.stats.cache_hits
+
+
+@pytest.mark.parametrize("rows", [1, 2, 8, 9, 1000])
+@pytest.mark.parametrize("grid", [1e-9, 0.2, 10], ids=["distinct", "ties", "one point"])
+def test_each_node_is_cut_across_its_longest_side(rows, grid):
+    points = np.round(np.random.default_rng(SEED).random((rows, 3)) * [1, 3, 2] / grid) * grid
+    order, nodes = halve(points, 4)
+    assert sorted(order) == list(range(rows))
+    for node, (start, stop, after) in enumerate(nodes):
+        assert (stop - start <= 4) == (after == node + 1)
+        if after > node + 1:
+            part, cut = points[order[start:stop]], nodes[node + 1, STOP] - start
+            is_longest = np.ptp(part, axis=0) > np.ptp(part, axis=0).max() - 1e-6
+            assert np.any(is_longest & (part[:cut].max(axis=0) < part[cut:].min(axis=0) + 1e-6))
+
+
+def test_directions_are_astropys_at_any_angle():
+    ra, dec = np.meshgrid([0, 1e-9, 33.3, 90, 180, 270, 360, -180, 540], [-90, -1e-9, 0, 51.7, 90])
+    expected = SkyCoord(ra.ravel(), dec.ravel(), unit="deg").cartesian.xyz.value.T
+    np.testing.assert_allclose(unit_vectors(ra.ravel(), dec.ravel()), expected, 0, 1e-15)
