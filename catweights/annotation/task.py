@@ -129,8 +129,8 @@ class Annotated:
             return f"{self.target}: already annotated with this weight table, skipped"
         return (
             f"{self.source} -> {self.target}: {self.rows:,} rows at the redshift {self.redshift}; "
-            f"weight 0 for {self.outside:,} outside the redshift range and {self.invalid:,} with "
-            "no valid redshift"
+            f"weight 0 for {self.outside:,} outside the redshift range of the columns, and "
+            f"{self.invalid:,} with no valid redshift"
         )
 
 

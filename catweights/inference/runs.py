@@ -334,7 +334,7 @@ class RunFit(FitProblem):
             if probes == 1 and (is_measured or survey.has_unknown_bias(survey.marginalised)):
                 return without_sigma8(survey, survey.usual_parameters(2), self.statistics[0])
             if probes == 1:
-                log.info("There is one statistic, so σ8 is fitted at the config's known bias.")
+                log.info("There is one statistic, so σ8 rests on the known bias, or on its prior.")
             return survey.usual_parameters(probes)
         asked = list(with_slice_biases([asked] if isinstance(asked, str) else asked, survey.slices))
         try:

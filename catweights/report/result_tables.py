@@ -266,6 +266,8 @@ def fit_table(fits: FitRecord, without: str = "") -> Table:
         and "weighted_wide" in fitted
     ):
         result += " A wide bin has one bias, which is shown for each slice."
+    if fits.result == RESULT and "weighted_wide" in fitted:
+        result += " Each error depends on its own best fit, so judge the gains by the forecast."
     if fits.fixed_omega_m is not None:
         result += f" It is for a fixed Ω_m = {fits.fixed_omega_m:g}."
     if fits.accepted:

@@ -115,14 +115,7 @@ def weights_table(table: WeightTable) -> Table:
         for weight in table.weights
         if weight.sign_column
     ]
-    if (
-        first := min(int(np.argmax(weight.values != 0)) for weight in table.weights)
-        * survey.has_cuts
-    ):
-        signs.append(
-            f"Lenses below z = {edges[first]:g} have no weight, since their cut in angle would "
-            "cost a wide bin more than they add. `fit` still uses them."
-        )
+    signs += unweighted_notes(table)
     if table.local:
         signs.append(
             f"That is their mean over the sky, where they also follow {table.local.formula}."
@@ -133,6 +126,19 @@ def weights_table(table: WeightTable) -> Table:
         rows,
         (settings, *signs),
     )
+
+
+def unweighted_notes(table: WeightTable) -> list[str]:
+    """Return a sentence on the nearest slices, if the columns leave them out."""
+    survey = provenance_of(table).survey
+    first = min(int(np.argmax(weight.values != 0)) for weight in table.weights)
+    if not (first and survey.has_cuts):
+        return []
+    return [
+        f"Lenses below z = {table.z_edges[first]:g} have no weight, since their cut in angle would "
+        f"cost a wide bin more than they add. They are {survey.shares[:first].sum():.0%} of all, "
+        "and `fit` still uses them."
+    ]
 
 
 def gain_table(
@@ -159,10 +165,8 @@ def gain_table(
         f"σ8, in its errors, if the bias rises by {DRIFT:.0%} more than assumed. The FKP weight "
         f"has P₀ = {fit.fkp_p0:.0f} (Mpc/h)³. {statistics.standard}"
     )
-    if not any(Parameter.named(name).is_bias_amplitude for name in fit.parameters):
-        meaning += " There is one statistic, so these errors hold only if the bias is known."
     notes = (
-        *filter(None, [gain_in_words(errors, fit)]),
+        *filter(None, [gain_in_words(errors, fit) or _one_statistic_note(fit)]),
         meaning,
         *pivot_notes(fit.slope_pivot),
         *left_out_notes(fit.left_out),
@@ -170,6 +174,16 @@ def gain_table(
     )
     title = f"Forecast errors of a fit of {in_words(fit.parameters)}, from {fit.bins}"
     return Table(title, ["", *errors, "numbers", "drift"], rows, notes)
+
+
+def _one_statistic_note(fit: PlannedFit) -> str:
+    """Return what a forecast with no free bias assumes."""
+    if any(Parameter.named(name).is_bias_amplitude for name in fit.parameters):
+        return ""
+    return (
+        "There is one statistic, so the errors are for a known bias. With a free one, `fit` gives "
+        "b σ8 from clustering or b σ8² from lensing, and no σ8."
+    )
 
 
 def _drifts(fit: PlannedFit) -> dict[str, float]:
@@ -203,14 +217,16 @@ def gain_in_words(errors: Errors, fit: PlannedFit | None) -> str:
     wide = f"gives {times['wide']}" if "wide" in known else "does not constrain it"
     sentences = [
         f"For {name}, `fit` gives {times['weighted']} the tomographic error, and one wide bin "
-        f"with these columns {wide}."
+        f"with these columns {wide}.",
+        *filter(None, [_one_statistic_note(fit)]),
     ]
     if "weighted_each" in known:
         sentences.append(
             f"A lensing column for each source bin would give {times['weighted_each']}."
         )
     if usual := [kind for kind in BASELINES if kind in known]:
-        best = min(usual, key=known.__getitem__)
+        # Of those that are equal but for rounding, the simplest is named.
+        best = min(reversed(usual), key=lambda kind: round(known[kind] / known["tomographic"], 3))
         sentences.append(f"The best usual choice, {BASELINES[best]}, gives {times[best]}.")
     if known.get("wide", np.inf) < 0.98 * known["weighted"]:
         sentences.append("A smooth weight can beat thick slices, since it varies within them.")

@@ -14,7 +14,7 @@ from catweights.health.findings import Accept, known_kinds
 from catweights.inference.covariances import SPARE_SAMPLES
 from catweights.measure.counting.interface import require_counter
 from catweights.measure.measuring import measure_inputs, pi_edges, read_centres
-from catweights.report.tables import weight_summary
+from catweights.report.tables import unweighted_notes, weight_summary
 from catweights.results import RunResults
 from catweights.steps.folder import FORMAT, RunFolder, refuse_foreign, require_same_request
 from catweights.steps.freshness import survey_for
@@ -176,6 +176,9 @@ def _weights_step(
         for task in tasks:
             rehearse(table, task)
         log.info("\n%s\n", weight_summary(table))
+        # Whoever is not shown that summary should still learn of lenses that get no weight.
+        for note in () if log.isEnabledFor(logging.INFO) else unweighted_notes(table):
+            log.log(STEP, "%s", note)
         # Another config's forecast, or one with shears that are not measured, has other numbers.
         if inputs.source_inputs and not is_chosen:
             _say_if_too_few(patches, table)

@@ -142,16 +142,20 @@ class Footprint:
 
     def area(self) -> float:
         """Return the area in steradians, for unclustered points."""
-        return float(min(self._point_areas[1].sum(), 4 * np.pi))
+        return self._area
+
+    @cached_property
+    def _area(self) -> float:
+        _, areas = self._point_areas(math.ceil(len(self.points) / _MOST_DISCS))
+        return float(min(areas.sum(), 4 * np.pi))
 
     def areas_by(self, part_of: Callable[[Array], Array], count: int) -> Array:
         """Return the steradians of `count` parts, given the part that unit vectors lie in."""
-        points, areas = self._point_areas
+        points, areas = self._point_areas(1)
         return np.bincount(part_of(points), areas, count)
 
-    @cached_property
-    def _point_areas(self) -> tuple[Array, Array]:
-        """An even sample of `points`, and the steradians that each of those stands for.
+    def _point_areas(self, stride: int) -> tuple[Array, Array]:
+        """Return every stride-th of `points`, and the steradians that each of those stands for.
 
         The disc out to a point's k-th neighbour, at a distance r, holds k points' worth of sky.
         So A_k = π r² / k, whatever the local depth. Edges add an error that grows as √k, which
@@ -159,7 +163,7 @@ class Footprint:
         """
         if (count := len(self.points)) < 10 * _FAR_NEIGHBOUR:
             raise InputError(f"{count} randoms cannot trace a footprint. Give more.")
-        found = _neighbour_radii(self.points, footprint=self)
+        found = _neighbour_radii(self.points, stride, footprint=self)
         points, radii = self.points[found["rows"]], found["radii"]
         # The few points of a stray island would otherwise claim all the sky around them.
         radii = np.minimum(radii, 5 * np.quantile(radii, 0.95, axis=0))
@@ -189,11 +193,10 @@ class Footprint:
 
 
 @on_disk("scipy")
-def _neighbour_radii(points: Array, *, footprint: Footprint) -> Arrays:
+def _neighbour_radii(points: Array, stride: int, *, footprint: Footprint) -> Arrays:
     """Return some rows of a footprint's points, and the chords to their two neighbours: (n, 2)."""
     # In the tree's order, each search finds the last one's points still in the processor's cache.
-    tree = footprint.tree
-    rows = tree.indices[:: math.ceil(len(points) / _MOST_DISCS)]
+    tree, rows = footprint.tree, footprint.tree.indices[::stride]
     radii, _ = tree.query(points[rows], np.add(_NEIGHBOURS, 1), workers=footprint.threads)
     return {"rows": rows, "radii": radii}
 

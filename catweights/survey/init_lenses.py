@@ -287,6 +287,8 @@ def guess_lenses(
         log.warning(
             "%s looks like a photometric redshift. Set [lenses] z_error or true_nz.", z_name
         )
+    elif not of_desi:
+        draft.offer("z_error", 0.03, "if these redshifts are photometric; or true_nz = FILE")
     z, footprint = _read_lenses(draft, lenses)
     edges = _slice_edges(z, lenses[0])
 

@@ -38,6 +38,9 @@ def test_the_first_tutorial(tutorial):
     keys = {"tomographic": "uncompressed", "weighted": "compressed", "wide": "weighted_wide"}
     assert {key: planned[key] for key in keys} == {key: fit["numbers"][keys[key]] for key in keys}
     assert (folder / "run/export/wide_sigma8_nz.ecsv").exists()
+    assert "# z_error = " in (folder / "my.toml").read_text()
+    (of_run,) = (printed for _, printed in outputs if "Next: read the report" in printed)
+    assert of_run.count("have no weight") == 1
     assert_all_shown(outputs, folder)
 
 

@@ -132,6 +132,7 @@ def test_photometric_lenses_get_delta_sigma_and_a_reason_for_no_w_p(tmp_path, ca
     config = write_survey(tmp_path, measure=MEASURE, lenses={"z_error": 0.02})
     assert list(catweights.run(config, tmp_path / "run")["checks"]["sigma8"]) == ["delta_sigma"]
     assert "photometric redshifts blur" in caplog.text
+    assert "b σ8² from lensing, and no σ8" in " ".join(caplog.text.split())
     assert catweights.predict(config)["w_p"] is None
     without = changed(catweights.load_config(config).model_dump(), sources={"catalog": None})
     with pytest.raises(InputError, match="nothing to measure: w_p needs"):

@@ -127,7 +127,9 @@ def count_shears(
     if task.tolerance and any(term.ladder for term in engine.terms):
         choices |= _hold_trial(task, engine)
     slops = {term: choice.slop for term, choice in choices.items()}
-    counted = _count_terms("lens-source pairs", task, engine, slops)
+    bins = task.metadata.survey.sources
+    label = "lens-source pairs" + (f" of {bins[task.sources.index].title}" if bins[1:] else "")
+    counted = _count_terms(label, task, engine, slops)
     sums = {role: _assemble(task, role, counted) for role in task.catalogs}
     return sums, {f"{term.role}, {term.name}": choice for term, choice in choices.items()}
 
