@@ -61,8 +61,10 @@ class Emulator:
             for nodes in _NODES[self._exponents].tolist():
                 survey = projection.survey
                 for name, node, is_near in zip(self._names, nodes, self._is_near, strict=True):
-                    near = getattr(cosmology, name) + node * Parameter.named(name).step
-                    value = near if is_near else value_at(cosmology, name, node)
+                    if is_near:
+                        value = getattr(cosmology, name) + node * Parameter.named(name).step
+                    else:
+                        value = value_at(cosmology, name, node)
                     survey = survey.with_value(name, value)
                 terms.append(self._monomials(dict(survey.cosmology)))
                 backgrounds.append(universe(survey.cosmology))

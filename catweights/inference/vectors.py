@@ -197,7 +197,7 @@ def _measured_survey(measurement: Measurement, bins: AngularBins, sky: Sky | Non
 def _completeness(measurement: Measurement, angles: AngularBins, sky: Sky | None) -> Array:
     """Return the share of each annulus's pairs that edges and holes leave."""
     survey, metadata = measurement.survey, measurement.metadata
-    if not survey.is_paired[0].any():
+    if not survey.has_clustering:
         return angles.completeness_in_square(metadata.area)
     found = clustering_of(measurement).pair_fraction() * metadata.area / angles.solid_angles
     if sky:

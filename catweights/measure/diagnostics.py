@@ -137,7 +137,7 @@ def _by_field(catalog: Patches, fields: Fields, z_edges: Array) -> Array:
 def _examine_grid(measurement: Measurement, randoms: Patches) -> list[HealthFinding]:
     """Return a finding if the randoms lie on a grid, and the clustering feels that."""
     survey, totals = measurement.survey, measurement.sums.totals
-    spacing = survey.is_paired[0].any() and grid_spacing(_sample(randoms, *_GRID_SAMPLE))
+    spacing = survey.has_clustering and grid_spacing(_sample(randoms, *_GRID_SAMPLE))
     if not spacing:
         return []
     lens_weight, random_weight = (

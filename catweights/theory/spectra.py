@@ -163,7 +163,7 @@ class Projection(LineOfSight):
     def _linear_bias_power(self, ell: Array, frozen_z: float | None = None) -> Power:
         survey = self.survey
         table = _limber(survey.cosmology, ell, self.nodes.cells, frozen_z)
-        limber = np.broadcast_to(table, (len([*survey.statistics]), *table.shape))
+        limber = np.broadcast_to(table, (len(survey.statistics.members), *table.shape))
         no_loops = limber[:, :0]
         # w_p has the correction for a finite π_max in place of the exact projection.
         if self.is_limber or survey.geometry:

@@ -23,7 +23,7 @@ from catweights.config.model import (
     source_label,
 )
 from catweights.config.values import NO_CUTS, NO_EFFECTS, Cosmology, Cuts, Effects
-from catweights.probes import ANGULAR, PROJECTED, Probe, Statistic, Statistics
+from catweights.probes import ANGULAR, CLUSTERING, PROJECTED, Probe, Statistic, Statistics
 from catweights.theory.cosmology import Background, universe
 from catweights.theory.distributions import Distribution
 
@@ -323,6 +323,11 @@ class Survey:
                 # w_p needs distances along the line of sight, which photometric redshifts lack.
                 is_paired[probe.index] = self.has_pi
         return is_paired
+
+    @property
+    def has_clustering(self) -> bool:
+        """Whether the lenses' clustering is measured, as it is but for w_p of photometric ones."""
+        return bool(self.is_paired[CLUSTERING].any())
 
     @property
     def has_cuts(self) -> bool:

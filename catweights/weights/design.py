@@ -268,7 +268,7 @@ def _table_entries(information: Information, slice_weights: Array) -> tuple[Weig
         )
         if settings.lensing_columns == "one":
             lensing = in_one_column(projection, lensing, settings.recipe)
-        entries += [clustering, *lensing] if survey.is_paired[CLUSTERING].any() else lensing
+        entries += [clustering, *lensing] if survey.has_clustering else lensing
     return tuple(entries)
 
 

@@ -10,7 +10,6 @@ from catweights.base.arrays import ARCMIN, Array
 from catweights.base.messages import listed
 from catweights.config.model import ANY_BIAS, SLOPE
 from catweights.config.values import Cuts, WeightChoices
-from catweights.probes import CLUSTERING
 from catweights.theory.bins import WIDEST_FLAT_ANGLE, AngularBins
 from catweights.theory.cosmology import universe
 from catweights.theory.observables import Columns
@@ -235,7 +234,7 @@ def _advice(
         names = [ANY_BIAS if name == "bias" else name for name in fixed]
         key = f"marginalise = {json.dumps([*settings.marginalise, *names])}"
         causes[key] = f"are made for a fixed {listed(fixed)}"
-    if is_alone and settings.probes == "joint" and survey.is_paired[CLUSTERING].any():
+    if is_alone and settings.probes == "joint" and survey.has_clustering:
         causes['probes = "separate"'] = "are made for both probes where one is fitted"
     if not is_alone and settings.probes == "separate":
         causes['probes = "joint"'] = "ignore the noise that the probes share"

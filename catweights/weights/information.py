@@ -62,8 +62,8 @@ class Information:
         free = [name for name in self.survey.marginalised if name not in self.names]
         # Lensing alone gives b σ8², so weights that cancelled the bias would be rounding noise.
         # Those for a known bias measure that product best.
-        has_clustering = self.survey.is_paired[CLUSTERING].any()
-        held = [] if has_clustering else [n for n in free if Parameter.named(n).is_bias_amplitude]
+        biases = [name for name in free if Parameter.named(name).is_bias_amplitude]
+        held = [] if self.survey.has_clustering else biases
         self._free = [name for name in free if name not in held]
         self.problems = {
             group: self.slices.problem(group).fixing(held) for group in (*self._spectra, JOINT)

@@ -79,7 +79,7 @@ def forget_spectra():
 
 
 @pytest.fixture
-def camb_as_stored(path, monkeypatch, tmp_path):
+def camb_as_stored(path, monkeypatch, tmp_path, request):
     """The first stored χ² holds an error of CAMB 2.0, whose spectra ripple by 0.06%."""
     old_power = CubicSpline(*np.loadtxt(Path(__file__).with_name("camb_2_0.txt")).T)
     run_camb = cosmology._run_camb
@@ -93,9 +93,8 @@ def camb_as_stored(path, monkeypatch, tmp_path):
     if path.parent.name == "compress_format_1":
         monkeypatch.setenv("CATWEIGHTS_CACHE", str(tmp_path))
         monkeypatch.setattr(cosmology, "_run_camb", with_ripples)
-    forget_spectra()
-    yield
-    forget_spectra()
+        forget_spectra()
+        request.addfinalizer(forget_spectra)
 
 
 @pytest.mark.usefixtures("camb_as_stored")

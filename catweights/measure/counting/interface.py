@@ -129,7 +129,7 @@ class CountingJob:
     def count(self) -> tuple[Sums, Metadata]:
         """Return every sum, and the metadata with a record of how exactly they were counted."""
         metadata, settings = self._metadata, self._metadata.settings
-        if metadata.survey.is_paired[0].any():
+        if metadata.survey.has_clustering:
             tolerance = settings.tolerance if self._has_many_randoms else 0
             clustering, pair_counting = ClusteringCount(
                 self._table, self._catalogs, self._pair_counters, metadata, tolerance, self._mpi

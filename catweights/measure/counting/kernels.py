@@ -108,7 +108,7 @@ def _longest_axis(rounded: Array, keys: Array) -> int:
 def _partition(keys: Array, cut: int) -> None:
     """Put the smallest of some distinct keys before the cut.
 
-    This is Lomuto's selection without a branch, which the processor could not predict.
+    This is Lomuto's selection. It has no branch on the keys, which the processor would mispredict.
     """
     while 0 < cut < len(keys):
         a, b, c = keys[0], keys[len(keys) // 2], keys[-1]
@@ -309,7 +309,7 @@ def sum_pairs(
                     for r_bin in r_bins:
                         inner, outer = real(r_squared[r_bin - 1]), real(r_squared[r_bin])
                         cell = row * pi_bin + _COPIES * r_bin
-                        # Two weightings share each test. An odd one out is summed twice.
+                        # Two weightings share each test. An odd one out has j = k, and adds once.
                         for k in range(0, weightings, 2):
                             j, of_k, of_j = min(k + 1, weightings - 1), zero, zero
                             for n in range(_LEAF):
